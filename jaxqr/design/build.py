@@ -8,6 +8,7 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
+from jaxqr.checks import choice
 from jaxqr.design.arrays import Design, Rows, Units
 from jaxqr.design.columns import as_numbers, refuse
 from jaxqr.design.evaluate import Evaluator
@@ -18,6 +19,7 @@ from jaxqr.design.matrix import build_matrix
 from jaxqr.design.names import require_column, row_name
 from jaxqr.design.rank import check_rank
 from jaxqr.design.structure import constant_columns, margins
+from jaxqr.design.weights import WEIGHT_TYPES, read_weights
 from jaxqr.errors import InputError, JaxqrWarning
 
 
@@ -28,12 +30,15 @@ def build_design(
     weights: str | None = None,
     exposure: str | None = None,
     cluster: str | None = None,
+    weight_type: str | None = None,
 ) -> Design:
-    """Check and code the rows that a model is fitted to. The three options are names of columns."""
+    """Check and code the rows that a model is fitted to. `weights`, `exposure` and `cluster` name columns."""
     headers = list(map(str, frame.columns))
     parsed = parse_formula(formula, headers)
     if cluster is not None and parsed.bars:
         raise InputError("cluster is for a model without random effects. Remove it, or the formula's (... | g) terms.")
+    if weight_type is not None and choice("weight_type", weight_type, WEIGHT_TYPES) and weights is None:
+        raise InputError("weight_type is for a model with weights. Name their column too, or leave it out.")
     weights = _option("weights", weights, headers)
     exposure = _option("exposure", exposure, headers)
     cluster = _option("cluster", cluster, headers)
@@ -41,10 +46,10 @@ def build_design(
     read = {*parsed.columns, weights, exposure, cluster}
     frame = _select(frame, {header: header for header in headers if header in read})
     frame, dropped = _complete_rows(frame if weights is None else _weighted_rows(frame, weights))
-    row_weights = np.ones(len(frame)) if weights is None else as_numbers(frame[weights])
+    row_weights = np.ones(len(frame)) if weights is None else read_weights(frame[weights], weight_type)
 
-    recipe = {"weights": weights, "exposure": exposure, "cluster": cluster}
-    evaluator = Evaluator(frame, recipe, None if weights is None else row_weights)
+    recipe = {"weights": weights, "weight_type": weight_type, "exposure": exposure, "cluster": cluster}
+    evaluator = Evaluator(frame, recipe, None if weights is None or weight_type == "sampling" else row_weights)
     counts = _counts(parsed.response, evaluator)
     groupings = build_groupings(parsed.bars, evaluator, lambda identifiers: fitted_units(frame, identifiers))
     fixed = build_matrix(parsed.fixed, evaluator)

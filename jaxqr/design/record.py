@@ -14,7 +14,7 @@ from jaxqr.design.build import build_design
 from jaxqr.design.storage import Arrays, read_index, read_values, write_index, write_values
 from jaxqr.errors import InputError
 
-_OPTIONS = ("weights", "exposure", "cluster")
+_OPTIONS = ("weights", "weight_type", "exposure", "cluster")
 
 
 def design_to_record(design: Design) -> tuple[dict[str, Any], Arrays]:
@@ -48,7 +48,8 @@ def design_from_record(description: dict[str, Any], arrays: Arrays) -> Design:
         if len(frame) != description["rows"] or frame.isna().any(axis=None) or type(dropped) is not int or dropped < 0:
             raise ValueError("its rows are not those that it lists")
         frame.index = read_index(description["index"], "index", arrays)
-        design = build_design(description["formula"], frame, **{option: description[option] for option in _OPTIONS})
+        described = {"weight_type": None} | description  # Format 1 has no weight_type.
+        design = build_design(description["formula"], frame, **{option: described[option] for option in _OPTIONS})
         if _terms(design) != description["terms"] or len(design.frame) != len(frame):
             raise ValueError("its formula and rows do not give the terms that it lists")
     except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:

@@ -35,7 +35,7 @@ def make_kernel(
     """The sweep of the replicate that has this key, and the noise for its chunk number `chunk`."""
     model, panel, level = follow_dtype(model, panel, quantile)
     prior, sweep = model.prior, SWEEPS[model.sampler]
-    draw_residuals = model.smoothing.residuals(random.fold_in(key, JITTER), panel.counts, level)
+    draw_residuals = model.smoothing.residuals(random.fold_in(key, JITTER), panel.counts, level, panel.strata)
 
     def kernel(state: State, noise: Noise) -> tuple[State, Array]:
         residual = draw_residuals(panel.predict(state.coefficients, state.effects), state.scale, noise.latent)

@@ -117,6 +117,11 @@ class Panel:
     """The factors in chains, each from the narrowest to the widest; every factor lies within the next."""
     order: tuple[int, ...] = static()
     """The caller's position of each `within` column, then of each `between` column."""
+    strata: Array | None = None
+    """Start and width, (2, depth, tiles), of the part of (0, 1) that each row's latent uniform is drawn from.
+
+    A few copies of a row, each with a stratum of its own, stand in for many copies that draw freely.
+    """
 
     @property
     def dtype(self) -> Any:

@@ -27,12 +27,12 @@ class Jitter:
 
     zeta: float = 1e-5
 
-    def residuals(self, key: Array, counts: Array, quantile: Array) -> ResidualStep:
+    def residuals(self, key: Array, counts: Array, quantile: Array, strata: Array | None = None) -> ResidualStep:
         width = counts + 1 - quantile
         top, floor, reach = jnp.log(width), jnp.log(self.zeta), (1 / width).astype(jnp.float32)
 
         def step(linear: Array, scale: Array, uniform: Array) -> Array:
-            fraction = 1 - uniform * reach
+            fraction = 1 - _stratified(uniform, strata) * reach
             latent = jnp.where(fraction > 0, top + jnp.log(fraction).astype(top.dtype), floor)
             return (latent - linear).astype(jnp.float32)
 
@@ -62,8 +62,9 @@ class FixedJitter(Jitter):
     name: ClassVar[str] = "fixed-jitter"
     moves_target: ClassVar[bool] = False
 
-    def residuals(self, key: Array, counts: Array, quantile: Array) -> ResidualStep:
-        gap = counts + random.uniform(key, counts.shape, jnp.float32).astype(counts.dtype) - quantile
+    def residuals(self, key: Array, counts: Array, quantile: Array, strata: Array | None = None) -> ResidualStep:
+        jitter = _stratified(random.uniform(key, counts.shape, jnp.float32), strata)
+        gap = counts + jitter.astype(counts.dtype) - quantile
         return Unsmoothed().residuals(key, jnp.log(jnp.where(gap > 0, gap, self.zeta)), quantile)
 
 
@@ -75,7 +76,7 @@ class Interval:
     name: ClassVar[str] = "interval"
     moves_target: ClassVar[bool] = False
 
-    def residuals(self, key: Array, counts: Array, quantile: Array) -> ResidualStep:
+    def residuals(self, key: Array, counts: Array, quantile: Array, strata: Array | None = None) -> ResidualStep:
         bottom, top = _bounds(counts, quantile)
         level = quantile.astype(jnp.float32)
 
@@ -83,7 +84,7 @@ class Interval:
             """The inverse CDF, measured outward from the point nearest eta so that neither tail underflows."""
             low, high = (((end - linear) * (1 / scale)).astype(jnp.float32) for end in (bottom, top))
             left, right = _masses(low, high, level)
-            mass = uniform * (left + right)
+            mass = _stratified(uniform, strata) * (left + right)
             goes_left = mass < left
             share = jnp.where(goes_left, mass * (1 / level), (mass - left) * (1 / (1 - level)))
             depth = jnp.log1p(-jnp.minimum(share, 1 - 2.0**-24))
@@ -107,12 +108,17 @@ class Unsmoothed:
     name: ClassVar[str] = "unsmoothed"
     moves_target: ClassVar[bool] = False
 
-    def residuals(self, key: Array, counts: Array, quantile: Array) -> ResidualStep:
+    def residuals(self, key: Array, counts: Array, quantile: Array, strata: Array | None = None) -> ResidualStep:
         return lambda linear, scale, uniform: (counts - linear).astype(jnp.float32)
 
     def log_likelihood(self, counts: Array, linear: Array, scale: Array, quantile: Array) -> Array:
         """The asymmetric Laplace log-density."""
         return dist.AsymmetricLaplaceQuantile(linear, scale, quantile).log_prob(counts)
+
+
+def _stratified(uniform: Array, strata: Array | None) -> Array:
+    """The uniform, moved into its row's stratum. See `Panel.strata`."""
+    return uniform if strata is None else strata[0] + strata[1] * uniform
 
 
 def _bounds(counts: Array, quantile: Array) -> tuple[Array, Array]:
