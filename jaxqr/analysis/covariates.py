@@ -3,15 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from jaxqr.design import Design, Rows, build_rows, formula_columns
+from jaxqr.design import Design, Rows, build_rows
 from jaxqr.design.columns import as_dates, as_numbers, kind_of
 from jaxqr.errors import InputError
 
 
 def settable(design: Design) -> list[str]:
     """The columns that a prediction reads, other than to identify a subject."""
-    read = [*formula_columns(design.formula, design.frame.columns)["predictors"], design.recipe["exposure"]]
-    return [name for name in dict.fromkeys(read) if name is not None]
+    return list(design.predictors)
 
 
 def as_quantity(design: Design, name: str) -> pd.Series | None:

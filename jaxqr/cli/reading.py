@@ -5,9 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from jaxqr.design import Design, formula_columns
-from jaxqr.design.names import find_column
+from jaxqr.design import Design
 from jaxqr.errors import InputError
+from jaxqr.formula import formula_columns
+from jaxqr.formula.names import find_column
 from jaxqr.table import read_table
 
 
@@ -25,8 +26,7 @@ def read_for_fit(path: str, formula: str, others: Iterable[str | None], options:
 
 def read_for_prediction(path: str, design: Design, options: dict[str, Any]) -> pd.DataFrame:
     """Labels that were text in the fit are text here too, though this file may hold only the 7 of 007, 7 and A1."""
-    roles = formula_columns(design.formula, design.frame.columns)
-    needed = [*roles["predictors"], *roles["identifiers"], *filter(None, [design.recipe["exposure"]])]
+    needed = [*design.predictors, *design.identifiers]
     labels = [name for name in needed if _holds_labels(design, name)]
     return read_table(
         path,

@@ -2,7 +2,6 @@
 
 from jaxqr.design.arrays import Design, Grouping, Recipe, Rows, Units
 from jaxqr.design.build import build_design, build_rows
-from jaxqr.design.formula import formula_columns
 from jaxqr.design.record import design_from_record, design_to_record
 
 __all__ = [
@@ -15,5 +14,4 @@ __all__ = [
     "build_rows",
     "design_from_record",
     "design_to_record",
-    "formula_columns",
 ]

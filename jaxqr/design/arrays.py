@@ -58,6 +58,10 @@ class Design(Rows):
     """For each fixed column, the columns of the simpler terms inside it: x and g for x:g, x for I(x^2)."""
     covariates: tuple[str, ...]
     """The table's columns that the fixed terms and random slopes read."""
+    predictors: tuple[str, ...]
+    """The columns that a new row must have: the covariates, and those of the offsets and the exposure."""
+    identifiers: tuple[str, ...]
+    """The columns of the grouping factors."""
     cluster: Units | None
     frame: pd.DataFrame
     """The columns that the model reads, in the rows that it kept."""

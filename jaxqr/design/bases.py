@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqr.design import limits
+from jaxqr.formula import limits
 
 
 class Input(NamedTuple):

@@ -10,17 +10,17 @@ import pandas as pd
 
 from jaxqr.checks import choice
 from jaxqr.design.arrays import Design, Rows, Units
-from jaxqr.design.columns import as_numbers, refuse
+from jaxqr.design.columns import as_numbers, refuse, row_name
 from jaxqr.design.evaluate import Evaluator
-from jaxqr.design.expressions import Variable
-from jaxqr.design.formula import Formula, parse_formula
 from jaxqr.design.groupings import build_groupings, fitted_units, matched_units
 from jaxqr.design.matrix import build_matrix
-from jaxqr.design.names import require_column, row_name
 from jaxqr.design.rank import check_rank
 from jaxqr.design.structure import constant_columns, margins
 from jaxqr.design.weights import WEIGHT_TYPES, read_weights
 from jaxqr.errors import InputError, JaxqrWarning
+from jaxqr.formula import Formula, parse_formula
+from jaxqr.formula.expressions import Variable
+from jaxqr.formula.names import require_column
 
 
 def build_design(
@@ -75,6 +75,8 @@ def build_design(
         constant=constant_columns(fixed),
         margins=margins(fixed),
         covariates=parsed.covariates,
+        predictors=tuple(name for name in dict.fromkeys([*parsed.predictors, exposure]) if name is not None),
+        identifiers=parsed.identifiers,
         cluster=None if cluster is None else fitted_units(frame, (cluster,)),
         frame=frame,
         dropped=dropped,
@@ -86,8 +88,7 @@ def build_rows(design: Design, new_frame: pd.DataFrame) -> Rows:
     """Code new rows as the fitted rows were coded. No row is dropped; a subject that the fit never saw gets code -1."""
     parsed = parse_formula(design.formula, design.frame.columns)
     headers = list(map(str, new_frame.columns))
-    needed = [name for name in (*parsed.predictors, design.recipe["exposure"]) if name is not None]
-    frame = _select(new_frame, {name: require_column(name, headers, "The new table") for name in needed})
+    frame = _select(new_frame, {name: require_column(name, headers, "The new table") for name in design.predictors})
     for name, column in frame.items():
         if (missing := column.isna().to_numpy()).any():
             place = row_name(frame.index, int(missing.argmax()))

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxqr.design import limits
 from jaxqr.design.columns import refuse
 from jaxqr.design.levels import factorize, label, match
-from jaxqr.design.names import listing
 from jaxqr.errors import InputError
+from jaxqr.formula import limits
+from jaxqr.formula.names import listing
 
 
 class Category(NamedTuple):

@@ -5,10 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxqr.design import limits
 from jaxqr.design.levels import PADDED, factorize
-from jaxqr.design.names import quoted, row_name
 from jaxqr.errors import InputError
+from jaxqr.formula import limits
+from jaxqr.formula.names import quoted
 
 _NUMBER_LIKE = re.compile(r"\s*[-+]?[$€£]?[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)?\s*%?\s*")
 _DATE_LIKE = re.compile(r"\s*(?:\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/]\d\d?[-/]\d{2,4})(?:[ T]\d\d?:.*)?\s*")
@@ -87,3 +87,9 @@ def refuse(column: pd.Series, bad: np.ndarray, complaint: str) -> None:
         (value,) = column.iloc[[position]].tolist()
         shown = repr(value) if isinstance(value, str) else value
         raise InputError(f"Column {column.name!r}, {row_name(column.index, position)}: {shown} {complaint}")
+
+
+def row_name(index: pd.Index, position: int) -> str:
+    """A row by its label: "row 3", or "line 17" where the index counts the lines of a file."""
+    (label,) = index[[position]].tolist()
+    return f"{'line' if index.name == 'line' else 'row'} {repr(label) if isinstance(label, str) else label}"

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxqr.design import limits
 from jaxqr.design.arrays import Recipe
 from jaxqr.design.bases import Input, OutsideRange
 from jaxqr.design.categories import Category, categorize
-from jaxqr.design.columns import as_dates, as_days, as_numbers, kind_of
-from jaxqr.design.expressions import Variable, header_of
-from jaxqr.design.functions import ARITHMETIC, COMPARISONS, FACTORS, LEARNED, LOGIC, REFERENCES, ROW_BY_ROW
+from jaxqr.design.columns import as_dates, as_days, as_numbers, kind_of, row_name
+from jaxqr.design.functions import ARITHMETIC, COMPARISONS, LEARNED, LOGIC, ROW_BY_ROW
 from jaxqr.design.levels import factorize, match
-from jaxqr.design.names import row_name
 from jaxqr.errors import InputError
+from jaxqr.formula import limits
+from jaxqr.formula.expressions import Variable, header_of
+from jaxqr.formula.vocabulary import FACTORS, REFERENCES
 
 _LARGEST_SAMPLE = 1_000_000
 

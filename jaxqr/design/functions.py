@@ -1,4 +1,4 @@
-"""The allow-list: every operator and function that a formula may use."""
+"""What the operators and functions of `formula.vocabulary` compute."""
 
 import ast
 import operator
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxqr.design import bases
+from jaxqr.formula.vocabulary import NUMPY
 
 ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -34,10 +35,8 @@ def _unary(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda x: function(x)
 
 
-_NUMPY = ("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs", "sign", "floor", "ceil", "sin", "cos", "tanh")
-
 ROW_BY_ROW: dict[str, Callable[..., Any]] = {
-    **{prefix + name: _unary(getattr(np, name)) for name in _NUMPY for prefix in ("", "np.")},
+    **{prefix + name: _unary(getattr(np, name)) for name in NUMPY for prefix in ("", "np.")},
     "log": lambda x, base=np.e: np.log(x) / np.log(base),
     "ceiling": _unary(np.ceil),
     "round": lambda x, digits=0: np.round(x * 10.0**digits) / 10.0**digits,
@@ -61,7 +60,3 @@ LEARNED: dict[str, Callable[..., Any]] = {
     "ns": bases.natural_spline,
     "cr": bases.regression_spline,
 }
-
-FACTORS = ("factor", "as.factor", "C", "relevel")
-REFERENCES = ("contr.treatment", "Treatment")
-FUNCTIONS = ("I", "c", *FACTORS, *REFERENCES, *ROW_BY_ROW, *LEARNED)

@@ -5,14 +5,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxqr.design import limits
 from jaxqr.design.arrays import Grouping, Units
 from jaxqr.design.evaluate import Evaluator
-from jaxqr.design.formula import Bar
 from jaxqr.design.levels import factorize, label, match
 from jaxqr.design.matrix import build_matrix
-from jaxqr.design.names import find_column
 from jaxqr.errors import InputError
+from jaxqr.formula import Bar, limits
+from jaxqr.formula.names import find_column
 
 
 def build_groupings(

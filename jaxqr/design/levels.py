@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxqr.design.names import listing
 from jaxqr.errors import InputError, JaxqrWarning
+from jaxqr.formula.names import listing
 
 NUMBER = re.compile(r"\s*[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?\s*")
 PADDED = re.compile(r"\s*0[0-9]+\s*")

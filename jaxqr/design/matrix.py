@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxqr.design import limits
 from jaxqr.design.categories import Category
+from jaxqr.design.columns import row_name
 from jaxqr.design.evaluate import Evaluator
-from jaxqr.design.expressions import Variable
-from jaxqr.design.names import row_name
-from jaxqr.design.terms import Term
 from jaxqr.errors import InputError
+from jaxqr.formula import limits
+from jaxqr.formula.expressions import Variable
+from jaxqr.formula.terms import Term
 
 Values = dict[Variable, np.ndarray | Category]
 

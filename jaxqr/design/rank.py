@@ -6,9 +6,9 @@ from itertools import compress
 
 import numpy as np
 
-from jaxqr.design import limits
-from jaxqr.design.names import listing
 from jaxqr.errors import InputError
+from jaxqr.formula import limits
+from jaxqr.formula.names import listing
 
 _CLEARLY_INDEPENDENT = 1e5
 _LOST_IN_ROUNDING = 1e12

@@ -5,8 +5,8 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
-from jaxqr.design import limits
 from jaxqr.design.matrix import Matrix, Part
+from jaxqr.formula import limits
 
 
 def constant_columns(matrix: Matrix) -> tuple[int, ...]:

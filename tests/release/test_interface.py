@@ -12,7 +12,7 @@ from jaxqr.cli import main
 LAYERS = [
     {"errors", "version"},
     {"checks", "files"},
-    {"table"},
+    {"table", "formula"},
     {"design"},
     {"sampler", "classical", "datasets", "simulate"},
     {"core", "runner"},
@@ -24,7 +24,13 @@ LAYERS = [
     {"cli"},
     {"__init__", "__main__"},
 ]
-FOREIGN = {"table": {"jax"}, "design": {"jax"}, "sampler": {"pandas"}, "analysis": {"matplotlib"}}
+FOREIGN = {
+    "formula": {"jax", "numpy", "pandas"},
+    "table": {"jax"},
+    "design": {"jax"},
+    "sampler": {"pandas"},
+    "analysis": {"matplotlib"},
+}
 OPAQUE = (jaxqr.Fit, jaxqr.core.Panel, jaxqr.simulate.Simulation, PoissonFit)
 
 

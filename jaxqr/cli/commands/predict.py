@@ -16,10 +16,11 @@ from jaxqr.cli.console import remark, show, tell
 from jaxqr.cli.formats import json_text, plain_text
 from jaxqr.cli.paths import check_outputs
 from jaxqr.cli.reading import read_for_prediction
+from jaxqr.design.columns import row_name
 from jaxqr.design.levels import label
-from jaxqr.design.names import require_column, row_name
 from jaxqr.errors import InputError
 from jaxqr.files import atomic_write
+from jaxqr.formula.names import require_column
 from jaxqr.table import to_csv_text
 
 _FORMAT_OF_SUFFIX = {".csv": "csv", ".json": "json", ".txt": "table"}

@@ -10,11 +10,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 
-from jaxqr.design import limits
-from jaxqr.design.functions import ARITHMETIC, COMPARISONS, FUNCTIONS
-from jaxqr.design.names import find_column, quoted, require_column, suggestion
-from jaxqr.design.tokens import Token, Tokens, spell
 from jaxqr.errors import InputError
+from jaxqr.formula import limits
+from jaxqr.formula.names import find_column, quoted, require_column, suggestion
+from jaxqr.formula.tokens import Token, Tokens, spell
+from jaxqr.formula.vocabulary import ARITHMETIC, COMPARISONS, FUNCTIONS
 
 # Python's `and`, `or` and `not` bind as loosely as R's `&`, `|` and `!`.
 _SYMBOLS = {"^": "**", "%%": "%", "%/%": "//", "%in%": "in", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"}

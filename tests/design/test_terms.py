@@ -9,8 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxqr.design import build_design, formula_columns
-from jaxqr.design.formula import parse_formula
+from jaxqr.design import build_design
 from jaxqr.errors import InputError
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
@@ -120,33 +119,6 @@ def test_an_exact_name_wins_and_a_tie_is_an_error(table):
     assert build_design("y ~ AGE", table).covariates == ("AGE",)
     with pytest.raises(InputError, match="'Age', 'AGE'"):
         build_design("y ~ age", table)
-
-
-def test_formula_columns():
-    assert formula_columns("y ~ log(x) + offset(t) + (z | site/id)", ["Y", "x", "z", "t", "site", "ID", "other"]) == {
-        "columns": ("Y", "x", "z", "t", "site", "ID"),
-        "response": ("Y",),
-        "predictors": ("x", "z", "t"),
-        "identifiers": ("site", "ID"),
-    }
-
-
-PIECES = {
-    "fixed": ["x", "`a + (b | c)`", "I(x > 1 | z < 2)", "I(g == ') + (1 | ~')", "log(x + z)"],
-    "offset": ["offset(log(x))", "offset(x - z)"],
-    "bar": ["(1 | g)", "(0 + x || h)", "(I(x | z) | `a + (b | c)`)"],
-}
-
-
-@seeded
-@given(
-    st.lists(st.sampled_from([(role, text) for role in PIECES for text in PIECES[role]]), min_size=1, unique=True),
-    st.sampled_from(["+", " + ", "\n+\t"]),
-)
-def test_the_splitter_gives_each_piece_its_role(pieces, plus):
-    parsed = parse_formula("y ~ " + plus.join(text for _, text in pieces), [*"yxzgh", "a + (b | c)"])
-    roles = [role for role, _ in pieces]
-    assert (len(parsed.fixed) - 1, len(parsed.offsets), len(parsed.bars)) == tuple(map(roles.count, PIECES))
 
 
 WORDS = st.sampled_from(["x", "g", "0", "1", "2", "'a'", "TRUE", "c()", "[1, [2]]", "`", "."])

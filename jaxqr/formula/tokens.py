@@ -4,8 +4,8 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
-from jaxqr.design import limits
 from jaxqr.errors import InputError
+from jaxqr.formula import limits
 
 # Whatever is not punctuation belongs to a name, so every script works, combining marks and all.
 _LETTER = r"""[^\s~+\-*/:^|&!=<>%(),\[\]{}'"`;@\\]"""

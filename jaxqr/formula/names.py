@@ -1,12 +1,10 @@
-"""Finding the column that a user means, and naming columns and rows back to them."""
+"""Finding the column that a user means, and naming columns back to them."""
 
 import difflib
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
-
-import pandas as pd
 
 from jaxqr.errors import InputError
 
@@ -53,12 +51,6 @@ def quoted(name: str) -> str:
 def listing(items: Iterable[Any], most: int = 8) -> str:
     shown = [repr(item) for item in items]
     return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
-
-
-def row_name(index: pd.Index, position: int) -> str:
-    """A row by its label: "row 3", or "line 17" where the index counts the lines of a file."""
-    (label,) = index[[position]].tolist()
-    return f"{'line' if index.name == 'line' else 'row'} {repr(label) if isinstance(label, str) else label}"
 
 
 def _tidy(name: str) -> str:

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 
-from jaxqr.design import limits
-from jaxqr.design.expressions import Variable, parse_variable
-from jaxqr.design.tokens import Tokens, is_bracketed, is_call, spell, split
 from jaxqr.errors import InputError
+from jaxqr.formula import limits
+from jaxqr.formula.expressions import Variable, parse_variable
+from jaxqr.formula.tokens import Tokens, is_bracketed, is_call, spell, split
 
 Term = tuple[Variable, ...]
 """A product of variables. The empty product is the intercept."""

@@ -5,11 +5,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 
-from jaxqr.design.expressions import Variable, header_of, parse_variable
-from jaxqr.design.functions import FACTORS
-from jaxqr.design.terms import Expander, Term, summands
-from jaxqr.design.tokens import Tokens, is_bracketed, is_call, split, tokenize
 from jaxqr.errors import InputError
+from jaxqr.formula.expressions import Variable, header_of, parse_variable
+from jaxqr.formula.terms import Expander, Term, summands
+from jaxqr.formula.tokens import Tokens, is_bracketed, is_call, split, tokenize
+from jaxqr.formula.vocabulary import FACTORS
 
 _BARS = ("|", "||")
 

@@ -1,0 +1,31 @@
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from jaxqr.formula import formula_columns, parse_formula
+
+
+def test_formula_columns():
+    assert formula_columns("y ~ log(x) + offset(t) + (z | site/id)", ["Y", "x", "z", "t", "site", "ID", "other"]) == {
+        "columns": ("Y", "x", "z", "t", "site", "ID"),
+        "response": ("Y",),
+        "predictors": ("x", "z", "t"),
+        "identifiers": ("site", "ID"),
+    }
+
+
+PIECES = {
+    "fixed": ["x", "`a + (b | c)`", "I(x > 1 | z < 2)", "I(g == ') + (1 | ~')", "log(x + z)"],
+    "offset": ["offset(log(x))", "offset(x - z)"],
+    "bar": ["(1 | g)", "(0 + x || h)", "(I(x | z) | `a + (b | c)`)"],
+}
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=60)
+@given(
+    st.lists(st.sampled_from([(role, text) for role in PIECES for text in PIECES[role]]), min_size=1, unique=True),
+    st.sampled_from(["+", " + ", "\n+\t"]),
+)
+def test_the_splitter_gives_each_piece_its_role(pieces, plus):
+    parsed = parse_formula("y ~ " + plus.join(text for _, text in pieces), [*"yxzgh", "a + (b | c)"])
+    roles = [role for role, _ in pieces]
+    assert (len(parsed.fixed) - 1, len(parsed.offsets), len(parsed.bars)) == tuple(map(roles.count, PIECES))
