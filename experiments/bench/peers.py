@@ -18,7 +18,7 @@ from experiments.bench import jags, plain
 from experiments.bench.measure import cold_and_warm, in_new_process, peak_gibibytes, timed
 from experiments.output import Output
 from jaxqr import core
-from jaxqr.analysis.convergence import diagnose
+from jaxqr.analysis.diagnostics.convergence import diagnose
 from jaxqr.design import build_design
 from jaxqr.runner.devices import cores
 

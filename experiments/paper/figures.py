@@ -4,8 +4,8 @@ import numpy as np
 
 from experiments.output import Output
 from jaxqr import Fit, plots
-from jaxqr.analysis.criteria import count_loss
-from jaxqr.plots.canvas import BLUE, GREY, VERMILION, Sheet, name_panel
+from jaxqr.analysis.diagnostics.criteria import count_loss
+from jaxqr.charts.canvas import BLUE, GREY, VERMILION, Sheet, name_panel
 
 
 def check_loss(output: Output) -> None:

@@ -9,7 +9,7 @@ import pandas as pd
 import jaxqr
 from experiments import panels
 from experiments.output import Output
-from jaxqr.analysis.convergence import standard_error
+from jaxqr.analysis.diagnostics.convergence import standard_error
 from jaxqr.posterior.parameters import parameters
 
 LEVELS = np.array([0.25, 0.5, 0.75])

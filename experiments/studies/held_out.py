@@ -12,7 +12,7 @@ from scipy import stats
 import jaxqr
 from experiments import panels
 from experiments.output import Output
-from jaxqr.analysis.criteria import count_loss
+from jaxqr.analysis.diagnostics.criteria import count_loss
 
 LEVELS = (0.25, 0.5, 0.75, 0.9)
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxqr.analysis.pointwise import log_likelihood, replicated_counts
+from jaxqr.analysis.prediction.pointwise import log_likelihood, replicated_counts
 from jaxqr.posterior.dataset import posterior_dataset
 from jaxqr.posterior.record import Posterior
 from jaxqr.sampler.smoothing import Interval

@@ -10,7 +10,7 @@ from jaxqr.api.result import Fit
 from jaxqr.checks import choice
 from jaxqr.errors import InputError
 from jaxqr.files import PathLike
-from jaxqr.posterior.preparation import Prepared
+from jaxqr.preparation.panel import Prepared
 from jaxqr.sampler.priors import Prior
 
 

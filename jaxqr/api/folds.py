@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxqr.analysis.clusters import subjects
+from jaxqr.analysis.inference.clusters import subjects
 from jaxqr.design import Design
-from jaxqr.posterior.preparation import canonical_order
+from jaxqr.preparation.panel import canonical_order
 
 
 def row_folds(design: Design, folds: int, seed: int) -> np.ndarray:

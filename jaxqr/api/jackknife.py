@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxqr.analysis.clusters import enough, robust_units, subjects
-from jaxqr.analysis.uncertainty import Uncertainty
+from jaxqr.analysis.inference.clusters import enough, robust_units, subjects
+from jaxqr.analysis.inference.uncertainty import Uncertainty
 from jaxqr.api.folds import row_folds
 from jaxqr.errors import InputError
-from jaxqr.posterior.preparation import Prepared, keep_rows
 from jaxqr.posterior.record import Correction, Posterior
+from jaxqr.preparation.panel import Prepared, keep_rows
 
 FEWEST_FOLDS, MOST_FOLDS = 3, 10
 

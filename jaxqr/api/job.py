@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqr.analysis.notes import TARGET_RHAT
-from jaxqr.analysis.summary import diagnostics
+from jaxqr.analysis.diagnostics.notes import TARGET_RHAT
+from jaxqr.analysis.inference.summary import diagnostics
 from jaxqr.api.options import check_identified, make_model, make_settings
 from jaxqr.design import build_design
 from jaxqr.files import PathLike
 from jaxqr.posterior.collection import collect
-from jaxqr.posterior.preparation import Prepared, prepare
 from jaxqr.posterior.record import Posterior
+from jaxqr.preparation.panel import Prepared, prepare
 from jaxqr.runner.ledger import Ledger
 from jaxqr.runner.plan import count_sections
 from jaxqr.runner.run import run

@@ -10,22 +10,25 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxqr.analysis import effects, notes, prediction, text
-from jaxqr.analysis.calibration import calibration
-from jaxqr.analysis.criteria import criteria
-from jaxqr.analysis.influence import influence
-from jaxqr.analysis.marginal import marginal_effects
-from jaxqr.analysis.pointwise import replicated_counts
-from jaxqr.analysis.sensitivity import sensitivity
-from jaxqr.analysis.summary import diagnostics, summarise
-from jaxqr.analysis.uncertainty import Uncertainty
+from jaxqr.analysis import text
+from jaxqr.analysis.diagnostics import notes
+from jaxqr.analysis.diagnostics.calibration import calibration
+from jaxqr.analysis.diagnostics.criteria import criteria
+from jaxqr.analysis.diagnostics.influence import influence
+from jaxqr.analysis.diagnostics.sensitivity import sensitivity
+from jaxqr.analysis.inference import effects
+from jaxqr.analysis.inference.summary import diagnostics, summarise
+from jaxqr.analysis.inference.uncertainty import Uncertainty
+from jaxqr.analysis.prediction import quantiles as prediction
+from jaxqr.analysis.prediction.marginal import marginal_effects
+from jaxqr.analysis.prediction.pointwise import replicated_counts
 from jaxqr.checks import whole
 from jaxqr.design import Rows, build_rows
 from jaxqr.errors import JaxqrWarning
 from jaxqr.files import PathLike
-from jaxqr.posterior.preparation import prepare
 from jaxqr.posterior.record import Posterior
 from jaxqr.posterior.states import states
+from jaxqr.preparation.panel import prepare
 from jaxqr.sampler.panel import Panel
 from jaxqr.sampler.state import Model, State
 from jaxqr.table import as_frame

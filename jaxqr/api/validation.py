@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxqr.analysis.calibration import calibration
-from jaxqr.analysis.clusters import subjects
-from jaxqr.analysis.notes import sampling_notes
-from jaxqr.analysis.prediction import predict
-from jaxqr.analysis.summary import diagnostics
+from jaxqr.analysis.diagnostics.calibration import calibration
+from jaxqr.analysis.diagnostics.notes import sampling_notes
+from jaxqr.analysis.inference.clusters import subjects
+from jaxqr.analysis.inference.summary import diagnostics
+from jaxqr.analysis.prediction.quantiles import predict
 from jaxqr.api.fitting import with_defaults
 from jaxqr.api.folds import row_folds, subject_folds
 from jaxqr.api.job import Job
 from jaxqr.checks import choice, whole
 from jaxqr.design import Design, Rows
 from jaxqr.errors import InputError, JaxqrWarning
-from jaxqr.posterior.preparation import keep_rows
+from jaxqr.preparation.panel import keep_rows
 from jaxqr.table import as_frame
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from jaxqr.analysis.uncertainty import INTERVALS
+from jaxqr.analysis.inference.uncertainty import INTERVALS
 from jaxqr.api.result import Fit
 from jaxqr.checks import probability
 from jaxqr.cli import values

@@ -1,1 +1,1 @@
-"""From a design to the sampler's arrays, and from its draws to a labelled record that can be saved."""
+"""The sampler's output: a labelled record of the draws, and its file."""

@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
-from jaxqr.posterior.preparation import Prepared
 from jaxqr.posterior.record import Posterior
+from jaxqr.preparation.panel import Prepared
 from jaxqr.runner.ledger import Ledger
 from jaxqr.runner.settings import Settings
 from jaxqr.sampler.state import Model

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxqr.design import Design
 from jaxqr.errors import InputError
-from jaxqr.posterior.basis import Basis
+from jaxqr.preparation.basis import Basis
 from jaxqr.runner.settings import Settings
 from jaxqr.sampler.state import Model
 

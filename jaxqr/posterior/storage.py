@@ -11,9 +11,9 @@ import xarray as xr
 from jaxqr.design import design_from_record, design_to_record
 from jaxqr.errors import InputError
 from jaxqr.files import PathLike, atomic_write
-from jaxqr.posterior.basis import Basis
 from jaxqr.posterior.dataset import posterior_dataset
 from jaxqr.posterior.record import Correction, Posterior
+from jaxqr.preparation.basis import Basis
 from jaxqr.runner.settings import Settings
 from jaxqr.sampler.priors import PRIORS
 from jaxqr.sampler.smoothing import SMOOTHINGS

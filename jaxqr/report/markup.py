@@ -5,7 +5,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from jaxqr.analysis import text
-from jaxqr.analysis.summary import summarise
+from jaxqr.analysis.inference.summary import summarise
 from jaxqr.api.result import Fit
 
 TEMPLATES = Environment(

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxqr.analysis.clusters import subjects
-from jaxqr.analysis.covariates import is_continuous
-from jaxqr.analysis.notes import HIGHEST_RHAT, LOWEST_ESS
+from jaxqr.analysis.diagnostics.notes import HIGHEST_RHAT, LOWEST_ESS
+from jaxqr.analysis.inference.clusters import subjects
+from jaxqr.analysis.prediction.covariates import is_continuous
 from jaxqr.api.result import Fit
+from jaxqr.charts.canvas import Sheet
+from jaxqr.charts.chains import draw_traces
+from jaxqr.charts.coverage import draw_calibration
+from jaxqr.charts.paths import draw_coefficients
+from jaxqr.charts.predictions import draw_fan
+from jaxqr.charts.subjects import draw_influence, scaled_influence
 from jaxqr.design.levels import label
-from jaxqr.plots.canvas import Sheet
-from jaxqr.plots.chains import draw_traces
-from jaxqr.plots.coverage import draw_calibration
-from jaxqr.plots.paths import draw_coefficients
-from jaxqr.plots.predictions import draw_fan
-from jaxqr.plots.subjects import draw_influence, scaled_influence
 from jaxqr.version import __version__
 
 MOST_FANS = 2

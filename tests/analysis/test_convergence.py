@@ -5,7 +5,7 @@ import xarray as xr
 from fits import draws, simulated
 from scipy import signal
 
-from jaxqr.analysis.convergence import diagnose
+from jaxqr.analysis.diagnostics.convergence import diagnose
 
 
 @pytest.mark.parametrize(("memory", "spread", "length"), [(0, 0, 500), (0.9, 0, 1001), (-0.4, 0, 400), (0.5, 1, 300)])

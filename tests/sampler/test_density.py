@@ -15,7 +15,7 @@ from numpyro.infer import MCMC, NUTS
 from scipy import stats
 
 from jaxqr import core
-from jaxqr.analysis.convergence import standard_error
+from jaxqr.analysis.diagnostics.convergence import standard_error
 from jaxqr.sampler.shrinkage import Shrinkage
 
 LEVEL = 0.3

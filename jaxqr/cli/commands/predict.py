@@ -7,8 +7,8 @@ from typing import Any
 import click
 import pandas as pd
 
-from jaxqr.analysis.prediction import SCALES, UNSEEN
-from jaxqr.analysis.uncertainty import INTERVALS
+from jaxqr.analysis.inference.uncertainty import INTERVALS
+from jaxqr.analysis.prediction.quantiles import SCALES, UNSEEN
 from jaxqr.api.fitting import load
 from jaxqr.api.result import Fit
 from jaxqr.cli import flags

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaln
 
-from jaxqr.analysis.linear import linear_mean
-from jaxqr.analysis.pointwise import draws_by_block, row_log_likelihood
-from jaxqr.analysis.prediction import on_scale
+from jaxqr.analysis.prediction.linear import linear_mean
+from jaxqr.analysis.prediction.pointwise import draws_by_block, row_log_likelihood
+from jaxqr.analysis.prediction.quantiles import on_scale
 from jaxqr.posterior.record import Posterior
 
 

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 from jax import lax
 
-from jaxqr.analysis.convergence import standard_error
+from jaxqr.analysis.diagnostics.convergence import standard_error
 from jaxqr.errors import InputError
 from jaxqr.posterior.parameters import parameters
-from jaxqr.posterior.preparation import prepare
 from jaxqr.posterior.record import Posterior
 from jaxqr.posterior.states import states
+from jaxqr.preparation.panel import prepare
 from jaxqr.sampler.density import log_likelihood, log_prior
 from jaxqr.sampler.panel import Panel
 from jaxqr.sampler.smoothing import FixedJitter, Jitter

@@ -6,10 +6,10 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from jaxqr.analysis.clusters import subjects
-from jaxqr.analysis.covariates import is_continuous
-from jaxqr.analysis.linear import linear_mean
-from jaxqr.analysis.uncertainty import Uncertainty
+from jaxqr.analysis.inference.clusters import subjects
+from jaxqr.analysis.inference.uncertainty import Uncertainty
+from jaxqr.analysis.prediction.covariates import is_continuous
+from jaxqr.analysis.prediction.linear import linear_mean
 from jaxqr.design.levels import factorize, label
 from jaxqr.posterior.record import Posterior
 from jaxqr.sampler.shrinkage import Lasso

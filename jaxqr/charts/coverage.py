@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from jaxqr.api.result import Fit
+from jaxqr.charts.canvas import BLUE, GREY, VERMILION, Sheet, name_panel
 from jaxqr.errors import InputError
-from jaxqr.plots.canvas import BLUE, GREY, VERMILION, Sheet, name_panel
 
 COLUMNS = ["quantile", "below", "at_or_below"]
 SLACK = 0.01  # Large counts seldom tie, so their bars are too short to meet the diagonal exactly.

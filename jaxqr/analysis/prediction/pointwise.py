@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqr.analysis.linear import blocks, linear_draws
-from jaxqr.analysis.prediction import LARGEST_LINEAR
+from jaxqr.analysis.prediction.linear import blocks, linear_draws
+from jaxqr.analysis.prediction.quantiles import LARGEST_LINEAR
 from jaxqr.design import Rows
 from jaxqr.errors import InputError
 from jaxqr.posterior.record import Posterior

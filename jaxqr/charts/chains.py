@@ -5,9 +5,9 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from jaxqr.api.result import Fit
-from jaxqr.plots.canvas import BLUE, GREY, SMALL, Sheet, name_panel
-from jaxqr.plots.scales import DENSITY_CELLS, smoothed
-from jaxqr.plots.selection import DEFAULT_PANELS, Terms, choose_level, choose_terms, posterior_of
+from jaxqr.charts.canvas import BLUE, GREY, SMALL, Sheet, name_panel
+from jaxqr.charts.scales import DENSITY_CELLS, smoothed
+from jaxqr.charts.selection import DEFAULT_PANELS, Terms, choose_level, choose_terms, posterior_of
 from jaxqr.posterior.parameters import Parameter, parameters
 
 MOST_POINTS = 1000

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxqr.analysis.covariates import as_quantity, is_continuous, settable
+from jaxqr.analysis.prediction.covariates import as_quantity, is_continuous, settable
 from jaxqr.checks import choice
 from jaxqr.design import Design, Rows, build_rows
 from jaxqr.design.levels import factorize

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from jaxqr.analysis.clusters import subjects
-from jaxqr.analysis.criteria import count_loss
+from jaxqr.analysis.diagnostics.criteria import count_loss
+from jaxqr.analysis.inference.clusters import subjects
 from jaxqr.design import Design
 
 

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from scipy import special
 
-from jaxqr.analysis.linear import linear_draws
+from jaxqr.analysis.prediction.linear import linear_draws
 from jaxqr.design import Rows
-from jaxqr.posterior.preparation import canonical_order
 from jaxqr.posterior.record import Posterior
+from jaxqr.preparation.panel import canonical_order
 
 RESIDUAL_ROWS = 2000
 RESIDUAL_DRAWS = 100

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
-from jaxqr.analysis.clusters import membership, thin_directions
+from jaxqr.analysis.inference.clusters import membership, thin_directions
 from jaxqr.design import Units
 from jaxqr.posterior.record import Posterior
 from jaxqr.posterior.states import standardised_coefficients

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from jaxqr.analysis.clusters import enough, robust_units
-from jaxqr.analysis.sandwich import Sandwich
+from jaxqr.analysis.inference.clusters import enough, robust_units
+from jaxqr.analysis.inference.sandwich import Sandwich
 from jaxqr.checks import choice, probability
 from jaxqr.errors import InputError
 from jaxqr.posterior.record import Posterior

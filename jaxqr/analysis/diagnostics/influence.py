@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from jaxqr.analysis.clusters import subjects
-from jaxqr.analysis.sandwich import Sandwich
+from jaxqr.analysis.inference.clusters import subjects
+from jaxqr.analysis.inference.sandwich import Sandwich
 from jaxqr.posterior.record import Posterior
 
 

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxqr.analysis.clusters import subjects
+from jaxqr.analysis.inference.clusters import subjects
 from jaxqr.api.result import Fit
+from jaxqr.charts.canvas import BLUE, GREY, PALE_BLUE, SMALL, VERMILION, Sheet, name_panel, shorten
+from jaxqr.charts.selection import DEFAULT_PANELS, Terms, choose_level, choose_terms, posterior_of
 from jaxqr.checks import choice
-from jaxqr.plots.canvas import BLUE, GREY, PALE_BLUE, SMALL, VERMILION, Sheet, name_panel, shorten
-from jaxqr.plots.selection import DEFAULT_PANELS, Terms, choose_level, choose_terms, posterior_of
 
 NAMED_INFLUENCES = 3
 MOST_NAMES = 60

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from jaxqr.analysis.linear import blocks, effect_draws, linear_mean
-from jaxqr.analysis.population import population_shift
-from jaxqr.analysis.uncertainty import Uncertainty
+from jaxqr.analysis.inference.uncertainty import Uncertainty
+from jaxqr.analysis.prediction.linear import blocks, effect_draws, linear_mean
+from jaxqr.analysis.prediction.population import population_shift
 from jaxqr.checks import choice
 from jaxqr.design import Rows
 from jaxqr.errors import InputError

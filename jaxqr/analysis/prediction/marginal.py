@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxqr.analysis.clusters import membership
-from jaxqr.analysis.covariates import bracket, is_continuous, settable
-from jaxqr.analysis.linear import linear_mean
-from jaxqr.analysis.uncertainty import Uncertainty
+from jaxqr.analysis.inference.clusters import membership
+from jaxqr.analysis.inference.uncertainty import Uncertainty
+from jaxqr.analysis.prediction.covariates import bracket, is_continuous, settable
+from jaxqr.analysis.prediction.linear import linear_mean
 from jaxqr.checks import choice
 from jaxqr.design import Design, Rows, build_rows
 from jaxqr.errors import InputError

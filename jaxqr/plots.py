@@ -11,13 +11,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxqr.api.result import Fit
-from jaxqr.plots.chains import draw_traces
-from jaxqr.plots.counts import draw_response
-from jaxqr.plots.coverage import draw_calibration
-from jaxqr.plots.paths import draw_coefficients
-from jaxqr.plots.predictions import draw_fan
-from jaxqr.plots.selection import Terms
-from jaxqr.plots.subjects import draw_caterpillar, draw_influence
+from jaxqr.charts.chains import draw_traces
+from jaxqr.charts.counts import draw_response
+from jaxqr.charts.coverage import draw_calibration
+from jaxqr.charts.paths import draw_coefficients
+from jaxqr.charts.predictions import draw_fan
+from jaxqr.charts.selection import Terms
+from jaxqr.charts.subjects import draw_caterpillar, draw_influence
 
 __all__ = ["calibration", "caterpillar", "coefficients", "fan", "influence", "response", "traces"]
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from jaxqr.analysis.convergence import diagnose
-from jaxqr.analysis.uncertainty import Uncertainty
+from jaxqr.analysis.diagnostics.convergence import diagnose
+from jaxqr.analysis.inference.uncertainty import Uncertainty
 from jaxqr.checks import probability
 from jaxqr.posterior.parameters import parameters
 from jaxqr.posterior.record import Posterior

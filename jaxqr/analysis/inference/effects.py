@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from jaxqr.analysis.uncertainty import Uncertainty
+from jaxqr.analysis.inference.uncertainty import Uncertainty
 from jaxqr.checks import choice, is_number, probability
 from jaxqr.errors import InputError
 from jaxqr.posterior.record import Posterior

@@ -9,15 +9,15 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-from jaxqr.analysis.prediction import predict_interval
+from jaxqr.analysis.prediction.quantiles import predict_interval
 from jaxqr.api.result import Fit
+from jaxqr.charts.canvas import GREY, Sheet, name_panel, shorten
+from jaxqr.charts.profile import Sweep, held_values, sweep, unseen_rows
+from jaxqr.charts.scales import count_axis, use_log
+from jaxqr.charts.selection import posterior_of
 from jaxqr.checks import choice
 from jaxqr.design import Design
 from jaxqr.errors import InputError
-from jaxqr.plots.canvas import GREY, Sheet, name_panel, shorten
-from jaxqr.plots.profile import Sweep, held_values, sweep, unseen_rows
-from jaxqr.plots.scales import count_axis, use_log
-from jaxqr.plots.selection import posterior_of
 
 MOST_LEVELS = 5
 MOST_POINTS = 5000

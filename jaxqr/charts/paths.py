@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 
 from jaxqr.analysis.text import formatted
 from jaxqr.api.result import Fit
-from jaxqr.plots.canvas import BLUE, GREY, SMALL, Sheet, name_panel, shorten
-from jaxqr.plots.selection import MOST_PANELS, Terms, choose_terms, posterior_of
+from jaxqr.charts.canvas import BLUE, GREY, SMALL, Sheet, name_panel, shorten
+from jaxqr.charts.selection import MOST_PANELS, Terms, choose_terms, posterior_of
 
 MARKED_LEVELS = 12
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxqr.design import Design
 from jaxqr.errors import InputError
-from jaxqr.posterior.basis import Basis, raw_basis, standard_basis
+from jaxqr.preparation.basis import Basis, raw_basis, standard_basis
 from jaxqr.runner.devices import host_memory
 from jaxqr.sampler.layout import Group, make_panel
 from jaxqr.sampler.panel import Panel

@@ -1,0 +1,1 @@
+"""Estimates with their errors: the sandwich, the summary table and contrasts."""

@@ -1,0 +1,1 @@
+"""What a fit says of rows: quantiles, replicated counts and marginal effects."""

@@ -1,0 +1,1 @@
+"""A design as the sampler's input: sorted, standardised and tiled."""
