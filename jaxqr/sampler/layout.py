@@ -163,3 +163,5 @@ def _check_shapes(counts: Any, fixed: Any, groups: Sequence[Group], offset: Any,
         shape = (len(fixed), 1) if columns is None else np.shape(columns)
         if len(shape) != 2 or shape[0] != len(fixed) or (blocks and sum(blocks) != shape[1]):
             raise InputError(f"A group's columns have shape {shape}; they need (rows, effects), to match its blocks.")
+        if min(blocks or shape[1:]) < 1:
+            raise InputError("A group needs at least one effect, and so does each of its blocks.")

@@ -82,7 +82,8 @@ class Factor:
         # No subject spans two sections, so devices that hold whole sections exchange nothing here.
         sections = len(self.tile_codes)
         by_section = jax.vmap(sum_segments, (-2, 0, None), -2)
-        totals = by_section(by_tile.reshape(*leading, sections, -1), self.tile_codes, self.levels // sections)
+        # Every size is spelled out: a leading axis may be empty, and then a reshape cannot work out a -1.
+        totals = by_section(by_tile.reshape(*leading, *self.tile_codes.shape), self.tile_codes, self.levels // sections)
         return totals.reshape(*leading, self.levels)
 
     def predict(self, effects: Array) -> Array:

@@ -1,5 +1,6 @@
 """The public core, under a caller's transformations."""
 
+from functools import partial
 from itertools import product
 
 import generative
@@ -42,6 +43,17 @@ def test_a_step_is_pure_and_starts_are_dispersed():
     assert (moved.coefficients != starts.coefficients).all()
 
 
+@pytest.mark.parametrize("sections", [1, 3])
+def test_no_column_need_vary_within_subjects_that_span_tiles(sections):
+    codes = np.repeat(np.arange(40), np.append(np.arange(39) % 3 + 1, 30))
+    fixed = np.column_stack([np.ones(len(codes)), codes % 2])
+    panel = core.make_panel(np.ones(len(codes)), fixed, [core.Group(codes)], sections=sections)
+    assert not len(panel.within.values) and panel.factors[0].tile_codes is not None
+    sample = partial(core.sample, replicates=2, draws=3, warmup=1)
+    states = jax.eval_shape(sample, jax.random.key(0), core.Model(), panel, np.array([0.5]))
+    assert states.coefficients.shape == (2, 1, 3, 2)
+
+
 VARIANTS = list(product(["blocked", "paper"], SMOOTHINGS, PRIORS))
 STRUCTURES = ["intercepts", "none", "slopes", "intercepts", "crossed", "independent", "nested"]
 
@@ -71,6 +83,8 @@ def test_every_variant_lowers_for_cuda_with_no_call_to_the_host(index):
         ((np.ones(4), np.ones((3, 1))), "counts has shape"),
         ((np.ones(3), np.ones((3, 1)), [core.Group(np.array([0, -1, 1]))]), "codes must be"),
         ((np.ones(3), np.ones((3, 1)), [core.Group(np.arange(3), np.ones((3, 2)), (1,))]), "match its blocks"),
+        ((np.ones(3), np.ones((3, 1)), [core.Group(np.arange(3), np.ones((3, 0)))]), "at least one effect"),
+        ((np.ones(3), np.ones((3, 1)), [core.Group(np.arange(3), np.ones((3, 1)), (1, 0))]), "at least one effect"),
     ],
 )
 def test_arrays_of_the_wrong_shape_are_refused(arguments, message):
