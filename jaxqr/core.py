@@ -1,10 +1,9 @@
 """The functional core: arrays and a key in, arrays out, under your own `jit`, `vmap` and `grad`."""
 
+from jaxqr.panel import Group, Panel, make_panel
 from jaxqr.sampler.chain import sample, sample_chain, start, step
 from jaxqr.sampler.density import log_density, numpyro_model
 from jaxqr.sampler.gig import gig_half
-from jaxqr.sampler.layout import Group, make_panel
-from jaxqr.sampler.panel import Panel
 from jaxqr.sampler.smoothing import FixedJitter, Interval, Jitter, Unsmoothed
 from jaxqr.sampler.state import Model, State
 

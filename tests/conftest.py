@@ -16,3 +16,9 @@ def shared_compilation_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JAX_COMPILATION_CACHE_DIR", folder)
         yield
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield

@@ -2,8 +2,12 @@
 
 import jax.numpy as jnp
 
-from jaxqr.sampler import chain, covariance, elimination, mixture, shrinkage, smoothing, sweeps
-from jaxqr.sampler.noise import Needs
+from jaxqr.panel import elimination
+from jaxqr.panel.gaussian_rows import GaussianRows
+from jaxqr.sampler import chain, sweeps
+from jaxqr.sampler.noise import NoiseRequest
+from jaxqr.sampler.priors import coefficients, covariance
+from jaxqr.sampler.steps import v_mixing, z_latent
 
 
 def scale_shape(patch):
@@ -13,24 +17,26 @@ def scale_shape(patch):
 
 def larger_root(patch):
     """The GIG draw always takes its larger root."""
-    right = mixture.gig_from_noise
-    patch.setattr(mixture, "gig_from_noise", lambda ratio, spread, uniform: right(ratio, spread, 0 * uniform))
+    right = v_mixing.gig_from_noise
+    patch.setattr(v_mixing, "gig_from_noise", lambda ratio, spread, uniform: right(ratio, spread, 0 * uniform))
 
 
 def penalty_shape(patch):
     """lambda^2 counts the unpenalised intercept."""
-    patch.setattr(shrinkage.Lasso, "needs", lambda self, each: Needs((len(each) + self.shape,), len(each), len(each)))
+    patch.setattr(
+        coefficients.Lasso, "needs", lambda self, each: NoiseRequest((len(each) + self.shape,), len(each), len(each))
+    )
 
 
 def variance_shape(patch):
     """phi^2 counts subjects and not effects."""
-    needs = lambda self, factor: Needs((factor.levels / 2 + self.shape,), 1, 1)  # noqa: E731
+    needs = lambda self, factor: NoiseRequest((factor.levels / 2 + self.shape,), 1, 1)  # noqa: E731
     patch.setattr(covariance.SharedVariance, "needs", needs)
 
 
 def always_accept(patch):
     """The covariance steps skip their Metropolis correction."""
-    patch.setattr(covariance, "_accept", lambda uniform, log_ratio, proposal, current: proposal)
+    patch.setattr(covariance, "accept", lambda uniform, log_ratio, proposal, current: proposal)
 
 
 def no_jacobian(patch):
@@ -46,10 +52,10 @@ def nests_apart(patch):
 
 def stale_rows(patch):
     """A crossed factor does not see the other factor's move."""
-    patch.setattr(mixture.Working, "after", lambda self, shift: self)
+    patch.setattr(GaussianRows, "after", lambda self, shift: self)
 
 
 def shifted_interval(patch):
     """The interval of a count leaves out the level p."""
-    right = smoothing._bounds
-    patch.setattr(smoothing, "_bounds", lambda counts, quantile: right(counts, 0 * quantile))
+    right = z_latent.latent_bounds
+    patch.setattr(z_latent, "latent_bounds", lambda counts, quantile: right(counts, 0 * quantile))

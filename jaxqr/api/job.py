@@ -14,8 +14,8 @@ from jaxqr.files import PathLike
 from jaxqr.posterior.collection import collect
 from jaxqr.posterior.record import Posterior
 from jaxqr.preparation.panel import Prepared, prepare
-from jaxqr.runner.ledger import Ledger
 from jaxqr.runner.plan import count_sections
+from jaxqr.runner.results import Results
 from jaxqr.runner.run import run
 from jaxqr.table import as_frame
 
@@ -57,11 +57,11 @@ class Job:
     def _sample_alike(
         self, prepared: list[Prepared], streams: list[int], checkpoint: PathLike | None
     ) -> list[Posterior]:
-        def posteriors(ledger: Ledger) -> list[Posterior]:
-            return [collect(ledger, at, each, self.model, self.settings) for at, each in enumerate(prepared)]
+        def posteriors(results: Results) -> list[Posterior]:
+            return [collect(results, at, each, self.model, self.settings) for at, each in enumerate(prepared)]
 
-        def shortfall(ledger: Ledger) -> float:
-            tables = [diagnostics(each) for each in posteriors(ledger)]
+        def shortfall(results: Results) -> float:
+            tables = [diagnostics(each) for each in posteriors(results)]
             factor = max(self.settings.target_ess / table["ess"].min() for table in tables)
             return max(factor, 1.5) if any(table["rhat"].max() >= TARGET_RHAT for table in tables) else factor
 

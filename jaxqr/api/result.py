@@ -26,10 +26,10 @@ from jaxqr.checks import whole
 from jaxqr.design import Rows, build_rows
 from jaxqr.errors import JaxqrWarning
 from jaxqr.files import PathLike
+from jaxqr.panel import Panel
 from jaxqr.posterior.record import Posterior
 from jaxqr.posterior.states import states
 from jaxqr.preparation.panel import prepare
-from jaxqr.sampler.panel import Panel
 from jaxqr.sampler.state import Model, State
 from jaxqr.table import as_frame
 

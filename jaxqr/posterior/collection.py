@@ -1,27 +1,27 @@
-"""A run's ledger as posteriors."""
+"""A run's results as posteriors."""
 
 import jax
 import numpy as np
 
 from jaxqr.posterior.record import Posterior
 from jaxqr.preparation.panel import Prepared
-from jaxqr.runner.ledger import Ledger
+from jaxqr.runner.results import Results
 from jaxqr.runner.settings import Settings
 from jaxqr.sampler.state import Model
 
 
-def collect(ledger: Ledger, position: int, prepared: Prepared, model: Model, settings: Settings) -> Posterior:
+def collect(results: Results, position: int, prepared: Prepared, model: Model, settings: Settings) -> Posterior:
     """The posterior of the data set at `position`."""
     design, panel, basis = prepared
-    trace = jax.tree.map(lambda each: np.array(each[position].swapaxes(0, 1), float, order="C"), ledger.trace)
-    sweeps = settings.replicates * ledger.draws
+    trace = jax.tree.map(lambda each: np.array(each[position].swapaxes(0, 1), float, order="C"), results.trace)
+    sweeps = settings.replicates * results.draws
 
     def in_user_units(factor: int, effects: np.ndarray) -> np.ndarray:
         unpadded = effects[..., : len(design.groupings[factor].levels)]
         return np.einsum("ij,...jn->...ni", basis.random[factor].astype(effects.dtype), unpadded, order="C")
 
     rows = np.ravel(panel.rows)
-    scores = [np.bincount(rows, each.ravel(), len(design.counts)) for each in ledger.totals.scores[position]]
+    scores = [np.bincount(rows, each.ravel(), len(design.counts)) for each in results.totals.scores[position]]
     return Posterior(
         design=design,
         model=model,
@@ -31,8 +31,8 @@ def collect(ledger: Ledger, position: int, prepared: Prepared, model: Model, set
         scale=trace.scale,
         penalty=trace.penalty,
         roots=trace.roots,
-        stride=ledger.stride,
-        effect_draws=tuple(in_user_units(f, each[position].swapaxes(0, 1)) for f, each in enumerate(ledger.effects)),
-        effect_means=tuple(in_user_units(f, each[position] / sweeps) for f, each in enumerate(ledger.totals.effects)),
+        stride=results.stride,
+        effect_draws=tuple(in_user_units(f, each[position].swapaxes(0, 1)) for f, each in enumerate(results.effects)),
+        effect_means=tuple(in_user_units(f, each[position] / sweeps) for f, each in enumerate(results.totals.effects)),
         scores=np.stack(scores) / sweeps,
     )

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxqr.panel import spans
 from jaxqr.posterior.record import Posterior
-from jaxqr.sampler.covariance import SharedVariance, spans
-from jaxqr.sampler.shrinkage import Lasso
+from jaxqr.sampler.priors.coefficients import Lasso
+from jaxqr.sampler.priors.covariance import SharedVariance
 
 
 class Parameter(NamedTuple):

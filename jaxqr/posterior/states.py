@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxqr.posterior.record import Posterior
-from jaxqr.sampler.shrinkage import Shrinkage
+from jaxqr.sampler.priors.coefficients import Shrinkage
 from jaxqr.sampler.state import State
 
 

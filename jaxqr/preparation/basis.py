@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxqr.design import Design
-from jaxqr.sampler.covariance import spans
+from jaxqr.panel import spans
 
 
 class Basis(NamedTuple):

@@ -8,10 +8,9 @@ import pandas as pd
 
 from jaxqr.design import Design
 from jaxqr.errors import InputError
+from jaxqr.panel import Group, Panel, make_panel
 from jaxqr.preparation.basis import Basis, raw_basis, standard_basis
 from jaxqr.runner.devices import host_memory
-from jaxqr.sampler.layout import Group, make_panel
-from jaxqr.sampler.panel import Panel
 from jaxqr.sampler.priors import Prior
 
 WORST_SINGLE_PRECISION_CONDITION = 1e4

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxqr.panel import Panel
 from jaxqr.runner.devices import Placement
 from jaxqr.runner.plan import Plan
-from jaxqr.runner.program import Lanes, Stretch, advance, begin, jitted
+from jaxqr.runner.program import CallOutput, Lanes, advance, begin, jitted
 from jaxqr.runner.settings import Settings
 from jaxqr.sampler.chain import chunk_length
-from jaxqr.sampler.panel import Panel
 from jaxqr.sampler.state import Model, State
 
 Batch = tuple[slice, ...]
@@ -37,7 +37,7 @@ class Batches:
             inputs = self._inputs(lanes, state, 0, np.zeros(plan.sweeps))
             self.advance = compiler(advance).lower(*inputs).compile()
 
-    def run(self, batch: Batch, states: State, first: int, counted: np.ndarray) -> Stretch:
+    def run(self, batch: Batch, states: State, first: int, counted: np.ndarray) -> CallOutput:
         """Advance the batch from sweep `first`. Safe to call from several threads."""
         with jax.enable_x64(self.dtype == "float64"):
             lanes = self._lanes(batch)

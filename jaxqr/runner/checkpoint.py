@@ -1,4 +1,4 @@
-"""Save a ledger between calls, and take it up again."""
+"""Save a results between calls, and take it up again."""
 
 import hashlib
 import time
@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxqr.errors import InputError
 from jaxqr.files import PathLike, atomic_write, check_writable
-from jaxqr.runner.ledger import Ledger
 from jaxqr.runner.plan import Plan
+from jaxqr.runner.results import Results
 from jaxqr.version import __version__
 
 SHORTEST_GAP = 1.0  # Seconds between saves.
@@ -47,21 +47,21 @@ class Checkpoint:
         plan = plan._replace(batch=tuple(self.saved["batch"].tolist()), sweeps=int(self.saved["sweeps"]))
         return plan._replace(workers=min(plan.workers, len(plan.batches())))
 
-    def resume(self, blank: Ledger) -> Ledger:
-        """The saved ledger, if there is one."""
+    def resume(self, blank: Results) -> Results:
+        """The saved results, if there is one."""
         if self.saved is None:
             return blank
         (blanks, structure), saved, self.saved = jax.tree.flatten(blank), self.saved, None
         leaves = (saved[f"arr_{index}"] for index in range(len(blanks)))
         return jax.tree.unflatten(structure, [leaf if leaf.ndim else int(leaf) for leaf in leaves])
 
-    def save(self, ledger: Ledger, plan: Plan, *, now: bool = False) -> None:
+    def save(self, results: Results, plan: Plan, *, now: bool = False) -> None:
         """Save when it is due."""
         began = time.monotonic()
         if jax.process_index() == 0 and (now or began >= self.due):
             with atomic_write(self.path) as partial, partial.open("wb") as file:
                 np.savez(
-                    file, *jax.tree.leaves(ledger), job=self.job, mesh=plan.mesh, batch=plan.batch, sweeps=plan.sweeps
+                    file, *jax.tree.leaves(results), job=self.job, mesh=plan.mesh, batch=plan.batch, sweeps=plan.sweeps
                 )
             self.due = began + max(SHORTEST_GAP, (time.monotonic() - began) / LARGEST_SHARE)
 

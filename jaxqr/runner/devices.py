@@ -10,8 +10,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxqr.errors import InputError
+from jaxqr.panel import Panel
 from jaxqr.runner.program import Lanes
-from jaxqr.sampler.panel import Panel
 from jaxqr.sampler.state import State
 
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from jaxqr.errors import InputError
+from jaxqr.panel import Panel
 from jaxqr.runner import devices
 from jaxqr.runner.settings import Settings
 from jaxqr.sampler.chain import chunk_length
-from jaxqr.sampler.panel import Panel
 
 CACHED_ROWS = 8000  # Rows times lanes whose temporaries stay in a core's cache.
 SHARING_LEVELS = 4  # Levels that share their noise, even when they overflow the cache.

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 
+from jaxqr.panel import Panel
 from jaxqr.sampler.chain import chunk_length, make_kernel, start
-from jaxqr.sampler.panel import Panel
 from jaxqr.sampler.state import Model, State
 
 
@@ -39,7 +39,7 @@ class Totals(NamedTuple):
     effects: tuple[Any, ...]
 
 
-class Stretch(NamedTuple):
+class CallOutput(NamedTuple):
     """What one call returns."""
 
     state: State
@@ -73,14 +73,14 @@ def begin(model: Model, lanes: Lanes) -> State:
     return _over_lanes(lambda key, panel, quantile: start(key, model, panel, quantile), lanes)
 
 
-def advance(model: Model, lanes: Lanes, state: State, first_chunk: Array, counted: Array) -> Stretch:
+def advance(model: Model, lanes: Lanes, state: State, first_chunk: Array, counted: Array) -> CallOutput:
     """Run len(counted) sweeps. `counted` is one for the sweeps that enter the totals, and zero for the others."""
     return _over_lanes(partial(_advance_chain, model, first_chunk, counted), lanes, state)
 
 
 def _advance_chain(
     model: Model, first_chunk: Array, counted: Array, key: Array, panel: Panel, quantile: Array, state: State
-) -> Stretch:
+) -> CallOutput:
     sweeps = chunk_length(panel.counts.size)
 
     def run_chunk(carry: tuple[State, Totals], chunk: tuple[Array, Array]) -> Any:
@@ -99,7 +99,7 @@ def _advance_chain(
     zeros = jax.tree.map(jnp.zeros_like, Totals(panel.offset, state.effects))
     (state, totals), kept = lax.scan(run_chunk, (state, zeros), (first_chunk + jnp.arange(len(by_chunk)), by_chunk))
     trace, effects = jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:]), kept)
-    return Stretch(state, trace, effects, totals)
+    return CallOutput(state, trace, effects, totals)
 
 
 @cache

@@ -11,15 +11,15 @@ import numpy as np
 
 from jaxqr.errors import SamplingError
 from jaxqr.files import PathLike
+from jaxqr.panel import Panel
 from jaxqr.runner import devices
 from jaxqr.runner.batches import Batch, Batches
 from jaxqr.runner.checkpoint import Checkpoint, fingerprint
-from jaxqr.runner.ledger import Ledger
 from jaxqr.runner.plan import Plan, check_results_fit, effect_stride, make_plan
-from jaxqr.runner.program import Stretch
+from jaxqr.runner.program import CallOutput
 from jaxqr.runner.progress import progress_bar
+from jaxqr.runner.results import Results
 from jaxqr.runner.settings import Settings
-from jaxqr.sampler.panel import Panel
 from jaxqr.sampler.state import Model
 
 
@@ -30,10 +30,10 @@ def run(
     settings: Settings,
     *,
     sections: int,
-    shortfall: Callable[[Ledger], float],
+    shortfall: Callable[[Results], float],
     progress: bool | None,
     checkpoint: PathLike | None,
-) -> Ledger:
+) -> Results:
     """Sample panels of one shape. Panels of equal `streams` get the same random numbers.
 
     Under `target_ess`, `shortfall` says by what factor the draws so far are too few.
@@ -48,25 +48,25 @@ def run(
     with progress_bar(progress) as bar:
         devices.check_processes_agree(hashlib.sha256(f"{job} {plan}".encode()).digest())
         batches = Batches(panels, seeds, model, settings, plan)
-        ledger = Ledger.blank(batches.advance.out_info, plan.lanes)
-        ledger = saver.resume(ledger) if saver else ledger
-        devices.check_processes_agree(ledger.calls.to_bytes(8))
-        bar.desc, bar.n, bar.initial, bar.last_print_n = "sampling", ledger.calls, ledger.calls, ledger.calls
+        results = Results.blank(batches.advance.out_info, plan.lanes)
+        results = saver.resume(results) if saver else results
+        devices.check_processes_agree(results.calls.to_bytes(8))
+        bar.desc, bar.n, bar.initial, bar.last_print_n = "sampling", results.calls, results.calls, results.calls
         bar.unpause()
 
-        draws = ledger.draws or _rounded(settings.draws, settings, plan)
+        draws = results.draws or _rounded(settings.draws, settings, plan)
         while True:
-            if draws > ledger.draws:
-                ledger.make_room(draws, effect_stride(panels[0], len(panels), settings, draws), settings.thin)
+            if draws > results.draws:
+                results.make_room(draws, effect_stride(panels[0], len(panels), settings, draws), settings.thin)
             bar.total = ceil((settings.warmup + draws) / plan.sweeps) * len(plan.batches())
-            for batch, first, stretch in _calls(batches, ledger, settings, bar.total):
-                _check_finite(stretch, batch, first, settings)
-                ledger.enter(batch, first, stretch, settings)
+            for batch, first, output in _calls(batches, results, settings, bar.total):
+                _check_finite(output, batch, first, settings)
+                results.record(batch, first, output, settings)
                 bar.update()
                 if saver:
-                    saver.save(ledger, plan, now=ledger.calls == bar.total)
-            if not settings.target_ess or draws >= settings.max_draws or (factor := shortfall(ledger)) <= 1:
-                return ledger
+                    saver.save(results, plan, now=results.calls == bar.total)
+            if not settings.target_ess or draws >= settings.max_draws or (factor := shortfall(results)) <= 1:
+                return results
             draws = _rounded(ceil(draws * min(1.2 * factor, 4)), settings, plan)
 
 
@@ -77,30 +77,32 @@ def _rounded(draws: int, settings: Settings, plan: Plan) -> int:
     return min(draws + -(settings.warmup + draws) % plan.sweeps, settings.max_draws)
 
 
-def _calls(batches: Batches, ledger: Ledger, settings: Settings, last: int) -> Iterator[tuple[Batch, int, Stretch]]:
+def _calls(
+    batches: Batches, results: Results, settings: Settings, last: int
+) -> Iterator[tuple[Batch, int, CallOutput]]:
     """The calls' results in a fixed order, whichever thread ends first. The caller enters each before the next."""
     plan, order = batches.plan, batches.plan.batches()
-    pending: deque[tuple[Batch, int, Future[Stretch]]] = deque()
+    pending: deque[tuple[Batch, int, Future[CallOutput]]] = deque()
     # No longer than one round of the batches, so that no call starts before the one it continues is entered.
     window = min(len(order), 2 * plan.workers) if plan.workers > 1 else 1
     with ThreadPoolExecutor(plan.workers) as pool:
-        for call in range(ledger.calls, last + window):
+        for call in range(results.calls, last + window):
             if pending and (len(pending) == window or call >= last):
                 batch, first, future = pending.popleft()
                 yield batch, first, future.result()
             if call < last:
                 batch, first = order[call % len(order)], call // len(order) * plan.sweeps
-                counted = ledger.counted(first, plan.sweeps, settings)
-                pending.append((batch, first, pool.submit(batches.run, batch, ledger.state, first, counted)))
+                counted = results.counted(first, plan.sweeps, settings)
+                pending.append((batch, first, pool.submit(batches.run, batch, results.state, first, counted)))
 
 
-def _check_finite(stretch: Stretch, batch: Batch, first: int, settings: Settings) -> None:
-    for values in jax.tree.leaves((stretch.state, stretch.trace)):
+def _check_finite(output: CallOutput, batch: Batch, first: int, settings: Settings) -> None:
+    for values in jax.tree.leaves((output.state, output.trace)):
         if not np.isfinite(values).all():
             level = settings.quantiles[batch[2].start + np.argwhere(~np.isfinite(values))[0, 2]]
             precision = 'dtype="float64", ' if settings.dtype != "float64" else ""
             raise SamplingError(
-                f"A chain at quantile {level:g} drew a non-finite value within {first + stretch.trace.scale.shape[3]} "
+                f"A chain at quantile {level:g} drew a non-finite value within {first + output.trace.scale.shape[3]} "
                 f'sweeps. Try {precision}prior="normal" (it is proper, and standardises the columns), a less extreme '
                 "quantile, or fewer terms; and check that the offset is on the log scale."
             )

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 from jax.typing import ArrayLike
 
-from jaxqr.sampler.noise import Needs, Noise, draw_noise
-from jaxqr.sampler.panel import Panel, compute_once
+from jaxqr.linalg.xla import compute_once
+from jaxqr.panel import Panel
+from jaxqr.sampler.noise import Noise, NoiseRequest, draw_noise
 from jaxqr.sampler.state import Model, State, initial_state
 from jaxqr.sampler.sweeps import SWEEPS
 
@@ -42,7 +43,7 @@ def make_kernel(
         return sweep.run(noise, state, compute_once(residual), model, panel, level)
 
     needs = [
-        Needs((sweep.shape_per_row * jnp.sum(panel.weights) + prior.sigma_shape,)),
+        NoiseRequest((sweep.shape_per_row * jnp.sum(panel.weights) + prior.sigma_shape,)),
         prior.coefficients.needs(panel.penalised),
         *map(prior.covariance.needs, panel.factors),
     ]

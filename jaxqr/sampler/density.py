@@ -9,12 +9,12 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqr.sampler.algebra import solve_lower
+from jaxqr.linalg.triangular import solve_lower
+from jaxqr.panel import Panel
 from jaxqr.sampler.chain import follow_dtype
-from jaxqr.sampler.covariance import inverse_gamma_log_density, inverse_gamma_site
-from jaxqr.sampler.panel import Panel
 from jaxqr.sampler.priors import Prior
-from jaxqr.sampler.shrinkage import Lasso, Shrinkage
+from jaxqr.sampler.priors.coefficients import Lasso, Shrinkage
+from jaxqr.sampler.priors.covariance import inverse_gamma_log_density, inverse_gamma_site
 from jaxqr.sampler.state import Model, State
 
 

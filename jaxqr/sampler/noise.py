@@ -13,10 +13,11 @@ import numpyro.distributions as dist
 from jax import Array, lax, random
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxqr.sampler.panel import Panel, compute_once
+from jaxqr.linalg.xla import compute_once
+from jaxqr.panel import Panel
 
 
-class Needs(NamedTuple):
+class NoiseRequest(NamedTuple):
     """How much noise a step takes in one sweep."""
 
     gamma_shapes: tuple[ArrayLike, ...] = ()
@@ -24,7 +25,7 @@ class Needs(NamedTuple):
     uniforms: int = 0
 
 
-class Supply(NamedTuple):
+class StepNoise(NamedTuple):
     """The noise that a step asked for. The gammas have rate one."""
 
     gammas: Array
@@ -32,12 +33,12 @@ class Supply(NamedTuple):
     uniforms: Array
 
 
-class Round(NamedTuple):
+class PassNoise(NamedTuple):
     """The noise for one pass over the fixed effects, the random effects and their covariances."""
 
     coefficients: Array
     effects: tuple[Array, ...]
-    covariances: tuple[Supply, ...]
+    covariances: tuple[StepNoise, ...]
 
 
 class Noise(NamedTuple):
@@ -49,13 +50,13 @@ class Noise(NamedTuple):
     """A squared normal for each row's GIG draw."""
     mixing_choice: Array
     """A uniform for each row's GIG draw."""
-    scale: Supply
-    shrinkage: Supply
-    rounds: Round
+    scale: StepNoise
+    shrinkage: StepNoise
+    rounds: PassNoise
     """Stacked on a first axis."""
 
 
-def draw_noise(key: Array, quantile: Array, panel: Panel, needs: list[Needs], sweeps: int, rounds: int) -> Noise:
+def draw_noise(key: Array, quantile: Array, panel: Panel, needs: list[NoiseRequest], sweeps: int, rounds: int) -> Noise:
     """Noise for `sweeps` sweeps. `needs` lists those of the scale, the shrinkage and each factor's covariance.
 
     Only the coefficients' noise depends on the quantile level. Under `vmap`, the levels of one replicate therefore
@@ -75,7 +76,7 @@ def draw_noise(key: Array, quantile: Array, panel: Panel, needs: list[Needs], sw
         mixing_choice=_uniforms(next(keys), rows),
         scale=scale,
         shrinkage=shrinkage,
-        rounds=Round(coefficients.astype(dtype), tuple(effects), tuple(covariances)),
+        rounds=PassNoise(coefficients.astype(dtype), tuple(effects), tuple(covariances)),
     )
 
 
@@ -90,7 +91,7 @@ def _normals(key: Array, shape: tuple[int, ...]) -> Array:
     return compute_once(2**0.5 * lax.erf_inv(centred)).reshape(shape)
 
 
-def _supply(key: Array, needs: list[Needs], shape: tuple[int, int], dtype: DTypeLike) -> list[Supply]:
+def _supply(key: Array, needs: list[NoiseRequest], shape: tuple[int, int], dtype: DTypeLike) -> list[StepNoise]:
     """Serve all steps from one draw of each kind, since every draw adds to the compile time."""
     gamma_key, normal_key, uniform_key = random.split(key, 3)
     shapes = jnp.array([shape for need in needs for shape in need.gamma_shapes], dtype)
@@ -103,7 +104,7 @@ def _supply(key: Array, needs: list[Needs], shape: tuple[int, int], dtype: DType
     for need in needs:
         amounts = (len(need.gamma_shapes), need.normals, need.uniforms)
         supplies.append(
-            Supply(*(kind[..., :amount].astype(dtype) for kind, amount in zip(stock, amounts, strict=True)))
+            StepNoise(*(kind[..., :amount].astype(dtype) for kind, amount in zip(stock, amounts, strict=True)))
         )
         stock = [kind[..., amount:] for kind, amount in zip(stock, amounts, strict=True)]
     return supplies

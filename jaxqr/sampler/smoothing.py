@@ -4,7 +4,6 @@ Each way gives `residuals`, which returns the Gibbs step (eta, sigma, uniform) -
 The steps work in single precision on quantities near zero, where it loses nothing.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -13,7 +12,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array, random
 
-ResidualStep = Callable[[Array, Array, Array], Array]
+from jaxqr.sampler.steps.z_latent import ResidualStep, jittered, laplace_masses, latent_bounds, stratified, truncated
 
 
 @jax.tree_util.register_dataclass
@@ -28,15 +27,7 @@ class Jitter:
     zeta: float = 1e-5
 
     def residuals(self, key: Array, counts: Array, quantile: Array, strata: Array | None = None) -> ResidualStep:
-        width = counts + 1 - quantile
-        top, floor, reach = jnp.log(width), jnp.log(self.zeta), (1 / width).astype(jnp.float32)
-
-        def step(linear: Array, scale: Array, uniform: Array) -> Array:
-            fraction = 1 - _stratified(uniform, strata) * reach
-            latent = jnp.where(fraction > 0, top + jnp.log(fraction).astype(top.dtype), floor)
-            return (latent - linear).astype(jnp.float32)
-
-        return step
+        return jittered(counts, quantile, self.zeta, strata)
 
     def log_likelihood(self, counts: Array, linear: Array, scale: Array, quantile: Array) -> Array:
         """The asymmetric Laplace log-density of z, averaged over the jitter in closed form."""
@@ -63,7 +54,7 @@ class FixedJitter(Jitter):
     moves_target: ClassVar[bool] = False
 
     def residuals(self, key: Array, counts: Array, quantile: Array, strata: Array | None = None) -> ResidualStep:
-        jitter = _stratified(random.uniform(key, counts.shape, jnp.float32), strata)
+        jitter = stratified(random.uniform(key, counts.shape, jnp.float32), strata)
         gap = counts + jitter.astype(counts.dtype) - quantile
         return Unsmoothed().residuals(key, jnp.log(jnp.where(gap > 0, gap, self.zeta)), quantile)
 
@@ -77,26 +68,12 @@ class Interval:
     moves_target: ClassVar[bool] = False
 
     def residuals(self, key: Array, counts: Array, quantile: Array, strata: Array | None = None) -> ResidualStep:
-        bottom, top = _bounds(counts, quantile)
-        level = quantile.astype(jnp.float32)
-
-        def step(linear: Array, scale: Array, uniform: Array) -> Array:
-            """The inverse CDF, measured outward from the point nearest eta so that neither tail underflows."""
-            low, high = (((end - linear) * (1 / scale)).astype(jnp.float32) for end in (bottom, top))
-            left, right = _masses(low, high, level)
-            mass = _stratified(uniform, strata) * (left + right)
-            goes_left = mass < left
-            share = jnp.where(goes_left, mass * (1 / level), (mass - left) * (1 / (1 - level)))
-            depth = jnp.log1p(-jnp.minimum(share, 1 - 2.0**-24))
-            draw = jnp.clip(0, low, high) + depth * jnp.where(goes_left, 1 / (1 - level), -1 / level)
-            return draw * scale.astype(jnp.float32)
-
-        return step
+        return truncated(counts, quantile, strata)
 
     def log_likelihood(self, counts: Array, linear: Array, scale: Array, quantile: Array) -> Array:
         """log P(Y = y)."""
-        low, high = ((end - linear) / scale for end in _bounds(counts, quantile))
-        left, right = _masses(low, high, quantile)
+        low, high = ((end - linear) / scale for end in latent_bounds(counts, quantile))
+        left, right = laplace_masses(low, high, quantile)
         return jnp.log(left + right) + (1 - quantile) * jnp.minimum(high, 0) - quantile * jnp.maximum(low, 0)
 
 
@@ -114,24 +91,6 @@ class Unsmoothed:
     def log_likelihood(self, counts: Array, linear: Array, scale: Array, quantile: Array) -> Array:
         """The asymmetric Laplace log-density."""
         return dist.AsymmetricLaplaceQuantile(linear, scale, quantile).log_prob(counts)
-
-
-def _stratified(uniform: Array, strata: Array | None) -> Array:
-    """The uniform, moved into its row's stratum. See `Panel.strata`."""
-    return uniform if strata is None else strata[0] + strata[1] * uniform
-
-
-def _bounds(counts: Array, quantile: Array) -> tuple[Array, Array]:
-    # A finite stand-in for minus infinity keeps the gradients finite.
-    bottom = jnp.where(counts > 0, jnp.log(jnp.maximum(counts, 1) - quantile), -1e15)
-    return bottom, jnp.log(counts + 1 - quantile)
-
-
-def _masses(low: Array, high: Array, quantile: Array) -> tuple[Array, Array]:
-    """The standard asymmetric Laplace mass of [low, high) left and right of zero, less the decay to its near end."""
-    left = -quantile * jnp.expm1((1 - quantile) * (jnp.minimum(low, 0) - jnp.minimum(high, 0)))
-    right = -(1 - quantile) * jnp.expm1(quantile * (jnp.maximum(low, 0) - jnp.maximum(high, 0)))
-    return left, right
 
 
 Smoothing = Jitter | Interval | Unsmoothed

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
-from jaxqr.sampler.elimination import fixed_system
-from jaxqr.sampler.gaussian import gaussian_step
-from jaxqr.sampler.mixture import Working, check_loss
-from jaxqr.sampler.panel import Panel, static
+from jaxqr.linalg.gaussian import gaussian_step
+from jaxqr.linalg.xla import static
+from jaxqr.panel import Panel
+from jaxqr.panel.elimination import fixed_system
+from jaxqr.panel.gaussian_rows import GaussianRows
+from jaxqr.sampler.loss import check_loss
 from jaxqr.sampler.priors import NormalPrior, Prior
-from jaxqr.sampler.shrinkage import Shrinkage
+from jaxqr.sampler.priors.coefficients import Shrinkage
 from jaxqr.sampler.smoothing import Jitter, Smoothing, Unsmoothed
 
 
@@ -47,7 +49,7 @@ def initial_state(key: Array, model: Model, panel: Panel, quantile: Array) -> St
     normals = dist.Normal().sample(key, (terms + 1 + len(panel.factors),)).astype(dtype)
     total = jnp.sum(panel.weights)
     response = panel.counts if isinstance(model.smoothing, Unsmoothed) else jnp.log(panel.counts + 0.5)
-    gram, moments = fixed_system(Working(panel.weights, panel.weights * (response - panel.offset)), panel, [])
+    gram, moments = fixed_system(GaussianRows(panel.weights, panel.weights * (response - panel.offset)), panel, [])
     gram += jnp.diag(jnp.diag(gram)) * 100 * jnp.finfo(dtype).eps
     coefficients = gaussian_step(gram / total, moments / total, normals[:terms] / (2 * terms**0.5), 0.0)
 

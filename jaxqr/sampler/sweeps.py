@@ -11,14 +11,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.sampler.algebra import multiply, solve_lower, solve_upper
-from jaxqr.sampler.covariance import Evidence
-from jaxqr.sampler.elimination import Eliminated, eliminate, fixed_system, shift_to_mean
-from jaxqr.sampler.gaussian import OVERRELAXATION, gaussian_step, whitened_step
-from jaxqr.sampler.mixture import Working, draw_mixing, draw_printed_scale, draw_scale
-from jaxqr.sampler.noise import Noise, Round
-from jaxqr.sampler.panel import Panel, Split
+from jaxqr.linalg.gaussian import OVERRELAXATION
+from jaxqr.panel import Panel
+from jaxqr.panel.elimination import Eliminated, eliminate, fixed_system, shift_to_mean
+from jaxqr.panel.gaussian_rows import GaussianRows
+from jaxqr.sampler.noise import Noise, PassNoise
 from jaxqr.sampler.state import Model, State
+from jaxqr.sampler.steps.alpha_random_effects import draw_nest
+from jaxqr.sampler.steps.beta_fixed_effects import coefficient_step
+from jaxqr.sampler.steps.sigma_scale import draw_printed_scale, draw_scale
+from jaxqr.sampler.steps.v_mixing import draw_mixing
 
 
 def blocked_sweep(
@@ -29,15 +31,15 @@ def blocked_sweep(
     state = state._replace(scale=scale)
     working = draw_mixing(noise, residual, panel.weights, quantile, scale)
     # Leaning past a mean that a new jitter has just moved would turn the jitter's noise into random-effect variance.
-    leaning = jnp.full(len(noise.rounds.coefficients), OVERRELAXATION, scale.dtype)
-    leaning = leaning.at[0].set(0) if model.smoothing.moves_target else leaning
-    (state, _), scores = lax.scan(partial(draw_round, model, panel), (state, working), (noise.rounds, leaning))
+    overrelaxation = jnp.full(len(noise.rounds.coefficients), OVERRELAXATION, scale.dtype)
+    overrelaxation = overrelaxation.at[0].set(0) if model.smoothing.moves_target else overrelaxation
+    (state, _), scores = lax.scan(partial(draw_round, model, panel), (state, working), (noise.rounds, overrelaxation))
     return draw_shrinkage(noise, state, model, panel), scores[0]
 
 
 def draw_round(
-    model: Model, panel: Panel, carry: tuple[State, Working], inputs: tuple[Round, Array]
-) -> tuple[tuple[State, Working], Array]:
+    model: Model, panel: Panel, carry: tuple[State, GaussianRows], inputs: tuple[PassNoise, Array]
+) -> tuple[tuple[State, GaussianRows], Array]:
     """For each nest: beta without the nest's effects, then those effects and their covariances."""
     (state, working), (noise, overrelaxation), scores = carry, inputs, []
     for nest, normal in zip(panel.nests or [()], noise.coefficients, strict=True):
@@ -72,60 +74,13 @@ def paper_sweep(
     return state, scores[0]
 
 
-def coefficient_step(
-    normal: Array, state: State, model: Model, panel: Panel, system: tuple[Array, Array], overrelaxation: float
-) -> Array:
-    """The move of beta, from its likelihood's precision and gradient."""
-    precision, gradient = system
-    prior = model.prior.coefficients.precision(state.shrinkage, panel.penalised)
-    return gaussian_step(precision + jnp.diag(prior), gradient - prior * state.coefficients, normal, overrelaxation)
-
-
 def draw_shrinkage(noise: Noise, state: State, model: Model, panel: Panel) -> State:
     """The variables of the fixed effects' prior."""
     drawn = model.prior.coefficients.draw(noise.shrinkage, state.shrinkage, state.coefficients, panel.penalised)
     return state._replace(shrinkage=drawn)
 
 
-def draw_nest(
-    noise: Round,
-    state: State,
-    model: Model,
-    panel: Panel,
-    nest: Sequence[int],
-    eliminated: Sequence[Eliminated],
-    fixed_step: Split | None,
-    overrelaxation: Array | float,
-    *,
-    interweave: bool,
-) -> State:
-    """Each factor's effects and covariance, from the widest inward, with the narrower factors integrated out.
-
-    `interweave` adds the non-centred step.
-    """
-    prior, effects, roots = model.prior.covariance, list(state.effects), list(state.roots)
-    steps: list[Array] = []
-    for position, (likelihood, whitened) in zip(reversed(nest), reversed(eliminated), strict=True):
-        factor, supply, old = panel.factors[position], noise.covariances[position], state.effects[position]
-        # Overrelaxation reflects about the mean as it was; the mean's own move is followed in full.
-        mean_move = whitened.gradient_after(factor, steps, fixed_step) - whitened.gradient
-        normal = noise.effects[position].astype(old.dtype)
-        own_move = whitened_step(whitened.gradient, normal, overrelaxation)
-        drawn = old + solve_upper(whitened.own, mean_move + own_move)
-        root = prior.draw_centred(supply, factor, roots[position], drawn)
-        if interweave:
-            gradient = likelihood.gradient_after(factor, steps, fixed_step) - multiply(likelihood.own, drawn - old)
-            units = solve_lower(root, drawn)
-            root = prior.draw_noncentred(
-                supply, factor, root, units, Evidence(likelihood.own, gradient), overrelaxation
-            )
-            drawn = multiply(root, units)
-        effects[position], roots[position] = drawn, root * jnp.sign(jnp.diag(root))
-        steps.insert(0, drawn - old)
-    return state._replace(effects=tuple(effects), roots=tuple(roots))
-
-
-def row_scores(working: Working, panel: Panel, nest: Sequence[int], eliminated: Sequence[Eliminated]) -> Array:
+def row_scores(working: GaussianRows, panel: Panel, nest: Sequence[int], eliminated: Sequence[Eliminated]) -> Array:
     """The gradient of the log-likelihood in each row's eta, averaged over the nest's effects in closed form.
 
     By Fisher's identity its posterior mean, times x and summed over a subject, is that subject's marginal score.

@@ -7,7 +7,7 @@ import pytest
 
 import jaxqr
 from jaxqr.cli import main
-from jaxqr.runner.ledger import Ledger
+from jaxqr.runner.results import Results
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
 
@@ -86,7 +86,7 @@ def test_a_term_never_becomes_a_spreadsheet_formula(fit, visits):
 
 
 def test_an_interrupted_fit_says_how_to_resume_and_does(fit, expected, monkeypatch):
-    enter, calls = Ledger.enter, []
+    enter, calls = Results.record, []
 
     def enter_or_interrupt(*arguments):
         calls.append(arguments)
@@ -94,7 +94,7 @@ def test_an_interrupted_fit_says_how_to_resume_and_does(fit, expected, monkeypat
             raise KeyboardInterrupt
         enter(*arguments)
 
-    monkeypatch.setattr(Ledger, "enter", enter_or_interrupt)
+    monkeypatch.setattr(Results, "record", enter_or_interrupt)
     assert fit(status=130).stderr.strip() == "Interrupted."
     calls.clear()
     assert "same command again to resume from run.npz" in fit("--checkpoint", "run.npz", status=130).stderr
@@ -105,7 +105,7 @@ def test_a_failed_chain_exits_1(fit, monkeypatch):
     def fail(*_):
         raise jaxqr.SamplingError('Try prior="normal".')
 
-    monkeypatch.setattr(Ledger, "enter", fail)
+    monkeypatch.setattr(Results, "record", fail)
     assert fit(status=1).output == "Error: Try --prior normal.\n"
 
 

@@ -14,6 +14,8 @@ LAYERS = [
     {"checks", "files"},
     {"table", "formula"},
     {"design"},
+    {"linalg"},
+    {"panel"},
     {"sampler", "classical", "datasets", "simulate"},
     {"core", "runner"},
     {"preparation"},
@@ -30,6 +32,8 @@ FOREIGN = {
     "formula": {"jax", "numpy", "pandas"},
     "table": {"jax"},
     "design": {"jax"},
+    "linalg": {"pandas"},
+    "panel": {"pandas"},
     "sampler": {"pandas"},
     "analysis": {"matplotlib"},
 }

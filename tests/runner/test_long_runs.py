@@ -89,9 +89,9 @@ def test_sampling_goes_on_until_the_target():
 def test_a_run_toward_a_target_resumes_too(tmp_path, monkeypatch):
     call, save = {"draws": 100, "target_ess": 5000, "checkpoint": tmp_path / "run.npz"}, checkpoint.Checkpoint.save
 
-    def save_and_stop(self, ledger, plan, now):
-        save(self, ledger, plan, now=True)
-        if ledger.draws > 1000:
+    def save_and_stop(self, results, plan, now):
+        save(self, results, plan, now=True)
+        if results.draws > 1000:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

@@ -1,8 +1,6 @@
-import jax
 import pytest
 
 
 @pytest.fixture(autouse=True)
-def double_precision():
-    with jax.enable_x64(True):
-        yield
+def double_precision(x64):
+    """For every test of the sampler."""

@@ -16,7 +16,7 @@ from scipy import stats
 
 from jaxqr import core
 from jaxqr.analysis.diagnostics.convergence import standard_error
-from jaxqr.sampler.shrinkage import Shrinkage
+from jaxqr.sampler.priors.coefficients import Shrinkage
 
 LEVEL = 0.3
 MODEL = core.Model(generative.LASSO, core.Unsmoothed())

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from jaxqr import core
-from jaxqr.sampler.mixture import check_loss
+from jaxqr.sampler.loss import check_loss
 
 UNIFORMS = jnp.asarray((np.arange(20_000) + 0.5) / 20_000, jnp.float32)
 LEVELS = [0.01, 0.5, 0.99]

@@ -12,7 +12,7 @@ from jaxqr.analysis.prediction.covariates import is_continuous
 from jaxqr.analysis.prediction.linear import linear_mean
 from jaxqr.design.levels import factorize, label
 from jaxqr.posterior.record import Posterior
-from jaxqr.sampler.shrinkage import Lasso
+from jaxqr.sampler.priors.coefficients import Lasso
 from jaxqr.sampler.smoothing import Jitter
 
 HIGHEST_RHAT = 1.05

@@ -14,12 +14,12 @@ from jax import lax
 
 from jaxqr.analysis.diagnostics.convergence import standard_error
 from jaxqr.errors import InputError
+from jaxqr.panel import Panel
 from jaxqr.posterior.parameters import parameters
 from jaxqr.posterior.record import Posterior
 from jaxqr.posterior.states import states
 from jaxqr.preparation.panel import prepare
 from jaxqr.sampler.density import log_likelihood, log_prior
-from jaxqr.sampler.panel import Panel
 from jaxqr.sampler.smoothing import FixedJitter, Jitter
 from jaxqr.sampler.state import Model, State
 

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from jaxqr.design import Design, Units
 from jaxqr.errors import InputError
-from jaxqr.sampler.layout import lies_within
+from jaxqr.panel import lies_within
 
 FEWEST_CLUSTERS = 15
 FEWEST_DEGREES = 10

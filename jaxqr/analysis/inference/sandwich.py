@@ -9,10 +9,10 @@ from scipy.sparse.linalg import cg
 
 from jaxqr.analysis.inference.clusters import membership, thin_directions
 from jaxqr.design import Units
+from jaxqr.panel import lies_within
 from jaxqr.posterior.record import Posterior
 from jaxqr.posterior.states import standardised_coefficients
-from jaxqr.sampler.layout import lies_within
-from jaxqr.sampler.shrinkage import Ridge
+from jaxqr.sampler.priors.coefficients import Ridge
 from jaxqr.sampler.smoothing import FixedJitter
 
 

@@ -7,8 +7,9 @@ import numpy as np
 from jax.core import Tracer
 
 from jaxqr.errors import InputError
-from jaxqr.sampler.columns import Columns
-from jaxqr.sampler.panel import Factor, Panel
+from jaxqr.panel.columns import Columns
+from jaxqr.panel.factor import Factor
+from jaxqr.panel.tiled import Panel
 
 DEEPEST_TILE = 12
 SCATTER_COST = 1.5  # Of adding one tile into its subject, in rows.

@@ -6,14 +6,14 @@ from math import ceil
 import jax
 import numpy as np
 
-from jaxqr.runner.program import Stretch, Totals, Trace
+from jaxqr.runner.program import CallOutput, Totals, Trace
 from jaxqr.runner.settings import Settings
 from jaxqr.sampler.state import State
 
 
 @jax.tree_util.register_dataclass
 @dataclass
-class Ledger:
+class Results:
     """A pytree, so that a checkpoint is its leaves."""
 
     calls: int
@@ -29,7 +29,7 @@ class Ledger:
     """Summed over the replicates, whose axis is gone."""
 
     @classmethod
-    def blank(cls, shapes: Stretch, lanes: tuple[int, int, int]) -> "Ledger":
+    def blank(cls, shapes: CallOutput, lanes: tuple[int, int, int]) -> "Results":
         """With room for no draws yet."""
         trace, effects = jax.tree.map(lambda s: np.zeros((*lanes, 0, *s.shape[4:]), s.dtype), shapes[1:3])
         state = jax.tree.map(lambda s: np.zeros((*lanes, *s.shape[3:]), s.dtype), shapes.state)
@@ -56,7 +56,7 @@ class Ledger:
         after_warmup = np.arange(first, first + sweeps) - settings.warmup
         return (after_warmup >= 0) & (after_warmup < self.draws)
 
-    def enter(self, batch: tuple[slice, ...], first: int, stretch: Stretch, settings: Settings) -> None:
+    def record(self, batch: tuple[slice, ...], first: int, output: CallOutput, settings: Settings) -> None:
         """Record the call that began at sweep `first`, leaving out the lanes that were padding."""
         real = tuple(slice(cut.stop - cut.start) for cut in batch)
 
@@ -69,8 +69,8 @@ class Ledger:
         def add(stored: np.ndarray, new: np.ndarray) -> None:
             stored[batch[0], batch[2]] += new[real].sum(axis=1, dtype=np.float64)
 
-        jax.tree.map(lambda stored, new: np.copyto(stored[batch], new[real]), self.state, stretch.state)
-        jax.tree.map(lambda stored, new: keep(stored, new, settings.thin), self.trace, stretch.trace)
-        jax.tree.map(lambda stored, new: keep(stored, new, settings.thin * self.stride), self.effects, stretch.effects)
-        jax.tree.map(add, self.totals, stretch.totals)
+        jax.tree.map(lambda stored, new: np.copyto(stored[batch], new[real]), self.state, output.state)
+        jax.tree.map(lambda stored, new: keep(stored, new, settings.thin), self.trace, output.trace)
+        jax.tree.map(lambda stored, new: keep(stored, new, settings.thin * self.stride), self.effects, output.effects)
+        jax.tree.map(add, self.totals, output.totals)
         self.calls += 1

@@ -4,7 +4,6 @@ The centred step holds the effects alpha still and mixes well when the data pin 
 L^-1 alpha still and mixes well when they do not. Taking both is interweaving (Yu and Meng 2011).
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,17 +13,11 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from jaxqr.sampler.algebra import cholesky, invert_lower, multiply
-from jaxqr.sampler.gaussian import gaussian_step
-from jaxqr.sampler.noise import Needs, Supply
-from jaxqr.sampler.panel import Factor
-
-
-class Evidence(NamedTuple):
-    """What the rows say of each level's effects: their log-likelihood's curvature, and its gradient where we stand."""
-
-    precision: Array
-    gradient: Array
+from jaxqr.linalg.gaussian import gaussian_step
+from jaxqr.linalg.triangular import cholesky, invert_lower, multiply
+from jaxqr.panel import Factor, spans
+from jaxqr.sampler.noise import NoiseRequest, StepNoise
+from jaxqr.sampler.steps.phi2_covariance import EffectLikelihood, accept, draw_shared_variance
 
 
 def inverse_gamma_log_density(value: Array, shape: float, scale: float) -> Array:
@@ -39,37 +32,27 @@ def inverse_gamma_site(name: str, shape: float, scale: float) -> Array:
     return value
 
 
-def spans(blocks: tuple[int, ...]) -> Iterator[slice]:
-    """Where each block of correlated effects lies."""
-    for end, size in zip(np.cumsum(blocks), blocks, strict=True):
-        yield slice(int(end) - size, int(end))
-
-
-def _accept(uniform: Array, log_ratio: Array, proposal: Array, current: Array) -> Array:
-    return jnp.where(jnp.log(uniform) < log_ratio, proposal, current)
-
-
 class SharedVariance(NamedTuple):
     """The paper's phi^2 I, with phi^2 ~ IG(shape, scale)."""
 
     shape: float
     scale: float
 
-    def needs(self, factor: Factor) -> Needs:
-        return Needs((factor.levels * factor.size / 2 + self.shape,), normals=1, uniforms=1)
+    def needs(self, factor: Factor) -> NoiseRequest:
+        return NoiseRequest((factor.levels * factor.size / 2 + self.shape,), normals=1, uniforms=1)
 
-    def draw_centred(self, supply: Supply, factor: Factor, root: Array, effects: Array) -> Array:
+    def draw_centred(self, supply: StepNoise, factor: Factor, root: Array, effects: Array) -> Array:
         """phi^2 ~ IG(N l / 2 + shape, sum(alpha'alpha) / 2 + scale)."""
-        variance = (jnp.sum(effects**2) / 2 + self.scale) / supply.gammas[0]
+        variance = draw_shared_variance(supply.gammas[0], effects, self.scale)
         return jnp.sqrt(variance) * jnp.eye(factor.size, dtype=root.dtype)
 
     def draw_noncentred(
         self,
-        supply: Supply,
+        supply: StepNoise,
         factor: Factor,
         root: Array,
         units: Array,
-        evidence: Evidence,
+        evidence: EffectLikelihood,
         overrelaxation: Array | float,
     ) -> Array:
         """Propose phi from the likelihood, in which it is a regression coefficient, and accept by the prior."""
@@ -77,7 +60,7 @@ class SharedVariance(NamedTuple):
         step = gaussian_step(precision, jnp.sum(units * evidence.gradient)[None], supply.normals, overrelaxation)
         proposal = root + step[0] * jnp.eye(factor.size, dtype=root.dtype)
         log_ratio = self.log_density(factor.blocks, proposal) - self.log_density(factor.blocks, root)
-        return _accept(supply.uniforms[0], log_ratio, proposal, root)
+        return accept(supply.uniforms[0], log_ratio, proposal, root)
 
     def log_density(self, blocks: tuple[int, ...], root: Array) -> Array:
         """As a density of phi."""
@@ -95,11 +78,11 @@ class HalfNormalLkj(NamedTuple):
     sd_scale: float
     correlation_shape: float
 
-    def needs(self, factor: Factor) -> Needs:
+    def needs(self, factor: Factor) -> NoiseRequest:
         shapes = tuple((factor.levels - size + row) / 2 for size in factor.blocks for row in range(size))
-        return Needs(shapes, normals=2 * len(_free_entries(factor.blocks)[0]), uniforms=len(factor.blocks) + 1)
+        return NoiseRequest(shapes, normals=2 * len(_free_entries(factor.blocks)[0]), uniforms=len(factor.blocks) + 1)
 
-    def draw_centred(self, supply: Supply, factor: Factor, root: Array, effects: Array) -> Array:
+    def draw_centred(self, supply: StepNoise, factor: Factor, root: Array, effects: Array) -> Array:
         """Propose each block from IW(N - 1, sum(alpha alpha')) by Bartlett's decomposition; accept by the prior."""
         rows, columns = _free_entries(factor.blocks)
         bartlett = jnp.tril(jnp.zeros_like(root).at[rows, columns].set(supply.normals[: len(rows)]), -1)
@@ -109,16 +92,16 @@ class HalfNormalLkj(NamedTuple):
             scatter = jnp.sum(effects[span, None] * effects[None, span], axis=-1)
             proposal = multiply(cholesky(scatter), invert_lower(bartlett[span, span]))
             log_ratio = self._over_wishart(proposal) - self._over_wishart(root[span, span])
-            drawn.append(_accept(supply.uniforms[index], log_ratio, proposal, root[span, span]))
+            drawn.append(accept(supply.uniforms[index], log_ratio, proposal, root[span, span]))
         return block_diag(*drawn)
 
     def draw_noncentred(
         self,
-        supply: Supply,
+        supply: StepNoise,
         factor: Factor,
         root: Array,
         units: Array,
-        evidence: Evidence,
+        evidence: EffectLikelihood,
         overrelaxation: Array | float,
     ) -> Array:
         """Regress on L's entries under normal priors, which are the half-normals; accept by the rest of the prior."""
@@ -130,7 +113,7 @@ class HalfNormalLkj(NamedTuple):
         step = gaussian_step(precision, gradient, supply.normals[len(rows) :], overrelaxation)
         proposal = root.at[rows, columns].add(step)
         log_ratio = sum(self._over_normal(proposal[s, s]) - self._over_normal(root[s, s]) for s in spans(factor.blocks))
-        return _accept(supply.uniforms[-1], jnp.asarray(log_ratio), proposal, root)
+        return accept(supply.uniforms[-1], jnp.asarray(log_ratio), proposal, root)
 
     def log_density(self, blocks: tuple[int, ...], root: Array) -> Array:
         """As a density of L's free entries."""

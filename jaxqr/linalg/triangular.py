@@ -6,7 +6,7 @@ The random effects' systems are small, so they are unrolled into element-wise ar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr.sampler.panel import compute_once, sum_slices
+from jaxqr.linalg.xla import compute_once, sum_slices
 
 
 def cholesky(matrix: Array) -> Array:

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
-from jaxqr.sampler.gig import gig_from_noise
-from jaxqr.sampler.noise import Needs, Supply
+from jaxqr.sampler.noise import NoiseRequest, StepNoise
+from jaxqr.sampler.steps.g2_lasso_variances import draw_lasso_variances
+from jaxqr.sampler.steps.lambda2_lasso_penalty import draw_lasso_penalty
 
 
 class Shrinkage(NamedTuple):
@@ -28,10 +29,10 @@ class Ridge(NamedTuple):
     def precision(self, state: Shrinkage, penalised: Array) -> Array:
         return jnp.where(penalised, self.scale, self.intercept_scale) ** -2
 
-    def needs(self, penalised: Array) -> Needs:
-        return Needs()
+    def needs(self, penalised: Array) -> NoiseRequest:
+        return NoiseRequest()
 
-    def draw(self, supply: Supply, state: Shrinkage, coefficients: Array, penalised: Array) -> Shrinkage:
+    def draw(self, supply: StepNoise, state: Shrinkage, coefficients: Array, penalised: Array) -> Shrinkage:
         return state
 
     def log_density(self, coefficients: Array, penalty: Array, penalised: Array) -> Array:
@@ -49,15 +50,14 @@ class Lasso(NamedTuple):
     def precision(self, state: Shrinkage, penalised: Array) -> Array:
         return 1 / jnp.where(penalised, state.variances, self.intercept_scale**2)
 
-    def needs(self, penalised: Array) -> Needs:
+    def needs(self, penalised: Array) -> NoiseRequest:
         # With nothing to shrink, a small shape would let lambda^2 underflow; it then affects nothing.
-        return Needs((jnp.maximum(jnp.sum(penalised), 1) + self.shape,), len(penalised), len(penalised))
+        return NoiseRequest((jnp.maximum(jnp.sum(penalised), 1) + self.shape,), len(penalised), len(penalised))
 
-    def draw(self, supply: Supply, state: Shrinkage, coefficients: Array, penalised: Array) -> Shrinkage:
+    def draw(self, supply: StepNoise, state: Shrinkage, coefficients: Array, penalised: Array) -> Shrinkage:
         """g^2 ~ GIG(1/2, beta^2, lambda^2), then lambda^2 ~ Gamma(k + shape, sum(g^2) / 2 + rate)."""
-        ratio, spread = jnp.abs(coefficients) / jnp.sqrt(state.penalty), supply.normals**2 / (2 * state.penalty)
-        variances = gig_from_noise(ratio, spread, supply.uniforms)
-        penalty = supply.gammas[0] / (jnp.sum(variances, where=penalised) / 2 + self.rate)
+        variances = draw_lasso_variances(supply, coefficients, state.penalty)
+        penalty = draw_lasso_penalty(supply.gammas[0], variances, penalised, self.rate)
         return Shrinkage(variances, penalty)
 
     def log_density(self, coefficients: Array, penalty: Array, penalised: Array) -> Array:

@@ -5,8 +5,8 @@ from typing import ClassVar
 
 import jax
 
-from jaxqr.sampler.covariance import HalfNormalLkj, SharedVariance
-from jaxqr.sampler.shrinkage import Lasso, Ridge
+from jaxqr.sampler.priors.coefficients import Lasso, Ridge
+from jaxqr.sampler.priors.covariance import HalfNormalLkj, SharedVariance
 
 
 @dataclass(frozen=True, kw_only=True)

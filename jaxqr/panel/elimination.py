@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqr.sampler.algebra import cholesky, invert_lower, multiply, solve_lower, solve_upper
-from jaxqr.sampler.mixture import Working
-from jaxqr.sampler.panel import Factor, Panel, Split, compute_once, sum_segments, sum_slices
+from jaxqr.linalg.triangular import cholesky, invert_lower, multiply, solve_lower, solve_upper
+from jaxqr.linalg.xla import compute_once, sum_segments, sum_slices
+from jaxqr.panel.factor import Factor
+from jaxqr.panel.gaussian_rows import GaussianRows
+from jaxqr.panel.tiled import Panel, Split
 
 
 class Block(NamedTuple):
@@ -54,7 +56,7 @@ def _dot(fixed: Array, step: Array) -> Array:
 
 
 def eliminate(
-    working: Working, panel: Panel, nest: Sequence[int], effects: Sequence[Array], roots: Sequence[Array]
+    working: GaussianRows, panel: Panel, nest: Sequence[int], effects: Sequence[Array], roots: Sequence[Array]
 ) -> list[Eliminated]:
     """Factorise the nest, given all factors' current effects and covariance roots."""
     factors = [panel.factors[position] for position in nest]
@@ -68,7 +70,7 @@ def eliminate(
     return eliminated
 
 
-def fixed_system(working: Working, panel: Panel, eliminated: Sequence[Eliminated]) -> tuple[Array, Array]:
+def fixed_system(working: GaussianRows, panel: Panel, eliminated: Sequence[Eliminated]) -> tuple[Array, Array]:
     """Precision and gradient of the fixed effects' likelihood with the nest integrated out: the Schur complement."""
     precision, gradient = panel.within.gram(working.precision), panel.within.project(working.pull)
     for _, block in eliminated:
@@ -99,7 +101,7 @@ def shift_to_mean(panel: Panel, nest: Sequence[int], eliminated: Sequence[Elimin
     return shift
 
 
-def _assemble(working: Working, panel: Panel, factor: Factor, wider: Sequence[Factor]) -> Block:
+def _assemble(working: GaussianRows, panel: Panel, factor: Factor, wider: Sequence[Factor]) -> Block:
     def cross(columns: Array) -> Array:
         return factor.total(working.precision, columns)
 

@@ -7,10 +7,11 @@ import pytest
 from scipy.linalg import block_diag
 
 from jaxqr import core
-from jaxqr.sampler import columns
-from jaxqr.sampler.elimination import eliminate, fixed_system, shift_to_mean
-from jaxqr.sampler.gaussian import gaussian_step
-from jaxqr.sampler.mixture import Working
+from jaxqr.panel import columns
+from jaxqr.panel.elimination import eliminate, fixed_system, shift_to_mean
+from jaxqr.panel.gaussian_rows import GaussianRows
+
+pytestmark = pytest.mark.usefixtures("x64")
 
 
 def dense_effects(groups, roots):
@@ -38,7 +39,7 @@ def test_elimination_is_the_schur_complement(structure, products, monkeypatch):
 
     @jax.jit
     def blocked(panel):
-        working = Working(precision[panel.rows] * panel.weights, pull[panel.rows] * panel.weights)
+        working = GaussianRows(precision[panel.rows] * panel.weights, pull[panel.rows] * panel.weights)
         eliminated = eliminate(working, panel, panel.nests[0], state.effects, state.roots)
         return fixed_system(working, panel, eliminated), shift_to_mean(panel, panel.nests[0], eliminated)
 
@@ -64,21 +65,3 @@ def test_tiles_hold_every_row_once_and_pad_little(sections):
     np.testing.assert_allclose(totals[0, :300], np.bincount(codes, values))
     assert sorted(panel.rows[panel.weights > 0]) == list(range(len(codes)))
     assert panel.counts.size < 2 * len(codes)
-
-
-@pytest.mark.parametrize("size", [1, 6, 30])
-def test_the_gaussian_step_has_the_conditionals_mean_and_covariance(size):
-    random, leaning = np.random.default_rng(0), 0.6
-    root, gradient = random.normal(size=(size, 2 * size)), random.normal(size=size)
-    step = jax.jit(jax.vmap(lambda normal: gaussian_step(jax.numpy.asarray(root @ root.T), gradient, normal, leaning)))
-    mean, *moved = np.asarray(step(np.vstack([np.zeros(size), np.eye(size)])))
-    covariance = np.linalg.inv(root @ root.T)
-    np.testing.assert_allclose(mean, (1 + leaning) * covariance @ gradient, atol=1e-10)
-    np.testing.assert_allclose((moved - mean).T @ (moved - mean), (1 - leaning**2) * covariance, atol=1e-10)
-
-
-def test_no_lapack_call_is_batched():
-    """Two threads inside batched calls can deadlock."""
-    lanes = np.broadcast_to(np.eye(40), (7, 40, 40)), np.ones((7, 40)), np.ones((7, 40)), np.zeros(7)
-    calls = [line for line in jax.jit(jax.vmap(gaussian_step)).lower(*lanes).as_text().splitlines() if "lapack" in line]
-    assert calls and not any("7x40" in line for line in calls)

@@ -1,0 +1,1 @@
+"""Small linear algebra and XLA helpers. They know nothing of panels or of the model."""
