@@ -1,7 +1,7 @@
 """Checks of single arguments, each with a message that says what to pass instead."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from math import isfinite
 from numbers import Integral, Real
 from typing import Any
@@ -32,6 +32,14 @@ def probability(name: str, value: Any) -> float:
         return float(value)
     hint = f" For {value:g}%, write {value / 100:g}." if is_number(value) and 1 < value < 100 else ""
     raise InputError(f"{name} must lie strictly between 0 and 1, not {value!r}.{hint}")
+
+
+def fitted_level(quantile: Any, quantiles: Sequence[float]) -> int:
+    """Where a level lies among those fitted."""
+    for position, level in enumerate(quantiles):
+        if is_number(quantile) and abs(level - quantile) < 1e-7:
+            return position
+    raise InputError(f"The quantile {quantile!r} was not fitted. Choose among {list(quantiles)}.")
 
 
 def is_number(value: Any) -> bool:

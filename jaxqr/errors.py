@@ -1,5 +1,8 @@
 """The errors and the warning that jaxqr raises."""
 
+import inspect
+import warnings
+
 
 class InputError(ValueError):
     """A column, row, file or argument cannot be used. The message names it and says what to do."""
@@ -11,3 +14,12 @@ class SamplingError(RuntimeError):
 
 class JaxqrWarning(UserWarning):
     """The result stands, but something about it needs a look: dropped rows, chains that disagree."""
+
+
+def warn(*messages: str) -> None:
+    """Give each message as a `JaxqrWarning`, from the nearest line of the user's own code."""
+    frame, depth = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxqr":
+        frame, depth = frame.f_back, depth + 1
+    for message in messages:
+        warnings.warn(message, JaxqrWarning, stacklevel=depth)

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxqr.api.result import Fit
+from jaxqr.api.result import Fit, view_of
 from jaxqr.charts.chains import draw_traces
 from jaxqr.charts.counts import draw_response
 from jaxqr.charts.coverage import draw_calibration
@@ -29,24 +29,24 @@ def response(data: Any, column: str, *, log: bool | None = None) -> Figure:
 
 def traces(fit: Fit, quantile: float | None = None, terms: Terms = None) -> Figure:
     """Traces and densities of the coefficients, sigma, each random effect's variance phi^2, and lambda^2."""
-    return draw_traces(fit, quantile, terms).finish()
+    return draw_traces(view_of(fit), quantile, terms).finish()
 
 
 def coefficients(fit: Fit, terms: Terms = None, *, level: float = 0.95, interval: str = "robust") -> Figure:
     """The fixed effects against the quantile level, with the intervals of `fit.summary(level, interval)`."""
-    return draw_coefficients(fit, terms, level, interval).finish()
+    return draw_coefficients(view_of(fit), terms, level, interval).finish()
 
 
 def influence(fit: Fit, quantile: float | None = None, terms: Terms = None, *, factor: str | None = None) -> Figure:
     """How each coefficient would move without each subject, as in `fit.influence(factor)`."""
-    return draw_influence(fit, quantile, terms, factor).finish()
+    return draw_influence(view_of(fit), quantile, terms, factor).finish()
 
 
 def caterpillar(
     fit: Fit, quantile: float | None = None, terms: Terms = None, *, factor: str | None = None, level: float = 0.95
 ) -> Figure:
     """The ranked random effects of every grouping factor, or of one, as in `fit.subject_effects(level)`."""
-    return draw_caterpillar(fit, quantile, terms, factor, level).finish()
+    return draw_caterpillar(view_of(fit), quantile, terms, factor, level).finish()
 
 
 def fan(
@@ -66,9 +66,11 @@ def fan(
         unseen: `"typical"`, a subject whose effects are zero, or `"population"`, with the effects integrated out.
         log: Whether the counts have a log axis. By default, if their tail is long.
     """
-    return draw_fan(fit, covariate, at, unseen, level, interval, log).finish()
+    return draw_fan(view_of(fit), covariate, at, unseen, level, interval, log).finish()
 
 
 def calibration(fit_or_table: Fit | pd.DataFrame) -> Figure:
     """P(y < q) to P(y <= q) against p: in sample from a fit, or held out from the table of `cross_validate`."""
-    return draw_calibration(fit_or_table).finish()
+    if isinstance(fit_or_table, Fit):
+        return draw_calibration(fit_or_table.calibration(), held_out=False).finish()
+    return draw_calibration(fit_or_table, held_out=True).finish()

@@ -14,7 +14,8 @@ def facts(posterior: Posterior) -> dict[str, str]:
     """The model, the data and the run, by heading."""
     design, model, settings = posterior.design, posterior.model, posterior.settings
     units = [*design.groupings, *filter(None, [design.cluster])]
-    options = [f"{name} {design.recipe[name]}" for name in ("weights", "exposure") if design.recipe[name]]
+    headings = {"weights": f"{design.recipe['weight_type'] or ''} weights".strip(), "exposure": "exposure"}
+    options = [f"{heading} {design.recipe[name]}" for name, heading in headings.items() if design.recipe[name]]
     data = [
         f"{len(design.counts):,} rows",
         *(f"{len(each.levels):,} levels of {each.name}" for each in units),
@@ -71,9 +72,9 @@ def table_text(summary: pd.DataFrame) -> str:
     return f"{interval_caption(summary)}\n\n{header}\n" + "\n\n".join(levels)
 
 
-def describe(posterior: Posterior, summary: pd.DataFrame, notes: list[str]) -> str:
+def describe(facts: dict[str, str], summary: pd.DataFrame, notes: list[str]) -> str:
     """What `print(fit)` shows; without notes, no heading for them."""
-    lines = [_wrapped(f"{heading}:".ljust(11), text) for heading, text in facts(posterior).items()]
+    lines = [_wrapped(f"{heading}:".ljust(11), text) for heading, text in facts.items()]
     remarks = ["", "Notes:", *(_wrapped("- ", note) for note in notes)] if notes else []
     return "\n".join([*lines, "", table_text(summary), *remarks])
 

@@ -1,15 +1,19 @@
 """From options and tables to posteriors."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxqr.analysis.diagnostics.convergence import diagnostics
+from jaxqr.analysis.diagnostics.inputs import input_notes
 from jaxqr.analysis.diagnostics.notes import TARGET_RHAT
-from jaxqr.analysis.inference.summary import diagnostics
-from jaxqr.api.options import check_identified, make_model, make_settings
+from jaxqr.api.checking import check_identified, make_model, make_settings
+from jaxqr.api.options import Options
 from jaxqr.design import build_design
+from jaxqr.errors import warn
 from jaxqr.files import PathLike
 from jaxqr.posterior.collection import collect
 from jaxqr.posterior.record import Posterior
@@ -23,16 +27,24 @@ from jaxqr.table import as_frame
 class Job:
     """A formula with checked options, ready for one table or many."""
 
-    def __init__(self, formula: str, options: dict[str, Any]) -> None:
+    def __init__(self, formula: str, options: Options) -> None:
         self.formula, self.options = formula, options
-        self.model = make_model(options["prior"], options["smoothing"], options["sampler"], options["zeta"])
+        self.model = make_model(options)
         self.settings = make_settings(options)
         self.sections = 0  # The first table decides.
 
     def prepare(self, data: Any) -> Prepared:
         """Check a table and make its panel."""
-        columns = {name: self.options[name] for name in ("weights", "exposure", "cluster")}
-        design = build_design(self.formula, as_frame(data), **columns)
+        options = self.options
+        design = build_design(
+            self.formula,
+            as_frame(data),
+            weights=options.weights,
+            weight_type=options.weight_type,
+            exposure=options.exposure,
+            cluster=options.cluster,
+        )
+        warn(*input_notes(design))
         check_identified(design, self.model)
         self.sections = self.sections or count_sections(len(design.counts), len(design.terms), self.settings)
         return prepare(design, self.model.prior, self.settings.dtype, self.sections)
@@ -45,7 +57,7 @@ class Job:
             shapes.setdefault((structure, *map(np.shape, leaves)), []).append(position)
         posteriors: dict[int, Posterior] = {}
         for number, positions in enumerate(shapes.values()):
-            path = self.options["checkpoint"]
+            path = self.options.checkpoint
             batch = self._sample_alike(
                 [prepared[each] for each in positions],
                 [streams[each] for each in positions],
@@ -66,5 +78,5 @@ class Job:
             return max(factor, 1.5) if any(table["rhat"].max() >= TARGET_RHAT for table in tables) else factor
 
         panels = [each.panel for each in prepared]
-        extras = {"sections": self.sections, "progress": self.options["progress"], "checkpoint": checkpoint}
-        return posteriors(run(panels, streams, self.model, self.settings, shortfall=shortfall, **extras))
+        sample = partial(run, sections=self.sections, progress=self.options.progress, checkpoint=checkpoint)
+        return posteriors(sample(panels, streams, self.model, self.settings, shortfall=shortfall))

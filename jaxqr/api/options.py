@@ -1,111 +1,129 @@
-"""Check the options of a fit, before any work."""
+"""The options of a fit, each declared once. They make `jaxqr.fit`'s signature and help, and the command's flags."""
 
-from collections.abc import Iterable
-from dataclasses import asdict, replace
-from typing import Any
+import inspect
+import textwrap
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from functools import wraps
+from typing import Any, Literal, NamedTuple, ParamSpec, Protocol, TypeVar
 
-import jax
-import numpy as np
-
-from jaxqr.checks import choice, is_number, probability, whole
-from jaxqr.design import Design
-from jaxqr.errors import InputError
-from jaxqr.runner.settings import Settings
-from jaxqr.sampler.priors import PRIORS, PaperPrior, Prior
+from jaxqr.checks import choice
+from jaxqr.design.weights import WEIGHT_TYPES
+from jaxqr.files import PathLike
+from jaxqr.sampler.priors import PRIORS, Prior
 from jaxqr.sampler.smoothing import SMOOTHINGS, Jitter
-from jaxqr.sampler.state import Model
 from jaxqr.sampler.sweeps import SWEEPS
 
 DTYPES = ("float64", "float32")
 SHARDS = ("auto", "lanes", "subjects")
 CORRECTIONS = ("jackknife",)
-FEWEST_DRAWS = 4  # Two in each half of a chain, for R-hat.
-MOST_LANES = 10**6
-MOST_EXTREME_LEVEL = 1e-4  # Single-precision noise cannot resolve a tail much beyond it.
+
+Kind = Literal["levels", "count", "number", "column", "path", "switch"] | tuple[str, ...]
+"""What an option takes: a kind of value, or one of some words."""
 
 
-def make_model(prior: str | Prior, smoothing: str, sampler: str, zeta: float | None) -> Model:
-    """The model that the options name."""
-    chosen = prior if isinstance(prior, Prior) else PRIORS[choice("prior", prior, PRIORS)]
-    way = SMOOTHINGS[choice("smoothing", smoothing, SMOOTHINGS)]
-    if zeta is not None:
-        if not isinstance(way, Jitter):
-            raise InputError('zeta belongs to the jitter. Leave it out under smoothing="interval".')
-        way = replace(way, zeta=probability("zeta", zeta))
-    return Model(_checked_prior(chosen), way, choice("sampler", sampler, SWEEPS))
+class Declaration(NamedTuple):
+    """What the help and the command line need to know of an option."""
+
+    name: str
+    default: Any
+    kind: Kind
+    explanation: str
 
 
-def make_settings(options: dict[str, Any]) -> Settings:
-    """The run that the options name."""
-    thin = whole("thin", options["thin"], 1)
-    draws = whole("draws", options["draws"], FEWEST_DRAWS * thin)
-    target, cap, effect_draws = options["target_ess"], options["max_draws"], options["effect_draws"]
-    if target is not None and not (is_number(target) and target > 0):
-        raise InputError(f"target_ess must be a positive number, not {target!r}.")
-    if cap is not None and target is None:
-        raise InputError("max_draws is the cap for target_ess. Set target_ess too, or set draws instead.")
-    dtype = options["dtype"]
-    settings = Settings(
-        quantiles=_quantiles(options["quantiles"]),
-        replicates=whole("replicates", options["replicates"], 1),
-        draws=draws,
-        warmup=whole("warmup", options["warmup"], 0),
-        thin=thin,
-        seed=whole("seed", options["seed"], 0),
-        dtype=choice("dtype", np.dtype(dtype).name if isinstance(dtype, type | np.dtype) else dtype, DTYPES),
-        shard=choice("shard", options["shard"], SHARDS),
-        effect_draws=None if effect_draws is None else whole("effect_draws", effect_draws, 1),
-        target_ess=None if target is None else float(target),
-        max_draws=whole("max_draws", cap, draws) if cap is not None else 50 * draws if target else draws,
+def _option(default: Any, kind: Kind, explanation: str) -> Any:
+    return field(default=default, metadata={"kind": kind, "explanation": explanation})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """As the user gave them. `jaxqr.api.checking` checks them."""
+
+    quantiles: float | Iterable[float] = _option(
+        (0.25, 0.5, 0.75), "levels", "One level or several, each strictly between 0 and 1."
     )
-    if settings.warmup + settings.max_draws >= 2**31 or settings.replicates * len(settings.quantiles) > MOST_LANES:
-        sweeps, lanes = settings.warmup + settings.max_draws, settings.replicates * len(settings.quantiles)
-        raise InputError(
-            f"{lanes:,} chains of {sweeps:,} sweeps would need at least {16 * lanes * sweeps / thin / 2**30:,.0f} GiB, "
-            f"and pass the limits of {MOST_LANES:,} chains and {2**31:,} sweeps. Ask for fewer draws or replicates."
+    replicates: int = _option(8, "count", "The number of chains at each level.")
+    draws: int = _option(1000, "count", "Sweeps of each chain after warm-up.")
+    warmup: int = _option(500, "count", "Sweeps of each chain to discard.")
+    seed: int = _option(0, "count", "The same seed gives the same result.")
+    prior: str | Prior = _option(
+        "normal", tuple(PRIORS), "Weak and proper; the lasso on standardised columns; or the paper's."
+    )
+    smoothing: str = _option(
+        "jitter", tuple(SMOOTHINGS), "Jitter redrawn each sweep, or once a replicate; or the counts' own likelihood."
+    )
+    sampler: str = _option("blocked", tuple(SWEEPS), "The exact sampler, or the paper's steps as printed.")
+    weights: str | None = _option(None, "column", "A column of weights. Say what they stand for with weight_type.")
+    exposure: str | None = _option(None, "column", "A column whose logarithm is added to the offset.")
+    cluster: str | None = _option(None, "column", "Without random effects, the column that intervals cluster on.")
+    correction: str | None = _option(None, CORRECTIONS, "Correct the coefficients for short-panel bias.")
+    zeta: float | None = _option(None, "number", f"The jitter's floor, {Jitter().zeta:g} by default.")
+    thin: int = _option(1, "count", "Keep one in so many draws.")
+    effect_draws: int | None = _option(
+        None, "count", "Draws of the random effects to keep at each level. By default, up to 8,000."
+    )
+    target_ess: float | None = _option(
+        None, "count", "Go on until every parameter has this ESS and an R-hat under 1.01."
+    )
+    max_draws: int | None = _option(None, "count", "The cap on draws under target_ess; by default 50 times draws.")
+    dtype: str = _option("float64", DTYPES, "The precision of the sampler.")
+    shard: str = _option("auto", SHARDS, "What several devices split between them; by default, as memory demands.")
+    checkpoint: PathLike | None = _option(None, "path", "A file to save progress to. The same call resumes from it.")
+    progress: bool | None = _option(None, "switch", "Show a progress bar. By default, on a terminal or in a notebook.")
+    weight_type: str | None = _option(
+        None,
+        WEIGHT_TYPES,
+        "Whether a weight counts repeated rows, or is a survey's, whose scale does not matter. "
+        "Unset, a weight of 2 equals the row written twice.",
+    )
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Options":
+        """From keyword arguments, with a hint for a misspelt name."""
+        return cls(**{choice("An option", name, DECLARED): value for name, value in given.items()})
+
+
+DECLARED = {each.name: Declaration(each.name, each.default, **each.metadata) for each in fields(Options)}
+
+Keywords = ParamSpec("Keywords")
+Result = TypeVar("Result", covariant=True)
+
+
+class _TakesKeywords(Protocol[Keywords, Result]):
+    def __call__(self, formula: str, data: Any, *args: Keywords.args, **options: Keywords.kwargs) -> Result: ...
+
+
+def as_keywords(
+    record: Callable[Keywords, Options],
+) -> Callable[[Callable[[str, Any, Options], Result]], _TakesKeywords[Keywords, Result]]:
+    """Let f(formula, data, options) be called as f(formula, data, draws=..., seed=...).
+
+    Type checkers, `help` and `inspect` all see each option as a keyword. The docstring's `{options}` lists them.
+    """
+
+    def decorate(function: Callable[[str, Any, Options], Result]) -> _TakesKeywords[Keywords, Result]:
+        own = inspect.signature(function)
+        *leading, _ = own.parameters.values()
+        signature = own.replace(parameters=[*leading, *inspect.signature(record).parameters.values()])
+
+        @wraps(function)
+        def with_keywords(*args: Any, **keywords: Any) -> Result:
+            given = signature.bind(*args, **keywords)
+            formula, data = given.args
+            return function(formula, data, Options(**given.kwargs))
+
+        listed = (
+            textwrap.fill(f"{each.name}: {each.explanation}{_words(each.kind)}", 108, subsequent_indent="    ")
+            for each in DECLARED.values()
         )
-    return settings
+        arguments = textwrap.indent("\n".join(listed), "    ").lstrip()
+        with_keywords.__doc__ = inspect.cleandoc(function.__doc__ or "").format(options=arguments)
+        with_keywords.__signature__ = signature  # type: ignore[attr-defined]
+        with_keywords.__kwdefaults__ = {each.name: each.default for each in DECLARED.values()}  # type: ignore[attr-defined]
+        return with_keywords
+
+    return decorate
 
 
-def check_identified(design: Design, model: Model) -> None:
-    """Refuse a model whose covariance the data and the prior leave undefined."""
-    prior = model.prior
-    if SWEEPS[model.sampler].shape_per_row * design.weights.sum() + prior.sigma_shape <= 0:
-        raise InputError("The posterior of sigma is improper: the rows weigh too little. Raise sigma_shape.")
-    for grouping in design.groupings:
-        levels, effects = len(grouping.levels), len(grouping.terms)
-        if isinstance(prior, PaperPrior):
-            # Each random effect that is also a fixed one costs the variance a degree of freedom.
-            if (levels - 1) * effects / 2 + prior.variance_shape <= 0:
-                raise InputError(
-                    f"With {levels} levels of {grouping.name!r}, this prior leaves their variance improper. "
-                    'Use prior="normal", or raise variance_shape.'
-                )
-        elif levels <= max(grouping.blocks):
-            raise InputError(
-                f"{grouping.name!r} has {levels} levels, too few for {max(grouping.blocks)} correlated effects. "
-                "Use || to make them independent, or make the factor a fixed effect."
-            )
-
-
-def _quantiles(quantiles: Any) -> tuple[float, ...]:
-    listed = quantiles.tolist() if hasattr(quantiles, "tolist") else quantiles
-    listed = list(listed) if isinstance(listed, Iterable) and not isinstance(listed, str) else [listed]
-    # Rounding makes the 0.30000000000000004 of a range the 0.3 that its user will ask for.
-    levels = tuple(round(probability("A quantile", each), 12) for each in listed)
-    if not levels or len(set(levels)) < len(levels):
-        raise InputError(f"quantiles must list one or more different levels, not {quantiles!r}.")
-    if min(min(levels), round(1 - max(levels), 12)) < MOST_EXTREME_LEVEL:
-        raise InputError(f"A quantile must lie from {MOST_EXTREME_LEVEL:g} to {1 - MOST_EXTREME_LEVEL:g}.")
-    return levels
-
-
-def _checked_prior(prior: Prior) -> Prior:
-    for name, value in asdict(prior).items():
-        # An inverse gamma may be improper, as the paper's are.
-        least = -np.inf if name in ("sigma_shape", "variance_shape") else 0
-        may_be_zero = name in ("sigma_scale", "variance_scale")
-        if not is_number(value) or value < least or (value == least and not may_be_zero):
-            wanted = "a finite number" if least else "zero or positive" if may_be_zero else "positive"
-            raise InputError(f"The prior's {name} must be {wanted}, not {value!r}.")
-    return jax.tree.map(float, prior)
+def _words(kind: Kind) -> str:
+    return f" One of {', '.join(map(repr, kind))}." if isinstance(kind, tuple) else ""

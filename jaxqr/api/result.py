@@ -1,8 +1,7 @@
 """What `jaxqr.fit` returns."""
 
-import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,20 +10,15 @@ import numpy as np
 import pandas as pd
 
 from jaxqr.analysis import text
-from jaxqr.analysis.diagnostics import notes
-from jaxqr.analysis.diagnostics.calibration import calibration
+from jaxqr.analysis.diagnostics.calibration import in_sample
 from jaxqr.analysis.diagnostics.criteria import criteria
-from jaxqr.analysis.diagnostics.influence import influence
 from jaxqr.analysis.diagnostics.sensitivity import sensitivity
 from jaxqr.analysis.inference import effects
-from jaxqr.analysis.inference.summary import diagnostics, summarise
-from jaxqr.analysis.inference.uncertainty import Uncertainty
-from jaxqr.analysis.prediction import quantiles as prediction
-from jaxqr.analysis.prediction.marginal import marginal_effects
-from jaxqr.analysis.prediction.pointwise import replicated_counts
+from jaxqr.analysis.separate import SeparateAnalysis
+from jaxqr.analysis.view import FitView
 from jaxqr.checks import whole
 from jaxqr.design import Rows, build_rows
-from jaxqr.errors import JaxqrWarning
+from jaxqr.errors import InputError
 from jaxqr.files import PathLike
 from jaxqr.panel import Panel
 from jaxqr.posterior.record import Posterior
@@ -72,7 +66,7 @@ class Fit:
     @property
     def notes(self) -> list[str]:
         """Anything doubtful about the fit, in plain language."""
-        return notes.notes(self._robust, self._diagnostics)
+        return list(self._analysis.notes)
 
     def summary(self, level: float = 0.95, interval: str = "robust") -> pd.DataFrame:
         """`quantile, kind, term, mean, sd, lower, upper, rhat, ess`. Warns when the chains have not converged.
@@ -80,9 +74,7 @@ class Fit:
         Robust intervals are for the fixed effects, whose `sd` is then the robust standard error.
         `attrs["interval"]` says which interval the table holds.
         """
-        table = summarise(self._uncertainty(interval), self._diagnostics, level)
-        _warn(notes.sampling_notes(self._posterior, self._diagnostics), stacklevel=3)
-        return table
+        return self._analysis.summary(level, interval)
 
     def predict(self, new: Any = None, scale: str = "count", *, unseen: str = "typical") -> pd.DataFrame:
         """Quantiles of the fitted rows or of `new`, on their index, with a column for each level.
@@ -92,7 +84,7 @@ class Fit:
             unseen: For a subject that the fit never saw, the quantile of the `"typical"` subject, whose effects
                 are zero, or of the `"population"`, with the effects integrated out.
         """
-        return prediction.predict(self._posterior, self._rows(new), scale, unseen)
+        return self._analysis.predict(self._rows(new), scale, unseen)
 
     def predict_interval(
         self,
@@ -104,20 +96,20 @@ class Fit:
         interval: str = "robust",
     ) -> pd.DataFrame:
         """`row, quantile, estimate, lower, upper`: the quantiles of `predict`, each with its interval."""
-        return prediction.predict_interval(self._uncorrected(interval), self._rows(new), scale, unseen, level)
+        return self._analysis.predict_interval(self._rows(new), scale, unseen, level, interval)
 
     def posterior_predictive(self, quantile: float, new: Any = None, *, seed: int = 0) -> pd.DataFrame:
         """Counts drawn from one level's model, a column for each draw. Needs `smoothing="interval"`.
 
         Each row of a subject that the fit never saw gets effects of its own, so do not sum such rows by subject.
         """
-        rows, position = self._rows(new), self._posterior.position(quantile)
-        counts = replicated_counts(self._posterior, position, rows, whole("seed", seed, 0))
-        return pd.DataFrame(np.concatenate(counts).T, rows.index).rename_axis(columns="draw")
+        rows = self._rows(new)
+        counts = self._analysis.predictive_draws(quantile, rows, whole("seed", seed, 0))
+        return pd.DataFrame(counts.T, rows.index).rename_axis(columns="draw")
 
     def subject_effects(self, level: float = 0.95) -> pd.DataFrame:
         """`quantile, factor, subject, term, mean, sd, lower, upper`: the random effects, with posterior intervals."""
-        return effects.subject_effects(self._posterior, level)
+        return self._analysis.subject_effects(level)
 
     def ratios(self, level: float = 0.95, interval: str = "robust") -> pd.DataFrame:
         """`quantile, term, ratio, lower, upper`: by what factor one unit of a term multiplies the quantile less p."""
@@ -134,13 +126,14 @@ class Fit:
         """`quantile, variable, comparison, estimate, se, lower, upper, p_value`: effects in counts.
 
         The slope of a continuous column, or the change from a discrete column's first value, averaged over the
-        fitted rows. `at={"age": [20, 40]}` first sets those columns in every row, and adds them to the result.
+        fitted rows. Its error counts the sampling of the subjects, so it holds for their population.
+        `at={"age": [20, 40]}` first sets those columns in every row, and adds them to the result.
         """
-        return marginal_effects(self._uncorrected(interval), variables, at, level)
+        return self._analysis.marginal_effects(variables, at, level, interval)
 
     def contrast(self, weights: Mapping[str, float], *, level: float = 0.95, interval: str = "robust") -> pd.DataFrame:
         """`quantile, contrast, estimate, se, lower, upper, p_value` of a weighted sum such as `{"a": 1, "b": -1}`."""
-        return effects.contrast(self._uncertainty(interval), weights, level)
+        return effects.contrast(self._analysis.uncertainty(interval), weights, level)
 
     def compare_quantiles(
         self, first: float, second: float, weights: Mapping[str, float] | None = None, *, level: float = 0.95
@@ -149,7 +142,7 @@ class Fit:
 
         The two levels' covariance comes from the subjects' scores; with too few subjects it is taken as zero.
         """
-        return effects.compare_quantiles(self._uncertainty("robust"), first, second, weights, level)
+        return effects.compare_quantiles(self._analysis.uncertainty("robust"), first, second, weights, level)
 
     def criteria(self) -> pd.DataFrame:
         """`quantile, poisson_nll, poisson_dic, nll, dic, effective_parameters, check_loss`, all in sample."""
@@ -157,14 +150,14 @@ class Fit:
 
     def calibration(self) -> pd.DataFrame:
         """`quantile, check_loss, se, below, at_or_below` in sample; `cross_validate` gives them held out."""
-        return calibration(self._posterior.design, self.quantiles, self.predict().to_numpy().T)
+        return in_sample(self._analysis)
 
     def influence(self, factor: str | None = None) -> pd.DataFrame:
         """`quantile, subject, term, change`: how the posterior mean would move, were that subject dropped.
 
         The subjects are the levels of `factor`, by default the one with most levels.
         """
-        return influence(self._posterior, factor)
+        return self._analysis.influence(factor)
 
     def sensitivity(self) -> pd.DataFrame:
         """`quantile, kind, term, parameter, derivative, mcse`: how each posterior mean moves with each setting.
@@ -200,39 +193,27 @@ class Fit:
         """Write one self-contained HTML page."""
         from jaxqr.report import write_report
 
-        write_report(self, path)
+        write_report(self._analysis, path)
 
     def __repr__(self) -> str:
-        return text.describe(self._posterior, summarise(self._robust, self._diagnostics, 0.95), self.notes)
+        return text.describe(self._analysis.facts, self._analysis.table, self.notes)
 
     def _repr_html_(self) -> str:
         from jaxqr.report import notebook_table
 
-        return notebook_table(self)
+        return notebook_table(self._analysis)
 
     @cached_property
-    def _diagnostics(self) -> pd.DataFrame:
-        return diagnostics(self._posterior)
-
-    @cached_property
-    def _robust(self) -> Uncertainty:
-        return Uncertainty(self._posterior)
-
-    def _uncertainty(self, interval: str) -> Uncertainty:
-        chosen = self._robust if interval == "robust" else Uncertainty(self._posterior, interval)
-        _warn(notes.fallback_notes(chosen), stacklevel=4)
-        return chosen
-
-    def _uncorrected(self, interval: str) -> Uncertainty:
-        """Predictions pair beta with the subjects' effects, which the jackknife does not correct."""
-        plain = Fit(replace(self._posterior, correction=None)) if self._posterior.correction else self
-        return plain._uncertainty(interval)
+    def _analysis(self) -> SeparateAnalysis:
+        return SeparateAnalysis(self._posterior)
 
     def _rows(self, new: Any) -> Rows:
         design = self._posterior.design
         return design if new is None else build_rows(design, as_frame(new))
 
 
-def _warn(messages: Iterable[str], stacklevel: int) -> None:
-    for message in messages:
-        warnings.warn(message, JaxqrWarning, stacklevel=stacklevel)
+def view_of(fit: Fit) -> FitView:
+    """What plots, the report and the command line read of a fit."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"This needs the result of jaxqr.fit or jaxqr.load, not a {type(fit).__name__}.")
+    return fit._analysis

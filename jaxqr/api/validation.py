@@ -1,6 +1,5 @@
 """Judge a model on rows that it did not see."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -8,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from jaxqr.analysis.diagnostics.calibration import calibration
+from jaxqr.analysis.diagnostics.convergence import diagnostics
 from jaxqr.analysis.diagnostics.notes import sampling_notes
 from jaxqr.analysis.inference.clusters import subjects
-from jaxqr.analysis.inference.summary import diagnostics
 from jaxqr.analysis.prediction.quantiles import predict
-from jaxqr.api.fitting import with_defaults
 from jaxqr.api.folds import row_folds, subject_folds
 from jaxqr.api.job import Job
+from jaxqr.api.options import Options
 from jaxqr.checks import choice, whole
 from jaxqr.design import Design, Rows
-from jaxqr.errors import InputError, JaxqrWarning
+from jaxqr.errors import InputError, warn
 from jaxqr.preparation.panel import keep_rows
 from jaxqr.table import as_frame
 
@@ -37,7 +36,7 @@ def cross_validate(
     """
     if options.get("correction") is not None:
         raise InputError("The jackknife does not change predictions, so cross_validate has no use for correction.")
-    job, frame = Job(formula, with_defaults(options)), as_frame(data)
+    job, frame = Job(formula, Options.of(options)), as_frame(data)
     frame = frame if frame.index.is_unique else frame.reset_index(drop=True)
     prepared = job.prepare(frame)
     design = prepared.design
@@ -50,7 +49,7 @@ def cross_validate(
         predicted[:, held] = predict(posterior, _held_out_rows(design, held), "count", "population").to_numpy().T
     doubts = (note for each in posteriors for note in sampling_notes(each, diagnostics(each)))
     if doubt := next(doubts, None):
-        warnings.warn(f"In a fold: {doubt}", JaxqrWarning, stacklevel=2)
+        warn(f"In a fold: {doubt}")
     return calibration(design, job.settings.quantiles, predicted)
 
 

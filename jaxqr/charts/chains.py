@@ -4,20 +4,19 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from jaxqr.api.result import Fit
+from jaxqr.analysis.view import FitView
 from jaxqr.charts.canvas import BLUE, GREY, SMALL, Sheet, name_panel
 from jaxqr.charts.scales import DENSITY_CELLS, smoothed
-from jaxqr.charts.selection import DEFAULT_PANELS, Terms, choose_level, choose_terms, posterior_of
-from jaxqr.posterior.parameters import Parameter, parameters
+from jaxqr.charts.selection import DEFAULT_PANELS, Terms, choose_level, choose_terms
+from jaxqr.posterior.parameters import Parameter
 
 MOST_POINTS = 1000
 LONG_TAIL = 30
 
 
-def draw_traces(fit: Fit, quantile: float | None = None, terms: Terms = None) -> Sheet:
+def draw_traces(view: FitView, quantile: float | None = None, terms: Terms = None) -> Sheet:
     """A panel for each parameter, with its density in the right margin."""
-    posterior = posterior_of(fit)
-    quantile, found = choose_level(posterior, quantile), parameters(posterior)
+    quantile, found = choose_level(view, quantile), view.parameters
     if terms is None:
         # Sigma and the variances mix worst, so it is the coefficients that give way.
         others = [each for each in found if each.kind != "fixed" and not each.term.startswith("cor(")]
@@ -27,13 +26,13 @@ def draw_traces(fit: Fit, quantile: float | None = None, terms: Terms = None) ->
     else:
         names, remark = choose_terms(terms, [each.term for each in found])
         shown = [next(each for each in found if each.term == name) for name in names]
-    replicates, length = posterior.scale.shape[1:]
+    replicates, length = found[0].draws.shape[1:]
     stride = -(-length // MOST_POINTS)
     thinned = f", one draw in {stride}" * (stride > 1)
     caption = f"Quantile {quantile:g}: the trace of each replicate{thinned}, and the density of all draws."
     sheet = Sheet(len(shown), caption + remark, 2.1)
     for panel, parameter in zip(sheet.panels, shown, strict=True):
-        title, draws = _as_shown(parameter, posterior.position(quantile))
+        title, draws = _as_shown(parameter, view.quantiles.index(quantile))
         # A variance's rare excursions would flatten the rest of its trace.
         log = parameter.kind != "fixed" and draws.min() > 0 and draws.max() > LONG_TAIL * np.median(draws)
         for chain, colour in zip(draws, colormaps["viridis"](np.linspace(0, 0.85, replicates)), strict=True):

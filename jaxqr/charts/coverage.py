@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from jaxqr.api.result import Fit
 from jaxqr.charts.canvas import BLUE, GREY, VERMILION, Sheet, name_panel
 from jaxqr.errors import InputError
 
@@ -11,9 +10,8 @@ COLUMNS = ["quantile", "below", "at_or_below"]
 SLACK = 0.01  # Large counts seldom tie, so their bars are too short to meet the diagonal exactly.
 
 
-def draw_calibration(source: Fit | pd.DataFrame) -> Sheet:
+def draw_calibration(table: pd.DataFrame, *, held_out: bool) -> Sheet:
     """A bar for each level, which meets the diagonal if that level is calibrated."""
-    table = source.calibration() if isinstance(source, Fit) else source
     if not isinstance(table, pd.DataFrame) or not set(COLUMNS) <= set(table.columns) or table.empty:
         raise InputError(
             f"Pass a fit, or the table of jaxqr.cross_validate, with rows and the columns {', '.join(COLUMNS)}."
@@ -21,7 +19,7 @@ def draw_calibration(source: Fit | pd.DataFrame) -> Sheet:
     levels, below, at_or_below = shares = table[COLUMNS].apply(pd.to_numeric, errors="coerce").to_numpy(float).T
     if not ((shares >= 0) & (shares <= 1 + 1e-9)).all():
         raise InputError(f"The columns {', '.join(COLUMNS)} must hold numbers from 0 to 1.")
-    where = " of the fitted rows" * isinstance(source, Fit)
+    where = "" if held_out else " of the fitted rows"
     sheet = Sheet(1, f"Calibration{where}: each bar runs from P(y < q) to P(y ≤ q), for the predicted quantile q.", 3.6)
     (panel,) = sheet.panels
     panel.plot([0, 1], [0, 1], color=GREY, linewidth=0.8, linestyle="--")

@@ -4,22 +4,22 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxqr.analysis.text import formatted
-from jaxqr.api.result import Fit
+from jaxqr.analysis.view import FitView
 from jaxqr.charts.canvas import BLUE, GREY, SMALL, Sheet, name_panel, shorten
-from jaxqr.charts.selection import MOST_PANELS, Terms, choose_terms, posterior_of
+from jaxqr.charts.selection import MOST_PANELS, Terms, choose_terms
 
 MARKED_LEVELS = 12
 
 
-def draw_coefficients(fit: Fit, terms: Terms = None, level: float = 0.95, interval: str = "robust") -> Sheet:
+def draw_coefficients(view: FitView, terms: Terms = None, level: float = 0.95, interval: str = "robust") -> Sheet:
     """A panel for each term, or with one level, a row for each."""
-    design, summary = posterior_of(fit).design, fit.summary(level, interval)
+    design, summary = view.design, view.summary(level, interval)
     fixed = summary[summary["kind"] == "fixed"].sort_values("quantile").set_index("term")
     intervals = f"{100 * level:g}% intervals: {summary.attrs['interval']}."
     response = shorten(design.response, 44)
-    if len(fit.quantiles) == 1:
+    if len(view.quantiles) == 1:
         chosen, remark = choose_terms(terms, design.terms, MOST_PANELS)
-        caption = f"Coefficients for {response} at quantile {fit.quantiles[0]:g}. {intervals}{remark}"
+        caption = f"Coefficients for {response} at quantile {view.quantiles[0]:g}. {intervals}{remark}"
         sheet = Sheet(1, caption, 0.9 + 0.36 * len(chosen))
         _forest(sheet.panels[0], fixed.loc[chosen])
         return sheet

@@ -9,12 +9,10 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-from jaxqr.analysis.prediction.quantiles import predict_interval
-from jaxqr.api.result import Fit
+from jaxqr.analysis.view import FitView
 from jaxqr.charts.canvas import GREY, Sheet, name_panel, shorten
 from jaxqr.charts.profile import Sweep, held_values, sweep, unseen_rows
 from jaxqr.charts.scales import count_axis, use_log
-from jaxqr.charts.selection import posterior_of
 from jaxqr.checks import choice
 from jaxqr.design import Design
 from jaxqr.errors import InputError
@@ -25,7 +23,7 @@ MOST_HELD = 12
 
 
 def draw_fan(
-    fit: Fit,
+    view: FitView,
     covariate: str,
     at: Mapping[str, Any] | None = None,
     unseen: str = "typical",
@@ -34,13 +32,13 @@ def draw_fan(
     log: bool | None = None,
 ) -> Sheet:
     """Lines with bands over a quantity, points with bars over categories."""
-    design = posterior_of(fit).design
+    design = view.design
     if not design.covariates:
         raise InputError("The model has no covariate to draw a fan over.")
     along = sweep(design, choice("covariate", covariate, design.covariates))
-    held, uncertainty = held_values(design, covariate, at), fit._uncorrected(interval)
-    table = predict_interval(uncertainty, unseen_rows(design, covariate, along.values, held), "count", unseen, level)
-    levels = _spread_levels(fit.quantiles)
+    held = held_values(design, covariate, at)
+    table = view.predict_interval(unseen_rows(design, covariate, along.values, held), "count", unseen, level, interval)
+    levels, kind = _spread_levels(view.quantiles), table.attrs["interval"]
     table = table[table["quantile"].isin(levels)]
 
     # Counts over different exposures are not comparable with one curve.
@@ -50,9 +48,9 @@ def draw_fan(
     points = np.sort(random.permutation(visible)[:MOST_POINTS])
     remarks = [
         _subject_remark(design, unseen),
-        f"{100 * level:g}% intervals: {uncertainty.description}.",
+        f"{100 * level:g}% intervals: {kind}.",
         _held_remark(held),
-        f"Drawn: {len(levels)} of {len(fit.quantiles)} levels." * (len(levels) < len(fit.quantiles)),
+        f"Drawn: {len(levels)} of {len(view.quantiles)} levels." * (len(levels) < len(view.quantiles)),
         f"The {len(along.values)} commonest categories." * (len(visible) < len(counts)),
         f"Dots: {len(points):,} of the {len(counts):,} rows" if len(points) < len(counts) else "Dots: all rows",
     ]
@@ -69,7 +67,8 @@ def draw_fan(
     bottom = min(counts[points].min(), table["lower"].min())
     # A wild upper bound must not squeeze the data.
     top = max(top, min(table["upper"].max(), 1.5 * top))
-    count_axis(panel, "y", *((0.85 * bottom - 0.15, 1.2 * top) if log else (-0.03 * top, 1.05 * top)), log)
+    low, high = (0.85 * bottom - 0.15, 1.2 * top) if log else (-0.03 * top, 1.05 * top)
+    count_axis(panel, "y", low, high, log)
     _covariate_axis(panel, along)
     unit = " (days)" * (design.frame[covariate].dtype.kind == "m" and not along.categorical)
     name_panel(panel, x=covariate + unit, y=shorten(design.response, 32) + " (log scale)" * log)
@@ -120,8 +119,9 @@ def _covariate_axis(panel: Axes, along: Sweep) -> None:
     if along.categorical:
         names = [shorten(each, 20) for each in along.values]
         slanted = len(names) * max(map(len, names)) > 36
-        slant: dict[str, Any] = {"rotation": 90 if len(names) > 10 else 35, "horizontalalignment": "right"}
-        panel.set_xticks(along.places, names, **(slant | {"rotation_mode": "anchor"} if slanted else {}))
+        angle = 90 if len(names) > 10 else 35
+        slant: dict[str, Any] = {"rotation": angle, "horizontalalignment": "right", "rotation_mode": "anchor"}
+        panel.set_xticks(along.places, names, **(slant if slanted else {}))
         panel.set_xlim(-0.5, len(names) - 0.5)
     elif along.places.dtype.kind == "M":
         locator = AutoDateLocator(minticks=3, maxticks=7)

@@ -1,29 +1,20 @@
-"""Which fit, level and terms a plot shows."""
+"""Which level and terms a plot shows."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
-from jaxqr.api.result import Fit
-from jaxqr.checks import choice
+from jaxqr.analysis.view import FitView
+from jaxqr.checks import choice, fitted_level
 from jaxqr.errors import InputError
-from jaxqr.posterior.record import Posterior
 
 Terms = str | Iterable[str] | None
 DEFAULT_PANELS, MOST_PANELS = 12, 30
 
 
-def posterior_of(fit: Any) -> Posterior:
-    """The record behind a fit."""
-    if not isinstance(fit, Fit):
-        raise InputError(f"This plot needs the result of jaxqr.fit or jaxqr.load, not a {type(fit).__name__}.")
-    return fit._posterior
-
-
-def choose_level(posterior: Posterior, quantile: float | None) -> float:
+def choose_level(view: FitView, quantile: float | None) -> float:
     """The fitted level that was asked for, or else the one nearest the median."""
     if quantile is None:
-        return min(sorted(posterior.quantiles), key=lambda level: round(abs(level - 0.5), 9))
-    return posterior.quantiles[posterior.position(quantile)]
+        return min(sorted(view.quantiles), key=lambda level: round(abs(level - 0.5), 9))
+    return view.quantiles[fitted_level(quantile, view.quantiles)]
 
 
 def choose_terms(terms: Terms, choices: Sequence[str], most: int = DEFAULT_PANELS) -> tuple[list[str], str]:

@@ -5,9 +5,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxqr.analysis.inference.clusters import subjects
-from jaxqr.api.result import Fit
+from jaxqr.analysis.view import FitView
 from jaxqr.charts.canvas import BLUE, GREY, PALE_BLUE, SMALL, VERMILION, Sheet, name_panel, shorten
-from jaxqr.charts.selection import DEFAULT_PANELS, Terms, choose_level, choose_terms, posterior_of
+from jaxqr.charts.selection import DEFAULT_PANELS, Terms, choose_level, choose_terms
 from jaxqr.checks import choice
 
 NAMED_INFLUENCES = 3
@@ -15,19 +15,20 @@ MOST_NAMES = 60
 SPACED_NAMES = 15
 
 
-def scaled_influence(fit: Fit, factor: str | None = None) -> pd.DataFrame:
+def scaled_influence(view: FitView, factor: str | None = None) -> pd.DataFrame:
     """`fit.influence`, with each change also as `errors`, in the standard errors of `fit.summary()`."""
-    table, summary = fit.influence(factor), fit.summary()
+    table, summary = view.influence(factor), view.summary(0.95, "robust")
     errors = summary.loc[summary["kind"] == "fixed", ["quantile", "term", "sd"]]
     table = table.merge(errors, on=["quantile", "term"], how="left")
     return table.assign(errors=table["change"] / table["sd"])
 
 
-def draw_influence(fit: Fit, quantile: float | None = None, terms: Terms = None, factor: str | None = None) -> Sheet:
+def draw_influence(
+    view: FitView, quantile: float | None = None, terms: Terms = None, factor: str | None = None
+) -> Sheet:
     """A panel for each term."""
-    posterior = posterior_of(fit)
-    quantile, (chosen, remark) = choose_level(posterior, quantile), choose_terms(terms, posterior.design.terms)
-    table, unit = scaled_influence(fit, factor), shorten(subjects(posterior.design, factor).name)
+    quantile, (chosen, remark) = choose_level(view, quantile), choose_terms(terms, view.design.terms)
+    table, unit = scaled_influence(view, factor), shorten(subjects(view.design, factor).name)
     table = table[table["quantile"] == quantile]
     caption = (
         f"Quantile {quantile:g}: how each coefficient would move, were one {unit} dropped. "
@@ -40,9 +41,9 @@ def draw_influence(fit: Fit, quantile: float | None = None, terms: Terms = None,
     return sheet
 
 
-def draw_caterpillar(fit: Fit, quantile: float | None, terms: Terms, factor: str | None, level: float) -> Sheet:
+def draw_caterpillar(view: FitView, quantile: float | None, terms: Terms, factor: str | None, level: float) -> Sheet:
     """A panel for each random effect of each factor."""
-    quantile, table = choose_level(posterior_of(fit), quantile), fit.subject_effects(level)
+    quantile, table = choose_level(view, quantile), view.subject_effects(level)
     table = table[table["quantile"] == quantile]
     if factor is not None:
         table = table[table["factor"] == choice("factor", factor, table["factor"].unique())]

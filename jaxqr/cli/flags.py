@@ -7,10 +7,11 @@ from typing import Any
 import click
 
 from jaxqr.analysis.inference.uncertainty import INTERVALS
+from jaxqr.api.options import DECLARED, Declaration
 from jaxqr.api.result import Fit
 from jaxqr.checks import probability
 from jaxqr.cli import values
-from jaxqr.cli.wording import flag
+from jaxqr.cli.wording import flag, with_flags
 from jaxqr.table.options import DATE_ORDERS
 
 Decorator = Callable[[Any], Any]
@@ -52,6 +53,28 @@ summary = together(
     level,
     mirror(Fit.summary, "interval", INTERVALS, "Sandwich intervals clustered on subjects, or the posterior's own."),
 )
+
+_KINDS: dict[str, dict[str, Any]] = {
+    "levels": {"type": values.levels},
+    "count": {"type": values.number, "metavar": "N"},
+    "number": {"type": values.number},
+    "column": {"metavar": "COLUMN"},
+    "path": {"type": PATH},
+    "switch": {},
+}
+
+
+def _declared(option: Declaration) -> Decorator:
+    """The flag for an option of `jaxqr.fit`."""
+    name, default, kind, explanation = option
+    settings = {"type": click.Choice(kind)} if isinstance(kind, tuple) else _KINDS[kind]
+    spelling = f"{flag(name)}/{flag(f'no_{name}')}" if kind == "switch" else flag(name)
+    if kind == "levels":
+        default, explanation = ",".join(map(str, default)), f"{explanation} A list, or a range first:last:step."
+    return click.option(spelling, default=default, help=with_flags(explanation), **settings)
+
+
+fitting = together(*map(_declared, DECLARED.values()))
 
 no_cache = click.option(
     "--no-cache",

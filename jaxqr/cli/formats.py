@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from jaxqr.analysis import text
-from jaxqr.api.result import Fit
+from jaxqr.api.result import Fit, view_of
 from jaxqr.cli.console import remark, show
 from jaxqr.cli.wording import with_flags
 from jaxqr.errors import JaxqrWarning
@@ -22,7 +22,7 @@ def show_summary(fit: Fit, form: str, **interval: Any) -> None:
         table = fit.summary(**interval)
     warned, notes = [str(each.message) for each in caught], fit.notes
     if form == "table":
-        show(text.describe(fit._posterior, table, []) + "\n")
+        show(text.describe(view_of(fit).facts, table, []) + "\n")
     elif form == "csv":
         show(to_csv_text(table), for_machines=True)
         remark("Note", f"{text.interval_caption(table)}.")

@@ -3,11 +3,11 @@
 import re
 from dataclasses import fields
 
-from jaxqr.api.fitting import with_defaults
+from jaxqr.api.options import DECLARED
 from jaxqr.sampler.priors import PRIORS
 
 _READER = ("delimiter", "decimal", "thousands", "header_line", "date_order", "encoding")
-_NAMES = (*with_defaults({}), *_READER, "level", "interval", "scale", "unseen")
+_NAMES = (*DECLARED, *_READER, "level", "interval", "scale", "unseen")
 _ANY = "|".join(_NAMES)
 _COMPOUND = "|".join(name for name in _NAMES if "_" in name)
 _HYPERPARAMETER = "|".join(sorted({field.name for prior in PRIORS.values() for field in fields(prior)}))

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxqr.checks import fitted_level
 from jaxqr.design import Design
-from jaxqr.errors import InputError
 from jaxqr.preparation.basis import Basis
 from jaxqr.runner.settings import Settings
 from jaxqr.sampler.state import Model
@@ -56,10 +56,7 @@ class Posterior:
 
     def position(self, quantile: float) -> int:
         """Where a level lies among those fitted."""
-        for position, level in enumerate(self.quantiles):
-            if isinstance(quantile, float | np.floating) and abs(level - quantile) < 1e-7:
-                return position
-        raise InputError(f"The quantile {quantile!r} was not fitted. Choose among {list(self.quantiles)}.")
+        return fitted_level(quantile, self.quantiles)
 
     def covariances(self, factor: int) -> np.ndarray:
         """Draws of a factor's covariance matrix."""

@@ -5,8 +5,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from jaxqr.analysis import text
-from jaxqr.analysis.inference.summary import summarise
-from jaxqr.api.result import Fit
+from jaxqr.analysis.view import FitView
 
 TEMPLATES = Environment(
     loader=PackageLoader("jaxqr.report"),
@@ -22,13 +21,13 @@ def render(template: str, **values: Any) -> str:
     return TEMPLATES.get_template(template).render(values)
 
 
-def overview(fit: Fit) -> dict[str, Any]:
+def overview(view: FitView) -> dict[str, Any]:
     """The model, its table level by level, and its notes."""
-    summary = summarise(fit._robust, fit._diagnostics, 0.95)
+    summary = view.table
     cells = text.formatted(summary)
     return {
-        "facts": text.facts(fit._posterior),
+        "facts": view.facts,
         "interval": text.interval_caption(summary),
         "levels": [(f"{level:g}", rows.to_dict("records")) for level, rows in cells.groupby(summary["quantile"])],
-        "notes": fit.notes,
+        "notes": view.notes,
     }

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxqr.analysis.diagnostics.calibration import in_sample
 from jaxqr.analysis.diagnostics.notes import HIGHEST_RHAT, LOWEST_ESS
 from jaxqr.analysis.inference.clusters import subjects
 from jaxqr.analysis.prediction.covariates import is_continuous
-from jaxqr.api.result import Fit
+from jaxqr.analysis.view import FitView
 from jaxqr.charts.canvas import Sheet
 from jaxqr.charts.chains import draw_traces
 from jaxqr.charts.coverage import draw_calibration
@@ -26,12 +27,12 @@ DOTS_PER_INCH = 150
 PIXELS_PER_INCH = 96
 
 
-def sections(fit: Fit) -> dict[str, Any]:
+def sections(view: FitView) -> dict[str, Any]:
     """All that the page shows beyond the notebook's table."""
-    design, diagnosed = fit._posterior.design, fit._diagnostics
+    design, diagnosed = view.design, view.diagnostics
     slowest = diagnosed.sort_values("ess", na_position="first")
     slowest = slowest[slowest["quantile"] == slowest["quantile"].iloc[0]].head(MOST_TRACES)
-    influential = _influential(fit)
+    influential, calibration = _influential(view), in_sample(view)
     strongest = influential["quantile"].iloc[0]
     moved = influential.loc[influential["quantile"] == strongest, "term"]
     terms = list(dict.fromkeys([*moved, *design.terms]))[:6]
@@ -39,16 +40,16 @@ def sections(fit: Fit) -> dict[str, Any]:
         "version": __version__,
         "response": design.response,
         "grouped": bool(design.groupings),
-        "paths": _picture(draw_coefficients(fit)),
-        "fans": [_picture(draw_fan(fit, name, unseen="population")) for name in _fan_covariates(fit)],
+        "paths": _picture(draw_coefficients(view)),
+        "fans": [_picture(draw_fan(view, name, unseen="population")) for name in _fan_covariates(view)],
         "convergence": _convergence(diagnosed),
         "limits": {"rhat": HIGHEST_RHAT, "ess": LOWEST_ESS},
-        "traces": _picture(draw_traces(fit, slowest["quantile"].iloc[0], slowest["term"])),
-        "calibration": fit.calibration().sort_values("quantile").to_dict("records"),
-        "coverage": _picture(draw_calibration(fit)),
+        "traces": _picture(draw_traces(view, slowest["quantile"].iloc[0], slowest["term"])),
+        "calibration": calibration.sort_values("quantile").to_dict("records"),
+        "coverage": _picture(draw_calibration(calibration, held_out=False)),
         "unit": subjects(design).name,
         "influential": influential.assign(subject=influential["subject"].map(label)).to_dict("records"),
-        "influence": _picture(draw_influence(fit, strongest, sorted(terms, key=design.terms.index))),
+        "influence": _picture(draw_influence(view, strongest, sorted(terms, key=design.terms.index))),
     }
 
 
@@ -62,9 +63,9 @@ def _picture(sheet: Sheet) -> dict[str, Any]:
     return picture
 
 
-def _fan_covariates(fit: Fit) -> list[str]:
+def _fan_covariates(view: FitView) -> list[str]:
     """The first continuous covariate, then the others in the formula's order."""
-    design = fit._posterior.design
+    design = view.design
     first = next(([name] for name in design.covariates if is_continuous(design, name)), [])
     return list(dict.fromkeys([*first, *design.covariates]))[:MOST_FANS]
 
@@ -81,7 +82,7 @@ def _convergence(diagnosed: pd.DataFrame) -> list[dict[str, Any]]:
     ]
 
 
-def _influential(fit: Fit) -> pd.DataFrame:
+def _influential(view: FitView) -> pd.DataFrame:
     """The subjects that move some coefficient furthest, each with its largest move."""
-    table = scaled_influence(fit).sort_values("errors", key=np.abs, ascending=False)
+    table = scaled_influence(view).sort_values("errors", key=np.abs, ascending=False)
     return table.drop_duplicates("subject").head(MOST_SUBJECTS)

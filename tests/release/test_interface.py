@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 from pathlib import Path
 
 import jaxqr
@@ -21,10 +22,10 @@ LAYERS = [
     {"preparation"},
     {"posterior"},
     {"analysis"},
-    {"api"},
     {"charts"},
-    {"plots"},
     {"report"},
+    {"api"},
+    {"plots"},
     {"cli"},
     {"__init__", "__main__"},
 ]
@@ -64,8 +65,13 @@ def interface():
         yield " ".join(["jaxqr", name, *(flag for each in command.params for flag in each.opts + each.secondary_opts)])
 
 
+def in_any_order_of_flags(lines):
+    return [sorted(line.split()) if line.startswith("jaxqr ") else line for line in lines]
+
+
 def test_the_public_names_and_signatures_are_the_pinned_ones():
-    assert list(interface()) == Path(__file__).with_name("interface.txt").read_text().splitlines()
+    pinned = Path(__file__).with_name("interface.txt").read_text().splitlines()
+    assert in_any_order_of_flags(interface()) == in_any_order_of_flags(pinned)
 
 
 def test_imports_point_one_way():
@@ -80,4 +86,10 @@ def test_imports_point_one_way():
         assert not FOREIGN.get(part, set()) & {each[0] for each in modules}, file
         used = {each[1] for each in modules if each[0] == "jaxqr"} - {part}
         backward |= {(part, each) for each in used if rank[each] >= rank[part]}
-    assert backward == {("api", "report")}
+    assert not backward
+
+
+def test_only_a_fit_reads_its_private_attributes():
+    package = Path(jaxqr.__file__).parent
+    readers = [file.name for file in package.rglob("*.py") if re.search(r"\._(posterior|analysis)\b", file.read_text())]
+    assert readers == ["result.py"]

@@ -5,7 +5,13 @@ import pandas as pd
 
 from jaxqr.analysis.diagnostics.criteria import count_loss
 from jaxqr.analysis.inference.clusters import subjects
+from jaxqr.analysis.view import FitView
 from jaxqr.design import Design
+
+
+def in_sample(view: FitView) -> pd.DataFrame:
+    """The calibration of the rows that the model was fitted to."""
+    return calibration(view.design, view.quantiles, view.predict(view.design, "count", "typical").to_numpy().T)
 
 
 def calibration(design: Design, quantiles: tuple[float, ...], predicted: np.ndarray) -> pd.DataFrame:

@@ -7,7 +7,27 @@ Draws have the trailing axes (replicates, draws).
 from functools import lru_cache
 
 import numpy as np
+import pandas as pd
 from scipy import fft, special
+
+from jaxqr.posterior.parameters import parameters
+from jaxqr.posterior.record import Posterior
+from jaxqr.sampler.smoothing import FixedJitter
+
+
+def diagnostics(posterior: Posterior) -> pd.DataFrame:
+    """`quantile, kind, term, rhat, ess`."""
+    found, separate = parameters(posterior), isinstance(posterior.model.smoothing, FixedJitter)
+    rhat, ess = np.stack([diagnose(each.draws, separate=separate) for each in found], axis=-1)
+    return pd.DataFrame(
+        {
+            "quantile": np.repeat(posterior.quantiles, len(found)),
+            "kind": [each.kind for each in found] * len(rhat),
+            "term": [each.term for each in found] * len(rhat),
+            "rhat": rhat.ravel(),
+            "ess": ess.ravel(),
+        }
+    )
 
 
 def diagnose(draws: np.ndarray, *, separate: bool = False) -> tuple[np.ndarray, np.ndarray]:

@@ -3,27 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from jaxqr.analysis.diagnostics.convergence import diagnose
 from jaxqr.analysis.inference.uncertainty import Uncertainty
 from jaxqr.checks import probability
 from jaxqr.posterior.parameters import parameters
-from jaxqr.posterior.record import Posterior
-from jaxqr.sampler.smoothing import FixedJitter
-
-
-def diagnostics(posterior: Posterior) -> pd.DataFrame:
-    """`quantile, kind, term, rhat, ess`."""
-    found, separate = parameters(posterior), isinstance(posterior.model.smoothing, FixedJitter)
-    rhat, ess = np.stack([diagnose(each.draws, separate=separate) for each in found], axis=-1)
-    return pd.DataFrame(
-        {
-            "quantile": np.repeat(posterior.quantiles, len(found)),
-            "kind": [each.kind for each in found] * len(rhat),
-            "term": [each.term for each in found] * len(rhat),
-            "rhat": rhat.ravel(),
-            "ess": ess.ravel(),
-        }
-    )
 
 
 def summarise(uncertainty: Uncertainty, diagnosed: pd.DataFrame, level: float) -> pd.DataFrame:

@@ -2,14 +2,13 @@
 
 import os
 from dataclasses import asdict, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 
 from jaxqr.api import fitting
-from jaxqr.api.options import CORRECTIONS, DTYPES, SHARDS
+from jaxqr.api.options import DECLARED
 from jaxqr.checks import choice
 from jaxqr.cli import flags, values
 from jaxqr.cli.cache import compilation_cache
@@ -19,24 +18,16 @@ from jaxqr.cli.paths import check_outputs
 from jaxqr.cli.reading import read_for_fit
 from jaxqr.errors import InputError
 from jaxqr.sampler.priors import PRIORS, Prior
-from jaxqr.sampler.smoothing import SMOOTHINGS, Jitter
-from jaxqr.sampler.sweeps import SWEEPS
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".xlsx", ".html")
-_QUANTILES = ",".join(map(str, flags.default_of(fitting.fit, "quantiles")))
-
-_option = partial(flags.mirror, fitting.fit)
-_count = partial(_option, kind=values.number, metavar="N")
-_column = partial(_option, kind=str, metavar="COLUMN")
 
 
 @click.command(short_help="Fit a model to a file, and print its summary.")
 @click.argument("file", type=flags.PATH)
 @click.option("--formula", required=True, help="In lme4's style, and in quotes.")
-@_option("quantiles", values.levels, "A list, or a range first:last:step.", default=_QUANTILES)
 @click.option("--out", type=flags.PATH, metavar="FIT.nc", help="Save the fit, for summary, predict and report.")
 @flags.summary
-@_option("prior", PRIORS, "Weak and proper; the lasso on standardised columns; or the paper's.")
+@flags.fitting
 @click.option(
     "--hyperparameter",
     "hyperparameters",
@@ -45,25 +36,6 @@ _column = partial(_option, kind=str, metavar="COLUMN")
     metavar="NAME=VALUE",
     help="A setting of the prior, such as coefficient_scale=1. Repeatable.",
 )
-@_option("smoothing", SMOOTHINGS, "Jitter redrawn each sweep, or once a replicate; or the counts' own likelihood.")
-@_option("zeta", values.number, f"The jitter's floor.  [default: {Jitter().zeta:g}]")
-@_column("weights", explanation="Weights; a weight of 2 equals the row written twice.")
-@_column("exposure", explanation="A column whose logarithm is added to the offset.")
-@_column("cluster", explanation="Without random effects, what robust intervals cluster on.")
-@_option("correction", CORRECTIONS, "Correct the coefficients for short-panel bias.")
-@_option("sampler", SWEEPS, "The exact sampler, or the paper's steps as printed.")
-@_count("replicates", explanation="Chains at each quantile.")
-@_count("draws", explanation="Sweeps of each chain after warm-up.")
-@_count("warmup", explanation="Sweeps of each chain to discard.")
-@_count("thin", explanation="Keep one draw in N.")
-@_count("effect_draws", explanation="Draws of the random effects to keep at each quantile.")
-@_count("target_ess", explanation="Go on until the chains agree and every parameter has this ESS.")
-@_count("max_draws", explanation="The cap on --draws under --target-ess.")
-@_count("seed", explanation="The same seed gives the same result.")
-@_option("dtype", DTYPES, "The precision of the sampler.")
-@_option("shard", SHARDS, "What several devices split between them.")
-@_option("checkpoint", flags.PATH, "Save progress here. The same command resumes from it.")
-@click.option("--progress/--no-progress", default=None, help="Show a progress bar.  [default: on a terminal]")
 @flags.no_cache
 @flags.reader
 def fit(
@@ -96,7 +68,7 @@ def fit(
             "For the summary in a file, use --format csv > summary.csv."
         )
     options["prior"] = _prior(options["prior"], dict(hyperparameters))
-    others = [options[name] for name in ("weights", "exposure", "cluster")]
+    others = [options[name] for name, each in DECLARED.items() if each.kind == "column"]
     data = read_for_fit(file, formula, others, flags.take_reader_options(options))
 
     try:

@@ -10,12 +10,13 @@ import pandas as pd
 from jaxqr.analysis.inference.uncertainty import INTERVALS
 from jaxqr.analysis.prediction.quantiles import SCALES, UNSEEN
 from jaxqr.api.fitting import load
-from jaxqr.api.result import Fit
+from jaxqr.api.result import Fit, view_of
 from jaxqr.cli import flags
 from jaxqr.cli.console import remark, show, tell
 from jaxqr.cli.formats import json_text, plain_text
 from jaxqr.cli.paths import check_outputs
 from jaxqr.cli.reading import read_for_prediction
+from jaxqr.design import Design, build_rows
 from jaxqr.design.columns import row_name
 from jaxqr.design.levels import label
 from jaxqr.errors import InputError
@@ -65,9 +66,10 @@ def predict(
         interval = interval or flags.default_of(Fit.predict_interval, "interval")
 
     fit = load(saved)
-    new = read_for_prediction(file, fit._posterior.design, reader_options)
+    design = view_of(fit).design
+    new = read_for_prediction(file, design, reader_options)
     kept = [require_column(name, list(new.columns), "For --keep: the table") for name in keep]
-    _note_unseen(fit, new, unseen)
+    _note_unseen(design, new, unseen)
     facts: dict[str, Any] = {"formula": fit.formula, "quantiles": fit.quantiles, "scale": scale, "unseen": unseen}
     if interval:
         intervals = fit.predict_interval(new, scale, unseen=unseen, level=level, interval=interval)
@@ -98,9 +100,9 @@ def _format_for(out: str | None) -> str:
     raise InputError(f"End --out in one of {', '.join(_FORMAT_OF_SUFFIX)}, or say what it should hold with --format.")
 
 
-def _note_unseen(fit: Fit, new: pd.DataFrame, unseen: str) -> None:
+def _note_unseen(design: Design, new: pd.DataFrame, unseen: str) -> None:
     """A mistyped or renamed subject would otherwise pass for a new one."""
-    for grouping in fit._rows(new).groupings:
+    for grouping in build_rows(design, new).groupings:
         if (unknown := grouping.codes < 0).any():
             remark(
                 "Note",

@@ -1,0 +1,77 @@
+"""Slips in the inputs that would give a confident wrong answer. They are warned of before any sampling."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxqr.analysis.inference.clusters import subjects
+from jaxqr.design import Design
+from jaxqr.design.columns import as_numbers
+from jaxqr.design.weights import doubt_about_scale
+from jaxqr.formula.parse import parse_formula
+
+WIDEST_LOG_RATE = 30.0
+"""No rate is e^30 times another, or e^30 times one."""
+MOST_CELLS = 10**6
+"""Rows times columns of the Poisson regression that checks an offset."""
+
+
+def input_notes(design: Design) -> Iterator[str]:
+    """On the scale of the weights, the offset and the exposure."""
+    recipe = design.recipe
+    if doubt := doubt_about_scale(recipe["weights"], design.weights, recipe["weight_type"]):
+        yield doubt
+    exposure = (
+        np.ones(len(design.offset)) if recipe["exposure"] is None else as_numbers(design.frame[recipe["exposure"]])
+    )
+    names = [each.name for each in parse_formula(design.formula, design.frame.columns).offsets]
+    unlogged = [name for name in names if not name.startswith(("log", "np.log")) or "(" not in name]
+    offset = design.offset - np.log(exposure)
+    if unlogged and _lacks_its_log(design, offset):
+        yield (
+            f"offset({unlogged[0]}) does not look like a logarithm: it runs from {offset.min():.3g} to "
+            f"{offset.max():.3g}, and multiplies the counts by exp of that. If it is a size or a time at risk, "
+            f"write offset(log({unlogged[0]}))."
+        )
+    if np.ptp(exposure) and _other_scale_fits(design, np.log(exposure), exposure):
+        yield (
+            f"The exposure {recipe['exposure']!r} looks like a logarithm already: the counts follow exp of it. "
+            f"If it is one, write offset({recipe['exposure']}) in the formula instead."
+        )
+
+
+def _lacks_its_log(design: Design, offset: np.ndarray) -> bool:
+    log_rate = np.log(design.counts + 0.5) - design.offset
+    if max(np.ptp(log_rate), np.abs(log_rate).max()) > WIDEST_LOG_RATE:
+        return True
+    if offset.min() >= 0 and offset.max() >= 2 and np.allclose(offset, offset.round(), rtol=0, atol=1e-9):
+        return True  # Logarithms are never all whole numbers.
+    return offset.min() > 0 and _other_scale_fits(design, offset, np.log(offset))
+
+
+def _other_scale_fits(design: Design, given: np.ndarray, other: np.ndarray) -> bool:
+    """An offset has a coefficient of one. Whether `given` clearly has not, while `other` in its place has."""
+    rest = design.offset - given
+    slope, error = _poisson_slope(design, given, rest)
+    if 2 / 3 < slope < 3 / 2 or abs(slope - 1) < 4 * error:
+        return False
+    slope, error = _poisson_slope(design, other, rest)
+    return abs(slope - 1) < np.clip(2 * error, 0.25, 0.5)
+
+
+def _poisson_slope(design: Design, column: np.ndarray, offset: np.ndarray) -> tuple[float, float]:
+    """The column's coefficient beside the fixed effects in a Poisson regression, and its clustered error."""
+    rows = np.random.default_rng(0).permutation(len(column))[: max(MOST_CELLS // len(design.terms), 2000)]
+    others = np.linalg.qr(np.column_stack([np.ones(len(rows)), design.fixed[rows]]))[0]
+    own = column[rows] - others @ (others.T @ column[rows])
+    if (size := np.linalg.norm(own)) <= 1e-6 * np.linalg.norm(column[rows]):
+        return 1.0, np.inf  # The fixed effects make up for any scale.
+    columns, counts, offset = np.column_stack([others, own / size]), design.counts[rows], offset[rows]
+    linear = np.log(counts + 0.5)
+    for _ in range(12):  # Iteratively reweighted least squares.
+        mean = np.exp(linear)
+        inverse = np.linalg.pinv(columns.T * mean @ columns, hermitian=True)
+        coefficients = inverse @ (columns.T @ (mean * (linear - offset) + counts - mean))
+        linear = np.clip(offset + columns @ coefficients, -WIDEST_LOG_RATE, 2 * WIDEST_LOG_RATE)
+    influence = np.bincount(subjects(design).codes[rows], columns @ inverse[-1] * (counts - np.exp(linear)))
+    return coefficients[-1] / size, float(np.linalg.norm(influence) / size)

@@ -1,0 +1,47 @@
+"""All that plots, the report and the command line may know of a fit. Every model supplies one."""
+
+from typing import Protocol
+
+import pandas as pd
+
+from jaxqr.design import Design, Rows
+from jaxqr.posterior.parameters import Parameter
+
+
+class FitView(Protocol):
+    """The tables have the columns of `Fit`'s methods of the same names, and warn as those do."""
+
+    @property
+    def design(self) -> Design: ...
+
+    @property
+    def quantiles(self) -> tuple[float, ...]: ...
+
+    @property
+    def facts(self) -> dict[str, str]:
+        """The model, the data and the run in words, by heading."""
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        """The draws of everything in the summary."""
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """`quantile, kind, term, rhat, ess`."""
+
+    @property
+    def notes(self) -> list[str]: ...
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The default summary, without warnings, to be shown beside the notes."""
+
+    def summary(self, level: float, interval: str) -> pd.DataFrame: ...
+
+    def predict(self, rows: Rows, scale: str, unseen: str) -> pd.DataFrame: ...
+
+    def predict_interval(self, rows: Rows, scale: str, unseen: str, level: float, interval: str) -> pd.DataFrame: ...
+
+    def subject_effects(self, level: float) -> pd.DataFrame: ...
+
+    def influence(self, factor: str | None) -> pd.DataFrame: ...

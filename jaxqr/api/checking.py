@@ -1,0 +1,110 @@
+"""Check the options of a fit, before any work."""
+
+from collections.abc import Iterable
+from dataclasses import asdict, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqr.api.options import DTYPES, SHARDS, Options
+from jaxqr.checks import choice, is_number, probability, whole
+from jaxqr.design import Design
+from jaxqr.errors import InputError
+from jaxqr.runner.settings import Settings
+from jaxqr.sampler.priors import PRIORS, PaperPrior, Prior
+from jaxqr.sampler.smoothing import SMOOTHINGS, Jitter
+from jaxqr.sampler.state import Model
+from jaxqr.sampler.sweeps import SWEEPS
+
+FEWEST_DRAWS = 4  # Two in each half of a chain, for R-hat.
+MOST_LANES = 10**6
+MOST_EXTREME_LEVEL = 1e-4  # Single-precision noise cannot resolve a tail much beyond it.
+
+
+def make_model(options: Options) -> Model:
+    """The model that the options name."""
+    prior, zeta = options.prior, options.zeta
+    chosen = prior if isinstance(prior, Prior) else PRIORS[choice("prior", prior, PRIORS)]
+    way = SMOOTHINGS[choice("smoothing", options.smoothing, SMOOTHINGS)]
+    if zeta is not None:
+        if not isinstance(way, Jitter):
+            raise InputError('zeta belongs to the jitter. Leave it out under smoothing="interval".')
+        way = replace(way, zeta=probability("zeta", zeta))
+    return Model(_checked_prior(chosen), way, choice("sampler", options.sampler, SWEEPS))
+
+
+def make_settings(options: Options) -> Settings:
+    """The run that the options name."""
+    thin = whole("thin", options.thin, 1)
+    draws = whole("draws", options.draws, FEWEST_DRAWS * thin)
+    target, cap, effect_draws = options.target_ess, options.max_draws, options.effect_draws
+    if target is not None and not (is_number(target) and target > 0):
+        raise InputError(f"target_ess must be a positive number, not {target!r}.")
+    if cap is not None and target is None:
+        raise InputError("max_draws is the cap for target_ess. Set target_ess too, or set draws instead.")
+    dtype = options.dtype
+    settings = Settings(
+        quantiles=_quantiles(options.quantiles),
+        replicates=whole("replicates", options.replicates, 1),
+        draws=draws,
+        warmup=whole("warmup", options.warmup, 0),
+        thin=thin,
+        seed=whole("seed", options.seed, 0),
+        dtype=choice("dtype", np.dtype(dtype).name if isinstance(dtype, type | np.dtype) else dtype, DTYPES),
+        shard=choice("shard", options.shard, SHARDS),
+        effect_draws=None if effect_draws is None else whole("effect_draws", effect_draws, 1),
+        target_ess=None if target is None else float(target),
+        max_draws=whole("max_draws", cap, draws) if cap is not None else 50 * draws if target else draws,
+    )
+    if settings.warmup + settings.max_draws >= 2**31 or settings.replicates * len(settings.quantiles) > MOST_LANES:
+        sweeps, lanes = settings.warmup + settings.max_draws, settings.replicates * len(settings.quantiles)
+        raise InputError(
+            f"{lanes:,} chains of {sweeps:,} sweeps would need at least {16 * lanes * sweeps / thin / 2**30:,.0f} GiB, "
+            f"and pass the limits of {MOST_LANES:,} chains and {2**31:,} sweeps. Ask for fewer draws or replicates."
+        )
+    return settings
+
+
+def check_identified(design: Design, model: Model) -> None:
+    """Refuse a model whose covariance the data and the prior leave undefined."""
+    prior = model.prior
+    if SWEEPS[model.sampler].shape_per_row * design.weights.sum() + prior.sigma_shape <= 0:
+        raise InputError("The posterior of sigma is improper: the rows weigh too little. Raise sigma_shape.")
+    for grouping in design.groupings:
+        levels, effects = len(grouping.levels), len(grouping.terms)
+        if isinstance(prior, PaperPrior):
+            # Each random effect that is also a fixed one costs the variance a degree of freedom.
+            if (levels - 1) * effects / 2 + prior.variance_shape <= 0:
+                raise InputError(
+                    f"With {levels} levels of {grouping.name!r}, this prior leaves their variance improper. "
+                    'Use prior="normal", or raise variance_shape.'
+                )
+        elif levels <= max(grouping.blocks):
+            raise InputError(
+                f"{grouping.name!r} has {levels} levels, too few for {max(grouping.blocks)} correlated effects. "
+                "Use || to make them independent, or make the factor a fixed effect."
+            )
+
+
+def _quantiles(quantiles: Any) -> tuple[float, ...]:
+    listed = quantiles.tolist() if hasattr(quantiles, "tolist") else quantiles
+    listed = list(listed) if isinstance(listed, Iterable) and not isinstance(listed, str) else [listed]
+    # Rounding makes the 0.30000000000000004 of a range the 0.3 that its user will ask for.
+    levels = tuple(round(probability("A quantile", each), 12) for each in listed)
+    if not levels or len(set(levels)) < len(levels):
+        raise InputError(f"quantiles must list one or more different levels, not {quantiles!r}.")
+    if min(min(levels), round(1 - max(levels), 12)) < MOST_EXTREME_LEVEL:
+        raise InputError(f"A quantile must lie from {MOST_EXTREME_LEVEL:g} to {1 - MOST_EXTREME_LEVEL:g}.")
+    return levels
+
+
+def _checked_prior(prior: Prior) -> Prior:
+    for name, value in asdict(prior).items():
+        # An inverse gamma may be improper, as the paper's are.
+        least = -np.inf if name in ("sigma_shape", "variance_shape") else 0
+        may_be_zero = name in ("sigma_scale", "variance_scale")
+        if not is_number(value) or value < least or (value == least and not may_be_zero):
+            wanted = "a finite number" if least else "zero or positive" if may_be_zero else "positive"
+            raise InputError(f"The prior's {name} must be {wanted}, not {value!r}.")
+    return jax.tree.map(float, prior)
