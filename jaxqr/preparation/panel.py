@@ -1,7 +1,7 @@
 """A design as a panel."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from jaxqr.design import Design
 from jaxqr.errors import InputError
 from jaxqr.panel import Group, Panel, make_panel
 from jaxqr.preparation.basis import Basis, raw_basis, standard_basis
-from jaxqr.runner.devices import host_memory
+from jaxqr.preparation.copies import count_copies, strata_of
 from jaxqr.sampler.priors import Prior
 
 WORST_SINGLE_PRECISION_CONDITION = 1e4
@@ -27,14 +27,10 @@ class Prepared(NamedTuple):
 def prepare(
     design: Design, prior: Prior, dtype: str = "float64", sections: int = 1, basis: Basis | None = None
 ) -> Prepared:
-    """Sort, standardise and tile the rows.
-
-    A row of weight w enters ceil(w) times, sharing its weight, so that each copy has a latent response of its own.
-    """
-    _check_size(design)
+    """Sort, standardise and tile the rows. A weighted row may enter as several copies, which share its weight."""
+    copies, stratified = count_copies(design)
     order = canonical_order(design)
     basis = basis or (standard_basis(design, order) if prior.standardised else raw_basis(design))
-    copies = np.ceil(design.weights).astype(int)
     rows = np.repeat(order, copies[order])
     fixed = (design.fixed[rows] @ basis.fixed).astype(dtype, copy=False)
     if dtype == "float32":
@@ -52,6 +48,9 @@ def prepare(
         unpenalised=design.constant if prior.standardised else (),
         sections=sections,
     )
+    if stratified.any():
+        strata: Any = strata_of(copies[order], stratified[order])[:, panel.rows]
+        panel = replace(panel, strata=strata)
     return Prepared(design, replace(panel, rows=rows.astype(np.int32)[panel.rows]), basis)
 
 
@@ -74,15 +73,6 @@ def canonical_order(design: Design) -> np.ndarray:
         with np.errstate(over="ignore"):
             digest = pd.util.hash_array(digest ^ column.astype(np.float32).view(np.uint32))
     return np.lexsort((design.weights, digest))
-
-
-def _check_size(design: Design) -> None:
-    rows = np.ceil(design.weights).sum()
-    if rows > len(design.weights) and 8 * rows * (3 * len(design.terms) + 30) > host_memory() / 2:
-        raise InputError(
-            f"A weight counts as that many rows, and these add up to {rows:,.0f} rows, more than the memory holds. "
-            "If they are sampling weights, divide them by their mean."
-        )
 
 
 def _check_single_precision(fixed: np.ndarray) -> None:

@@ -50,9 +50,10 @@ def test_a_bad_option_names_its_cause(options, message):
         ("y ~ x + (1 + x | treated)", DATA, {}, "too few for 2 correlated"),
         ("y ~ x", DATA, {"correction": "jackknife"}, "this model has none"),
         (FORMULA, DATA.groupby("subject").head(2), {"correction": "jackknife"}, "3 rows or more"),
-        (FORMULA, DATA.assign(w=1e12), {"weights": "w"}, "divide them by their mean"),
+        (FORMULA, DATA.assign(w=1e12), {"weights": "w"}, 'use weight_type="sampling"'),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The weights")
 def test_a_model_that_the_data_cannot_carry_is_refused(formula, data, options, message):
     with pytest.raises(InputError, match=message):
         jaxqr.fit(formula, data, **options)

@@ -1,36 +1,45 @@
 """Plain-language notes on anything doubtful in a fit."""
 
-from collections.abc import Iterable, Iterator
-from itertools import islice
+from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
-from jaxqr.analysis.inference.clusters import subjects
+from jaxqr.analysis.diagnostics.design_notes import is_of_single_rows, rows_by_level, single_row_notes, table_notes
+from jaxqr.analysis.diagnostics.inputs import input_notes
+from jaxqr.analysis.diagnostics.separation import separation_notes
+from jaxqr.analysis.diagnostics.wording import listed, marked_levels
 from jaxqr.analysis.inference.uncertainty import Uncertainty
-from jaxqr.analysis.prediction.covariates import is_continuous
 from jaxqr.analysis.prediction.linear import linear_mean
-from jaxqr.design.levels import factorize, label
 from jaxqr.posterior.record import Posterior
 from jaxqr.sampler.priors.coefficients import Lasso
-from jaxqr.sampler.smoothing import Jitter
+from jaxqr.sampler.smoothing import Interval, Jitter
 
 HIGHEST_RHAT = 1.05
 LOWEST_ESS = 100
 TARGET_RHAT = 1.01
 SHORT_PANEL = 10
 TAIL = 0.2
+FLOOR_SHARE = 0.25
+LOW_COUNT, LOW_SHARE = 2, 0.25
+"""Counts are low at a level where more than this share of the rows have a quantile of at most this count."""
 
 
 def notes(uncertainty: Uncertainty, diagnosed: pd.DataFrame) -> list[str]:
     """The most pressing first."""
     posterior = uncertainty.posterior
     return [
+        *input_notes(posterior.design),
         *sampling_notes(posterior, diagnosed),
+        *single_row_notes(posterior.design),
+        *separation_notes(posterior.design),
         *fallback_notes(uncertainty),
         *_thin_notes(uncertainty),
         *_count_notes(posterior),
+        *_short_panel_notes(posterior),
         *_model_notes(posterior),
+        *table_notes(posterior.design),
     ]
 
 
@@ -56,7 +65,7 @@ def fallback_notes(uncertainty: Uncertainty) -> Iterator[str]:
     if uncertainty.fell_back:
         yield (
             f"There are too few clusters ({uncertainty.sandwich.count} of {uncertainty.sandwich.units.name}) for "
-            "robust intervals, so these are posterior intervals, which may be too narrow."
+            f"robust intervals, so these are posterior intervals. {_posterior_width(uncertainty.posterior)}"
         )
 
 
@@ -71,72 +80,82 @@ def _cancellation(posterior: Posterior) -> float:
     return max(ratios)
 
 
-def _levels(posterior: Posterior, marked: Iterable[bool]) -> str:
-    """The marked levels in words, or nothing."""
-    levels = [f"{level:g}" for level, mark in sorted(zip(posterior.quantiles, marked, strict=True)) if mark]
-    listed = ", ".join(levels if len(levels) <= 6 else [*levels[:3], "...", *levels[-2:]])
-    return listed and f"quantile{'s' * (len(levels) > 1)} {listed}"
-
-
 def _thin_notes(uncertainty: Uncertainty) -> Iterator[str]:
     if uncertainty.robust and len(uncertainty.sandwich.thin):
         marked = np.diag(uncertainty.split(0)[1]) > np.diag(uncertainty.covariance(0)) / 4
-        if terms := [term for term, mark in zip(uncertainty.posterior.design.terms, marked, strict=True) if mark]:
+        if terms := list(compress(uncertainty.posterior.design.terms, marked)):
             yield (
-                f"Very few clusters bear on {', '.join(terms[:5])}{' and others' * (len(terms) > 5)}. "
-                "Their intervals lean on the posterior, and may be too narrow."
+                f"Very few clusters bear on {listed(terms)}, so their intervals lean on the posterior. "
+                f"{_posterior_width(uncertainty.posterior)}"
             )
+
+
+def _posterior_width(posterior: Posterior) -> str:
+    """Which way posterior intervals err."""
+    if where := _floored_levels(posterior):
+        return f"They may be much too wide at {where}, where the floor for zero counts inflates sigma."
+    return "They rest on the working likelihood, and may be too narrow or too wide."
+
+
+def _floored_levels(posterior: Posterior) -> str:
+    """The levels at which the jitter's floor makes up much of sigma, which is the mean check loss."""
+    design, smoothing = posterior.design, posterior.model.smoothing
+    if not isinstance(smoothing, Jitter):
+        return ""
+    level, zeros = np.array(posterior.quantiles), design.weights * (design.counts == 0) / design.weights.sum()
+    loss = level * (1 - level) * (np.maximum(linear_mean(posterior, design) - np.log(smoothing.zeta), 0) @ zeros)
+    return marked_levels(posterior.quantiles, loss > FLOOR_SHARE * posterior.scale.mean(axis=(1, 2)))
 
 
 def _count_notes(posterior: Posterior) -> Iterator[str]:
-    design, smoothing = posterior.design, posterior.model.smoothing
-    linear, level = linear_mean(posterior, design), np.array(posterior.quantiles)[:, None]
-    share = design.weights / design.weights.sum()
-    zero = linear <= np.log(1 - level)
-    if where := _levels(posterior, zero @ share > 0.5):
-        yield f"At {where} the count is zero for most rows, so the coefficients there say little. Ask a higher level."
-    yield from islice(_zero_category_notes(posterior, zero & (zero @ share <= 0.5)[:, None]), 3)
-    if isinstance(smoothing, Jitter):
-        floor = level * (1 - level) * np.maximum(linear - np.log(smoothing.zeta), 0) @ (share * (design.counts == 0))
-        if where := _levels(posterior, floor > 0.25 * posterior.scale.mean(axis=(1, 2))):
-            yield (
-                f"At {where} the floor log(zeta) that stands in for zero counts drives sigma, which shrinks any "
-                'random effects. smoothing="interval" has no floor.'
-            )
+    design, quantiles = posterior.design, posterior.quantiles
+    linear, level = linear_mean(posterior, design), np.array(quantiles)[:, None]
+
+    def share_at_most(count: int) -> np.ndarray:
+        return np.average(linear <= np.log(count + 1 - level), axis=1, weights=design.weights)
+
+    if where := marked_levels(quantiles, share_at_most(0) > 0.5):
+        yield (
+            f"At {where} the count is zero for most rows, so the coefficients there describe the chance of a zero "
+            "and not the size of a count. For that, ask a higher level."
+        )
+    if design.groupings and (where := _floored_levels(posterior)):
+        yield (
+            f"At {where} the floor log(zeta) that stands in for zero counts drives sigma, which shrinks the random "
+            'effects. smoothing="interval" has no floor, but it shifts the coefficients at low counts.'
+        )
+    is_interval = isinstance(posterior.model.smoothing, Interval)
+    if is_interval and (where := marked_levels(quantiles, share_at_most(LOW_COUNT) > LOW_SHARE)):
+        yield (
+            f"At {where} many counts are low. There interval smoothing leans on the shape of the asymmetric Laplace, "
+            "so its coefficients can lie many standard errors from those of the jittered quantile, and more rows do "
+            'not help. smoothing="jitter" has no such bias.'
+        )
 
 
-def _zero_category_notes(posterior: Posterior, zero: np.ndarray) -> Iterator[str]:
-    """On categories in which the fitted quantile is zero throughout. `zero` is (quantiles, rows)."""
+def _short_panel_notes(posterior: Posterior) -> Iterator[str]:
     design = posterior.design
-    for name in design.covariates if zero.any() else ():
-        codes, values = factorize(design.frame[name])
-        if len(values) > len(design.terms) + 1:  # Too many values for each to have a coefficient.
-            continue
-        all_zero = np.stack([np.bincount(codes, ~each) == 0 for each in zero], axis=1)
-        for value, marked in zip(values, all_zero, strict=True):
-            if marked.any() and not is_continuous(design, name):
-                yield (
-                    f"At {_levels(posterior, marked)} the count is zero wherever {name} is {label(value)}. The data "
-                    "only bound that effect: its size comes from the floor or the prior, and more draws will not help."
-                )
+    sizes = [np.median(rows_by_level(design, each)) for each in design.groupings if not is_of_single_rows(design, each)]
+    tails = marked_levels(posterior.quantiles, (min(level, 1 - level) < TAIL + 1e-9 for level in posterior.quantiles))
+    if tails and sizes and (rows := min(sizes)) < SHORT_PANEL:
+        slopes = (
+            f" So too, slopes at {tails} are pulled toward the median's wherever the spread depends on a covariate. "
+            'correction="jackknife" removes much of that bias from the slopes, at a cost in variance.'
+        )
+        yield (
+            f"With about {rows:.0f} row{'s' * (round(rows) > 1)} a subject, the predicted {tails} "
+            f"{'are' if ',' in tails else 'is'} pulled inward: more new counts will fall beyond than the level says, "
+            f"however many subjects there are.{slopes * (posterior.correction is None)}"
+        )
+    if posterior.correction:
+        yield "The jackknife corrects the coefficients with robust intervals. Draws and predictions are uncorrected."
 
 
 def _model_notes(posterior: Posterior) -> Iterator[str]:
     design, model = posterior.design, posterior.model
-    rows = np.median(np.bincount(subjects(design).codes, design.weights))
-    tails = _levels(posterior, (min(level, 1 - level) < TAIL + 1e-9 for level in posterior.quantiles))
-    if posterior.correction:
-        yield "The jackknife corrects the coefficients with robust intervals. Draws and predictions are uncorrected."
-    elif design.groupings and rows < SHORT_PANEL and tails:
-        yield (
-            f"With about {rows:.0f} rows a subject, slopes at {tails} are pulled toward the median's wherever the "
-            'spread depends on a covariate. correction="jackknife" removes much of that bias, at a cost in variance.'
-        )
     if isinstance(model.prior.coefficients, Lasso):
         yield "The lasso shrinks coefficients toward zero. That bias remains, and no interval here allows for it."
     if model.sampler == "paper":
         yield 'The paper\'s step for sigma is not its true conditional. sampler="blocked" is exact.'
-    if (design.weights % 1).any():
+    if design.recipe["weight_type"] is None and (design.weights % 1).any():
         yield "Weights that are not whole numbers make the latent responses' share of the variance approximate."
-    if design.dropped:
-        yield f"{design.dropped:,} of the table's rows had missing values and were dropped."

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxqr.design import Design, Units
+from jaxqr.design.weights import are_frequencies
 from jaxqr.errors import InputError
 from jaxqr.panel import lies_within
 
@@ -35,6 +36,13 @@ def subjects(design: Design, name: str | None = None) -> Units:
     if name is not None and name not in choices:
         raise InputError(f"The model has no grouping factor {name!r}. Choose among {list(choices)}.")
     return choices[name] if name else max(choices.values(), key=lambda each: len(each.levels))
+
+
+def unit_copies(design: Design, units: Units) -> np.ndarray:
+    """How many independent units each stands for: one, unless the units are rows that have frequencies."""
+    are_rows = not design.groupings and design.cluster is None
+    repeated = are_rows and are_frequencies(design.weights, design.recipe["weight_type"])
+    return design.weights if repeated else np.ones(len(units.levels))
 
 
 def membership(units: Units, values: np.ndarray) -> sparse.csr_array:

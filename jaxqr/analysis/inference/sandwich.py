@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
-from jaxqr.analysis.inference.clusters import membership, thin_directions
+from jaxqr.analysis.inference.clusters import membership, thin_directions, unit_copies
 from jaxqr.design import Units
 from jaxqr.panel import lies_within
 from jaxqr.posterior.record import Posterior
@@ -39,9 +39,7 @@ class Sandwich:
 
     def __init__(self, posterior: Posterior, units: Units) -> None:
         self.posterior, self.units, design = posterior, units, posterior.design
-        # A weighted row is that many rows, and so that many units. Weights with fractions cannot be counts of rows.
-        repeated = not design.groupings and design.cluster is None and not (design.weights % 1).any()
-        self.copies = design.weights if repeated else np.ones(len(units.levels))
+        self.copies = unit_copies(design, units)
         self.count = int(np.ceil(self.copies).sum())
 
     @cached_property
@@ -59,15 +57,20 @@ class Sandwich:
         covariance = posterior_covariance(draws, posterior)
         columns, other_factors = self._net_of_other_factors(position)
         scores = membership(self.units, posterior.scores[position]) @ columns
-        copies = self.copies[:, None]
-        centred = (scores - copies * scores.sum(axis=0) / copies.sum()) / np.sqrt(copies)
-        centred *= np.sqrt(self.count / max(self.count - len(covariance), 1))
-        sources = np.vstack([centred, np.diag(np.sqrt(self._prior_precision(position, draws))), other_factors])
+        sources = np.vstack(
+            [self.scatter(scores), np.diag(np.sqrt(self._prior_precision(position, draws))), other_factors]
+        )
 
         directions, missed = self.thin[:, :-1], self.thin[:, -1]
         information = np.einsum("dk,kd->d", directions, np.linalg.lstsq(covariance, directions.T)[0])
         unseen = directions * np.sqrt(missed / information)[:, None] @ to_user
         return Pieces(scores @ covariance @ to_user, sources @ covariance @ to_user, unseen.T @ unseen)
+
+    def scatter(self, sums: np.ndarray) -> np.ndarray:
+        """Each unit's sums, (units, quantities), centred and scaled so that their cross-products are a covariance."""
+        copies = self.copies[:, None]
+        centred = (sums - copies * sums.sum(axis=0) / copies.sum()) / np.sqrt(copies)
+        return centred * np.sqrt(self.count / max(self.count - len(self.posterior.design.terms), 1))
 
     def _prior_precision(self, position: int, draws: np.ndarray) -> np.ndarray:
         """Minus the slope of the prior's score on each coefficient, over the posterior."""

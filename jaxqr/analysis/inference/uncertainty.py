@@ -61,20 +61,26 @@ class Uncertainty:
 
         The effects move with beta as they do in the posterior; what is left of them keeps its posterior variance.
         """
-        leftover = np.zeros(len(gradient))
-        if effect_part is not None:
-            draws = self.posterior.coefficients[position, :, :: self.posterior.stride].reshape(-1, gradient.shape[1])
-            centred, part = draws - draws.mean(axis=0), effect_part - effect_part.mean(axis=1, keepdims=True)
-            degrees = len(draws) - 1 - gradient.shape[1]
-            if degrees < 20:
-                raise InputError(
-                    f"This interval needs more than the {len(draws)} draws of the random effects that the fit kept. "
-                    f"Fit again with effect_draws={10 * gradient.shape[1] + 200}, and at least as many draws in all."
-                )
-            spread = centred.std(axis=0)
-            slopes = part @ np.linalg.pinv(centred / spread).T / spread
-            gradient, leftover = gradient + slopes, np.sum((part - slopes @ centred.T) ** 2, axis=1) / degrees
+        gradient, leftover = self.through_effects(position, gradient, effect_part)
         return np.maximum(np.sum(gradient @ self.covariance(position) * gradient, axis=1), 0) + leftover
+
+    def through_effects(
+        self, position: int, gradient: np.ndarray, effect_part: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient once the random effects follow beta, and the posterior variance that beta does not explain."""
+        if effect_part is None:
+            return gradient, np.zeros(len(gradient))
+        draws = self.posterior.coefficients[position, :, :: self.posterior.stride].reshape(-1, gradient.shape[1])
+        centred, part = draws - draws.mean(axis=0), effect_part - effect_part.mean(axis=1, keepdims=True)
+        degrees = len(draws) - 1 - gradient.shape[1]
+        if degrees < 20:
+            raise InputError(
+                f"This interval needs more than the {len(draws)} draws of the random effects that the fit kept. "
+                f"Fit again with effect_draws={10 * gradient.shape[1] + 200}, and at least as many draws in all."
+            )
+        spread = centred.std(axis=0)
+        slopes = part @ np.linalg.pinv(centred / spread).T / spread
+        return gradient + slopes, np.sum((part - slopes @ centred.T) ** 2, axis=1) / degrees
 
     def bounds(self, estimate: Any, variance: Any, level: float) -> tuple[Any, Any]:
         """The t interval."""

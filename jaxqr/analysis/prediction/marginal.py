@@ -14,6 +14,7 @@ from jaxqr.analysis.prediction.linear import linear_mean
 from jaxqr.checks import choice
 from jaxqr.design import Design, Rows, build_rows
 from jaxqr.errors import InputError
+from jaxqr.panel import lies_within
 
 RESULT_COLUMNS = ("quantile", "variable", "comparison", "estimate", "se", "lower", "upper", "p_value")
 Comparison = tuple[str, Rows, Rows, Any]
@@ -72,11 +73,37 @@ def _average(uncertainty: Uncertainty, before: Rows, after: Rows, change: Any) -
     share = weights / weights.sum() / change
     sides = [(rows, sign * share * np.exp(linear_mean(posterior, rows))) for rows, sign in ((before, -1), (after, 1))]
     for position, quantile in enumerate(posterior.quantiles):
+        by_row = sides[0][1][position] + sides[1][1][position]
         gradient = sum(terms[position] @ rows.fixed for rows, terms in sides)
-        parts = []
-        for factor, draws in enumerate(posterior.effect_draws):
-            groupings = [(rows.groupings[factor], terms[position]) for rows, terms in sides]
-            slopes = sum(membership(grouping, terms) @ grouping.columns for grouping, terms in groupings)
-            parts.append(np.tensordot(draws[position], slopes, 2).reshape(1, -1))
-        variance = uncertainty.variance(position, np.atleast_2d(gradient), np.sum(parts, axis=0) if parts else None)
-        yield quantile, np.sum(sides[0][1][position] + sides[1][1][position]), variance[0]
+        slopes = [
+            sum(membership(rows.groupings[at], terms[position]) @ rows.groupings[at].columns for rows, terms in sides)
+            for at in range(len(posterior.effect_draws))
+        ]
+        yield quantile, by_row.sum(), _variance(uncertainty, position, by_row, np.atleast_2d(gradient), slopes)
+
+
+def _variance(
+    uncertainty: Uncertainty, position: int, by_row: np.ndarray, gradient: np.ndarray, slopes: Sequence[np.ndarray]
+) -> float:
+    """Of a sum over the rows, as an estimate for the population that their subjects were drawn from.
+
+    `gradient` is the sum's in beta, and `slopes` are its gradients in each factor's effects, (levels, effects).
+    """
+    posterior, sandwich, design = uncertainty.posterior, uncertainty.sandwich, uncertainty.posterior.design
+    parts = [np.tensordot(draws[position], each, 2) for draws, each in zip(posterior.effect_draws, slopes, strict=True)]
+    effect_part = np.sum(parts, axis=0).reshape(1, -1) if parts else None
+    if uncertainty.robust:
+        # Another sample of clusters changes the sum in two ways, which correlate: through beta, and by its own rows.
+        (total,), _ = uncertainty.through_effects(position, gradient, effect_part)
+        loadings, unseen = uncertainty.split(position)
+        sources = loadings @ total
+        deviations = np.bincount(sandwich.units.codes, by_row - design.weights * by_row.sum() / design.weights.sum())
+        sources[: len(deviations)] += sandwich.scatter(deviations[:, None])[:, 0]
+        variance = sources @ sources + total @ unseen @ total
+    else:
+        (variance,) = uncertainty.variance(position, gradient, effect_part)
+    for factor, (grouping, each) in enumerate(zip(design.groupings, slopes, strict=True)):
+        # Where no clusters show how a factor's levels vary, its fitted covariance does.
+        if not (uncertainty.robust and lies_within(grouping.codes, sandwich.units.codes)):
+            variance += np.sum(each @ posterior.covariances(factor)[position].mean(axis=(0, 1)) * each)
+    return variance
