@@ -1,5 +1,5 @@
 from experiments.output import main
-from experiments.studies import coverage, derivatives, held_out, structures
+from experiments.studies import coverage, delta_method, derivatives, held_out, low_counts, structures, weights
 
 main(
     "studies",
@@ -7,6 +7,10 @@ main(
         "coverage": coverage.constant_spread,
         "short-panels": coverage.short_panels,
         "variance": coverage.variance_recovery,
+        "low-counts": low_counts.smoothings,
+        "marginal-effects": delta_method.marginal_effects,
+        "predicted-quantiles": delta_method.predicted_quantiles,
+        "weights": weights.coverage,
         "held-out": held_out.check_loss,
         "influence": derivatives.influence,
         "sensitivity": derivatives.sensitivity,

@@ -22,7 +22,7 @@ TARGET_RHAT = 1.01
 SHORT_PANEL = 10
 TAIL = 0.2
 FLOOR_SHARE = 0.25
-LOW_COUNT, LOW_SHARE = 2, 0.25
+LOW_COUNT, LOW_SHARE = 1, 0.25
 """Counts are low at a level where more than this share of the rows have a quantile of at most this count."""
 
 
@@ -145,7 +145,7 @@ def _short_panel_notes(posterior: Posterior) -> Iterator[str]:
         yield (
             f"With about {rows:.0f} row{'s' * (round(rows) > 1)} a subject, the predicted {tails} "
             f"{'are' if ',' in tails else 'is'} pulled inward: more new counts will fall beyond than the level says, "
-            f"however many subjects there are.{slopes * (posterior.correction is None)}"
+            f"however many subjects there are, and their intervals do not allow for it.{slopes * (posterior.correction is None)}"
         )
     if posterior.correction:
         yield "The jackknife corrects the coefficients with robust intervals. Draws and predictions are uncorrected."

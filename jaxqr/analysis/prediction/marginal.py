@@ -76,8 +76,8 @@ def _average(uncertainty: Uncertainty, before: Rows, after: Rows, change: Any) -
         by_row = sides[0][1][position] + sides[1][1][position]
         gradient = sum(terms[position] @ rows.fixed for rows, terms in sides)
         slopes = [
-            sum(membership(rows.groupings[at], terms[position]) @ rows.groupings[at].columns for rows, terms in sides)
-            for at in range(len(posterior.effect_draws))
+            membership(old, sides[0][1][position]) @ old.columns + membership(new, sides[1][1][position]) @ new.columns
+            for old, new in zip(before.groupings, after.groupings, strict=True)
         ]
         yield quantile, by_row.sum(), _variance(uncertainty, position, by_row, np.atleast_2d(gradient), slopes)
 

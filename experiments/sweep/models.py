@@ -1,0 +1,96 @@
+"""Whole models drawn at random: a table, a formula and options, awkward ones included."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+WITHIN = ["x", "I(visit == 1)", "factor(visit)", "log(dose)", "poly(x, 2)", "ns(dose, 3)", "day", "flag", "x:arm"]
+BETWEEN = ["trt", "arm", "age", "trt*age", "scale(age)", "trt:arm"]
+RANDOM = [
+    "",
+    "(1 | id)",
+    "(1 | id)",
+    "(1 + x | id)",
+    "(1 + x || id)",
+    "(0 + x | id)",
+    "(flag | id)",
+    "(1 | site/id)",
+    "(1 | id) + (1 | rater)",
+    "(x | site) + (1 | id) + (1 | rater)",
+    "(1 | site) + (1 | row)",
+]
+
+
+class Drawn(NamedTuple):
+    formula: str
+    data: pd.DataFrame
+    options: dict[str, Any]
+
+
+def draw_model(seed: int) -> Drawn:
+    """The same seed gives the same model."""
+    random = np.random.default_rng(seed)
+
+    def pick(*choices: Any) -> Any:
+        return choices[random.integers(len(choices))]
+
+    data, effects = _table(random, pick), pick(*RANDOM)
+    terms = [*random.choice(WITHIN, pick(0, 0, 1, 2), False), *random.choice(BETWEEN, pick(0, 1, 1, 2), False)]
+    terms = [pick("1", "1", "1", "0") if terms else "1", *terms, pick("", "", "offset(log(weeks))"), effects]
+    smoothing, weights = (
+        pick("jitter", "jitter", "interval", "fixed-jitter"),
+        pick(None, None, "times", "survey", "lots"),
+    )
+    options = {
+        "quantiles": pick(0.5, (0.25, 0.75), (0.9, 0.1, 0.5), (0.02, 0.98)),
+        "replicates": pick(1, 2, 3),
+        "draws": pick(8, 60, 150),
+        "warmup": pick(0, 40),
+        "thin": pick(1, 1, 2),
+        "effect_draws": pick(None, None, None, 1, 50),
+        "prior": pick("normal", "normal", "lasso", "paper"),
+        "smoothing": smoothing,
+        "sampler": pick("blocked", "blocked", "blocked", "paper"),
+        "weights": weights,
+        "weight_type": weights and pick(None, "sampling" if weights == "survey" else "frequency"),
+        "exposure": pick(None, None, "weeks"),
+        "cluster": None if effects else pick(None, "id", "site"),
+        "correction": pick(*[None] * 9, "jackknife") if effects else None,
+        "dtype": pick("float64", "float64", "float64", "float32"),
+        "target_ess": pick(*[None] * 9, 10),
+    }
+    return Drawn("y ~ " + " + ".join(filter(None, terms)), data, options)
+
+
+def _table(random: np.random.Generator, pick: Any) -> pd.DataFrame:
+    count = pick(4, 12, 25, 40, 60)
+    sizes = pick(
+        np.full(count, pick(1, 2, 4, 5)), random.integers(1, 9, count), np.append(random.integers(1, 4, count - 1), 40)
+    )
+    subject, rows = np.repeat(np.arange(count), sizes), sizes.sum()
+    data = pd.DataFrame(
+        {
+            "id": pick(subject, subject * 1.5, [f"s{each:03}" for each in subject]),
+            "row": np.arange(rows),
+            "site": subject // pick(2, 3),
+            "rater": random.integers(0, pick(3, 18), rows),
+            "visit": np.minimum(np.arange(rows) - np.repeat(sizes.cumsum() - sizes, sizes), 3) + 1,
+            "x": random.normal(size=rows),
+            "dose": random.lognormal(size=rows) * pick(1e-3, 1, 1e4),
+            "day": pd.Timestamp("2020-01-01") + pd.to_timedelta(random.integers(0, 900, rows), "D"),
+            "flag": random.random(rows) < 0.4,
+            "trt": subject % 2,
+            "arm": np.array(["a", "b", "c"])[random.permutation(count)[subject] % 3],
+            "age": random.uniform(20, 80, count)[subject],
+            "weeks": random.integers(1, 9, rows),
+            "times": random.integers(0, 4, rows),
+            "survey": random.lognormal(size=rows) * pick(1e-3, 1, 1e3),
+            "lots": random.integers(1, 300, rows),
+        }
+    )
+    linear = pick(-1.5, 0.5, 2, 9) + 0.4 * data["x"] + pick(0, 0.5, 2) * random.normal(size=count)[subject]
+    counts = random.poisson(np.exp(linear) * random.gamma(3, 1 / 3, rows))
+    data["y"] = counts * pick(1, 1, 1, 1, data["trt"], random.random(rows) < 0.6)
+    data.loc[random.random(rows) < pick(0, 0, 0.05), "x"] = np.nan
+    return data.sample(frac=1, random_state=0)

@@ -1,0 +1,81 @@
+"""Ask one drawn model everything, and list what goes wrong."""
+
+import traceback
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxqr
+from experiments.sweep.models import Drawn
+from jaxqr import Fit, InputError, JaxqrWarning
+
+
+def questions(fit: Fit, folder: Path) -> dict[str, Callable[[], Any]]:
+    """A call of each method. The name begins with the method's."""
+    first, last = fit.quantiles[0], fit.quantiles[-1]
+    known = fit.data.head(3)
+    strangers = known.drop(columns=["id", "row", "rater"], errors="ignore")
+    return {
+        "notes": lambda: (fit.notes, str(fit), fit._repr_html_()),
+        "summary": fit.summary,
+        "summary, posterior": lambda: fit.summary(0.8, "posterior"),
+        "predict": fit.predict,
+        "predict, population": lambda: fit.predict(strangers, "jittered", unseen="population"),
+        "predict_interval": lambda: fit.predict_interval(known),
+        "predict_interval, population": lambda: fit.predict_interval(strangers, "linear", unseen="population"),
+        "posterior_predictive": lambda: fit.posterior_predictive(first, strangers),
+        "subject_effects": fit.subject_effects,
+        "ratios": lambda: fit.ratios().drop(columns=["ratio", "lower", "upper"]),  # exp may rightly overflow.
+        "marginal_effects": fit.marginal_effects,
+        "contrast": lambda: fit.contrast({fit.summary()["term"][0]: 2}),
+        "compare_quantiles": lambda: fit.compare_quantiles(first, last),
+        "criteria": fit.criteria,
+        "calibration": fit.calibration,
+        "influence": fit.influence,
+        "sensitivity": fit.sensitivity,
+        "to_core": lambda: fit.to_core(first),
+        "to_arviz": fit.to_arviz,
+        "save": lambda: _round_trip(fit, folder / "fit.nc"),
+        "report": lambda: fit.report(folder / "report.html"),
+    }
+
+
+def examine(model: Drawn, folder: Path) -> tuple[str | None, dict[str, str]]:
+    """Why `fit` refused the model, if it did, and the faults by question."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxqrWarning)
+        warnings.simplefilter("error", RuntimeWarning)  # NumPy's, on overflow or 0 / 0.
+        try:
+            fit = jaxqr.fit(model.formula, model.data, **model.options)
+        except InputError as error:
+            return str(error), {}
+        except Exception:
+            return None, {"fit": traceback.format_exc(-3)}
+        faults = {name: _fault(question) for name, question in questions(fit, folder).items()}
+    return None, {name: fault for name, fault in faults.items() if fault}
+
+
+def _fault(question: Callable[[], Any]) -> str | None:
+    try:
+        answer = question()
+    except InputError:
+        return None
+    except Exception:
+        return traceback.format_exc(-3)
+    if isinstance(answer, pd.DataFrame) and not np.isfinite(answer.select_dtypes("number")).all(axis=None):
+        return f"A number is not finite:\n{answer.head()}"
+    return None
+
+
+def _round_trip(fit: Fit, path: Path) -> None:
+    try:
+        fit.save(path)
+        loaded = jaxqr.load(path)
+    except InputError as error:
+        raise AssertionError("A fit must save and load.") from error
+    assert str(loaded) == str(fit)
+    pd.testing.assert_frame_equal(loaded.predict(scale="linear"), fit.predict(scale="linear"))
