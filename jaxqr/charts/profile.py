@@ -57,7 +57,13 @@ def held_values(design: Design, covariate: str, at: Mapping[str, Any] | None) ->
         raise InputError(f"at has nothing to set: the model reads no column but {covariate!r}.")
     for name in at:
         choice("A column in at", name, names)
-    return {name: at[name] if name in at else _typical(design, name) for name in names}
+    held = {name: at[name] if name in at else _typical(design, name) for name in names}
+    try:
+        unseen_rows(design, covariate, design.frame[covariate].array[:1], held)
+    except InputError:  # The commonest values of nested categories may never occur together.
+        if discrete := [name for name in names if name not in at and not is_continuous(design, name)]:
+            held |= zip(discrete, design.frame[discrete].value_counts(dropna=False).idxmax(), strict=True)
+    return held
 
 
 def unseen_rows(design: Design, covariate: str, values: Any, held: dict[str, Any]) -> Rows:
@@ -72,7 +78,7 @@ def _typical(design: Design, name: str) -> Any:
     column, quantity = design.frame[name], as_quantity(design, name)
     if quantity is not None and is_continuous(design, name):
         order = np.argsort(quantity.to_numpy())
-        cumulative = design.weights[order].cumsum()
+        cumulative = (design.weights * quantity.notna().to_numpy())[order].cumsum()
         return column.iloc[order[np.searchsorted(cumulative, cumulative[-1] / 2)]]
     codes, levels = factorize(column)
     return levels[np.bincount(codes, design.weights).argmax()]

@@ -28,11 +28,8 @@ def read_for_prediction(path: str, design: Design, options: dict[str, Any]) -> p
     """Labels that were text in the fit are text here too, though this file may hold only the 7 of 007, 7 and A1."""
     needed = [*design.predictors, *design.identifiers]
     labels = [name for name in needed if _holds_labels(design, name)]
-    return read_table(
-        path,
-        columns=lambda headers: _present(needed, headers),
-        **options | {"text": lambda headers: [*options["text"], *_present(labels, headers)]},
-    )
+    with_labels: dict[str, Any] = {**options, "text": lambda headers: [*options["text"], *_present(labels, headers)]}
+    return read_table(path, columns=lambda headers: _present(needed, headers), **with_labels)
 
 
 def _holds_labels(design: Design, name: str) -> bool:

@@ -52,6 +52,8 @@ class Design(Rows):
     counts: np.ndarray
     weights: np.ndarray
     terms: tuple[str, ...]
+    term_of: tuple[str, ...]
+    """For each fixed column, the term of the formula that made it: "g:x" for "g[T.b]:x"."""
     constant: tuple[int, ...]
     """The fixed columns that sum to one: the intercept, the dummies that stand in for it, or none."""
     margins: tuple[tuple[int, ...], ...]
@@ -62,6 +64,10 @@ class Design(Rows):
     """The columns that a new row must have: the covariates, and those of the offsets and the exposure."""
     identifiers: tuple[str, ...]
     """The columns of the grouping factors."""
+    offsets: tuple[str, ...]
+    """What the formula has inside each `offset()`."""
+    optional: frozenset[str]
+    """The columns that may hold missing values, because the formula deals with them."""
     cluster: Units | None
     frame: pd.DataFrame
     """The columns that the model reads, in the rows that it kept."""

@@ -5,7 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxqr.design.rank import independent_columns
 from jaxqr.formula import limits
+
+Basis = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""From knots and values to a spline's columns, which span the constant."""
 
 
 class Input(NamedTuple):
@@ -16,13 +20,29 @@ class Input(NamedTuple):
     """What to learn from: the values, sorted so that the order of the rows cannot matter."""
 
 
-def statistic(function: Callable[..., Any]) -> Callable[[Input], float]:
-    def learned(x: Input) -> float:
+def statistic(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Missing values are never in the sample, so `na.rm` changes nothing."""
+
+    def learned(x: Input, *, na_rm: bool = True) -> float | list[float]:
         if not x.state:
-            x.state["value"] = float(function(x.sample))
+            x.state["value"] = np.asarray(function(x.sample), float).tolist()
         return x.state["value"]
 
     return learned
+
+
+def quantile(x: Input, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = True, names: bool = False) -> Any:
+    """R's default, type 7, in R's own arithmetic: the last digit decides on which side of a break a value falls."""
+
+    def interpolate(sample: np.ndarray) -> np.ndarray:
+        shares = np.squeeze(np.asarray(probs, float))
+        if not ((shares >= 0) & (shares <= 1)).all():
+            raise ValueError("probs must lie from 0 to 1")
+        place = 1 + (len(sample) - 1) * shares
+        low, high = sample[np.floor(place).astype(int) - 1], sample[np.ceil(place).astype(int) - 1]
+        return np.where(low == high, low, (1 - place % 1) * low + place % 1 * high)
+
+    return statistic(interpolate)(x)
 
 
 def deviation(sample: np.ndarray) -> float:
@@ -33,53 +53,77 @@ def center(x: Input) -> np.ndarray:
     return scale(x, scale=False)
 
 
-def scale(x: Input, center: bool = True, scale: bool = True) -> np.ndarray:
-    if not isinstance(center, bool) or not isinstance(scale, bool):
-        raise ValueError("center and scale must be TRUE or FALSE")
+def scale(x: Input, center: bool | float = True, scale: bool | float = True) -> np.ndarray:
+    if not all(isinstance(each, int | float) for each in (center, scale)):
+        raise ValueError("center and scale must each be TRUE, FALSE or a number")
     if not x.state:
-        mean = float(x.sample.mean()) if center else 0.0
-        if scale:
+        mean = float(x.sample.mean() if center is True else center)
+        spread = 1.0 if scale is False else scale
+        if scale is True:
             _require_distinct(x, 2)
-        spread = np.sqrt(np.sum((x.sample - mean) ** 2) / (len(x.sample) - 1)) if scale else 1.0
+            spread = np.sqrt(np.sum((x.sample - mean) ** 2) / (len(x.sample) - 1))
         x.state.update(center=mean, scale=float(spread))
     return (x.values - x.state["center"]) / x.state["scale"]
 
 
 def polynomial(x: Input, degree: int = 1, raw: bool = False) -> np.ndarray:
     """R's `poly`."""
-    from formulaic.transforms import poly
-
-    degree = _whole("degree", degree, 1, limits.DEGREE)
+    degree = whole_number("degree", degree, 1, limits.DEGREE)
     if raw:
         return x.values[:, None] ** np.arange(1, degree + 1)
     if not x.state:
         _require_distinct(x, degree + 1)
-        learned: dict[str, Any] = {}
-        poly(x.sample, degree, _state=learned)
-        x.state.update({name: [float(part[k]) for k in sorted(part)] for name, part in learned.items()})
-    return np.asarray(poly(x.values, degree, _state=x.state))
+        orthogonal_polynomials(x.sample, degree, x.state)
+    return orthogonal_polynomials(x.values, degree, x.state)
 
 
-def b_spline(x: Input, df: int | None = None, knots: Any = None, degree: int = 3, **bounds: Any) -> np.ndarray:
+def orthogonal_polynomials(values: np.ndarray, degree: int, state: dict[str, Any]) -> np.ndarray:
+    """Degrees 1 and up, by the three-term recurrence. An empty `state` makes them orthonormal over `values`."""
+    centres, squares = state.setdefault("centres", []), state.setdefault("squares", [])
+    monic = [np.ones(len(values))]
+    for k in range(degree + 1):
+        if len(squares) == k:
+            squares.append(float(np.sum(monic[k] ** 2)))
+            centres.append(float(np.sum(values * monic[k] ** 2) / np.float64(squares[k])))
+        lower = np.divide(squares[k], squares[k - 1]) * monic[k - 1] if k else 0.0
+        monic.append((values - centres[k]) * monic[k] - lower)
+    return np.column_stack(monic[1:-1]) / np.sqrt(squares[1:])
+
+
+def b_spline(
+    x: Input, df: int | None = None, knots: Any = None, degree: int = 3, intercept: bool = False, **bounds: Any
+) -> np.ndarray:
     """R's `bs`."""
     from scipy.interpolate import BSpline
 
-    degree = _whole("degree", degree, 1, limits.DEGREE)
-    padded = np.pad(_knots(x, df, knots, degree, bounds), degree, mode="edge")
-    outside = (x.values < padded[0]) | (x.values > padded[-1])
+    def splines(points: np.ndarray, values: np.ndarray, first: int = 0) -> np.ndarray:
+        return BSpline(np.pad(points, degree, mode="edge"), np.eye(len(points) + degree - 1)[:, first:], degree)(values)
+
+    degree = whole_number("degree", degree, 1, limits.DEGREE)
+    points = _knots(x, df, knots, degree + bool(intercept), bounds, splines)
+    outside = (x.values < points[0]) | (x.values > points[-1])
     if outside.any():
-        raise OutsideRange(int(outside.argmax()), padded[0], padded[-1])
-    return BSpline(padded, np.eye(len(padded) - degree - 1)[:, 1:], degree)(x.values)
+        raise OutsideRange(
+            int(outside.argmax()),
+            f"is outside the spline's range, {points[0]:g} to {points[-1]:g}. Fit with a wider lower_bound and "
+            "upper_bound, or use ns(), which extends as a straight line",
+        )
+    return splines(points, x.values, first=0 if intercept else 1)
 
 
-def natural_spline(x: Input, df: int | None = None, knots: Any = None, **bounds: Any) -> np.ndarray:
-    """R's `ns`: the cubic B-splines but the first, rotated to have no curvature at the bounds."""
+def natural_spline(
+    x: Input, df: int | None = None, knots: Any = None, intercept: bool = False, **bounds: Any
+) -> np.ndarray:
+    """R's `ns`: the cubic B-splines, rotated to have no curvature at the bounds. The first goes with the intercept."""
     from scipy.interpolate import BSpline
 
-    padded = np.pad(_knots(x, df, knots, 1, bounds), 3, mode="edge")
-    splines, ends = np.eye(len(padded) - 4)[:, 1:], padded[[0, -1]]
-    rotation, _ = np.linalg.qr(BSpline(padded, splines, 3)(ends, 2).T, mode="complete")
-    return _extend_linearly(BSpline(padded, splines @ rotation[:, 2:], 3), x.values, ends)
+    def splines(points: np.ndarray, values: np.ndarray, first: int = 0) -> np.ndarray:
+        padded, chosen, ends = np.pad(points, 3, mode="edge"), np.eye(len(points) + 2)[:, first:], points[[0, -1]]
+        rotation, _ = np.linalg.qr(BSpline(padded, chosen, 3)(ends, 2).T, mode="complete")
+        return _extend_linearly(BSpline(padded, chosen @ rotation[:, 2:], 3), values, ends)
+
+    points = _knots(x, df, knots, 1 + bool(intercept), bounds, splines)
+    return splines(points, x.values, first=0 if intercept else 1)
 
 
 def regression_spline(x: Input, df: int | None = None, knots: Any = None, **bounds: Any) -> np.ndarray:
@@ -97,37 +141,54 @@ def regression_spline(x: Input, df: int | None = None, knots: Any = None, **boun
 
 
 class OutsideRange(ValueError):
-    def __init__(self, position: int, lower: float, upper: float) -> None:
-        super().__init__(
-            f"is outside the spline's range, {lower:g} to {upper:g}. Fit with a wider lower_bound and upper_bound, "
-            "or use ns(), which extends as a straight line"
-        )
+    def __init__(self, position: int, complaint: str) -> None:
+        super().__init__(complaint)
         self.position = position
 
 
-def _knots(x: Input, df: int | None, knots: Any, fewest: int, bounds: dict[str, Any]) -> np.ndarray:
+def _knots(
+    x: Input, df: int | None, knots: Any, fewest: int, bounds: dict[str, Any], basis: Basis | None = None
+) -> np.ndarray:
     """The bounds with the inner knots between, for a spline that has `fewest` columns without inner knots."""
     if "knots" in x.state:
         return np.array(x.state["knots"])
     _require_distinct(x, 2)
-    lower, upper = bounds.pop("Boundary.knots", (x.sample[0], x.sample[-1]))
+    lower, upper = bounds.pop("Boundary_knots", (x.sample[0], x.sample[-1]))
     lower, upper = float(bounds.pop("lower_bound", lower)), float(bounds.pop("upper_bound", upper))
     if bounds:
         raise ValueError(f"it has no option {next(iter(bounds))!r}")
     if df is not None and knots is not None:
         raise ValueError("give df or knots, not both")
     if knots is None:
-        count = _whole("df", fewest if df is None else df, fewest, limits.BASIS) - fewest
+        count = whole_number("df", fewest if df is None else df, fewest, limits.BASIS) - fewest
         within = x.sample[(lower <= x.sample) & (x.sample <= upper)]
         if not len(within):
             raise ValueError("no value lies between its bounds")
         knots = np.quantile(within, np.linspace(0, 1, count + 2)[1:-1])
     points = np.r_[lower, np.sort(np.atleast_1d(np.asarray(knots, float))), upper]
-    _whole("the number of columns", len(points) - 2 + fewest, 1, limits.BASIS)
-    if not (np.isfinite(points).all() and (np.diff(points) > 0).all()):
-        raise ValueError("its knots must differ and lie inside the range of the data. Lower df, or give knots")
-    x.state["knots"] = points.tolist()
-    return points
+    whole_number("the number of columns", len(points) - 2 + fewest, 1, limits.BASIS)
+    if not (np.isfinite(points).all() and lower < upper and (np.diff(points) >= 0).all()):
+        raise ValueError("its knots must lie inside the range of the data. Give other knots, or wider bounds")
+    kept = points if np.diff(points).all() else _untie(points, np.unique(x.sample), basis)
+    x.state.update(knots=kept.tolist(), lost=len(points) - len(kept))
+    return kept
+
+
+def _untie(points: np.ndarray, values: np.ndarray, basis: Basis | None) -> np.ndarray:
+    """Leave out the knots whose columns R would report as NA: any on a bound, and repeats that add nothing."""
+    lower, upper = points[[0, -1]]
+    inner = points[(lower < points) & (points < upper)]
+    if basis is None:
+        return np.r_[lower, np.unique(inner), upper]
+
+    def rank(knots: np.ndarray) -> int:
+        return int(independent_columns(basis(np.r_[lower, knots, upper], values)).sum())
+
+    whole = rank(inner)
+    for position in reversed(range(len(inner))):
+        if rank(fewer := np.delete(inner, position)) == whole:
+            inner = fewer
+    return np.r_[lower, inner, upper]
 
 
 def _extend_linearly(spline: Callable[..., np.ndarray], values: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -137,7 +198,7 @@ def _extend_linearly(spline: Callable[..., np.ndarray], values: np.ndarray, ends
     return columns
 
 
-def _whole(name: str, value: Any, lowest: int, highest: int) -> int:
+def whole_number(name: str, value: Any, lowest: int, highest: int) -> int:
     if value not in range(lowest, highest + 1):
         raise ValueError(f"{name} must be a whole number from {lowest} to the limit of {highest}")
     return int(value)

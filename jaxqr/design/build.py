@@ -4,16 +4,20 @@ import ast
 import copy
 import warnings
 from collections import Counter
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 from jaxqr.checks import choice
-from jaxqr.design.arrays import Design, Rows, Units
+from jaxqr.design import doubts
+from jaxqr.design.arrays import Design, Recipe, Rows, Units
 from jaxqr.design.columns import as_numbers, refuse, row_name
 from jaxqr.design.evaluate import Evaluator
 from jaxqr.design.groupings import build_groupings, fitted_units, matched_units
-from jaxqr.design.matrix import build_matrix
+from jaxqr.design.logicals import build_matrices
+from jaxqr.design.matrix import Matrix
+from jaxqr.design.missing import complete_rows, describe_dropped, optional_columns, weighted_rows
 from jaxqr.design.rank import check_rank
 from jaxqr.design.structure import constant_columns, margins
 from jaxqr.design.weights import WEIGHT_TYPES, read_weights
@@ -21,6 +25,9 @@ from jaxqr.errors import InputError, JaxqrWarning
 from jaxqr.formula import Formula, parse_formula
 from jaxqr.formula.expressions import Variable
 from jaxqr.formula.names import require_column
+from jaxqr.formula.versions import CURRENT, LANGUAGES
+
+_COLUMN_OPTIONS = ("weights", "exposure", "cluster")
 
 
 def build_design(
@@ -33,64 +40,91 @@ def build_design(
     weight_type: str | None = None,
 ) -> Design:
     """Check and code the rows that a model is fitted to. `weights`, `exposure` and `cluster` name columns."""
+    options = {"weights": weights, "weight_type": weight_type, "exposure": exposure, "cluster": cluster}
     headers = list(map(str, frame.columns))
-    parsed = parse_formula(formula, headers)
+    return follow_recipe(formula, frame, {**options, "language": CURRENT.version, "headers": headers}, _warn)
+
+
+def follow_recipe(formula: str, table: pd.DataFrame, recipe: Recipe, warn: Callable[[str], None] | None) -> Design:
+    """`build_design`, from a recipe that holds only the options, the language and the headers. It gains the rest."""
+    headers = list(map(str, table.columns))
+    recipe |= {option: _option(option, recipe[option], headers) for option in _COLUMN_OPTIONS}
+    weights, exposure, cluster = reserved = [recipe[option] for option in _COLUMN_OPTIONS]
+    parsed, weight_type = _parse(formula, recipe), recipe["weight_type"]
+    recipe["headers"] = list(parsed.headers)
     if cluster is not None and parsed.bars:
         raise InputError("cluster is for a model without random effects. Remove it, or the formula's (... | g) terms.")
     if weight_type is not None and choice("weight_type", weight_type, WEIGHT_TYPES) and weights is None:
         raise InputError("weight_type is for a model with weights. Name their column too, or leave it out.")
-    weights = _option("weights", weights, headers)
-    exposure = _option("exposure", exposure, headers)
-    cluster = _option("cluster", cluster, headers)
+    if warn:
+        for doubt in parsed.doubts:  # Now, since they may explain an error to come.
+            warn(doubt)
 
-    read = {*parsed.columns, weights, exposure, cluster}
-    frame = _select(frame, {header: header for header in headers if header in read})
-    frame, dropped = _complete_rows(frame if weights is None else _weighted_rows(frame, weights))
+    read, optional = {*parsed.columns, *reserved}, optional_columns(parsed, reserved)
+    offered = _select(table, {header: header for header in headers if header in read})
+    positions = np.arange(len(table)) if weights is None else np.flatnonzero(weighted_rows(offered, weights))
+    offered = offered if len(positions) == len(table) else offered.iloc[positions]
+    kept = complete_rows(offered, parsed, optional, recipe)
+    frame = offered if kept.all() else offered[kept]
+    if warn and not kept.all():
+        warn(describe_dropped(offered, kept, parsed))
     row_weights = np.ones(len(frame)) if weights is None else read_weights(frame[weights], weight_type)
 
-    recipe = {"weights": weights, "weight_type": weight_type, "exposure": exposure, "cluster": cluster}
+    def find_units(identifiers: tuple[str, ...]) -> Units:
+        return fitted_units(frame, identifiers)
+
     evaluator = Evaluator(frame, recipe, None if weights is None or weight_type == "sampling" else row_weights)
     counts = _counts(parsed.response, evaluator)
-    groupings = build_groupings(parsed.bars, evaluator, lambda identifiers: fitted_units(frame, identifiers))
-    fixed = build_matrix(parsed.fixed, evaluator)
-    offset = _offset(parsed, evaluator)
+    rows, fixed = _code(parsed, evaluator, find_units)
 
     name, uses = Counter(fixed.names).most_common(1)[0]
     if uses > 1:
         raise InputError(f"Two fixed effects would both be named {name!r}. Rename the column.")
     check_rank(fixed.values, fixed.names, "fixed effects")
-    for grouping in groupings:
+    for grouping in rows.groupings:
         check_rank(grouping.columns, grouping.terms, f"random effects of {grouping.name!r}")
+    if warn:
+        removed = _select(table, {header: header for header in parsed.headers if header not in read})
+        found = [
+            *evaluator.doubts,
+            *doubts.on_text(parsed, evaluator),
+            *doubts.on_removed(removed.iloc[positions[kept]]),
+            *doubts.on_origin(rows, evaluator, lambda other: _code(parsed, other, find_units)[0]),
+        ]
+        for doubt in dict.fromkeys(found):
+            warn(doubt)
 
     return Design(
         index=frame.index,
         fixed=fixed.values,
-        offset=offset,
-        groupings=groupings,
+        offset=rows.offset,
+        groupings=rows.groupings,
         formula=formula,
         response=parsed.response.name,
         counts=counts,
         weights=row_weights,
         terms=fixed.names,
+        term_of=tuple(":".join(variable.name for variable in term) or "Intercept" for term in fixed.terms),
         constant=constant_columns(fixed),
         margins=margins(fixed),
         covariates=parsed.covariates,
         predictors=tuple(name for name in dict.fromkeys([*parsed.predictors, exposure]) if name is not None),
         identifiers=parsed.identifiers,
+        offsets=tuple(variable.name for variable in parsed.offsets),
+        optional=frozenset(optional),
         cluster=None if cluster is None else fitted_units(frame, (cluster,)),
         frame=frame,
-        dropped=dropped,
+        dropped=len(offered) - len(frame),
         recipe=recipe,
     )
 
 
 def build_rows(design: Design, new_frame: pd.DataFrame) -> Rows:
     """Code new rows as the fitted rows were coded. No row is dropped; a subject that the fit never saw gets code -1."""
-    parsed = parse_formula(design.formula, design.frame.columns)
     headers = list(map(str, new_frame.columns))
     frame = _select(new_frame, {name: require_column(name, headers, "The new table") for name in design.predictors})
     for name, column in frame.items():
-        if (missing := column.isna().to_numpy()).any():
+        if name not in design.optional and (missing := column.isna().to_numpy()).any():
             place = row_name(frame.index, int(missing.argmax()))
             raise InputError(f"Column {name!r}, {place}: the value is missing. Fill it in, or leave the row out.")
 
@@ -99,9 +133,23 @@ def build_rows(design: Design, new_frame: pd.DataFrame) -> Rows:
     def find_units(identifiers: tuple[str, ...]) -> Units:
         return matched_units(new_frame, design.frame, known[":".join(identifiers)], identifiers)
 
-    evaluator = Evaluator(frame, copy.deepcopy(design.recipe))
-    fixed = build_matrix(parsed.fixed, evaluator).values
-    return Rows(frame.index, fixed, _offset(parsed, evaluator), build_groupings(parsed.bars, evaluator, find_units))
+    evaluator = Evaluator(frame, copy.deepcopy(design.recipe), fitting=False)
+    return _code(_parse(design.formula, design.recipe), evaluator, find_units)[0]
+
+
+def _parse(formula: str, recipe: Recipe) -> Formula:
+    reserved = [recipe[option] for option in _COLUMN_OPTIONS]
+    return parse_formula(formula, recipe["headers"], reserved, LANGUAGES[recipe["language"]])
+
+
+def _code(parsed: Formula, evaluator: Evaluator, find_units: Callable[[tuple[str, ...]], Units]) -> tuple[Rows, Matrix]:
+    groupings = build_groupings(parsed.bars, evaluator, find_units)
+    (fixed,) = build_matrices([parsed.fixed], evaluator, "fixed effects")
+    return Rows(evaluator.frame.index, fixed.values, _offset(parsed, evaluator), groupings), fixed
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, JaxqrWarning, stacklevel=4)
 
 
 def _option(option: str, name: str | None, headers: list[str]) -> str | None:
@@ -118,35 +166,6 @@ def _select(frame: pd.DataFrame, headers: dict[str, str]) -> pd.DataFrame:
     selected = frame.take([positions[header] for header in headers.values()], axis=1).copy()
     selected.columns = pd.Index(list(headers))
     return selected
-
-
-def _weighted_rows(frame: pd.DataFrame, weights: str) -> pd.DataFrame:
-    """Leave out the rows of weight 0, as if they had never been there."""
-    present = frame[weights].notna().to_numpy()
-    values = np.ones(len(frame))
-    values[present] = as_numbers(frame[weights][present])
-    refuse(frame[weights], values < 0, "is a negative weight. Weights must be 0 or more.")
-    if len(frame) and not values.any():
-        raise InputError(f"There are no rows to fit: every weight in column {weights!r} is 0.")
-    return frame[values > 0]
-
-
-def _complete_rows(frame: pd.DataFrame) -> tuple[pd.DataFrame, int]:
-    if not len(frame):
-        raise InputError("The table has no rows.")
-    missing = frame.isna().to_numpy()
-    incomplete = missing.any(axis=1)
-    if not (dropped := int(incomplete.sum())):
-        return frame, 0
-    counts = zip(frame.columns, missing.sum(axis=0), strict=True)
-    where = ", ".join(f"{count:,} in {name!r}" for name, count in counts if count)
-    if dropped == len(frame):
-        raise InputError(f"There are no rows to fit: every row has a missing value ({where}).")
-    rows = "row" if dropped == 1 else "rows"
-    warnings.warn(
-        f"Dropped {dropped:,} {rows} of {len(frame):,} with missing values: {where}.", JaxqrWarning, stacklevel=3
-    )
-    return frame[~incomplete], dropped
 
 
 def _counts(response: Variable, evaluator: Evaluator) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A categorical covariate as codes into the levels that the fit saw."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,37 +14,71 @@ from jaxqr.formula.names import listing
 
 
 class Category(NamedTuple):
+    name: str
     codes: np.ndarray
-    labels: list[str]
-    reference: int
+    """Each row's position in `levels`, or -1 where the value is missing."""
+    levels: list[Any]
+    declared: list[Any]
+    """The levels with the unused ones among them. R counts these in a position or a code."""
+    ordered: bool = False
+    reference: int = 0
+    contrasts: str = "treatment"
+
+    @property
+    def labels(self) -> list[str]:
+        return [label(level) for level in self.levels]
+
+    def find(self, value: Any, among: Sequence[Any] | None = None) -> int:
+        """A value's position in the levels, or -1."""
+        return int(match(pd.Series([value], name=self.name), pd.Index(self.levels if among is None else among))[0])
+
+    def places(self) -> np.ndarray:
+        """As `codes`, but into the declared levels."""
+        places = {level: place for place, level in enumerate(self.declared)}
+        return np.array([*(places[level] for level in self.levels), -1])[self.codes]
+
+    def ranks(self) -> np.ndarray:
+        """R's integer codes, which count from 1."""
+        return np.where(self.codes < 0, np.nan, self.places() + 1.0)
+
+    def as_column(self, index: pd.Index) -> pd.Series:
+        values = pd.Categorical.from_codes(self.places(), pd.Index(self.declared), ordered=self.ordered)
+        return pd.Series(values, index, name=self.name)
 
 
-def categorize(column: pd.Series, state: dict[str, Any], /, ref: Any = None, levels: Any = None) -> Category:
-    """Code a column by the levels in `state`, which an empty `state` learns. `ref` and `levels` are the formula's."""
+def categorize(column: pd.Series, state: dict[str, Any], order: Any = None) -> Category:
+    """Code a column by the levels in `state`, which an empty `state` learns. `order` is the formula's `levels`."""
     if not state:
-        state.update(_learn(column, ref, levels))
+        state.update(_learn(column.dropna(), order))
     codes = match(column, pd.Index(state["levels"]))
-    refuse(column, codes < 0, f"is a category that the fit never saw. It saw {listing(state['levels'])}.")
-    return Category(codes, [label(level) for level in state["levels"]], state["reference"])
+    unseen = (codes < 0) & column.notna().to_numpy()
+    refuse(column, unseen, f"is a category that the fit never saw. It saw {listing(state['levels'])}.")
+    return Category(str(column.name), codes, state["levels"], state["declared"], state["ordered"])
 
 
-def _learn(column: pd.Series, reference: Any, order: Any) -> dict[str, Any]:
+def _learn(column: pd.Series, order: Any) -> dict[str, Any]:
     codes, found = factorize(column)
     limits.check_size(f"The category {column.name!r}, with {len(found):,} levels,", len(found) - 1)
     if column.dtype.kind == "f":
         refuse(column, np.isinf(column.to_numpy(dtype=float)), "is not finite. Correct it, or leave the row out.")
-    levels = [level if type(level) in (str, int, float, bool) else label(level) for level in found.tolist()]
+    declared = levels = _plain(found)
     if len(levels) < 2:
-        raise InputError(f"The category {column.name!r} is constant: always {levels[0]!r}. Remove it from the formula.")
-
-    def positions(values: Any) -> list[int]:
-        return match(pd.Series(values, name=column.name), pd.Index(levels)).tolist()
-
+        always = repr(levels[0]) if levels else "missing"
+        raise InputError(f"The category {column.name!r} is constant: always {always}. Remove it from the formula.")
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
     if order is not None:
-        listed = [position for position in dict.fromkeys(positions(order)) if position >= 0]
+        given = pd.Series(order, name=column.name)
+        positions = match(given, pd.Index(levels)).tolist()
+        listed = [position for position in dict.fromkeys(positions) if position >= 0]
         refuse(column, ~np.isin(codes, listed), "is not among the levels given in the formula. Add it to them.")
+        declared = [value if at < 0 else levels[at] for at, value in zip(positions, given.tolist(), strict=True)]
         levels = [levels[position] for position in listed]
-    (first,) = [0] if reference is None else positions([reference])
-    if first < 0:
-        raise InputError(f"The reference {reference!r} is not a level of {column.name!r}, which has {listing(levels)}.")
-    return {"levels": levels, "reference": first}
+    elif is_categorical:
+        declared = _plain(column.cat.categories)
+    ordered = is_categorical and bool(column.cat.ordered)
+    return {"levels": levels, "declared": list(dict.fromkeys(declared)), "ordered": ordered}
+
+
+def _plain(levels: pd.Index) -> list[Any]:
+    """As JSON can hold them."""
+    return [level if type(level) in (str, int, float, bool) else label(level) for level in levels.tolist()]

@@ -19,10 +19,10 @@ def kind_of(column: pd.Series) -> str:
     """How a covariate enters a model: as a "number", a "date" or a "category"."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return "category"
-    held = pd.api.types.infer_dtype(column)
+    held = pd.api.types.infer_dtype(column := column.dropna())
     if held in ("datetime64", "datetime", "date", "period"):
         return "date"
-    if held in (
+    if column.empty or held in (
         "integer",
         "floating",
         "mixed-integer-float",
@@ -48,8 +48,14 @@ def kind_of(column: pd.Series) -> str:
     return "category"
 
 
-def as_numbers(column: pd.Series, advice: str = "Correct it, or leave the cell empty.") -> np.ndarray:
-    """Finite float64, so that integers cannot overflow. Durations are in days."""
+def as_numbers(
+    column: pd.Series, advice: str = "Correct it, or leave the cell empty.", gaps: bool = False
+) -> np.ndarray:
+    """Finite float64, so that integers cannot overflow. Durations are in days. `gaps` lets missing cells be NaN."""
+    if gaps and column.hasnans:
+        values, present = np.full(len(column), np.nan), column.notna().to_numpy()
+        values[present] = as_numbers(column[present], advice)
+        return values
     held = pd.api.types.infer_dtype(column)
     if held in ("timedelta64", "timedelta"):
         numbers = pd.to_timedelta(column) / _DAY
@@ -67,12 +73,16 @@ def as_numbers(column: pd.Series, advice: str = "Correct it, or leave the cell e
 
 
 def as_dates(column: pd.Series, advice: str = "Correct it.") -> pd.Series:
-    """Instants in UTC, which is also the zone of those that have none."""
+    """Instants in UTC, which is also the zone of those that have none. A missing cell stays missing."""
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     source = column if column.dtype.kind == "M" else column.astype(str)
     dates = pd.to_datetime(source, format="ISO8601", errors="coerce", utc=True)
-    refuse(column, dates.isna().to_numpy(), f"is not a date written like 2024-01-31. {advice}")
+    refuse(
+        column,
+        (dates.isna() & column.notna().to_numpy()).to_numpy(),
+        f"is not a date written like 2024-01-31. {advice}",
+    )
     return dates
 
 

@@ -1,61 +1,122 @@
-"""Evaluating a formula's variables on a table, by walking their trees."""
+"""Evaluating a formula's variables on a table, by walking their trees.
+
+A number or a logical is an array of floats, in which NaN is a missing value. Text is a Series until it becomes a
+`Category`.
+"""
 
 import ast
-import inspect
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxqr.design.arrays import Recipe
+from jaxqr.design import factors
 from jaxqr.design.bases import Input, OutsideRange
 from jaxqr.design.categories import Category, categorize
-from jaxqr.design.columns import as_dates, as_days, as_numbers, kind_of, row_name
-from jaxqr.design.functions import ARITHMETIC, COMPARISONS, LEARNED, LOGIC, ROW_BY_ROW
-from jaxqr.design.levels import factorize, match
+from jaxqr.design.columns import as_numbers, row_name
+from jaxqr.design.comparisons import among, compare
+from jaxqr.design.fitted_table import Table
+from jaxqr.design.functions import ARITHMETIC, LEARNED, LOGIC, ROW_BY_ROW, negate, round_the_product
+from jaxqr.design.kinds import branches, is_call_to, is_category, is_logical
+from jaxqr.design.levels import r_label
+from jaxqr.design.options import apply, constant, python_name, read_options
 from jaxqr.errors import InputError
 from jaxqr.formula import limits
-from jaxqr.formula.expressions import Variable, header_of
-from jaxqr.formula.vocabulary import FACTORS, REFERENCES
+from jaxqr.formula.expressions import Variable, columns_in, header_of
+from jaxqr.formula.names import quoted
+from jaxqr.formula.vocabulary import FACTORS, STATISTICS
 
-_LARGEST_SAMPLE = 1_000_000
 
-
-class Evaluator:
-    """Reads from the recipe what the fitted rows taught it, and adds what is not there yet."""
-
-    def __init__(self, frame: pd.DataFrame, recipe: Recipe, weights: np.ndarray | None = None) -> None:
-        self.frame, self.recipe, self.weights = frame, recipe, weights
+class Evaluator(Table):
+    """Computes expressions in the columns of a table."""
 
     def covariate(self, variable: Variable) -> np.ndarray | Category:
         """A vector, a matrix with a column for each basis function, or a category."""
-        match variable.tree:
-            case ast.Name() as leaf if self._kind(header_of(leaf)) == "category":
-                return categorize(self.frame[header_of(leaf)], self._state(leaf))
-            case ast.Call(ast.Name(function), [_, *_]) as call if function in FACTORS:
-                return self._factor(call)
-        return self._finite(variable.tree, matrix=True)
+        if not is_category(self, variable.tree):
+            return self._finite(variable.tree, matrix=True)
+        category = self.category(variable.tree)
+        if (missing := category.codes < 0).any():
+            raise InputError(f"{self._place(variable.tree, int(missing.argmax()))} is missing. Fill it in.")
+        return category
 
     def vector(self, variable: Variable) -> np.ndarray:
         return self._finite(variable.tree)
 
-    def _finite(self, node: ast.expr, matrix: bool = False) -> np.ndarray:
+    def missing(self, variable: Variable) -> np.ndarray:
+        """The rows in which a missing cell leaves the variable without a value."""
+        if not (gaps := self.gaps(variable.columns)).any() or isinstance(variable.tree, ast.Name):
+            return gaps
+        if is_category(self, variable.tree):
+            return self.category(variable.tree).codes < 0
+        return np.isnan(self._finite(variable.tree, matrix=True, gaps=True)).reshape(len(gaps), -1).any(axis=1)
+
+    def number(self, node: ast.expr) -> np.ndarray:
+        if isinstance(values := self._value(node), list):
+            raise InputError(f"{ast.unparse(node)} is several values, so it can only be an option or follow %in%.")
+        if np.ndim(values) > 1:
+            raise InputError(f"{ast.unparse(node)} makes several columns, so it can only be a term of the formula.")
+        return np.asarray(values, dtype=float)
+
+    def category(self, node: ast.expr) -> Category:
+        match node:
+            case ast.Call(ast.Name("I"), [inner], []) if is_category(self, inner):
+                return self.category(inner)
+            case ast.Call(ast.Name(function), [first, *_]) if function in FACTORS:
+                source = factors.Source(self.text(first), self.state(node), self.doubts)
+                arguments, options = read_options(node, self._value)
+                return apply(node, factors.FACTORS[function], [source, *arguments], options)
+        category = categorize(self.text(node), self.state(node).setdefault("category", {}))
+        is_cut = isinstance(node, ast.Call) and ast.unparse(node.func) == "cut"
+        return category._replace(contrasts="poly") if is_cut and category.ordered else category
+
+    def text(self, node: ast.expr) -> pd.Series:
+        """An expression as a column whose values can be levels."""
+        values: Any
+        match node:
+            case ast.Name():
+                return self.frame[header_of(node)]
+            case ast.Constant(str(values)):
+                pass
+            case _ if not is_category(self, node):
+                values = self._finite(node, gaps=True)
+                if isinstance(node, ast.Compare) or is_call_to(node, "is.na", "as.logical"):
+                    values = pd.array(values, dtype="Float64").astype("boolean")
+            case ast.Call(ast.Name("I"), [inner]):
+                return self.text(inner)
+            case ast.Call(ast.Name("as.character"), [inner]):
+                values = self._spelled(inner)
+            case ast.Call(ast.Name("ifelse")):
+                test, yes, no = branches(node)
+                truth = np.broadcast_to(self.number(test), len(self.frame))
+                values = np.where(truth != 0, self._spelled(yes), self._spelled(no))
+                values[np.isnan(truth)] = None
+                self.note_steps(columns_in(test))
+            case ast.Call(ast.Name("cut"), [first, *_]):
+                values = self._cut(node)
+                self.note_steps(columns_in(first))
+            case ast.Call(ast.Name("interaction"), parts):
+                _, options = read_options(node, self._value, skip=len(parts))
+                values = apply(node, factors.interaction, [[self.category(part) for part in parts]], options)
+            case _:
+                return _reference_first(self.category(node)).as_column(self.frame.index)
+        return pd.Series(values, self.frame.index, name=ast.unparse(node))
+
+    def _finite(self, node: ast.expr, matrix: bool = False, gaps: bool = False) -> np.ndarray:
+        """A value for each row. With `gaps`, it may be NaN where a cell that it reads is missing."""
         with np.errstate(all="ignore"):
-            values = np.asarray(self._value(node) if matrix else self._number(node), dtype=float)
+            values = self._value(node) if matrix else self.number(node)
+            values = self.number(node) if isinstance(values, list) else np.asarray(values, dtype=float)
         values = np.full(len(self.frame), values) if values.ndim == 0 else values
-        bad = np.argwhere(~(np.abs(values) <= limits.MAGNITUDE))
-        if len(bad):
+        bad = ~(np.abs(values) <= limits.MAGNITUDE)
+        if gaps:
+            bad &= ~(np.isnan(values).T & self.gaps(columns_in(node))).T
+        if bad.any():
+            first = np.argwhere(bad)[0]
             raise InputError(
-                f"{self._place(node, bad[0, 0])} is {values[tuple(bad[0])]:g}, but it must be finite and under "
+                f"{self._place(node, first[0])} is {values[tuple(first)]:g}, but it must be finite and under "
                 f"{limits.MAGNITUDE:g} in size. Change the term, or leave such rows out."
             )
-        return values
-
-    def _number(self, node: ast.expr) -> np.ndarray:
-        values = np.asarray(self._value(node), dtype=float)
-        if values.ndim > 1:
-            raise InputError(f"{ast.unparse(node)} makes several columns, so it can only be a term of the formula.")
         return values
 
     def _value(self, node: ast.expr) -> Any:
@@ -63,135 +124,121 @@ class Evaluator:
             case ast.Constant(value) if not isinstance(value, str):
                 return value
             case ast.Name():
-                return self._column(header_of(node))
+                return self.numbers(header_of(node))
             case ast.UnaryOp(ast.Invert(), operand):
-                return _test(np.logical_not, self._number(operand))
+                return negate(self.number(operand))
             case ast.UnaryOp(sign, operand):
-                return self._number(operand) * (-1 if isinstance(sign, ast.USub) else 1)
-            case ast.BinOp(left, operator, right) if type(operator) in LOGIC:
-                return _test(LOGIC[type(operator)], self._number(left), self._number(right))
+                return self.number(operand) * (-1 if isinstance(sign, ast.USub) else 1)
             case ast.BinOp(left, operator, right):
-                return ARITHMETIC[type(operator)](self._number(left), self._number(right))
+                return (ARITHMETIC | LOGIC)[type(operator)](self.number(left), self.number(right))
             case ast.Compare(left, [ast.In()], [right]):
-                return self._among(left, right)
+                return among(self, left, constant(right, self._value))
             case ast.Compare(left, [operator], [right]):
-                return self._compare(left, type(operator), right)
+                return compare(self, left, type(operator), right)
+            case ast.Call() if is_category(self, node):
+                pass
             case ast.Call(ast.Name("I"), [inner], []):
+                self._doubt_values(inner, "a category")
                 return self._value(inner)
-            case ast.Call(ast.Name(function), arguments, keywords) if function in ROW_BY_ROW:
-                options = {str(keyword.arg): self._number(keyword.value) for keyword in keywords}
-                return _call(node, ROW_BY_ROW[function], [self._number(each) for each in arguments], options)
+            case ast.Call(ast.Name("is.na"), [inner], []):
+                is_text = isinstance(inner, ast.Name) or is_category(self, inner)
+                return self.text(inner).isna().to_numpy(dtype=float) if is_text else np.isnan(self.number(inner))
+            case ast.Call(ast.Name("as.numeric" | "as.integer" as function), [inner], []):
+                return self._as_number(inner, whole=function == "as.integer")
+            case ast.Call(ast.Name("cut"), [_, *_]):
+                codes = self._cut(node).codes
+                return np.where(codes < 0, np.nan, codes + 1.0)
+            case ast.Call(ast.Name("dummy"), [inner, *_]):
+                arguments, options = read_options(node, self._value)
+                return apply(node, factors.dummy, [self.category(inner), *arguments], options)
+            case ast.Call(ast.Name(function)) if function in ROW_BY_ROW:
+                return self._row_by_row(node, function)
             case ast.Call(ast.Name(function), [_, *_]) if function in LEARNED:
-                return self._learned(node, LEARNED[function])
+                values, present = self._learned(node, LEARNED[function])
+                if function in STATISTICS or present.all():
+                    return values
+                spread = np.full((len(present), *values.shape[1:]), np.nan)
+                spread[present] = values
+                return spread
         raise InputError(f"{ast.unparse(node)} cannot be used in the formula where a number is needed.")
 
-    def _column(self, header: str) -> np.ndarray:
-        kind, column = self._kind(header), self.frame[header]
-        if kind == "category":
-            return as_numbers(column, "A category can be a term or be compared with ==, but not used in arithmetic.")
-        return as_days(column, self._origin()) if kind == "date" else as_numbers(column)
+    def _row_by_row(self, call: ast.Call, name: str) -> np.ndarray:
+        function = round_the_product if name == "round" and self.language.rounds_the_product else ROW_BY_ROW[name]
+        for branch in branches(call)[1:] if name == "ifelse" else ():
+            self._doubt_values(branch, "its codes")
+        options = {python_name(keyword): self.number(keyword.value) for keyword in call.keywords}
+        return apply(call, function, [self.number(each) for each in call.args], options)
 
-    def _compare(self, left: ast.expr, operator: type, right: ast.expr) -> np.ndarray:
-        compare = COMPARISONS[operator]
-        match left, right:
-            case (ast.Name() as leaf, ast.Constant(str(text))) | (ast.Constant(str(text)), ast.Name() as leaf):
-                if operator in (ast.Eq, ast.NotEq):
-                    return compare(self._among(leaf, ast.Constant(text)), 1)
-                if self._kind(header_of(leaf)) == "date":
-                    sides = self._column(header_of(leaf)), as_days(pd.Series([text], name=leaf.id), self._origin())
-                    return compare(*(sides if leaf is left else sides[::-1]))
-        return _test(compare, self._number(left), self._number(right))
-
-    def _among(self, node: ast.expr, choices: ast.expr) -> np.ndarray:
-        wanted = pd.Series(self._constant(choices), dtype=object, name=ast.unparse(node))
-        if isinstance(node, ast.Name):
-            return match(self.frame[header_of(node)], factorize(wanted)[1]) >= 0
-        return _test(lambda values: np.isin(values, as_numbers(wanted)), self._number(node))
-
-    def _learned(self, call: ast.Call, function: Callable[..., Any]) -> Any:
-        values, state = self._finite(call.args[0]), self._state(call)
-        arguments, options = self._options(call)
+    def _learned(self, call: ast.Call, function: Callable[..., Any]) -> tuple[Any, np.ndarray]:
+        """A function's result for the rows that have a value, and which rows those are."""
+        if is_call_to(call, "poly") and any(isinstance(each, ast.Name) for each in call.args[1:]):
+            raise InputError("poly() takes one column. Write out the terms, as in poly(x, 2) + poly(z, 2) + x:z.")
+        values, state = self._finite(call.args[0], gaps=True), self.state(call).setdefault("fitted", {})
+        present = ~np.isnan(values)
+        if self.fitting and not present.any():
+            raise InputError(f"Cannot evaluate {ast.unparse(call)}: every value is missing.")
+        arguments, options = read_options(call, self._value)
+        source = Input(values[present], state, self.sample(values))
         try:
-            return _call(call, function, [Input(values, state, self._sample(values)), *arguments], options)
+            result = apply(call, function, [source, *arguments], options)
         except OutsideRange as error:
-            raise InputError(f"{self._place(call, error.position)} {error}.") from None
+            raise InputError(f"{self._place(call, np.flatnonzero(present)[error.position])} {error}.") from None
+        if lost := state.get("lost"):
+            self.doubts.append(
+                f"{ast.unparse(call)} has {result.shape[1]} columns and not {result.shape[1] + lost}, because tied "
+                "values put knots on a bound or on each other. To place them yourself, give knots."
+            )
+        return result, present
 
-    def _sample(self, values: np.ndarray) -> np.ndarray:
-        """Whole weights repeat their rows, so that a weight of 2 places knots as the row written twice does."""
-        if self.weights is not None and self.weights.sum() <= _LARGEST_SAMPLE and not (self.weights % 1).any():
-            values = np.repeat(values, self.weights.astype(int))
-        return np.sort(values)
+    def _cut(self, call: ast.Call) -> pd.Categorical:
+        bins, present = self._learned(call, factors.cut)
+        return bins.take(np.where(present, present.cumsum() - 1, -1), allow_fill=True)
 
-    def _factor(self, call: ast.Call) -> Category:
-        match call.args[0]:
-            case ast.Name() as leaf:
-                column = self.frame[header_of(leaf)]
-            case ast.Call(ast.Name(function), [ast.Name() as leaf], []) if function in FACTORS:
-                column = self.frame[header_of(leaf)]
-            case inner:
-                values = self._finite(inner)
-                truths = isinstance(inner, ast.Compare)
-                column = pd.Series(values.astype(bool) if truths else values, self.frame.index, name=ast.unparse(inner))
-        arguments, options = self._options(call)
-        if ast.unparse(call.func) == "factor" and arguments:  # R's second argument is the levels.
-            options["levels"] = arguments.pop(0)
-        return _call(call, categorize, [column, self._state(call), *arguments], options)
+    def _as_number(self, node: ast.expr, whole: bool) -> np.ndarray:
+        """R's `as.numeric` and `as.integer`: the codes of a factor, and the numbers that text spells."""
+        if isinstance(node, ast.Name):
+            header = header_of(node)
+            is_factor = self.is_categorical(header) and (whole or self.holds_words(header))
+        else:
+            is_factor = is_category(self, node) and not is_call_to(node, "as.character", "ifelse")
+        if is_factor:
+            return _reference_first(self.category(node)).ranks()
+        self._doubt_values(node, "its codes")
+        if is_category(self, node):
+            advice = "For the codes of its levels, write as.numeric(factor(x, levels = c(...)))."
+            values = as_numbers(self.text(node), advice, gaps=True)
+        else:
+            values = self.number(node)
+        return np.trunc(values) if whole else values
 
-    def _options(self, call: ast.Call) -> tuple[list[Any], dict[str, Any]]:
-        options = {str(keyword.arg): self._constant(keyword.value) for keyword in call.keywords}
-        return [self._constant(argument) for argument in call.args[1:]], options
+    def _doubt_values(self, node: ast.expr, in_r: str) -> None:
+        """A categorical column of numbers is read for its values, also where R would not."""
+        if not (self.fitting and isinstance(node, ast.Name) and self.is_categorical(header := header_of(node))):
+            return
+        codes = self.frame[header].cat.codes.to_numpy()
+        if not self.holds_words(header) and (
+            in_r != "its codes" or (self.numbers(header) != codes + 1)[codes >= 0].any()
+        ):
+            self.doubts.append(
+                f"The categorical column {header!r} is read for its values, where R would take {in_r}. Write "
+                f"as.numeric(as.character({quoted(header)})) for the values, "
+                f"or as.integer({quoted(header)}) for the codes."
+            )
 
-    def _constant(self, node: ast.expr) -> Any:
-        match node:
-            case ast.List(items) | ast.Call(ast.Name("c"), items, []):
-                return [self._constant(item) for item in items]
-            case ast.Constant(value):
-                return value
-            case ast.Call(ast.Name(function), [level], []) if function in REFERENCES:
-                return self._constant(level)
-            case ast.Call(ast.Name(function), [], [ast.keyword("base" | "reference", level)]) if function in REFERENCES:
-                return self._constant(level)
-        with np.errstate(all="ignore"):
-            number = self._number(node)
-        if number.ndim:
-            raise InputError(f"{ast.unparse(node)} is given as an option, so it must be one value and not a column.")
-        return float(number)
-
-    def _kind(self, header: str) -> str:
-        kinds = self.recipe.setdefault("kinds", {})
-        if header not in kinds:
-            kinds[header] = kind_of(self.frame[header])
-        return kinds[header]
-
-    def _origin(self) -> str:
-        """One origin serves all dates, so that their differences are right: the earliest in the first one read."""
-        if "origin" not in self.recipe:
-            first = next(header for header, kind in self.recipe["kinds"].items() if kind == "date")
-            self.recipe["origin"] = as_dates(self.frame[first]).min().isoformat()
-        return self.recipe["origin"]
-
-    def _state(self, node: ast.expr) -> dict[str, Any]:
-        return self.recipe.setdefault("learned", {}).setdefault(ast.unparse(node), {})
+    def _spelled(self, node: ast.expr) -> np.ndarray:
+        codes, values = pd.factorize(self.text(node))
+        spell = (lambda value: r_label(bool(value))) if is_logical(self, node) else r_label
+        return np.array([*map(spell, values.tolist()), None], dtype=object)[codes]
 
     def _place(self, node: ast.expr, position: int) -> str:
         """Such as "log(x) in row 3, where x is 0,"."""
-        functions = {id(each.func) for each in ast.walk(node) if isinstance(each, ast.Call)}
-        leaves = [each for each in ast.walk(node) if isinstance(each, ast.Name) and id(each) not in functions]
-        cells = dict.fromkeys(f"{leaf.id} is {self.frame[header_of(leaf)].iloc[position]}" for leaf in leaves)
+        cells = [f"{quoted(header)} is {self.frame[header].iloc[position]}" for header in columns_in(node)]
         place = f" in {row_name(self.frame.index, position)}, where {' and '.join(cells)}," if cells else ""
         return ast.unparse(node) + place
 
 
-def _test(function: Callable[..., Any], *operands: Any) -> np.ndarray:
-    """A truth as 0 or 1. It stays NaN where an operand is, so that `log(x) > 0` does not hide a negative x."""
-    return np.where(sum(np.isnan(operand) for operand in operands), np.nan, function(*operands))
-
-
-def _call(node: ast.expr, function: Callable[..., Any], arguments: list[Any], options: dict[str, Any]) -> Any:
-    try:
-        inspect.signature(function).bind(*arguments, **options)
-        return function(*arguments, **options)
-    except (InputError, OutsideRange):
-        raise
-    except (TypeError, ValueError) as error:
-        raise InputError(f"Cannot evaluate {ast.unparse(node)}: {error}.") from None
+def _reference_first(category: Category) -> Category:
+    """The order of levels that R's `relevel` leaves."""
+    first = category.levels[category.reference]
+    rest = [level for level in category.declared if level != first]
+    return category._replace(declared=[first, *rest]) if category.reference else category

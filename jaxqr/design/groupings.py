@@ -7,8 +7,10 @@ import pandas as pd
 
 from jaxqr.design.arrays import Grouping, Units
 from jaxqr.design.evaluate import Evaluator
+from jaxqr.design.kinds import is_logical
 from jaxqr.design.levels import factorize, label, match
-from jaxqr.design.matrix import build_matrix
+from jaxqr.design.logicals import build_matrices
+from jaxqr.design.matrix import Matrix
 from jaxqr.errors import InputError
 from jaxqr.formula import Bar, limits
 from jaxqr.formula.names import find_column
@@ -26,8 +28,10 @@ def build_groupings(
     for shared in by_factor.values():
         units = find_units(shared[0].identifiers)
         columns, terms, blocks = [], list[str](), []
-        for bar in shared:
-            matrix = build_matrix(bar.terms, evaluator)
+        matrices = build_matrices([bar.terms for bar in shared], evaluator, f"random effects of {units.name!r}")
+        for bar, matrix in zip(shared, matrices, strict=True):
+            if bar.symbol == "||":
+                _doubt_independence(matrix, units.name, evaluator)
             width += len(matrix.names)
             limits.check_size("The random effects", width, len(matrix.values))
             if repeated := [name for name in matrix.names if name in terms]:
@@ -42,6 +46,17 @@ def build_groupings(
             Grouping(units.name, units.levels, units.codes, np.hstack(columns), tuple(terms), tuple(blocks))
         )
     return tuple(groupings)
+
+
+def _doubt_independence(matrix: Matrix, name: str, evaluator: Evaluator) -> None:
+    """lme4's `||` parts the terms, not their columns, and gives each category all its levels."""
+    for part in (part for column in matrix.parts for part in column):
+        if part.name != part.variable.name or is_logical(evaluator, part.variable.tree):
+            evaluator.doubts.append(
+                f"With ||, each column of {part.variable.name} has an independent effect of {name!r}, where lme4 "
+                "would correlate its levels or columns. Write diag(... | g) to say that you mean this, or use one bar."
+            )
+            return
 
 
 def fitted_units(frame: pd.DataFrame, identifiers: tuple[str, ...]) -> Units:

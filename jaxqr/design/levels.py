@@ -19,7 +19,16 @@ PADDED = re.compile(r"\s*0[0-9]+\s*")
 
 
 def factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    """Each row's code and the levels in use: a categorical's own order, or else sorted, numbers by their value."""
+    """Each row's code and the levels in use: a categorical's own order, or else sorted, numbers by their value.
+
+    Missing values make one more level, the last.
+    """
+    if column.hasnans:
+        present = column.notna().to_numpy()
+        known, levels = factorize(column[present])
+        codes = np.full(len(column), len(levels))
+        codes[present] = known
+        return codes, pd.Index([*levels, np.nan], dtype=object)
     codes, levels = _distinct(column, sort=column.dtype != object)
     if isinstance(column.dtype, pd.CategoricalDtype) or not pd.api.types.is_string_dtype(column.dtype):
         return codes, levels
@@ -40,6 +49,11 @@ def label(level: Any) -> str:
     if isinstance(level, datetime):
         return str(level).removesuffix(" 00:00:00")
     return str(level)
+
+
+def r_label(level: Any) -> str:
+    """A level as R spells it in text that a formula makes."""
+    return str(level).upper() if isinstance(level, bool | np.bool_) else label(level)
 
 
 def match(column: pd.Series, levels: pd.Index) -> np.ndarray:

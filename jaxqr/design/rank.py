@@ -13,6 +13,7 @@ from jaxqr.formula.names import listing
 _CLEARLY_INDEPENDENT = 1e5
 _LOST_IN_ROUNDING = 1e12
 _UNEXPLAINED_SPREAD = 1e-8
+_NOTHING_LEFT = 1e-10
 
 
 def check_rank(values: np.ndarray, names: Sequence[str], what: str) -> None:
@@ -29,7 +30,7 @@ def check_rank(values: np.ndarray, names: Sequence[str], what: str) -> None:
     if sizes.min() < 1 / limits.MAGNITUDE:
         raise InputError(
             f"{names[sizes.argmin()]!r} in the {what} is constant: it is 0 in every row. Remove the term, "
-            "or merge categories whose combination never occurs."
+            "merge categories whose combination never occurs, or nest them, as in a/b."
         )
     products = values.T @ values
     lengths = np.sqrt(products.diagonal())
@@ -38,9 +39,7 @@ def check_rank(values: np.ndarray, names: Sequence[str], what: str) -> None:
         if np.abs(np.linalg.inv(triangle)).sum(axis=0).max() < _CLEARLY_INDEPENDENT:
             return
 
-    triangle, step = np.empty((0, count)), max(20_000, 4 * count)
-    for start in range(0, rows, step):
-        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, values[start : start + step] / lengths]), mode="r"))
+    triangle = _triangle(values, lengths)
     left = np.abs(triangle.diagonal())
     spreads = np.array([column.std() for column in values.T]) * np.sqrt(rows) / lengths
     dependent = (left < _UNEXPLAINED_SPREAD * spreads) | (left < 1 / _LOST_IN_ROUNDING)
@@ -60,3 +59,32 @@ def check_rank(values: np.ndarray, names: Sequence[str], what: str) -> None:
         f"The {what} are collinear: {names[first]!r} is a combination of {listing(others)}. "
         "Remove one of them or, for high powers, use poly()."
     )
+
+
+def independent_columns(values: np.ndarray) -> np.ndarray:
+    """Which columns add something to those before them."""
+    lengths = np.linalg.norm(values, axis=0)
+    triangle = _triangle(values, np.where(lengths > 0, lengths, 1))
+    basis, found = np.empty((len(triangle), len(triangle))), 0
+    independent = np.zeros(values.shape[1], bool)
+    for position, column in enumerate(triangle.T):
+        for _ in range(2):  # The second pass takes out what rounding left in the first.
+            column = column - (basis[:found] @ column) @ basis[:found]
+        if (left := np.linalg.norm(column)) > _NOTHING_LEFT:
+            basis[found], independent[position] = column / left, True
+            found += 1
+    return independent
+
+
+def lies_within(inner: np.ndarray, outer: np.ndarray) -> bool:
+    """Whether each column of `inner` is a combination of those of `outer`."""
+    return not independent_columns(np.hstack([outer, inner]))[outer.shape[1] :].any()
+
+
+def _triangle(values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """R of the QR decomposition of `values / lengths`, from a block of rows at a time."""
+    rows, count = values.shape
+    triangle, step = np.empty((0, count)), max(20_000, 4 * count)
+    for start in range(0, rows, step):
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, values[start : start + step] / lengths]), mode="r"))
+    return triangle

@@ -1,7 +1,8 @@
 """A design as plain JSON and flat arrays, for a saved fit.
 
-A record holds the formula, the options and the fitted rows. Reading it builds the design afresh, so a stranger's
-record passes every check that a typed formula does, and nothing learned from the rows is part of the format.
+A record holds the formula, the version of its language, the options and the fitted rows. Reading it builds the design
+afresh, so a stranger's record passes every check that a typed formula does, and nothing learned from the rows is part
+of the format.
 """
 
 from dataclasses import replace
@@ -10,11 +11,13 @@ from typing import Any
 import pandas as pd
 
 from jaxqr.design.arrays import Design
-from jaxqr.design.build import build_design
+from jaxqr.design.build import follow_recipe
 from jaxqr.design.storage import Arrays, read_index, read_values, write_index, write_values
 from jaxqr.errors import InputError
+from jaxqr.formula.parse import guess_headers
+from jaxqr.formula.versions import FIRST, LANGUAGES
 
-_OPTIONS = ("weights", "weight_type", "exposure", "cluster")
+_OPTIONS = ("weights", "weight_type", "exposure", "cluster", "language", "headers")
 
 
 def design_to_record(design: Design) -> tuple[dict[str, Any], Arrays]:
@@ -45,17 +48,26 @@ def design_from_record(description: dict[str, Any], arrays: Arrays) -> Design:
             }
         )
         dropped = description["dropped"]
-        if len(frame) != description["rows"] or frame.isna().any(axis=None) or type(dropped) is not int or dropped < 0:
+        if len(frame) != description["rows"] or type(dropped) is not int or dropped < 0:
             raise ValueError("its rows are not those that it lists")
         frame.index = read_index(description["index"], "index", arrays)
-        described = {"weight_type": None} | description  # Format 1 has no weight_type.
-        design = build_design(description["formula"], frame, **{option: described[option] for option in _OPTIONS})
+        described = description if "language" in description else _upgraded(description, list(frame))
+        if described["language"] not in LANGUAGES:
+            raise ValueError("its formula is in an unknown version of the language")
+        recipe = {option: described[option] for option in _OPTIONS}
+        design = follow_recipe(description["formula"], frame, recipe, warn=None)
         if _terms(design) != description["terms"] or len(design.frame) != len(frame):
             raise ValueError("its formula and rows do not give the terms that it lists")
     except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise InputError(f"The saved model is damaged: {reason}. Fit it again.") from error
     return replace(design, dropped=dropped)
+
+
+def _upgraded(description: dict[str, Any], columns: list[str]) -> dict[str, Any]:
+    """A record of format 1, with what it leaves unsaid."""
+    headers = guess_headers(description["formula"], columns)
+    return {"weight_type": None, "language": FIRST.version, "headers": headers} | description
 
 
 def _terms(design: Design) -> list[list[str]]:

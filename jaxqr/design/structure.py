@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxqr.design.matrix import Matrix, Part
 from jaxqr.formula import limits
+from jaxqr.formula.vocabulary import STATISTICS
 
 
 def constant_columns(matrix: Matrix) -> tuple[int, ...]:
@@ -60,6 +61,6 @@ def _powers(node: ast.expr, position: int) -> Counter[str]:
 
 def _is_number(node: ast.expr) -> bool:
     match node:
-        case ast.Constant() | ast.Call(ast.Name("mean" | "median" | "sd" | "min" | "max")):
-            return True
-    return False
+        case ast.Call(ast.Name(function)):
+            return function in STATISTICS
+    return isinstance(node, ast.Constant)

@@ -1,24 +1,49 @@
-"""One variable of a formula, such as `log(baseline / 4)`, as a syntax tree that has passed the allow-list.
+"""One variable of a formula, such as `log(baseline / 4)`, as a syntax tree of what the allow-list holds.
 
-Python parses a skeleton in which every name and value is a placeholder, so its keywords and its rewriting of Unicode
-never touch a user's text. Nothing is compiled or run: `evaluate` walks the tree.
+The tree is made of Python's `ast` nodes, which can be matched and written back as a name. Python never parses, compiles
+or runs the text: `design.evaluate` walks the tree.
 """
 
 import ast
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from typing import Any
 
 from jaxqr.errors import InputError
 from jaxqr.formula import limits
-from jaxqr.formula.names import find_column, quoted, require_column, suggestion
+from jaxqr.formula.names import find_column, quoted, require_column
 from jaxqr.formula.tokens import Token, Tokens, spell
-from jaxqr.formula.vocabulary import ARITHMETIC, COMPARISONS, FUNCTIONS
+from jaxqr.formula.versions import Language
+from jaxqr.formula.vocabulary import CONTRASTS, FUNCTIONS, TRUTHS, VALUES, Word, advice_on
 
-# Python's `and`, `or` and `not` bind as loosely as R's `&`, `|` and `!`.
-_SYMBOLS = {"^": "**", "%%": "%", "%/%": "//", "%in%": "in", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"}
-_TRUTHS = {"TRUE": True, "True": True, "FALSE": False, "False": False}
+# R's precedence, loosest first. `%` and `//` are Python's, and bind as they do there.
+OR, AND, NOT, COMPARISON, SUM, PRODUCT, SPECIAL, RANGE, SIGN, POWER = range(10)
+_INFIX: dict[str, tuple[int, Any]] = {
+    **dict.fromkeys(("|", "||"), (OR, ast.BitOr)),
+    **dict.fromkeys(("&", "&&"), (AND, ast.BitAnd)),
+    "==": (COMPARISON, ast.Eq),
+    "!=": (COMPARISON, ast.NotEq),
+    "<": (COMPARISON, ast.Lt),
+    "<=": (COMPARISON, ast.LtE),
+    ">": (COMPARISON, ast.Gt),
+    ">=": (COMPARISON, ast.GtE),
+    "+": (SUM, ast.Add),
+    "-": (SUM, ast.Sub),
+    "*": (PRODUCT, ast.Mult),
+    "/": (PRODUCT, ast.Div),
+    "%": (PRODUCT, ast.Mod),
+    "//": (PRODUCT, ast.FloorDiv),
+    "%%": (SPECIAL, ast.Mod),
+    "%/%": (SPECIAL, ast.FloorDiv),
+    "%in%": (SPECIAL, ast.In),
+    ":": (RANGE, ast.Slice),
+    **dict.fromkeys(("^", "**"), (POWER, ast.Pow)),
+}
+_AS_IN_PYTHON = {"%%": _INFIX["%"], "%/%": _INFIX["//"], "%in%": (COMPARISON, ast.In)}
+_PREFIX: dict[str, tuple[int, type]] = {"!": (NOT, ast.Invert), "-": (SIGN, ast.USub), "+": (SIGN, ast.UAdd)}
+_NAMES = ("name", "quoted")
 
 
 @dataclass(frozen=True)
@@ -30,95 +55,184 @@ class Variable:
     columns: tuple[str, ...]
 
 
+@dataclass
+class Scope:
+    """What the names in one formula can mean, and what reading them has met."""
+
+    headers: Sequence[str]
+    language: Language
+    named: set[str] = field(default_factory=set)
+    """The columns that the formula names, if only to remove them."""
+    doubts: list[str] = field(default_factory=list)
+
+
 def header_of(node: ast.Name) -> str:
     """The column that a leaf reads."""
     return node.id[1:-1] if node.id.startswith("`") else node.id
 
 
-def parse_variable(tokens: Tokens, headers: Sequence[str]) -> Variable:
-    skeleton = " ".join(
-        f"_{position}" if token.kind in ("name", "quoted", "number", "text") else _SYMBOLS.get(token.kind, token.kind)
-        for position, token in enumerate(tokens)
-    )
-    reader = _Reader(tokens, headers)
-    try:
-        parsed = ast.parse(skeleton, mode="eval").body
-    except (SyntaxError, RecursionError, MemoryError):
-        raise reader.refusal() from None
-    tree = reader.read(parsed, depth=0)
-    name = header_of(tree) if isinstance(tree, ast.Name) else ast.unparse(tree)
-    return Variable(name, tree, tuple(dict.fromkeys(reader.columns)))
+def columns_in(node: ast.AST) -> tuple[str, ...]:
+    """The columns that an expression reads, from left to right."""
+    if isinstance(node, ast.Name):
+        return (header_of(node),)
+    children = [*node.args, *node.keywords] if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
+    return tuple(dict.fromkeys(name for child in children for name in columns_in(child)))
 
 
-class _Reader:
-    """Copies the allowed parts of a skeleton into a new tree, filling in the placeholders."""
+def calls_in(node: ast.expr) -> Iterator[tuple[str, ast.Call]]:
+    """Each call in an expression, outermost first, with its function's name."""
+    return ((ast.unparse(each.func), each) for each in ast.walk(node) if isinstance(each, ast.Call))
 
-    def __init__(self, tokens: Tokens, headers: Sequence[str]) -> None:
-        self.tokens, self.headers = tokens, headers
-        self.columns: list[str] = []
 
-    def read(self, node: ast.expr, depth: int) -> ast.expr:
+def column_variable(header: str) -> Variable:
+    return Variable(header, ast.Name(quoted(header)), (header,))
+
+
+def parse_variable(tokens: Tokens, scope: Scope) -> Variable:
+    tree = _Parser(tokens, scope).whole()
+    return Variable(header_of(tree) if isinstance(tree, ast.Name) else ast.unparse(tree), tree, columns_in(tree))
+
+
+class _Parser:
+    """Precedence climbing over the tokens of one variable."""
+
+    def __init__(self, tokens: Tokens, scope: Scope) -> None:
+        self.tokens, self.scope, self.position = tokens, scope, 0
+        self.infix = _INFIX | _AS_IN_PYTHON if scope.language.python_precedence else _INFIX
+
+    def whole(self) -> ast.expr:
+        tree = self.expression(OR, depth=0)
+        if self.position < len(self.tokens):
+            raise self.refusal()
+        # A chain such as x + x + ... deepens the tree without deepening the parser.
+        layer: list[ast.AST] = [tree]
+        for _ in range(limits.OPERATIONS + 2):
+            layer = [child for node in layer for child in ast.iter_child_nodes(node)]
+        if layer:
+            raise _too_long()
+        return tree
+
+    def expression(self, loosest: int, depth: int) -> ast.expr:
+        """As much as binds at least as tightly as `loosest`."""
         if depth > limits.OPERATIONS:
-            raise InputError(
-                f"An expression in the formula chains more than {limits.OPERATIONS} operations, the limit."
-            )
+            raise _too_long()
+        left, last = self.operand(depth + 1), None
+        while self.peek() in self.infix and self.infix[self.peek()][0] >= loosest:
+            level, operator = self.infix[self.take().kind]
+            if level == last == COMPARISON:
+                raise InputError(
+                    f"Comparisons cannot be chained, as in {spell(self.tokens)[:200]!r}. Join them with &."
+                )
+            right, last = self.expression(level if level == POWER else level + 1, depth + 1), level
+            if operator is ast.Slice:
+                left = ast.Call(ast.Name("seq"), [left, right], [])
+            elif issubclass(operator, ast.cmpop):
+                left = ast.Compare(left, [operator()], [right])
+            else:
+                left = ast.BinOp(left, operator(), right)
+        return left
 
-        def inner(child: ast.expr) -> ast.expr:
-            return self.read(child, depth + 1)
-
-        match node:
-            case ast.Name(placeholder):
-                return self.leaf(int(placeholder[1:]))
-            case ast.BinOp(left, operator, right) if type(operator) in ARITHMETIC:
-                return ast.BinOp(inner(left), operator, inner(right))
-            case ast.UnaryOp(operator, operand):
-                return ast.UnaryOp(ast.Invert() if isinstance(operator, ast.Not) else operator, inner(operand))
-            case ast.BoolOp(operator, values):
-                join = ast.BitAnd() if isinstance(operator, ast.And) else ast.BitOr()
-                parts = [self.read(value, depth + len(values)) for value in values]
-                return reduce(lambda left, right: ast.BinOp(left, join, right), parts)
-            case ast.Compare(left, [operator], [right]) if type(operator) in (*COMPARISONS, ast.In):
-                return ast.Compare(inner(left), [operator], [inner(right)])
-            case ast.List(items) | ast.Tuple(items):
-                return ast.List([inner(item) for item in items])
-            case ast.Call(ast.Name(placeholder), arguments, keywords) if all(keyword.arg for keyword in keywords):
-                function = ast.Name(self.function(self.token(placeholder)))
-                options = [ast.keyword(self.token(str(key.arg)).text, inner(key.value)) for key in keywords]
-                return ast.Call(function, [inner(argument) for argument in arguments], options)
+    def operand(self, depth: int) -> ast.expr:
+        token = self.take()
+        if token.kind in _PREFIX:
+            level, operator = _PREFIX[token.kind]
+            return ast.UnaryOp(operator(), self.expression(level, depth))
+        if token.kind in ("(", "["):
+            items, keywords = self.arguments(")" if token.kind == "(" else "]", depth)
+            if keywords:
+                raise self.refusal()
+            is_grouping = token.kind == "(" and len(items) == 1 and self.peek(-2) != ","
+            return items[0] if is_grouping else ast.List(items)
+        if token.kind in _NAMES and self.peek() == "(":
+            function = self.function(token.text)
+            self.take()
+            return ast.Call(ast.Name(function), *self.arguments(")", depth, contrasts=function == "C"))
+        if token.kind in _NAMES:
+            return self.name(token)
+        if token.kind == "text":
+            return ast.Constant(token.text[1:-1])
+        if token.kind == "number":
+            return _number(token.text)
         raise self.refusal()
 
-    def leaf(self, position: int) -> ast.expr:
-        kind, text = self.tokens[position]
-        if kind == "text":
-            return ast.Constant(text[1:-1])
-        if kind == "number":
-            if not math.isfinite(float(text)):
-                raise InputError(f"The number {text[:20]} in the formula is too large.")
-            return ast.Constant(int(text.lstrip("0") or 0) if text.isdigit() else float(text))
-        if kind == "name" and text in ("T", "F") and self.tokens[position - 1].kind == "=":
-            return ast.Constant(text == "T")
-        if kind == "name" and text in _TRUTHS and text not in self.headers:
-            return ast.Constant(_TRUTHS[text])
-        if text == "." and find_column(text, self.headers) is None:
-            raise InputError("A formula cannot use '.' for all other columns. Name each covariate.")
-        self.columns.append(require_column(text, self.headers))
-        return ast.Name(quoted(self.columns[-1]))
+    def arguments(self, closing: str, depth: int, contrasts: bool = False) -> tuple[list[ast.expr], list[ast.keyword]]:
+        items: list[ast.expr] = []
+        keywords: list[ast.keyword] = []
+        while self.peek() != closing:
+            key = None
+            if self.peek() in _NAMES and self.peek(1) == "=":
+                key, _ = self.take().text, self.take()
+            is_word = self.peek() == "name" and self.peek(1) in (",", closing)
+            if contrasts and items and is_word and self.tokens[self.position].text in CONTRASTS:
+                value: ast.expr = ast.Constant(Word(self.take().text))
+            else:
+                value = self.expression(OR, depth)
+            if key is None:
+                items.append(value)
+            else:
+                keywords.append(ast.keyword(key, value))
+            if self.peek() != closing and self.take().kind != ",":
+                raise self.refusal()
+        self.take()
+        return items, keywords
 
-    def function(self, token: Token) -> str:
-        if token.text == "offset":
-            raise InputError("offset() must be added as a term of its own, as in y ~ x + offset(log(time)).")
-        if token.text not in FUNCTIONS:
-            advice = suggestion(token.text, [*FUNCTIONS, "offset"]) or "Compute the column in the table first."
-            if any(header.startswith((f"{token.text}(", f"{token.text} (")) for header in self.headers):
-                advice = "Put a column name that has brackets in backticks."
-            raise InputError(f"{token.text!r} is not one of the functions that a formula may call. {advice}")
-        return token.text
+    def name(self, token: Token) -> ast.expr:
+        text, headers = token.text, self.scope.headers
+        if token.kind == "name":
+            if text in ("T", "F") and self.peek(-2) == "=":
+                return ast.Constant(text == "T")
+            if text in TRUTHS and text not in headers:
+                return ast.Constant(TRUTHS[text])
+            if (header := find_column(text, headers)) is None:
+                if text in VALUES:
+                    return ast.Constant(VALUES[text])
+                if re.fullmatch(r"[0-9]+L", text):
+                    return _number(text[:-1])
+                if text == ".":
+                    raise InputError("'.' stands for the other columns only among the fixed terms. Name each column.")
+                if text == "NA":
+                    raise InputError("A formula cannot use NA. Test with is.na(x), or empty the cells in the table.")
+            elif text in VALUES and header != text and len(self.tokens) > 1:
+                self.scope.doubts.append(
+                    f"{text} in the formula is read as the column {header!r}, though to R it is a value. "
+                    f"Write {quoted(header)} for the column, or spell the value out, as in TRUE or 3.14159."
+                )
+        header = require_column(text, headers)
+        self.scope.named.add(header)
+        return ast.Name(quoted(header))
 
-    def token(self, placeholder: str) -> Token:
-        return self.tokens[int(placeholder[1:])]
+    def function(self, name: str) -> str:
+        if name in FUNCTIONS:
+            return name
+        if name in ("offset", "diag"):
+            raise InputError(advice_on(name))
+        advice = advice_on(name)
+        if any(header.startswith((f"{name}(", f"{name} (")) for header in self.scope.headers):
+            advice = "Put a column name that has brackets in backticks."
+        raise InputError(f"{name!r} is not one of the functions that a formula may call. {advice}")
+
+    def peek(self, ahead: int = 0) -> str:
+        position = self.position + ahead
+        return self.tokens[position].kind if 0 <= position < len(self.tokens) else ""
+
+    def take(self) -> Token:
+        if not self.peek():
+            raise self.refusal()
+        self.position += 1
+        return self.tokens[self.position - 1]
 
     def refusal(self) -> InputError:
         return InputError(
             f"Cannot read {spell(self.tokens)[:200]!r} in the formula. Join terms with + * : or /. Inside a function "
             "call, only columns, values, arithmetic, comparisons and the listed functions are allowed."
         )
+
+
+def _number(text: str) -> ast.Constant:
+    if not math.isfinite(float(text)):
+        raise InputError(f"The number {text[:20]} in the formula is too large.")
+    return ast.Constant(int(text.lstrip("0") or 0) if text.isdigit() else float(text))
+
+
+def _too_long() -> InputError:
+    return InputError(f"An expression in the formula chains more than {limits.OPERATIONS} operations, the limit.")

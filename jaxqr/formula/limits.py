@@ -5,7 +5,7 @@ from jaxqr.errors import InputError
 CHARACTERS = 20_000
 NESTING = 20
 """Brackets inside brackets."""
-OPERATIONS = 100
+OPERATIONS = 120
 """Operations applied one upon another inside a function call."""
 INTERACTION = 10
 """Variables in one interaction."""

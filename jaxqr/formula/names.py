@@ -11,7 +11,7 @@ from jaxqr.errors import InputError
 
 def find_column(name: str, headers: Sequence[str]) -> str | None:
     """The header that is `name`, or else the only one that differs by Unicode form, spacing or letter case."""
-    for simplify in (str, _tidy, _fold):
+    for simplify in (str, _tidy, fold):
         wanted = simplify(name)
         matches = [header for header in headers if simplify(header) == wanted]
         if len(matches) == 1:
@@ -32,10 +32,10 @@ def require_column(name: str, headers: Sequence[str], place: str = "The table") 
     return header
 
 
-def suggestion(name: str, choices: Iterable[str]) -> str:
+def suggestion(name: str, choices: Iterable[str], cutoff: float = 0.6) -> str:
     """A sentence that offers the nearest choice, or nothing."""
-    folded = {_fold(choice): choice for choice in choices}
-    close = difflib.get_close_matches(_fold(name), folded, n=1)
+    folded = {fold(choice): choice for choice in choices}
+    close = difflib.get_close_matches(fold(name), folded, n=1, cutoff=cutoff)
     if not close:
         return ""
     choice = folded[close[0]]
@@ -57,5 +57,6 @@ def _tidy(name: str) -> str:
     return re.sub(r"\s+", " ", unicodedata.normalize("NFC", name)).strip()
 
 
-def _fold(name: str) -> str:
+def fold(name: str) -> str:
+    """What is left of a name without its Unicode form, spacing and letter case."""
     return _tidy(unicodedata.normalize("NFKC", name).casefold())

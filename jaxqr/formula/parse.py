@@ -1,15 +1,17 @@
 """Splitting a formula into its response, fixed terms, offsets and random effects."""
 
 import ast
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from jaxqr.errors import InputError
-from jaxqr.formula.expressions import Variable, header_of, parse_variable
+from jaxqr.formula.expressions import Scope, Variable, calls_in, columns_in, header_of, parse_variable
+from jaxqr.formula.names import fold
 from jaxqr.formula.terms import Expander, Term, summands
 from jaxqr.formula.tokens import Tokens, is_bracketed, is_call, split, tokenize
-from jaxqr.formula.vocabulary import FACTORS
+from jaxqr.formula.versions import CURRENT, Language
+from jaxqr.formula.vocabulary import FACTORS, TRUTHS
 
 _BARS = ("|", "||")
 
@@ -20,7 +22,12 @@ class Bar:
 
     terms: tuple[Term, ...]
     identifiers: tuple[str, ...]
-    correlated: bool
+    symbol: str
+    """How it was written: "|", "||" or "diag"."""
+
+    @property
+    def correlated(self) -> bool:
+        return self.symbol == "|"
 
 
 @dataclass(frozen=True)
@@ -29,11 +36,29 @@ class Formula:
     fixed: tuple[Term, ...]
     offsets: tuple[Variable, ...]
     bars: tuple[Bar, ...]
+    headers: tuple[str, ...]
+    """The columns that it names, those of `.` and of removed terms included: enough to parse it again."""
+    doubts: tuple[str, ...]
+    """Warnings on what R would read otherwise."""
+
+    @property
+    def term_variables(self) -> tuple[Variable, ...]:
+        terms = [*self.fixed, *(term for bar in self.bars for term in bar.terms)]
+        return tuple(dict.fromkeys(variable for term in terms for variable in term))
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        return self.response, *self.term_variables, *self.offsets
 
     @property
     def covariates(self) -> tuple[str, ...]:
-        terms = [*self.fixed, *(term for bar in self.bars for term in bar.terms)]
-        return _unique(variable.columns for term in terms for variable in term)
+        return _unique(variable.columns for variable in self.term_variables)
+
+    @property
+    def optional(self) -> tuple[str, ...]:
+        """The columns whose missing values the formula itself deals with."""
+        calls = (each for variable in self.variables for each in calls_in(variable.tree))
+        return _unique(columns_in(call) for function, call in calls if _handles_missing(function, call))
 
     @property
     def predictors(self) -> tuple[str, ...]:
@@ -64,34 +89,51 @@ def formula_columns(formula: str, available_names: Iterable[object]) -> dict[str
     }
 
 
-def parse_formula(formula: str, headers: Iterable[object]) -> Formula:
+def parse_formula(
+    formula: str, headers: Iterable[object], reserved: Iterable[str | None] = (), language: Language = CURRENT
+) -> Formula:
+    """`reserved` are the columns with a role outside the formula, which `.` leaves out."""
     if not isinstance(formula, str):
         raise InputError(f"The formula must be text such as 'y ~ x + (1 | g)', not {type(formula).__name__}.")
-    return _parse(formula, tuple(map(str, headers)))
+    return _parse(formula, tuple(map(str, headers)), tuple(reserved), language)
+
+
+def guess_headers(formula: str, kept: Sequence[str]) -> list[str]:
+    """`Formula.headers` from the columns that a fit kept, which lack any that the formula only removes."""
+    names = (token.text for token in tokenize(formula) if token.kind in ("name", "quoted") and token.text not in TRUTHS)
+    folded = {fold(header) for header in kept}
+    return [*kept, *dict.fromkeys(name for name in names if fold(name) not in folded)]
 
 
 @lru_cache(maxsize=32)
-def _parse(formula: str, headers: tuple[str, ...]) -> Formula:
+def _parse(formula: str, headers: tuple[str, ...], reserved: tuple[str | None, ...], language: Language) -> Formula:
     sides = [side for _, side in split(tokenize(formula), ("~",))]
     if len(sides) != 2 or not all(sides):
         raise InputError("A formula needs the counts, one ~ and the terms, as in 'y ~ x + (1 | g)'.")
     left, right = sides
     if len(split(right, _BARS)) > 1:
         raise InputError("A random effect needs brackets around it, as in y ~ x + (1 | g).")
-    response = parse_variable(left, headers)
+    scope = Scope(headers, language)
+    response = parse_variable(left, scope)
     if not response.columns:
         raise InputError("The left of the formula must name the column of counts.")
 
-    expander = Expander(headers)
+    expander = Expander(scope)
     fixed, offsets, bars = [], [], []
     for sign, piece in summands(right):
-        if sign != "-" and is_call(piece) and piece[0].text == "offset":
-            offsets.append(parse_variable(piece[2:-1], headers))
+        function = piece[0].text if is_call(piece) else None
+        if sign != "-" and function == "offset":
+            offsets.append(parse_variable(piece[2:-1], scope))
+        elif sign != "-" and function == "diag":
+            bars += [replace(bar, symbol="diag") for bar in _bars(piece[2:-1], expander)]
         elif sign != "-" and is_bracketed(piece) and len(split(piece[1:-1], _BARS)) > 1:
             bars += _bars(piece[1:-1], expander)
         else:
             fixed.append((sign, piece))
-    parsed = Formula(response, expander.expand(fixed, intercept=True), tuple(offsets), tuple(bars))
+    taken = {*response.columns, *reserved, *(name for bar in bars for name in bar.identifiers)}
+    terms = expander.expand(fixed, intercept=True, others=[header for header in headers if header not in taken])
+    named = tuple(header for header in headers if header in scope.named)
+    parsed = Formula(response, terms, tuple(offsets), tuple(bars), named, tuple(scope.doubts))
     if not parsed.fixed:
         raise InputError("The formula has no fixed effect. Keep the intercept or add a covariate.")
     if (response,) in parsed.fixed:
@@ -100,21 +142,33 @@ def _parse(formula: str, headers: tuple[str, ...]) -> Formula:
 
 
 def _bars(tokens: Tokens, expander: Expander) -> list[Bar]:
-    (_, effects), (symbol, factors), *others = split(tokens, _BARS)
+    form = "A random effect needs terms, one bar and a grouping column, as in (1 + x | g)."
+    if len(sides := split(tokens, _BARS)) != 2:
+        raise InputError(form)
+    (_, effects), (symbol, factors) = sides
+    if any(token.kind == "%in%" for token in factors):  # lme4 would group by the true and false of a comparison.
+        raise InputError("After a bar, nest with : or /, as in (1 | site/patient), and not with %in%.")
     terms = expander.expand(summands(effects), intercept=True)
     groups = expander.expand(summands(factors), intercept=False)
-    if others or not terms or not groups or not all(groups):
-        raise InputError("A random effect needs terms, one bar and a grouping column, as in (1 + x | g).")
-    return [Bar(terms, tuple(map(_identifier, group)), correlated=symbol == "|") for group in groups]
+    if not terms or not groups or not all(groups):
+        raise InputError(form)
+    return [Bar(terms, _unique(_identifiers(each.tree) for each in group), symbol) for group in groups]
 
 
-def _identifier(variable: Variable) -> str:
-    match variable.tree:
-        case ast.Name() as leaf:
-            return header_of(leaf)
-        case ast.Call(ast.Name(function), [ast.Name() as leaf], []) if function in FACTORS:
-            return header_of(leaf)
-    raise InputError(f"A grouping factor must be a column, not {variable.name}. Compute it in the table first.")
+def _identifiers(node: ast.expr) -> tuple[str, ...]:
+    match node:
+        case ast.Name():
+            return (header_of(node),)
+        case ast.Call(ast.Name(function), [inner], []) if function in FACTORS:
+            return _identifiers(inner)
+        case ast.Call(ast.Name("interaction"), [_, *_] as parts, [] | [ast.keyword("drop")]):
+            return _unique(map(_identifiers, parts))
+    raise InputError(f"A grouping factor must be a column, not {ast.unparse(node)}. Compute it in the table first.")
+
+
+def _handles_missing(function: str, call: ast.Call) -> bool:
+    skips = any(each.arg == "na.rm" and ast.unparse(each.value) == "True" for each in call.keywords)
+    return function == "is.na" or (skips and function in ("pmin", "pmax"))
 
 
 def _unique(groups: Iterable[Iterable[str]]) -> tuple[str, ...]:

@@ -1,16 +1,20 @@
-"""The algebra of terms: + - * : / and ^ as in R."""
+"""The algebra of terms: + - * / %in% : and ^ as in R."""
 
 from collections.abc import Iterable, Sequence
 
 from jaxqr.errors import InputError
 from jaxqr.formula import limits
-from jaxqr.formula.expressions import Variable, parse_variable
-from jaxqr.formula.tokens import Tokens, is_bracketed, is_call, spell, split
+from jaxqr.formula.expressions import Scope, Variable, column_variable, parse_variable
+from jaxqr.formula.names import require_column
+from jaxqr.formula.tokens import Token, Tokens, is_bracketed, is_call, spell, split
 
 Term = tuple[Variable, ...]
 """A product of variables. The empty product is the intercept."""
 
 Summands = Sequence[tuple[str, Tokens]]
+
+_TESTS = ("==", "!=", "<", "<=", ">", ">=", "&", "&&", "!")
+_REMAINDERS = ("%%", "%/%", "%", "//")
 
 
 def summands(tokens: Tokens) -> Summands:
@@ -28,40 +32,53 @@ def summands(tokens: Tokens) -> Summands:
 class Expander:
     """Expands the sums of one formula, with a method for each level of precedence and one budget for them all."""
 
-    def __init__(self, headers: Sequence[str]) -> None:
-        self.headers = headers
+    def __init__(self, scope: Scope) -> None:
+        self.scope = scope
         self.products = 0
+        self.others: Sequence[str] | None = None
+        self.intercept, self.removing = True, False
 
-    def expand(self, pieces: Summands, *, intercept: bool) -> tuple[Term, ...]:
-        """The terms, simplest first. `intercept` says whether there is one unless the sum says otherwise."""
-        rest = []
-        for sign, piece in pieces:
-            if list(piece) in ([("number", "0")], [("number", "1")]):
-                intercept = (piece[0].text == "1") != (sign == "-")
-            else:
-                rest.append((sign, piece))
-        return tuple(sorted([()] * intercept + self._sum(rest), key=len))
+    def expand(self, pieces: Summands, *, intercept: bool, others: Sequence[str] | None = None) -> tuple[Term, ...]:
+        """The terms, simplest first.
+
+        `intercept` says whether there is one unless the sum says otherwise. `others` are the columns that `.` means.
+        """
+        self.intercept, self.others = intercept, others
+        terms = self._sum(pieces)
+        return tuple(sorted([()] * self.intercept + terms, key=len))
 
     def _sum(self, pieces: Summands) -> list[Term]:
+        """As in R, a 0 or 1 sets the intercept from inside any brackets, and is no term of theirs."""
         terms: dict[frozenset[Variable], Term] = {}
+        outer = self.removing
         for sign, piece in pieces:
+            self.removing = outer != (sign == "-")
+            if list(piece) in ([("number", "0")], [("number", "1")]):
+                self.intercept = (piece[0].text == "1") != self.removing
+                continue
             for term in self._product(piece):
                 if sign == "-":
                     terms.pop(frozenset(term), None)
                 else:
                     terms.setdefault(frozenset(term), term)
             limits.check_size("The formula", len(terms))
+        self.removing = outer
         return list(terms.values())
 
     def _product(self, tokens: Tokens) -> list[Term]:
         terms: list[Term] = []
         for symbol, piece in split(tokens, ("*", "/")):
-            right = self._interaction(piece)
+            right = self._nesting(piece)
             if symbol == "/":
-                outer = tuple(variable for term in terms for variable in term)
-                terms = _distinct(terms + self._cross([outer], right))
+                terms = _distinct(terms + self._cross(_joined(terms), right))
             else:
                 terms = _distinct(terms + right + self._cross(terms, right))
+        return terms
+
+    def _nesting(self, tokens: Tokens) -> list[Term]:
+        terms, *outer = (self._interaction(piece) for _, piece in split(tokens, ("%in%",)))
+        for each in outer:
+            terms = self._cross(terms, _joined(each))
         return terms
 
     def _interaction(self, tokens: Tokens) -> list[Term]:
@@ -86,15 +103,25 @@ class Expander:
     def _atom(self, tokens: Tokens) -> list[Term]:
         if not tokens:
             raise InputError("The formula lacks a term before or after an operator, or between brackets.")
+        if is_bracketed(tokens) and _is_calculation(tokens[1:-1]):
+            tokens = [Token("name", "I"), *tokens]
         if is_bracketed(tokens):
-            return self._sum(summands(tokens[1:-1]))
+            pieces = summands(tokens[1:-1])
+            if all(spell(piece) in ("0", "1") for _, piece in pieces):
+                raise InputError(f"{spell(tokens)} holds no term. Write 0 or 1 without the brackets.")
+            return self._sum(pieces)
+        if list(tokens) == [("name", ".")] and self.others is not None and "." not in self.scope.headers:
+            if not self.others:
+                raise InputError("'.' stands for the table's other columns, but it has none. Write y ~ 1.")
+            self.scope.named.update(require_column(header, self.scope.headers) for header in self.others)
+            return [(column_variable(header),) for header in self.others]
         if len(split(tokens, ("|", "||"))) > 1:
             raise InputError("A random effect must be added as a term of its own, as in y ~ x + (1 + x | g).")
-        if len(split(tokens, ("==", "!=", "<", "<=", ">", ">=", "%%", "%", "&", "!"))) > 1:
+        if len(split(tokens, (*_TESTS, *_REMAINDERS))) > 1:
             raise InputError(f"Wrap a calculation in I(), as in I({spell(tokens)}).")
         if len(tokens) > 1 and not is_call(tokens):
             raise InputError(f"Cannot read {spell(tokens)!r} in the formula. Join terms with + * : or /.")
-        variable = parse_variable(tokens, self.headers)
+        variable = parse_variable(tokens, self.scope)
         if not variable.columns:
             raise InputError(
                 f"The term {variable.name} reads no column. Wrap arithmetic in I(), as in I(x / 4), "
@@ -107,6 +134,23 @@ class Expander:
         if self.products > limits.PRODUCTS:
             raise InputError(f"The formula multiplies out past the limit of {limits.PRODUCTS:,} terms. Simplify it.")
         return _distinct(tuple(dict.fromkeys(first + second)) for first in left for second in right)
+
+
+def _is_calculation(tokens: Tokens) -> bool:
+    """Whether the loosest operator is one that means nothing between terms, as in `(visit == 4)`."""
+
+    def has(*symbols: str) -> bool:
+        return len(split(tokens, symbols)) > 1
+
+    if has("|", "||"):
+        return False
+    is_negation = bool(tokens) and tokens[0].kind == "!"
+    return is_negation or has(*_TESTS[:-1]) or (has(*_REMAINDERS) and not has("+", "-", "*", "/"))
+
+
+def _joined(terms: list[Term]) -> list[Term]:
+    """The one product of all their variables."""
+    return [tuple(variable for term in terms for variable in term)]
 
 
 def _distinct(terms: Iterable[Term]) -> list[Term]:

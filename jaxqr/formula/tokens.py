@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from jaxqr.errors import InputError
 from jaxqr.formula import limits
+from jaxqr.formula.vocabulary import PACKAGES
 
 # Whatever is not punctuation belongs to a name, so every script works, combining marks and all.
 _LETTER = r"""[^\s~+\-*/:^|&!=<>%(),\[\]{}'"`;@\\]"""
@@ -14,7 +15,8 @@ _TOKEN = re.compile(
       `(?P<quoted>[^`]+)`
     | (?P<text>"[^"]*"|'[^']*')
     | (?P<number>(?>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?))(?!\s*{_LETTER})
-    | (?P<name>{_LETTER}+(?:\s+{_LETTER}+)*)
+    | (?:{"|".join(PACKAGES)})::(?P<packaged>{_LETTER}+)
+    | (?P<name>{_LETTER}+::{_LETTER}+|{_LETTER}+(?:\s+{_LETTER}+)*)
     | (?P<symbol>%in%|%/%|%%|\*\*|//|\|\||&&|[=!<>]=|[~+\-*/:^|&!=<>%(),\[\]])
     | (?P<stray>\S)
     """,
@@ -41,7 +43,7 @@ def tokenize(formula: str) -> list[Token]:
         text, place = match[kind], f"at character {match.start() + 1} of the formula"
         if kind == "stray":
             raise InputError(f"Cannot read {text!r} {place}. Close every quote, and put unusual names in backticks.")
-        kind = text if kind == "symbol" else kind
+        kind = {"symbol": text, "packaged": "name"}.get(kind, kind)
         if kind in _CLOSING:
             expected.append(_CLOSING[kind])
         elif kind in _CLOSING.values() and not (expected and expected.pop() == kind):

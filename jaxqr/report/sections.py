@@ -1,6 +1,9 @@
 """The figures and tables of the page."""
 
 import base64
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -18,6 +21,7 @@ from jaxqr.charts.paths import draw_coefficients
 from jaxqr.charts.predictions import draw_fan
 from jaxqr.charts.subjects import draw_influence, scaled_influence
 from jaxqr.design.levels import label
+from jaxqr.errors import InputError
 from jaxqr.version import __version__
 
 MOST_FANS = 2
@@ -41,7 +45,7 @@ def sections(view: FitView) -> dict[str, Any]:
         "response": design.response,
         "grouped": bool(design.groupings),
         "paths": _picture(draw_coefficients(view)),
-        "fans": [_picture(draw_fan(view, name, unseen="population")) for name in _fan_covariates(view)],
+        "fans": list(islice(_fans(view), MOST_FANS)),
         "convergence": _convergence(diagnosed),
         "limits": {"rhat": HIGHEST_RHAT, "ess": LOWEST_ESS},
         "traces": _picture(draw_traces(view, slowest["quantile"].iloc[0], slowest["term"])),
@@ -63,11 +67,13 @@ def _picture(sheet: Sheet) -> dict[str, Any]:
     return picture
 
 
-def _fan_covariates(view: FitView) -> list[str]:
+def _fans(view: FitView) -> Iterator[dict[str, Any]]:
     """The first continuous covariate, then the others in the formula's order."""
     design = view.design
     first = next(([name] for name in design.covariates if is_continuous(design, name)), [])
-    return list(dict.fromkeys([*first, *design.covariates]))[:MOST_FANS]
+    for name in dict.fromkeys([*first, *design.covariates]):
+        with suppress(InputError):  # A nested category cannot vary while the one around it is held.
+            yield _picture(draw_fan(view, name, unseen="population"))
 
 
 def _convergence(diagnosed: pd.DataFrame) -> list[dict[str, Any]]:

@@ -14,7 +14,7 @@ from jaxqr.errors import JaxqrWarning
     [
         ("(x | subject)", {"subject": (("Intercept", "x"), (2,))}),
         ("(0 + x | subject)", {"subject": (("x",), (1,))}),
-        ("(1 + g || subject)", {"subject": (("Intercept", "g[T.b]", "g[T.c]"), (1, 1, 1))}),
+        ("diag(1 + g | subject)", {"subject": (("Intercept", "g[T.b]", "g[T.c]"), (1, 1, 1))}),
         ("(1 | subject) + (x + z - 1 | subject)", {"subject": (("Intercept", "x", "z"), (1, 2))}),
         ("(1 | site/patient)", {"site": (("Intercept",), (1,)), "site:patient": (("Intercept",), (1,))}),
         ("(1 | g:h) + (0 + x | h:g)", {"g:h": (("Intercept", "x"), (1, 1))}),
@@ -91,7 +91,8 @@ def test_dates_are_days_since_the_earliest(table, convert):
 
 
 def test_text_that_is_all_numbers_is_read_as_numbers(table):
-    assert_array_equal(build_design("y ~ visit", table.astype(str)).fixed[:, 1], table.visit)
+    with pytest.warns(JaxqrWarning, match="R would make a category"):
+        assert_array_equal(build_design("y ~ visit", table.astype(str)).fixed[:, 1], table.visit)
 
 
 @pytest.mark.parametrize(
@@ -101,7 +102,8 @@ def test_text_that_is_all_numbers_is_read_as_numbers(table):
         ("0 + x", ()),
         ("0 + x + g + h", (1, 2, 3)),
         ("0 + I(z > 0) + I(z <= 0)", (0, 1)),
-        ("0 + I(z > 0)", ()),
+        ("0 + I(z > 0)", (0, 1)),
+        ("0 + as.numeric(z > 0)", ()),
     ],
 )
 def test_constant_columns(table, terms, constant):

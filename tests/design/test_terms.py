@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxqr.design import build_design
 from jaxqr.errors import InputError
+from jaxqr.formula.vocabulary import FUNCTIONS
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
 
@@ -47,6 +48,7 @@ def test_columns_and_names_are_formulaics(terms):
     st.lists(st.lists(st.sampled_from("ghkxz"), min_size=1, max_size=3, unique=True), min_size=1, max_size=4),
     st.booleans(),
 )
+@pytest.mark.filterwarnings("ignore:.* where R would leave the first")
 def test_any_interactions_are_coded_as_formulaic_codes_them(terms, intercept):
     assert_same_as_formulaic(" + ".join([str(int(intercept)), *map(":".join, terms)]), GRID)
 
@@ -121,13 +123,20 @@ def test_an_exact_name_wins_and_a_tie_is_an_error(table):
         build_design("y ~ age", table)
 
 
-WORDS = st.sampled_from(["x", "g", "0", "1", "2", "'a'", "TRUE", "c()", "[1, [2]]", "`", "."])
-CALLS = st.sampled_from(["", "I", "log", "C", "bs", "cr", "poly", "offset", "ifelse", "scale", "mean", "round", "c"])
-JOINS = st.sampled_from([*"+-*/:^|&,=<~! ", "||", "==", "%in%", ", df=", ", knots=", ", levels=", ", ref="])
+WORDS = st.sampled_from(["x", "g", "m", "0", "1", "2", "'a'", "TRUE", "c()", "[1, [2]]", "`", ".", "Inf", "1:3", "sum"])
+CALLS = st.sampled_from(["", "offset", *(name for name in FUNCTIONS if not name.startswith("np."))])
+OPTIONS = ("df", "knots", "levels", "labels", "ref", "base", "na.rm", "right")
+JOINS = st.sampled_from([*"+-*/:^|&,,,=<~! ", "||", "==", "%in%", *(f", {option}=" for option in OPTIONS)])
+TEXTS = st.recursive(
+    WORDS,
+    lambda part: st.builds("{}({})".format, CALLS, part) | st.builds("{}({}{}{})".format, CALLS, part, JOINS, part),
+    max_leaves=5,
+)
 
 
 @settings(seeded, max_examples=400)
-@given(st.recursive(WORDS, lambda part: st.builds("{}({}{}{})".format, CALLS, part, JOINS, part), max_leaves=5))
+@given(TEXTS)
+@pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
 def test_any_text_gives_finite_columns_or_an_input_error(text):
     with suppress(InputError):
-        assert np.isfinite(build_design(f"y ~ {text}", GRID).fixed).all()
+        assert np.isfinite(build_design(f"y ~ {text}", GRID.assign(m=GRID.z.where(GRID.y > 0))).fixed).all()

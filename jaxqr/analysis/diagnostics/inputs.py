@@ -8,7 +8,6 @@ from jaxqr.analysis.inference.clusters import subjects
 from jaxqr.design import Design
 from jaxqr.design.columns import as_numbers
 from jaxqr.design.weights import doubt_about_scale
-from jaxqr.formula.parse import parse_formula
 
 WIDEST_LOG_RATE = 30.0
 """No rate is e^30 times another, or e^30 times one."""
@@ -24,8 +23,7 @@ def input_notes(design: Design) -> Iterator[str]:
     exposure = (
         np.ones(len(design.offset)) if recipe["exposure"] is None else as_numbers(design.frame[recipe["exposure"]])
     )
-    names = [each.name for each in parse_formula(design.formula, design.frame.columns).offsets]
-    unlogged = [name for name in names if not name.startswith(("log", "np.log")) or "(" not in name]
+    unlogged = [name for name in design.offsets if not name.startswith(("log", "np.log")) or "(" not in name]
     offset = design.offset - np.log(exposure)
     if unlogged and _lacks_its_log(design, offset):
         yield (

@@ -1,5 +1,7 @@
 """Which of the table's columns a model reads as quantities, and its rows when one of them moves a little."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -29,7 +31,7 @@ def is_continuous(design: Design, name: str) -> bool:
         return False
     if name not in design.covariates:  # An offset has no slope in the design, yet takes any value.
         return True
-    inner = design.frame.assign(**{name: quantity.array}).drop_duplicates(name).sort_values(name)
+    inner = design.frame.assign(**{name: quantity.array}).dropna(subset=name).drop_duplicates(name).sort_values(name)
     values = inner[name].array
     try:
         build_rows(design, inner.iloc[:-1].assign(**{name: values[:-1] + (values[1:] - values[:-1]) / 2}))
@@ -53,14 +55,31 @@ def bracket(design: Design, frame: pd.DataFrame, name: str, share: float) -> tup
     high = (column + step).mask((column <= fitted.max()) & (column + step > fitted.max()), column)
     gap = (high - low) / (pd.Timedelta(days=1) if dated else 1)
     before, after = (build_rows(design, frame.assign(**{name: each.array})) for each in (low, high))
-    return before, after, gap.to_numpy(float)
+    return before, after, gap.fillna(1).to_numpy(float)  # A missing value stays missing, and its row does not move.
+
+
+def compared_values(design: Design, name: str) -> list[Any]:
+    """A discrete column's observed values in order; of one that the formula sorts into bins, the first in each."""
+    values = design.frame[name].drop_duplicates().sort_values()
+    if name not in design.recipe.get("binned", ()) or as_quantity(design, name) is None:
+        return list(values)
+    # Each row moves to the next value with its other columns held, so a change in its coding is this column's doing.
+    holders = design.frame.drop_duplicates(name).sort_values(name).iloc[:-1]
+    here, there = (
+        build_rows(design, holders.assign(**{name: each.array})) for each in (values.iloc[:-1], values.iloc[1:])
+    )
+    return list(values[np.r_[True, _change(here, there).any(axis=1)]])
 
 
 def _read(column: pd.Series, *, dated: bool) -> pd.Series:
-    return as_dates(column).dt.tz_localize(None) if dated else pd.Series(as_numbers(column), column.index)
+    return as_dates(column).dt.tz_localize(None) if dated else pd.Series(as_numbers(column, gaps=True), column.index)
 
 
 def _nudged(design: Design, frame: pd.DataFrame, name: str, share: float) -> np.ndarray:
     before, after, _ = bracket(design, frame, name, share)
+    return _change(before, after)
+
+
+def _change(before: Rows, after: Rows) -> np.ndarray:
     random = [new.columns - old.columns for old, new in zip(before.groupings, after.groupings, strict=True)]
     return np.hstack([after.fixed - before.fixed, *random])

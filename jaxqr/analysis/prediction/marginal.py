@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxqr.analysis.inference.clusters import membership
 from jaxqr.analysis.inference.uncertainty import Uncertainty
-from jaxqr.analysis.prediction.covariates import bracket, is_continuous, settable
+from jaxqr.analysis.prediction.covariates import bracket, compared_values, is_continuous, settable
 from jaxqr.analysis.prediction.linear import linear_mean
 from jaxqr.checks import choice
 from jaxqr.design import Design, Rows, build_rows
@@ -61,7 +61,7 @@ def _comparisons(design: Design, frame: pd.DataFrame, name: str) -> Iterator[Com
     if is_continuous(design, name):
         yield "slope", *bracket(design, frame, name, 1e-6)
         return
-    first, *others = design.frame[name].drop_duplicates().sort_values()
+    first, *others = compared_values(design, name)
     reference = build_rows(design, frame.assign(**{name: first}))
     for value in others:
         yield f"{value} vs {first}", reference, build_rows(design, frame.assign(**{name: value})), 1.0

@@ -1,0 +1,64 @@
+"""Leaving out the rows that have no weight, or lack a value."""
+
+import ast
+import copy
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from jaxqr.design.arrays import Recipe
+from jaxqr.design.columns import as_numbers, refuse
+from jaxqr.design.evaluate import Evaluator
+from jaxqr.errors import InputError
+from jaxqr.formula import Formula
+from jaxqr.formula.expressions import calls_in, columns_in
+from jaxqr.formula.vocabulary import LEARNED
+
+
+def weighted_rows(frame: pd.DataFrame, weights: str) -> np.ndarray:
+    """Which rows have a weight other than 0. The rest are left out as if they had never been there."""
+    values = as_numbers(frame[weights], gaps=True)
+    refuse(frame[weights], values < 0, "is a negative weight. Weights must be 0 or more.")
+    if len(frame) and not values.any():
+        raise InputError(f"There are no rows to fit: every weight in column {weights!r} is 0.")
+    return values != 0
+
+
+def optional_columns(parsed: Formula, reserved: Collection[str | None]) -> set[str]:
+    """The columns in which a missing value need not cost the row."""
+    bare = [variable.name for variable in parsed.variables if isinstance(variable.tree, ast.Name)]
+    return set(parsed.optional) - {*bare, *parsed.identifiers, *reserved}
+
+
+def complete_rows(frame: pd.DataFrame, parsed: Formula, optional: set[str], recipe: Recipe) -> np.ndarray:
+    """Which rows have a value for every variable."""
+    if not len(frame):
+        raise InputError("The table has no rows.")
+    kept = ~frame[[name for name in frame if name not in optional]].isna().any(axis=1).to_numpy()
+    # Fewer rows can move a median and so leave another row without a value. A saved fit must lose none when it is read.
+    while optional and kept.any():
+        trial = Evaluator(frame[kept], copy.deepcopy(recipe))
+        missing = np.any([trial.missing(variable) for variable in parsed.variables], axis=0)
+        if not missing.any():
+            break
+        kept[kept] = ~missing
+    if not kept.any():
+        raise InputError(f"There are no rows to fit: every row has a missing value ({_tally(frame)}).")
+    return kept
+
+
+def describe_dropped(frame: pd.DataFrame, kept: np.ndarray, parsed: Formula) -> str:
+    lost = frame[~kept]
+    rows = "row" if len(lost) == 1 else "rows"
+    text = f"Dropped {len(lost):,} {rows} of {len(frame):,} with missing values: {_tally(lost)}."
+    for function, call in (each for variable in parsed.variables for each in calls_in(variable.tree)):
+        breaks = [*call.args[1:2], *(each.value for each in call.keywords if each.arg == "breaks")]
+        counts_bins = function == "cut" and any(isinstance(each, ast.Constant) for each in breaks)
+        if (function in LEARNED or counts_bins) and lost[list(columns_in(call))].notna().all(axis=1).any():
+            return f"{text} {ast.unparse(call)} is computed from the rows that are left, where R would use them all."
+    return text
+
+
+def _tally(frame: pd.DataFrame) -> str:
+    return ", ".join(f"{count:,} in {name!r}" for name, count in frame.isna().sum().items() if count)
