@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxqr.analysis.prediction.covariates import bracket, compared_values, is_continuous
+from jaxqr.charts.profile import held_values
 from jaxqr.cli.reading import read_for_fit
 from jaxqr.design import build_design, build_rows, design_from_record, design_to_record
 from jaxqr.errors import InputError, JaxqrWarning
@@ -61,6 +62,12 @@ def test_a_combination_that_the_fit_never_saw_is_refused(table, terms):
     assert len(design.terms) == 12
     with pytest.raises(InputError, match="never saw"):
         build_rows(design, pd.DataFrame({"site": ["north"], "pop": ["p12"]}))
+
+
+def test_a_chart_holds_nested_categories_at_values_that_occur_together(table):
+    # North is the commonest site, but the commonest pop is in the west.
+    table = table.iloc[[*range(20), *range(55, 60), 59]]
+    assert held_values(build_design("y ~ x + site/pop", table), "x", None) == {"site": "west", "pop": "p12"}
 
 
 def test_uniquely_named_levels_nest_in_random_effects(table):
