@@ -1,8 +1,9 @@
 """Deliberate mistakes in the sampler. A statistical test earns its place by failing on one of them."""
 
 import jax.numpy as jnp
+import numpy as np
 
-from jaxqr.panel import elimination
+from jaxqr.panel import Panel, elimination, factor
 from jaxqr.panel.gaussian_rows import GaussianRows
 from jaxqr.sampler import chain, sweeps
 from jaxqr.sampler.noise import NoiseRequest
@@ -24,14 +25,16 @@ def larger_root(patch):
 def penalty_shape(patch):
     """lambda^2 counts the unpenalised intercept."""
     patch.setattr(
-        coefficients.Lasso, "needs", lambda self, each: NoiseRequest((len(each) + self.shape,), len(each), len(each))
+        coefficients.Lasso,
+        "noise_request",
+        lambda self, each: NoiseRequest((len(each) + self.shape,), len(each), len(each)),
     )
 
 
 def variance_shape(patch):
     """phi^2 counts subjects and not effects."""
     needs = lambda self, factor: NoiseRequest((factor.levels / 2 + self.shape,), 1, 1)  # noqa: E731
-    patch.setattr(covariance.SharedVariance, "needs", needs)
+    patch.setattr(covariance.SharedVariance, "noise_request", needs)
 
 
 def always_accept(patch):
@@ -41,10 +44,10 @@ def always_accept(patch):
 
 def no_jacobian(patch):
     """The non-centred step forgets the LKJ and its Jacobian."""
-    patch.setattr(covariance.HalfNormalLkj, "_over_normal", lambda self, root: jnp.zeros(()))
+    patch.setattr(covariance.HalfNormalLkj, "_noncentred_weight", lambda self, root: jnp.zeros(()))
 
 
-def nests_apart(patch):
+def nested_factors_apart(patch):
     """A wider factor's precision ignores the narrower factor that was integrated out."""
     right = elimination._subtract
     patch.setattr(elimination, "_subtract", lambda block, *rest: right(block, *rest)._replace(own=block.own))
@@ -59,3 +62,16 @@ def shifted_interval(patch):
     """The interval of a count leaves out the level p."""
     right = z_latent.latent_bounds
     patch.setattr(z_latent, "latent_bounds", lambda counts, quantile: right(counts, 0 * quantile))
+
+
+def between_columns_unseen(patch):
+    """The effects do not see the move of the coefficients that are constant within subjects."""
+    right = Panel.split
+    patch.setattr(Panel, "split", lambda self, coefficients: right(self, coefficients)._replace(intercepts=None))
+
+
+def tiles_misread(patch):
+    """A sum by level counts the last tile toward the first subject."""
+    right = factor.sum_segments
+    wrong = lambda values, codes, count: right(values, codes * (np.arange(len(codes)) < len(codes) - 1), count)  # noqa: E731
+    patch.setattr(factor, "sum_segments", wrong)

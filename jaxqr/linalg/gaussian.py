@@ -1,48 +1,62 @@
-"""The Gibbs move of a Gaussian conditional, from its precision and its log-density's gradient where we stand."""
+"""Draw from a Gaussian conditional, as a step away from the current value x.
 
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.custom_batching import sequential_vmap
-from jax.scipy.linalg import solve_triangular
+Given the conditional's precision P and the gradient g of its log-density at x, its mean is x + P^-1 g. So
 
-LARGEST_ELIMINATED = 20
+    x + (1 + a) P^-1 g + sqrt(1 - a^2) P^(-1/2) e,        e standard normal,
 
-OVERRELAXATION = 0.5
-"""How far a Gaussian draw leans past its mean (Adler 1981). Each draw stays exact, and the chain moves faster.
-
-Nearer to one, means would gain a little more but variances and interval ends would lose.
+is a plain Gibbs draw at a = 0. For 0 < a < 1 it is overrelaxed (Adler 1981): it tends to land on the far side of the
+mean from x, which leaves the conditional invariant and lowers the chain's autocorrelation.
 """
 
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, Int
 
-def whitened_step(gradient: Array, normal: Array, overrelaxation: Array | float) -> Array:
-    """The move in coordinates where the conditional is standard normal and `gradient` leads to its mean."""
+Vector = Float[Array, " size"]
+Matrix = Float[Array, "size size"]
+Overrelaxation = Float[Array, ""] | float
+
+LARGEST_ELIMINATED = 20  # Larger systems are quicker by Cholesky.
+
+OVERRELAXATION = 0.5
+"""The a above. Nearer to one, posterior means would gain a little more, but variances and interval ends would lose."""
+
+
+def whitened_step(
+    gradient: Float[Array, "*shape"], normal: Float[Array, "*shape"], overrelaxation: Overrelaxation
+) -> Float[Array, "*shape"]:
+    """The step in coordinates where P is the identity."""
     return (1 + overrelaxation) * gradient + (1 - overrelaxation**2) ** 0.5 * normal
 
 
-def gaussian_step(precision: Array, gradient: Array, normal: Array, overrelaxation: Array | float) -> Array:
-    """Without overrelaxation the move is N(precision^-1 gradient, precision^-1)."""
+def gaussian_step(precision: Matrix, gradient: Vector, normal: Vector, overrelaxation: Overrelaxation) -> Vector:
+    """What to add to x. Without overrelaxation it is N(P^-1 g, P^-1)."""
     arguments = precision, gradient, normal, jnp.asarray(overrelaxation, gradient.dtype)
     if len(gradient) <= LARGEST_ELIMINATED:
         return _by_elimination(*arguments)
-    # A batched LAPACK call waits on XLA's own threads, and deadlocks when every core is running one.
+    # On a CPU the chains of a `vmap` take turns. A batched LAPACK call would hand its work to XLA's thread pool and
+    # wait, which deadlocks when every thread of the pool is itself inside such a call.
     return lax.platform_dependent(*arguments, cpu=sequential_vmap(_by_cholesky), default=_by_cholesky)
 
 
-def _by_cholesky(precision: Array, gradient: Array, normal: Array, overrelaxation: Array) -> Array:
+def _by_cholesky(precision: Matrix, gradient: Vector, normal: Vector, overrelaxation: Overrelaxation) -> Vector:
     root = lax.linalg.cholesky(precision, symmetrize_input=False)
     step = whitened_step(solve_triangular(root, gradient, lower=True), normal, overrelaxation)
     return solve_triangular(root, step, lower=True, trans="T")
 
 
-def _by_elimination(precision: Array, gradient: Array, normal: Array, overrelaxation: Array) -> Array:
-    """The same move by Gauss-Jordan elimination, which is quicker on small systems than three library calls.
+def _by_elimination(precision: Matrix, gradient: Vector, normal: Vector, overrelaxation: Overrelaxation) -> Vector:
+    """The same step by Gauss-Jordan elimination of [P | g], which is quicker on small systems than three library calls.
 
-    The rows below a pivot carry on the factorisation. The rows above it, the back substitution, see its noise too.
+    Clearing a column below its pivot is the Cholesky factorisation with its forward solve, and clearing it above is
+    the back substitution. The noise belongs between the two solves, so only the rows above get the noisy pivot row.
     """
     size = len(gradient)
     row_number, is_last = jnp.arange(size)[:, None], jnp.arange(size + 1) == size
 
-    def clear_column(index: Array, rows: Array) -> Array:
+    def clear_column(index: Int[Array, ""], rows: Float[Array, "size size+1"]) -> Float[Array, "size size+1"]:
         row = rows[index]
         pivot, ratios = row[index], rows[:, index, None] / row[index]
         noisy = jnp.where(is_last, whitened_step(row[-1], normal[index] * jnp.sqrt(pivot), overrelaxation), row)

@@ -1,13 +1,17 @@
 """Helpers that steer what JAX traces and what XLA fuses."""
 
+from collections.abc import Callable
 from dataclasses import field
-from typing import Any, TypeVar
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float, Int
 
 Tree = TypeVar("Tree")
+Result = TypeVar("Result")
+Arguments = ParamSpec("Arguments")
 
 
 def static(**options: Any) -> Any:
@@ -15,20 +19,40 @@ def static(**options: Any) -> Any:
     return field(metadata={"static": True}, **options)
 
 
-def compute_once(values: Tree) -> Tree:
-    """Stop XLA from repeating the arithmetic behind `values` in every fusion that reads them.
+def standard_promotion(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run `function` under JAX's default broadcasting and dtype promotion, even if the caller has made them strict.
 
-    Not for a loop with a tiny body: JAX 0.10 compiles such a loop as one kernel, and fails on the barrier.
+    The steps broadcast, and mix single with double precision, on purpose. The caller's own code keeps its settings.
+    """
+
+    @wraps(function)
+    def relaxed(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*arguments, **named)
+
+    return relaxed
+
+
+def compute_once(values: Tree) -> Tree:
+    """Return `values` unchanged, but make XLA compute and store them once.
+
+    Otherwise it repeats the arithmetic behind them inside every fused loop that reads them. Do not use this in a scan
+    with a tiny body: JAX 0.10 compiles such a scan as one kernel, and that compiler fails on the barrier.
     """
     return jax.lax.optimization_barrier(values)
 
 
-def sum_slices(values: Array, axis: int = 0) -> Array:
-    """Sum a short axis. XLA fuses added slices with their neighbours, which it does not do for a reduction."""
+def sum_slices(values: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."]:
+    """`values.sum(axis)` for a short axis that is not empty, written as slice + slice + ...
+
+    XLA fuses such additions with the arithmetic around them, which it does not do for a reduction.
+    """
     first, *rest = jnp.unstack(values, axis=axis)
     return sum(rest, first)
 
 
-def sum_segments(values: Array, codes: Array, segments: int) -> Array:
-    """Add up the last axis of `values` by `codes`."""
+def sum_segments(
+    values: Float[Array, "*leading items"], codes: Int[Array, " items"], segments: int
+) -> Float[Array, "*leading segments"]:
+    """For each code, the sum of the items that have it."""
     return jnp.moveaxis(jax.ops.segment_sum(jnp.moveaxis(values, -1, 0), codes, segments, mode="clip"), 0, -1)

@@ -1,117 +1,164 @@
-"""Integrate a nest's random effects out of the Gaussian conditional, and solve for them again.
+"""Integrate a hierarchy's random effects out of the mixed-model equations, and solve for them again.
 
-The joint precision of a nest and the fixed effects is an arrow of arrows. Eliminating its factors from the narrowest
-to the widest is a block Cholesky factorisation without fill-in, so time and memory are linear in the levels.
+With G the effects' prior covariance and d the rows' gradient, the steps to the joint conditional mean solve
+
+    [ S'WS + G^-1   S'WX ] [ alpha step ]   [ S'd - G^-1 alpha ]
+    [ X'WS          X'WX ] [ beta step  ] = [ X'd              ].
+
+A level's effects meet only those of the levels that hold it, and beta. Eliminating the factors from the narrowest to
+the widest is therefore a block Cholesky factorisation that creates no new entries, and time and memory are linear in
+the levels. What is left for beta is the Schur complement.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float, Int
 
 from jaxqr.linalg.triangular import cholesky, invert_lower, multiply, solve_lower, solve_upper
 from jaxqr.linalg.xla import compute_once, sum_segments, sum_slices
+from jaxqr.panel.axes import ByRow, ByTerm, Effects, Root
+from jaxqr.panel.columns import MOST_TERMS_MULTIPLIED
 from jaxqr.panel.factor import Factor
 from jaxqr.panel.gaussian_rows import GaussianRows
-from jaxqr.panel.tiled import Panel, Split
+from jaxqr.panel.tiled import Panel, SplitCoefficients
+
+
+class Moves(NamedTuple):
+    """The steps that have been taken since the elimination, as we solve from beta inward."""
+
+    fixed: SplitCoefficients | None = None
+    wider: tuple[Effects, ...] = ()
+    """Of each factor wider than the one in hand, the nearest first."""
+
+    def inward(self, step: Effects) -> "Moves":
+        """For the next narrower factor, once the one in hand has taken `step`."""
+        return Moves(self.fixed, (step, *self.wider))
 
 
 class Block(NamedTuple):
-    """One factor's rows of the system. The last axis of every array runs over its levels."""
+    """One factor's rows of the equations, level by level."""
 
-    own: Array
-    wider: tuple[Array, ...]
-    """Its precision with each wider factor."""
-    fixed: Array
-    """Its precision with the coefficients of the panel's `within` columns."""
-    intercept: Array
-    """Its precision with a shift of its own first effect, which is how the `between` columns act."""
-    gradient: Array
+    own: Float[Array, "effects effects levels"]
+    """S'WS."""
+    wider: tuple[Float[Array, "effects wider_effects levels"], ...]
+    """S'W times each wider factor's columns."""
+    fixed: Float[Array, "effects within levels"]
+    """S'WX, for the panel's `within` columns."""
+    intercept: Effects
+    """S'W1. A `between` column's S'WX is this times the subject's value. Read only if the panel has such columns."""
+    gradient: Effects
+    """The right-hand side."""
 
-    def gradient_after(self, factor: Factor, wider_steps: Sequence[Array], fixed_step: Split | None) -> Array:
-        """The gradient once the wider factors and the fixed effects have moved."""
+    def gradient_after(self, factor: Factor, moves: Moves) -> Effects:
+        """The right-hand side, less what the moves of beta and the wider factors have accounted for."""
         gradient = self.gradient
-        if fixed_step is not None:
-            gradient -= _dot(self.fixed, fixed_step[0])
-            gradient -= 0 if fixed_step[1] is None else self.intercept * fixed_step[1]
-        for precision, parents, step in zip(self.wider, factor.parents, wider_steps, strict=True):
+        if moves.fixed is not None:
+            gradient -= _times_step(self.fixed, moves.fixed.within)
+            gradient -= 0 if moves.fixed.intercepts is None else self.intercept * moves.fixed.intercepts
+        for precision, parents, step in zip(self.wider, factor.parents, moves.wider, strict=True):
             gradient -= multiply(precision, step[:, parents])
         return gradient
 
 
 class Eliminated(NamedTuple):
-    """A factor, with the narrower ones integrated out."""
+    """A factor's equations, with the narrower factors integrated out."""
 
+    position: int
+    """In `Panel.factors`."""
+    factor: Factor
     likelihood: Block
+    """Without the factor's own prior."""
     whitened: Block
-    """With the prior added: `own` is the Cholesky factor L, and the rest has been multiplied by L^-1."""
+    """With it. `own` is the Cholesky factor C of S'WS + G^-1, and all else has been multiplied by C^-1."""
 
 
-def _dot(fixed: Array, step: Array) -> Array:
-    if 0 < len(step) <= 12:
-        return sum_slices(fixed * step[:, None], axis=1)
-    return jnp.einsum("lkn,k->ln", fixed, step, precision="highest")
+class FixedSystem(NamedTuple):
+    """The curvature of a log-likelihood in beta, and its gradient at the current beta."""
+
+    precision: Float[Array, "terms terms"]
+    gradient: ByTerm
 
 
 def eliminate(
-    working: GaussianRows, panel: Panel, nest: Sequence[int], effects: Sequence[Array], roots: Sequence[Array]
+    rows: GaussianRows, panel: Panel, hierarchy: Sequence[int], effects: Sequence[Effects], roots: Sequence[Root]
 ) -> list[Eliminated]:
-    """Factorise the nest, given all factors' current effects and covariance roots."""
-    factors = [panel.factors[position] for position in nest]
-    blocks = [_assemble(working, panel, factor, factors[step + 1 :]) for step, factor in enumerate(factors)]
+    """Factorise one hierarchy, narrowest factor first. `effects` and `roots` are those of all the panel's factors."""
+    factors = [panel.factors[position] for position in hierarchy]
+    blocks = [_assemble(rows, panel, factor, factors[step + 1 :]) for step, factor in enumerate(factors)]
     eliminated = []
-    for step, (position, factor) in enumerate(zip(nest, factors, strict=True)):
+    for step, (position, factor) in enumerate(zip(hierarchy, factors, strict=True)):
         whitened = _whiten(blocks[step], effects[position], roots[position])
-        eliminated.append(Eliminated(blocks[step], whitened))
+        eliminated.append(Eliminated(position, factor, blocks[step], whitened))
         for offset, parents in enumerate(factor.parents):
             blocks[step + 1 + offset] = _subtract(blocks[step + 1 + offset], whitened, offset, parents)
     return eliminated
 
 
-def fixed_system(working: GaussianRows, panel: Panel, eliminated: Sequence[Eliminated]) -> tuple[Array, Array]:
-    """Precision and gradient of the fixed effects' likelihood with the nest integrated out: the Schur complement."""
-    precision, gradient = panel.within.gram(working.precision), panel.within.project(working.pull)
-    for _, block in eliminated:
+def fixed_system(rows: GaussianRows, panel: Panel, eliminated: Sequence[Eliminated]) -> FixedSystem:
+    """beta's likelihood with those factors integrated out: X'WX - X'WS (S'WS + G^-1)^-1 S'WX, and X'd likewise."""
+    precision, gradient = panel.within.gram(rows.precision), panel.within.project(rows.gradient)
+    blocks = [each.whitened for each in eliminated]
+    for block in blocks:
         precision -= jnp.einsum("lkn,ljn->kj", block.fixed, block.fixed, precision="highest")
         gradient -= jnp.einsum("lkn,ln->k", block.fixed, block.gradient, precision="highest")
     if panel.between is None:
-        return precision, gradient
+        return FixedSystem(precision, gradient)
 
-    # The same complement for each subject's intercept, which the between columns then weigh and sum.
-    likelihood = eliminated[0].likelihood if eliminated else _assemble(working, panel, panel.factors[0], ())
+    # A `between` column is a column of ones times a value for each subject. So take the same complement for the ones,
+    # subject by subject: `own` is their entry with themselves, and `rest` with the `within` columns and the gradient.
+    # Then weigh by the subjects' values, sum, and put the columns back in the caller's order.
+    likelihood = eliminated[0].likelihood if eliminated else _assemble(rows, panel, panel.factors[0], ())
     own, rest = likelihood.intercept[0], jnp.concatenate([likelihood.fixed[0], likelihood.gradient[:1]])
-    for _, block in eliminated:
+    for block in blocks:
         own -= sum_slices(block.intercept**2)
         rest -= sum_slices(block.intercept[:, None] * jnp.concatenate([block.fixed, block.gradient[:, None]], axis=1))
     links, back = panel.between.project(rest), np.argsort(panel.order)
     precision = jnp.block([[precision, links[:-1]], [links[:-1].T, panel.between.gram(own)]])
-    return precision[np.ix_(back, back)], jnp.concatenate([gradient, links[-1]])[back]
+    return FixedSystem(precision[np.ix_(back, back)], jnp.concatenate([gradient, links[-1]])[back])
 
 
-def shift_to_mean(panel: Panel, nest: Sequence[int], eliminated: Sequence[Eliminated]) -> Array:
-    """How eta would move if the nest's effects went to their conditional mean."""
-    steps: list[Array] = []
-    shift = jnp.zeros_like(panel.offset)
-    for position, (_, block) in zip(reversed(nest), reversed(eliminated), strict=True):
-        factor = panel.factors[position]
-        steps.insert(0, solve_upper(block.own, block.gradient_after(factor, steps, None)))
-        shift += factor.predict(steps[0])
+def shift_to_mean(panel: Panel, eliminated: Sequence[Eliminated]) -> ByRow:
+    """How eta would move if those factors' effects went to their conditional mean, given beta."""
+    moves, shift = Moves(), jnp.zeros_like(panel.offset)
+    for _, factor, _, whitened in reversed(eliminated):
+        step = solve_upper(whitened.own, whitened.gradient_after(factor, moves))
+        moves, shift = moves.inward(step), shift + factor.predict(step)
     return shift
 
 
-def _assemble(working: GaussianRows, panel: Panel, factor: Factor, wider: Sequence[Factor]) -> Block:
-    def cross(columns: Array) -> Array:
-        return factor.total(working.precision, columns)
+def row_scores(rows: GaussianRows, panel: Panel, eliminated: Sequence[Eliminated]) -> ByRow:
+    """The gradient of the log-likelihood in each row's eta, averaged over those factors' effects.
+
+    The gradient is linear in the effects, so its average is its value at their mean. By Fisher's identity its
+    posterior mean, times x and summed over a subject, is that subject's score with the effects integrated out.
+    """
+    return jax.grad(rows.log_likelihood)(shift_to_mean(panel, eliminated))
+
+
+def _times_step(fixed: Float[Array, "effects within levels"], step: Float[Array, " within"]) -> Effects:
+    if 0 < len(step) <= MOST_TERMS_MULTIPLIED:
+        return sum_slices(fixed * step[:, None], axis=1)
+    return jnp.einsum("lkn,k->ln", fixed, step, precision="highest")
+
+
+def _assemble(rows: GaussianRows, panel: Panel, factor: Factor, wider: Sequence[Factor]) -> Block:
+    """Sum the rows into a factor's block of the likelihood."""
+
+    def cross(columns: Float[Array, "columns depth tiles"]) -> Float[Array, "effects columns levels"]:
+        return factor.total(rows.precision, columns)
 
     wider_blocks = tuple(cross(other.columns) for other in wider)
-    sums = cross(factor.columns), wider_blocks, cross(panel.within.values), factor.total(working.pull)
+    sums = cross(factor.columns), wider_blocks, cross(panel.within.values), factor.total(rows.gradient)
     own, wider_blocks, fixed, gradient = compute_once(sums)
     return Block(own, wider_blocks, fixed, own[:, 0], gradient)
 
 
-def _whiten(block: Block, effects: Array, covariance_root: Array) -> Block:
+def _whiten(block: Block, effects: Effects, covariance_root: Root) -> Block:
+    """Add the effects' prior, factorise, and solve forward. See `Eliminated.whitened`."""
     inverse_root = invert_lower(covariance_root)
     prior_precision = multiply(inverse_root.T, inverse_root)
     root = cholesky(block.own + prior_precision[..., None])
@@ -124,11 +171,12 @@ def _whiten(block: Block, effects: Array, covariance_root: Array) -> Block:
     )
 
 
-def _subtract(block: Block, narrower: Block, offset: int, parents: Array) -> Block:
-    """Take from a wider factor's block what a narrower, whitened one explains."""
+def _subtract(block: Block, narrower: Block, offset: int, parents: Int[Array, " narrower_levels"]) -> Block:
+    """Integrate a narrower, whitened factor out of the block of its wider factor number `offset`."""
     link = narrower.wider[offset]
 
-    def explained(columns: Array) -> Array:
+    def explained(columns: Float[Array, "narrower columns narrower_levels"]) -> Float[Array, "effects columns levels"]:
+        """link' columns, summed over the narrower levels that each wider level holds."""
         return sum_segments(sum_slices(link[:, :, None] * columns[:, None]), parents, block.own.shape[-1])
 
     return block._replace(

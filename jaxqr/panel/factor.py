@@ -1,4 +1,4 @@
-"""A grouping factor, and the sums by level that the sampler takes with it."""
+"""A grouping factor, and the passage between its levels and the tiled rows."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,27 +6,32 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float, Int
 
 from jaxqr.linalg.xla import static, sum_segments, sum_slices
+from jaxqr.panel.axes import ByRow, Effects
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Factor:
-    """A grouping factor with its random-effect covariates."""
+    """A grouping factor with its random-effect covariates S.
 
-    columns: Array
-    """(effects, depth, tiles)."""
-    tile_codes: Array | None
-    """Each tile's level, counted within its section: (sections, tiles / sections). None if tile and level agree."""
-    row_codes: Array | None
-    """Each row's level, (depth, tiles), for a factor that cuts across the tiles."""
-    parents: tuple[Array, ...]
-    """For each wider factor of the same nest, the level that holds each level of this one."""
+    The rows are tiled by the factor with most levels, the subjects. It has at most `tile_codes`, and every other
+    factor has `row_codes`.
+    """
+
+    columns: Float[Array, "effects depth tiles"]
+    tile_codes: Int[Array, "sections tiles_in_section"] | None
+    """Each tile's level, counted from the start of its section. None if each level has exactly one tile."""
+    row_codes: Int[Array, "depth tiles"] | None
+    """Each row's level."""
+    parents: tuple[Int[Array, " levels"], ...]
+    """For each wider factor of the same hierarchy, the level that holds each level of this one."""
     levels: int = static()
+    """With any empty levels that were added to make the sections equal."""
     blocks: tuple[int, ...] = static()
-    """Sizes of the runs of effects that correlate."""
+    """Sizes of the runs of effects that correlate: the blocks of the block-diagonal covariance."""
     intercept_only: bool = static()
 
     @property
@@ -34,10 +39,12 @@ class Factor:
         """The number of effects of one level."""
         return sum(self.blocks)
 
-    def total(self, values: Array, others: Array | None = None) -> Array:
-        """Each level's S'values, (effects, levels), or its S' diag(values) others, (effects, len(others), levels)."""
+    def total(
+        self, values: ByRow, others: Float[Array, "others depth tiles"] | None = None
+    ) -> Float[Array, "effects *others levels"]:
+        """Sum over each level's rows: S'values or, given other columns, S' diag(values) others."""
 
-        def layer(depth: int) -> Array:
+        def layer(depth: int) -> Float[Array, "effects *others tiles"]:
             weighted = values[depth][None] if self.intercept_only else values[depth] * self.columns[:, depth]
             return weighted if others is None else weighted[:, None] * others[:, depth]
 
@@ -55,8 +62,8 @@ class Factor:
         totals = by_section(by_tile.reshape(*leading, *self.tile_codes.shape), self.tile_codes, self.levels // sections)
         return totals.reshape(*leading, self.levels)
 
-    def predict(self, effects: Array) -> Array:
-        """Each row's s'alpha, from effects of shape (effects, levels)."""
+    def predict(self, effects: Effects) -> Float[Array, "#depth tiles"]:
+        """Each row's s'alpha. A subject's lone intercept is given once a tile, and left to broadcast."""
         if self.row_codes is not None:
             return sum_slices(self.columns * jnp.take(effects, self.row_codes, axis=1, mode="clip"))
         if self.tile_codes is not None:

@@ -1,21 +1,24 @@
-"""Rows with a Gaussian likelihood."""
+"""Rows whose log-likelihood is quadratic in the linear predictor eta: all that the Gaussian steps need of the data."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+
+from jaxqr.panel.axes import ByRow, Scalar
 
 
 class GaussianRows(NamedTuple):
-    """Given v, the rows are Gaussian: their precisions w, and their pulls w (z - theta v - eta) on eta."""
+    """Independent rows t ~ N(eta, 1 / w). In the quantile model, t = z - theta v and w = 1 / (tau^2 sigma v)."""
 
-    precision: Array
-    pull: Array
+    precision: ByRow
+    """w, which is zero for the padding."""
+    gradient: ByRow
+    """w (t - eta): the derivative of each row's log-likelihood in eta, at the current eta."""
 
-    def log_likelihood(self, shift: Array) -> Array:
+    def log_likelihood(self, shift: ByRow) -> Scalar:
         """Up to a constant, once eta has moved by `shift`."""
-        return jnp.sum(self.pull * shift - self.precision * shift**2 / 2)
+        return jnp.sum(self.gradient * shift - self.precision * shift**2 / 2)
 
-    def after(self, shift: Array) -> "GaussianRows":
+    def after(self, shift: ByRow) -> "GaussianRows":
         """The same rows once eta has moved by `shift`."""
-        return GaussianRows(self.precision, self.pull - self.precision * shift)
+        return GaussianRows(self.precision, self.gradient - self.precision * shift)

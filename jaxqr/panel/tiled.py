@@ -1,22 +1,36 @@
 """The data as the sampler sees them.
 
-Rows lie in an array of shape (depth, tiles). Every tile holds rows of one subject, padded with rows of weight zero,
-so a sum over a subject's rows is mostly a sum of `depth` slices and rarely a scatter.
+Rows lie in an array of shape (depth, tiles). A tile is one column of it: up to `depth` rows of one subject, padded with
+rows of weight zero. Subjects a, b and c, with 3, 2 and 5 rows, at depth 3:
+
+    a b c c
+    a b c c
+    a . c .
+
+A sum over each subject's rows is then a sum of `depth` slices. Only where a subject has several tiles, like c, does a
+scatter follow, and that is over tiles and not rows.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float, Int, Real
 
-from jaxqr.linalg.xla import static
+from jaxqr.linalg.xla import standard_promotion, static
+from jaxqr.panel.axes import ByRow, ByTerm, Effects, Strata, TermMask
 from jaxqr.panel.columns import Columns
 from jaxqr.panel.factor import Factor
 
-Split = tuple[Array, Array | None]
+
+class SplitCoefficients(NamedTuple):
+    """beta, as the two kinds of column use it."""
+
+    within: Float[Array, " within"]
+    intercepts: Float[Array, " levels"] | None
+    """What the `between` columns, if there are any, add to each subject's intercept."""
 
 
 @jax.tree_util.register_dataclass
@@ -24,51 +38,67 @@ Split = tuple[Array, Array | None]
 class Panel:
     """Counts and covariates, tiled. Build one with `make_panel`."""
 
-    counts: Array
-    offset: Array
-    weights: Array
+    counts: ByRow
+    offset: ByRow
+    weights: ByRow
+    """Zero for the padding."""
     within: Columns
     """The fixed columns that are held row by row."""
     between: Columns | None
-    """Those held once a subject. They act through the first factor's random intercept, at a fraction of the cost."""
-    penalised: Array
+    """Those that are constant within subjects, held once a subject.
+
+    Such a column moves all of a subject's rows alike, just as its random intercept does. So it can reuse the
+    intercept's sums, and needs none of its own over the rows.
+    """
+    penalised: TermMask
     """Which fixed columns the prior may shrink."""
     factors: tuple[Factor, ...]
-    rows: Array
+    rows: Int[Array, "depth tiles"]
     """Which of the caller's rows lies at each place."""
     nests: tuple[tuple[int, ...], ...] = static()
-    """The factors in chains, each from the narrowest to the widest; every factor lies within the next."""
+    """The positions in `factors`, by hierarchy. See `hierarchies`."""
     order: tuple[int, ...] = static()
     """The caller's position of each `within` column, then of each `between` column."""
-    strata: Array | None = None
-    """Start and width, (2, depth, tiles), of the part of (0, 1) that each row's latent uniform is drawn from.
+    strata: Strata | None = None
+    """Start and width of the part of (0, 1) that each row's latent uniform is drawn from.
 
     A few copies of a row, each with a stratum of its own, stand in for many copies that draw freely.
     """
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.offset.dtype
 
     @property
     def terms(self) -> int:
         return len(self.order)
 
-    def with_counts(self, counts: Array) -> Self:
+    @property
+    def hierarchies(self) -> tuple[tuple[int, ...], ...]:
+        """The positions of the factors that are nested in one another, such as (pupil, class, school), narrowest first.
+
+        Factors of different hierarchies are crossed. A panel without factors has one empty hierarchy, so that a loop
+        over them still reaches the fixed effects.
+        """
+        return self.nests or ((),)
+
+    def with_counts(self, counts: Real[Array, " rows"]) -> Self:
         """The same design with other counts, given in the caller's row order. Works under `jit` and `vmap`."""
         return replace(self, counts=jnp.asarray(counts, self.dtype)[self.rows])
 
-    def split(self, coefficients: Array) -> Split:
-        """The coefficients of the `within` columns, and what the `between` columns add to each subject's intercept."""
+    def split(self, coefficients: ByTerm) -> SplitCoefficients:
+        """Part beta, which is in the caller's order."""
         if self.between is None:
-            return coefficients, None
+            return SplitCoefficients(coefficients, None)
         ordered, count = coefficients[np.array(self.order)], len(self.within.values)
-        return ordered[:count], self.between.combine(ordered[count:])
+        return SplitCoefficients(ordered[:count], self.between.combine(ordered[count:]))
 
-    def predict(self, coefficients: Array, effects: tuple[Array, ...]) -> Array:
+    @standard_promotion
+    def predict(self, coefficients: ByTerm, effects: tuple[Effects, ...]) -> ByRow:
         """eta = offset + x'beta + s'alpha."""
         within, intercepts = self.split(coefficients)
         if intercepts is not None:
+            # There are `between` columns only with one factor, whose first effect is an intercept.
             effects = (jnp.concatenate([effects[0][:1] + intercepts, effects[0][1:]]),)
         linear = self.offset + self.within.combine(within)
         return sum((factor.predict(each) for factor, each in zip(self.factors, effects, strict=True)), linear)

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float, Int, Real, Shaped, UInt32
 
 from jaxqr.panel import Panel
 from jaxqr.runner.devices import Placement
@@ -16,13 +16,19 @@ from jaxqr.sampler.chain import chunk_length
 from jaxqr.sampler.state import Model, State
 
 Batch = tuple[slice, ...]
+"""Its data sets, replicates and quantile levels."""
 
 
 class Batches:
     """The compiled programs of a job, with its data on the devices."""
 
     def __init__(
-        self, panels: Sequence[Panel], seeds: np.ndarray, model: Model, settings: Settings, plan: Plan
+        self,
+        panels: Sequence[Panel],
+        seeds: UInt32[np.ndarray, "datasets replicates"],
+        model: Model,
+        settings: Settings,
+        plan: Plan,
     ) -> None:
         self.panels, self.seeds, self.plan = panels, seeds, plan
         self.quantiles, self.dtype = np.array(settings.quantiles, settings.dtype), settings.dtype
@@ -33,12 +39,12 @@ class Batches:
             self.model = self.placement.put(jax.tree.map(lambda value: np.asarray(value, self.dtype), model))
             lanes = self._lanes(plan.batches()[0])
             self.begin = compiler(begin).lower(self.model, lanes).compile()
-            state = self.placement.fetch(self.begin(self.model, lanes))
-            inputs = self._inputs(lanes, state, 0, np.zeros(plan.sweeps))
+            blank = jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), self.begin.out_info)
+            inputs = self._inputs(lanes, blank, 0, np.zeros(plan.sweeps))
             self.advance = compiler(advance).lower(*inputs).compile()
 
-    def run(self, batch: Batch, states: State, first: int, counted: np.ndarray) -> CallOutput:
-        """Advance the batch from sweep `first`. Safe to call from several threads."""
+    def run(self, batch: Batch, states: State, first: int, counted: Real[np.ndarray, " sweeps"]) -> CallOutput:
+        """Advance the batch from sweep `first`, given the `states` of all lanes. Safe to call from several threads."""
         with jax.enable_x64(self.dtype == "float64"):
             lanes = self._lanes(batch)
             if first == 0:
@@ -47,8 +53,8 @@ class Batches:
                 state = jax.tree.map(lambda each: each[np.ix_(*self._padded(batch))], states)
             return self.placement.fetch(self.advance(*self._inputs(lanes, state, first, counted)))
 
-    def _padded(self, batch: Batch) -> list[np.ndarray]:
-        """A short batch repeats its last lanes, so that one program serves all."""
+    def _padded(self, batch: Batch) -> list[Int[np.ndarray, " _"]]:
+        """Its positions along each axis. A short batch repeats its last ones, so that one program serves all."""
         sizes = zip(batch, self.plan.batch, strict=True)
         return [np.minimum(cut.start + np.arange(size), cut.stop - 1) for cut, size in sizes]
 
@@ -58,12 +64,15 @@ class Batches:
         return self.placement.put_lanes(self.placed_panel(tuple(panels)), seeds, self.quantiles[levels])
 
     def _place_panel(self, positions: tuple[int, ...]) -> Panel:
-        def stack(*leaves: np.ndarray) -> np.ndarray:
+        def stack(*leaves: Shaped[np.ndarray, "*shape"]) -> Shaped[np.ndarray, " datasets *shape"]:
             return np.stack(leaves) if len(leaves) > 1 else leaves[0][None]
 
         return self.placement.put_panel(jax.tree.map(stack, *(self.panels[position] for position in positions)))
 
-    def _inputs(self, lanes: Lanes, state: State, first: int, counted: np.ndarray) -> tuple[Any, ...]:
+    def _inputs(
+        self, lanes: Lanes, state: State, first: int, counted: Real[np.ndarray, " sweeps"]
+    ) -> tuple[Model, Lanes, State, Int[Array, ""], Float[Array, " sweeps"]]:
+        """The arguments of `advance`, on the devices."""
         chunk = np.int32(first // chunk_length(self.panels[0].counts.size))
-        schedule = self.placement.put((chunk, counted.astype(self.dtype)))
-        return self.model, lanes, self.placement.put_state(state, self.panels[0]), *schedule
+        first_chunk, placed = self.placement.put((chunk, counted.astype(self.dtype)))
+        return self.model, lanes, self.placement.put_state(state, self.panels[0]), first_chunk, placed

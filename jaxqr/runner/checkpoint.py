@@ -1,12 +1,12 @@
-"""Save a results between calls, and take it up again."""
+"""Save the results between calls, and take them up again."""
 
 import hashlib
 import time
 import zipfile
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree, Shaped
 
 from jaxqr.errors import InputError
 from jaxqr.files import PathLike, atomic_write, check_writable
@@ -18,8 +18,11 @@ SHORTEST_GAP = 1.0  # Seconds between saves.
 LARGEST_SHARE = 0.05  # Of the run's time spent saving.
 
 
-def fingerprint(*job: Any) -> str:
-    """A digest of all that decides the draws."""
+def fingerprint(*job: PyTree) -> str:
+    """A digest of all that decides the draws.
+
+    It covers the pytrees' structure, with their class names. A file written under another structure is thus refused.
+    """
     leaves, structure = jax.tree.flatten(job)
     digest = hashlib.sha256(f"{__version__} {structure}".encode())
     for leaf in leaves:
@@ -39,7 +42,7 @@ class Checkpoint:
         self.saved = self._read() if self.path.exists() and self.path.stat().st_size else None
 
     def resume_plan(self, plan: Plan) -> Plan:
-        """The batches of the saved run, which the number of cores must not change."""
+        """The saved run's batches, even if the number of cores has changed: other batches could round differently."""
         if self.saved is None:
             return plan
         if tuple(self.saved["mesh"]) != plan.mesh:
@@ -48,7 +51,7 @@ class Checkpoint:
         return plan._replace(workers=min(plan.workers, len(plan.batches())))
 
     def resume(self, blank: Results) -> Results:
-        """The saved results, if there is one."""
+        """The saved results, if there are any."""
         if self.saved is None:
             return blank
         (blanks, structure), saved, self.saved = jax.tree.flatten(blank), self.saved, None
@@ -56,7 +59,7 @@ class Checkpoint:
         return jax.tree.unflatten(structure, [leaf if leaf.ndim else int(leaf) for leaf in leaves])
 
     def save(self, results: Results, plan: Plan, *, now: bool = False) -> None:
-        """Save when it is due."""
+        """Save, unless the last save was too recent."""
         began = time.monotonic()
         if jax.process_index() == 0 and (now or began >= self.due):
             with atomic_write(self.path) as partial, partial.open("wb") as file:
@@ -65,7 +68,7 @@ class Checkpoint:
                 )
             self.due = began + max(SHORTEST_GAP, (time.monotonic() - began) / LARGEST_SHARE)
 
-    def _read(self) -> dict[str, np.ndarray]:
+    def _read(self) -> dict[str, Shaped[np.ndarray, "..."]]:
         try:
             with self.path.open("rb") as file:
                 saved = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))

@@ -1,15 +1,16 @@
 """Place a batch on the devices and fetch its results, in one process or several."""
 
 import os
-from typing import Any
 
 import jax
 import numpy as np
 import psutil
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, ArrayLike, Float, PyTree, Shaped, UInt32
 
 from jaxqr.errors import InputError
+from jaxqr.linalg.xla import Tree
 from jaxqr.panel import Panel
 from jaxqr.runner.program import Lanes
 from jaxqr.sampler.state import State
@@ -52,20 +53,26 @@ class Placement:
         devices = np.array(jax.devices() if np.prod(shape) > 1 else jax.local_devices()[:1])
         self.mesh = Mesh(devices.reshape(shape), ("replicates", "quantiles", "subjects"))
 
-    def put(self, values: Any, *axes: str | None) -> Any:
+    def put(self, values: PyTree, *axes: str | None) -> PyTree:
         """Put a tree's arrays on the devices, their leading axes split as named."""
         sharding = NamedSharding(self.mesh, PartitionSpec(*axes))
 
-        def place(value: Any) -> jax.Array:
+        def place(value: Shaped[ArrayLike, "*shape"]) -> Shaped[Array, "*shape"]:
             array = np.asarray(value)
             return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
         return jax.tree.map(place, values)
 
     def put_panel(self, panel: Panel) -> Panel:
-        """Split a stacked panel along its tiles."""
+        """Give each device along the subjects' axis its section of a stacked panel.
 
-        def place(path: tuple[Any, ...], values: np.ndarray) -> jax.Array:
+        Most arrays, the strata among them, end in the tiles or the subjects, and are split there. `tile_codes` is split
+        by its sections, and `products` just ahead of its pairs of columns. What has no such axis is copied.
+        """
+
+        def place(
+            path: jax.tree_util.KeyPath, values: Shaped[np.ndarray, " datasets *shape"]
+        ) -> Shaped[Array, " datasets *shape"]:
             name = jax.tree_util.keystr(path)
             if "penalised" in name or "parents" in name:
                 return self.put(values)
@@ -74,7 +81,9 @@ class Placement:
 
         return jax.tree_util.tree_map_with_path(place, panel)
 
-    def put_lanes(self, panel: Panel, seeds: np.ndarray, quantiles: np.ndarray) -> Lanes:
+    def put_lanes(
+        self, panel: Panel, seeds: UInt32[np.ndarray, "datasets replicates"], quantiles: Float[np.ndarray, " quantiles"]
+    ) -> Lanes:
         """Add the seeds and levels to a panel that is already placed."""
         return Lanes(panel, self.put(seeds, None, "replicates"), self.put(quantiles, "quantiles"))
 
@@ -87,7 +96,7 @@ class Placement:
         )
         return self.put(state._replace(effects=()), *lanes)._replace(effects=effects)
 
-    def fetch(self, values: Any) -> Any:
+    def fetch(self, values: Tree) -> Tree:
         """NumPy arrays, whole, in every process."""
         if jax.process_count() > 1:
             return multihost_utils.process_allgather(values, tiled=True)

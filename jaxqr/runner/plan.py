@@ -14,22 +14,25 @@ from jaxqr.runner.settings import Settings
 from jaxqr.sampler.chain import chunk_length
 
 CACHED_ROWS = 8000  # Rows times lanes whose temporaries stay in a core's cache.
-SHARING_LEVELS = 4  # Levels that share their noise, even when they overflow the cache.
+SHARING_LEVELS = 4  # So many levels stay in one batch to share their noise, even if they overflow the cache.
 WORKING_BYTES = 2**31  # For all batches in flight on a CPU.
 MOST_EFFECT_VALUES = 2 * 10**7
 MOST_EFFECT_DRAWS = 8000
 
 
 class Plan(NamedTuple):
-    """A lane is one chain. Sizes run over (data sets, replicates, quantile levels)."""
+    """How a job is cut up."""
 
     lanes: tuple[int, int, int]
+    """The numbers of data sets, replicates and quantile levels."""
     batch: tuple[int, int, int]
+    """How many of each are in one batch."""
     mesh: tuple[int, int, int]
     """Devices along the replicates, the levels and the subjects."""
     sweeps: int
     """In one call."""
     workers: int
+    """Threads, each running one batch at a time."""
 
     def batches(self) -> list[tuple[slice, ...]]:
         """The lanes of each batch. The last along an axis may be short."""
@@ -71,7 +74,7 @@ def make_plan(panel: Panel, panels: int, settings: Settings, sections: int) -> P
 
 
 def effect_stride(panel: Panel, panels: int, settings: Settings, draws: int) -> int:
-    """Of the kept draws, every how-manieth also keeps the random effects."""
+    """The n such that every n-th kept draw also keeps the random effects, which are too many to keep always."""
     values = panels * len(settings.quantiles) * sum(factor.size * factor.levels for factor in panel.factors)
     wanted = settings.effect_draws or min(MOST_EFFECT_DRAWS, MOST_EFFECT_VALUES // max(values, 1))
     return max(ceil(draws // settings.thin / max(wanted // settings.replicates, 1)), 1)
@@ -96,6 +99,7 @@ def check_results_fit(panel: Panel, panels: int, settings: Settings) -> None:
 
 
 def _lane_bytes(rows: int, terms: int, effects: int) -> int:
+    """Roughly, one chain's temporaries: some vectors of rows, and the products behind X'WX, S'WX and S'WS."""
     return 8 * rows * (16 + terms + effects * (terms + effects))
 
 
@@ -112,6 +116,7 @@ def _best_batch(lanes: tuple[int, int, int], mesh: tuple[int, ...], room: int, w
     """The batch of at most `room` lanes with which the busiest worker finishes first."""
 
     def sizes(total: int, multiple: int) -> list[int]:
+        """The sizes that cut `total` into nearly equal parts, rounded up to a multiple of the devices."""
         even = np.unique(-(-total // np.arange(1, total + 1)))
         return sorted({ceil(size / multiple) * multiple for size in even if size <= room})
 

@@ -5,10 +5,13 @@ from math import ceil
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Float32
 
 from jaxqr.runner.program import CallOutput, Totals, Trace
 from jaxqr.runner.settings import Settings
 from jaxqr.sampler.state import State
+
+Draws = Float[np.ndarray, "datasets replicates quantiles draws ..."]
 
 
 @jax.tree_util.register_dataclass
@@ -17,21 +20,23 @@ class Results:
     """A pytree, so that a checkpoint is its leaves."""
 
     calls: int
-    """How many calls have been entered."""
+    """How many calls have been recorded."""
     draws: int
     """The sweeps after warm-up that there is room for."""
     stride: int
     """The random effects are kept at every `stride`-th kept draw."""
     state: State
     trace: Trace
-    effects: tuple[np.ndarray, ...]
+    effects: tuple[Float32[np.ndarray, "*lanes draws effects levels"], ...]
     totals: Totals
     """Summed over the replicates, whose axis is gone."""
 
     @classmethod
     def blank(cls, shapes: CallOutput, lanes: tuple[int, int, int]) -> "Results":
-        """With room for no draws yet."""
-        trace, effects = jax.tree.map(lambda s: np.zeros((*lanes, 0, *s.shape[4:]), s.dtype), shapes[1:3])
+        """With room for no draws yet. `shapes` holds the shapes and dtypes of one call's output."""
+        trace, effects = jax.tree.map(
+            lambda s: np.zeros((*lanes, 0, *s.shape[4:]), s.dtype), (shapes.trace, shapes.effects)
+        )
         state = jax.tree.map(lambda s: np.zeros((*lanes, *s.shape[3:]), s.dtype), shapes.state)
         totals = jax.tree.map(lambda s: np.zeros((lanes[0], lanes[2], *s.shape[3:])), shapes.totals)
         return cls(0, 0, 1, state, trace, effects, totals)
@@ -39,11 +44,12 @@ class Results:
     def make_room(self, draws: int, stride: int, thin: int) -> None:
         """Grow to `draws` sweeps, and thin the effects to about `stride`."""
 
-        def grown(values: np.ndarray, length: int) -> np.ndarray:
+        def grown(values: Draws, length: int) -> Draws:
             larger = np.zeros((*values.shape[:3], length, *values.shape[4:]), values.dtype)
             larger[:, :, :, : values.shape[3]] = values
             return larger
 
+        # The new stride is a multiple of the old, so that the effects already kept can be thinned to it.
         coarser = max(stride // self.stride, 1)
         self.draws, self.stride = draws, self.stride * coarser
         self.trace = jax.tree.map(lambda each: grown(each, draws // thin), self.trace)
@@ -51,7 +57,7 @@ class Results:
             grown(each[:, :, :, ::coarser], ceil(draws // thin / self.stride)) for each in self.effects
         )
 
-    def counted(self, first: int, sweeps: int, settings: Settings) -> np.ndarray:
+    def counted(self, first: int, sweeps: int, settings: Settings) -> Bool[np.ndarray, " sweeps"]:
         """Which of the sweeps from `first` on lie after warm-up and within the draws."""
         after_warmup = np.arange(first, first + sweeps) - settings.warmup
         return (after_warmup >= 0) & (after_warmup < self.draws)
@@ -60,13 +66,18 @@ class Results:
         """Record the call that began at sweep `first`, leaving out the lanes that were padding."""
         real = tuple(slice(cut.stop - cut.start) for cut in batch)
 
-        def keep(stored: np.ndarray, new: np.ndarray, every: int) -> None:
+        def keep(stored: Draws, new: Draws, every: int) -> None:
+            # Stored draw j is sweep origin + j * every, counted from this call's first. `begin` is the first j that
+            # does not lie before the call. Those past the end of the store are dropped.
             origin = settings.warmup + settings.thin - 1 - first
             begin = max(-(origin // every), 0)
             picked = new[real][:, :, :, origin + begin * every :: every][:, :, :, : max(stored.shape[3] - begin, 0)]
             stored[batch][:, :, :, begin : begin + picked.shape[3]] = picked
 
-        def add(stored: np.ndarray, new: np.ndarray) -> None:
+        def add(
+            stored: Float[np.ndarray, "datasets quantiles ..."],
+            new: Float[np.ndarray, "datasets replicates quantiles ..."],
+        ) -> None:
             stored[batch[0], batch[2]] += new[real].sum(axis=1, dtype=np.float64)
 
         jax.tree.map(lambda stored, new: np.copyto(stored[batch], new[real]), self.state, output.state)

@@ -71,7 +71,10 @@ def run(
 
 
 def _rounded(draws: int, settings: Settings, plan: Plan) -> int:
-    """A run that may go on stops at the end of a call, so that it skips no sweep."""
+    """Under `target_ess`, round the draws up to the end of a call.
+
+    The run may then be extended from its last state, and the sweeps between its last draw and that state would be lost.
+    """
     if not settings.target_ess:
         return draws
     return min(draws + -(settings.warmup + draws) % plan.sweeps, settings.max_draws)
@@ -80,10 +83,11 @@ def _rounded(draws: int, settings: Settings, plan: Plan) -> int:
 def _calls(
     batches: Batches, results: Results, settings: Settings, last: int
 ) -> Iterator[tuple[Batch, int, CallOutput]]:
-    """The calls' results in a fixed order, whichever thread ends first. The caller enters each before the next."""
+    """The calls' results in a fixed order, whichever thread ends first. The caller must record each at once."""
     plan, order = batches.plan, batches.plan.batches()
     pending: deque[tuple[Batch, int, Future[CallOutput]]] = deque()
-    # No longer than one round of the batches, so that no call starts before the one it continues is entered.
+    # At most `window` calls are under way. A batch's next call comes len(order) calls later and starts from the state
+    # that this one leaves, so a window no longer than that ensures that the state has been recorded.
     window = min(len(order), 2 * plan.workers) if plan.workers > 1 else 1
     with ThreadPoolExecutor(plan.workers) as pool:
         for call in range(results.calls, last + window):

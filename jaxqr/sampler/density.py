@@ -6,26 +6,29 @@ The mixing variables v and g^2 are integrated out. Under jitter, the log-likelih
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
-from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import ScalarLike
 
 from jaxqr.linalg.triangular import solve_lower
+from jaxqr.linalg.xla import standard_promotion
 from jaxqr.panel import Panel
+from jaxqr.panel.axes import Scalar
 from jaxqr.sampler.chain import follow_dtype
 from jaxqr.sampler.priors import Prior
-from jaxqr.sampler.priors.coefficients import Lasso, Shrinkage
-from jaxqr.sampler.priors.covariance import inverse_gamma_log_density, inverse_gamma_site
+from jaxqr.sampler.priors.coefficients import Shrinkage
+from jaxqr.sampler.priors.inverse_gamma import inverse_gamma_log_density, inverse_gamma_site
 from jaxqr.sampler.state import Model, State
 
 
-def log_likelihood(state: State, model: Model, panel: Panel, quantile: ArrayLike) -> Array:
+@standard_promotion
+def log_likelihood(state: State, model: Model, panel: Panel, quantile: ScalarLike) -> Scalar:
     """The weighted log-likelihood of all rows, given the random effects."""
     model, panel, level = follow_dtype(model, panel, quantile)
     linear = panel.predict(state.coefficients, state.effects)
     return jnp.sum(panel.weights * model.smoothing.log_likelihood(panel.counts, linear, state.scale, level))
 
 
-def log_prior(state: State, prior: Prior, panel: Panel) -> Array:
+@standard_promotion
+def log_prior(state: State, prior: Prior, panel: Panel) -> Scalar:
     """The log prior of everything but the random effects."""
     total = prior.coefficients.log_density(state.coefficients, state.shrinkage.penalty, panel.penalised)
     total += inverse_gamma_log_density(state.scale, prior.sigma_shape, prior.sigma_scale)
@@ -34,22 +37,25 @@ def log_prior(state: State, prior: Prior, panel: Panel) -> Array:
     return total
 
 
-def log_density(state: State, model: Model, panel: Panel, quantile: ArrayLike) -> Array:
+@standard_promotion
+def log_density(state: State, model: Model, panel: Panel, quantile: ScalarLike) -> Scalar:
     """The log posterior, up to a constant. Differentiable in the state, the hyperparameters and the level."""
     total = log_likelihood(state, model, panel, quantile) + log_prior(state, model.prior, panel)
     for effects, root in zip(state.effects, state.roots, strict=True):
+        # alpha ~ N(0, LL'), as the density of L^-1 alpha and its Jacobian.
         total += jnp.sum(dist.Normal().log_prob(solve_lower(root, effects)))
         total -= effects.shape[1] * jnp.sum(jnp.log(jnp.diag(root)))
     return total
 
 
-def numpyro_model(model: Model, panel: Panel, quantile: ArrayLike) -> None:
+@standard_promotion
+def numpyro_model(model: Model, panel: Panel, quantile: ScalarLike) -> None:
     """The same posterior for NumPyro's samplers, with non-centred effects.
 
     Its sites are `coefficients`, `scale`, `penalty` under a lasso, and `root_0`, `effects_0` and so on by factor.
     """
     prior, shrinkage, penalty = model.prior, model.prior.coefficients, jnp.ones(())
-    if isinstance(shrinkage, Lasso):
+    if shrinkage.has_penalty:
         penalty = numpyro.sample("penalty", dist.ImproperUniform(dist.constraints.positive, (), ()))
     coefficients = numpyro.sample("coefficients", dist.ImproperUniform(dist.constraints.real, (), (panel.terms,)))
     numpyro.factor("coefficients_prior", shrinkage.log_density(coefficients, penalty, panel.penalised))

@@ -1,25 +1,31 @@
 """The generalised inverse Gaussian of order 1/2, with density proportional to x^(-1/2) exp(-(chi/x + psi x)/2)."""
 
 import jax.numpy as jnp
-from jax import Array, random
-from jax.typing import ArrayLike
+from jax import random
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Real
+
+from jaxqr.linalg.xla import standard_promotion
+
+Values = Float[Array, "*shape"]
 
 
-def gig_from_noise(ratio: Array, spread: Array, uniform: Array) -> Array:
+def gig_from_noise(ratio: Values, spread: Values, uniform: Values) -> Values:
     """A draw, from ratio = sqrt(chi/psi), spread = e^2/(2 psi) with e standard normal, and a uniform.
 
-    The reciprocal is inverse Gaussian, so the draw is one of two roots and needs no rejection loop. The larger root
-    is a sum of positive terms, which keeps it accurate everywhere, at chi = 0 too.
+    The reciprocal is inverse Gaussian, so the draw is one of the two roots of a quadratic and needs no rejection loop.
+    The larger root is a sum of positive terms, which keeps it accurate everywhere, at chi = 0 too. It is taken with
+    probability larger / (ratio + larger); the other root is ratio^2 / larger.
     """
     larger = ratio + spread + jnp.sqrt(spread * (spread + 2 * ratio))
     return jnp.where(uniform * (ratio + larger) <= larger, larger, ratio * (ratio / larger))
 
 
-def gig_half(key: Array, chi: ArrayLike, psi: ArrayLike) -> Array:
+@standard_promotion
+def gig_half(key: PRNGKeyArray, chi: Real[ArrayLike, "*#shape"], psi: Real[ArrayLike, "*#shape"]) -> Values:
     """Draw from GIG(1/2, chi, psi), for chi >= 0 and psi > 0, in their broadcast shape."""
     ratio = jnp.sqrt(chi) / jnp.sqrt(psi)
     normal_key, uniform_key = random.split(key)
     spread = random.normal(normal_key, ratio.shape, ratio.dtype) ** 2 / (2 * psi)
-    # In units of its own size, so that no square overflows at extreme parameters.
+    # The draw scales with ratio and spread together. Dividing both by their sum keeps their squares from overflowing.
     unit = ratio + spread
     return unit * gig_from_noise(ratio / unit, spread / unit, random.uniform(uniform_key, ratio.shape, ratio.dtype))

@@ -1,9 +1,10 @@
 """The loss that a quantile minimises."""
 
-import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Float, Real
+
+from jaxqr.panel.axes import AnyArray
 
 
-def check_loss(residual: Array, quantile: Array) -> Array:
-    """rho(r) = r (p - [r < 0])."""
-    return residual * jnp.where(residual < 0, quantile - 1, quantile)
+def check_loss(residual: Real[AnyArray, "*shape"], quantile: Float[AnyArray, "*#shape"]) -> Float[AnyArray, "*shape"]:
+    """rho(r) = r (p - [r < 0]). Plain arithmetic, so NumPy arrays stay NumPy's and keep their precision."""
+    return residual * (quantile - (residual < 0))

@@ -1,7 +1,7 @@
 """Ways to turn a count y into a continuous latent response z, whose quantile at level p is eta.
 
-Each way gives `residuals`, which returns the Gibbs step (eta, sigma, uniform) -> z - eta, and `log_likelihood`.
-The steps work in single precision on quantities near zero, where it loses nothing.
+Each has `residuals`, which returns its form of step 1 (see `jaxqr.sampler.steps.z_latent`), and each row's
+`log_likelihood`. The key that `residuals` gets is the same for the whole of a replicate.
 """
 
 from dataclasses import dataclass
@@ -10,9 +10,21 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jax import Array, random
+from jax import random
+from jaxtyping import PRNGKeyArray
 
-from jaxqr.sampler.steps.z_latent import ResidualStep, jittered, laplace_masses, latent_bounds, stratified, truncated
+from jaxqr.linalg.xla import standard_promotion
+from jaxqr.panel.axes import ByRow, Scalar, Strata
+from jaxqr.sampler.steps.z_latent import (
+    ResidualStep,
+    Values,
+    jittered,
+    known,
+    laplace_masses,
+    latent_bounds,
+    stratified,
+    truncated,
+)
 
 
 @jax.tree_util.register_dataclass
@@ -26,19 +38,26 @@ class Jitter:
 
     zeta: float = 1e-5
 
-    def residuals(self, key: Array, counts: Array, quantile: Array, strata: Array | None = None) -> ResidualStep:
+    @standard_promotion
+    def residuals(
+        self, key: PRNGKeyArray, counts: ByRow, quantile: Scalar, strata: Strata | None = None
+    ) -> ResidualStep:
         return jittered(counts, quantile, self.zeta, strata)
 
-    def log_likelihood(self, counts: Array, linear: Array, scale: Array, quantile: Array) -> Array:
+    @standard_promotion
+    def log_likelihood(self, counts: Values, linear: Values, scale: Values, quantile: Scalar) -> Values:
         """The asymmetric Laplace log-density of z, averaged over the jitter in closed form."""
+        # t = y + u - p is uniform, and z = log(t) where t > 0. The check loss is p (z - eta) over all of t's positive
+        # range, from `low` to `high`, less (z - eta) over the part below `crossing`, where z < eta.
         low, high = jnp.maximum(counts - quantile, 0), counts + 1 - quantile
         crossing = jnp.exp(jnp.clip(linear, jnp.log(jnp.maximum(counts - quantile, 1e-30)), jnp.log(high)))
 
-        def integral(end: Array) -> Array:
+        def integral(end: Values) -> Values:
             """Of log(t) - eta from `low` to `end`."""
             gap = end - low
             return gap * (jnp.log(end) - 1 - linear) + low * jnp.log1p(gap / jnp.where(counts > 0, low, 1))
 
+        # A zero has t <= 0, and so z = log(zeta), with probability p.
         floored = jnp.log(self.zeta) - linear
         loss = quantile * integral(high) - integral(crossing)
         loss += jnp.where(counts == 0, quantile * floored * (quantile - (floored < 0)), 0)
@@ -53,10 +72,13 @@ class FixedJitter(Jitter):
     name: ClassVar[str] = "fixed-jitter"
     moves_target: ClassVar[bool] = False
 
-    def residuals(self, key: Array, counts: Array, quantile: Array, strata: Array | None = None) -> ResidualStep:
+    @standard_promotion
+    def residuals(
+        self, key: PRNGKeyArray, counts: ByRow, quantile: Scalar, strata: Strata | None = None
+    ) -> ResidualStep:
         jitter = stratified(random.uniform(key, counts.shape, jnp.float32), strata)
         gap = counts + jitter.astype(counts.dtype) - quantile
-        return Unsmoothed().residuals(key, jnp.log(jnp.where(gap > 0, gap, self.zeta)), quantile)
+        return known(jnp.log(jnp.where(gap > 0, gap, self.zeta)))
 
 
 @jax.tree_util.register_dataclass
@@ -67,11 +89,15 @@ class Interval:
     name: ClassVar[str] = "interval"
     moves_target: ClassVar[bool] = False
 
-    def residuals(self, key: Array, counts: Array, quantile: Array, strata: Array | None = None) -> ResidualStep:
+    @standard_promotion
+    def residuals(
+        self, key: PRNGKeyArray, counts: ByRow, quantile: Scalar, strata: Strata | None = None
+    ) -> ResidualStep:
         return truncated(counts, quantile, strata)
 
-    def log_likelihood(self, counts: Array, linear: Array, scale: Array, quantile: Array) -> Array:
-        """log P(Y = y)."""
+    @standard_promotion
+    def log_likelihood(self, counts: Values, linear: Values, scale: Values, quantile: Scalar) -> Values:
+        """log P(Y = y). The last two terms put back the factor that `laplace_masses` divides out."""
         low, high = ((end - linear) / scale for end in latent_bounds(counts, quantile))
         left, right = laplace_masses(low, high, quantile)
         return jnp.log(left + right) + (1 - quantile) * jnp.minimum(high, 0) - quantile * jnp.maximum(low, 0)
@@ -85,10 +111,14 @@ class Unsmoothed:
     name: ClassVar[str] = "unsmoothed"
     moves_target: ClassVar[bool] = False
 
-    def residuals(self, key: Array, counts: Array, quantile: Array, strata: Array | None = None) -> ResidualStep:
-        return lambda linear, scale, uniform: (counts - linear).astype(jnp.float32)
+    @standard_promotion
+    def residuals(
+        self, key: PRNGKeyArray, counts: ByRow, quantile: Scalar, strata: Strata | None = None
+    ) -> ResidualStep:
+        return known(counts)
 
-    def log_likelihood(self, counts: Array, linear: Array, scale: Array, quantile: Array) -> Array:
+    @standard_promotion
+    def log_likelihood(self, counts: Values, linear: Values, scale: Values, quantile: Scalar) -> Values:
         """The asymmetric Laplace log-density."""
         return dist.AsymmetricLaplaceQuantile(linear, scale, quantile).log_prob(counts)
 

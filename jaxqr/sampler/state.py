@@ -6,11 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jax import Array
+from jaxtyping import PRNGKeyArray
 
 from jaxqr.linalg.gaussian import gaussian_step
 from jaxqr.linalg.xla import static
 from jaxqr.panel import Panel
+from jaxqr.panel.axes import ByTerm, Effects, Root, Scalar
 from jaxqr.panel.elimination import fixed_system
 from jaxqr.panel.gaussian_rows import GaussianRows
 from jaxqr.sampler.loss import check_loss
@@ -32,33 +33,38 @@ class Model:
 class State(NamedTuple):
     """One chain's parameters."""
 
-    coefficients: Array
-    """beta, (terms,)."""
-    scale: Array
+    coefficients: ByTerm
+    """beta."""
+    scale: Scalar
     """sigma."""
-    effects: tuple[Array, ...]
-    """Each factor's alpha, (effects, levels)."""
-    roots: tuple[Array, ...]
+    effects: tuple[Effects, ...]
+    """Each factor's alpha."""
+    roots: tuple[Root, ...]
     """A lower-triangular root of each factor's covariance."""
     shrinkage: Shrinkage
 
 
-def initial_state(key: Array, model: Model, panel: Panel, quantile: Array) -> State:
+def initial_state(key: PRNGKeyArray, model: Model, panel: Panel, quantile: Scalar) -> State:
     """A start near least squares on log(y + 1/2), scattered more widely than the posterior, whatever the units."""
     dtype, terms = panel.dtype, panel.terms
     normals = dist.Normal().sample(key, (terms + 1 + len(panel.factors),)).astype(dtype)
     total = jnp.sum(panel.weights)
     response = panel.counts if isinstance(model.smoothing, Unsmoothed) else jnp.log(panel.counts + 0.5)
     gram, moments = fixed_system(GaussianRows(panel.weights, panel.weights * (response - panel.offset)), panel, [])
+    # A ridge at the level of rounding, so that collinear columns still give a start.
     gram += jnp.diag(jnp.diag(gram)) * 100 * jnp.finfo(dtype).eps
+    # A column can be zero in every row that has weight, as when a fold holds out a rare category. It starts near zero.
+    gram = jnp.where(jnp.diag(jnp.diag(gram) == 0), total, gram)
+    # Dividing by the total weight makes the noise as wide as one row would leave it: it moves eta by about a half.
     coefficients = gaussian_step(gram / total, moments / total, normals[:terms] / (2 * terms**0.5), 0.0)
 
     effects = tuple(jnp.zeros((factor.size, factor.levels), dtype) for factor in panel.factors)
     loss = check_loss(response - panel.predict(coefficients, effects), jnp.asarray(quantile, dtype))
+    # sigma starts near the mean loss, and each factor near the SD with which it too moves eta by about a half.
     spreads = jnp.exp(normals[terms:] / 2)
-    roots = tuple(
-        jnp.eye(factor.size, dtype=dtype) * spread / jnp.sqrt(4 * jnp.sum(panel.weights * factor.columns**2) / total)
-        for factor, spread in zip(panel.factors, spreads[1:], strict=True)
-    )
+    roots = []
+    for factor, spread in zip(panel.factors, spreads[1:], strict=True):
+        square = 4 * jnp.sum(panel.weights * factor.columns**2) / total
+        roots.append(jnp.eye(factor.size, dtype=dtype) * spread / jnp.sqrt(jnp.where(square > 0, square, 1)))
     shrinkage = Shrinkage(1 + coefficients**2, jnp.ones((), dtype))
-    return State(coefficients, spreads[0] * jnp.sum(panel.weights * loss) / total, effects, roots, shrinkage)
+    return State(coefficients, spreads[0] * jnp.sum(panel.weights * loss) / total, effects, tuple(roots), shrinkage)

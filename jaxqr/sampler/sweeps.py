@@ -1,6 +1,6 @@
-"""The Gibbs steps, composed into the exact blocked sweep and the paper's sweep.
+"""The Gibbs steps of `jaxqr.sampler.steps`, composed into the paper's sweep and the exact blocked sweep.
 
-A sweep maps (noise, state, residuals z - eta) to the next state and each row's score.
+Both begin after step 1, with the residuals z - eta. They return the next state, and each row's score for the sandwich.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,99 +9,130 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from jaxqr.linalg.gaussian import OVERRELAXATION
+from jaxqr.linalg.gaussian import OVERRELAXATION, Overrelaxation
+from jaxqr.linalg.triangular import multiply
 from jaxqr.panel import Panel
-from jaxqr.panel.elimination import Eliminated, eliminate, fixed_system, shift_to_mean
+from jaxqr.panel.axes import ByRow, ByTerm, Scalar
+from jaxqr.panel.elimination import Eliminated, Moves, eliminate, fixed_system, row_scores
 from jaxqr.panel.gaussian_rows import GaussianRows
 from jaxqr.sampler.noise import Noise, PassNoise
+from jaxqr.sampler.priors.covariance import CovariancePrior
 from jaxqr.sampler.state import Model, State
-from jaxqr.sampler.steps.alpha_random_effects import draw_nest
+from jaxqr.sampler.steps.alpha_random_effects import draw_effects
 from jaxqr.sampler.steps.beta_fixed_effects import coefficient_step
+from jaxqr.sampler.steps.phi2_covariance import NonCentred
 from jaxqr.sampler.steps.sigma_scale import draw_printed_scale, draw_scale
 from jaxqr.sampler.steps.v_mixing import draw_mixing
 
 
-def blocked_sweep(
-    noise: Noise, state: State, residual: Array, model: Model, panel: Panel, quantile: Array
-) -> tuple[State, Array]:
-    """sigma without v; v; one or more rounds of the Gaussian steps; the variables of beta's prior."""
-    scale = draw_scale(noise.scale.gammas[0], residual, panel.weights, quantile, model.prior.sigma_scale)
-    state = state._replace(scale=scale)
-    working = draw_mixing(noise, residual, panel.weights, quantile, scale)
-    # Leaning past a mean that a new jitter has just moved would turn the jitter's noise into random-effect variance.
-    overrelaxation = jnp.full(len(noise.rounds.coefficients), OVERRELAXATION, scale.dtype)
-    overrelaxation = overrelaxation.at[0].set(0) if model.smoothing.moves_target else overrelaxation
-    (state, _), scores = lax.scan(partial(draw_round, model, panel), (state, working), (noise.rounds, overrelaxation))
-    return draw_shrinkage(noise, state, model, panel), scores[0]
+class EffectSteps(NamedTuple):
+    """How steps 7 and 8 are taken. The defaults are the paper's plain Gibbs draws."""
 
-
-def draw_round(
-    model: Model, panel: Panel, carry: tuple[State, GaussianRows], inputs: tuple[PassNoise, Array]
-) -> tuple[tuple[State, GaussianRows], Array]:
-    """For each nest: beta without the nest's effects, then those effects and their covariances."""
-    (state, working), (noise, overrelaxation), scores = carry, inputs, []
-    for nest, normal in zip(panel.nests or [()], noise.coefficients, strict=True):
-        before = state
-        eliminated = eliminate(working, panel, nest, state.effects, state.roots)
-        scores.append(row_scores(working, panel, nest, eliminated))
-        step = coefficient_step(normal, state, model, panel, fixed_system(working, panel, eliminated), OVERRELAXATION)
-        state = state._replace(coefficients=state.coefficients + step)
-        state = draw_nest(
-            noise, state, model, panel, nest, eliminated, panel.split(step), overrelaxation, interweave=True
-        )
-        working = working.after(_movement(panel, before, state))
-    return (state, working), scores[0]
+    prior: CovariancePrior
+    overrelaxation: Overrelaxation = 0.0
+    interweave: bool = False
 
 
 def paper_sweep(
-    noise: Noise, state: State, residual: Array, model: Model, panel: Panel, quantile: Array
-) -> tuple[State, Array]:
-    """The paper's steps in its order: v, sigma as printed, beta, g^2 and lambda^2, alpha, phi^2."""
-    working = draw_mixing(noise, residual, panel.weights, quantile, state.scale)
-    gamma, prior_scale = noise.scale.gammas[0], model.prior.sigma_scale
-    scale, working = draw_printed_scale(gamma, working, panel.weights, state.scale, prior_scale)
-    before, only_round = state, jax.tree.map(lambda each: each[0], noise.rounds)
-    step = coefficient_step(only_round.coefficients[0], state, model, panel, fixed_system(working, panel, []), 0.0)
+    noise: Noise, state: State, residual: ByRow, model: Model, panel: Panel, quantile: Scalar
+) -> tuple[State, ByRow]:
+    """Steps 2 to 8 as printed: v; sigma; beta; g^2 and lambda^2; alpha and phi^2."""
+    rows = draw_mixing(noise, residual, panel.weights, quantile, state.scale)
+    scale, rows = draw_printed_scale(noise.scale.gammas[0], rows, panel.weights, state.scale, model.prior.sigma_scale)
+    before, only_pass = state, jax.tree.map(lambda each: each[0], noise.passes)
+    normal, likelihood = only_pass.coefficients[0], fixed_system(rows, panel, [])
+    step = coefficient_step(normal, state.coefficients, likelihood, _prior_precision(state, model, panel), 0.0)
     state = draw_shrinkage(noise, state._replace(scale=scale, coefficients=state.coefficients + step), model, panel)
     scores = []
-    for nest in panel.nests or [()]:
-        working, before = working.after(_movement(panel, before, state)), state
-        eliminated = eliminate(working, panel, nest, state.effects, state.roots)
-        scores.append(row_scores(working, panel, nest, eliminated))
-        state = draw_nest(only_round, state, model, panel, nest, eliminated, None, 0.0, interweave=False)
+    for hierarchy in panel.hierarchies:
+        rows, before = rows.after(_change_in_eta(panel, before, state)), state
+        eliminated = eliminate(rows, panel, hierarchy, state.effects, state.roots)
+        scores.append(row_scores(rows, panel, eliminated))
+        state = draw_hierarchy(only_pass, state, eliminated, Moves(), EffectSteps(model.prior.covariance))
     return state, scores[0]
 
 
+def blocked_sweep(
+    noise: Noise, state: State, residual: ByRow, model: Model, panel: Panel, quantile: Scalar
+) -> tuple[State, ByRow]:
+    """sigma with v integrated out; v; one or more passes over beta, alpha and its covariance; g^2 and lambda^2."""
+    scale = draw_scale(noise.scale.gammas[0], residual, panel.weights, quantile, model.prior.sigma_scale)
+    state = state._replace(scale=scale)
+    rows = draw_mixing(noise, residual, panel.weights, quantile, scale)
+    by_pass = jnp.full(len(noise.passes.coefficients), OVERRELAXATION, scale.dtype)
+    if model.smoothing.moves_target:
+        # A new jitter has just moved the effects' conditional mean. Overrelaxing would overshoot that move, and the
+        # jitter's noise would pass for random-effect variance. So the first pass draws the effects plainly.
+        by_pass = by_pass.at[0].set(0)
+    (state, _), scores = lax.scan(partial(blocked_pass, model, panel), (state, rows), (noise.passes, by_pass))
+    return draw_shrinkage(noise, state, model, panel), scores[0]
+
+
+def blocked_pass(
+    model: Model, panel: Panel, carry: tuple[State, GaussianRows], inputs: tuple[PassNoise, Scalar]
+) -> tuple[tuple[State, GaussianRows], ByRow]:
+    """For each hierarchy in turn: beta with that hierarchy's effects integrated out, then steps 7 and 8.
+
+    The scores are those of the first hierarchy, which holds the subjects.
+    """
+    (state, rows), (noise, overrelaxation), scores = carry, inputs, []
+    how = EffectSteps(model.prior.covariance, overrelaxation, interweave=True)
+    for hierarchy, normal in zip(panel.hierarchies, noise.coefficients, strict=True):
+        before = state
+        eliminated = eliminate(rows, panel, hierarchy, state.effects, state.roots)
+        scores.append(row_scores(rows, panel, eliminated))
+        likelihood, prior = fixed_system(rows, panel, eliminated), _prior_precision(state, model, panel)
+        step = coefficient_step(normal, state.coefficients, likelihood, prior, OVERRELAXATION)
+        state = state._replace(coefficients=state.coefficients + step)
+        state = draw_hierarchy(noise, state, eliminated, Moves(panel.split(step)), how)
+        rows = rows.after(_change_in_eta(panel, before, state))
+    return (state, rows), scores[0]
+
+
 def draw_shrinkage(noise: Noise, state: State, model: Model, panel: Panel) -> State:
-    """The variables of the fixed effects' prior."""
+    """Steps 5 and 6, or whatever stands for them under the model's prior on beta."""
     drawn = model.prior.coefficients.draw(noise.shrinkage, state.shrinkage, state.coefficients, panel.penalised)
     return state._replace(shrinkage=drawn)
 
 
-def row_scores(working: GaussianRows, panel: Panel, nest: Sequence[int], eliminated: Sequence[Eliminated]) -> Array:
-    """The gradient of the log-likelihood in each row's eta, averaged over the nest's effects in closed form.
+def draw_hierarchy(
+    noise: PassNoise, state: State, eliminated: Sequence[Eliminated], moves: Moves, how: EffectSteps
+) -> State:
+    """Steps 7 and 8 for each factor, from the widest inward. `moves` holds beta's step since the elimination."""
+    effects, roots = list(state.effects), list(state.roots)
+    for equations in reversed(eliminated):
+        at, factor = equations.position, equations.factor
+        drawn = draw_effects(noise.effects[at], state.effects[at], equations, moves, how.overrelaxation)
+        root = how.prior.draw_centred(noise.covariances[at], factor, state.roots[at], drawn)
+        if how.interweave:
+            likelihood = NonCentred.of(equations, moves, state.effects[at], drawn, root)
+            root = how.prior.draw_noncentred(noise.covariances[at], factor, likelihood, how.overrelaxation)
+            drawn = multiply(root, likelihood.standardised)
+        # The non-centred draw may make a diagonal entry negative. Flipping its column leaves LL' as it is.
+        effects[at], roots[at] = drawn, root * jnp.sign(jnp.diag(root))
+        moves = moves.inward(drawn - state.effects[at])
+    return state._replace(effects=tuple(effects), roots=tuple(roots))
 
-    By Fisher's identity its posterior mean, times x and summed over a subject, is that subject's marginal score.
-    """
-    return jax.grad(working.log_likelihood)(shift_to_mean(panel, nest, eliminated))
+
+def _prior_precision(state: State, model: Model, panel: Panel) -> ByTerm:
+    return model.prior.coefficients.precision(state.shrinkage, panel.penalised)
 
 
-def _movement(panel: Panel, before: State, after: State) -> Array:
-    """How far eta moved."""
+def _change_in_eta(panel: Panel, before: State, after: State) -> ByRow:
     effects = tuple(new - old for old, new in zip(before.effects, after.effects, strict=True))
     return panel.predict(after.coefficients - before.coefficients, effects) - panel.offset
 
 
 class Sweep(NamedTuple):
-    """A sampler."""
+    """A sampler, with what must be known to draw its noise."""
 
-    run: Callable[[Noise, State, Array, Model, Panel, Array], tuple[State, Array]]
+    run: Callable[[Noise, State, ByRow, Model, Panel, Scalar], tuple[State, ByRow]]
     shape_per_row: float
-    """What a row adds to the shape of sigma's inverse gamma."""
-    rounds_with_factors: int
-    """Its rounds where there are several grouping factors, whose variances trade off and would mix slowly in one."""
+    """What a row of weight one adds to the shape of sigma's inverse gamma."""
+    passes_with_factors: int
+    """Its passes if there are several grouping factors, whose variances trade off and would mix slowly with one."""
 
 
 SWEEPS = {"blocked": Sweep(blocked_sweep, 1.0, 5), "paper": Sweep(paper_sweep, 0.5, 1)}

@@ -35,23 +35,23 @@ def test_elimination_is_the_schur_complement(structure, products, monkeypatch):
     )
     assert (panel.between is None) == (structure == "nested")
     random = np.random.default_rng(0)
-    precision, pull = random.exponential(size=len(fixed)), random.normal(size=len(fixed))
+    precision, slope = random.exponential(size=len(fixed)), random.normal(size=len(fixed))
 
     @jax.jit
     def blocked(panel):
-        working = GaussianRows(precision[panel.rows] * panel.weights, pull[panel.rows] * panel.weights)
-        eliminated = eliminate(working, panel, panel.nests[0], state.effects, state.roots)
-        return fixed_system(working, panel, eliminated), shift_to_mean(panel, panel.nests[0], eliminated)
+        rows = GaussianRows(precision[panel.rows] * panel.weights, slope[panel.rows] * panel.weights)
+        eliminated = eliminate(rows, panel, panel.nests[0], state.effects, state.roots)
+        return fixed_system(rows, panel, eliminated), shift_to_mean(panel, eliminated)
 
-    precision, pull = map(jax.numpy.asarray, (precision, pull))
+    precision, slope = map(jax.numpy.asarray, (precision, slope))
     (schur, gradient), shift = blocked(panel)
 
     effects, prior = dense_effects(groups, state.roots)
     own = effects.T * precision @ effects + prior
     link = effects.T * precision @ fixed
-    step = np.linalg.solve(own, effects.T @ pull - prior @ np.concatenate([each.ravel() for each in state.effects]))
+    step = np.linalg.solve(own, effects.T @ slope - prior @ np.concatenate([each.ravel() for each in state.effects]))
     np.testing.assert_allclose(schur, fixed.T * precision @ fixed - link.T @ np.linalg.solve(own, link), atol=1e-9)
-    np.testing.assert_allclose(gradient, fixed.T @ pull - link.T @ step, atol=1e-9)
+    np.testing.assert_allclose(gradient, fixed.T @ slope - link.T @ step, atol=1e-9)
     np.testing.assert_allclose(shift * panel.weights, (effects @ step)[panel.rows] * panel.weights, atol=1e-9)
 
 

@@ -5,13 +5,17 @@ import re
 import socket
 import subprocess
 import sys
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
+import generative
+import jax
 import numpy as np
 from fits import DATA, FORMULA, assert_same_answers, posterior_table, z_scores
 
 import jaxqr
+from jaxqr.runner.devices import Placement
 
 UNBALANCED = DATA.assign(subject=DATA["subject"].clip(8))[DATA.index % 7 > 0]
 
@@ -48,6 +52,15 @@ def exchanges(program):
     found = re.findall(r"= (\(?f.*?) (all-reduce|all-gather|all-to-all|collective-permute)(?:-start)?\(", program)
     size = lambda shape: np.prod([int(each) for each in shape.split(",") if each])  # noqa: E731
     return [(kind, max(map(size, re.findall(r"\[([\d,]*)\]", shapes)))) for shapes, kind in found]
+
+
+def test_the_strata_are_split_with_their_rows():
+    panel = generative.make_panel("intercepts", generative.NORMAL, sections=2)
+    panel = replace(panel, strata=np.random.default_rng(0).random((2, *panel.counts.shape), np.float32))
+    placed = Placement((1, 1, 1)).put_panel(jax.tree.map(lambda each: each[None], panel))
+    assert tuple(placed.counts.sharding.spec) == (None, None, "subjects")
+    assert tuple(placed.strata.sharding.spec) == (None, None, None, "subjects")
+    np.testing.assert_array_equal(placed.strata[0], panel.strata)
 
 
 def test_lanes_are_sharded_and_exchange_no_rows(tmp_path):

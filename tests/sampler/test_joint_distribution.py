@@ -24,7 +24,7 @@ CASES = {
     "correlated": (NORMAL, core.Unsmoothed(), 0.5, wrong_steps.no_jacobian),
     "independent": (LASSO, core.Interval(), 0.7, wrong_steps.always_accept),
     "slope alone": (NORMAL, core.Interval(), 0.4, wrong_steps.larger_root),
-    "nested": (NORMAL, core.Unsmoothed(), 0.6, wrong_steps.nests_apart),
+    "nested": (NORMAL, core.Unsmoothed(), 0.6, wrong_steps.nested_factors_apart),
     "crossed": (NORMAL, core.Interval(), 0.5, wrong_steps.stale_rows),
 }
 

@@ -62,6 +62,12 @@ def test_the_jitters_likelihood_is_the_average_over_its_draws(count):
     assert float(found) == pytest.approx(average, 1e-4)
 
 
+def test_the_check_loss_leaves_numpy_arrays_as_they_are():
+    loss = check_loss(np.array([-2, 0, 3]), 0.1)
+    assert isinstance(loss, np.ndarray)
+    assert loss.tolist() == [-2 * (0.1 - 1), 0, 3 * 0.1]
+
+
 def test_a_fixed_jitter_depends_on_the_replicate_and_not_on_the_sweep():
     def draw(seed, uniform):
         step = core.FixedJitter().residuals(jax.random.key(seed), jnp.full(5, 3.0), jnp.asarray(0.5))

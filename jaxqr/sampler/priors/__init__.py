@@ -1,16 +1,21 @@
-"""The priors, with every hyperparameter. Each joins a prior on the fixed effects to one on the covariances."""
+"""The priors, with every hyperparameter. Each joins a prior on the fixed effects to one on the covariances.
+
+A new prior is a dataclass here, listed in `Prior` and `PRIORS`. Its fields are its hyperparameters: they are saved with
+a fit, set by `--hyperparameter`, and differentiated by `Fit.sensitivity`.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar
 
 import jax
 
+from jaxqr.sampler.priors.base import PriorBase
 from jaxqr.sampler.priors.coefficients import Lasso, Ridge
 from jaxqr.sampler.priors.covariance import HalfNormalLkj, SharedVariance
 
 
 @dataclass(frozen=True, kw_only=True)
-class _StandardisedPrior:
+class _StandardisedPrior(PriorBase):
     standardised: ClassVar[bool] = True
 
     intercept_scale: float = 100.0
@@ -60,7 +65,7 @@ class LassoPrior(_StandardisedPrior):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
-class PaperPrior:
+class PaperPrior(PriorBase):
     """The paper's priors: a Bayesian lasso on the raw columns, the intercept included, and phi^2 I for the effects.
 
     lambda^2 ~ Gamma(lambda_shape, lambda_rate), sigma ~ IG(sigma_shape, sigma_scale) and

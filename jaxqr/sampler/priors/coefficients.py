@@ -1,22 +1,38 @@
-"""Priors on the fixed effects. Each is normal given its own variables, which it redraws."""
+"""Priors on the fixed effects. Each is normal given variables of its own, and has these members:
+
+    precision           each coefficient's prior precision, given those variables
+    noise_request       the random numbers that `draw` takes
+    draw                those variables, given the coefficients
+    log_density         for `core.log_density` and `core.numpyro_model`
+    has_penalty         whether lambda^2 is one of its parameters
+    average_curvature   for the sandwich; see `PriorBase.average_curvature`
+    describe            its words in `print(fit)`
+
+A coefficient that is not `penalised` has the prior N(0, intercept_scale^2).
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
-from jax import Array
+from jaxtyping import Float
 
+from jaxqr.panel.axes import ByTerm, Scalar, TermMask
 from jaxqr.sampler.noise import NoiseRequest, StepNoise
 from jaxqr.sampler.steps.g2_lasso_variances import draw_lasso_variances
-from jaxqr.sampler.steps.lambda2_lasso_penalty import draw_lasso_penalty
+from jaxqr.sampler.steps.lambda2_lasso_penalty import draw_lasso_penalty, penalty_shape
+
+CoefficientDraws = Float[np.ndarray, "replicates draws terms"]
+PenaltyDraws = Float[np.ndarray, "replicates draws"]
 
 
 class Shrinkage(NamedTuple):
     """The lasso's own variables, which a normal prior leaves alone."""
 
-    variances: Array
+    variances: ByTerm
     """Each coefficient's prior variance, g^2."""
-    penalty: Array
+    penalty: Scalar
     """lambda^2."""
 
 
@@ -26,18 +42,28 @@ class Ridge(NamedTuple):
     scale: float
     intercept_scale: float
 
-    def precision(self, state: Shrinkage, penalised: Array) -> Array:
+    @property
+    def has_penalty(self) -> bool:
+        return False
+
+    def describe(self) -> str:
+        return f"Normal(0, {self.scale:g}^2)"
+
+    def precision(self, state: Shrinkage, penalised: TermMask) -> ByTerm:
         return jnp.where(penalised, self.scale, self.intercept_scale) ** -2
 
-    def needs(self, penalised: Array) -> NoiseRequest:
+    def noise_request(self, penalised: TermMask) -> NoiseRequest:
         return NoiseRequest()
 
-    def draw(self, supply: StepNoise, state: Shrinkage, coefficients: Array, penalised: Array) -> Shrinkage:
+    def draw(self, noise: StepNoise, state: Shrinkage, coefficients: ByTerm, penalised: TermMask) -> Shrinkage:
         return state
 
-    def log_density(self, coefficients: Array, penalty: Array, penalised: Array) -> Array:
+    def log_density(self, coefficients: ByTerm, penalty: Scalar, penalised: TermMask) -> Scalar:
         scales = jnp.where(penalised, self.scale, self.intercept_scale)
         return jnp.sum(dist.Normal(0, scales).log_prob(coefficients))
+
+    def average_curvature(self, draws: CoefficientDraws, penalty: PenaltyDraws) -> Float[np.ndarray, " terms"]:
+        return np.full(draws.shape[-1], self.scale**-2)
 
 
 class Lasso(NamedTuple):
@@ -47,21 +73,33 @@ class Lasso(NamedTuple):
     rate: float
     intercept_scale: float
 
-    def precision(self, state: Shrinkage, penalised: Array) -> Array:
+    @property
+    def has_penalty(self) -> bool:
+        return True
+
+    def describe(self) -> str:
+        return f"lasso with lambda^2 ~ Gamma({self.shape:g}, {self.rate:g})"
+
+    def precision(self, state: Shrinkage, penalised: TermMask) -> ByTerm:
         return 1 / jnp.where(penalised, state.variances, self.intercept_scale**2)
 
-    def needs(self, penalised: Array) -> NoiseRequest:
-        # With nothing to shrink, a small shape would let lambda^2 underflow; it then affects nothing.
-        return NoiseRequest((jnp.maximum(jnp.sum(penalised), 1) + self.shape,), len(penalised), len(penalised))
+    def noise_request(self, penalised: TermMask) -> NoiseRequest:
+        return NoiseRequest((penalty_shape(penalised, self.shape),), normals=len(penalised), uniforms=len(penalised))
 
-    def draw(self, supply: StepNoise, state: Shrinkage, coefficients: Array, penalised: Array) -> Shrinkage:
-        """g^2 ~ GIG(1/2, beta^2, lambda^2), then lambda^2 ~ Gamma(k + shape, sum(g^2) / 2 + rate)."""
-        variances = draw_lasso_variances(supply, coefficients, state.penalty)
-        penalty = draw_lasso_penalty(supply.gammas[0], variances, penalised, self.rate)
-        return Shrinkage(variances, penalty)
+    def draw(self, noise: StepNoise, state: Shrinkage, coefficients: ByTerm, penalised: TermMask) -> Shrinkage:
+        variances = draw_lasso_variances(noise, coefficients, state.penalty)
+        return Shrinkage(variances, draw_lasso_penalty(noise, variances, penalised, self.rate))
 
-    def log_density(self, coefficients: Array, penalty: Array, penalised: Array) -> Array:
-        """With g^2 integrated out, which leaves a Laplace."""
+    def log_density(self, coefficients: ByTerm, penalty: Scalar, penalised: TermMask) -> Scalar:
+        """With g^2 integrated out, which leaves beta ~ Laplace(0, 1 / lambda)."""
         shrunk = dist.Laplace(0, penalty**-0.5).log_prob(coefficients)
         free = dist.Normal(0, self.intercept_scale).log_prob(coefficients)
         return jnp.sum(jnp.where(penalised, shrunk, free)) + dist.Gamma(self.shape, self.rate).log_prob(penalty)
+
+    def average_curvature(self, draws: CoefficientDraws, penalty: PenaltyDraws) -> Float[np.ndarray, " terms"]:
+        """A Laplace's curvature is all at zero. So regress minus its score, lambda sign(beta), on beta."""
+        minus_score = np.sqrt(penalty)[..., None] * np.sign(draws)
+        return np.mean(minus_score * (draws - draws.mean(axis=(0, 1))), axis=(0, 1)) / draws.var(axis=(0, 1))
+
+
+CoefficientPrior = Ridge | Lasso

@@ -1,122 +1,113 @@
-"""Priors on a factor's random-effect covariance LL', and the two steps that draw its root L.
+"""Priors on a factor's random-effect covariance Sigma = LL'. Each has these members:
 
-The centred step holds the effects alpha still and mixes well when the data pin them down. The non-centred step holds
-L^-1 alpha still and mixes well when they do not. Taking both is interweaving (Yu and Meng 2011).
+noise_request       the random numbers that its two draws take between them
+draw_centred        L given the effects; see `jaxqr.sampler.steps.phi2_covariance`
+draw_noncentred     L given the standardised effects
+log_density         for `core.log_density`
+sample_site         for `core.numpyro_model`
+has_correlations    whether there are correlations to report
+describe            its words in `print(fit)`
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jax import Array
 from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float
 
-from jaxqr.linalg.gaussian import gaussian_step
-from jaxqr.linalg.triangular import cholesky, invert_lower, multiply
+from jaxqr.linalg.gaussian import Overrelaxation
 from jaxqr.panel import Factor, spans
+from jaxqr.panel.axes import Effects, Root, Scalar
 from jaxqr.sampler.noise import NoiseRequest, StepNoise
-from jaxqr.sampler.steps.phi2_covariance import EffectLikelihood, accept, draw_shared_variance
-
-
-def inverse_gamma_log_density(value: Array, shape: float, scale: float) -> Array:
-    """Without the constant, which the paper's improper priors do not have."""
-    return -(shape + 1) * jnp.log(value) - scale / value
-
-
-def inverse_gamma_site(name: str, shape: float, scale: float) -> Array:
-    """An inverse-gamma variable of a NumPyro model, proper or not."""
-    value = numpyro.sample(name, dist.ImproperUniform(dist.constraints.positive, (), ()))
-    numpyro.factor(f"{name}_prior", inverse_gamma_log_density(value, shape, scale))
-    return value
+from jaxqr.sampler.priors.inverse_gamma import inverse_gamma_log_density, inverse_gamma_site
+from jaxqr.sampler.steps.phi2_covariance import (
+    NonCentred,
+    accept,
+    bartlett_shapes,
+    draw_shared_variance,
+    free_entries,
+    propose_inverse_wisharts,
+)
 
 
 class SharedVariance(NamedTuple):
-    """The paper's phi^2 I, with phi^2 ~ IG(shape, scale)."""
+    """The paper's Sigma = phi^2 I, with phi^2 ~ IG(shape, scale)."""
 
     shape: float
     scale: float
 
-    def needs(self, factor: Factor) -> NoiseRequest:
+    @property
+    def has_correlations(self) -> bool:
+        return False
+
+    def describe(self, correlated: bool) -> list[str]:
+        return [f"phi^2 ~ InverseGamma({self.shape:g}, {self.scale:g})"]
+
+    def noise_request(self, factor: Factor) -> NoiseRequest:
         return NoiseRequest((factor.levels * factor.size / 2 + self.shape,), normals=1, uniforms=1)
 
-    def draw_centred(self, supply: StepNoise, factor: Factor, root: Array, effects: Array) -> Array:
-        """phi^2 ~ IG(N l / 2 + shape, sum(alpha'alpha) / 2 + scale)."""
-        variance = draw_shared_variance(supply.gammas[0], effects, self.scale)
-        return jnp.sqrt(variance) * jnp.eye(factor.size, dtype=root.dtype)
+    def draw_centred(self, noise: StepNoise, factor: Factor, root: Root, effects: Effects) -> Root:
+        return jnp.sqrt(draw_shared_variance(noise, effects, self.scale)) * jnp.eye(factor.size, dtype=root.dtype)
 
     def draw_noncentred(
-        self,
-        supply: StepNoise,
-        factor: Factor,
-        root: Array,
-        units: Array,
-        evidence: EffectLikelihood,
-        overrelaxation: Array | float,
-    ) -> Array:
-        """Propose phi from the likelihood, in which it is a regression coefficient, and accept by the prior."""
-        precision = jnp.sum(units * multiply(evidence.precision, units))[None, None]
-        step = gaussian_step(precision, jnp.sum(units * evidence.gradient)[None], supply.normals, overrelaxation)
-        proposal = root + step[0] * jnp.eye(factor.size, dtype=root.dtype)
+        self, noise: StepNoise, factor: Factor, likelihood: NonCentred, overrelaxation: Overrelaxation
+    ) -> Root:
+        """The proposal is the likelihood, so the prior alone decides whether to accept."""
+        root, proposal = likelihood.root, likelihood.propose_shared_sd(noise, overrelaxation)
         log_ratio = self.log_density(factor.blocks, proposal) - self.log_density(factor.blocks, root)
-        return accept(supply.uniforms[0], log_ratio, proposal, root)
+        return accept(noise.uniforms[0], log_ratio, proposal, root)
 
-    def log_density(self, blocks: tuple[int, ...], root: Array) -> Array:
-        """As a density of phi."""
+    def log_density(self, blocks: tuple[int, ...], root: Root) -> Scalar:
+        """As a density of phi, and so with the Jacobian of phi^2."""
         variance = root[0, 0] ** 2
         return inverse_gamma_log_density(variance, self.shape, self.scale) + jnp.log(variance) / 2
 
-    def sample_site(self, name: str, blocks: tuple[int, ...]) -> Array:
-        """L, within a NumPyro model."""
+    def sample_site(self, name: str, blocks: tuple[int, ...]) -> Root:
         return jnp.sqrt(inverse_gamma_site(f"{name}_variance", self.shape, self.scale)) * jnp.eye(sum(blocks))
 
 
 class HalfNormalLkj(NamedTuple):
-    """Each SD is half-normal, and each block's correlation matrix is LKJ."""
+    """Each SD ~ HalfNormal(sd_scale), and each block's correlation matrix R ~ LKJ(correlation_shape)."""
 
     sd_scale: float
     correlation_shape: float
 
-    def needs(self, factor: Factor) -> NoiseRequest:
-        shapes = tuple((factor.levels - size + row) / 2 for size in factor.blocks for row in range(size))
-        return NoiseRequest(shapes, normals=2 * len(_free_entries(factor.blocks)[0]), uniforms=len(factor.blocks) + 1)
+    @property
+    def has_correlations(self) -> bool:
+        return True
 
-    def draw_centred(self, supply: StepNoise, factor: Factor, root: Array, effects: Array) -> Array:
-        """Propose each block from IW(N - 1, sum(alpha alpha')) by Bartlett's decomposition; accept by the prior."""
-        rows, columns = _free_entries(factor.blocks)
-        bartlett = jnp.tril(jnp.zeros_like(root).at[rows, columns].set(supply.normals[: len(rows)]), -1)
-        bartlett += jnp.diag(jnp.sqrt(2 * supply.gammas))
+    def describe(self, correlated: bool) -> list[str]:
+        """`correlated` says whether any block holds more than one effect."""
+        correlations = [f"correlations ~ LKJ({self.correlation_shape:g})"] if correlated else []
+        return [f"SDs ~ HalfNormal({self.sd_scale:g})", *correlations]
+
+    def noise_request(self, factor: Factor) -> NoiseRequest:
+        # Each draw takes a normal for every free entry. The centred one accepts block by block, the other all at once.
+        entries = len(free_entries(factor.blocks)[0])
+        return NoiseRequest(bartlett_shapes(factor), normals=2 * entries, uniforms=len(factor.blocks) + 1)
+
+    def draw_centred(self, noise: StepNoise, factor: Factor, root: Root, effects: Effects) -> Root:
         drawn = []
-        for index, span in enumerate(spans(factor.blocks)):
-            scatter = jnp.sum(effects[span, None] * effects[None, span], axis=-1)
-            proposal = multiply(cholesky(scatter), invert_lower(bartlett[span, span]))
-            log_ratio = self._over_wishart(proposal) - self._over_wishart(root[span, span])
-            drawn.append(accept(supply.uniforms[index], log_ratio, proposal, root[span, span]))
+        for index, (span, proposal) in enumerate(propose_inverse_wisharts(noise, factor.blocks, effects)):
+            if proposal is None:
+                drawn.append(root[span, span])
+                continue
+            log_ratio = self._centred_weight(proposal) - self._centred_weight(root[span, span])
+            drawn.append(accept(noise.uniforms[index], log_ratio, proposal, root[span, span]))
         return block_diag(*drawn)
 
     def draw_noncentred(
-        self,
-        supply: StepNoise,
-        factor: Factor,
-        root: Array,
-        units: Array,
-        evidence: EffectLikelihood,
-        overrelaxation: Array | float,
-    ) -> Array:
-        """Regress on L's entries under normal priors, which are the half-normals; accept by the rest of the prior."""
-        rows, columns = _free_entries(factor.blocks)
-        pairs = units[columns, None] * units[None, columns]
-        precision = jnp.sum(evidence.precision[rows][:, rows] * pairs, axis=-1)
-        precision += jnp.eye(len(rows), dtype=root.dtype) / self.sd_scale**2
-        gradient = jnp.sum(evidence.gradient[rows] * units[columns], axis=-1) - root[rows, columns] / self.sd_scale**2
-        step = gaussian_step(precision, gradient, supply.normals[len(rows) :], overrelaxation)
-        proposal = root.at[rows, columns].add(step)
-        log_ratio = sum(self._over_normal(proposal[s, s]) - self._over_normal(root[s, s]) for s in spans(factor.blocks))
-        return accept(supply.uniforms[-1], jnp.asarray(log_ratio), proposal, root)
+        self, noise: StepNoise, factor: Factor, likelihood: NonCentred, overrelaxation: Overrelaxation
+    ) -> Root:
+        root, weight = likelihood.root, self._noncentred_weight
+        proposal = likelihood.propose_entries(noise, factor.blocks, self.sd_scale, overrelaxation)
+        log_ratio = sum(weight(proposal[span, span]) - weight(root[span, span]) for span in spans(factor.blocks))
+        return accept(noise.uniforms[-1], jnp.asarray(log_ratio), proposal, root)
 
-    def log_density(self, blocks: tuple[int, ...], root: Array) -> Array:
-        """As a density of L's free entries."""
+    def log_density(self, blocks: tuple[int, ...], root: Root) -> Scalar:
+        """As a density of L's free entries, and so with the Jacobian from each row to its length and direction."""
         sds = jnp.linalg.norm(root, axis=1)
         total = jnp.sum(dist.HalfNormal(self.sd_scale).log_prob(sds))
         for span in spans(blocks):
@@ -126,8 +117,7 @@ class HalfNormalLkj(NamedTuple):
                 total += lkj.log_prob(unit) + jnp.sum(jnp.log(jnp.diag(unit)) - jnp.arange(size) * jnp.log(sds[span]))
         return total
 
-    def sample_site(self, name: str, blocks: tuple[int, ...]) -> Array:
-        """L, within a NumPyro model."""
+    def sample_site(self, name: str, blocks: tuple[int, ...]) -> Root:
         sds = numpyro.sample(f"{name}_sd", dist.HalfNormal(self.sd_scale).expand([sum(blocks)]).to_event(1))
         correlations = [
             numpyro.sample(f"{name}_block_{index}", dist.LKJCholesky(size, self.correlation_shape)) if size > 1 else 1.0
@@ -135,24 +125,25 @@ class HalfNormalLkj(NamedTuple):
         ]
         return sds[:, None] * block_diag(*correlations)
 
-    def _over_wishart(self, root: Array) -> Array:
-        """The log of target over proposal in the centred step."""
+    def _centred_weight(self, root: Float[Array, "block block"]) -> Scalar:
+        """log(conditional / proposal) for a block of l effects. The effects cancel, which leaves
+
+        (correlation_shape - 1 + l / 2) log det R - sum(SD^2) / (2 sd_scale^2).
+        """
         variances = jnp.sum(root**2, axis=1)
         log_determinant = jnp.sum(jnp.log(jnp.diag(root) ** 2 / variances))
         power = self.correlation_shape - 1 + len(root) / 2
         return power * log_determinant - jnp.sum(variances) / (2 * self.sd_scale**2)
 
-    def _over_normal(self, root: Array) -> Array:
-        """The log of target over proposal in the non-centred step: the LKJ, and the Jacobian of each row's length."""
+    def _noncentred_weight(self, root: Float[Array, "block block"]) -> Scalar:
+        """log(conditional / proposal) for a block.
+
+        An SD is the length of its row of L, so the proposal's normal priors on the entries cancel the half-normals.
+        That leaves the LKJ and the Jacobian of `log_density`, to which the first row adds nothing.
+        """
         variances, row = jnp.sum(root**2, axis=1)[1:], jnp.arange(1, len(root), dtype=root.dtype)
         power = len(root) - row + 2 * self.correlation_shape - 2
         return jnp.sum(power * jnp.log(jnp.diag(root)[1:] ** 2 / variances) - row * jnp.log(variances)) / 2
 
 
-def _free_entries(blocks: tuple[int, ...]) -> tuple[np.ndarray, ...]:
-    """Rows and columns of the entries of L that may be other than zero."""
-    block = np.repeat(np.arange(len(blocks)), blocks)
-    return np.nonzero(np.tril(block[:, None] == block))
-
-
-Covariance = SharedVariance | HalfNormalLkj
+CovariancePrior = SharedVariance | HalfNormalLkj

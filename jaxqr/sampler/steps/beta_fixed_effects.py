@@ -1,17 +1,21 @@
 """Step 4: the fixed effects beta."""
 
 import jax.numpy as jnp
-from jax import Array
 
 from jaxqr.linalg.gaussian import gaussian_step
-from jaxqr.panel import Panel
-from jaxqr.sampler.state import Model, State
+from jaxqr.panel.axes import ByTerm
+from jaxqr.panel.elimination import FixedSystem
 
 
 def coefficient_step(
-    normal: Array, state: State, model: Model, panel: Panel, system: tuple[Array, Array], overrelaxation: float
-) -> Array:
-    """The move of beta, from its likelihood's precision and gradient."""
-    precision, gradient = system
-    prior = model.prior.coefficients.precision(state.shrinkage, panel.penalised)
-    return gaussian_step(precision + jnp.diag(prior), gradient - prior * state.coefficients, normal, overrelaxation)
+    normal: ByTerm, coefficients: ByTerm, likelihood: FixedSystem, prior_precision: ByTerm, overrelaxation: float
+) -> ByTerm:
+    """What to add to beta to draw from
+
+        beta | rest ~ N(B X'W (z - offset - S alpha - theta v), B),        B^-1 = X'WX + diag(1 / g^2).
+
+    `prior_precision` is 1 / g^2. The blocked sweep passes a likelihood with alpha integrated out, which drops S alpha
+    and turns W into (W^-1 + S G S')^-1, with G the covariance of alpha.
+    """
+    precision = likelihood.precision + jnp.diag(prior_precision)
+    return gaussian_step(precision, likelihood.gradient - prior_precision * coefficients, normal, overrelaxation)

@@ -1,13 +1,13 @@
-"""Step 5: the lasso's variances g^2."""
+"""Step 5: each coefficient's prior variance g^2 under the Bayesian lasso."""
 
 import jax.numpy as jnp
-from jax import Array
 
+from jaxqr.panel.axes import ByTerm, Scalar
 from jaxqr.sampler.gig import gig_from_noise
 from jaxqr.sampler.noise import StepNoise
 
 
-def draw_lasso_variances(supply: StepNoise, coefficients: Array, penalty: Array) -> Array:
-    """g^2 ~ GIG(1/2, beta^2, lambda^2)."""
-    ratio, spread = jnp.abs(coefficients) / jnp.sqrt(penalty), supply.normals**2 / (2 * penalty)
-    return gig_from_noise(ratio, spread, supply.uniforms)
+def draw_lasso_variances(noise: StepNoise, coefficients: ByTerm, penalty: Scalar) -> ByTerm:
+    """g^2 | beta, lambda^2 ~ GIG(1/2, beta^2, lambda^2). It takes a normal and a uniform for each coefficient."""
+    ratio, spread = jnp.abs(coefficients) / jnp.sqrt(penalty), noise.normals**2 / (2 * penalty)
+    return gig_from_noise(ratio, spread, noise.uniforms)

@@ -1,56 +1,81 @@
-"""Step 1: the latent response z."""
+"""Step 1: the latent response z, a continuous stand-in for the count y whose quantile at level p is eta.
+
+Each function does once the work that depends on the data alone, and returns the step itself. A step gives z - eta,
+and not z: the residual lies near zero, where single precision loses nothing.
+"""
 
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
-ResidualStep = Callable[[Array, Array, Array], Array]
+from jaxqr.linalg.xla import standard_promotion
+from jaxqr.panel.axes import ByRow, Scalar, Strata
 
-
-def stratified(uniform: Array, strata: Array | None) -> Array:
-    """The uniform, moved into its row's stratum. See `Panel.strata`."""
-    return uniform if strata is None else strata[0] + strata[1] * uniform
-
-
-def latent_bounds(counts: Array, quantile: Array) -> tuple[Array, Array]:
-    # A finite stand-in for minus infinity keeps the gradients finite.
-    bottom = jnp.where(counts > 0, jnp.log(jnp.maximum(counts, 1) - quantile), -1e15)
-    return bottom, jnp.log(counts + 1 - quantile)
+ResidualStep = Callable[[ByRow, Scalar, ByRow], ByRow]
+"""From eta, sigma and a uniform for each row, to z - eta."""
+Values = Float[Array, "*rows"]
 
 
-def laplace_masses(low: Array, high: Array, quantile: Array) -> tuple[Array, Array]:
-    """The standard asymmetric Laplace mass of [low, high) left and right of zero, less the decay to its near end."""
-    left = -quantile * jnp.expm1((1 - quantile) * (jnp.minimum(low, 0) - jnp.minimum(high, 0)))
-    right = -(1 - quantile) * jnp.expm1(quantile * (jnp.maximum(low, 0) - jnp.maximum(high, 0)))
-    return left, right
+def jittered(counts: ByRow, quantile: Scalar, zeta: float, strata: Strata | None) -> ResidualStep:
+    """The paper's step: z = log(y + u - p) with u ~ U(0, 1), or log(zeta) where y + u <= p."""
+    # With u = 1 - uniform, z = log(largest) + log(1 - uniform / largest). Only the first term needs full precision,
+    # and only the second changes from sweep to sweep.
+    largest = counts + 1 - quantile
+    top, floor, reciprocal = jnp.log(largest), jnp.log(zeta), (1 / largest).astype(jnp.float32)
 
-
-def jittered(counts: Array, quantile: Array, zeta: float, strata: Array | None) -> ResidualStep:
-    width = counts + 1 - quantile
-    top, floor, reach = jnp.log(width), jnp.log(zeta), (1 / width).astype(jnp.float32)
-
-    def step(linear: Array, scale: Array, uniform: Array) -> Array:
-        fraction = 1 - stratified(uniform, strata) * reach
+    @standard_promotion
+    def step(linear: ByRow, scale: Scalar, uniform: ByRow) -> ByRow:
+        fraction = 1 - stratified(uniform, strata) * reciprocal
         latent = jnp.where(fraction > 0, top + jnp.log(fraction).astype(top.dtype), floor)
         return (latent - linear).astype(jnp.float32)
 
     return step
 
 
-def truncated(counts: Array, quantile: Array, strata: Array | None) -> ResidualStep:
+def truncated(counts: ByRow, quantile: Scalar, strata: Strata | None) -> ResidualStep:
+    """z | y, eta, sigma ~ AL(eta, sigma, p) truncated to [log(y - p), log(y + 1 - p)), with v integrated out."""
     bottom, top = latent_bounds(counts, quantile)
     level = quantile.astype(jnp.float32)
 
-    def step(linear: Array, scale: Array, uniform: Array) -> Array:
-        """The inverse CDF, measured outward from the point nearest eta so that neither tail underflows."""
+    @standard_promotion
+    def step(linear: ByRow, scale: Scalar, uniform: ByRow) -> ByRow:
+        # On each side of eta the density is an exponential. Choose a side by its mass, and invert that exponential's
+        # CDF outward from the interval's point nearest eta. An interval far out in a tail then cannot underflow.
         low, high = (((end - linear) * (1 / scale)).astype(jnp.float32) for end in (bottom, top))
         left, right = laplace_masses(low, high, level)
         mass = stratified(uniform, strata) * (left + right)
         goes_left = mass < left
         share = jnp.where(goes_left, mass * (1 / level), (mass - left) * (1 / (1 - level)))
-        depth = jnp.log1p(-jnp.minimum(share, 1 - 2.0**-24))
-        draw = jnp.clip(0, low, high) + depth * jnp.where(goes_left, 1 / (1 - level), -1 / level)
+        log_survival = jnp.log1p(-jnp.minimum(share, 1 - 2.0**-24))
+        draw = jnp.clip(0, low, high) + log_survival * jnp.where(goes_left, 1 / (1 - level), -1 / level)
         return draw * scale.astype(jnp.float32)
 
     return step
+
+
+def known(latent: ByRow) -> ResidualStep:
+    """z is given, so nothing is drawn."""
+    return standard_promotion(lambda linear, scale, uniform: (latent - linear).astype(jnp.float32))
+
+
+def stratified(uniform: ByRow, strata: Strata | None) -> ByRow:
+    """The uniform, moved into its row's stratum. See `Panel.strata`."""
+    return uniform if strata is None else strata[0] + strata[1] * uniform
+
+
+def latent_bounds(counts: Values, quantile: Scalar) -> tuple[Values, Values]:
+    """The ends of the z for which floor(p + exp(z)) is the count."""
+    # A zero has no lower end. A finite stand-in for minus infinity keeps the gradients finite.
+    bottom = jnp.where(counts > 0, jnp.log(jnp.maximum(counts, 1) - quantile), -1e15)
+    return bottom, jnp.log(counts + 1 - quantile)
+
+
+def laplace_masses(low: Values, high: Values, quantile: Scalar) -> tuple[Values, Values]:
+    """The mass that AL(0, 1, p) gives to the parts of [low, high) left and right of zero.
+
+    Both are divided by exp(-rho(t)), with t the interval's point nearest zero, since that factor could underflow.
+    """
+    left = -quantile * jnp.expm1((1 - quantile) * (jnp.minimum(low, 0) - jnp.minimum(high, 0)))
+    right = -(1 - quantile) * jnp.expm1(quantile * (jnp.maximum(low, 0) - jnp.maximum(high, 0)))
+    return left, right
