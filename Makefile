@@ -2,14 +2,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint paper studies bench
+.PHONY: demo test test-slow lint paper studies bench sweep
 
 demo: $(VENV)/installed
 	$(BIN)/jaxqr demo
 
 test: $(VENV)/installed-dev
-	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/installed-dev
+	$(PYTEST) -m slow
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -17,7 +21,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/mypy
 
 # ARGS=--update-docs also rewrites the tables of the docs page; ARGS=--help lists the parts.
-paper studies bench: $(VENV)/installed-dev
+paper studies bench sweep: $(VENV)/installed-dev
 	$(BIN)/python -m experiments.$@ $(ARGS)
 
 $(BIN)/pip:

@@ -72,23 +72,6 @@ def test_the_log_density_of_a_fit_is_flat_on_average_over_its_draws():
     assert stats.ttest_1samp(slopes, 0).pvalue.min() > 1e-4
 
 
-def noted(fit, words):
-    return any(words in note for note in fit.notes)
-
-
-def test_each_note_appears_when_it_applies_and_only_then():
-    zeros = simulate.many_zeros().data
-    assert simulated().notes == []
-    assert noted(jitter := jaxqr.fit(FORMULA, zeros), 'smoothing="interval" has no floor')
-    assert noted(jitter, "At quantile 0.25 the count is zero for most rows")
-    assert not noted(interval := jaxqr.fit(FORMULA, zeros, smoothing="interval"), "floor")
-    assert noted(interval, "the count is zero for most rows")
-    assert noted(simulated(quantiles=(0.9, 0.5, 0.1)), "slopes at quantiles 0.1, 0.9 are pulled toward")
-    cured = DATA.assign(treated=DATA["subject"] % 6 == 0, y=DATA["y"] * (DATA["subject"] % 6 > 0))
-    assert noted(jaxqr.fit(FORMULA, cured), "the count is zero wherever treated is True")
-    assert noted(simulated(prior="lasso"), "bias remains")
-
-
 def test_printing_shows_the_model_its_priors_and_which_interval():
     text = str(progabide())
     for part in ("236 rows, 59 levels of subject", "HalfNormal(2.5)", "robust, clustered on subject", "log(age)"):

@@ -10,7 +10,9 @@ from scipy import stats
 
 import jaxqr
 from experiments.repeated import accuracy
+from experiments.studies.delta_method import rejections, varying_slopes
 from jaxqr import JaxqrWarning, simulate
+from jaxqr.analysis.prediction import marginal
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
 QUICK = {"quantiles": (0.5, 0.75, 0.9), "replicates": 2, "draws": 400, "warmup": 100}
@@ -83,3 +85,16 @@ def test_without_random_effects_the_cluster_widens_a_between_subject_interval():
         table = few.summary()
     pd.testing.assert_frame_equal(table, few.summary(interval="posterior"))
     assert "95% posterior intervals" in str(few)
+
+
+def test_a_marginal_effects_error_counts_the_sampling_of_subjects(monkeypatch):
+    fits = jaxqr.fit_many("y ~ z + (z | id)", map(varying_slopes, range(COUNT)), **QUICK | {"quantiles": 0.5})
+    assert plausible(rejections(fits).item(), 0.05)
+    assert rejections(fits, interval="posterior").item() < 0.09
+
+    def given_these_subjects(uncertainty, position, by_row, gradient, slopes):
+        part = np.tensordot(uncertainty.posterior.effect_draws[0][position], slopes[0], 2).reshape(1, -1)
+        return uncertainty.variance(position, gradient, part)[0]
+
+    monkeypatch.setattr(marginal, "_variance", given_these_subjects)
+    assert not plausible(rejections(fits).item(), 0.05)

@@ -145,7 +145,9 @@ def _short_panel_notes(posterior: Posterior) -> Iterator[str]:
         yield (
             f"With about {rows:.0f} row{'s' * (round(rows) > 1)} a subject, the predicted {tails} "
             f"{'are' if ',' in tails else 'is'} pulled inward: more new counts will fall beyond than the level says, "
-            f"however many subjects there are, and their intervals do not allow for it.{slopes * (posterior.correction is None)}"
+            "however many subjects there are, and predict_interval does not allow for that."
+            + slopes
+            * (posterior.correction is None)
         )
     if posterior.correction:
         yield "The jackknife corrects the coefficients with robust intervals. Draws and predictions are uncorrected."
