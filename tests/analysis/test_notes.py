@@ -104,7 +104,7 @@ def test_a_factor_of_single_rows_is_named():
 
 
 def rates(low, high, seed=0):
-    random = np.random.default_rng(seed)
+    random = np.random.default_rng([seed, 1])
     pop = np.exp(random.uniform(np.log(low), np.log(high), 300))
     counts = random.poisson(3 * pop / pop.mean() * random.gamma(4, 1 / 4, 300))
     return DATA.assign(pop=pop, logpop=np.log(pop), weeks=np.ceil(8 * pop / high), y=counts)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import linalg
 
 from jaxqr.analysis.inference.clusters import subjects
 from jaxqr.design import Design
@@ -60,7 +61,7 @@ def _other_scale_fits(design: Design, given: np.ndarray, other: np.ndarray) -> b
 def _poisson_slope(design: Design, column: np.ndarray, offset: np.ndarray) -> tuple[float, float]:
     """The column's coefficient beside the fixed effects in a Poisson regression, and its clustered error."""
     rows = np.random.default_rng(0).permutation(len(column))[: max(MOST_CELLS // len(design.terms), 2000)]
-    others = np.linalg.qr(np.column_stack([np.ones(len(rows)), design.fixed[rows]]))[0]
+    others = linalg.orth(np.column_stack([np.ones(len(rows)), design.fixed[rows] / np.abs(design.fixed).max(axis=0)]))
     own = column[rows] - others @ (others.T @ column[rows])
     if (size := np.linalg.norm(own)) <= 1e-6 * np.linalg.norm(column[rows]):
         return 1.0, np.inf  # The fixed effects make up for any scale.
