@@ -5,9 +5,9 @@ from typing import NamedTuple
 import pandas as pd
 
 import jaxqr
+from jaxqr.cli.commands.demo import FORMULA as PROGABIDE
 
-PROGABIDE_TERMS = "seizures ~ log(baseline/4)*treatment + log(age) + I(visit == 4)"
-PROGABIDE = f"{PROGABIDE_TERMS} + (1 | subject)"
+PROGABIDE_TERMS = PROGABIDE.removesuffix(" + (1 | subject)")
 
 
 class Panel(NamedTuple):

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 import jaxqr
+from experiments.panels import PROGABIDE
 from jaxqr import simulate
 
-PROGABIDE = "seizures ~ log(baseline/4)*treatment + log(age) + I(visit == 4) + (1 | subject)"
 SIMULATION = simulate.location_shift()
 FORMULA, DATA = SIMULATION.formula, SIMULATION.data
 

@@ -11,7 +11,7 @@ main(
         "marginal-effects": delta_method.marginal_effects,
         "predicted-quantiles": delta_method.predicted_quantiles,
         "weights": weights.coverage,
-        "held-out": held_out.check_loss,
+        "held-out": held_out.beside_glmmtmb,
         "influence": derivatives.influence,
         "sensitivity": derivatives.sensitivity,
         "mixing": structures.mixing,

@@ -12,12 +12,12 @@ from scipy import stats
 import jaxqr
 from experiments import panels
 from experiments.output import Output
-from jaxqr.analysis.diagnostics.criteria import count_loss
+from jaxqr.sampler.loss import check_loss
 
 LEVELS = (0.25, 0.5, 0.75, 0.9)
 
 
-def check_loss(output: Output) -> None:
+def beside_glmmtmb(output: Output) -> None:
     if (
         not shutil.which("Rscript")
         or subprocess.run(["Rscript", "-e", "library(glmmTMB)"], capture_output=True).returncode
@@ -41,7 +41,7 @@ def check_loss(output: Output) -> None:
         data = data.sample(frac=1, random_state=0).sort_values(subject, kind="stable", ignore_index=True)
         data["fold"] = data.index % min(data[subject].value_counts().max(), 5)
         predicted, counts = _negative_binomial(formula, data, subject), data[response].to_numpy()
-        peer = np.mean([count_loss(counts, each, level) for level, each in zip(LEVELS, predicted, strict=True)])
+        peer = np.mean([check_loss(counts - each, level) for level, each in zip(LEVELS, predicted, strict=True)])
         record = {"panel": name, "rows": len(data), "glmmTMB's loss": peer}
         for smoothing in ("jitter", "interval"):
             table = jaxqr.cross_validate(

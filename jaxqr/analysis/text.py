@@ -21,6 +21,7 @@ def facts(posterior: Posterior) -> dict[str, str]:
         *(f"{len(each.levels):,} levels of {each.name}" for each in units),
         *options,
     ]
+    priors = model.prior.describe(design.constant, [each.blocks for each in design.groupings])
     columns = "standardised" if model.prior.standardised else "raw"
     replicates = f"{settings.replicates} replicate{'s' * (settings.replicates > 1)}"
     thinned = f", thinned by {settings.thin}" if settings.thin > 1 else ""
@@ -28,7 +29,7 @@ def facts(posterior: Posterior) -> dict[str, str]:
         "Formula": design.formula,
         "Data": ", ".join(data),
         "Smoothing": model.smoothing.name + _values(model.smoothing),
-        "Prior": f"{model.prior.name}, on {columns} columns: {'; '.join(_priors(posterior))}",
+        "Prior": f"{model.prior.name}, on {columns} columns: {'; '.join(priors)}",
         "Sampler": (
             f"{model.sampler}, {replicates} of {posterior.scale.shape[2]:,} draws{thinned} "
             f"after {settings.warmup:,} warm-up, seed {settings.seed}, {settings.dtype}"
@@ -85,22 +86,3 @@ def _wrapped(lead: str, text: str) -> str:
 
 def _values(choice: Any) -> str:
     return "".join(f", {name} = {value:g}" for name, value in asdict(choice).items())
-
-
-def _priors(posterior: Posterior) -> list[str]:
-    prior, groupings = posterior.model.prior, posterior.design.groupings
-    lasso = "lasso with lambda^2 ~ Gamma({lambda_shape:g}, {lambda_rate:g})"
-    parts = {
-        "normal": ["slopes ~ Normal(0, {coefficient_scale:g}^2)"],
-        "lasso": [f"slopes ~ {lasso}"],
-        "paper": [f"all coefficients ~ {lasso}"],
-    }[prior.name]
-    if prior.standardised and posterior.design.constant:
-        parts.append("intercept ~ Normal(0, {intercept_scale:g}^2)")
-    parts.append("sigma ~ InverseGamma({sigma_shape:g}, {sigma_scale:g})")
-    if groupings and prior.standardised:
-        parts.append("SDs ~ HalfNormal({sd_scale:g})")
-        parts += ["correlations ~ LKJ({correlation_shape:g})"] * any(max(each.blocks) > 1 for each in groupings)
-    elif groupings:
-        parts.append("phi^2 ~ InverseGamma({variance_shape:g}, {variance_scale:g})")
-    return [part.format(**asdict(prior)) for part in parts]

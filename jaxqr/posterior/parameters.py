@@ -7,8 +7,6 @@ import numpy as np
 
 from jaxqr.panel import spans
 from jaxqr.posterior.record import Posterior
-from jaxqr.sampler.priors.coefficients import Lasso
-from jaxqr.sampler.priors.covariance import SharedVariance
 
 
 class Parameter(NamedTuple):
@@ -27,12 +25,12 @@ def parameters(posterior: Posterior) -> list[Parameter]:
         covariance, terms = posterior.covariances(factor), grouping.terms
         sds = np.sqrt(np.einsum("...ii->i...", covariance))
         found += [Parameter("random", f"sd({term} | {grouping.name})", sds[at]) for at, term in enumerate(terms)]
-        for span in () if isinstance(prior.covariance, SharedVariance) else spans(grouping.blocks):
+        for span in spans(grouping.blocks) if prior.covariance.has_correlations else ():
             for first, second in combinations(range(span.start, span.stop), 2):
                 correlation = covariance[..., first, second] / (sds[first] * sds[second])
                 found.append(
                     Parameter("random", f"cor({terms[first]}, {terms[second]} | {grouping.name})", correlation)
                 )
-    if isinstance(prior.coefficients, Lasso) and (len(design.constant) < len(design.terms) or not prior.standardised):
+    if prior.reports_penalty(len(design.terms), design.constant):
         found.append(Parameter("shrinkage", "lambda2", posterior.penalty))
     return found

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from jaxqr.analysis.diagnostics.criteria import count_loss
 from jaxqr.analysis.inference.clusters import subjects
 from jaxqr.analysis.view import FitView
 from jaxqr.design import Design
+from jaxqr.sampler.loss import check_loss
 
 
 def in_sample(view: FitView) -> pd.DataFrame:
@@ -21,7 +21,7 @@ def calibration(design: Design, quantiles: tuple[float, ...], predicted: np.ndar
     """
     share, codes, records = design.weights / design.weights.sum(), subjects(design).codes, []
     for quantile, each in zip(quantiles, predicted, strict=True):
-        losses = count_loss(design.counts, each, quantile)
+        losses = check_loss(design.counts - each, quantile)
         records.append(
             {
                 "quantile": quantile,

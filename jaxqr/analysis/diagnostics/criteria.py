@@ -8,6 +8,7 @@ from jaxqr.analysis.prediction.linear import linear_mean
 from jaxqr.analysis.prediction.pointwise import draws_by_block, row_log_likelihood
 from jaxqr.analysis.prediction.quantiles import on_scale
 from jaxqr.posterior.record import Posterior
+from jaxqr.sampler.loss import check_loss
 
 
 def criteria(posterior: Posterior) -> pd.DataFrame:
@@ -25,7 +26,7 @@ def criteria(posterior: Posterior) -> pd.DataFrame:
     for position, quantile in enumerate(posterior.quantiles):
         at_means = both(position, slice(None), means[position], posterior.scale[position].mean())
         on_average = sum(both(position, *piece) for piece in draws_by_block(posterior, position, design))
-        dic, losses = 4 * on_average - 2 * at_means, count_loss(design.counts, predicted[position], quantile)
+        dic, losses = 4 * on_average - 2 * at_means, check_loss(design.counts - predicted[position], quantile)
         records.append(
             {
                 "quantile": quantile,
@@ -38,8 +39,3 @@ def criteria(posterior: Posterior) -> pd.DataFrame:
             }
         )
     return pd.DataFrame(records)
-
-
-def count_loss(counts: np.ndarray, predicted: np.ndarray, quantile: float) -> np.ndarray:
-    """Each row's check loss."""
-    return (counts - predicted) * (quantile - (counts < predicted))

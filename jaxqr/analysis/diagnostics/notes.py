@@ -13,7 +13,6 @@ from jaxqr.analysis.diagnostics.wording import listed, marked_levels
 from jaxqr.analysis.inference.uncertainty import Uncertainty
 from jaxqr.analysis.prediction.linear import linear_mean
 from jaxqr.posterior.record import Posterior
-from jaxqr.sampler.priors.coefficients import Lasso
 from jaxqr.sampler.smoothing import Interval, Jitter
 
 HIGHEST_RHAT = 1.05
@@ -155,7 +154,7 @@ def _short_panel_notes(posterior: Posterior) -> Iterator[str]:
 
 def _model_notes(posterior: Posterior) -> Iterator[str]:
     design, model = posterior.design, posterior.model
-    if isinstance(model.prior.coefficients, Lasso):
+    if model.prior.coefficients.has_penalty:
         yield "The lasso shrinks coefficients toward zero. That bias remains, and no interval here allows for it."
     if model.sampler == "paper":
         yield 'The paper\'s step for sigma is not its true conditional. sampler="blocked" is exact.'

@@ -12,7 +12,6 @@ from jaxqr.design import Units
 from jaxqr.panel import lies_within
 from jaxqr.posterior.record import Posterior
 from jaxqr.posterior.states import standardised_coefficients
-from jaxqr.sampler.priors.coefficients import Ridge
 from jaxqr.sampler.smoothing import FixedJitter
 
 
@@ -57,9 +56,8 @@ class Sandwich:
         covariance = posterior_covariance(draws, posterior)
         columns, other_factors = self._net_of_other_factors(position)
         scores = membership(self.units, posterior.scores[position]) @ columns
-        sources = np.vstack(
-            [self.scatter(scores), np.diag(np.sqrt(self._prior_precision(position, draws))), other_factors]
-        )
+        prior = posterior.model.prior.average_curvature(draws, posterior.penalty[position], posterior.design.constant)
+        sources = np.vstack([self.scatter(scores), np.diag(np.sqrt(prior)), other_factors])
 
         directions, missed = self.thin[:, :-1], self.thin[:, -1]
         information = np.einsum("dk,kd->d", directions, np.linalg.lstsq(covariance, directions.T)[0])
@@ -71,17 +69,6 @@ class Sandwich:
         copies = self.copies[:, None]
         centred = (sums - copies * sums.sum(axis=0) / copies.sum()) / np.sqrt(copies)
         return centred * np.sqrt(self.count / max(self.count - len(self.posterior.design.terms), 1))
-
-    def _prior_precision(self, position: int, draws: np.ndarray) -> np.ndarray:
-        """Minus the slope of the prior's score on each coefficient, over the posterior."""
-        prior = self.posterior.model.prior
-        free = np.isin(np.arange(draws.shape[-1]), self.posterior.design.constant if prior.standardised else ())
-        if isinstance(prior.coefficients, Ridge):
-            shrunk = np.asarray(prior.coefficients.scale**-2)
-        else:
-            pull = np.sqrt(self.posterior.penalty[position])[..., None] * np.sign(draws)
-            shrunk = np.mean(pull * (draws - draws.mean(axis=(0, 1))), axis=(0, 1)) / draws.var(axis=(0, 1))
-        return np.where(free, prior.coefficients.intercept_scale**-2, np.maximum(shrunk, 0))
 
     def _net_of_other_factors(self, position: int) -> tuple[np.ndarray, np.ndarray]:
         """For factors that span several units: the columns less what those absorb, and their own loadings.
