@@ -1,5 +1,7 @@
 """The functional core: arrays and a key in, arrays out, under your own `jit`, `vmap` and `grad`."""
 
+from jaxqr.joint.chain import JointDraws, joint_sample, joint_start, joint_step
+from jaxqr.joint.state import JointModel, JointState
 from jaxqr.panel import Group, Panel, make_panel
 from jaxqr.sampler.chain import sample, sample_chain, start, step
 from jaxqr.sampler.density import log_density, numpyro_model
@@ -12,11 +14,17 @@ __all__ = [
     "Group",
     "Interval",
     "Jitter",
+    "JointDraws",
+    "JointModel",
+    "JointState",
     "Model",
     "Panel",
     "State",
     "Unsmoothed",
     "gig_half",
+    "joint_sample",
+    "joint_start",
+    "joint_step",
     "log_density",
     "make_panel",
     "numpyro_model",

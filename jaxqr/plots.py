@@ -15,11 +15,12 @@ from jaxqr.charts.chains import draw_traces
 from jaxqr.charts.counts import draw_response
 from jaxqr.charts.coverage import draw_calibration
 from jaxqr.charts.paths import draw_coefficients
+from jaxqr.charts.pit import draw_pit
 from jaxqr.charts.predictions import draw_fan
 from jaxqr.charts.selection import Terms
 from jaxqr.charts.subjects import draw_caterpillar, draw_influence
 
-__all__ = ["calibration", "caterpillar", "coefficients", "fan", "influence", "response", "traces"]
+__all__ = ["calibration", "caterpillar", "coefficients", "fan", "influence", "pit", "response", "traces"]
 
 
 def response(data: Any, column: str, *, log: bool | None = None) -> Figure:
@@ -74,3 +75,8 @@ def calibration(fit_or_table: Fit | pd.DataFrame) -> Figure:
     if isinstance(fit_or_table, Fit):
         return draw_calibration(fit_or_table.calibration(), held_out=False).finish()
     return draw_calibration(fit_or_table, held_out=True).finish()
+
+
+def pit(fit: Fit) -> Figure:
+    """A joint fit's probability integral transform: a histogram that is flat if its distributions are right."""
+    return draw_pit(view_of(fit)).finish()

@@ -6,7 +6,11 @@ import numpy as np
 import xarray as xr
 
 from jaxqr.analysis.prediction.pointwise import log_likelihood, replicated_counts
+from jaxqr.design import Design
+from jaxqr.errors import InputError
 from jaxqr.posterior.dataset import posterior_dataset
+from jaxqr.posterior.joint_record import JointPosterior
+from jaxqr.posterior.parameters import joint_parameters, parameters
 from jaxqr.posterior.record import Posterior
 from jaxqr.sampler.smoothing import Interval
 
@@ -15,14 +19,12 @@ MOST_POINTWISE_VALUES = 25 * 10**6
 
 def to_arviz(posterior: Posterior, quantile: float | None, pointwise: bool | None) -> Any:
     """An `InferenceData` for ArviZ 0.x, a `DataTree` for later versions."""
-    import arviz
-
     design = posterior.design
     positions = list(range(len(posterior.quantiles))) if quantile is None else [posterior.position(quantile)]
     # The levels are separate models, whose likelihoods ArviZ must not add up, so each is a variable of its own.
-    stem = design.response.replace("/", "_") + ("_" if design.response in ("row", "chain", "draw") else "")
+    stem = _variable_name(design)
     names = [stem if len(positions) == 1 else f"{stem}_q{posterior.quantiles[each]:g}" for each in positions]
-    draws = posterior_dataset(posterior).isel(quantile=positions).copy(deep=True)
+    draws = posterior_dataset(posterior.quantiles, parameters(posterior)).isel(quantile=positions).copy(deep=True)
     rows = {"row": np.arange(len(design.counts))}
     groups: dict[str, Any] = {
         "posterior": draws,
@@ -42,4 +44,28 @@ def to_arviz(posterior: Posterior, quantile: float | None, pointwise: bool | Non
         groups["log_likelihood"] = group([log_likelihood(posterior, each) for each in positions])
         seed = posterior.settings.seed
         groups["posterior_predictive"] = group([replicated_counts(posterior, each, design, seed) for each in positions])
+    return _assembled(groups)
+
+
+def joint_to_arviz(posterior: JointPosterior, quantile: float | None, pointwise: bool | None) -> Any:
+    """The draws and the counts."""
+    if pointwise:
+        raise InputError(
+            "A joint fit's draws are no exact posterior, so it has no pointwise log-likelihood for LOO. "
+            "cross_validate gives its held-out log score, and posterior_predictive its predictive draws."
+        )
+    design, draws = posterior.design, posterior_dataset(posterior.quantiles, joint_parameters(posterior))
+    draws = draws if quantile is None else draws.isel(quantile=[posterior.position(quantile)])
+    counts = {_variable_name(design): ("row", design.counts.astype(np.int64))}
+    observed = xr.Dataset(counts, {"row": np.arange(len(design.counts))})
+    return _assembled({"posterior": draws.copy(deep=True), "observed_data": observed})
+
+
+def _variable_name(design: Design) -> str:
+    return design.response.replace("/", "_") + ("_" if design.response in ("row", "chain", "draw") else "")
+
+
+def _assembled(groups: dict[str, Any]) -> Any:
+    import arviz
+
     return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)

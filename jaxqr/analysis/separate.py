@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -11,17 +11,18 @@ from jaxqr.analysis import text
 from jaxqr.analysis.diagnostics import notes
 from jaxqr.analysis.diagnostics.convergence import diagnostics
 from jaxqr.analysis.diagnostics.influence import influence
-from jaxqr.analysis.inference.effects import subject_effects
+from jaxqr.analysis.inference.effects import effects_table
 from jaxqr.analysis.inference.summary import summarise
 from jaxqr.analysis.inference.uncertainty import INTERVALS, Uncertainty
-from jaxqr.analysis.prediction.marginal import marginal_effects
+from jaxqr.analysis.prediction.marginal import average, marginal_effects
 from jaxqr.analysis.prediction.pointwise import replicated_counts
 from jaxqr.analysis.prediction.quantiles import predict, predict_interval
 from jaxqr.checks import choice
 from jaxqr.design import Design, Rows
-from jaxqr.errors import warn
+from jaxqr.errors import InputError, warn
 from jaxqr.posterior.parameters import Parameter, parameters
 from jaxqr.posterior.record import Posterior
+from jaxqr.sampler.smoothing import FixedJitter
 
 
 class SeparateAnalysis:
@@ -49,7 +50,12 @@ class SeparateAnalysis:
 
     @cached_property
     def diagnostics(self) -> pd.DataFrame:
-        return diagnostics(self.posterior)
+        separate = isinstance(self.posterior.model.smoothing, FixedJitter)
+        return diagnostics(self.quantiles, self.parameters, separate=separate)
+
+    @property
+    def sampling_notes(self) -> list[str]:
+        return list(notes.sampling_notes(self.posterior, self.diagnostics))
 
     @cached_property
     def notes(self) -> list[str]:
@@ -58,6 +64,10 @@ class SeparateAnalysis:
     @property
     def table(self) -> pd.DataFrame:
         return summarise(self._uncertainty("robust"), self.diagnostics, 0.95)
+
+    @property
+    def probability_integrals(self) -> None:
+        return None
 
     def uncertainty(self, interval: str, *, corrected: bool = True) -> Uncertainty:
         """Warns if the interval is not the one asked for.
@@ -70,7 +80,7 @@ class SeparateAnalysis:
 
     def summary(self, level: float, interval: str) -> pd.DataFrame:
         table = summarise(self.uncertainty(interval), self.diagnostics, level)
-        warn(*notes.sampling_notes(self.posterior, self.diagnostics))
+        warn(*self.sampling_notes)
         return table
 
     def predict(self, rows: Rows, scale: str, unseen: str) -> pd.DataFrame:
@@ -79,17 +89,21 @@ class SeparateAnalysis:
     def predict_interval(self, rows: Rows, scale: str, unseen: str, level: float, interval: str) -> pd.DataFrame:
         return predict_interval(self.uncertainty(interval, corrected=False), rows, scale, unseen, level)
 
-    def predictive_draws(self, quantile: float, rows: Rows, seed: int) -> np.ndarray:
+    def predictive_draws(self, quantile: float | None, rows: Rows, seed: int) -> np.ndarray:
         """(draws, rows)."""
+        if quantile is None:
+            raise InputError(f"Each level is a model of its own here, so name one: {list(self.quantiles)}.")
         return np.concatenate(replicated_counts(self.posterior, self.posterior.position(quantile), rows, seed))
 
     def subject_effects(self, level: float) -> pd.DataFrame:
-        return subject_effects(self.posterior, level)
+        posterior = self.posterior
+        return effects_table(self.design, self.quantiles, posterior.effect_draws, posterior.effect_means, level)
 
     def marginal_effects(
         self, variables: str | Sequence[str] | None, at: Mapping[str, object] | None, level: float, interval: str
     ) -> pd.DataFrame:
-        return marginal_effects(self.uncertainty(interval, corrected=False), variables, at, level)
+        uncertainty = self.uncertainty(interval, corrected=False)
+        return marginal_effects(uncertainty, partial(average, uncertainty), variables, at, level)
 
     def influence(self, factor: str | None) -> pd.DataFrame:
         return influence(self.posterior, factor)

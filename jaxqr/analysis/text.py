@@ -7,39 +7,60 @@ from typing import Any
 
 import pandas as pd
 
+from jaxqr.design import Design
+from jaxqr.posterior.joint_record import JointPosterior
 from jaxqr.posterior.record import Posterior
+from jaxqr.runner.settings import Settings
 
 
 def facts(posterior: Posterior) -> dict[str, str]:
     """The model, the data and the run, by heading."""
-    design, model, settings = posterior.design, posterior.model, posterior.settings
+    design, model = posterior.design, posterior.model
+    priors = model.prior.describe(design.constant, [each.blocks for each in design.groupings])
+    columns = "standardised" if model.prior.standardised else "raw"
+    return {
+        **_design_facts(design),
+        "Smoothing": model.smoothing.name + _values(model.smoothing),
+        "Prior": f"{model.prior.name}, on {columns} columns: {'; '.join(priors)}",
+        "Sampler": f"{model.sampler}, {_run(posterior.settings, posterior.scale.shape[2])}",
+    }
+
+
+def joint_facts(posterior: JointPosterior) -> dict[str, str]:
+    """The same for a joint fit."""
+    design, prior = posterior.design, posterior.model.prior
+    priors = prior.describe(design.constant, [each.blocks for each in design.groupings])
+    shared = "all levels share one set of random effects" if design.groupings else "no random effects"
+    return {
+        **_design_facts(design),
+        "Model": f"joint, with the jitter integrated out; {shared}",
+        "Prior": f"{prior.name}, on standardised columns: {'; '.join(each for each in priors if 'sigma' not in each)}",
+        "Sampler": f"stochastic EM, {_run(posterior.settings, posterior.curves.shape[1])}",
+    }
+
+
+def _design_facts(design: Design) -> dict[str, str]:
     units = [*design.groupings, *filter(None, [design.cluster])]
     headings = {"weights": f"{design.recipe['weight_type'] or ''} weights".strip(), "exposure": "exposure"}
-    options = [f"{heading} {design.recipe[name]}" for name, heading in headings.items() if design.recipe[name]]
     data = [
         f"{len(design.counts):,} rows",
         *(f"{len(each.levels):,} levels of {each.name}" for each in units),
-        *options,
+        *(f"{heading} {design.recipe[name]}" for name, heading in headings.items() if design.recipe[name]),
     ]
-    priors = model.prior.describe(design.constant, [each.blocks for each in design.groupings])
-    columns = "standardised" if model.prior.standardised else "raw"
+    return {"Formula": design.formula, "Data": ", ".join(data)}
+
+
+def _run(settings: Settings, draws: int) -> str:
     replicates = f"{settings.replicates} replicate{'s' * (settings.replicates > 1)}"
     thinned = f", thinned by {settings.thin}" if settings.thin > 1 else ""
-    return {
-        "Formula": design.formula,
-        "Data": ", ".join(data),
-        "Smoothing": model.smoothing.name + _values(model.smoothing),
-        "Prior": f"{model.prior.name}, on {columns} columns: {'; '.join(priors)}",
-        "Sampler": (
-            f"{model.sampler}, {replicates} of {posterior.scale.shape[2]:,} draws{thinned} "
-            f"after {settings.warmup:,} warm-up, seed {settings.seed}, {settings.dtype}"
-        ),
-    }
+    return f"{replicates} of {draws:,} draws{thinned} after {settings.warmup:,} warm-up, seed {settings.seed}, {settings.dtype}"
 
 
 def interval_caption(summary: pd.DataFrame) -> str:
     """Which intervals a summary shows."""
     kind, level = summary.attrs["interval"], f"{100 * summary.attrs['level']:g}%"
+    if summary.attrs.get("joint"):
+        return f"{level} intervals: {kind}"
     return (
         f"{level} posterior intervals"
         if kind == "posterior"

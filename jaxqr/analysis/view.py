@@ -2,6 +2,7 @@
 
 from typing import Protocol
 
+import numpy as np
 import pandas as pd
 
 from jaxqr.design import Design, Rows
@@ -35,6 +36,10 @@ class FitView(Protocol):
     @property
     def table(self) -> pd.DataFrame:
         """The default summary, without warnings, to be shown beside the notes."""
+
+    @property
+    def probability_integrals(self) -> np.ndarray | None:
+        """P(Y < y) and P(Y <= y) of each fitted row, (2, rows), if the model has a whole distribution."""
 
     def summary(self, level: float, interval: str) -> pd.DataFrame: ...
 

@@ -11,13 +11,16 @@ from jaxqr.api.options import DTYPES, SHARDS, Options
 from jaxqr.checks import choice, is_number, probability, whole
 from jaxqr.design import Design
 from jaxqr.errors import InputError
+from jaxqr.joint.grid import GRID
+from jaxqr.joint.state import JointModel
 from jaxqr.runner.settings import Settings
-from jaxqr.sampler.priors import PRIORS, PaperPrior, Prior
+from jaxqr.sampler.priors import PRIORS, NormalPrior, PaperPrior, Prior
 from jaxqr.sampler.smoothing import SMOOTHINGS, Jitter
 from jaxqr.sampler.state import Model
 from jaxqr.sampler.sweeps import SWEEPS
 
 FEWEST_DRAWS = 4  # Two in each half of a chain, for R-hat.
+LEAST_SIGMA_SHAPE = 0.25  # An inverse gamma of a smaller shape soon draws a value that overflows.
 MOST_LANES = 10**6
 MOST_EXTREME_LEVEL = 1e-4  # Single-precision noise cannot resolve a tail much beyond it.
 
@@ -32,6 +35,26 @@ def make_model(options: Options) -> Model:
             raise InputError('zeta belongs to the jitter. Leave it out under smoothing="interval".')
         way = replace(way, zeta=probability("zeta", zeta))
     return Model(_checked_prior(chosen), way, choice("sampler", options.sampler, SWEEPS))
+
+
+def make_joint_model(options: Options) -> JointModel:
+    """The joint model, for the options that have a meaning there."""
+    model = make_model(options)
+    prior = model.prior
+    unused = {
+        "smoothing": (options.smoothing != "jitter", "it integrates the jitter out, and has no floor"),
+        "zeta": (options.zeta is not None, "it has no floor"),
+        "sampler": (model.sampler != "blocked", "it has a sampler of its own"),
+        "correction": (options.correction is not None, "it has no short-panel bias to correct"),
+    }
+    for name, (given, reason) in unused.items():
+        if given:
+            raise InputError(f"{name} belongs to the paper's model. Leave it out under joint=True: {reason}.")
+    if not isinstance(prior, NormalPrior):
+        raise InputError(f'The {prior.name} prior belongs to the paper\'s model. Under joint=True use prior="normal".')
+    if (prior.sigma_shape, prior.sigma_scale) != (NormalPrior.sigma_shape, NormalPrior.sigma_scale):
+        raise InputError("The joint model has no sigma, so leave the prior's sigma_shape and sigma_scale alone.")
+    return JointModel(tuple(level for level in _quantiles(options.quantiles) if level not in GRID), prior)
 
 
 def make_settings(options: Options) -> Settings:
@@ -66,11 +89,20 @@ def make_settings(options: Options) -> Settings:
     return settings
 
 
-def check_identified(design: Design, model: Model) -> None:
+def check_identified(design: Design, model: Model | JointModel) -> None:
     """Refuse a model whose covariance the data and the prior leave undefined."""
     prior = model.prior
-    if SWEEPS[model.sampler].shape_per_row * design.weights.sum() + prior.sigma_shape <= 0:
-        raise InputError("The posterior of sigma is improper: the rows weigh too little. Raise sigma_shape.")
+    if isinstance(model, JointModel):
+        if not design.constant:
+            raise InputError(
+                "The joint model needs an intercept, or a category in its place: without one, all levels have the "
+                "same quantile where the covariates are zero. Remove the 0 or -1 from the formula."
+            )
+    elif SWEEPS[model.sampler].shape_per_row * design.weights.sum() + prior.sigma_shape < LEAST_SIGMA_SHAPE:
+        raise InputError(
+            "The posterior of sigma is improper, or next to it: the rows weigh too little. If they have survey "
+            'weights, use weight_type="sampling". Otherwise raise sigma_shape.'
+        )
     for grouping in design.groupings:
         levels, effects = len(grouping.levels), len(grouping.terms)
         if isinstance(prior, PaperPrior):

@@ -1,7 +1,7 @@
 """Fit one table or many, or open a saved fit."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 from jaxqr.api import jackknife
 from jaxqr.api.job import Job
@@ -10,6 +10,7 @@ from jaxqr.api.result import Fit
 from jaxqr.checks import choice
 from jaxqr.errors import InputError
 from jaxqr.files import PathLike
+from jaxqr.posterior.record import Posterior
 from jaxqr.preparation.panel import Prepared
 
 
@@ -64,5 +65,6 @@ def _fit_prepared(job: Job, prepared: Sequence[Prepared]) -> list[Fit]:
     families = [[each, *jackknife.refits(each, job.settings.seed)] for each in prepared]
     # A family shares its random numbers, so that much of the Monte Carlo error cancels from the differences.
     streams = [stream for stream, family in enumerate(families) for _ in family]
-    sampled = iter(job.sample([member for family in families for member in family], streams))
+    records = job.sample([member for family in families for member in family], streams)
+    sampled = iter(cast(list[Posterior], records))  # The joint model refuses a correction.
     return [Fit(jackknife.corrected(next(sampled), [next(sampled) for _ in family[1:]])) for family in families]

@@ -1,26 +1,28 @@
 """From options and tables to posteriors."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxqr.analysis.diagnostics.convergence import diagnostics
 from jaxqr.analysis.diagnostics.inputs import input_notes
 from jaxqr.analysis.diagnostics.notes import TARGET_RHAT
-from jaxqr.api.checking import check_identified, make_model, make_settings
+from jaxqr.analysis.dispatch import Record, analysis_of
+from jaxqr.api.checking import check_identified, make_joint_model, make_model, make_settings
 from jaxqr.api.options import Options
 from jaxqr.design import build_design
-from jaxqr.errors import warn
+from jaxqr.errors import InputError, SamplingError, warn
 from jaxqr.files import PathLike
-from jaxqr.posterior.collection import collect
-from jaxqr.posterior.record import Posterior
-from jaxqr.preparation.panel import Prepared, prepare
+from jaxqr.joint.state import JointModel
+from jaxqr.posterior.collection import collect, collect_joint
+from jaxqr.preparation.panel import Prepared, prepare, prepare_joint
 from jaxqr.runner.plan import count_sections
 from jaxqr.runner.results import Results
 from jaxqr.runner.run import run
+from jaxqr.runner.settings import Settings
 from jaxqr.table import as_frame
 
 
@@ -29,7 +31,9 @@ class Job:
 
     def __init__(self, formula: str, options: Options) -> None:
         self.formula, self.options = formula, options
-        self.model = make_model(options)
+        if not isinstance(options.joint, bool | np.bool_):
+            raise InputError(f"joint must be True or False, not {options.joint!r}.")
+        self.model = make_joint_model(options) if options.joint else make_model(options)
         self.settings = make_settings(options)
         self.sections = 0  # The first table decides.
 
@@ -47,15 +51,17 @@ class Job:
         warn(*input_notes(design))
         check_identified(design, self.model)
         self.sections = self.sections or count_sections(len(design.counts), len(design.terms), self.settings)
+        if isinstance(self.model, JointModel):
+            return prepare_joint(design, self.settings.dtype, self.sections)
         return prepare(design, self.model.prior, self.settings.dtype, self.sections)
 
-    def sample(self, prepared: Sequence[Prepared], streams: Sequence[int]) -> list[Posterior]:
+    def sample(self, prepared: Sequence[Prepared], streams: Sequence[int]) -> list[Record]:
         """Sample the panels, all those of one shape in one batch."""
         shapes: dict[Any, list[int]] = {}
         for position, (_, panel, _) in enumerate(prepared):
             leaves, structure = jax.tree.flatten(panel)
             shapes.setdefault((structure, *map(np.shape, leaves)), []).append(position)
-        posteriors: dict[int, Posterior] = {}
+        posteriors: dict[int, Record] = {}
         for number, positions in enumerate(shapes.values()):
             path = self.options.checkpoint
             batch = self._sample_alike(
@@ -66,17 +72,35 @@ class Job:
             posteriors.update(zip(positions, batch, strict=True))
         return [posteriors[position] for position in range(len(prepared))]
 
-    def _sample_alike(
-        self, prepared: list[Prepared], streams: list[int], checkpoint: PathLike | None
-    ) -> list[Posterior]:
-        def posteriors(results: Results) -> list[Posterior]:
-            return [collect(results, at, each, self.model, self.settings) for at, each in enumerate(prepared)]
+    def _sample_alike(self, prepared: list[Prepared], streams: list[int], checkpoint: PathLike | None) -> list[Record]:
+        try:
+            return self._run(prepared, streams, self.settings, checkpoint)
+        except SamplingError:
+            if self.settings.dtype == "float64":
+                raise
+        warn('A chain overflowed in single precision, so the fit ran again with dtype="float64".')
+        wider = [each._replace(panel=jax.tree.map(_in_double_precision, each.panel)) for each in prepared]
+        return self._run(wider, streams, replace(self.settings, dtype="float64"), None)
+
+    def _run(
+        self, prepared: list[Prepared], streams: list[int], settings: Settings, checkpoint: PathLike | None
+    ) -> list[Record]:
+        model = self.model
+
+        def posteriors(results: Results) -> list[Record]:
+            if isinstance(model, JointModel):
+                return [collect_joint(results, at, each, model, settings) for at, each in enumerate(prepared)]
+            return [collect(results, at, each, model, settings) for at, each in enumerate(prepared)]
 
         def shortfall(results: Results) -> float:
-            tables = [diagnostics(each) for each in posteriors(results)]
-            factor = max(self.settings.target_ess / table["ess"].min() for table in tables)
+            tables = [analysis_of(each).diagnostics for each in posteriors(results)]
+            factor = max(settings.target_ess / table["ess"].min() for table in tables)
             return max(factor, 1.5) if any(table["rhat"].max() >= TARGET_RHAT for table in tables) else factor
 
         panels = [each.panel for each in prepared]
         sample = partial(run, sections=self.sections, progress=self.options.progress, checkpoint=checkpoint)
-        return posteriors(sample(panels, streams, self.model, self.settings, shortfall=shortfall))
+        return posteriors(sample(panels, streams, model, settings, shortfall=shortfall))
+
+
+def _in_double_precision(values: np.ndarray) -> np.ndarray:
+    return values.astype(float) if values.dtype.kind == "f" else values

@@ -76,6 +76,9 @@ class Options:
         "Whether a weight counts repeated rows, or is a survey's, whose scale does not matter. "
         "Unset, a weight of 2 equals the row written twice.",
     )
+    joint: bool = _option(
+        False, "switch", "Fit the levels jointly, with one set of random effects. Better for tails and low counts."
+    )
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":

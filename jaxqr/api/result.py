@@ -13,8 +13,9 @@ from jaxqr.analysis import text
 from jaxqr.analysis.diagnostics.calibration import in_sample
 from jaxqr.analysis.diagnostics.criteria import criteria
 from jaxqr.analysis.diagnostics.sensitivity import sensitivity
+from jaxqr.analysis.dispatch import Analysis, Record, analysis_of
 from jaxqr.analysis.inference import effects
-from jaxqr.analysis.separate import SeparateAnalysis
+from jaxqr.analysis.joint.view import JointAnalysis
 from jaxqr.analysis.view import FitView
 from jaxqr.checks import whole
 from jaxqr.design import Rows, build_rows
@@ -43,10 +44,11 @@ class CoreInputs(NamedTuple):
 class Fit:
     """An immutable fitted model. Get one from `fit`, `fit_many` or `load`.
 
-    Wherever there is an `interval`, `"robust"` is the subject-level sandwich and `"posterior"` the posterior's own.
+    Wherever there is an `interval`, `"robust"` is the subject-level sandwich and `"posterior"` the posterior's own,
+    which a joint fit does not have.
     """
 
-    _posterior: Posterior
+    _posterior: Record
 
     @property
     def formula(self) -> str:
@@ -98,11 +100,24 @@ class Fit:
         """`row, quantile, estimate, lower, upper`: the quantiles of `predict`, each with its interval."""
         return self._analysis.predict_interval(self._rows(new), scale, unseen, level, interval)
 
-    def posterior_predictive(self, quantile: float, new: Any = None, *, seed: int = 0) -> pd.DataFrame:
-        """Counts drawn from one level's model, a column for each draw. Needs `smoothing="interval"`.
+    def cdf(self, counts: Any, new: Any = None, *, unseen: str = "population") -> pd.DataFrame:
+        """P(Y <= count) for the fitted rows or `new`, with a column for each of `counts`. Needs `joint=True`.
 
-        Each row of a subject that the fit never saw gets effects of its own, so do not sum such rows by subject.
+        A subject that the fit never saw is one of the `"population"`, unless `unseen` says `"typical"`.
         """
+        if not isinstance(self._analysis, JointAnalysis):
+            raise InputError("Levels that are fitted apart make no one distribution. For cdf, fit with joint=True.")
+        return self._analysis.cdf(counts, self._rows(new), unseen)
+
+    def posterior_predictive(self, quantile: float | None = None, new: Any = None, *, seed: int = 0) -> pd.DataFrame:
+        """Counts drawn from the model, a column for each draw.
+
+        A joint fit needs no `quantile`, and gives each new subject one set of effects in a draw. The paper's model
+        needs one, and `smoothing="interval"`. It gives each row of a new subject effects of its own, so do not sum
+        those by subject.
+        """
+        if new is None and (hasattr(quantile, "columns") or isinstance(quantile, Mapping)):
+            quantile, new = None, quantile  # A joint fit is naturally called with the table alone.
         rows = self._rows(new)
         counts = self._analysis.predictive_draws(quantile, rows, whole("seed", seed, 0))
         return pd.DataFrame(counts.T, rows.index).rename_axis(columns="draw")
@@ -146,7 +161,7 @@ class Fit:
 
     def criteria(self) -> pd.DataFrame:
         """`quantile, poisson_nll, poisson_dic, nll, dic, effective_parameters, check_loss`, all in sample."""
-        return criteria(self._posterior)
+        return criteria(self._separate("criteria", "Compare models by the log score of cross_validate."))
 
     def calibration(self) -> pd.DataFrame:
         """`quantile, check_loss, se, below, at_or_below` in sample; `cross_validate` gives them held out."""
@@ -164,11 +179,11 @@ class Fit:
 
         The settings are the prior's hyperparameters, `log_zeta` under jitter, and the `quantile` level.
         """
-        return sensitivity(self._posterior)
+        return sensitivity(self._separate("sensitivity", "Fit again with the other setting."))
 
     def to_core(self, quantile: float) -> CoreInputs:
         """The arguments of `jaxqr.core.log_density` and `jaxqr.core.numpyro_model` for one level."""
-        posterior = self._posterior
+        posterior = self._separate("to_core", "Its pure functions are core.joint_sample and its neighbours.")
         draws = states(posterior, posterior.position(quantile), with_effects=True)
         panel = prepare(posterior.design, posterior.model.prior, basis=posterior.basis).panel
         return CoreInputs(jax.tree.map(lambda each: each[0, -1], draws), posterior.model, panel, posterior.basis.fixed)
@@ -179,8 +194,10 @@ class Fit:
         `pointwise` adds the groups `log_likelihood` and `posterior_predictive`, which need interval smoothing.
         By default they are added while they hold no more than 25 million values.
         """
-        from jaxqr.analysis.export import to_arviz
+        from jaxqr.analysis.export import joint_to_arviz, to_arviz
 
+        if not isinstance(self._posterior, Posterior):
+            return joint_to_arviz(self._posterior, quantile, pointwise)
         return to_arviz(self._posterior, quantile, pointwise)
 
     def save(self, path: PathLike) -> None:
@@ -204,8 +221,14 @@ class Fit:
         return notebook_table(self._analysis)
 
     @cached_property
-    def _analysis(self) -> SeparateAnalysis:
-        return SeparateAnalysis(self._posterior)
+    def _analysis(self) -> Analysis:
+        return analysis_of(self._posterior)
+
+    def _separate(self, method: str, instead: str) -> Posterior:
+        """The record, for a method that only the paper's model has."""
+        if not isinstance(self._posterior, Posterior):
+            raise InputError(f"{method} has no meaning for a joint fit, which has no posterior density. {instead}")
+        return self._posterior
 
     def _rows(self, new: Any) -> Rows:
         design = self._posterior.design

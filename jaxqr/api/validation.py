@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxqr.analysis.diagnostics.calibration import calibration
-from jaxqr.analysis.diagnostics.convergence import diagnostics
-from jaxqr.analysis.diagnostics.notes import sampling_notes
+from jaxqr.analysis.dispatch import analysis_of
 from jaxqr.analysis.inference.clusters import subjects
-from jaxqr.analysis.prediction.quantiles import predict
+from jaxqr.analysis.joint.view import JointAnalysis
 from jaxqr.api.folds import row_folds, subject_folds
 from jaxqr.api.job import Job
 from jaxqr.api.options import Options
@@ -33,6 +32,7 @@ def cross_validate(
 
     Returns:
         `quantile, check_loss, se, below, at_or_below`. A calibrated model has below <= quantile <= at_or_below.
+        A joint fit adds `log_score`, the mean log probability of the held-out counts. Higher is better.
     """
     if options.get("correction") is not None:
         raise InputError("The jackknife does not change predictions, so cross_validate has no use for correction.")
@@ -44,13 +44,17 @@ def cross_validate(
     held_out = [dealt == fold for fold in np.unique(dealt)]
     posteriors = job.sample([keep_rows(prepared, ~held) for held in held_out], range(len(held_out)))
 
-    predicted = np.empty((len(job.settings.quantiles), len(dealt)))
-    for held, posterior in zip(held_out, posteriors, strict=True):
-        predicted[:, held] = predict(posterior, _held_out_rows(design, held), "count", "population").to_numpy().T
-    doubts = (note for each in posteriors for note in sampling_notes(each, diagnostics(each)))
-    if doubt := next(doubts, None):
+    predicted, log_scores = np.empty((len(job.settings.quantiles), len(dealt))), np.empty(len(dealt))
+    analyses = [analysis_of(each) for each in posteriors]
+    for held, analysis in zip(held_out, analyses, strict=True):
+        rows = _held_out_rows(design, held)
+        predicted[:, held] = analysis.predict(rows, "count", "population").to_numpy().T
+        if isinstance(analysis, JointAnalysis):
+            log_scores[held] = analysis.log_scores(design.counts[held], rows)
+    if doubt := next((note for each in analyses for note in each.sampling_notes), None):
         warn(f"In a fold: {doubt}")
-    return calibration(design, job.settings.quantiles, predicted)
+    table = calibration(design, job.settings.quantiles, predicted)
+    return table.assign(log_score=np.average(log_scores, weights=design.weights)) if job.options.joint else table
 
 
 def _held_out_rows(design: Design, held: np.ndarray) -> Rows:

@@ -55,7 +55,7 @@ def draw_caterpillar(view: FitView, quantile: float | None, terms: Terms, factor
     # A tall panel is bearable only in a single row.
     most_names = MOST_NAMES if len(effects) <= 3 else MOST_NAMES // 2
     names = max(len(rows) if len(rows) <= most_names else SPACED_NAMES for _, rows in effects)
-    caption = f"Quantile {quantile:g}: random effects, with {100 * level:g}% posterior intervals.{remark}"
+    caption = f"Quantile {quantile:g}: random effects, with {100 * level:g}% intervals from their draws.{remark}"
     sheet = Sheet(len(effects), caption, max(1 + 0.135 * names, 3.4))
     for panel, ((name, term), rows) in zip(sheet.panels, effects, strict=True):
         _effects(panel, rows.sort_values("mean"), all_named=len(rows) <= most_names)

@@ -17,7 +17,7 @@ _PYTHON_ASIDE = re.compile(rf" \((?:{_ANY}|sheet|missing|text)=.*? in Python\)")
 _MENTION = re.compile(
     rf"""(?<!\w)'[^']*'(?!\w) | `[^`]*`
     | (?<![\w./\\-])(?:
-        (?P<set>{_ANY})=(?:"(?P<word>[\w-]+)"|(?P<number>\d[\d.e+]*\b))
+        (?P<set>{_ANY})=(?:"(?P<word>[\w-]+)"|(?P<number>\d[\d.e+]*\b)|True\b)
         | (?P<compound>{_COMPOUND})(?=[ ,:]|\.?$|\.\ )
         | (?:^|(?<=^For\ )|(?<=^decimal\ and\ ))(?P<subject>{_ANY})(?=\ (?:must|is|belongs|and|cannot)\ |:\ the\ table)
         | (?:(?<=aise\ )|(?<=set\ )|(?<=use\ )|(?<=lower\ )|(?<=Raise\ draws\ and\ ))(?P<object>draws|warmup|exposure)\b
@@ -39,7 +39,7 @@ def with_flags(message: str) -> str:
 
 def _reworded(mention: re.Match[str]) -> str:
     if mention["set"]:
-        return f"{flag(mention['set'])} {mention['word'] or mention['number']}"
+        return " ".join(filter(None, [flag(mention["set"]), mention["word"], mention["number"]]))
     if mention["hyperparameter"]:
         return f"{mention[0]} with --hyperparameter"
     return flag(mention[0]) if mention.lastgroup else mention[0]

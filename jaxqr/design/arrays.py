@@ -1,6 +1,6 @@
 """What a formula makes of a table: arrays and their labels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ class Units:
     """The labels in the user's own type, in an order that does not depend on the order of the rows."""
     codes: np.ndarray
     """Each row's position in `levels`, or -1 for a level that the fit never saw."""
+    peers: np.ndarray | None = field(default=None, kw_only=True)
+    """For new rows, numbers that two rows share if they name the same level, seen or not."""
 
 
 @dataclass(frozen=True, eq=False)

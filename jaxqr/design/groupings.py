@@ -43,7 +43,15 @@ def build_groupings(
             terms += matrix.names
             blocks += [len(matrix.names)] if bar.correlated else [1] * len(matrix.names)
         groupings.append(
-            Grouping(units.name, units.levels, units.codes, np.hstack(columns), tuple(terms), tuple(blocks))
+            Grouping(
+                units.name,
+                units.levels,
+                units.codes,
+                np.hstack(columns),
+                tuple(terms),
+                tuple(blocks),
+                peers=units.peers,
+            )
         )
     return tuple(groupings)
 
@@ -88,7 +96,16 @@ def matched_units(new: pd.DataFrame, fitted: pd.DataFrame, known: Units, identif
         seen = (parts >= 0).all(axis=0)
         pairs, names = _combine(list(zip(parts[:, seen], levels, strict=True)))
         codes[seen] = known.levels.get_indexer(names)[pairs]
-    return Units(known.name, known.levels, codes)
+    return Units(known.name, known.levels, codes, peers=_peers(columns, len(columns) == len(identifiers), len(new)))
+
+
+def _peers(columns: Sequence[pd.Series], complete: bool, rows: int) -> np.ndarray:
+    """A row that names no level has no peers."""
+    if not complete:
+        return np.arange(rows)
+    parts = np.array([pd.factorize(column)[0] for column in columns])
+    named = np.unique(parts, axis=1, return_inverse=True)[1]
+    return np.where((parts < 0).any(axis=0), rows + np.arange(rows), named)
 
 
 def _combine(parts: Sequence[tuple[np.ndarray, pd.Index]]) -> tuple[np.ndarray, pd.Index]:

@@ -64,3 +64,16 @@ def _by_elimination(precision: Matrix, gradient: Vector, normal: Vector, overrel
         return jnp.where(row_number == index, noisy / pivot, cleared)
 
     return lax.fori_loop(0, size, clear_column, jnp.column_stack([precision, gradient]))[:, -1]
+
+
+def inverse_root(precision: Matrix) -> Matrix:
+    """L^-1, where P = LL'. Eliminating below the pivots turns [P | I] into [L' | L^-1], and calls no library."""
+    size = len(precision)
+    row_number = jnp.arange(size)[:, None]
+
+    def clear_column(index: Int[Array, ""], rows: Float[Array, "size 2*size"]) -> Float[Array, "size 2*size"]:
+        scale = lax.rsqrt(rows[index, index])
+        row, below = rows[index] * scale, jnp.where(row_number > index, rows[:, index, None] * scale, 0)
+        return jnp.where(row_number == index, row, rows - below * row)
+
+    return lax.fori_loop(0, size, clear_column, jnp.hstack([precision, jnp.eye(size, dtype=precision.dtype)]))[:, size:]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Shaped
 
 from jaxqr.linalg.xla import static, sum_segments, sum_slices
 from jaxqr.panel.axes import ByRow, Effects
@@ -62,15 +62,19 @@ class Factor:
         totals = by_section(by_tile.reshape(*leading, *self.tile_codes.shape), self.tile_codes, self.levels // sections)
         return totals.reshape(*leading, self.levels)
 
-    def predict(self, effects: Effects) -> Float[Array, "#depth tiles"]:
-        """Each row's s'alpha. A subject's lone intercept is given once a tile, and left to broadcast."""
+    def by_row(self, values: Shaped[Array, " columns levels"]) -> Shaped[Array, " columns #depth tiles"]:
+        """Each row's level's values. A subject's are given once a tile, and left to broadcast."""
         if self.row_codes is not None:
-            return sum_slices(self.columns * jnp.take(effects, self.row_codes, axis=1, mode="clip"))
+            return jnp.take(values, self.row_codes, axis=1, mode="clip")
         if self.tile_codes is not None:
-            by_section = effects.reshape(self.size, len(self.tile_codes), -1)
-            effects = jnp.take_along_axis(by_section, self.tile_codes[None], axis=2, mode="clip")
-        effects = effects.reshape(self.size, 1, -1)
-        return effects[0] if self.intercept_only else sum_slices(self.columns * effects)
+            by_section = values.reshape(len(values), len(self.tile_codes), -1)
+            values = jnp.take_along_axis(by_section, self.tile_codes[None], axis=2, mode="clip")
+        return values.reshape(len(values), 1, -1)
+
+    def predict(self, effects: Effects) -> Float[Array, "#depth tiles"]:
+        """Each row's s'alpha."""
+        by_row = self.by_row(effects)
+        return by_row[0] if self.intercept_only and self.row_codes is None else sum_slices(self.columns * by_row)
 
 
 def spans(blocks: tuple[int, ...]) -> Iterator[slice]:

@@ -93,6 +93,15 @@ class Panel:
         ordered, count = coefficients[np.array(self.order)], len(self.within.values)
         return SplitCoefficients(ordered[:count], self.between.combine(ordered[count:]))
 
+    def covariates(self) -> Float[Array, "terms depth tiles"]:
+        """X, with every column row by row and in the caller's order."""
+        if self.between is None:
+            return self.within.values
+        between = jnp.broadcast_to(
+            self.factors[0].by_row(self.between.values), (len(self.between.values), *self.counts.shape)
+        )
+        return jnp.concatenate([self.within.values, between])[np.argsort(self.order)]
+
     @standard_promotion
     def predict(self, coefficients: ByTerm, effects: tuple[Effects, ...]) -> ByRow:
         """eta = offset + x'beta + s'alpha."""

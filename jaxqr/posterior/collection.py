@@ -3,6 +3,8 @@
 import jax
 import numpy as np
 
+from jaxqr.joint.state import JointModel
+from jaxqr.posterior.joint_record import JointPosterior
 from jaxqr.posterior.record import Posterior
 from jaxqr.preparation.panel import Prepared
 from jaxqr.runner.results import Results
@@ -35,4 +37,30 @@ def collect(results: Results, position: int, prepared: Prepared, model: Model, s
         effect_draws=tuple(in_user_units(f, each[position].swapaxes(0, 1)) for f, each in enumerate(results.effects)),
         effect_means=tuple(in_user_units(f, each[position] / sweeps) for f, each in enumerate(results.totals.effects)),
         scores=np.stack(scores) / sweeps,
+    )
+
+
+def collect_joint(
+    results: Results, position: int, prepared: Prepared, model: JointModel, settings: Settings
+) -> JointPosterior:
+    """The joint fit of the data set at `position`."""
+    design, panel, basis = prepared
+    trace = jax.tree.map(lambda each: np.array(each[position, :, 0], float), results.trace)
+    owners = [*design.groupings, *(design.groupings[nest[0]] for nest in panel.nests[:1])]
+    sizes, sweeps = [len(each.levels) for each in owners], settings.replicates * results.draws
+    return JointPosterior(
+        design=design,
+        model=model,
+        settings=settings,
+        basis=basis,
+        curves=trace.curves,
+        roots=trace.roots,
+        spread=float(trace.spread.mean()),
+        stride=results.stride,
+        effect_draws=tuple(
+            each[position, :, 0, ..., :size].copy() for each, size in zip(results.effects, sizes, strict=True)
+        ),
+        effect_means=tuple(
+            each[position, 0, :, :size] / sweeps for each, size in zip(results.totals.effects, sizes, strict=True)
+        ),
     )

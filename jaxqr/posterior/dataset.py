@@ -1,10 +1,11 @@
 """A posterior's draws as labelled xarray data sets, laid out as ArviZ expects."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
 
-from jaxqr.posterior.parameters import parameters
-from jaxqr.posterior.record import Posterior
+from jaxqr.posterior.parameters import Parameter
 
 DRAW_AXES = ("chain", "draw", "quantile")
 
@@ -14,23 +15,23 @@ def chains_first(draws: np.ndarray) -> np.ndarray:
     return np.moveaxis(draws, 0, 2)
 
 
-def posterior_dataset(posterior: Posterior) -> xr.Dataset:
-    """`beta`, `sigma`, and where the model has them, `random` (SDs and correlations) and `lambda2`."""
-    _, replicates, draws = posterior.scale.shape
-    found = parameters(posterior)
+def posterior_dataset(quantiles: Sequence[float], found: Sequence[Parameter]) -> xr.Dataset:
+    """`beta`, and where the model has them `sigma`, `loading`, `spread_sd`, `random` and `lambda2`."""
+    _, replicates, draws = found[0].draws.shape
+    fixed = [each for each in found if each.kind == "fixed"]
     dataset = xr.Dataset(
-        {"beta": ((*DRAW_AXES, "term"), chains_first(posterior.coefficients))},
+        {"beta": ((*DRAW_AXES, "term"), chains_first(np.stack([each.draws for each in fixed], -1)))},
         coords={
             "chain": np.arange(replicates),
             "draw": np.arange(draws),
-            "quantile": list(posterior.quantiles),
-            "term": list(posterior.design.terms),
+            "quantile": list(quantiles),
+            "term": [each.term for each in fixed],
         },
         attrs={"inference_library": "jaxqr"},
     )
     for each in found:
-        if each.kind in ("scale", "shrinkage"):
-            dataset[each.term] = DRAW_AXES, chains_first(each.draws)
+        if each.kind in ("scale", "shrinkage", "loading"):
+            dataset[each.term if each.term.isidentifier() else "spread_sd"] = DRAW_AXES, chains_first(each.draws)
     if random := [each for each in found if each.kind == "random"]:
         dataset.coords["random_term"] = [each.term for each in random]
         dataset["random"] = (*DRAW_AXES, "random_term"), chains_first(np.stack([each.draws for each in random], -1))

@@ -1,7 +1,7 @@
 """The result of a fit, in the user's units."""
 
 from dataclasses import dataclass, fields
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,6 +11,13 @@ from jaxqr.design import Design
 from jaxqr.preparation.basis import Basis
 from jaxqr.runner.settings import Settings
 from jaxqr.sampler.state import Model
+
+
+def freeze(record: Any) -> None:
+    """Make a dataclass's arrays read-only."""
+    for leaf in jax.tree.leaves([getattr(record, field.name) for field in fields(record)]):
+        if isinstance(leaf, np.ndarray):
+            leaf.flags.writeable = False
 
 
 class Correction(NamedTuple):
@@ -46,9 +53,7 @@ class Posterior:
     correction: Correction | None = None
 
     def __post_init__(self) -> None:
-        for leaf in jax.tree.leaves([getattr(self, field.name) for field in fields(self)]):
-            if isinstance(leaf, np.ndarray):
-                leaf.flags.writeable = False
+        freeze(self)
 
     @property
     def quantiles(self) -> tuple[float, ...]:

@@ -11,7 +11,11 @@ import xarray as xr
 from jaxqr.design import design_from_record, design_to_record
 from jaxqr.errors import InputError
 from jaxqr.files import PathLike, atomic_write
+from jaxqr.joint.grid import GRID
+from jaxqr.joint.state import JointModel
 from jaxqr.posterior.dataset import posterior_dataset
+from jaxqr.posterior.joint_record import JointPosterior
+from jaxqr.posterior.parameters import joint_parameters, parameters
 from jaxqr.posterior.record import Correction, Posterior
 from jaxqr.preparation.basis import Basis
 from jaxqr.runner.settings import Settings
@@ -20,33 +24,44 @@ from jaxqr.sampler.smoothing import SMOOTHINGS
 from jaxqr.sampler.state import Model
 from jaxqr.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
-def save_posterior(posterior: Posterior, path: PathLike) -> None:
+def save_posterior(posterior: Posterior | JointPosterior, path: PathLike) -> None:
     """Write the file whole or not at all."""
-    model, correction = posterior.model, posterior.correction
     design, table = design_to_record(posterior.design)
+    prior = posterior.model.prior
     description = {
         "design": design,
-        "prior": {"name": model.prior.name, **asdict(model.prior)},
-        "smoothing": {"name": model.smoothing.name, **asdict(model.smoothing)},
-        "sampler": model.sampler,
+        "prior": {"name": prior.name, **asdict(prior)},
         "settings": asdict(posterior.settings),
         "stride": posterior.stride,
-        "jackknife_folds": correction.folds if correction else None,
     }
-    arrays = {"basis": posterior.basis.fixed, "scores": posterior.scores, "penalty": posterior.penalty}
-    for factor, transform in enumerate(posterior.basis.random):
-        arrays[f"basis_{factor}"] = transform
-        arrays[f"roots_{factor}"] = posterior.roots[factor]
-        arrays[f"effect_draws_{factor}"] = posterior.effect_draws[factor]
-        arrays[f"effect_means_{factor}"] = posterior.effect_means[factor]
-    if correction:
-        arrays |= {"jackknife_shift": correction.shift, "jackknife_loadings": correction.loadings}
+    by_factor = {
+        "basis": posterior.basis.random,
+        "roots": posterior.roots,
+        "effect_draws": posterior.effect_draws,
+        "effect_means": posterior.effect_means,
+    }
+    arrays = {f"{name}_{factor}": each for name, values in by_factor.items() for factor, each in enumerate(values)}
+    arrays["basis"] = posterior.basis.fixed
+    if isinstance(posterior, JointPosterior):
+        description["joint"] = {"grid": GRID.tolist(), "others": posterior.model.quantiles, "spread": posterior.spread}
+        arrays["curves"], found = posterior.curves, joint_parameters(posterior)
+    else:
+        smoothing, correction, found = posterior.model.smoothing, posterior.correction, parameters(posterior)
+        description |= {
+            "smoothing": {"name": smoothing.name, **asdict(smoothing)},
+            "sampler": posterior.model.sampler,
+            "jackknife_folds": correction.folds if correction else None,
+        }
+        arrays |= {"scores": posterior.scores, "penalty": posterior.penalty}
+        if correction:
+            arrays |= {"jackknife_shift": correction.shift, "jackknife_loadings": correction.loadings}
 
     header = {"jaxqr_format": FORMAT_VERSION, "jaxqr_version": __version__, "jaxqr_fit": json.dumps(description)}
-    groups = {"posterior": posterior_dataset(posterior), "constant_data": _plain(table), "jaxqr": _plain(arrays)}
+    draws = posterior_dataset(posterior.quantiles, found)
+    groups = {"posterior": draws, "constant_data": _plain(table), "jaxqr": _plain(arrays)}
     # With checksums, a damaged array is an error on reading and not a wrong number.
     encoding = {
         f"/{group}": {name: {"fletcher32": True} for name, each in dataset.items() if each.dtype.kind in "iuf"}
@@ -57,7 +72,7 @@ def save_posterior(posterior: Posterior, path: PathLike) -> None:
         tree.to_netcdf(partial, engine="h5netcdf", encoding=encoding)
 
 
-def load_posterior(path: PathLike) -> Posterior:
+def load_posterior(path: PathLike) -> Posterior | JointPosterior:
     """Read a file that this or an earlier release wrote."""
     source = Path(path).expanduser().absolute()
     if not source.is_file():
@@ -89,7 +104,7 @@ def _rebuild(choices: dict[str, Any], fields: dict[str, Any]) -> Any:
     return type(choices[fields.pop("name")])(**fields)
 
 
-def _read(tree: xr.DataTree) -> Posterior:
+def _read(tree: xr.DataTree) -> Posterior | JointPosterior:
     described = json.loads(tree.attrs["jaxqr_fit"])
     table, arrays = (
         {str(k): v.values for k, v in tree[group].data_vars.items()} for group in ("constant_data", "jaxqr")
@@ -98,22 +113,35 @@ def _read(tree: xr.DataTree) -> Posterior:
     draws = tree["posterior"].to_dataset().transpose("quantile", "chain", "draw", ...)
     settings = Settings(**described["settings"] | {"quantiles": tuple(described["settings"]["quantiles"])})
     lanes = len(settings.quantiles), settings.replicates
-    if draws["beta"].shape[:2] != lanes or arrays["scores"].shape != (lanes[0], len(design.counts)):
+    if draws["beta"].shape[:2] != lanes:
         raise ValueError("The arrays do not match their description.")
     if tuple(draws["term"].values) != design.terms:
         raise ValueError("The draws are not of the formula's terms.")
 
-    def by_factor(name: str) -> tuple[np.ndarray, ...]:
-        return tuple(arrays[f"{name}_{factor}"] for factor in range(len(design.groupings)))
+    def by_factor(name: str, more: int = 0) -> tuple[np.ndarray, ...]:
+        return tuple(arrays[f"{name}_{factor}"] for factor in range(len(design.groupings) + more))
 
+    prior, basis = _rebuild(PRIORS, described["prior"]), Basis(arrays["basis"], by_factor("basis"))
+    if joint := described.get("joint"):
+        shape = settings.replicates, draws["beta"].shape[2], len(GRID) + len(joint["others"]), len(design.terms) + 1
+        if joint["grid"] != GRID.tolist() or arrays["curves"].shape != shape:
+            raise ValueError("The curves do not match their description.")
+        roots, *effects = (
+            by_factor(name, bool(design.groupings)) for name in ("roots", "effect_draws", "effect_means")
+        )
+        model = JointModel(tuple(joint["others"]), prior)
+        return JointPosterior(
+            design, model, settings, basis, arrays["curves"], roots, joint["spread"], described["stride"], *effects
+        )
+
+    if arrays["scores"].shape != (lanes[0], len(design.counts)):
+        raise ValueError("The scores are not of the table's rows.")
     folds = described["jackknife_folds"]
     return Posterior(
         design=design,
-        model=Model(
-            _rebuild(PRIORS, described["prior"]), _rebuild(SMOOTHINGS, described["smoothing"]), described["sampler"]
-        ),
+        model=Model(prior, _rebuild(SMOOTHINGS, described["smoothing"]), described["sampler"]),
         settings=settings,
-        basis=Basis(arrays["basis"], by_factor("basis")),
+        basis=basis,
         coefficients=np.ascontiguousarray(draws["beta"].values),
         scale=np.ascontiguousarray(draws["sigma"].values),
         penalty=arrays["penalty"],

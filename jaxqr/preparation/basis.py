@@ -40,6 +40,17 @@ def standard_basis(design: Design, order: np.ndarray) -> Basis:
     return Basis(_standardise(design.fixed[order], weights, design.constant, design.margins), tuple(random))
 
 
+def intercept_first(design: Design, basis: Basis, order: np.ndarray) -> Basis:
+    """A standard basis whose first column is ones, even where dummies stand in for the intercept."""
+    transform, (first, *dummies) = basis.fixed.copy(), design.constant
+    transform[dummies, first] = 1
+    for dummy in dummies:
+        mean = np.average(design.fixed[order, dummy], weights=design.weights[order])
+        variance = np.average((design.fixed[order, dummy] - mean) ** 2, weights=design.weights[order])
+        transform[:, dummy] = (transform[:, dummy] - mean * transform[:, first]) / np.sqrt(variance)
+    return basis._replace(fixed=transform[:, np.argsort(np.arange(len(transform)) != first, kind="stable")])
+
+
 def _standardise(
     columns: np.ndarray, weights: np.ndarray, constant: Sequence[int], margins: Sequence[Sequence[int]]
 ) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A design as a panel."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import pandas as pd
 from jaxqr.design import Design
 from jaxqr.errors import InputError
 from jaxqr.panel import Group, Panel, make_panel
-from jaxqr.preparation.basis import Basis, raw_basis, standard_basis
+from jaxqr.preparation.basis import Basis, intercept_first, raw_basis, standard_basis
 from jaxqr.preparation.copies import count_copies, strata_of
 from jaxqr.sampler.priors import Prior
 
@@ -28,9 +29,30 @@ def prepare(
     design: Design, prior: Prior, dtype: str = "float64", sections: int = 1, basis: Basis | None = None
 ) -> Prepared:
     """Sort, standardise and tile the rows. A weighted row may enter as several copies, which share its weight."""
-    copies, stratified = count_copies(design)
     order = canonical_order(design)
     basis = basis or (standard_basis(design, order) if prior.standardised else raw_basis(design))
+    return _tile(
+        design, order, basis, *count_copies(design), design.constant if prior.standardised else (), dtype, sections
+    )
+
+
+def prepare_joint(design: Design, dtype: str = "float64", sections: int = 1, basis: Basis | None = None) -> Prepared:
+    """The same for the joint model. Its intercept comes first, and it needs no copies, having no latent responses."""
+    order, once = canonical_order(design), np.ones(len(design.counts), int)
+    basis = basis or intercept_first(design, standard_basis(design, order), order)
+    return _tile(design, order, basis, once, once == 0, (0,), dtype, sections)
+
+
+def _tile(
+    design: Design,
+    order: np.ndarray,
+    basis: Basis,
+    copies: np.ndarray,
+    stratified: np.ndarray,
+    unpenalised: Sequence[int],
+    dtype: str,
+    sections: int,
+) -> Prepared:
     rows = np.repeat(order, copies[order])
     fixed = (design.fixed[rows] @ basis.fixed).astype(dtype, copy=False)
     if dtype == "float32":
@@ -45,7 +67,7 @@ def prepare(
         groups,
         offset=design.offset[rows],
         weights=(design.weights / copies)[rows],
-        unpenalised=design.constant if prior.standardised else (),
+        unpenalised=unpenalised,
         sections=sections,
     )
     if stratified.any():

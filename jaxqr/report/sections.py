@@ -18,6 +18,7 @@ from jaxqr.charts.canvas import Sheet
 from jaxqr.charts.chains import draw_traces
 from jaxqr.charts.coverage import draw_calibration
 from jaxqr.charts.paths import draw_coefficients
+from jaxqr.charts.pit import draw_pit
 from jaxqr.charts.predictions import draw_fan
 from jaxqr.charts.subjects import draw_influence, scaled_influence
 from jaxqr.design.levels import label
@@ -51,6 +52,7 @@ def sections(view: FitView) -> dict[str, Any]:
         "traces": _picture(draw_traces(view, slowest["quantile"].iloc[0], slowest["term"])),
         "calibration": calibration.sort_values("quantile").to_dict("records"),
         "coverage": _picture(draw_calibration(calibration, held_out=False)),
+        "pit": None if view.probability_integrals is None else _picture(draw_pit(view)),
         "unit": subjects(design).name,
         "influential": influential.assign(subject=influential["subject"].map(label)).to_dict("records"),
         "influence": _picture(draw_influence(view, strongest, sorted(terms, key=design.terms.index))),

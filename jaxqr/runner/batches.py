@@ -7,13 +7,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, Real, Shaped, UInt32
 
+from jaxqr.joint.state import JointModel
 from jaxqr.panel import Panel
+from jaxqr.runner.chains import AnyModel, AnyState, CallOutput
 from jaxqr.runner.devices import Placement
 from jaxqr.runner.plan import Plan
-from jaxqr.runner.program import CallOutput, Lanes, advance, begin, jitted
+from jaxqr.runner.program import Lanes, advance, begin, jitted
 from jaxqr.runner.settings import Settings
-from jaxqr.sampler.chain import chunk_length
-from jaxqr.sampler.state import Model, State
+from jaxqr.runner.workload import Workload
 
 Batch = tuple[slice, ...]
 """Its data sets, replicates and quantile levels."""
@@ -26,15 +27,17 @@ class Batches:
         self,
         panels: Sequence[Panel],
         seeds: UInt32[np.ndarray, "datasets replicates"],
-        model: Model,
+        model: AnyModel,
         settings: Settings,
         plan: Plan,
     ) -> None:
         self.panels, self.seeds, self.plan = panels, seeds, plan
-        self.quantiles, self.dtype = np.array(settings.quantiles, settings.dtype), settings.dtype
+        self.work = Workload.of(model, panels[0], settings)
+        self.quantiles, self.dtype = np.array(self.work.quantiles, settings.dtype), settings.dtype
         self.placement = Placement(plan.mesh)
         self.placed_panel: Callable[[tuple[int, ...]], Panel] = lru_cache(plan.workers + 1)(self._place_panel)
-        compiler = partial(jitted, platform=jax.default_backend(), tiny=panels[0].counts.size < 100)
+        tiny, wide = panels[0].counts.size < 100, isinstance(model, JointModel)
+        compiler = partial(jitted, platform=jax.default_backend(), tiny=tiny, wide=wide)
         with jax.enable_x64(self.dtype == "float64"):
             self.model = self.placement.put(jax.tree.map(lambda value: np.asarray(value, self.dtype), model))
             lanes = self._lanes(plan.batches()[0])
@@ -43,7 +46,7 @@ class Batches:
             inputs = self._inputs(lanes, blank, 0, np.zeros(plan.sweeps))
             self.advance = compiler(advance).lower(*inputs).compile()
 
-    def run(self, batch: Batch, states: State, first: int, counted: Real[np.ndarray, " sweeps"]) -> CallOutput:
+    def run(self, batch: Batch, states: AnyState, first: int, counted: Real[np.ndarray, " sweeps"]) -> CallOutput:
         """Advance the batch from sweep `first`, given the `states` of all lanes. Safe to call from several threads."""
         with jax.enable_x64(self.dtype == "float64"):
             lanes = self._lanes(batch)
@@ -70,9 +73,9 @@ class Batches:
         return self.placement.put_panel(jax.tree.map(stack, *(self.panels[position] for position in positions)))
 
     def _inputs(
-        self, lanes: Lanes, state: State, first: int, counted: Real[np.ndarray, " sweeps"]
-    ) -> tuple[Model, Lanes, State, Int[Array, ""], Float[Array, " sweeps"]]:
+        self, lanes: Lanes, state: AnyState, first: int, counted: Real[np.ndarray, " sweeps"]
+    ) -> tuple[AnyModel, Lanes, AnyState, Int[Array, ""], Float[Array, " sweeps"]]:
         """The arguments of `advance`, on the devices."""
-        chunk = np.int32(first // chunk_length(self.panels[0].counts.size))
+        chunk = np.int32(first // self.work.chunk)
         first_chunk, placed = self.placement.put((chunk, counted.astype(self.dtype)))
         return self.model, lanes, self.placement.put_state(state, self.panels[0]), first_chunk, placed

@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Float, PyTree, Shaped, UInt32
 from jaxqr.errors import InputError
 from jaxqr.linalg.xla import Tree
 from jaxqr.panel import Panel
+from jaxqr.runner.chains import AnyState
 from jaxqr.runner.program import Lanes
-from jaxqr.sampler.state import State
 
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -87,12 +87,14 @@ class Placement:
         """Add the seeds and levels to a panel that is already placed."""
         return Lanes(panel, self.put(seeds, None, "replicates"), self.put(quantiles, "quantiles"))
 
-    def put_state(self, state: State, panel: Panel) -> State:
+    def put_state(self, state: AnyState, panel: Panel) -> AnyState:
         """The subjects' effects go with their rows; all else is copied along the subjects' axis."""
         lanes = (None, "replicates", "quantiles")
+        # The joint model's last effects, its spreads, are the subjects' too.
+        apart = [position for position, factor in enumerate(panel.factors) if factor.row_codes is not None]
         effects = tuple(
-            self.put(each, *lanes, None, "subjects" if factor.row_codes is None else None)
-            for each, factor in zip(state.effects, panel.factors, strict=True)
+            self.put(each, *lanes, None, None if position in apart else "subjects")
+            for position, each in enumerate(state.effects)
         )
         return self.put(state._replace(effects=()), *lanes)._replace(effects=effects)
 

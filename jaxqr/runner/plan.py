@@ -8,16 +8,14 @@ import jax
 import numpy as np
 
 from jaxqr.errors import InputError
-from jaxqr.panel import Panel
 from jaxqr.runner import devices
 from jaxqr.runner.settings import Settings
-from jaxqr.sampler.chain import chunk_length
+from jaxqr.runner.workload import Workload, lane_bytes
 
 CACHED_ROWS = 8000  # Rows times lanes whose temporaries stay in a core's cache.
 SHARING_LEVELS = 4  # So many levels stay in one batch to share their noise, even if they overflow the cache.
 WORKING_BYTES = 2**31  # For all batches in flight on a CPU.
 MOST_EFFECT_VALUES = 2 * 10**7
-MOST_EFFECT_DRAWS = 8000
 
 
 class Plan(NamedTuple):
@@ -45,50 +43,48 @@ class Plan(NamedTuple):
 
 def count_sections(rows: int, terms: int, settings: Settings) -> int:
     """Into how many parts to split the subjects: all devices, when asked or when one cannot hold a lane."""
-    too_large = _lane_bytes(rows, terms, 1) + 8 * rows * (terms + 4) > devices.device_memory() / 2
+    too_large = lane_bytes(rows, terms, 1) + 8 * rows * (terms + 4) > devices.device_memory() / 2
     return jax.device_count() if settings.shard == "subjects" or (settings.shard == "auto" and too_large) else 1
 
 
-def make_plan(panel: Panel, panels: int, settings: Settings, sections: int) -> Plan:
-    """Choose the batches for `panels` data sets shaped like `panel`."""
-    rows, lanes = panel.counts.size, (panels, settings.replicates, len(settings.quantiles))
-    lane_bytes = _lane_bytes(rows, panel.terms, sum(factor.size for factor in panel.factors))
+def make_plan(work: Workload, panels: int, settings: Settings, sections: int) -> Plan:
+    """Choose the batches for `panels` data sets of one shape."""
+    rows, lanes = work.rows, (panels, settings.replicates, len(work.quantiles))
+    needed = work.working_bytes
     on_cpu, count = jax.default_backend() == "cpu", jax.device_count()
-    if lane_bytes > devices.device_memory() * sections:
+    if needed > devices.device_memory() * sections:
         raise InputError(
-            f"One chain needs about {_readable(lane_bytes)}, and the device has {_readable(devices.device_memory())}. "
+            f"One chain needs about {_readable(needed)}, and the device has {_readable(devices.device_memory())}. "
             'Use fewer terms or rows, dtype="float32", or several devices with shard="subjects".'
         )
     if on_cpu:
         # XLA hardly spreads one batch of short arrays over the cores, so each core runs its own.
-        workers = min(devices.cores(), prod(lanes), max(WORKING_BYTES // lane_bytes, 1)) if count == 1 else 1
+        workers = min(devices.cores(), prod(lanes), max(WORKING_BYTES // needed, 1)) if count == 1 else 1
         cached = max(CACHED_ROWS // rows, min(lanes[2], SHARING_LEVELS))
-        room = min(cached, WORKING_BYTES // (workers * lane_bytes))
+        room = min(cached, WORKING_BYTES // (workers * needed))
     else:
-        workers, room = 1, devices.device_memory() // (4 * lane_bytes)
+        workers, room = 1, devices.device_memory() // (4 * needed)
     mesh = (1, 1, sections) if sections > 1 else _lane_mesh(count, lanes)
     batch = _best_batch(lanes, mesh, max(room, 1) * mesh[0] * mesh[1], workers)
-    chunk = chunk_length(rows)
-    plan = Plan(lanes, batch, mesh, chunk * ceil((10 if on_cpu else 50) / chunk), workers)
+    plan = Plan(lanes, batch, mesh, work.chunk * ceil((work.shortest_call if on_cpu else 50) / work.chunk), workers)
     return plan._replace(workers=min(workers, len(plan.batches())))
 
 
-def effect_stride(panel: Panel, panels: int, settings: Settings, draws: int) -> int:
+def effect_stride(work: Workload, panels: int, settings: Settings, draws: int) -> int:
     """The n such that every n-th kept draw also keeps the random effects, which are too many to keep always."""
-    values = panels * len(settings.quantiles) * sum(factor.size * factor.levels for factor in panel.factors)
-    wanted = settings.effect_draws or min(MOST_EFFECT_DRAWS, MOST_EFFECT_VALUES // max(values, 1))
+    (fewest, most), values = work.effect_draws, panels * len(work.quantiles) * work.effects
+    wanted = max(settings.effect_draws or min(most, MOST_EFFECT_VALUES // max(values, 1)), fewest)
     return max(ceil(draws // settings.thin / max(wanted // settings.replicates, 1)), 1)
 
 
-def check_results_fit(panel: Panel, panels: int, settings: Settings) -> None:
+def check_results_fit(work: Workload, panels: int, settings: Settings) -> None:
     """Refuse, before any work, results that need more than the machine's memory."""
     draws = settings.max_draws if settings.target_ess else settings.draws
-    kept, effects = draws // settings.thin, sum(factor.size * factor.levels for factor in panel.factors)
-    per_draw = panel.terms + 2 + sum(factor.size**2 for factor in panel.factors)
-    per_lane = 8 * kept * per_draw + 4 * ceil(kept / effect_stride(panel, panels, settings, draws)) * effects
-    per_level = settings.replicates * (per_lane + 8 * effects) + 8 * panel.counts.size
+    kept = draws // settings.thin
+    per_lane = 8 * kept * work.parameters + 4 * ceil(kept / effect_stride(work, panels, settings, draws)) * work.effects
+    per_level = settings.replicates * (per_lane + 8 * work.effects) + 8 * work.rows
     # Twice, since they are copied once on their way to the user's units.
-    needed, available = 2 * panels * len(settings.quantiles) * per_level, devices.host_memory()
+    needed, available = 2 * panels * len(work.quantiles) * per_level, devices.host_memory()
     if needed > 0.8 * available:
         raise InputError(
             f"The results would need about {_readable(needed)}, and this machine has {_readable(available)}. "
@@ -96,11 +92,6 @@ def check_results_fit(panel: Panel, panels: int, settings: Settings) -> None:
             f"{'max_draws' if settings.target_ess else 'draws'} or effect_draws), or fit fewer replicates, "
             "quantiles or data sets in one call."
         )
-
-
-def _lane_bytes(rows: int, terms: int, effects: int) -> int:
-    """Roughly, one chain's temporaries: some vectors of rows, and the products behind X'WX, S'WX and S'WS."""
-    return 8 * rows * (16 + terms + effects * (terms + effects))
 
 
 def _lane_mesh(count: int, lanes: tuple[int, int, int]) -> tuple[int, int, int]:

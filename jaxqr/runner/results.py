@@ -7,9 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Float32
 
-from jaxqr.runner.program import CallOutput, Totals, Trace
+from jaxqr.runner.chains import AnyState, CallOutput, JointTrace, Totals, Trace
 from jaxqr.runner.settings import Settings
-from jaxqr.sampler.state import State
 
 Draws = Float[np.ndarray, "datasets replicates quantiles draws ..."]
 
@@ -25,8 +24,8 @@ class Results:
     """The sweeps after warm-up that there is room for."""
     stride: int
     """The random effects are kept at every `stride`-th kept draw."""
-    state: State
-    trace: Trace
+    state: AnyState
+    trace: Trace | JointTrace
     effects: tuple[Float32[np.ndarray, "*lanes draws effects levels"], ...]
     totals: Totals
     """Summed over the replicates, whose axis is gone."""

@@ -14,19 +14,19 @@ from jaxqr.files import PathLike
 from jaxqr.panel import Panel
 from jaxqr.runner import devices
 from jaxqr.runner.batches import Batch, Batches
+from jaxqr.runner.chains import AnyModel, CallOutput, JointTrace
 from jaxqr.runner.checkpoint import Checkpoint, fingerprint
 from jaxqr.runner.plan import Plan, check_results_fit, effect_stride, make_plan
-from jaxqr.runner.program import CallOutput
 from jaxqr.runner.progress import progress_bar
 from jaxqr.runner.results import Results
 from jaxqr.runner.settings import Settings
-from jaxqr.sampler.state import Model
+from jaxqr.runner.workload import Workload
 
 
 def run(
     panels: Sequence[Panel],
     streams: Sequence[int],
-    model: Model,
+    model: AnyModel,
     settings: Settings,
     *,
     sections: int,
@@ -38,8 +38,9 @@ def run(
 
     Under `target_ess`, `shortfall` says by what factor the draws so far are too few.
     """
-    check_results_fit(panels[0], len(panels), settings)
-    plan = make_plan(panels[0], len(panels), settings, sections)
+    work = Workload.of(model, panels[0], settings)
+    check_results_fit(work, len(panels), settings)
+    plan = make_plan(work, len(panels), settings, sections)
     seeds = np.stack([np.random.SeedSequence([each, settings.seed]).generate_state(plan.lanes[1]) for each in streams])
     job = fingerprint(panels, seeds, model, settings) if checkpoint or jax.process_count() > 1 else ""
     saver = Checkpoint(checkpoint, job) if checkpoint else None
@@ -57,7 +58,7 @@ def run(
         draws = results.draws or _rounded(settings.draws, settings, plan)
         while True:
             if draws > results.draws:
-                results.make_room(draws, effect_stride(panels[0], len(panels), settings, draws), settings.thin)
+                results.make_room(draws, effect_stride(work, len(panels), settings, draws), settings.thin)
             bar.total = ceil((settings.warmup + draws) / plan.sweeps) * len(plan.batches())
             for batch, first, output in _calls(batches, results, settings, bar.total):
                 _check_finite(output, batch, first, settings)
@@ -103,10 +104,11 @@ def _calls(
 def _check_finite(output: CallOutput, batch: Batch, first: int, settings: Settings) -> None:
     for values in jax.tree.leaves((output.state, output.trace)):
         if not np.isfinite(values).all():
+            sweeps = first + output.trace[0].shape[3]
             level = settings.quantiles[batch[2].start + np.argwhere(~np.isfinite(values))[0, 2]]
-            precision = 'dtype="float64", ' if settings.dtype != "float64" else ""
+            chain = "A joint chain" if isinstance(output.trace, JointTrace) else f"A chain at quantile {level:g}"
             raise SamplingError(
-                f"A chain at quantile {level:g} drew a non-finite value within {first + output.trace.scale.shape[3]} "
-                f'sweeps. Try {precision}prior="normal" (it is proper, and standardises the columns), a less extreme '
-                "quantile, or fewer terms; and check that the offset is on the log scale."
+                f'{chain} drew a non-finite value within {sweeps} sweeps. Try prior="normal" (it is proper, and '
+                "standardises the columns), a less extreme quantile, or fewer terms; and check that the offset is on "
+                "the log scale."
             )

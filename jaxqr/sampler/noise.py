@@ -74,38 +74,36 @@ def draw_noise(
     level_key = random.fold_in(next(keys), (quantile.astype(jnp.float32) * 2**30).astype(jnp.uint32))
     moves = (sweeps, passes, len(panel.hierarchies), panel.terms)
     coefficients = compute_once(dist.Normal().sample(level_key, (prod(moves),))).reshape(moves)
-    scale, shrinkage, *covariances = _serve(next(keys), requests, (sweeps, passes), dtype)
+    scale, shrinkage, *covariances = serve(next(keys), requests, (sweeps, passes), dtype)
     # These two steps run once a sweep, so they use the first pass's share.
     scale, shrinkage = jax.tree.map(lambda each: each[:, 0], (scale, shrinkage))
-    effects = [_normals(next(keys), (sweeps, passes, f.size, f.levels)) for f in panel.factors]
+    effects = [long_normals(next(keys), (sweeps, passes, f.size, f.levels)) for f in panel.factors]
     return Noise(
-        latent=_uniforms(next(keys), rows),
-        mixing_square=_normals(next(keys), rows) ** 2,
-        mixing_choice=_uniforms(next(keys), rows),
+        latent=long_uniforms(next(keys), rows),
+        mixing_square=long_normals(next(keys), rows) ** 2,
+        mixing_choice=long_uniforms(next(keys), rows),
         scale=scale,
         shrinkage=shrinkage,
         passes=PassNoise(coefficients.astype(dtype), tuple(effects), tuple(covariances)),
     )
 
 
-def _uniforms(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float32[Array, "*shape"]:
+def long_uniforms(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float32[Array, "*shape"]:
     """For the long arrays: single precision, which NumPyro cannot be asked for, drawn flat so that it vectorises."""
     return compute_once(random.uniform(key, (prod(shape),), jnp.float32)).reshape(shape)
 
 
-def _normals(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float32[Array, "*shape"]:
+def long_normals(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float32[Array, "*shape"]:
     """By the inverse CDF, like `random.normal`, but in a loop of its own.
 
     If the two were fused, the quick loop that makes the uniforms would run at the pace of the inverse error function.
     """
     # The midpoints of the uniforms' grid, which are symmetric about zero and never reach -1 or 1.
-    centred = 2 * _uniforms(key, (prod(shape),)) - (1 - 2.0**-23)
+    centred = 2 * long_uniforms(key, (prod(shape),)) - (1 - 2.0**-23)
     return compute_once(2**0.5 * lax.erf_inv(centred)).reshape(shape)
 
 
-def _serve(
-    key: PRNGKeyArray, requests: list[NoiseRequest], shape: tuple[int, int], dtype: DTypeLike
-) -> list[StepNoise]:
+def serve(key: PRNGKeyArray, requests: list[NoiseRequest], shape: tuple[int, int], dtype: DTypeLike) -> list[StepNoise]:
     """Cut all requests from one draw of each distribution, since every separate draw adds to the compile time."""
     gamma_key, normal_key, uniform_key = random.split(key, 3)
     shapes = jnp.array([each for request in requests for each in request.gamma_shapes], dtype)

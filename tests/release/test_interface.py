@@ -18,6 +18,7 @@ LAYERS = [
     {"linalg"},
     {"panel"},
     {"sampler", "classical", "datasets", "simulate"},
+    {"joint"},
     {"core", "runner"},
     {"preparation"},
     {"posterior"},

@@ -5,6 +5,7 @@ from jaxqr import InputError, core
 from jaxqr.api.checking import make_settings
 from jaxqr.api.options import Options
 from jaxqr.runner import devices, plan
+from jaxqr.runner.workload import Workload
 
 
 def panel(rows, terms=3):
@@ -16,7 +17,10 @@ def panel(rows, terms=3):
 @pytest.mark.parametrize(("panels", "replicates", "levels"), [(1, 1, 1), (1, 7, 99), (13, 3, 5), (1, 2000, 3)])
 def test_batches_hold_every_lane_once_and_stay_small(panels, replicates, levels):
     settings = make_settings(Options(replicates=replicates, quantiles=np.linspace(0.01, 0.99, levels)))
-    made, seen = plan.make_plan(panel(300), panels, settings, 1), np.zeros((panels, replicates, levels))
+    made, seen = (
+        plan.make_plan(Workload.of(core.Model(), panel(300), settings), panels, settings, 1),
+        np.zeros((panels, replicates, levels)),
+    )
     for batch in made.batches():
         seen[batch] += 1
     assert (seen == 1).all()
@@ -33,7 +37,7 @@ def test_a_chain_too_large_for_the_device_is_refused_or_sharded(monkeypatch):
     monkeypatch.setattr(devices, "device_memory", lambda: 2**20)
     settings = make_settings(Options())
     with pytest.raises(InputError, match='shard="subjects"'):
-        plan.make_plan(panel(10_000), 1, settings, 1)
+        plan.make_plan(Workload.of(core.Model(), panel(10_000), settings), 1, settings, 1)
     monkeypatch.setattr(plan.jax, "device_count", lambda: 4)
     assert plan.count_sections(10_000, 3, settings) == 4
     assert plan.count_sections(100, 3, settings) == 1

@@ -10,18 +10,15 @@ import numpy as np
 import pandas as pd
 from scipy import fft, special
 
-from jaxqr.posterior.parameters import parameters
-from jaxqr.posterior.record import Posterior
-from jaxqr.sampler.smoothing import FixedJitter
+from jaxqr.posterior.parameters import Parameter
 
 
-def diagnostics(posterior: Posterior) -> pd.DataFrame:
+def diagnostics(quantiles: tuple[float, ...], found: list[Parameter], *, separate: bool = False) -> pd.DataFrame:
     """`quantile, kind, term, rhat, ess`."""
-    found, separate = parameters(posterior), isinstance(posterior.model.smoothing, FixedJitter)
     rhat, ess = np.stack([diagnose(each.draws, separate=separate) for each in found], axis=-1)
     return pd.DataFrame(
         {
-            "quantile": np.repeat(posterior.quantiles, len(found)),
+            "quantile": np.repeat(quantiles, len(found)),
             "kind": [each.kind for each in found] * len(rhat),
             "term": [each.term for each in found] * len(rhat),
             "rhat": rhat.ravel(),

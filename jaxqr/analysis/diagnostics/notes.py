@@ -10,9 +10,12 @@ from jaxqr.analysis.diagnostics.design_notes import is_of_single_rows, rows_by_l
 from jaxqr.analysis.diagnostics.inputs import input_notes
 from jaxqr.analysis.diagnostics.separation import separation_notes
 from jaxqr.analysis.diagnostics.wording import listed, marked_levels
+from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.analysis.inference.uncertainty import Uncertainty
 from jaxqr.analysis.prediction.linear import linear_mean
+from jaxqr.design import Design
 from jaxqr.posterior.record import Posterior
+from jaxqr.runner.settings import Settings
 from jaxqr.sampler.smoothing import Interval, Jitter
 
 HIGHEST_RHAT = 1.05
@@ -42,19 +45,24 @@ def notes(uncertainty: Uncertainty, diagnosed: pd.DataFrame) -> list[str]:
     ]
 
 
-def sampling_notes(posterior: Posterior, diagnosed: pd.DataFrame) -> Iterator[str]:
-    """On draws that cannot be trusted."""
+def convergence_notes(settings: Settings, diagnosed: pd.DataFrame) -> Iterator[str]:
+    """On chains that disagree or are too short."""
     worst, fewest = diagnosed.loc[diagnosed["rhat"].idxmax()], diagnosed.loc[diagnosed["ess"].idxmin()]
     figures = (
         f"R-hat reaches {worst['rhat']:.3f} ({worst['term']} at quantile {worst['quantile']:g}) and "
         f"ESS falls to {fewest['ess']:.0f} ({fewest['term']} at quantile {fewest['quantile']:g})"
     )
-    target = posterior.settings.target_ess
+    target = settings.target_ess
     if target and (fewest["ess"] < target or worst["rhat"] >= TARGET_RHAT):
-        cap = posterior.settings.max_draws
+        cap = settings.max_draws
         yield f"Sampling stopped at max_draws={cap}, short of target_ess={target:g}: {figures}."
     elif worst["rhat"] > HIGHEST_RHAT or fewest["ess"] < LOWEST_ESS:
         yield f"The chains have not converged: {figures}. Raise draws and warmup, or set target_ess."
+
+
+def sampling_notes(posterior: Posterior, diagnosed: pd.DataFrame) -> Iterator[str]:
+    """On draws that cannot be trusted."""
+    yield from convergence_notes(posterior.settings, diagnosed)
     if posterior.settings.dtype == "float32" and _cancellation(posterior) > 1e4:
         yield 'The subjects differ too much, beside their rows\' scatter, for single precision. Use dtype="float64".'
 
@@ -79,14 +87,20 @@ def _cancellation(posterior: Posterior) -> float:
     return max(ratios)
 
 
+def thin_terms(intervals: Intervals) -> str:
+    """The terms much of whose variance the clusters' scores cannot show, or nothing."""
+    if not (intervals.robust and len(intervals.clusters.thin)):
+        return ""
+    marked = np.diag(intervals.split(0)[1]) > np.diag(intervals.covariance(0)) / 4
+    return listed(list(compress(intervals.terms, marked)))
+
+
 def _thin_notes(uncertainty: Uncertainty) -> Iterator[str]:
-    if uncertainty.robust and len(uncertainty.sandwich.thin):
-        marked = np.diag(uncertainty.split(0)[1]) > np.diag(uncertainty.covariance(0)) / 4
-        if terms := list(compress(uncertainty.posterior.design.terms, marked)):
-            yield (
-                f"Very few clusters bear on {listed(terms)}, so their intervals lean on the posterior. "
-                f"{_posterior_width(uncertainty.posterior)}"
-            )
+    if terms := thin_terms(uncertainty):
+        yield (
+            f"Very few clusters bear on {terms}, so their intervals lean on the posterior. "
+            f"{_posterior_width(uncertainty.posterior)}"
+        )
 
 
 def _posterior_width(posterior: Posterior) -> str:
@@ -106,29 +120,34 @@ def _floored_levels(posterior: Posterior) -> str:
     return marked_levels(posterior.quantiles, loss > FLOOR_SHARE * posterior.scale.mean(axis=(1, 2)))
 
 
-def _count_notes(posterior: Posterior) -> Iterator[str]:
-    design, quantiles = posterior.design, posterior.quantiles
-    linear, level = linear_mean(posterior, design), np.array(quantiles)[:, None]
-
-    def share_at_most(count: int) -> np.ndarray:
-        return np.average(linear <= np.log(count + 1 - level), axis=1, weights=design.weights)
-
-    if where := marked_levels(quantiles, share_at_most(0) > 0.5):
+def zero_notes(design: Design, quantiles: tuple[float, ...], linear: np.ndarray) -> Iterator[str]:
+    """On levels at which most rows' quantile is zero. `linear` is eta, (quantiles, rows)."""
+    if where := marked_levels(quantiles, _share_at_most(0, design, quantiles, linear) > 0.5):
         yield (
             f"At {where} the count is zero for most rows, so the coefficients there describe the chance of a zero "
             "and not the size of a count. For that, ask a higher level."
         )
+
+
+def _share_at_most(count: int, design: Design, quantiles: tuple[float, ...], linear: np.ndarray) -> np.ndarray:
+    return np.average(linear <= np.log(count + 1 - np.array(quantiles)[:, None]), axis=1, weights=design.weights)
+
+
+def _count_notes(posterior: Posterior) -> Iterator[str]:
+    design, quantiles, linear = posterior.design, posterior.quantiles, linear_mean(posterior, posterior.design)
+    yield from zero_notes(design, quantiles, linear)
     if design.groupings and (where := _floored_levels(posterior)):
         yield (
             f"At {where} the floor log(zeta) that stands in for zero counts drives sigma, which shrinks the random "
-            'effects. smoothing="interval" has no floor, but it shifts the coefficients at low counts.'
+            'effects. joint=True has no floor. smoothing="interval" has no floor either, but it shifts the '
+            "coefficients at low counts."
         )
-    is_interval = isinstance(posterior.model.smoothing, Interval)
-    if is_interval and (where := marked_levels(quantiles, share_at_most(LOW_COUNT) > LOW_SHARE)):
+    is_low = _share_at_most(LOW_COUNT, design, quantiles, linear) > LOW_SHARE
+    if isinstance(posterior.model.smoothing, Interval) and (where := marked_levels(quantiles, is_low)):
         yield (
             f"At {where} many counts are low. There interval smoothing leans on the shape of the asymmetric Laplace, "
             "so its coefficients can lie many standard errors from those of the jittered quantile, and more rows do "
-            'not help. smoothing="jitter" has no such bias.'
+            "not help. joint=True has neither that bias nor the jitter's floor."
         )
 
 
@@ -137,16 +156,11 @@ def _short_panel_notes(posterior: Posterior) -> Iterator[str]:
     sizes = [np.median(rows_by_level(design, each)) for each in design.groupings if not is_of_single_rows(design, each)]
     tails = marked_levels(posterior.quantiles, (min(level, 1 - level) < TAIL + 1e-9 for level in posterior.quantiles))
     if tails and sizes and (rows := min(sizes)) < SHORT_PANEL:
-        slopes = (
-            f" So too, slopes at {tails} are pulled toward the median's wherever the spread depends on a covariate. "
-            'correction="jackknife" removes much of that bias from the slopes, at a cost in variance.'
-        )
+        slopes = f" And slopes at {tails} are pulled toward the median's wherever the spread depends on a covariate."
         yield (
             f"With about {rows:.0f} row{'s' * (round(rows) > 1)} a subject, the predicted {tails} "
             f"{'are' if ',' in tails else 'is'} pulled inward: more new counts will fall beyond than the level says, "
-            "however many subjects there are, and predict_interval does not allow for that."
-            + slopes
-            * (posterior.correction is None)
+            f"however many subjects there are.{slopes * (posterior.correction is None)} joint=True is free of this."
         )
     if posterior.correction:
         yield "The jackknife corrects the coefficients with robust intervals. Draws and predictions are uncorrected."

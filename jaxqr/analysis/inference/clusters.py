@@ -1,5 +1,7 @@
 """Which rows the robust intervals take to be independent of which."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -38,11 +40,45 @@ def subjects(design: Design, name: str | None = None) -> Units:
     return choices[name] if name else max(choices.values(), key=lambda each: len(each.levels))
 
 
-def unit_copies(design: Design, units: Units) -> np.ndarray:
-    """How many independent units each stands for: one, unless the units are rows that have frequencies."""
-    are_rows = not design.groupings and design.cluster is None
-    repeated = are_rows and are_frequencies(design.weights, design.recipe["weight_type"])
-    return design.weights if repeated else np.ones(len(units.levels))
+class Clusters:
+    """Independent units, and what any sandwich over them needs."""
+
+    def __init__(self, design: Design, basis: np.ndarray, units: Units) -> None:
+        self.design, self.basis, self.units = design, basis, units
+        # Each unit stands for one, unless the units are rows that have frequencies.
+        are_rows = not design.groupings and design.cluster is None
+        repeated = are_rows and are_frequencies(design.weights, design.recipe["weight_type"])
+        self.copies = design.weights if repeated else np.ones(len(units.levels))
+        self.count = int(np.ceil(self.copies).sum())
+        self.description = f"robust, clustered on {units.name} ({self.count:,} units)"
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """Standardised, so that the algebra is well conditioned."""
+        return self.design.fixed @ self.basis
+
+    @cached_property
+    def thin(self) -> np.ndarray:
+        return thin_directions(self.design, self.columns, self.units, self.copies)
+
+    def scatter(self, sums: np.ndarray) -> np.ndarray:
+        """Each unit's sums, (units, quantities), centred and scaled so that their cross-products are a covariance."""
+        copies = self.copies[:, None]
+        centred = (sums - copies * sums.sum(axis=0) / copies.sum()) / np.sqrt(copies)
+        return centred * np.sqrt(self.count / max(self.count - len(self.design.terms), 1))
+
+    def scatter_of_mean(self, by_row: np.ndarray) -> np.ndarray:
+        """The same for a weighted mean over the rows, given each row's part of it."""
+        weights = self.design.weights
+        deviations = np.bincount(self.units.codes, by_row - weights * by_row.sum() / weights.sum())
+        return self.scatter(deviations[:, None])[:, 0]
+
+    def unseen(self, covariance: np.ndarray) -> np.ndarray:
+        """The part of a model's own `covariance` of the standardised coefficients that the scores cannot show."""
+        directions, missed = self.thin[:, :-1], self.thin[:, -1]
+        information = np.einsum("dk,kd->d", directions, np.linalg.lstsq(covariance, directions.T)[0])
+        scaled = directions * np.sqrt(missed / information)[:, None]
+        return scaled.T @ scaled
 
 
 def membership(units: Units, values: np.ndarray) -> sparse.csr_array:

@@ -1,25 +1,29 @@
 """Subjects' effects, ratios and contrasts."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from jaxqr.analysis.inference.uncertainty import Uncertainty
-from jaxqr.checks import choice, is_number, probability
+from jaxqr.analysis.inference.intervals import Intervals
+from jaxqr.checks import choice, fitted_level, is_number, probability
+from jaxqr.design import Design
 from jaxqr.errors import InputError
-from jaxqr.posterior.record import Posterior
 
 
-def subject_effects(posterior: Posterior, level: float) -> pd.DataFrame:
-    """`quantile, factor, subject, term, mean, sd, lower, upper`."""
-    if not posterior.design.groupings:
+def effects_table(
+    design: Design,
+    quantiles: tuple[float, ...],
+    effect_draws: Sequence[np.ndarray],
+    effect_means: Sequence[np.ndarray],
+    level: float,
+) -> pd.DataFrame:
+    """`quantile, factor, subject, term, mean, sd, lower, upper`, from arrays shaped as a `Posterior`'s."""
+    if not design.groupings:
         raise InputError("The model has no random effects. Add a term such as (1 | subject) to the formula.")
     ends, tables = [(1 - probability("level", level)) / 2, (1 + level) / 2], []
-    for grouping, draws, means in zip(
-        posterior.design.groupings, posterior.effect_draws, posterior.effect_means, strict=True
-    ):
-        axes = [posterior.quantiles, [grouping.name], grouping.levels, grouping.terms]
+    for grouping, draws, means in zip(design.groupings, effect_draws, effect_means, strict=True):
+        axes = [quantiles, [grouping.name], grouping.levels, grouping.terms]
         index = pd.MultiIndex.from_product(axes, names=["quantile", "factor", "subject", "term"])
         lower, upper = np.quantile(draws, ends, axis=(1, 2))
         columns = {"mean": means, "sd": draws.std(axis=(1, 2), dtype=float), "lower": lower, "upper": upper}
@@ -35,24 +39,23 @@ def ratios(summary: pd.DataFrame) -> pd.DataFrame:
     return fixed[["quantile", "term"]].join(values)
 
 
-def contrast(uncertainty: Uncertainty, weights: Mapping[str, float], level: float) -> pd.DataFrame:
+def contrast(uncertainty: Intervals, weights: Mapping[str, float], level: float) -> pd.DataFrame:
     """`quantile, contrast, estimate, se, lower, upper, p_value`."""
-    quantiles, vector = uncertainty.posterior.quantiles, _vector(uncertainty.posterior, weights)
+    quantiles, vector = uncertainty.quantiles, _vector(uncertainty.terms, weights)
     variance = np.array([vector @ uncertainty.covariance(position) @ vector for position in range(len(quantiles))])
     inference = uncertainty.inference(uncertainty.estimates @ vector, variance, level)
     return pd.DataFrame({"quantile": quantiles, "contrast": _label(weights), **inference})
 
 
 def compare_quantiles(
-    uncertainty: Uncertainty, first: float, second: float, weights: Mapping[str, float] | None, level: float
+    uncertainty: Intervals, first: float, second: float, weights: Mapping[str, float] | None, level: float
 ) -> pd.DataFrame:
     """`term, estimate, se, lower, upper, p_value` of the effect at level `first` less that at `second`."""
-    posterior = uncertainty.posterior
-    one, other = posterior.position(first), posterior.position(second)
+    one, other = (fitted_level(each, uncertainty.quantiles) for each in (first, second))
     if one == other:
         raise InputError("Name two different quantiles to compare.")
-    terms = posterior.design.terms
-    vectors = np.eye(len(terms)) if weights is None else _vector(posterior, weights)[None]
+    terms = uncertainty.terms
+    vectors = np.eye(len(terms)) if weights is None else _vector(terms, weights)[None]
     (shared, own), (other_shared, other_own) = uncertainty.split(one), uncertainty.split(other)
     difference = shared - other_shared
     variance = np.diag(vectors @ (difference.T @ difference + own + other_own) @ vectors.T)
@@ -61,12 +64,12 @@ def compare_quantiles(
     return pd.DataFrame({"term": names, **uncertainty.inference(estimate, variance, level)})
 
 
-def _vector(posterior: Posterior, weights: Mapping[str, float]) -> np.ndarray:
+def _vector(terms: Sequence[str], weights: Mapping[str, float]) -> np.ndarray:
     if not isinstance(weights, Mapping) or not all(map(is_number, weights.values())) or not any(weights.values()):
         raise InputError(f'A contrast gives terms their weights, as in {{"a": 1, "b": -1}}, not {weights!r}.')
     for term in weights:
-        choice("A contrast's term", term, posterior.design.terms)
-    return np.array([weights.get(term, 0) for term in posterior.design.terms], float)
+        choice("A contrast's term", term, terms)
+    return np.array([weights.get(term, 0) for term in terms], float)
 
 
 def _label(weights: Mapping[str, float]) -> str:

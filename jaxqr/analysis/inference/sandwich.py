@@ -1,13 +1,12 @@
 """The subject-level sandwich V = C (G + P) C of the fixed effects. docs/intervals.md derives it."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
-from jaxqr.analysis.inference.clusters import membership, thin_directions, unit_copies
+from jaxqr.analysis.inference.clusters import Clusters, membership
 from jaxqr.design import Units
 from jaxqr.panel import lies_within
 from jaxqr.posterior.record import Posterior
@@ -33,21 +32,12 @@ def posterior_covariance(draws: np.ndarray, posterior: Posterior) -> np.ndarray:
     return centred.T @ centred / (len(centred) - 1)
 
 
-class Sandwich:
-    """Works on the standardised columns, where the algebra is well conditioned."""
+class Sandwich(Clusters):
+    """The paper's model's."""
 
     def __init__(self, posterior: Posterior, units: Units) -> None:
-        self.posterior, self.units, design = posterior, units, posterior.design
-        self.copies = unit_copies(design, units)
-        self.count = int(np.ceil(self.copies).sum())
-
-    @cached_property
-    def columns(self) -> np.ndarray:
-        return self.posterior.design.fixed @ self.posterior.basis.fixed
-
-    @cached_property
-    def thin(self) -> np.ndarray:
-        return thin_directions(self.posterior.design, self.columns, self.units, self.copies)
+        super().__init__(posterior.design, posterior.basis.fixed, units)
+        self.posterior = posterior
 
     def pieces(self, position: int) -> Pieces:
         """The sandwich of the level at `position`."""
@@ -58,17 +48,8 @@ class Sandwich:
         scores = membership(self.units, posterior.scores[position]) @ columns
         prior = posterior.model.prior.average_curvature(draws, posterior.penalty[position], posterior.design.constant)
         sources = np.vstack([self.scatter(scores), np.diag(np.sqrt(prior)), other_factors])
-
-        directions, missed = self.thin[:, :-1], self.thin[:, -1]
-        information = np.einsum("dk,kd->d", directions, np.linalg.lstsq(covariance, directions.T)[0])
-        unseen = directions * np.sqrt(missed / information)[:, None] @ to_user
-        return Pieces(scores @ covariance @ to_user, sources @ covariance @ to_user, unseen.T @ unseen)
-
-    def scatter(self, sums: np.ndarray) -> np.ndarray:
-        """Each unit's sums, (units, quantities), centred and scaled so that their cross-products are a covariance."""
-        copies = self.copies[:, None]
-        centred = (sums - copies * sums.sum(axis=0) / copies.sum()) / np.sqrt(copies)
-        return centred * np.sqrt(self.count / max(self.count - len(self.posterior.design.terms), 1))
+        unseen = to_user.T @ self.unseen(covariance) @ to_user
+        return Pieces(scores @ covariance @ to_user, sources @ covariance @ to_user, unseen)
 
     def _net_of_other_factors(self, position: int) -> tuple[np.ndarray, np.ndarray]:
         """For factors that span several units: the columns less what those absorb, and their own loadings.

@@ -1,6 +1,6 @@
 """Marginal effects on the count scale: how a covariate moves the quantile p + exp(eta), averaged over the rows."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import product
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxqr.analysis.inference.clusters import membership
+from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.analysis.inference.uncertainty import Uncertainty
 from jaxqr.analysis.prediction.covariates import bracket, compared_values, is_continuous, settable
 from jaxqr.analysis.prediction.linear import linear_mean
@@ -19,13 +20,19 @@ from jaxqr.panel import lies_within
 RESULT_COLUMNS = ("quantile", "variable", "comparison", "estimate", "se", "lower", "upper", "p_value")
 Comparison = tuple[str, Rows, Rows, Any]
 """A label, the rows before and after, and the size of the change."""
+Average = Callable[[Rows, Rows, Any], Iterator[tuple[float, float, float]]]
+"""A model's average effect of a comparison: each level, the estimate and its variance."""
 
 
 def marginal_effects(
-    uncertainty: Uncertainty, variables: str | Sequence[str] | None, at: Mapping[str, Any] | None, level: float
+    intervals: Intervals,
+    average: Average,
+    variables: str | Sequence[str] | None,
+    at: Mapping[str, Any] | None,
+    level: float,
 ) -> pd.DataFrame:
     """One row for each quantile level, variable, comparison and combination of the values in `at`."""
-    design = uncertainty.posterior.design
+    design = intervals.clusters.design
     names = design.covariates if variables is None else [variables] if isinstance(variables, str) else list(variables)
     at = {} if at is None else at
     if not names:
@@ -39,8 +46,8 @@ def marginal_effects(
         frame, shown = design.frame.assign(**setting), {_heading(name): each for name, each in setting.items()}
         for name in names:
             for label, *change in _comparisons(design, frame, choice("variable", name, design.covariates)):
-                for quantile, estimate, variance in _average(uncertainty, *change):
-                    inference = uncertainty.inference(estimate, variance, level)
+                for quantile, estimate, variance in average(*change):
+                    inference = intervals.inference(estimate, variance, level)
                     records.append({"quantile": quantile, "variable": name, "comparison": label, **shown, **inference})
     return pd.DataFrame(records).sort_values("quantile", kind="stable", ignore_index=True)
 
@@ -67,7 +74,7 @@ def _comparisons(design: Design, frame: pd.DataFrame, name: str) -> Iterator[Com
         yield f"{value} vs {first}", reference, build_rows(design, frame.assign(**{name: value})), 1.0
 
 
-def _average(uncertainty: Uncertainty, before: Rows, after: Rows, change: Any) -> Iterator[tuple[float, float, float]]:
+def average(uncertainty: Uncertainty, before: Rows, after: Rows, change: Any) -> Iterator[tuple[float, float, float]]:
     """Each level with its average effect, and that effect's variance by the delta method."""
     posterior, weights = uncertainty.posterior, uncertainty.posterior.design.weights
     share = weights / weights.sum() / change
@@ -89,7 +96,7 @@ def _variance(
 
     `gradient` is the sum's in beta, and `slopes` are its gradients in each factor's effects, (levels, effects).
     """
-    posterior, sandwich, design = uncertainty.posterior, uncertainty.sandwich, uncertainty.posterior.design
+    posterior = uncertainty.posterior
     parts = [np.tensordot(draws[position], each, 2) for draws, each in zip(posterior.effect_draws, slopes, strict=True)]
     effect_part = np.sum(parts, axis=0).reshape(1, -1) if parts else None
     if uncertainty.robust:
@@ -97,13 +104,19 @@ def _variance(
         (total,), _ = uncertainty.through_effects(position, gradient, effect_part)
         loadings, unseen = uncertainty.split(position)
         sources = loadings @ total
-        deviations = np.bincount(sandwich.units.codes, by_row - design.weights * by_row.sum() / design.weights.sum())
-        sources[: len(deviations)] += sandwich.scatter(deviations[:, None])[:, 0]
+        sources[: len(uncertainty.clusters.units.levels)] += uncertainty.clusters.scatter_of_mean(by_row)
         variance = sources @ sources + total @ unseen @ total
     else:
         (variance,) = uncertainty.variance(position, gradient, effect_part)
-    for factor, (grouping, each) in enumerate(zip(design.groupings, slopes, strict=True)):
-        # Where no clusters show how a factor's levels vary, its fitted covariance does.
-        if not (uncertainty.robust and lies_within(grouping.codes, sandwich.units.codes)):
-            variance += np.sum(each @ posterior.covariances(factor)[position].mean(axis=(0, 1)) * each)
-    return variance
+    covariances = [posterior.covariances(factor)[position].mean(axis=(0, 1)) for factor in range(len(slopes))]
+    return variance + sampling_of_levels(uncertainty, slopes, covariances)
+
+
+def sampling_of_levels(intervals: Intervals, slopes: Sequence[np.ndarray], covariances: Sequence[np.ndarray]) -> float:
+    """Where no clusters show how a factor's levels vary, its fitted covariance does."""
+    design, units = intervals.clusters.design, intervals.clusters.units
+    return sum(
+        np.sum(each @ covariance * each)
+        for grouping, each, covariance in zip(design.groupings, slopes, covariances, strict=True)
+        if not (intervals.robust and lies_within(grouping.codes, units.codes))
+    )

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.analysis.inference.uncertainty import Uncertainty
 from jaxqr.analysis.prediction.linear import blocks, effect_draws, linear_mean
 from jaxqr.analysis.prediction.population import population_shift
@@ -19,8 +20,12 @@ LARGEST_LINEAR = 43.0  # exp of it still fits a 64-bit integer.
 def predict(posterior: Posterior, rows: Rows, scale: str, unseen: str) -> pd.DataFrame:
     """One column for each level."""
     linear = linear_mean(posterior, rows) + _unseen_shift(posterior, rows, unseen)[0]
-    columns = pd.Index(posterior.quantiles, name="quantile")
-    return pd.DataFrame(on_scale(linear, posterior.quantiles, scale, rows.index).T, rows.index, columns)
+    return quantile_table(linear, posterior.quantiles, scale, rows.index)
+
+
+def quantile_table(linear: np.ndarray, quantiles: tuple[float, ...], scale: str, index: pd.Index) -> pd.DataFrame:
+    """From eta, (quantiles, rows)."""
+    return pd.DataFrame(on_scale(linear, quantiles, scale, index).T, index, pd.Index(quantiles, name="quantile"))
 
 
 def predict_interval(uncertainty: Uncertainty, rows: Rows, scale: str, unseen: str, level: float) -> pd.DataFrame:
@@ -34,17 +39,22 @@ def predict_interval(uncertainty: Uncertainty, rows: Rows, scale: str, unseen: s
             part = None if part is None else part.reshape(-1, part.shape[-1]).T
             variance[position, block] += uncertainty.variance(position, rows.fixed[block], part)
     linear = linear_mean(posterior, rows) + shift
-    values = dict(
-        zip(("estimate", "lower", "upper"), (linear, *uncertainty.bounds(linear, variance, level)), strict=True)
-    )
+    return interval_table(uncertainty, rows, (linear, *uncertainty.bounds(linear, variance, level)), scale, level)
+
+
+def interval_table(
+    intervals: Intervals, rows: Rows, linear: tuple[np.ndarray, ...], scale: str, level: float
+) -> pd.DataFrame:
+    """From the estimates of eta and their intervals' ends, each (quantiles, rows)."""
+    quantiles, values = intervals.quantiles, zip(("estimate", "lower", "upper"), linear, strict=True)
     table = pd.DataFrame(
         {
-            "row": rows.index.to_flat_index().repeat(len(linear)),
-            "quantile": np.tile(posterior.quantiles, len(rows.index)),
-            **{name: on_scale(each, posterior.quantiles, scale, rows.index).T.ravel() for name, each in values.items()},
+            "row": rows.index.to_flat_index().repeat(len(quantiles)),
+            "quantile": np.tile(quantiles, len(rows.index)),
+            **{name: on_scale(each, quantiles, scale, rows.index).T.ravel() for name, each in values},
         }
     )
-    table.attrs = {"interval": uncertainty.description, "level": level}
+    table.attrs = {"interval": intervals.description, "level": level}
     return table
 
 

@@ -1,0 +1,49 @@
+"""Intervals and tests for what is linear in the fixed effects, whichever model gave their covariance."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from jaxqr.analysis.inference.clusters import Clusters
+from jaxqr.checks import probability
+
+
+class Intervals:
+    """A model supplies `estimates`, `split` and `description`."""
+
+    description: str
+    """Which interval this is, in words."""
+    estimates: np.ndarray
+    """(quantiles, terms)."""
+
+    def __init__(self, quantiles: tuple[float, ...], clusters: Clusters, *, robust: bool) -> None:
+        self.quantiles, self.terms, self.clusters, self.robust = quantiles, clusters.design.terms, clusters, robust
+        self.degrees = clusters.count - len(self.terms) if robust else 1e9
+        self._covariances: dict[int, np.ndarray] = {}
+
+    def split(self, position: int) -> tuple[np.ndarray, np.ndarray]:
+        """A level's error as F, with a row for each source that all levels share, and a covariance of its own.
+
+        F'F between two levels is their covariance. If the intervals are robust, the first rows are the clusters'.
+        """
+        raise NotImplementedError
+
+    def covariance(self, position: int) -> np.ndarray:
+        """Of one level's fixed effects."""
+        if position not in self._covariances:
+            shared, own = self.split(position)
+            self._covariances[position] = shared.T @ shared + own
+        return self._covariances[position]
+
+    def bounds(self, estimate: Any, variance: Any, level: float) -> tuple[Any, Any]:
+        """The t interval."""
+        reach = special.stdtrit(self.degrees, (1 + probability("level", level)) / 2) * np.sqrt(variance)
+        return estimate - reach, estimate + reach
+
+    def inference(self, estimate: Any, variance: Any, level: float) -> dict[str, Any]:
+        """The columns `estimate, se, lower, upper, p_value`, for the test that the quantity is zero."""
+        error, (lower, upper) = np.sqrt(variance), self.bounds(estimate, variance, level)
+        ratio = np.abs(estimate) / np.maximum(error, 1e-300)
+        p_value = 2 * special.stdtr(self.degrees, -ratio)
+        return {"estimate": estimate, "se": error, "lower": lower, "upper": upper, "p_value": p_value}

@@ -1,0 +1,1 @@
+"""The analysis of a joint fit. docs/joint.md derives it."""

@@ -1,0 +1,116 @@
+"""Rows as mixtures over the effects: a known level's by its draws, and an unknown one's by their distribution."""
+
+from collections.abc import Callable, Iterator
+from functools import cache, cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import special
+
+from jaxqr.analysis.prediction.quantiles import UNSEEN
+from jaxqr.checks import choice
+from jaxqr.design import Rows
+from jaxqr.joint.distribution import Shape, smooth
+from jaxqr.joint.grid import SHARES, SIZE
+from jaxqr.joint.mixture import Mixture
+from jaxqr.posterior.joint_record import JointPosterior
+
+DRAWS = 233
+"""A Fibonacci number, so that `lattice` covers the plane evenly."""
+BLOCKS = (32, 512)
+"""Rows are padded to one of these lengths, so that few shapes compile."""
+
+
+def lattice(count: int) -> np.ndarray:
+    """(2, count): standard normal pairs that are spread far more evenly than random ones."""
+    steps = np.arange(count)
+    order = np.argsort(np.argsort(steps * (5**0.5 - 1) / 2 % 1))
+    normals = special.ndtri((np.stack([steps, order]) + 0.5) / count)
+    return normals / (normals[0].std() or 1)
+
+
+class Mixer:
+    """One fit's distributions, at its estimated curves."""
+
+    def __init__(self, posterior: JointPosterior, draws: int = DRAWS) -> None:
+        self.posterior = posterior
+        curves, _, self.effects = posterior.kept(draws if posterior.roots else 1)
+        self.count = len(curves)
+        # A draw's effects go with its own location, of which they are in part the mirror image.
+        self.locations = SHARES @ (curves - posterior.mean_curves)[:, :SIZE, :-1]
+
+    @cached_property
+    def shape(self) -> Shape:
+        posterior, design = self.posterior, self.posterior.design
+        centre = np.average(design.fixed, axis=0, weights=design.weights * (design.counts > 0) + 1e-300)
+        return call(
+            smooth, posterior.mean_curves[:SIZE], np.append(centre @ posterior.basis.fixed, 0), design.weights.sum()
+        )
+
+    def known_parts(self, rows: Rows, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Draws of a and of b, (draws, rows), from the levels that the fit saw."""
+        posterior, shifts = self.posterior, np.zeros((self.count, len(block)))
+        if not rows.groupings:
+            return shifts, shifts
+        for grouping, transform, draws in zip(rows.groupings, posterior.basis.random, self.effects, strict=False):
+            codes = grouping.codes[block]
+            shifts += np.einsum(
+                "den,ne->dn", draws[..., codes], grouping.columns[block] @ transform * (codes >= 0)[:, None]
+            )
+        shifts += self.locations @ (rows.fixed[block] @ posterior.basis.fixed * is_known(rows)[block, None]).T
+        codes = rows.groupings[posterior.subject_factor].codes[block]
+        return shifts, self.effects[-1][:, 0, codes] * (codes >= 0)
+
+    def unknown_columns(self, rows: Rows, block: np.ndarray) -> list[np.ndarray]:
+        """For each entry of the roots, the rows' columns (rows, effects), zero where the level is known."""
+        pairs = zip(rows.groupings, self.posterior.basis.random, strict=True)
+        columns = [each.columns[block] @ transform * (each.codes[block, None] < 0) for each, transform in pairs]
+        return columns and [*columns, 1.0 * (rows.groupings[self.posterior.subject_factor].codes[block, None] < 0)]
+
+    def unknown_sds(self, rows: Rows, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of the parts of a and of b that come from levels which the fit never saw."""
+        pairs = zip(self.unknown_columns(rows, block), self.posterior.mean_roots, strict=True)
+        *variances, last = [np.sum((columns @ root) ** 2, axis=1) for columns, root in pairs] or [np.zeros(len(block))]
+        return np.sqrt(sum(variances, 0 * last)), np.sqrt(last)
+
+    def mixture(self, rows: Rows, block: np.ndarray, unseen: str) -> Mixture:
+        shifts, log_spreads = self.known_parts(rows, block)
+        if choice("unseen", unseen, UNSEEN) == "population":
+            first, second = (
+                np.outer(*pair) for pair in zip(lattice(self.count), self.unknown_sds(rows, block), strict=True)
+            )
+            shifts, log_spreads = shifts + first, log_spreads + second
+        return self.at(rows, block, shifts, log_spreads)
+
+    def at(self, rows: Rows, block: np.ndarray, shifts: Any, log_spreads: Any) -> Mixture:
+        """The mixture over the given values of a and b."""
+        (curves, least_gaps), ones = self.shape, np.ones(len(block))
+        linear = rows.offset[block] + curves[:, :-1] @ (rows.fixed[block] @ self.posterior.basis.fixed).T
+        parts: Any = np.outer(curves[:, -1], ones), np.outer(least_gaps, ones)
+        return Mixture(linear, *parts, shifts, log_spreads)
+
+
+def is_known(rows: Rows) -> np.ndarray:
+    """Which rows belong to some level that the fit saw."""
+    return np.any([each.codes >= 0 for each in rows.groupings] or [np.zeros(len(rows.offset), bool)], axis=0)
+
+
+def is_unknown(rows: Rows) -> np.ndarray:
+    """Which rows belong to some level that it did not."""
+    return np.any([each.codes < 0 for each in rows.groupings] or [np.zeros(len(rows.offset), bool)], axis=0)
+
+
+def padded_blocks(chosen: np.ndarray, sizes: tuple[int, int] = BLOCKS) -> Iterator[np.ndarray]:
+    """The chosen positions in blocks. The last repeats some, so write each block's results by its positions."""
+    size = sizes[len(chosen) > sizes[0]]
+    return (np.resize(chosen[first : first + size], size) for first in range(0, len(chosen), size))
+
+
+def call(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A JAX function, compiled, in double precision and back in NumPy."""
+    with jax.enable_x64(True):
+        return jax.device_get(_compiled(function)(*arguments))
+
+
+_compiled = cache(jax.jit)

@@ -1,0 +1,52 @@
+"""Plain-language notes on anything doubtful in a joint fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from jaxqr.analysis.diagnostics.design_notes import single_row_notes, table_notes
+from jaxqr.analysis.diagnostics.inputs import input_notes
+from jaxqr.analysis.diagnostics.notes import convergence_notes, thin_terms, zero_notes
+from jaxqr.analysis.diagnostics.separation import separation_notes
+from jaxqr.analysis.diagnostics.wording import marked_levels
+from jaxqr.analysis.joint.sandwich import JointIntervals
+
+FEWEST_BEYOND = 10
+"""Rows expected beyond a level, under which its intervals cover too little."""
+
+
+def notes(intervals: JointIntervals, diagnosed: pd.DataFrame) -> list[str]:
+    """The most pressing first."""
+    posterior, design = intervals.posterior, intervals.posterior.design
+    typical = design.offset + intervals.estimates @ design.fixed.T
+    return [
+        *input_notes(design),
+        *convergence_notes(posterior.settings, diagnosed),
+        *single_row_notes(design),
+        *separation_notes(design),
+        *fallback_notes(intervals),
+        *_few_notes(intervals),
+        *zero_notes(design, posterior.quantiles, typical),
+        *table_notes(design),
+    ]
+
+
+def fallback_notes(intervals: JointIntervals) -> Iterator[str]:
+    """On robust intervals that could not be given."""
+    if not intervals.robust:
+        yield (
+            f"There are too few clusters ({intervals.clusters.count} of {intervals.clusters.units.name}) for robust "
+            "intervals, so these come from the chain's spread. That is no posterior, and they may be too narrow."
+        )
+
+
+def _few_notes(intervals: JointIntervals) -> Iterator[str]:
+    if terms := thin_terms(intervals):
+        yield f"Very few clusters bear on {terms}, so their intervals lean on the chain's spread, and may be too narrow."
+    rows, levels = intervals.posterior.design.weights.sum(), np.array(intervals.quantiles)
+    if where := marked_levels(intervals.quantiles, rows * np.minimum(levels, 1 - levels) < FEWEST_BEYOND - 1e-9):
+        yield (
+            f"Fewer than {FEWEST_BEYOND} rows are expected beyond {where}. Coefficients there rest on those few rows, "
+            "and their intervals may be too narrow."
+        )

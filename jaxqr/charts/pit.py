@@ -1,0 +1,33 @@
+"""The probability integral transform: where in its predicted distribution each count lies."""
+
+import numpy as np
+
+from jaxqr.analysis.view import FitView
+from jaxqr.charts.canvas import BLUE, GREY, Sheet, name_panel
+from jaxqr.errors import InputError
+
+
+def draw_pit(view: FitView) -> Sheet:
+    """Counts tie, so each is spread evenly from P(Y < y) to P(Y <= y) (Czado, Gneiting and Held 2009)."""
+    if (ends := view.probability_integrals) is None:
+        raise InputError("Only a joint fit has a whole distribution to transform the counts by. Fit with joint=True.")
+    (lower, upper), weights = ends, view.design.weights
+    bins = 10 if len(weights) < 2000 else 20
+    edges = np.linspace(0, 1, bins + 1)
+    shares = [
+        np.average(np.clip((edge - lower) / (upper - lower + 1e-15), 0, 1), weights=weights) for edge in edges[1:-1]
+    ]
+    given = ", given its subject's other rows" * bool(view.design.groupings)
+    sheet = Sheet(
+        1, f"Where each count lies in its predicted distribution{given}. The band is two standard errors.", 3.2
+    )
+    (panel,) = sheet.panels
+    panel.bar(
+        edges[:-1], np.diff([0, *shares, 1]) * bins, 1 / bins, align="edge", color=BLUE, alpha=0.6, edgecolor="white"
+    )
+    error = np.sqrt((bins - 1) / len(weights))
+    panel.axhspan(1 - 2 * error, 1 + 2 * error, color=GREY, alpha=0.2, linewidth=0)
+    panel.axhline(1, color=GREY, linewidth=0.8, linestyle="--")
+    panel.set(xlim=(0, 1), ylim=(0, None))
+    name_panel(panel, x="Predicted probability of a lower count", y="Density")
+    return sheet

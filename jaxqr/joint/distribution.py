@@ -1,0 +1,95 @@
+"""The distribution of a count that the grid's curves imply.
+
+At level p the model says that F(v) = p where log(v - p) = eta(p). So take the residuals r = log(v - p) - eta(p), which
+fall along the grid; F(v) is the level at which they cross zero. Between the grid's levels logit F is a monotone cubic
+in r, which keeps the density continuous, and beyond them it is linear. Then P(Y = y) = F(y + 1) - F(y), with F(0) = 0.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxqr.joint.grid import GRID, LOGITS, MIDDLE, QUADRATIC, SIZE, GridCurves
+from jaxqr.panel.axes import Scalar
+
+Rows = Float[Array, "*rows"]
+ByLevel = Float[Array, "grid *rows"]
+
+STEPS = np.diff(LOGITS).tolist()
+HALF_SMOOTHED_ROWS = 500
+"""With so many rows, the slopes lie halfway between their own values and the quadratic."""
+NARROWEST = 0.3
+"""The gap between two levels is never less than this share of a central row's."""
+FAR_BELOW = 60.0
+"""A logit so far under another stands for minus infinity, and keeps the derivatives finite."""
+
+
+class Shape(NamedTuple):
+    """The grid's curves as the distribution uses them."""
+
+    curves: GridCurves
+    least_gaps: Float[Array, " grid-1"]
+
+
+def smooth(curves: GridCurves, centre: Float[Array, " terms+1"], rows: Scalar) -> Shape:
+    """Pull the slopes and loadings toward a quadratic in logit(p), the more so the fewer the rows.
+
+    The outer levels rest on few rows, and their noise would make the curves cross. The intercepts take up the change,
+    so that the row `centre` keeps its quantiles.
+    """
+    change = (QUADRATIC.astype(curves.dtype) @ curves - curves) * HALF_SMOOTHED_ROWS / (HALF_SMOOTHED_ROWS + rows)
+    gaps = jnp.diff(curves @ centre)
+    least = NARROWEST * jnp.maximum(gaps, 0.01 * jnp.maximum(jnp.sum(gaps), 1e-4))
+    return Shape((curves + change).at[:, 0].add(-change @ centre), least)
+
+
+def stretch(linear: Rows, median: Rows, factor: Rows) -> Rows:
+    """eta for a subject whose quantiles lie `factor` = exp(b) times as far from its median as is typical."""
+    return median + factor * (linear - median)
+
+
+def make_knots(linear: Sequence[Rows], least_gaps: Float[Array, " grid-1"], factor: Rows) -> list[Rows]:
+    """eta at each level of the grid: pushed outward from the median where levels come close or cross, and stretched."""
+    knots = [linear[MIDDLE]]
+    for low in (*range(MIDDLE, SIZE - 1), *reversed(range(MIDDLE))):
+        gap = factor * jnp.maximum(linear[low + 1] - linear[low], least_gaps[low])
+        knots = [*knots, knots[-1] + gap] if low >= MIDDLE else [knots[0] - gap, *knots]
+    return knots
+
+
+def log_values(values: Rows) -> ByLevel:
+    """log(v - p) at each level, for values v of one or more."""
+    return jnp.log(values - GRID.astype(values.dtype).reshape(-1, *[1] * values.ndim))
+
+
+def logit_cdf(knots: list[Rows], logs: ByLevel) -> Rows:
+    """logit F(v), from `make_knots` and `log_values`."""
+    residuals = [each - knot for each, knot in zip(logs, knots, strict=True)]
+    # How far the residual falls for each unit of logit(p), segment by segment.
+    spreads = [(residuals[at] - residuals[at + 1]) * (1 / step) for at, step in enumerate(STEPS)]
+    padded = [spreads[0], *spreads, spreads[-1]]
+    segments = [(residuals[at], *padded[at : at + 3], float(LOGITS[at]), STEPS[at]) for at in range(SIZE - 1)]
+    chosen = segments[0]
+    for segment in segments[1:]:
+        chosen = tuple(jnp.where(segment[0] > 0, new, old) for new, old in zip(segment, chosen, strict=True))
+    residual, before, own, after, logit, step = chosen
+
+    # Hermite's cubic. At a knot its slope is the harmonic mean of the two segments', which keeps it monotone.
+    position = residual / (own * step)
+    inner = jnp.clip(position, 0, 1)
+    bend = (own - before) / (own + before) * (1 - inner) - (own - after) / (own + after) * inner
+    within = logit + step * (position + inner * (1 - inner) * bend)
+    # Under the grid the slope must not depend on v, or F could fall as v rises.
+    return jnp.where(residual < 0, logit + step * residual / (knots[1] - knots[0]), within)
+
+
+def log_probability(knots: list[Rows], lower: ByLevel, upper: ByLevel, is_zero: Rows) -> Rows:
+    """log P(Y = y), given `log_values` of y and of y + 1. Where y is zero, `lower` may be anything finite."""
+    high = logit_cdf(knots, upper)
+    low = jnp.where(is_zero, jnp.minimum(high, 0) - FAR_BELOW, logit_cdf(knots, lower))
+    # expit(high) - expit(low) = expit(high) expit(-low) (1 - exp(low - high)), which loses nothing in either tail.
+    near = -jnp.expm1(jnp.minimum(low - high, -1e-30)) / ((1 + jnp.exp(-jnp.abs(high))) * (1 + jnp.exp(-jnp.abs(low))))
+    return jnp.minimum(high, 0) + jnp.minimum(-low, 0) + jnp.log(near)

@@ -1,0 +1,51 @@
+"""Where a joint chain starts."""
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import random
+from jaxtyping import PRNGKeyArray
+
+from jaxqr.joint.rows import carriers
+from jaxqr.joint.state import JointModel, JointState, StepSizes, Tuning
+from jaxqr.joint.steps.shared import count_moves
+from jaxqr.linalg.gaussian import gaussian_step
+from jaxqr.panel import Panel
+from jaxqr.panel.elimination import fixed_system
+from jaxqr.panel.gaussian_rows import GaussianRows
+from jaxqr.sampler.noise import long_normals
+
+FIRST_SPREAD_SD = 0.2
+
+
+def initial_state(key: PRNGKeyArray, model: JointModel, panel: Panel) -> JointState:
+    """Parallel curves around least squares on log(y + 1/2), with shrunken mean residuals as effects, all scattered."""
+    dtype, terms, weights, total = panel.dtype, panel.terms, panel.weights, jnp.sum(panel.weights)
+    key, spread_key = random.split(key)
+    normals = dist.Normal().sample(key, (terms + 1,)).astype(dtype)
+    response = jnp.log(panel.counts + 0.5)
+    gram, moments = fixed_system(GaussianRows(weights, weights * (response - panel.offset)), panel, [])
+    gram += jnp.diag(jnp.diag(gram) * 100 * jnp.finfo(dtype).eps + 1e-6)
+    coefficients = gaussian_step(gram, moments, jnp.zeros(terms, dtype), 0.0)
+
+    effects = [jnp.zeros((each.size, each.levels), dtype) for each in panel.factors]
+    for position, factor in enumerate(panel.factors):
+        residual = weights * (response - panel.predict(coefficients, tuple(effects)))
+        sizes = jnp.einsum("aan->an", factor.total(weights, factor.columns))
+        effects[position] = factor.total(residual) / (factor.size * sizes + 1)
+    residual = response - panel.predict(coefficients, tuple(effects))
+    # The jitter's own spread is the least that there can be.
+    spread = jnp.sum(weights * (0.7 * jnp.abs(residual) + 0.2 / (panel.counts + 1))) / total * jnp.exp(normals[-1] / 4)
+    roots = tuple(jnp.diag(jnp.sqrt(jnp.mean(each**2, axis=1)) + spread / 10) for each in effects)
+    if effects:
+        roots += (jnp.full((1, 1), FIRST_SPREAD_SD, dtype),)
+        effects.append(FIRST_SPREAD_SD * long_normals(spread_key, (1, carriers(panel)[-1].levels)).astype(dtype))
+
+    coefficients += spread * gaussian_step(gram / total, jnp.zeros(terms, dtype), normals[:-1] / (2 * terms**0.5), 0.0)
+    levels = model.levels(dtype)
+    curves = (
+        jnp.tile(jnp.append(coefficients, 1), (len(levels), 1)).at[:, 0].add(spread * jnp.log(levels / (1 - levels)))
+    )
+    blank = [jnp.zeros(shape, dtype) for shape in ((len(levels), terms + 1, terms + 1), (terms, terms))]
+    shared = jnp.full(count_moves(panel), jnp.log(2 * spread / jnp.sqrt(total)))
+    sizes = StepSizes(tuple(jnp.full_like(each, jnp.log(2.0)) for each in effects), shared)
+    return JointState(curves, tuple(effects), roots, Tuning(jnp.zeros((), dtype), spread, *blank, roots), sizes)

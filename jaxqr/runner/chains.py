@@ -1,0 +1,118 @@
+"""One chain of either model, as the runner sees it: how it starts, and what a call of it returns."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Float32, Int, PRNGKeyArray, UInt32
+
+from jaxqr.joint.chain import joint_chunk_length, joint_start, run_chunks
+from jaxqr.joint.state import JointModel, JointState
+from jaxqr.panel import Panel
+from jaxqr.panel.axes import AnyArray, Scalar
+from jaxqr.sampler.chain import chunk_length, make_kernel, start
+from jaxqr.sampler.state import Model, State
+
+AnyModel = Model | JointModel
+AnyState = State | JointState
+
+
+class Trace(NamedTuple):
+    """The parameters of which every draw is kept."""
+
+    coefficients: Float[AnyArray, "*lanes draws terms"]
+    scale: Float[AnyArray, "*lanes draws"]
+    roots: tuple[Float[AnyArray, "*lanes draws effects effects"], ...]
+    penalty: Float[AnyArray, "*lanes draws"]
+
+
+class JointTrace(NamedTuple):
+    """The same for the joint model."""
+
+    curves: Float[AnyArray, "*lanes draws quantiles terms+1"]
+    roots: tuple[Float[AnyArray, "*lanes draws effects effects"], ...]
+    spread: Float[AnyArray, "*lanes draws"]
+
+
+class Totals(NamedTuple):
+    """Sums over sweeps of the quantities that are too many to keep."""
+
+    scores: Float[AnyArray, "*lanes depth tiles"] | None
+    effects: tuple[Float[AnyArray, "*lanes effects levels"], ...]
+
+
+class CallOutput(NamedTuple):
+    """What one call returns. It has a draw for every sweep; the host drops the warm-up and thins."""
+
+    state: AnyState
+    """After the last sweep."""
+    trace: Trace | JointTrace
+    effects: tuple[Float32[AnyArray, "*lanes draws effects levels"], ...]
+    totals: Totals
+
+
+Carry = tuple[State, Totals]
+Draws = tuple[Trace, tuple[Float32[Array, "*draws effects levels"], ...]]
+
+
+def start_chain(model: AnyModel, key: PRNGKeyArray, panel: Panel, quantile: Scalar) -> AnyState:
+    """A joint chain holds all levels, and so ignores its lane's `quantile`."""
+    return joint_start(key, model, panel) if isinstance(model, JointModel) else start(key, model, panel, quantile)
+
+
+def advance_joint(
+    model: JointModel,
+    first_chunk: Int[Array, ""],
+    counted: Float[Array, " sweeps"],
+    key: PRNGKeyArray,
+    panel: Panel,
+    quantile: Scalar,
+    state: JointState,
+) -> CallOutput:
+    """len(counted) draws of the joint model."""
+
+    def keep(state: JointState) -> tuple[JointTrace, tuple[Float32[Array, "effects levels"], ...]]:
+        trace = JointTrace(state.curves, state.roots, state.tuning.spread)
+        return trace, tuple(each.astype(jnp.float32) for each in state.effects)
+
+    length = joint_chunk_length(panel)
+    chunks = first_chunk + jnp.arange(len(counted) // length)
+    state, (trace, effects) = run_chunks(key, chunks, length, state, model, panel, keep)
+    totals = tuple(jnp.tensordot(counted.astype(jnp.float32), each, 1, precision="highest") for each in effects)
+    return CallOutput(state, trace, effects, Totals(None, totals))
+
+
+def advance_separate(
+    model: Model,
+    first_chunk: Int[Array, ""],
+    counted: Float[Array, " sweeps"],
+    key: PRNGKeyArray,
+    panel: Panel,
+    quantile: Scalar,
+    state: State,
+) -> CallOutput:
+    """len(counted) sweeps of the paper's model at one level."""
+    sweeps = chunk_length(panel.counts.size)
+
+    def run_chunk(carry: Carry, chunk: tuple[Int[Array, ""], Float[Array, " chunk"]]) -> tuple[Carry, Draws]:
+        number, counts_in = chunk
+        kernel, noise = make_kernel(key, number, model, panel, quantile, sweeps)
+
+        def run_sweep(carry: Carry, sweep: UInt32[Array, ""]) -> tuple[Carry, Draws]:
+            # The noise is indexed, and not passed as the scan's input, because `vmap` would copy all of an input to
+            # bring the sweeps' axis in front of the lanes'.
+            state, scores = kernel(carry[0], jax.tree.map(lambda each: each[sweep], noise))
+            totals = jax.tree.map(
+                lambda old, new: old + counts_in[sweep] * new, carry[1], Totals(scores, state.effects)
+            )
+            trace = Trace(state.coefficients, state.scale, state.roots, state.shrinkage.penalty)
+            return (state, totals), (trace, tuple(each.astype(jnp.float32) for each in state.effects))
+
+        return lax.scan(run_sweep, carry, jnp.arange(sweeps, dtype=jnp.uint32))
+
+    by_chunk = counted.reshape(-1, sweeps)
+    zeros = jax.tree.map(jnp.zeros_like, Totals(panel.offset, state.effects))
+    (state, totals), kept = lax.scan(run_chunk, (state, zeros), (first_chunk + jnp.arange(len(by_chunk)), by_chunk))
+    trace, effects = jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:]), kept)
+    return CallOutput(state, trace, effects, totals)

@@ -1,0 +1,52 @@
+"""What one chain of either model costs and keeps: all that a plan needs to know of it."""
+
+from typing import NamedTuple
+
+from jaxqr.joint.chain import joint_chunk_length
+from jaxqr.joint.grid import SIZE
+from jaxqr.joint.state import JointModel
+from jaxqr.panel import Panel
+from jaxqr.runner.chains import AnyModel
+from jaxqr.runner.settings import Settings
+from jaxqr.sampler.chain import chunk_length
+
+
+class Workload(NamedTuple):
+    quantiles: tuple[float, ...]
+    """The level of each lane of a replicate. The joint model has one lane, whose level means nothing."""
+    rows: int
+    working_bytes: int
+    chunk: int
+    """Sweeps that draw their noise together."""
+    shortest_call: int
+    """In sweeps."""
+    parameters: int
+    """In a draw."""
+    effects: int
+    effect_draws: tuple[int, int]
+    """The fewest draws of the effects to keep, and the most that are kept unasked."""
+
+    @classmethod
+    def of(cls, model: AnyModel, panel: Panel, settings: Settings) -> "Workload":
+        rows, terms, factors = panel.counts.size, panel.terms, panel.factors
+        working = lane_bytes(rows, terms, sum(factor.size for factor in factors))
+        covariances, effects = sum(each.size**2 for each in factors), sum(each.size * each.levels for each in factors)
+        if not isinstance(model, JointModel):
+            parameters = terms + 2 + covariances
+            return cls(settings.quantiles, rows, working, chunk_length(rows), 10, parameters, effects, (1, 8000))
+        levels = SIZE + len(model.quantiles)
+        return cls(
+            quantiles=(0.5,),
+            rows=rows * levels // 2,  # In single precision.
+            working_bytes=working + 4 * rows * (6 * levels + 3 * SIZE),
+            chunk=joint_chunk_length(panel),
+            shortest_call=50 if rows < 10**5 else 10,  # Each call first takes the logarithms of the counts.
+            parameters=levels * (terms + 1) + covariances + 2,
+            effects=effects + max((each.levels for each in factors), default=0),
+            effect_draws=(200, 1000),  # Its intervals and predictions are averages over them.
+        )
+
+
+def lane_bytes(rows: int, terms: int, effects: int) -> int:
+    """Roughly, one chain's temporaries: some vectors of rows, and the products behind X'WX, S'WX and S'WS."""
+    return 8 * rows * (16 + terms + effects * (terms + effects))
