@@ -44,19 +44,30 @@ def marginal_effects(output: Output) -> None:
         records.append({"design": name, **rejections(fits, **options)})
     output.table("marginal-size", pd.DataFrame(records))
 
-    # exp(eta) is log-normal over the subjects, and x is uniform.
-    base = pd.Series(np.exp(3 + 0.5 * stats.norm.ppf(LEVELS) + 0.5**2 / 2) * np.sinh(0.5) / 0.5, LEVELS)
-    truth = {"x": 0.5 * base * (1 + np.exp(0.3)) / 2, "treated": base * np.expm1(0.3)}
     fits = jaxqr.fit_many(simulate.FORMULA, (simulate.location_shift(seed=s).data for s in range(count)), **QUICK)
-    table = pd.concat(fit.marginal_effects() for fit in fits)
-    table["truth"] = [truth[name][level] for name, level in zip(table["variable"], table["quantile"], strict=True)]
-    output.table("marginal-coverage", _coverage(table, "variable"))
+    output.table("marginal-coverage", effect_coverage(fits))
 
 
 def predicted_quantiles(output: Output) -> None:
     simulations = [simulate.location_shift(seed=seed) for seed in range(4 if output.short else 400)]
-    levels = (*LEVELS, 0.9)
-    fits = jaxqr.fit_many(simulate.FORMULA, (each.data for each in simulations), **QUICK | {"quantiles": levels})
+    options = QUICK | {"quantiles": (*LEVELS, 0.9)}
+    fits = jaxqr.fit_many(simulate.FORMULA, (each.data for each in simulations), **options)
+    output.table("predicted-coverage", quantile_coverage(fits, simulations))
+
+
+def effect_coverage(fits: Sequence[Fit]) -> pd.DataFrame:
+    """Of the marginal effects in `simulate.location_shift`, where exp(eta) is log-normal and x is uniform."""
+    levels = fits[0].quantiles
+    base = pd.Series(np.exp(3 + 0.5 * stats.norm.ppf(levels) + 0.5**2 / 2) * np.sinh(0.5) / 0.5, levels)
+    truth = {"x": 0.5 * base * (1 + np.exp(0.3)) / 2, "treated": base * np.expm1(0.3)}
+    table = pd.concat(fit.marginal_effects() for fit in fits)
+    table["truth"] = [truth[name][level] for name, level in zip(table["variable"], table["quantile"], strict=True)]
+    return _coverage(table, "variable")
+
+
+def quantile_coverage(fits: Sequence[Fit], simulations: Sequence[simulate.Simulation]) -> pd.DataFrame:
+    """Of `predict_interval` in that design."""
+    levels = fits[0].quantiles
     new, normal, tables = {"x": [0.5], "treated": [1]}, stats.norm.ppf(levels), []
     for fit, simulation in zip(fits, simulations, strict=True):
         for unseen, spread in {"typical": 0.5, "population": 0.5**0.5}.items():
@@ -65,7 +76,7 @@ def predicted_quantiles(output: Output) -> None:
         first = simulation.data.groupby("subject").head(1)
         truth = np.column_stack([simulation.true_quantiles(level)[first.index] for level in levels]).ravel()
         tables.append(fit.predict_interval(first).assign(subject="known", truth=truth))
-    output.table("predicted-coverage", _coverage(pd.concat(tables), "subject"))
+    return _coverage(pd.concat(tables), "subject")
 
 
 def _coverage(table: pd.DataFrame, by: str) -> pd.DataFrame:

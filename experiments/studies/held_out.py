@@ -17,12 +17,19 @@ from jaxqr.sampler.loss import check_loss
 LEVELS = (0.25, 0.5, 0.75, 0.9)
 
 
-def beside_glmmtmb(output: Output) -> None:
+def has_glmmtmb() -> bool:
+    """Says so if it has not."""
     if (
-        not shutil.which("Rscript")
-        or subprocess.run(["Rscript", "-e", "library(glmmTMB)"], capture_output=True).returncode
+        shutil.which("Rscript")
+        and not subprocess.run(["Rscript", "-e", "library(glmmTMB)"], capture_output=True).returncode
     ):
-        print("Skipped the held-out study: it needs R with glmmTMB (Debian's r-cran-glmmtmb).")
+        return True
+    print("Skipped a study that needs R with glmmTMB (Debian's r-cran-glmmtmb).")
+    return False
+
+
+def beside_glmmtmb(output: Output) -> None:
+    if not has_glmmtmb():
         return
     visits = panels.borrowed("COUNT", "rwm5yr", "docvis ~ I(age/10) + female + outwork + hhninc + educ + (1 | id)")
     complete = visits.data[visits.data.groupby("id")["id"].transform("size") == 5]
@@ -40,7 +47,7 @@ def beside_glmmtmb(output: Output) -> None:
     for name, ((formula, data), subject, response) in list(cases.items())[: 1 if output.short else None]:
         data = data.sample(frac=1, random_state=0).sort_values(subject, kind="stable", ignore_index=True)
         data["fold"] = data.index % min(data[subject].value_counts().max(), 5)
-        predicted, counts = _negative_binomial(formula, data, subject), data[response].to_numpy()
+        predicted, counts = negative_binomial(formula, data, subject, LEVELS), data[response].to_numpy()
         peer = np.mean([check_loss(counts - each, level) for level, each in zip(LEVELS, predicted, strict=True)])
         record = {"panel": name, "rows": len(data), "glmmTMB's loss": peer}
         for smoothing in ("jitter", "interval"):
@@ -52,7 +59,7 @@ def beside_glmmtmb(output: Output) -> None:
     output.table("held-out", pd.DataFrame(records))
 
 
-def _negative_binomial(formula: str, data: pd.DataFrame, subject: str) -> list[np.ndarray]:
+def negative_binomial(formula: str, data: pd.DataFrame, subject: str, levels: tuple[float, ...]) -> list[np.ndarray]:
     """Each level's held-out quantiles. As in jaxqr, a subject with no fitted row has its effect integrated out."""
     with tempfile.TemporaryDirectory() as folder:
         table, result = Path(folder) / "table.csv", Path(folder) / "result.csv"
@@ -63,8 +70,8 @@ def _negative_binomial(formula: str, data: pd.DataFrame, subject: str) -> list[n
     unseen = (data.groupby(subject)["fold"].transform("nunique") == 1).to_numpy()
     means = mean[unseen] * np.exp(sd[unseen] * stats.norm.ppf((np.arange(40) + 0.5) / 40)[:, None])
     mixture = stats.nbinom(size[unseen], size[unseen] / (size[unseen] + means))
-    below = np.stack([mixture.cdf(count).mean(axis=0) for count in range(100)])
-    quantiles = [stats.nbinom.ppf(level, size, size / (size + mean)) for level in LEVELS]
-    for level, each in zip(LEVELS, quantiles, strict=True):
+    below = np.stack([mixture.cdf(count).mean(axis=0) for count in range(1000)])
+    quantiles = [stats.nbinom.ppf(level, size, size / (size + mean)) for level in levels]
+    for level, each in zip(levels, quantiles, strict=True):
         each[unseen] = (below < level).sum(axis=0)
     return quantiles

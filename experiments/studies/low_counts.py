@@ -31,7 +31,7 @@ def errors(means: tuple[float, float], rows: int = 6000, seed: int = 0, **option
 def smoothings(output: Output) -> None:
     records = [
         {"means": f"{low} and {2 * low}", "fit": name, **errors((low, 2 * low), 600 if output.short else 6000, **fit)}
-        for low in (1, 2, 4, 8)
-        for name, fit in {"jitter": {}, "interval": {"smoothing": "interval"}}.items()
+        for low in (1, 2, 4)
+        for name, fit in {"jitter": {}, "interval": {"smoothing": "interval"}, "joint": {"joint": True}}.items()
     ]
     output.table("low-counts", pd.DataFrame(records), 1)

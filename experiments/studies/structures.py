@@ -38,7 +38,7 @@ def two_factor_coverage(output: Output) -> None:
     """60 subjects of 5 rows, either within 20 sites or each seen by 5 of 20 raters, with a covariate of that factor."""
     row, tables = np.arange(300), []
     for name, codes in {"nested": row // 15, "crossed": (row // 5 + row % 5 * (1 + row // 100)) % 20}.items():
-        datasets = [_two_factors(row // 5, codes, seed) for seed in range(4 if output.short else 400)]
+        datasets = [two_factors(row // 5, codes, seed) for seed in range(4 if output.short else 400)]
         formula = "y ~ x + treated + urban + (1 | subject) + (1 | other)"
         fits = jaxqr.fit_many(formula, datasets, quantiles=LEVELS, replicates=2, effect_draws=2)
         table = accuracy(fits, lambda _: pd.Series({"x": 0.5, "treated": 0.3, "urban": 0.2}))["coverage"].unstack()
@@ -59,7 +59,7 @@ def population_quantiles(output: Output) -> None:
     output.table("population", pd.DataFrame(records))
 
 
-def _two_factors(subject: np.ndarray, other: np.ndarray, seed: int) -> pd.DataFrame:
+def two_factors(subject: np.ndarray, other: np.ndarray, seed: int) -> pd.DataFrame:
     random = np.random.default_rng(seed)
     x, uniform = random.uniform(-1, 1, len(subject)), random.random(len(subject))
     table = pd.DataFrame({"subject": subject, "other": other, "x": x, "treated": subject % 2, "urban": other // 10})

@@ -21,7 +21,7 @@ ByLevel = Float[Array, "grid *rows"]
 STEPS = np.diff(LOGITS).tolist()
 HALF_SMOOTHED_ROWS = 500
 """With so many rows, the slopes lie halfway between their own values and the quadratic."""
-NARROWEST = 0.3
+NARROWEST = 0.2
 """The gap between two levels is never less than this share of a central row's."""
 FAR_BELOW = 60.0
 """A logit so far under another stands for minus infinity, and keeps the derivatives finite."""

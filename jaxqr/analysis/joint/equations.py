@@ -24,6 +24,7 @@ from jaxqr.preparation.panel import prepare_joint
 from jaxqr.runner.program import jitted
 from jaxqr.sampler.steps.phi2_covariance import free_entries
 
+LARGEST_INFLATION = 2.5
 LEAST_OBSERVED = 0.15
 """A covariance of which the counts show less than this share of what its effects would is *near zero*. Its row of J
 would be lost in Monte Carlo error, so its draws stand in for it."""
@@ -64,6 +65,9 @@ class JointEquations:
         )
         self.net = self.fixed - sum(self.absorbed_by(design.groupings, slice(None)), np.zeros_like(self.fixed))
         self._differentiate(slopes, leverage, sum(s * c for s, c in zip(signs, self.moments.covariances, strict=True)))
+        # A fitted quantile passes through about one row for each parameter, and those rows' scores show no error.
+        beyond = design.weights.sum() * np.minimum(posterior.levels, 1 - posterior.levels)
+        self.scores *= np.minimum(1 + self.width / beyond, LARGEST_INFLATION)[:, None]
 
     def absorbed_by(self, groupings: tuple[Grouping, ...], block: np.ndarray | slice) -> list[np.ndarray]:
         """SK for a block of rows, by factor. A level that the fit never saw absorbs nothing."""

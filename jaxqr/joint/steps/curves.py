@@ -27,7 +27,7 @@ from jaxqr.panel.axes import ByRow, ByTerm, Effects, Scalar
 
 GAIN = 0.7
 """Of a Newton step. Less than one, since the curvature is only an estimate."""
-TEMPERATURE = 0.5
+TEMPERATURE = 0.25
 """The variance of the shape's noise, over that of its estimate. The draws of the effects supply about as much again."""
 LONGEST_STEP = 0.2
 """In spreads, beyond what noise explains. Longer steps can jump to and fro across the solution for ever."""
