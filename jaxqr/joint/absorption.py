@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float
 
-from jaxqr.joint.rows import Columns
+from jaxqr.joint.columns import Columns
 from jaxqr.joint.state import Absorbed
 from jaxqr.linalg.triangular import cholesky, invert_lower, multiply, solve_lower, solve_upper
 from jaxqr.panel import Factor

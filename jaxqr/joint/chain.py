@@ -14,12 +14,15 @@ from jax import lax, random
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jaxqr.joint.distribution import smooth
+from jaxqr.joint.equations import Equations
 from jaxqr.joint.grid import SIZE
+from jaxqr.joint.likelihood import Likelihood
 from jaxqr.joint.noise import JointNoise, draw_noise
-from jaxqr.joint.rows import Likelihood, RowEffects, Rows
-from jaxqr.joint.start import initial_state
+from jaxqr.joint.row_effects import RowEffects
+from jaxqr.joint.rows import Rows
+from jaxqr.joint.start import check_intercept, initial_state
 from jaxqr.joint.state import JointModel, JointState, StepSizes
-from jaxqr.joint.steps.curves import Equations, Preconditioner, draw_curves
+from jaxqr.joint.steps.curves import Preconditioner, draw_curves
 from jaxqr.joint.steps.effects import Direction, draw_effects
 from jaxqr.joint.steps.metropolis import ADAPTATION, Target
 from jaxqr.joint.steps.shared import draw_shared
@@ -48,23 +51,21 @@ def sweep(
     if not panel.factors:
         return state
     likelihood = Likelihood.of(rows, smooth(curves[:SIZE], rows.centre, rows.total))
-    return draw_random_part(
-        noise, state, Target(likelihood, panel, model.covariance_priors(len(panel.factors))), directions
-    )
+    target = Target(likelihood, panel, model.covariance_priors(len(panel.factors)))
+    return draw_random_part(noise, state, target, directions)
 
 
 def draw_random_part(noise: JointNoise, state: JointState, target: Target, directions: list[Direction]) -> JointState:
     """MCMC for fixed curves. Each covariance is drawn twice, centred and not, as in the blocked sampler."""
     point, sizes, roots = target.at(state.effects, state.roots), [], []
-    gain = ADAPTATION / (1 + state.tuning.count) ** 0.7
+    gain = ADAPTATION / (1 + state.tuning.updates) ** 0.7
     for at, direction in enumerate(directions):
         point, size = draw_effects(noise.effects[at], target, direction, point, state.step_sizes.effects[at], gain)
         sizes.append(size)
     for at, (direction, prior) in enumerate(zip(directions, target.priors, strict=True)):
         roots.append(prior.draw_centred(noise.centred[at], direction.factor, point.roots[at], point.effects[at]))
-    point, shared = draw_shared(
-        noise.shared, target, directions, point._replace(roots=tuple(roots)), state.step_sizes.shared, gain
-    )
+    point = point._replace(roots=tuple(roots))
+    point, shared = draw_shared(noise.shared, target, directions, point, state.step_sizes.shared, gain)
     return JointState(state.curves, point.effects, point.roots, state.tuning, StepSizes(tuple(sizes), shared))
 
 
@@ -119,12 +120,19 @@ def run_chunks(
 
 @standard_promotion
 def joint_start(key: PRNGKeyArray, model: JointModel, panel: Panel) -> JointState:
-    """A dispersed first state. The panel's first column must be the intercept, and the others should be centred."""
+    """A dispersed first state.
+
+    The panel's first column must be the intercept, and the others should be centred. Without it you get an `InputError`
+    or, if the columns are traced, curves that are not numbers.
+    """
+    check_intercept(panel)
     return initial_state(random.fold_in(key, 0), *_follow_dtype(model, panel))
 
 
+@standard_promotion
 def joint_step(key: PRNGKeyArray, state: JointState, model: JointModel, panel: Panel) -> JointState:
     """One tuning and one draw. Pass a new key each time."""
+    check_intercept(panel)
     return run_chunks(key, jnp.arange(1), 1, state, model, panel, lambda _: None)[0]
 
 
@@ -137,6 +145,7 @@ class JointDraws(NamedTuple):
     roots: tuple[Float[Array, "*draws effects effects"], ...]
 
 
+@standard_promotion
 def joint_sample(
     key: PRNGKeyArray, model: JointModel, panel: Panel, *, replicates: int, draws: int, warmup: int
 ) -> JointDraws:

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float
 from jaxqr.joint.grid import GRID, LOGITS, MIDDLE, QUADRATIC, SIZE, GridCurves
 from jaxqr.panel.axes import Scalar
 
-Rows = Float[Array, "*rows"]
-ByLevel = Float[Array, "grid *rows"]
+Values = Float[Array, "*rows"]
+OnGrid = Float[Array, "grid *rows"]
 
 STEPS = np.diff(LOGITS).tolist()
 HALF_SMOOTHED_ROWS = 500
@@ -27,14 +27,14 @@ FAR_BELOW = 60.0
 """A logit so far under another stands for minus infinity, and keeps the derivatives finite."""
 
 
-class Shape(NamedTuple):
+class Smoothed(NamedTuple):
     """The grid's curves as the distribution uses them."""
 
     curves: GridCurves
     least_gaps: Float[Array, " grid-1"]
 
 
-def smooth(curves: GridCurves, centre: Float[Array, " terms+1"], rows: Scalar) -> Shape:
+def smooth(curves: GridCurves, centre: Float[Array, " terms+1"], rows: Scalar) -> Smoothed:
     """Pull the slopes and loadings toward a quadratic in logit(p), the more so the fewer the rows.
 
     The outer levels rest on few rows, and their noise would make the curves cross. The intercepts take up the change,
@@ -43,36 +43,37 @@ def smooth(curves: GridCurves, centre: Float[Array, " terms+1"], rows: Scalar) -
     change = (QUADRATIC.astype(curves.dtype) @ curves - curves) * HALF_SMOOTHED_ROWS / (HALF_SMOOTHED_ROWS + rows)
     gaps = jnp.diff(curves @ centre)
     least = NARROWEST * jnp.maximum(gaps, 0.01 * jnp.maximum(jnp.sum(gaps), 1e-4))
-    return Shape((curves + change).at[:, 0].add(-change @ centre), least)
+    return Smoothed((curves + change).at[:, 0].add(-change @ centre), least)
 
 
-def stretch(linear: Rows, median: Rows, factor: Rows) -> Rows:
-    """eta for a subject whose quantiles lie `factor` = exp(b) times as far from its median as is typical."""
-    return median + factor * (linear - median)
+def stretch(linear: Values, median: Values, scale: Values) -> Values:
+    """eta for a subject whose quantiles lie `scale` = exp(b) times as far from its median as is typical."""
+    return median + scale * (linear - median)
 
 
-def make_knots(linear: Sequence[Rows], least_gaps: Float[Array, " grid-1"], factor: Rows) -> list[Rows]:
+def make_knots(linear: Sequence[Values], least_gaps: Float[Array, "grid-1 ..."], scale: Values) -> list[Values]:
     """eta at each level of the grid: pushed outward from the median where levels come close or cross, and stretched."""
     knots = [linear[MIDDLE]]
     for low in (*range(MIDDLE, SIZE - 1), *reversed(range(MIDDLE))):
-        gap = factor * jnp.maximum(linear[low + 1] - linear[low], least_gaps[low])
+        gap = scale * jnp.maximum(linear[low + 1] - linear[low], least_gaps[low])
         knots = [*knots, knots[-1] + gap] if low >= MIDDLE else [knots[0] - gap, *knots]
     return knots
 
 
-def log_values(values: Rows) -> ByLevel:
+def log_values(values: Values) -> OnGrid:
     """log(v - p) at each level, for values v of one or more."""
     return jnp.log(values - GRID.astype(values.dtype).reshape(-1, *[1] * values.ndim))
 
 
-def logit_cdf(knots: list[Rows], logs: ByLevel) -> Rows:
+def logit_cdf(knots: list[Values], logs: OnGrid) -> Values:
     """logit F(v), from `make_knots` and `log_values`."""
     residuals = [each - knot for each, knot in zip(logs, knots, strict=True)]
     # How far the residual falls for each unit of logit(p), segment by segment.
     spreads = [(residuals[at] - residuals[at + 1]) * (1 / step) for at, step in enumerate(STEPS)]
     padded = [spreads[0], *spreads, spreads[-1]]
+    # Take the last segment that starts with a positive residual, or else the first.
     segments = [(residuals[at], *padded[at : at + 3], float(LOGITS[at]), STEPS[at]) for at in range(SIZE - 1)]
-    chosen = segments[0]
+    chosen: tuple = segments[0]
     for segment in segments[1:]:
         chosen = tuple(jnp.where(segment[0] > 0, new, old) for new, old in zip(segment, chosen, strict=True))
     residual, before, own, after, logit, step = chosen
@@ -86,10 +87,12 @@ def logit_cdf(knots: list[Rows], logs: ByLevel) -> Rows:
     return jnp.where(residual < 0, logit + step * residual / (knots[1] - knots[0]), within)
 
 
-def log_probability(knots: list[Rows], lower: ByLevel, upper: ByLevel, is_zero: Rows) -> Rows:
+def log_probability(knots: list[Values], lower: OnGrid, upper: OnGrid, is_zero: Values) -> Values:
     """log P(Y = y), given `log_values` of y and of y + 1. Where y is zero, `lower` may be anything finite."""
     high = logit_cdf(knots, upper)
     low = jnp.where(is_zero, jnp.minimum(high, 0) - FAR_BELOW, logit_cdf(knots, lower))
     # expit(high) - expit(low) = expit(high) expit(-low) (1 - exp(low - high)), which loses nothing in either tail.
-    near = -jnp.expm1(jnp.minimum(low - high, -1e-30)) / ((1 + jnp.exp(-jnp.abs(high))) * (1 + jnp.exp(-jnp.abs(low))))
-    return jnp.minimum(high, 0) + jnp.minimum(-low, 0) + jnp.log(near)
+    # Each expit(t) is written as exp(min(t, 0)) / (1 + exp(-|t|)), so that one logarithm serves all three factors.
+    denominator = (1 + jnp.exp(-jnp.abs(high))) * (1 + jnp.exp(-jnp.abs(low)))
+    rest = -jnp.expm1(jnp.minimum(low - high, -1e-30)) / denominator
+    return jnp.minimum(high, 0) + jnp.minimum(-low, 0) + jnp.log(rest)

@@ -6,7 +6,7 @@ import jax
 from jax import random
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxqr.joint.rows import carriers
+from jaxqr.joint.row_effects import carriers
 from jaxqr.joint.state import JointModel
 from jaxqr.joint.steps.effects import TURNS
 from jaxqr.joint.steps.metropolis import MoveNoise

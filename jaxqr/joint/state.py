@@ -39,7 +39,7 @@ class JointModel:
 class Tuning(NamedTuple):
     """Running means that set the length of the steps. They settle as the chain goes on."""
 
-    count: Scalar
+    updates: Scalar
     """How often they have been updated."""
     spread: Scalar
     """The scale of a logistic law that is as dense as the rows are at their quantiles."""

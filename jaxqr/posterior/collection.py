@@ -23,7 +23,8 @@ def collect(results: Results, position: int, prepared: Prepared, model: Model, s
         return np.einsum("ij,...jn->...ni", basis.random[factor].astype(effects.dtype), unpadded, order="C")
 
     rows = np.ravel(panel.rows)
-    scores = [np.bincount(rows, each.ravel(), len(design.counts)) for each in results.totals.scores[position]]
+    tiled_scores = np.asarray(results.totals.scores)[position]
+    scores = [np.bincount(rows, each.ravel(), len(design.counts)) for each in tiled_scores]
     return Posterior(
         design=design,
         model=model,

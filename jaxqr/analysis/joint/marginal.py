@@ -16,29 +16,34 @@ from jaxqr.design import Rows
 def average(
     mixer: Mixer, intervals: JointIntervals, before: Rows, after: Rows, change: Any
 ) -> Iterator[tuple[float, float, float]]:
-    """Each level with its average effect over the draws of the effects, and that effect's variance."""
+    """Each level with its average effect over the draws of the effects, and that effect's variance.
+
+    The effect is the weighted mean of E[exp(eta)] over the rows `after`, less that over the rows `before`, over the
+    `change` between them. The delta method takes its gradients in the level's curve, in the location, which moves the
+    effects by -K, and in the effects themselves.
+    """
     posterior, design = mixer.posterior, mixer.posterior.design
     share = design.weights / design.weights.sum() / change
     sides = [(rows, *_moments(mixer, intervals, rows), sign * share) for rows, sign in ((before, -1), (after, 1))]
-    covariances = [
-        t @ root @ (t @ root).T for t, root in zip(posterior.basis.random, posterior.mean_roots, strict=False)
-    ]
+    roots = [transform @ root for transform, root in zip(posterior.basis.random, posterior.mean_roots, strict=False)]
+    covariances = [root @ root.T for root in roots]
     for position, place in enumerate(posterior.places):
-        loading, by_row, by_curve, by_location = posterior.mean_curves[place, -1], 0, 0, 0
-        slopes = [np.zeros((len(each.levels), len(each.terms))) for each in design.groupings]
+        loading, width = posterior.mean_curves[place, -1], len(design.terms) + 1
+        by_row, by_curve, by_location = np.zeros(len(share)), np.zeros(width), np.zeros(width - 1)
+        by_effect = [np.zeros((len(each.levels), len(each.terms))) for each in design.groupings]
         for rows, means, absorbed, weight in sides:
             terms, with_shift = means[:, position] * weight
             by_row += terms
             by_curve += np.append(terms @ rows.fixed @ posterior.basis.fixed, with_shift.sum())
             by_location -= loading * terms @ absorbed
-            slopes = [
-                old + loading * membership(g, terms) @ g.columns for old, g in zip(slopes, rows.groupings, strict=True)
-            ]
+            for gradient, grouping in zip(by_effect, rows.groupings, strict=True):
+                gradient += loading * membership(grouping, terms) @ grouping.columns
         shared, own = intervals.curve_errors(place)
         sources = shared @ by_curve + location_errors(intervals) @ by_location
         if intervals.robust:
             sources[: len(intervals.clusters.units.levels)] += intervals.clusters.scatter_of_mean(by_row)
-        variance = sources @ sources + by_curve @ own @ by_curve + sampling_of_levels(intervals, slopes, covariances)
+        variance = sources @ sources + by_curve @ own @ by_curve
+        variance += sampling_of_levels(intervals, by_effect, covariances)
         yield posterior.quantiles[position], np.sum(by_row), variance
 
 

@@ -11,7 +11,7 @@ from scipy import special
 from jaxqr.analysis.prediction.quantiles import UNSEEN
 from jaxqr.checks import choice
 from jaxqr.design import Rows
-from jaxqr.joint.distribution import Shape, smooth
+from jaxqr.joint.distribution import Smoothed, smooth
 from jaxqr.joint.grid import SHARES, SIZE
 from jaxqr.joint.mixture import Mixture
 from jaxqr.posterior.joint_record import JointPosterior
@@ -41,7 +41,7 @@ class Mixer:
         self.locations = SHARES @ (curves - posterior.mean_curves)[:, :SIZE, :-1]
 
     @cached_property
-    def shape(self) -> Shape:
+    def shape(self) -> Smoothed:
         posterior, design = self.posterior, self.posterior.design
         centre = np.average(design.fixed, axis=0, weights=design.weights * (design.counts > 0) + 1e-300)
         return call(

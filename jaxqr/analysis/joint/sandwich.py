@@ -1,13 +1,19 @@
-"""The joint estimate's covariance: each cluster moves it by -J^-1 psi, and the sandwich sums their outer products."""
+"""The joint estimate's covariance: each cluster moves it by -J^-1 psi, and the sandwich sums their outer products.
+
+A covariance is held as a matrix F of *sources* of error, one a row, such that F'F is the covariance. All levels share
+the sources, so contrasts between levels need nothing more.
+"""
 
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from jaxqr.analysis.inference.clusters import Clusters, enough, robust_units
 from jaxqr.analysis.inference.intervals import Intervals
-from jaxqr.analysis.joint.equations import JointEquations, Sums
+from jaxqr.analysis.joint.equations import ByCore, ByCurve, JointEquations
+from jaxqr.analysis.joint.jacobian import Sums
 from jaxqr.design import Units
 from jaxqr.joint.grid import SHARES, SIZE
 from jaxqr.joint.steps.curves import TEMPERATURE
@@ -21,22 +27,20 @@ class Influence:
     def __init__(self, equations: JointEquations, units: Units) -> None:
         self.equations, self.units, self.sums = equations, units, equations.sums(units)
         # The units' scores do not show how these covariances vary. Their own draws must.
-        self.unshown = [
-            near_zero or not lies_within(owner.codes, units.codes)
-            for near_zero, owner in zip(equations.near_zero, equations.owners, strict=True)
-        ]
-        sizes = [len(rows) for rows, _ in equations.entries]
-        self.held = SIZE * equations.width + np.flatnonzero(np.repeat(self.unshown, sizes).astype(bool))
+        covariances = equations.covariances
+        self.unshown = [each.near_zero or not lies_within(each.owner.codes, units.codes) for each in covariances]
+        by_entry = np.repeat(np.array(self.unshown, bool), [each.size for each in covariances])
+        self.held = SIZE * equations.width + np.flatnonzero(by_entry)
         self.core = self.solve(self.sums)
 
-    def solve(self, sums: Sums, moves: np.ndarray | float = 0.0) -> np.ndarray:
+    def solve(self, sums: Sums, moves: np.ndarray | float = 0.0) -> ByCore:
         """The move of the core for each set of terms, while the unshown covariances make the given `moves`."""
         jacobian, sides = self.equations.jacobian.copy(), -self.equations.core_equations(sums)
         jacobian[self.held], sides[:, self.held] = np.eye(len(jacobian))[self.held], moves
         return np.linalg.solve(jacobian, sides.T).T
 
-    def curve(self, place: int) -> np.ndarray:
-        """(units, terms + 1)."""
+    def curve(self, place: int) -> ByCurve:
+        """What each unit adds to one level's curve."""
         own = self.equations.shape_equations(self.sums, self.equations.level_sums(self.units, place), place)
         return self.equations.solve_level(own, self.core, place)
 
@@ -48,10 +52,8 @@ class JointIntervals(Intervals):
         design = posterior.design
         clusters = Clusters(design, posterior.basis.fixed, robust_units(design))
         super().__init__(posterior.quantiles, clusters, robust=enough(clusters.count, len(design.terms)))
-        self.posterior, self.estimates = (
-            posterior,
-            posterior.mean_curves[posterior.places, :-1] @ posterior.basis.fixed.T,
-        )
+        self.posterior = posterior
+        self.estimates = posterior.mean_curves[posterior.places, :-1] @ posterior.basis.fixed.T
         self.description = clusters.description if self.robust else "the chain's spread"
 
     @cached_property
@@ -63,22 +65,23 @@ class JointIntervals(Intervals):
         return Influence(self.equations, self.clusters.units)
 
     @cached_property
-    def core(self) -> np.ndarray:
-        """(sources, core): F of the core parameters, as in `split`."""
+    def core(self) -> ByCore:
+        """F of the core parameters."""
         if self.robust:
             return np.vstack([self.clusters.scatter(self.influence.core), self._other_sources])
-        roots = [self.equations.root_draws(at) for at in range(len(self.posterior.roots))]
+        roots = [each.draws for each in self.equations.covariances]
         scaled = [(each - each.mean(axis=0)) / np.sqrt(len(each)) for each in roots]
         return np.hstack([*map(self._by_chain, range(SIZE)), *scaled])
 
     def curve_errors(self, place: int) -> tuple[np.ndarray, np.ndarray]:
-        """`split` for one curve, in the standardised basis and with its loading."""
+        """One curve's F, and the covariance that it shares with no other level. Standardised, and with the loading."""
         equations, by_chain = self.equations, self._by_chain(place)
         if not self.robust:
             return by_chain, np.zeros((equations.width,) * 2)
         others = equations.solve_level(np.zeros((1, equations.width)), self._other_sources, place)
         inverse = np.linalg.inv(equations.curvature[place])
-        own = inverse * equations.moments.equations.shape_prior[place] @ inverse
+        # The shape's prior pulls the curve by as much as it is uncertain, and the scores do not show that.
+        own = inverse * equations.moments.shape_prior[place] @ inverse
         own[:-1, :-1] += self.clusters.unseen(by_chain[:, :-1].T @ by_chain[:, :-1])
         return np.vstack([self.clusters.scatter(self.influence.curve(place)), others]), own
 
@@ -87,20 +90,21 @@ class JointIntervals(Intervals):
         return shared[:, :-1] @ to_user.T, to_user @ own[:-1, :-1] @ to_user.T
 
     @cached_property
-    def _other_sources(self) -> np.ndarray:
+    def _other_sources(self) -> ByCore:
         """The prior, the factors that span several clusters, and the covariances that the clusters do not show."""
         equations, influence, units = self.equations, self.influence, self.clusters.units
-        terms = equations.moments.equations
-        covariance = np.diag(terms.location_prior)
-        for owner, regressors, root in zip(equations.owners, terms.regressors, self.posterior.mean_roots, strict=False):
-            if not lies_within(owner.codes, units.codes):
-                covariance += np.einsum("kan,ab,jbn->kj", regressors, root @ root.T, regressors, optimize=True)
-        draws = [equations.root_draws(at) for at in np.flatnonzero(influence.unshown)]
-        roots = block_diag(_square_root(covariance), *(_square_root(np.atleast_2d(np.cov(each.T))) for each in draws))
-        blank = Sums(*(np.zeros((len(roots), *each.shape[1:])) for each in influence.sums))
-        return influence.solve(blank._replace(location=roots[:, : len(covariance)]), roots[:, len(covariance) :])
+        location = np.diag(equations.moments.location_prior)
+        for factor, regressors in zip(equations.covariances, equations.moments.regressors, strict=False):
+            if not lies_within(factor.owner.codes, units.codes):  # The variance of sum K' Sigma^-1 alpha.
+                sigma = factor.root @ factor.root.T
+                location += np.einsum("kan,ab,jbn->kj", regressors, sigma, regressors, optimize=True)
+        unshown = [each.variance for each in compress(equations.covariances, influence.unshown)]
+        sources = block_diag(*map(_square_root, [location, *unshown]))
+        of_location, of_roots = np.split(sources, [len(location)], axis=1)
+        blank = Sums(*(np.zeros((len(sources), *each.shape[1:])) for each in influence.sums))
+        return influence.solve(blank._replace(location=of_location), of_roots)
 
-    def _by_chain(self, place: int) -> np.ndarray:
+    def _by_chain(self, place: int) -> ByCurve:
         """F from the draws. The shape's noise is cooler than its sampling error, and is warmed up again."""
         curves = self.posterior.curves.reshape(-1, *self.posterior.curves.shape[2:])
         location = SHARES @ (curves[:, :SIZE] - self.posterior.mean_curves[:SIZE])

@@ -13,6 +13,9 @@ from jaxqr.joint.grid import SIZE
 from jaxqr.posterior.joint_record import JointPosterior
 from jaxqr.posterior.parameters import shared_parameters
 
+STEP = 1e-7
+"""Of the forward differences that the delta method takes."""
+
 
 def summarise(intervals: JointIntervals, diagnosed: pd.DataFrame, level: float) -> pd.DataFrame:
     """The columns of the paper's model's summary."""
@@ -40,11 +43,11 @@ def _shared_rows(intervals: JointIntervals, level: float) -> np.ndarray:
     places = [(at, *entry) for at, entries in enumerate(equations.entries) for entry in zip(*entries, strict=True)]
     roots = [np.repeat(each[None], 1 + len(places), axis=0) for each in posterior.mean_roots]
     for number, (at, row, column) in enumerate(places, 1):
-        roots[at][number, row, column] += 1e-7
+        roots[at][number, row, column] += STEP
     errors = intervals.core[:, SIZE * equations.width :]
     unshown = np.array([intervals.influence.unshown[at] for at, _, _ in places])
     for index, (_, term, values) in enumerate(shared_parameters(posterior, roots)):
-        gradient, mean = (values[1:] - values[0]) / 1e-7, rows[0, index]
+        gradient, mean = (values[1:] - values[0]) / STEP, rows[0, index]
         if not gradient[unshown].any():
             error = np.linalg.norm(errors @ gradient)
             if term.startswith("cor("):
@@ -59,10 +62,11 @@ def subject_effects(posterior: JointPosterior, level: float) -> pd.DataFrame:
     """Each level's loading times the one set of effects: what they add to that level's eta."""
     loadings = posterior.mean_curves[posterior.places, -1]
     draws, means = [], []
-    for transform, drawn, mean in zip(
-        posterior.basis.random, posterior.effect_draws, posterior.effect_means, strict=False
-    ):
-        draws.append(np.einsum("q,ij,rdjn->qrdni", *(each.astype(np.float32) for each in (loadings, transform, drawn))))
+    # The spread effects come last and have no transform, so they are left out.
+    factors = zip(posterior.basis.random, posterior.effect_draws, posterior.effect_means, strict=False)
+    for transform, drawn, mean in factors:
+        operands = (each.astype(np.float32) for each in (loadings, transform, drawn))
+        draws.append(np.einsum("q,ij,rdjn->qrdni", *operands))
         means.append(np.multiply.outer(loadings, (transform @ mean).T))
     return effects_table(posterior.design, posterior.quantiles, draws, means, level)
 

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxqr.joint.rows import Likelihood, RowEffects
+from jaxqr.joint.likelihood import Likelihood
+from jaxqr.joint.row_effects import RowEffects
 from jaxqr.linalg.triangular import solve_lower
 from jaxqr.linalg.xla import sum_slices
 from jaxqr.panel import Panel
@@ -29,6 +30,7 @@ class MoveNoise(NamedTuple):
 
     def propose(self, log_size: Float[Array, "*moves"]) -> Float[Array, "*moves"]:
         """From 1/2 to 3/2 sizes, up or down. Short steps are mostly accepted and go nowhere, so there are none."""
+        # The uniforms are multiples of 2^-23, which this centres exactly, so that the proposal is symmetric.
         centred = 2 * self.step - (1 - 2.0**-23)
         return jnp.exp(log_size) * (centred + jnp.sign(centred) / 2)
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxqr.joint.rows import carriers
+from jaxqr.joint.row_effects import carriers
 from jaxqr.joint.steps.effects import Direction
 from jaxqr.joint.steps.metropolis import MoveNoise, Point, Target, adapted
 from jaxqr.linalg.triangular import cholesky, multiply, solve_lower, solve_upper
@@ -50,9 +50,8 @@ def draw_shared(
 
     def move(here: Point, number: Int[Array, ""]) -> tuple[Point, Array]:
         there = target.at(*lax.switch(number, moves, here, steps[number]))
-        log_ratio = jnp.sum(there.log_probability - here.log_probability) + _log_prior_ratio(
-            target, directions, here, there
-        )
+        log_ratio = jnp.sum(there.log_probability - here.log_probability)
+        log_ratio += _log_prior_ratio(target, directions, here, there)
         accepted = jax.tree.map(lambda each: each[number], noise).accepts(log_ratio)
         return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), there, here), accepted
 
@@ -61,10 +60,11 @@ def draw_shared(
 
 
 def _noncentred(direction: Direction, row: int, column: int, here: Point, step: Scalar) -> Proposal:
+    """L[row, column] += step, and alpha = Lu moves with it."""
     position = direction.position
     root, units = here.roots[position], solve_lower(here.roots[position], here.effects[position])
     change = jnp.zeros_like(root).at[row, column].set(step)
-    # Changing the sign of a column of L, and of its u, changes nothing else.
+    # Changing the sign of a column of L, and of its u, changes nothing else. So the diagonal is kept positive.
     proposed = (root + change) * jnp.sign(jnp.diag(root + change))
     roots = (*here.roots[:position], proposed, *here.roots[position + 1 :])
     return direction.moved(here.effects, multiply(change, units)), roots
@@ -86,7 +86,6 @@ def _log_prior_ratio(target: Target, directions: Sequence[Direction], here: Poin
     total = jnp.zeros((), here.roots[0].dtype)
     for (position, factor, *_), prior in zip(directions, target.priors, strict=True):
         total += jnp.sum(there.log_prior(position) - here.log_prior(position))
-        total += prior.log_density(factor.blocks, there.roots[position]) - prior.log_density(
-            factor.blocks, here.roots[position]
-        )
+        new, old = (prior.log_density(factor.blocks, each.roots[position]) for each in (there, here))
+        total += new - old
     return total

@@ -1,0 +1,129 @@
+"""The derivatives of the joint model's sums in its parameters: E[d psi] + Cov(psi, d log p).
+
+The *core* parameters are the grid's curves, flattened, and then the free entries of each root L. A level off the grid
+depends on them and feeds nothing back. Whenever the location moves by d, the effects are taken to move by -Kd (see
+`jaxqr.joint.absorption`). That is only a change of the variable of integration, but it spares J a difference of large
+numbers. K, the spread and the priors count as constants.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import block_diag
+
+from jaxqr.analysis.joint.covariances import Covariance
+from jaxqr.analysis.joint.moments import FittedMoments
+from jaxqr.joint.grid import MIDDLE, SHARES, SIZE, TOTAL_VARIANCE
+
+Curvature = Float[np.ndarray, "quantiles terms+1 terms+1"]
+"""Minus the slope of each level's g(p) in its own curve."""
+
+
+class Sums(NamedTuple):
+    """The sums of `jaxqr.joint.equations`: over each of some sets of rows, or differentiated in some parameters."""
+
+    levels: Float[np.ndarray, "sets quantiles terms+1"]
+    """g(p), for the grid and perhaps for the levels beyond it."""
+    location: Float[np.ndarray, "sets terms"]
+    spreads: Float[np.ndarray, " sets"]
+    """Of b."""
+    roots: Float[np.ndarray, "sets entries"]
+    """The scores in the L's."""
+
+
+class Moves(NamedTuple):
+    """What a unit change in each core parameter moves."""
+
+    curves: Float[np.ndarray, "core quantiles terms+1"]
+    mean_curve: Float[np.ndarray, "core terms+1"]
+    roots: Float[np.ndarray, "core entries"]
+
+    @classmethod
+    def of(cls, quantiles: int, width: int, entries: int) -> "Moves":
+        identity = np.eye(SIZE * width + entries)
+        curves = np.zeros((len(identity), quantiles, width))
+        curves[:, :SIZE] = identity[:, : SIZE * width].reshape(-1, SIZE, width)
+        return cls(curves, SHARES @ curves[:, :SIZE], identity[:, SIZE * width :])
+
+    @property
+    def location(self) -> Float[np.ndarray, "core terms"]:
+        """d."""
+        return self.mean_curve[:, :-1]
+
+
+def differentiate(moments: FittedMoments, covariances: list[Covariance], moves: Moves) -> tuple[Sums, Curvature]:
+    """The slope of every sum in each core parameter, and each level's curvature."""
+    levels, location, curvature = _direct_slopes(moments, moves)
+    direct = Sums(levels, location, np.zeros(len(location)), _direct_root_slopes(moments, covariances, moves))
+    if not covariances:
+        return direct, curvature
+    return Sums(*map(np.add, direct, _slopes_through_effects(moments, moves))), curvature
+
+
+def _direct_slopes(moments: FittedMoments, moves: Moves) -> tuple[np.ndarray, np.ndarray, Curvature]:
+    """E[d psi], for each level's g(p) and for the location's sum. Besides the rows' scores, they hold priors."""
+    spread, width = moments.posterior.spread, moves.mean_curve.shape[1]
+    slopes, own = zip(*(_score_slopes(moments, moves, at) for at in range(moves.curves.shape[1])), strict=True)
+    on_columns, on_net = np.split(np.stack(slopes, axis=1), [width], axis=-1)
+
+    levels = on_columns / spread - moments.shape_prior * (moves.curves - moves.mean_curve[:, None])
+    curvature = np.stack(own) / spread + (moments.shape_prior + 1e-9)[..., None] * np.eye(width)
+
+    # K' Sigma^-1 alpha falls by K' Sigma^-1 K d.
+    pairs = zip(moments.absorbed, moments.regressors, strict=True)
+    regression = sum(np.tensordot(absorbed, regressors, ((1, 2), (1, 2))) for absorbed, regressors in pairs)
+    composite = on_net[:, :SIZE].sum(axis=1) / (3 * TOTAL_VARIANCE * spread)
+    return levels, composite - moves.location @ (regression + np.diag(moments.location_prior)), curvature
+
+
+def _score_slopes(moments: FittedMoments, moves: Moves, place: int) -> tuple[np.ndarray, np.ndarray]:
+    """The slopes of one level's sum of (x, a, x - SK) score, by core parameter; and its sum of f (x, a)(x, a)'.
+
+    With f minus a row's slope in a curve, the level's own and the median's each add
+
+        -sum f (x, a, x - SK) (x'd beta + a d lambda - lambda SKd).
+    """
+    fixed, loadings = moments.fixed, moments.posterior.mean_curves[:, -1]
+    terms, absorbed = fixed.shape[1], fixed - moments.net
+    own, via_median = (_gram(each[:, place], fixed, moments.net, absorbed) for each in moments.slopes)
+
+    def through(curve: int, gram: np.ndarray) -> np.ndarray:
+        return -np.hstack([moves.curves[:, curve], -loadings[curve] * moves.location]) @ gram.T
+
+    slopes = through(place, own) + through(MIDDLE, via_median)
+    # The column a itself moves, by -SKd.
+    slopes[:, terms] -= moves.location @ (moments.scores[0, place] @ absorbed)
+    return slopes, own[: terms + 1, : terms + 1]
+
+
+def _gram(slopes: Float[np.ndarray, "3 rows"], fixed: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """sum E[f (x, a, left) (x, a, right)'], from the means of f times 1, a and a^2."""
+    rows, columns, at = np.hstack([fixed, left]), np.hstack([fixed, right]), fixed.shape[1]
+    gram = np.insert(rows.T * slopes[0] @ columns, at, slopes[1] @ columns, axis=0)
+    return np.insert(gram, at, np.insert(slopes[1] @ rows, at, slopes[2].sum()), axis=1)
+
+
+def _direct_root_slopes(
+    moments: FittedMoments, covariances: list[Covariance], moves: Moves
+) -> Float[np.ndarray, "core entries"]:
+    """E[d psi], for the scores in the L's."""
+    draws, blocks = moments.draws, []
+    shifts = SHARES @ (draws.curves - moments.posterior.mean_curves)[:, :SIZE, :-1]
+    for position, covariance in enumerate(covariances):
+        effects = draws.effects[position].astype(float)
+        if position < len(moments.absorbed):  # Take the effects that go with the estimated location.
+            effects = effects + np.tensordot(shifts, moments.absorbed[position], 1)
+        count, _, levels = effects.shape
+        scatter = np.einsum("dan,dbn->ab", effects, effects) / (count * levels)
+        blocks.append(levels * covariance.score_slope(scatter))
+    return moves.roots @ block_diag(*blocks).T if blocks else moves.roots
+
+
+def _slopes_through_effects(moments: FittedMoments, moves: Moves) -> Sums:
+    """Cov(psi, d log p), carried by the chain rule from the arguments of log p to the core parameters."""
+    core, quantiles, width = moves.curves.shape
+    smoothed = moves.curves[:, :SIZE].reshape(core, -1) @ moments.smoothing.T
+    slopes = np.hstack([smoothed, moves.location, moves.roots]) @ moments.covariance.T
+    levels, location, spreads, roots = np.split(slopes, np.cumsum([quantiles * width, width - 1, 1]), axis=1)
+    return Sums(levels.reshape(moves.curves.shape) / moments.posterior.spread, location, spreads[:, 0], roots)
