@@ -16,13 +16,18 @@ def _negative_binomial(mean: np.ndarray) -> stats.rv_discrete:
     return stats.nbinom(3, 3 / (3 + mean))
 
 
+def _zero_inflated(mean: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+    return stats.poisson(mean).ppf((uniform - 0.3).clip(0) / 0.7).clip(0)
+
+
 # Each turns the log mean, x and a uniform into a count.
 FAMILIES = {
     "Poisson": lambda linear, x, u: stats.poisson(np.exp(1.5 + linear)).ppf(u),
     "negative binomial, low": lambda linear, x, u: _negative_binomial(np.exp(0.3 + linear)).ppf(u),
     "negative binomial, high": lambda linear, x, u: _negative_binomial(np.exp(3 + linear)).ppf(u),
     "heteroskedastic": lambda linear, x, u: np.floor(np.exp(3 + linear + (0.5 + 0.3 * x) * stats.norm.ppf(u))),
-    "zero-inflated": lambda linear, x, u: stats.poisson(np.exp(1.5 + linear)).ppf((u - 0.3).clip(0) / 0.7).clip(0),
+    "zero-inflated": lambda linear, x, u: _zero_inflated(np.exp(1.5 + linear), u),
+    "zero-inflated, high": lambda linear, x, u: _zero_inflated(np.exp(3 + linear), u),
     "underdispersed": lambda linear, x, u: stats.binom(np.round(np.exp(2 + linear) / 0.7), 0.7).ppf(u),
     "skewed effects": lambda linear, x, u: _negative_binomial(np.exp(2 + linear)).ppf(u),
 }

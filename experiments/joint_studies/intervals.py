@@ -40,7 +40,7 @@ DESIGNS: dict[str, tuple[str, Callable[[int], pd.DataFrame]]] = {
 
 
 def low_count_slopes(level: float) -> pd.Series:
-    """Where many counts are zero, the jittered quantile is not linear. This is its best linear fit, given the effects."""
+    """Among many zeros the jittered quantile is not linear. This is its best linear fit, given the effects."""
     random, rows = np.random.default_rng(0), 400_000
     columns = np.column_stack(
         [np.ones(rows), random.uniform(-1, 1, rows), np.arange(rows) % 2, random.normal(0, 0.5, rows)]

@@ -24,7 +24,6 @@ TUNED_ON = ("progabide", "patents", "visits", "airfare")
 # Package, name, the rows to keep, and the expressions for y, a, b, c and id.
 FURTHER = {
     "Fatalities": ("AER", "Fatalities", "year > 0", "fatal, beertax, unemp, log(pop), state"),
-    "PatentsHGH": ("Ecdat", "PatentsHGH", "year > 0", "pat, logr, logk, year, obsno"),
     "countymurders": (
         "wooldridge",
         "countymurders",

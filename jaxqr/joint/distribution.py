@@ -19,8 +19,10 @@ Values = Float[Array, "*rows"]
 OnGrid = Float[Array, "grid *rows"]
 
 STEPS = np.diff(LOGITS).tolist()
-HALF_SMOOTHED_ROWS = 500
+HALF_SMOOTHED_ROWS = 600
 """With so many rows, the slopes lie halfway between their own values and the quadratic."""
+HALF_SMOOTHED_UNEVENNESS = 8.0
+"""So they do if the grid's widest segment, per unit of logit(p), is so many times its narrowest."""
 NARROWEST = 0.2
 """The gap between two levels is never less than this share of a central row's."""
 FAR_BELOW = 60.0
@@ -38,12 +40,16 @@ def smooth(curves: GridCurves, centre: Float[Array, " terms+1"], rows: Scalar) -
     """Pull the slopes and loadings toward a quadratic in logit(p), the more so the fewer the rows.
 
     The outer levels rest on few rows, and their noise would make the curves cross. The intercepts take up the change,
-    so that the row `centre` keeps its quantiles.
+    so that the row `centre` keeps its quantiles. A segment far wider than another marks a gap in the distribution, as
+    above excess zeros. There the slopes jump, so they are left alone.
     """
-    change = (QUADRATIC.astype(curves.dtype) @ curves - curves) * HALF_SMOOTHED_ROWS / (HALF_SMOOTHED_ROWS + rows)
     gaps = jnp.diff(curves @ centre)
-    least = NARROWEST * jnp.maximum(gaps, 0.01 * jnp.maximum(jnp.sum(gaps), 1e-4))
-    return Smoothed((curves + change).at[:, 0].add(-change @ centre), least)
+    gaps = jnp.maximum(gaps, 0.01 * jnp.maximum(jnp.sum(gaps), 1e-4))
+    widths = gaps / jnp.array(STEPS, gaps.dtype)
+    unevenness = jnp.max(widths) / jnp.min(widths)
+    pull = 1 / ((1 + (rows / HALF_SMOOTHED_ROWS) ** 2) * (1 + (unevenness / HALF_SMOOTHED_UNEVENNESS) ** 4))
+    change = pull * (QUADRATIC.astype(curves.dtype) @ curves - curves)
+    return Smoothed((curves + change).at[:, 0].add(-change @ centre), NARROWEST * gaps)
 
 
 def stretch(linear: Values, median: Values, scale: Values) -> Values:

@@ -16,7 +16,7 @@ LARGEST = 2.0**63
 
 
 class Mixture(NamedTuple):
-    """Every array ends in the rows, so that a gradient of a sum over rows holds each row's own."""
+    """The arrays end in the rows, so that a gradient of a sum over rows holds each row's own."""
 
     linear: Float[Array, "grid rows"]
     """offset + x'beta(p), from the smoothed curves."""
@@ -26,23 +26,36 @@ class Mixture(NamedTuple):
     """a."""
     log_spreads: Draws
     """b."""
+    recalibration: Float[Array, " bins+1"]
+    """A monotone map of each draw's probabilities, by its values at even steps from 0 to 1."""
 
     def knots(self) -> list[Draws]:
         linear = [each + loading * self.shifts for each, loading in zip(self.linear, self.loadings, strict=True)]
         return make_knots(linear, self.least_gaps, jnp.exp(self.log_spreads))
 
+    def recalibrated(self, chances: Draws) -> Draws:
+        place = chances * (len(self.recalibration) - 1)
+        index = jnp.clip(place.astype(jnp.int32), 0, len(self.recalibration) - 2)
+        return self.recalibration[index] + (place - index) * jnp.diff(self.recalibration)[index]
+
 
 @standard_promotion
 def below(mixture: Mixture, counts: Rows) -> Draws:
     """P(Y < counts) at each draw."""
-    logit = logit_cdf(mixture.knots(), log_values(jnp.maximum(counts, 1)))
-    return jnp.where(counts > 0, jax.nn.sigmoid(logit), 0)
+    return mixture.recalibrated(_interpolated(mixture, counts))
 
 
 @standard_promotion
 def log_mass(mixture: Mixture, counts: Rows) -> Draws:
-    """log P(Y = counts) at each draw."""
-    return log_probability(mixture.knots(), log_values(jnp.maximum(counts, 1)), log_values(counts + 1), counts == 0)
+    """log P(Y = counts) at each draw. The map scales it by its mean slope, which keeps the far tails' digits."""
+    logs = log_probability(mixture.knots(), log_values(jnp.maximum(counts, 1)), log_values(counts + 1), counts == 0)
+    low, width = jnp.minimum(_interpolated(mixture, counts), 1 - 1e-9), jnp.maximum(jnp.exp(logs), 1e-9)
+    return logs + jnp.log((mixture.recalibrated(low + width) - mixture.recalibrated(low)) / width)
+
+
+def _interpolated(mixture: Mixture, counts: Rows) -> Draws:
+    logit = logit_cdf(mixture.knots(), log_values(jnp.maximum(counts, 1)))
+    return jnp.where(counts > 0, jax.nn.sigmoid(logit), 0)
 
 
 @standard_promotion

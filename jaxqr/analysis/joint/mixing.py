@@ -8,13 +8,15 @@ import jax
 import numpy as np
 from scipy import special
 
+from jaxqr.analysis.joint.recalibration import IDENTITY, fit_map
 from jaxqr.analysis.prediction.quantiles import UNSEEN
 from jaxqr.checks import choice
 from jaxqr.design import Rows
 from jaxqr.joint.distribution import Smoothed, smooth
 from jaxqr.joint.grid import SHARES, SIZE
-from jaxqr.joint.mixture import Mixture
+from jaxqr.joint.mixture import Mixture, below
 from jaxqr.posterior.joint_record import JointPosterior
+from jaxqr.preparation.panel import canonical_order
 
 DRAWS = 233
 """A Fibonacci number, so that `lattice` covers the plane evenly."""
@@ -83,12 +85,36 @@ class Mixer:
             shifts, log_spreads = shifts + first, log_spreads + second
         return self.at(rows, block, shifts, log_spreads)
 
-    def at(self, rows: Rows, block: np.ndarray, shifts: Any, log_spreads: Any) -> Mixture:
+    def at(self, rows: Rows, block: np.ndarray, shifts: np.ndarray, log_spreads: np.ndarray) -> Mixture:
         """The mixture over the given values of a and b."""
+        return self._uncalibrated(rows, block, shifts, log_spreads)._replace(recalibration=self.recalibration)
+
+    @cached_property
+    def recalibration(self) -> Any:
+        """From up to 4,096 of the fitted rows, each at a few of its draws."""
+        design, ends, weights = self.posterior.design, [], []
+        # That order is as good as random, and the same however the table is sorted.
+        chosen = canonical_order(design)[:4096]
+        for first, block in zip(range(0, len(chosen), BLOCKS[1]), padded_blocks(chosen), strict=True):
+            mixture = self._uncalibrated(design, block, *self.known_parts(design, block))
+            real = np.s_[:: -(-self.count // 24), : len(chosen) - first]
+            ends.append([call(below, mixture, design.counts[block] + step)[real] for step in (0, 1)])
+            weights.append(design.weights[block][real[1]])
+        lower, upper = np.concatenate(ends, axis=-1)
+        return fit_map(lower.ravel(), upper.ravel(), np.tile(np.concatenate(weights), len(lower)) / len(lower))
+
+    def _uncalibrated(self, rows: Rows, block: np.ndarray, shifts: np.ndarray, log_spreads: np.ndarray) -> Mixture:
         (curves, least_gaps), ones = self.shape, np.ones(len(block))
         linear = rows.offset[block] + curves[:, :-1] @ (rows.fixed[block] @ self.posterior.basis.fixed).T
-        parts: Any = np.outer(curves[:, -1], ones), np.outer(least_gaps, ones)
-        return Mixture(linear, *parts, shifts, log_spreads)
+        parts: list[Any] = [
+            linear,
+            np.outer(curves[:, -1], ones),
+            np.outer(least_gaps, ones),
+            shifts,
+            log_spreads,
+            IDENTITY,
+        ]
+        return Mixture(*parts)
 
 
 def is_known(rows: Rows) -> np.ndarray:

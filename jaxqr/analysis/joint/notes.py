@@ -10,13 +10,16 @@ from jaxqr.analysis.diagnostics.inputs import input_notes
 from jaxqr.analysis.diagnostics.notes import convergence_notes, thin_terms, zero_notes
 from jaxqr.analysis.diagnostics.separation import separation_notes
 from jaxqr.analysis.diagnostics.wording import marked_levels
+from jaxqr.analysis.joint.mixing import Mixer
+from jaxqr.analysis.joint.recalibration import IDENTITY
 from jaxqr.analysis.joint.sandwich import JointIntervals
 
+LARGEST_RECALIBRATION = 0.08
 FEWEST_BEYOND = 10
 """Rows expected beyond a level, under which its intervals cover too little."""
 
 
-def notes(intervals: JointIntervals, diagnosed: pd.DataFrame) -> list[str]:
+def notes(intervals: JointIntervals, mixer: Mixer, diagnosed: pd.DataFrame) -> list[str]:
     """The most pressing first."""
     posterior, design = intervals.posterior, intervals.posterior.design
     typical = design.offset + intervals.estimates @ design.fixed.T
@@ -27,6 +30,7 @@ def notes(intervals: JointIntervals, diagnosed: pd.DataFrame) -> list[str]:
         *separation_notes(design),
         *fallback_notes(intervals),
         *_few_notes(intervals),
+        *_gap_notes(mixer),
         *zero_notes(design, posterior.quantiles, typical),
         *table_notes(design),
     ]
@@ -43,10 +47,19 @@ def fallback_notes(intervals: JointIntervals) -> Iterator[str]:
 
 def _few_notes(intervals: JointIntervals) -> Iterator[str]:
     if terms := thin_terms(intervals):
-        yield f"Very few clusters bear on {terms}, so their intervals lean on the chain's spread, and may be too narrow."
+        yield f"Very few clusters bear on {terms}, so their intervals lean on the chain's spread and may be too narrow."
     rows, levels = intervals.posterior.design.weights.sum(), np.array(intervals.quantiles)
     if where := marked_levels(intervals.quantiles, rows * np.minimum(levels, 1 - levels) < FEWEST_BEYOND - 1e-9):
         yield (
             f"Fewer than {FEWEST_BEYOND} rows are expected beyond {where}. Coefficients there rest on those few rows, "
             "and their intervals may be too narrow."
+        )
+
+
+def _gap_notes(mixer: Mixer) -> Iterator[str]:
+    if np.abs(mixer.recalibration - IDENTITY).max() > LARGEST_RECALIBRATION:
+        yield (
+            "The counts' distribution has a gap, as when many zeros stand apart from large counts. The joint model "
+            "follows that only roughly, so it may understate how subjects differ, and misplace the levels near the "
+            "gap. Check them with cross_validate, or model the positive counts by themselves."
         )

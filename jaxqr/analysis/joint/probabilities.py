@@ -11,7 +11,6 @@ from jaxqr.checks import is_number
 from jaxqr.design import Rows
 from jaxqr.errors import InputError
 from jaxqr.joint.mixture import LARGEST, below, jittered_quantiles, log_mass
-from jaxqr.posterior.joint_record import JointPosterior
 
 MOST_PREDICTIVE_DRAWS = 1000
 
@@ -54,18 +53,18 @@ def probability_integrals(mixer: Mixer) -> np.ndarray:
     return ends
 
 
-def predictive_draws(posterior: JointPosterior, rows: Rows, seed: int) -> np.ndarray:
+def predictive_draws(mixer: Mixer, rows: Rows, seed: int) -> np.ndarray:
     """(draws, rows). Within a draw, all rows of one new level share its new effects."""
-    mixer, random = Mixer(posterior, MOST_PREDICTIVE_DRAWS), np.random.default_rng(seed)
-    everyone = np.arange(len(rows.offset))
-    count = mixer.count if rows.groupings else MOST_PREDICTIVE_DRAWS
-    parts = [np.zeros((count, len(everyone))) + each for each in mixer.known_parts(rows, everyone)]
+    posterior, random, everyone = mixer.posterior, np.random.default_rng(seed), np.arange(len(rows.offset))
+    longer = Mixer(posterior, MOST_PREDICTIVE_DRAWS)
+    count = longer.count if rows.groupings else MOST_PREDICTIVE_DRAWS
+    parts = [np.zeros((count, len(everyone))) + each for each in longer.known_parts(rows, everyone)]
     owners = [*rows.groupings, *(rows.groupings[posterior.subject_factor] for _ in rows.groupings[:1])]
     for position, (columns, root) in enumerate(
         zip(mixer.unknown_columns(rows, everyone), posterior.mean_roots, strict=True)
     ):
-        if columns.any():
-            distinct, peers = np.unique(owners[position].peers, return_inverse=True)
+        if columns.any() and (names := owners[position].peers) is not None:
+            distinct, peers = np.unique(names, return_inverse=True)
             normals = random.standard_normal((count, len(distinct), len(root)))
             parts[position == len(rows.groupings)] += np.einsum("dne,ne->dn", normals[:, peers], columns @ root)
 

@@ -1,7 +1,9 @@
 """A joint fit's predicted quantiles, and intervals for them.
 
-A row whose effects are all zero gets its level's own curve. Any other gets the quantile of its mixture over the effects.
+A row whose effects are all zero gets its level's own curve. Any other gets the quantile of its mixture over them.
 """
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,7 +31,7 @@ def linear_quantiles(mixer: Mixer, rows: Rows, unseen: str) -> np.ndarray:
 def predict_interval(
     mixer: Mixer, intervals: JointIntervals, rows: Rows, scale: str, unseen: str, level: float
 ) -> pd.DataFrame:
-    """For a subject, the interval is for that subject's own quantile. For the population, it is for the population's."""
+    """A subject's interval is for that subject's own quantile, and the population's for the population's."""
     posterior, integrated = mixer.posterior, _is_integrated(rows, unseen)
     estimate = linear_quantiles(mixer, rows, unseen)
     # Each interval is a centre, a variance from the curves, and how far the effects' draws reach below and above it.
@@ -85,7 +87,7 @@ def _subject(
     curves, fixed = mixer.posterior.mean_curves, rows.fixed[block] @ mixer.posterior.basis.fixed
     absorbed, shifts, log_spreads = known_effects(mixer, intervals, rows, block)
     own, median = (rows.offset[block] + fixed @ curves[at, :-1] + curves[at, -1] * shifts for at in (place, MIDDLE))
-    draws = stretch(own, median, np.exp(log_spreads))
+    draws: Any = stretch(own, median, np.exp(log_spreads))
     gradient = np.column_stack([fixed, shifts.mean(axis=0), -curves[place, -1] * absorbed])
     return draws, np.sum(gradient @ covariance * gradient, axis=1)
 
@@ -113,7 +115,10 @@ def _population(
 
     # An unknown part is its SD times a node, and that SD is the length of the L's.
     nodes, sds = lattice(mixer.count), mixer.unknown_sds(rows, block)
-    by_sd = [node @ each / np.maximum(sd, 1e-300) for node, each, sd in zip(nodes, slopes[-2:], sds, strict=True)]
+    by_sd = [
+        node @ each / np.maximum(sd, 1e-300)
+        for node, each, sd in zip(nodes, (slopes.shifts, slopes.log_spreads), sds, strict=True)
+    ]
     for position, (columns, root) in enumerate(
         zip(mixer.unknown_columns(rows, block), posterior.mean_roots, strict=True)
     ):

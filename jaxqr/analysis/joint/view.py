@@ -55,7 +55,7 @@ class JointAnalysis:
 
     @cached_property
     def notes(self) -> list[str]:
-        return notes.notes(self._intervals, self.diagnostics)
+        return notes.notes(self._intervals, self._mixer, self.diagnostics)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -95,7 +95,7 @@ class JointAnalysis:
         """(draws, rows). All levels have the one distribution."""
         if quantile is not None:
             self.posterior.position(quantile)
-        return probabilities.predictive_draws(self.posterior, rows, seed)
+        return probabilities.predictive_draws(self._mixer, rows, seed)
 
     def subject_effects(self, level: float) -> pd.DataFrame:
         return tables.subject_effects(self.posterior, level)

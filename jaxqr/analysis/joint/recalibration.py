@@ -1,0 +1,25 @@
+"""A monotone map of probabilities that makes the fitted distribution right between the grid's levels too.
+
+The equations put the right share of rows under each level of the grid. Between those levels the distribution is
+interpolated, which is crude where it has a gap, as between excess zeros and the other counts. So take each row's
+P(Y < y) and P(Y <= y) at draws of its effects. Were the distribution right, a uniform draw between the two would be
+uniform over all. The map is the distribution function that it has instead.
+"""
+
+import numpy as np
+
+BINS = 40
+IDENTITY = np.linspace(0, 1, BINS + 1)
+PRIOR_ROWS = 10
+"""Imagined in each bin, to keep a small table's noise out of the map."""
+
+
+def fit_map(lower: np.ndarray, upper: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Its values at `IDENTITY`: the histogram of values known only to lie between `lower` and `upper`, by EM."""
+    upper = np.clip(upper, 1e-12, 1)
+    lower = np.minimum(lower, upper - 1e-12)
+    overlaps = np.diff(np.clip(IDENTITY[:, None], lower, upper), axis=0)
+    density = np.ones(BINS)
+    for _ in range(50):
+        density = density * (overlaps @ (weights / (density @ overlaps))) + PRIOR_ROWS
+    return np.append(0, density.cumsum() / density.sum())
