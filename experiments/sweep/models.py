@@ -1,5 +1,6 @@
 """Whole models drawn at random: a table, a formula and options, awkward ones included."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,9 @@ RANDOM = [
     "(x | site) + (1 | id) + (1 | rater)",
     "(1 | site) + (1 | row)",
 ]
+FAMILY = 4
+"""So many seeds in a row share a formula, options and a layout, and so one compiled sampler. Their counts differ."""
+PAPER_ONLY = ("prior", "smoothing", "sampler", "correction")
 
 
 class Drawn(NamedTuple):
@@ -30,14 +34,16 @@ class Drawn(NamedTuple):
 
 def draw_model(seed: int) -> Drawn:
     """The same seed gives the same model."""
-    random = np.random.default_rng(seed)
-
-    def pick(*choices: Any) -> Any:
-        return choices[random.integers(len(choices))]
-
-    data, effects = _table(random, pick), pick(*RANDOM)
+    family = seed // FAMILY
+    random, joint = np.random.default_rng(family), family % 2 == 0
+    pick = partial(_pick, random)
+    data, effects = _with_values(_layout(random), np.random.default_rng([family, seed])), pick(*RANDOM)
     terms = [*random.choice(WITHIN, pick(0, 0, 1, 2), False), *random.choice(BETWEEN, pick(0, 1, 1, 2), False)]
-    terms = [pick("1", "1", "1", "0") if terms else "1", *terms, pick("", "", "offset(log(weeks))"), effects]
+    if joint and pick(*[False] * 5, True):
+        terms = ["0", "arm", *terms]
+    else:
+        terms = [pick("1", "1", "1", "0") if terms and not joint else "1", *terms]
+    terms += [pick("", "", "offset(log(weeks))"), effects]
     smoothing, weights = (
         pick("jitter", "jitter", "interval", "fixed-jitter"),
         pick(None, None, "times", "survey", "lots"),
@@ -60,37 +66,53 @@ def draw_model(seed: int) -> Drawn:
         "dtype": pick("float64", "float64", "float64", "float32"),
         "target_ess": pick(*[None] * 9, 10),
     }
+    if joint:
+        options = {name: value for name, value in options.items() if name not in PAPER_ONLY} | {"joint": True}
     return Drawn("y ~ " + " + ".join(filter(None, terms)), data, options)
 
 
-def _table(random: np.random.Generator, pick: Any) -> pd.DataFrame:
+def _pick(random: np.random.Generator, *choices: Any) -> Any:
+    return choices[random.integers(len(choices))]
+
+
+def _layout(random: np.random.Generator) -> pd.DataFrame:
+    """The columns that decide the arrays' shapes."""
+    pick = partial(_pick, random)
     count = pick(4, 12, 25, 40, 60)
     sizes = pick(
         np.full(count, pick(1, 2, 4, 5)), random.integers(1, 9, count), np.append(random.integers(1, 4, count - 1), 40)
     )
     subject, rows = np.repeat(np.arange(count), sizes), sizes.sum()
-    data = pd.DataFrame(
+    return pd.DataFrame(
         {
             "id": pick(subject, subject * 1.5, [f"s{each:03}" for each in subject]),
             "row": np.arange(rows),
             "site": subject // pick(2, 3),
             "rater": random.integers(0, pick(3, 18), rows),
             "visit": np.minimum(np.arange(rows) - np.repeat(sizes.cumsum() - sizes, sizes), 3) + 1,
-            "x": random.normal(size=rows),
-            "dose": random.lognormal(size=rows) * pick(1e-3, 1, 1e4),
-            "day": pd.Timestamp("2020-01-01") + pd.to_timedelta(random.integers(0, 900, rows), "D"),
+            "x": np.where(random.random(rows) < pick(0, 0, 0.05), np.nan, random.normal(size=rows)),
             "flag": random.random(rows) < 0.4,
             "trt": subject % 2,
             "arm": np.array(["a", "b", "c"])[random.permutation(count)[subject] % 3],
-            "age": random.uniform(20, 80, count)[subject],
-            "weeks": random.integers(1, 9, rows),
             "times": random.integers(0, 4, rows),
-            "survey": random.lognormal(size=rows) * pick(1e-3, 1, 1e3),
             "lots": random.integers(1, 300, rows),
         }
     )
-    linear = pick(-1.5, 0.5, 2, 9) + 0.4 * data["x"] + pick(0, 0.5, 2) * random.normal(size=count)[subject]
+
+
+def _with_values(layout: pd.DataFrame, random: np.random.Generator) -> pd.DataFrame:
+    """The counts and the other columns, in shuffled rows."""
+    pick, rows = partial(_pick, random), len(layout)
+    subject, levels = pd.factorize(layout["id"])
+    data = layout.assign(
+        dose=random.lognormal(size=rows) * pick(1e-3, 1, 1e4),
+        day=pd.Timestamp("2020-01-01") + pd.to_timedelta(random.integers(0, 900, rows), "D"),
+        age=random.uniform(20, 80, len(levels))[subject],
+        weeks=random.integers(1, 9, rows),
+        survey=random.lognormal(size=rows) * pick(1e-3, 1, 1e3),
+    )
+    effects = pick(0, 0.5, 2) * random.normal(size=len(levels))
+    linear = pick(-1.5, 0.5, 2, 9) + 0.4 * data["x"].fillna(0) + effects[subject]
     counts = random.poisson(np.exp(linear) * random.gamma(3, 1 / 3, rows))
     data["y"] = counts * pick(1, 1, 1, 1, data["trt"], random.random(rows) < 0.6)
-    data.loc[random.random(rows) < pick(0, 0, 0.05), "x"] = np.nan
     return data.sample(frac=1, random_state=0)

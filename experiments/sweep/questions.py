@@ -27,6 +27,9 @@ def questions(fit: Fit, folder: Path) -> dict[str, Callable[[], Any]]:
         "predict, population": lambda: fit.predict(strangers, "jittered", unseen="population"),
         "predict_interval": lambda: fit.predict_interval(known),
         "predict_interval, population": lambda: fit.predict_interval(strangers, "linear", unseen="population"),
+        "cdf": lambda: _check_probabilities(fit.cdf([-1, 0, 3, 10, 10**6])),
+        "cdf, population": lambda: _check_probabilities(fit.cdf([0, 1, 50], strangers)),
+        "posterior_predictive, known": lambda: fit.posterior_predictive(first, known),
         "posterior_predictive": lambda: fit.posterior_predictive(first, strangers),
         "subject_effects": fit.subject_effects,
         "ratios": lambda: fit.ratios().drop(columns=["ratio", "lower", "upper"]),  # exp may rightly overflow.
@@ -44,7 +47,7 @@ def questions(fit: Fit, folder: Path) -> dict[str, Callable[[], Any]]:
     }
 
 
-def examine(model: Drawn, folder: Path) -> tuple[str | None, dict[str, str]]:
+def examine(model: Drawn, folder: Path, *, report: bool = True) -> tuple[str | None, dict[str, str]]:
     """Why `fit` refused the model, if it did, and the faults by question."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxqrWarning)
@@ -55,7 +58,8 @@ def examine(model: Drawn, folder: Path) -> tuple[str | None, dict[str, str]]:
             return str(error), {}
         except Exception:
             return None, {"fit": traceback.format_exc(-3)}
-        faults = {name: _fault(question) for name, question in questions(fit, folder).items()}
+        asked = {name: each for name, each in questions(fit, folder).items() if report or name != "report"}
+        faults = {name: _fault(question) for name, question in asked.items()}
     return None, {name: fault for name, fault in faults.items() if fault}
 
 
@@ -69,6 +73,12 @@ def _fault(question: Callable[[], Any]) -> str | None:
     if isinstance(answer, pd.DataFrame) and not np.isfinite(answer.select_dtypes("number")).all(axis=None):
         return f"A number is not finite:\n{answer.head()}"
     return None
+
+
+def _check_probabilities(table: pd.DataFrame) -> None:
+    """Along each row they rise, from no less than zero to no more than one."""
+    steps = np.diff(table.to_numpy(), prepend=0, append=1)
+    assert (steps >= -1e-12).all(), table.head()
 
 
 def _round_trip(fit: Fit, path: Path) -> None:
