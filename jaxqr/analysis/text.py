@@ -53,7 +53,8 @@ def _design_facts(design: Design) -> dict[str, str]:
 def _run(settings: Settings, draws: int) -> str:
     replicates = f"{settings.replicates} replicate{'s' * (settings.replicates > 1)}"
     thinned = f", thinned by {settings.thin}" if settings.thin > 1 else ""
-    return f"{replicates} of {draws:,} draws{thinned} after {settings.warmup:,} warm-up, seed {settings.seed}, {settings.dtype}"
+    length = f"{draws:,} draws{thinned} after {settings.warmup:,} warm-up"
+    return f"{replicates} of {length}, seed {settings.seed}, {settings.dtype}"
 
 
 def interval_caption(summary: pd.DataFrame) -> str:

@@ -39,7 +39,7 @@ def make_model(options: Options) -> Model:
 
 def make_joint_model(options: Options) -> JointModel:
     """The joint model, for the options that have a meaning there."""
-    model = make_model(options)
+    model = make_model(replace(options, zeta=None))
     prior = model.prior
     unused = {
         "smoothing": (options.smoothing != "jitter", "it integrates the jitter out, and has no floor"),

@@ -106,7 +106,7 @@ class Fit:
         A subject that the fit never saw is one of the `"population"`, unless `unseen` says `"typical"`.
         """
         if not isinstance(self._analysis, JointAnalysis):
-            raise InputError("Levels that are fitted apart make no one distribution. For cdf, fit with joint=True.")
+            raise InputError("Levels that are fitted apart give no probabilities of counts. Fit with joint=True.")
         return self._analysis.cdf(counts, self._rows(new), unseen)
 
     def posterior_predictive(self, quantile: float | None = None, new: Any = None, *, seed: int = 0) -> pd.DataFrame:

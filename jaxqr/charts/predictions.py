@@ -9,6 +9,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
+from jaxqr.analysis.prediction.quantiles import LARGEST_LINEAR
 from jaxqr.analysis.view import FitView
 from jaxqr.charts.canvas import GREY, Sheet, name_panel, shorten
 from jaxqr.charts.profile import Sweep, held_values, sweep, unseen_rows
@@ -43,6 +44,8 @@ def draw_fan(
 
     # Counts over different exposures are not comparable with one curve.
     shift = unseen_rows(design, covariate, design.frame[covariate].array, held).offset - design.offset
+    if shift.max() > LARGEST_LINEAR:
+        raise InputError("The counts overflow when rescaled to the held offset. Check that it is on the log scale.")
     counts, visible = design.counts * np.exp(shift), np.flatnonzero(~pd.isna(along.observed))
     random = np.random.default_rng(0)
     points = np.sort(random.permutation(visible)[:MOST_POINTS])

@@ -1,11 +1,12 @@
-"""Numbers and lists of levels, as they are typed. The library checks their ranges."""
+"""Numbers and lists of levels or counts, as they are typed. The library checks their ranges."""
 
+import re
 from contextlib import suppress
 from decimal import Decimal, DecimalException
 
 import click
 
-MOST_LEVELS = 10_000
+MOST_LEVELS = MOST_COUNTS = 10_000
 
 
 def number(text: str) -> float:
@@ -34,6 +35,20 @@ def levels(text: str) -> tuple[float, ...]:
         raise click.BadParameter(
             f"write levels such as 0.25,0.5 or a range first:last:step such as 0.05:0.95:0.05, not {text!r}."
         ) from None
+
+
+def counts(text: str) -> tuple[int, ...]:
+    """Counts and ranges `first:last`, between commas or spaces. Each is kept once."""
+    found: list[int] = []
+    for piece in text.replace(",", " ").split() or [""]:
+        ends = re.fullmatch(r"(\d{1,18})(?::(\d{1,18}))?", piece)
+        if ends is None or int(ends[2] or ends[1]) < int(ends[1]):
+            raise click.BadParameter(f"write counts such as 0,3,10 or a rising range such as 0:20, not {text!r}.")
+        span = range(int(ends[1]), int(ends[2] or ends[1]) + 1)
+        if len(found) + len(span) > MOST_COUNTS:
+            raise click.BadParameter(f"that is more than {MOST_COUNTS:,} counts. List those that you need.")
+        found += span
+    return tuple(dict.fromkeys(found))
 
 
 def _range(first: Decimal, last: Decimal, step: Decimal) -> list[Decimal]:

@@ -105,10 +105,16 @@ def _check_finite(output: CallOutput, batch: Batch, first: int, settings: Settin
     for values in jax.tree.leaves((output.state, output.trace)):
         if not np.isfinite(values).all():
             sweeps = first + output.trace[0].shape[3]
-            level = settings.quantiles[batch[2].start + np.argwhere(~np.isfinite(values))[0, 2]]
-            chain = "A joint chain" if isinstance(output.trace, JointTrace) else f"A chain at quantile {level:g}"
+            if isinstance(output.trace, JointTrace):
+                chain, remedy = "A joint chain", "fewer terms or random effects"
+            else:
+                level = settings.quantiles[batch[2].start + np.argwhere(~np.isfinite(values))[0, 2]]
+                chain = f"A chain at quantile {level:g}"
+                remedy = (
+                    'prior="normal" (it is proper, and standardises the columns), a less extreme quantile, '
+                    "or fewer terms"
+                )
             raise SamplingError(
-                f'{chain} drew a non-finite value within {sweeps} sweeps. Try prior="normal" (it is proper, and '
-                "standardises the columns), a less extreme quantile, or fewer terms; and check that the offset is on "
-                "the log scale."
+                f"{chain} drew a non-finite value within {sweeps} sweeps. Try {remedy}; and check that the offset is "
+                "on the log scale."
             )

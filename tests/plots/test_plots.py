@@ -4,6 +4,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+from joint_fits import DATA, fit_joint, table_of, tilted
 from matplotlib import pyplot
 from matplotlib.text import Text
 from numpy.testing import assert_allclose, assert_array_equal
@@ -212,3 +213,40 @@ def test_text_that_is_bad_tex_renders_and_nothing_global_changes(draw):
 def test_bad_arguments(draw, message):
     with pytest.raises(InputError, match=message):
         draw()
+
+
+def test_the_transform_is_flat_when_the_model_is_right():
+    (panel,) = plots.pit(tilted()).axes
+    heights = np.array([bar.get_height() for bar in panel.containers[0]])
+    assert heights.mean() == pytest.approx(1)
+    assert np.abs(heights - 1).max() < 3 * np.sqrt(9 / len(DATA))
+    assert "given its subject's other rows" in caption(panel.figure)
+
+
+def test_the_transform_shows_counts_that_heap():
+    """No smooth distribution can follow counts that take two values far apart."""
+    fit = fit_joint(data=DATA.assign(y=np.where(DATA.index % 3, 20, 200)))
+    heights = np.array([bar.get_height() for bar in plots.pit(fit).axes[0].containers[0]])
+    assert np.abs(heights - 1).max() > 3 * np.sqrt(9 / len(DATA))
+
+
+def test_the_transform_needs_a_joint_fit():
+    with pytest.raises(InputError, match="joint=True"):
+        plots.pit(bare())
+
+
+def test_a_joint_fits_plots_show_its_tables():
+    fit, table = tilted(), table_of(tilted(), "fixed").xs("x", level="term")
+    (panel,) = plots.coefficients(fit, "x").axes
+    assert_allclose(band(panel.collections[0]), table[["lower", "upper"]])
+    assert {"loading", "sd(log spread | subject)"} <= set(titles(plots.traces(fit, 0.8)))
+    effects = fit.subject_effects().query("quantile == 0.8").sort_values("mean")
+    drawn = plots.caterpillar(fit, 0.8).axes[0].collections[0]
+    assert any(np.allclose(bars(drawn, axis), effects[["lower", "upper"]]) for axis in (0, 1))
+    assert titles(plots.influence(fit, 0.8)) == ["Intercept", "x", "treated"]
+    typical, population = (plots.fan(fit, "x", unseen=each).axes[0].lines for each in ("typical", "population"))
+    tops = [max(np.mean(line.get_ydata()) for line in lines) for lines in (typical, population)]
+    assert tops[0] < tops[1]
+    assert plots.calibration(fit).axes
+    with pytest.raises(InputError, match="no posterior intervals"):
+        plots.coefficients(fit, interval="posterior")

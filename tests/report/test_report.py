@@ -7,6 +7,7 @@ import warnings
 from html.parser import HTMLParser
 
 import pytest
+from joint_fits import tilted
 from plots.shared_fits import ARMS, bare, mixed, plain
 
 import jaxqr
@@ -106,3 +107,13 @@ def test_the_notebook_table_does_not_load_matplotlib(tmp_path):
     code = "import sys, jaxqr; print('<table' in jaxqr.load(sys.argv[1])._repr_html_(), 'matplotlib' in sys.modules)"
     result = subprocess.run([sys.executable, "-c", code, tmp_path / "fit.nc"], capture_output=True, text=True)
     assert result.stdout.split() == ["True", "False"], result.stderr
+
+
+@pytest.mark.slow
+def test_a_joint_fits_page_has_the_transform_and_no_sigma(tmp_path):
+    tilted().report(tmp_path / "joint.html")
+    page = Page((tmp_path / "joint.html").read_text("utf-8"))
+    assert "Where each count lies in its predicted distribution" in " ".join([page.text, *page.values("alt")])
+    assert "loading" in page.text and "sigma" not in page.text.lower()
+    cells = {cell for row in page.rows for cell in row}
+    assert set(formatted(tilted().summary())["mean"]) <= cells

@@ -28,5 +28,5 @@ def recorded(*arguments):
 
 run.Batches = recorded
 data = pd.read_pickle(Path(folder) / "data.pickle")
-fit = jaxqr.fit(data.attrs["formula"], data, shard=shard, seed=1, draws=750, warmup=250)
+fit = jaxqr.fit(data.attrs["formula"], data, shard=shard, seed=1, **data.attrs["options"])
 fit.save(name.with_suffix(".nc"))

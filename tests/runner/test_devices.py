@@ -11,7 +11,9 @@ from pathlib import Path
 
 import generative
 import jax
+import joint_fits
 import numpy as np
+import pytest
 from fits import DATA, FORMULA, assert_same_answers, posterior_table, z_scores
 
 import jaxqr
@@ -25,9 +27,10 @@ def reference():
     return jaxqr.fit(FORMULA, UNBALANCED)
 
 
-def launch(folder, devices, *commands):
-    UNBALANCED.attrs["formula"] = FORMULA
-    UNBALANCED.to_pickle(folder / "data.pickle")
+def launch(folder, devices, *commands, joint=False):
+    data = (joint_fits.DATA if joint else UNBALANCED).copy()
+    data.attrs = {"formula": FORMULA, "options": joint_fits.OPTIONS if joint else {"draws": 750, "warmup": 250}}
+    data.to_pickle(folder / "data.pickle")
     script = [sys.executable, Path(__file__).with_name("on_devices.py"), folder]
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
     children = [subprocess.Popen([*script, *each], env=environment) for each in commands]
@@ -47,6 +50,12 @@ def assert_same_posterior(fit):
         assert np.corrcoef(*(getattr(each, question)()[column] for each in (fit, reference())))[0, 1] > 0.99
 
 
+def assert_same_joint_fit(fit):
+    assert joint_fits.monte_carlo_scores(fit, joint_fits.tilted()).max() < 4
+    for question, column in (("subject_effects", "mean"), ("influence", "change")):
+        assert np.corrcoef(*(getattr(each, question)()[column] for each in (fit, joint_fits.tilted())))[0, 1] > 0.98
+
+
 def exchanges(program):
     """The kind of each exchange of floats between devices, with the size of its largest array."""
     found = re.findall(r"= (\(?f.*?) (all-reduce|all-gather|all-to-all|collective-permute)(?:-start)?\(", program)
@@ -63,6 +72,7 @@ def test_the_strata_are_split_with_their_rows():
     np.testing.assert_array_equal(placed.strata[0], panel.strata)
 
 
+@pytest.mark.slow
 def test_lanes_are_sharded_and_exchange_no_rows(tmp_path):
     fit, mesh, program = launch(tmp_path, 4, ["auto"])
     assert mesh == "(4, 1, 1)"
@@ -70,6 +80,7 @@ def test_lanes_are_sharded_and_exchange_no_rows(tmp_path):
     assert_same_posterior(fit)
 
 
+@pytest.mark.slow
 def test_subjects_are_sharded_and_exchange_only_small_sums(tmp_path):
     fit, mesh, program = launch(tmp_path, 2, ["subjects"])
     assert mesh == "(1, 1, 2)"
@@ -78,6 +89,7 @@ def test_subjects_are_sharded_and_exchange_only_small_sums(tmp_path):
     assert_same_posterior(fit)
 
 
+@pytest.mark.slow
 def test_two_processes_share_one_fit(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = str(probe.getsockname()[1])
@@ -85,3 +97,21 @@ def test_two_processes_share_one_fit(tmp_path):
     assert mesh == "(2, 1, 1)"
     assert_same_answers(fit, jaxqr.load(tmp_path / "1.nc"))
     assert_same_posterior(fit)
+
+
+@pytest.mark.slow
+def test_joint_replicates_are_sharded_and_exchange_nothing(tmp_path):
+    fit, mesh, program = launch(tmp_path, 2, ["lanes"], joint=True)
+    assert mesh == "(2, 1, 1)"
+    assert not exchanges(program)
+    assert_same_joint_fit(fit)
+
+
+@pytest.mark.slow
+def test_joint_subjects_are_sharded_and_exchange_only_small_sums(tmp_path):
+    fit, mesh, program = launch(tmp_path, 2, ["subjects"], joint=True)
+    assert mesh == "(1, 1, 2)"
+    assert_same_joint_fit(fit)
+    assert {kind for kind, _ in exchanges(program)} == {"all-reduce"}, exchanges(program)
+    replicates, levels, columns = 4, 8, 4
+    assert max(size for _, size in exchanges(program)) <= replicates * levels * columns**2

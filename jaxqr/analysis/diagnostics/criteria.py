@@ -6,18 +6,26 @@ from scipy.special import gammaln
 
 from jaxqr.analysis.prediction.linear import linear_mean
 from jaxqr.analysis.prediction.pointwise import draws_by_block, row_log_likelihood
-from jaxqr.analysis.prediction.quantiles import on_scale
+from jaxqr.analysis.prediction.quantiles import check_countable, on_scale
+from jaxqr.errors import InputError
 from jaxqr.posterior.record import Posterior
 from jaxqr.sampler.loss import check_loss
+
+LARGEST_EXPONENT = 600.0  # exp overflows at 709, and the sums over rows and draws need some room.
 
 
 def criteria(posterior: Posterior) -> pd.DataFrame:
     """The NLL at the posterior means, and DIC = 2 mean(D) - D(means) with D twice the NLL."""
     design, means = posterior.design, linear_mean(posterior, posterior.design)
-    predicted = on_scale(means, posterior.quantiles, "count", design.index)
+    predicted = on_scale(check_countable(means, design.index), posterior.quantiles, "count", design.index)
 
     def both(position: int, block: slice, linear: np.ndarray, scale: np.ndarray) -> np.ndarray:
         counts = design.counts[block]
+        if linear.max() > LARGEST_EXPONENT:
+            raise InputError(
+                f"Some draws at quantile {posterior.quantiles[position]:g} predict counts that overflow, so there is "
+                "no Poisson deviance. Check the offset, and the fit's notes."
+            )
         poisson = (counts * linear - np.exp(linear) - gammaln(counts + 1)) @ design.weights[block]
         own = row_log_likelihood(posterior, position, block, linear, scale).sum(axis=-1)
         return -np.array([poisson.mean(), own.mean()])

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.checks import choice, fitted_level, is_number, probability
 from jaxqr.design import Design
-from jaxqr.errors import InputError
+from jaxqr.errors import InputError, warn
 
 
 def effects_table(
@@ -36,6 +36,8 @@ def ratios(summary: pd.DataFrame) -> pd.DataFrame:
     fixed = summary[summary["kind"] == "fixed"].reset_index(drop=True)
     with np.errstate(over="ignore"):
         values = np.exp(fixed[["mean", "lower", "upper"]]).rename(columns={"mean": "ratio"})
+    if len(beyond := fixed.loc[np.isinf(values["upper"]), "term"]):
+        warn(f"One unit of {beyond.iloc[0]} is so large a step that its ratio overflows. Measure it in smaller units.")
     return fixed[["quantile", "term"]].join(values)
 
 

@@ -12,6 +12,7 @@ from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.analysis.inference.uncertainty import Uncertainty
 from jaxqr.analysis.prediction.covariates import bracket, compared_values, is_continuous, settable
 from jaxqr.analysis.prediction.linear import linear_mean
+from jaxqr.analysis.prediction.quantiles import check_countable
 from jaxqr.checks import choice
 from jaxqr.design import Design, Rows, build_rows
 from jaxqr.errors import InputError
@@ -78,7 +79,10 @@ def average(uncertainty: Uncertainty, before: Rows, after: Rows, change: Any) ->
     """Each level with its average effect, and that effect's variance by the delta method."""
     posterior, weights = uncertainty.posterior, uncertainty.posterior.design.weights
     share = weights / weights.sum() / change
-    sides = [(rows, sign * share * np.exp(linear_mean(posterior, rows))) for rows, sign in ((before, -1), (after, 1))]
+    sides = [
+        (rows, sign * share * np.exp(check_countable(linear_mean(posterior, rows), rows.index)))
+        for rows, sign in ((before, -1), (after, 1))
+    ]
     for position, quantile in enumerate(posterior.quantiles):
         by_row = sides[0][1][position] + sides[1][1][position]
         gradient = sum(terms[position] @ rows.fixed for rows, terms in sides)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxqr.analysis.prediction.linear import blocks, linear_draws
-from jaxqr.analysis.prediction.quantiles import LARGEST_LINEAR
+from jaxqr.analysis.prediction.quantiles import LARGEST_LINEAR, check_countable
 from jaxqr.design import Rows
 from jaxqr.errors import InputError
 from jaxqr.posterior.record import Posterior
@@ -45,6 +45,8 @@ def replicated_counts(posterior: Posterior, position: int, rows: Rows, seed: int
     require_count_likelihood(posterior, "Posterior predictive draws")
     random, level, counts = np.random.default_rng([seed, position]), posterior.quantiles[position], []
     for block, linear, scale in draws_by_block(posterior, position, rows):
+        # A stray draw from a heavy tail is capped. A row whose whole distribution lies out there is refused.
+        check_countable(linear.mean(axis=(0, 1)), rows.index[block])
         for factor, grouping in enumerate(rows.groupings):
             columns = grouping.columns[block] @ posterior.basis.random[factor] * (grouping.codes[block, None] < 0)
             if columns.any():

@@ -62,14 +62,20 @@ def on_scale(linear: np.ndarray, quantiles: tuple[float, ...], scale: str, index
     """Turn eta, (quantiles, rows), into p + exp(eta) or a count. Sorting across the levels stops crossing."""
     if choice("scale", scale, SCALES) == "linear":
         return linear
-    if (too_large := (linear > LARGEST_LINEAR).any(axis=0)).any():
-        raise InputError(
-            f"Row {index[too_large.argmax()]} predicts a count above 10^18. Check its covariates and offset, "
-            'or ask for scale="linear".'
-        )
+    check_countable(linear, index, ', or ask for scale="linear"')
     jittered = np.empty_like(linear)
     jittered[np.argsort(quantiles)] = np.sort(np.array(quantiles)[:, None] + np.exp(linear), axis=0)
     return jittered if scale == "jittered" else np.ceil(jittered - 1).astype(np.int64)
+
+
+def check_countable(linear: np.ndarray, index: pd.Index, instead: str = "") -> np.ndarray:
+    """Refuse an eta, (..., rows), whose exponential is too large for a count. Otherwise hand it back."""
+    too_large = (linear > LARGEST_LINEAR).any(axis=tuple(range(linear.ndim - 1)))
+    if too_large.any():
+        raise InputError(
+            f"Row {index[too_large.argmax()]} predicts a count above 10^18. Check its covariates and offset{instead}."
+        )
+    return linear
 
 
 def _unseen_shift(posterior: Posterior, rows: Rows, unseen: str) -> np.ndarray:

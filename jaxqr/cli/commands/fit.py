@@ -57,6 +57,7 @@ def fit(
     \b
     Examples:
       jaxqr fit visits.csv --formula "count ~ treatment + (1 | subject)" --out fit.nc
+      jaxqr fit visits.csv --formula "count ~ treatment + (1 | subject)" --joint --quantiles 0.5,0.95
       jaxqr fit visits.xlsx --formula "count ~ week + (1 + week | subject)" \\
           --quantiles 0.05:0.95:0.05 --exposure days --format csv > summary.csv
     """
@@ -67,6 +68,8 @@ def fit(
             f"--out saves the whole fit as netCDF, so name it like fit.nc, not {out}. "
             "For the summary in a file, use --format csv > summary.csv."
         )
+    if options["joint"] and interval == "posterior":
+        raise InputError("A joint fit has no posterior intervals. Leave out --interval, or --joint.")
     options["prior"] = _prior(options["prior"], dict(hyperparameters))
     others = [options[name] for name, each in DECLARED.items() if each.kind == "column"]
     data = read_for_fit(file, formula, others, flags.take_reader_options(options))

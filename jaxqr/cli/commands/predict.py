@@ -11,7 +11,7 @@ from jaxqr.analysis.inference.uncertainty import INTERVALS
 from jaxqr.analysis.prediction.quantiles import SCALES, UNSEEN
 from jaxqr.api.fitting import load
 from jaxqr.api.result import Fit, view_of
-from jaxqr.cli import flags
+from jaxqr.cli import flags, values
 from jaxqr.cli.console import remark, show, tell
 from jaxqr.cli.formats import json_text, plain_text
 from jaxqr.cli.paths import check_outputs
@@ -34,6 +34,13 @@ _FORMAT_OF_SUFFIX = {".csv": "csv", ".json": "json", ".txt": "table"}
 @flags.mirror(Fit.predict, "unseen", UNSEEN, "For a new subject: random effects of zero, or integrated out.")
 @click.option("--interval", type=click.Choice(INTERVALS), help="Add intervals of this kind. So does --level.")
 @flags.level
+@click.option(
+    "--cdf",
+    "counts",
+    type=values.counts,
+    help="In place of quantiles, a joint fit's P(Y <= count) at counts such as 0,3,10 or 0:20. "
+    "--unseen is then population by default.",
+)
 @click.option("--keep", multiple=True, metavar="COLUMN", help="Copy a column of FILE to the output. Repeatable.")
 @click.option("--format", "form", type=click.Choice(flags.FORMATS), help="[default: by the ending of --out, or table]")
 @click.option("--out", type=flags.PATH, help="Write to this file instead of standard output.")
@@ -45,6 +52,7 @@ def predict(
     unseen: str,
     interval: str | None,
     level: float,
+    counts: tuple[int, ...] | None,
     keep: tuple[str, ...],
     form: str | None,
     out: str | None,
@@ -59,25 +67,33 @@ def predict(
     Examples:
       jaxqr predict fit.nc new.csv
       jaxqr predict fit.nc new.csv --keep subject --interval robust --out predictions.csv
+      jaxqr predict joint.nc new.csv --cdf 0,3,10
     """
     check_outputs({"the saved fit": saved, "the data file": file}, {"--out": out})
     form = form or _format_for(out)
-    if click.get_current_context().get_parameter_source("level") is click.core.ParameterSource.COMMANDLINE:
+    if counts:
+        if stray := next(filter(_was_typed, ("scale", "interval", "level")), None):
+            raise InputError(f"--cdf gives probabilities, and --{stray} is for quantiles. Leave one of them out.")
+        unseen = unseen if _was_typed("unseen") else flags.default_of(Fit.cdf, "unseen")
+    elif _was_typed("level"):
         interval = interval or flags.default_of(Fit.predict_interval, "interval")
 
     fit = load(saved)
     design = view_of(fit).design
     new = read_for_prediction(file, design, reader_options)
     kept = [require_column(name, list(new.columns), "For --keep: the table") for name in keep]
-    _note_unseen(design, new, unseen)
     facts: dict[str, Any] = {"formula": fit.formula, "quantiles": fit.quantiles, "scale": scale, "unseen": unseen}
-    if interval:
+    if counts:
+        predictions = fit.cdf(counts, new, unseen=unseen).rename(columns="at_most_{}".format)
+        facts = {"formula": fit.formula, "counts": counts, "unseen": unseen}
+    elif interval:
         intervals = fit.predict_interval(new, scale, unseen=unseen, level=level, interval=interval)
         predictions = _widened(intervals)
         facts |= intervals.attrs
         remark("Note", f"{100 * level:g}% intervals for the quantiles: {facts['interval']}.")
     else:
         predictions = fit.predict(new, scale, unseen=unseen).rename(columns=str)
+    _note_unseen(design, new, unseen)
     table = _labelled(predictions, new, kept)
 
     if form == "json":
@@ -90,6 +106,10 @@ def predict(
     with atomic_write(out) as partial:
         partial.write_bytes(text.encode())
     tell(f"Saved the predictions to {out}.")
+
+
+def _was_typed(name: str) -> bool:
+    return click.get_current_context().get_parameter_source(name) is click.core.ParameterSource.COMMANDLINE
 
 
 def _format_for(out: str | None) -> str:
