@@ -24,12 +24,13 @@ for seed in range(arguments.first, arguments.first + arguments.models):
     model = draw_model(seed)
     with tempfile.TemporaryDirectory() as folder:
         refusal, faults = examine(model, Path(folder), report=seed % REPORT_EVERY == 0)
-    if (seed + 1) % (4 * FAMILY) == 0:
+    if (seed + 1) % (2 * FAMILY) == 0:
         jax.clear_caches()  # Hundreds of compiled programs would exhaust the process's memory maps.
     refused, faulty = refused + bool(refusal), faulty + bool(faults)
     kind = ", joint" if model.options.get("joint") else ""
     print(f"{seed}: {model.formula}{kind}{f'  Refused: {refusal}' if refusal else ''}", flush=True)
-    for question, fault in faults.items():
-        print(f"FAULT in {question}, with {len(model.data)} rows and {model.options}\n{fault}", flush=True)
+    for fault in dict.fromkeys(faults.values()):
+        asked = "; ".join(question for question, each in faults.items() if each == fault)
+        print(f"FAULT in {asked}, with {len(model.data)} rows and {model.options}\n{fault}", flush=True)
 print(f"Of {arguments.models} models, {refused} were refused with an InputError and {faulty} had a fault.")
 sys.exit(faulty > 0)

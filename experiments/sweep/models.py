@@ -21,8 +21,8 @@ RANDOM = [
     "(x | site) + (1 | id) + (1 | rater)",
     "(1 | site) + (1 | row)",
 ]
-FAMILY = 4
-"""So many seeds in a row share a formula, options and a layout, and so one compiled sampler. Their counts differ."""
+FAMILY = 8
+"""So many seeds in a row share a formula and a layout, and so one compiled sampler. Their counts and runs differ."""
 PAPER_ONLY = ("prior", "smoothing", "sampler", "correction")
 
 
@@ -36,8 +36,9 @@ def draw_model(seed: int) -> Drawn:
     """The same seed gives the same model."""
     family = seed // FAMILY
     random, joint = np.random.default_rng(family), family % 2 == 0
-    pick = partial(_pick, random)
-    data, effects = _with_values(_layout(random), np.random.default_rng([family, seed])), pick(*RANDOM)
+    own = np.random.default_rng([family, seed])
+    pick, vary = partial(_pick, random), partial(_pick, own)
+    data, effects = _with_values(_layout(random), own), pick(*RANDOM)
     terms = [*random.choice(WITHIN, pick(0, 0, 1, 2), False), *random.choice(BETWEEN, pick(0, 1, 1, 2), False)]
     if joint and pick(*[False] * 5, True):
         terms = ["0", "arm", *terms]
@@ -51,20 +52,20 @@ def draw_model(seed: int) -> Drawn:
     options = {
         "quantiles": pick(0.5, (0.25, 0.75), (0.9, 0.1, 0.5), (0.02, 0.98)),
         "replicates": pick(1, 2, 3),
-        "draws": pick(8, 60, 150),
-        "warmup": pick(0, 40),
+        "draws": vary(8, 60, 150),
+        "warmup": vary(0, 40),
         "thin": pick(1, 1, 2),
-        "effect_draws": pick(None, None, None, 1, 50),
+        "effect_draws": vary(None, None, None, 1, 50),
         "prior": pick("normal", "normal", "lasso", "paper"),
         "smoothing": smoothing,
         "sampler": pick("blocked", "blocked", "blocked", "paper"),
         "weights": weights,
         "weight_type": weights and pick(None, "sampling" if weights == "survey" else "frequency"),
-        "exposure": pick(None, None, "weeks"),
-        "cluster": None if effects else pick(None, "id", "site"),
+        "exposure": vary(None, None, "weeks"),
+        "cluster": None if effects else vary(None, "id", "site"),
         "correction": pick(*[None] * 9, "jackknife") if effects else None,
         "dtype": pick("float64", "float64", "float64", "float32"),
-        "target_ess": pick(*[None] * 9, 10),
+        "target_ess": vary(*[None] * 9, 10),
     }
     if joint:
         options = {name: value for name, value in options.items() if name not in PAPER_ONLY} | {"joint": True}

@@ -161,11 +161,12 @@ def test_the_probabilities_at_the_ends_and_between_counts():
     assert_array_equal(chances[:, 1], chances[:, 2])
     assert_array_equal(tilted().cdf(np.int64(20), NEW)[20], chances[:, 1])
     assert tilted().cdf(20).shape == (len(DATA), 1)
-    typical = tilted().cdf(60, NEW, unseen="typical")[60]
-    assert (np.sign(typical - tilted().cdf(60, NEW)[60]) == [0, 0, 1, 1, 1]).all()
+    typical, population = (tilted().cdf(60, NEW, unseen=each)[60] for each in ("typical", "population"))
+    assert_allclose(typical[:2], population[:2], rtol=1e-6)  # The effects' draws are in single precision.
+    assert (typical[2:] > population[2:]).all()
 
 
-@pytest.mark.parametrize("counts", [[], "3", np.nan, [1, None], True, NEW, {3: 1}, 10**400])
+@pytest.mark.parametrize("counts", [[], "3", np.nan, [1, None], True, NEW, {3: 1}, pytest.param(10**400, id="huge")])
 def test_counts_must_be_numbers(counts):
     with pytest.raises(InputError, match="counts must be"):
         tilted().cdf(counts, NEW)
@@ -230,6 +231,7 @@ def test_an_exposure_is_an_offset_and_moves_only_the_intercept():
     assert_allclose(fortnight - week, np.log(2))
 
 
+@pytest.mark.slow
 def test_a_category_stands_in_for_the_intercept():
     fit = fit_joint("y ~ 0 + arm + x + (1 | subject)", DATA.assign(arm=DATA["treated"].map({0: "a", 1: "b"})))
     first, second, _ = fit.summary()["term"].head(3)
@@ -345,6 +347,7 @@ def test_no_rows_give_empty_tables_or_a_clear_error():
             assert "no rows" in str(error)
 
 
+@pytest.mark.slow
 def test_a_sound_fit_has_no_notes_and_gives_no_warning():
     with warnings.catch_warnings(action="error"):
         fit = fit_joint(draws=2000)

@@ -37,6 +37,7 @@ FOREIGN = {
     "linalg": {"pandas"},
     "panel": {"pandas"},
     "sampler": {"pandas"},
+    "joint": {"pandas"},
     "analysis": {"matplotlib"},
 }
 OPAQUE = (jaxqr.Fit, jaxqr.core.Panel, jaxqr.simulate.Simulation, PoissonFit)

@@ -3,7 +3,7 @@
 import pytest
 from fits import simulated
 
-from experiments.sweep.models import draw_model
+from experiments.sweep.models import FAMILY, draw_model
 from experiments.sweep.questions import examine, questions
 from jaxqr import Fit
 
@@ -14,6 +14,6 @@ def test_the_sweep_calls_every_method(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(0, 4 * FAMILY, FAMILY))
 def test_a_drawn_model_has_no_fault(seed, tmp_path):
     assert examine(draw_model(seed), tmp_path)[1] == {}

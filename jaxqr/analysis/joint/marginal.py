@@ -10,6 +10,7 @@ from jaxqr.analysis.joint.mixing import Mixer, padded_blocks
 from jaxqr.analysis.joint.quantiles import known_effects, location_errors
 from jaxqr.analysis.joint.sandwich import JointIntervals
 from jaxqr.analysis.prediction.marginal import sampling_of_levels
+from jaxqr.analysis.prediction.quantiles import check_countable
 from jaxqr.design import Rows
 
 
@@ -55,6 +56,7 @@ def _moments(mixer: Mixer, intervals: JointIntervals, rows: Rows) -> tuple[np.nd
     for block in padded_blocks(np.arange(count)):
         absorbed[block], shifts, _ = known_effects(mixer, intervals, rows, block)
         for position, curve in enumerate(curves):
-            values = np.exp(rows.offset[block] + fixed[block] @ curve[:-1] + curve[-1] * shifts)
+            linear = rows.offset[block] + fixed[block] @ curve[:-1] + curve[-1] * shifts
+            values = np.exp(check_countable(linear, rows.index[block]))
             means[:, position, block] = values.mean(axis=0), (values * shifts).mean(axis=0)
     return means, absorbed

@@ -38,7 +38,12 @@ def notes(intervals: JointIntervals, mixer: Mixer, diagnosed: pd.DataFrame) -> l
 
 def fallback_notes(intervals: JointIntervals) -> Iterator[str]:
     """On robust intervals that could not be given."""
-    if not intervals.robust:
+    if intervals.enough and not intervals.robust:
+        yield (
+            "Some subjects' spreads have collapsed or exploded, so there are no robust intervals. These come from the "
+            "chain's spread, and may be far too narrow. Remove any random effect that has about one row a level."
+        )
+    elif not intervals.robust:
         yield (
             f"There are too few clusters ({intervals.clusters.count} of {intervals.clusters.units.name}) for robust "
             "intervals, so these come from the chain's spread. That is no posterior, and they may be too narrow."

@@ -1,5 +1,6 @@
 """A joint fit as a whole distribution: its probabilities, and draws from it."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from jaxqr.analysis.joint.mixing import Mixer, call, padded_blocks
+from jaxqr.analysis.prediction.quantiles import check_countable
 from jaxqr.checks import is_number
 from jaxqr.design import Rows
 from jaxqr.errors import InputError
@@ -18,8 +20,8 @@ MOST_PREDICTIVE_DRAWS = 1000
 def cdf(mixer: Mixer, counts: Any, rows: Rows, unseen: str) -> pd.DataFrame:
     """P(Y <= count), with a column for each count."""
     listed = list(counts) if pd.api.types.is_list_like(counts) else [counts]
-    if not listed or not all(map(is_number, listed)):
-        raise InputError(f"counts must be one finite number or a list of them, not {counts!r}.")
+    if isinstance(counts, Mapping) or not listed or not all(is_number(each) and abs(each) < LARGEST for each in listed):
+        raise InputError(f"counts must be one number under 10^18 or a list of them, not {counts!r}.")
     chances = np.empty((len(rows.offset), len(listed)))
     for block in padded_blocks(np.arange(len(chances))):
         mixture = mixer.mixture(rows, block, unseen)
@@ -73,4 +75,6 @@ def predictive_draws(mixer: Mixer, rows: Rows, seed: int) -> np.ndarray:
     for block in padded_blocks(np.arange(shifts.size), (2**12, 2**16)):
         mixture = mixer.at(rows, block % len(everyone), shifts[:, block], log_spreads[:, block])
         counts[block] = call(jittered_quantiles, mixture, levels[:, block])[0]
+    # A stray draw from a heavy tail is capped. A row whose whole distribution lies out there is refused.
+    check_countable(np.log1p(np.median(counts.reshape(count, -1), axis=0)), rows.index)
     return np.clip(np.ceil(counts - 1), 0, LARGEST / 2).astype(np.int64).reshape(count, -1)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxqr.analysis.joint.mixing import Mixer, call, is_known, is_unknown, lattice, padded_blocks
 from jaxqr.analysis.joint.sandwich import JointIntervals
-from jaxqr.analysis.prediction.quantiles import UNSEEN, interval_table
+from jaxqr.analysis.prediction.quantiles import UNSEEN, check_countable, interval_table
 from jaxqr.checks import choice, probability
 from jaxqr.design import Rows
 from jaxqr.joint.distribution import stretch
@@ -24,7 +24,8 @@ def linear_quantiles(mixer: Mixer, rows: Rows, unseen: str) -> np.ndarray:
     linear = rows.offset + posterior.mean_curves[posterior.places, :-1] @ (rows.fixed @ posterior.basis.fixed).T
     for block in padded_blocks(np.flatnonzero(is_known(rows) | _is_integrated(rows, unseen))):
         jittered = call(jittered_quantiles, mixer.mixture(rows, block, unseen), levels * np.ones(len(block)))
-        linear[:, block] = np.log(np.maximum(jittered - levels, 1e-300))
+        # The search ends at the largest count, so not even the linear scale can say what lies beyond.
+        linear[:, block] = check_countable(np.log(np.maximum(jittered - levels, 1e-300)), rows.index[block])
     return linear
 
 

@@ -46,19 +46,24 @@ class Influence:
 
 
 class JointIntervals(Intervals):
-    """With too few clusters for a sandwich, the chain's own spread stands in."""
+    """With too few clusters for a sandwich, or no derivative to make one of, the chain's own spread stands in."""
 
     def __init__(self, posterior: JointPosterior) -> None:
         design = posterior.design
         clusters = Clusters(design, posterior.basis.fixed, robust_units(design))
-        super().__init__(posterior.quantiles, clusters, robust=enough(clusters.count, len(design.terms)))
-        self.posterior = posterior
+        self.posterior, self.enough = posterior, enough(clusters.count, len(design.terms))
+        super().__init__(posterior.quantiles, clusters, robust=self.enough and self.differentiable)
         self.estimates = posterior.mean_curves[posterior.places, :-1] @ posterior.basis.fixed.T
         self.description = clusters.description if self.robust else "the chain's spread"
 
     @cached_property
     def equations(self) -> JointEquations:
         return JointEquations(self.posterior)
+
+    @property
+    def differentiable(self) -> bool:
+        """J overflows where the spread effects have run away, as they can with one row to a subject."""
+        return bool(np.isfinite(self.equations.jacobian).all())
 
     @cached_property
     def influence(self) -> Influence:

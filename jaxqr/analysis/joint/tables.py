@@ -9,6 +9,7 @@ from jaxqr.analysis.inference.effects import effects_table
 from jaxqr.analysis.inference.summary import fixed_rows, pooled, summary_table
 from jaxqr.analysis.joint.sandwich import Influence, JointIntervals
 from jaxqr.checks import probability
+from jaxqr.errors import InputError
 from jaxqr.joint.grid import SIZE
 from jaxqr.posterior.joint_record import JointPosterior
 from jaxqr.posterior.parameters import shared_parameters
@@ -74,6 +75,8 @@ def subject_effects(posterior: JointPosterior, level: float) -> pd.DataFrame:
 def influence(intervals: JointIntervals, factor: str | None) -> pd.DataFrame:
     """Dropping a subject takes away what it adds."""
     posterior = intervals.posterior
+    if not intervals.differentiable:
+        raise InputError("Some subjects' spreads have collapsed or exploded, so their influence cannot be worked out.")
     added = Influence(intervals.equations, subjects(posterior.design, factor))
     changes = [-added.curve(place)[:, :-1] @ posterior.basis.fixed.T for place in posterior.places]
     return influence_table(posterior.design, posterior.quantiles, added.units, changes)
