@@ -88,6 +88,6 @@ def quantile_gradient(mixture: Mixture, quantile: Rows) -> Mixture:
 
     def total(mixture: Mixture) -> Array:
         low, high = (below(mixture, each).mean(axis=0) for each in (count, count + 1))
-        return -jnp.sum((low + (quantile - count) * (high - low)) / lax.stop_gradient(jnp.maximum(high - low, 1e-300)))
+        return -jnp.sum((low + (quantile - count) * (high - low)) / lax.stop_gradient(jnp.maximum(high - low, 1e-30)))
 
     return jax.grad(total)(mixture)

@@ -37,10 +37,7 @@ def sections(view: FitView) -> dict[str, Any]:
     design, diagnosed = view.design, view.diagnostics
     slowest = diagnosed.sort_values("ess", na_position="first")
     slowest = slowest[slowest["quantile"] == slowest["quantile"].iloc[0]].head(MOST_TRACES)
-    influential, calibration = _influential(view), in_sample(view)
-    strongest = influential["quantile"].iloc[0]
-    moved = influential.loc[influential["quantile"] == strongest, "term"]
-    terms = list(dict.fromkeys([*moved, *design.terms]))[:6]
+    calibration = in_sample(view)
     return {
         "version": __version__,
         "response": design.response,
@@ -53,6 +50,21 @@ def sections(view: FitView) -> dict[str, Any]:
         "calibration": calibration.sort_values("quantile").to_dict("records"),
         "coverage": _picture(draw_calibration(calibration, held_out=False)),
         "pit": None if view.probability_integrals is None else _picture(draw_pit(view)),
+        **_influence_section(view),
+    }
+
+
+def _influence_section(view: FitView) -> dict[str, Any]:
+    """Its table and its picture, or why there are none."""
+    try:
+        influential, design = _influential(view), view.design
+    except InputError as error:
+        return {"no_influence": str(error)}
+    strongest = influential["quantile"].iloc[0]
+    moved = influential.loc[influential["quantile"] == strongest, "term"]
+    terms = list(dict.fromkeys([*moved, *design.terms]))[:6]
+    return {
+        "no_influence": None,
         "unit": subjects(design).name,
         "influential": influential.assign(subject=influential["subject"].map(label)).to_dict("records"),
         "influence": _picture(draw_influence(view, strongest, sorted(terms, key=design.terms.index))),
