@@ -14,6 +14,7 @@ from jaxqr import core, simulate
 from jaxqr.posterior.states import states
 
 
+@pytest.mark.slow
 def test_influence_foretells_the_refits():
     subjects = range(1, 21)
     tables = [DATA[DATA["subject"] != each] for each in subjects]
@@ -29,6 +30,7 @@ def test_influence_foretells_the_refits():
         assert 0.8 < line.slope < 1.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"smoothing": "interval"}, {"zeta": 1e-5}], ids=["interval", "jitter"])
 def test_sensitivities_agree_with_finite_differences(options):
     options = {"quantiles": (0.25, 0.5, 0.75), "draws": 2000, **options}

@@ -29,6 +29,7 @@ def plausible(share, nominal):
     return stats.binomtest(round(share * COUNT), COUNT, nominal).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_robust_intervals_cover_where_posterior_intervals_do_not():
     def truth(_):
         return pd.Series({"x": 0.5, "treated": 0.3})
@@ -45,6 +46,7 @@ def test_the_difference_between_levels_has_its_stated_variance():
     assert tests["estimate"].std() / np.mean(apart) < low, "levels taken as independent would be far off"
 
 
+@pytest.mark.slow
 def test_the_jackknife_removes_short_panel_bias(tmp_path):
     tables = [simulate.heteroskedastic(seed=seed).data for seed in range(40)]
     fits = jaxqr.fit_many(FORMULA, tables, correction="jackknife", **QUICK)
@@ -87,6 +89,7 @@ def test_without_random_effects_the_cluster_widens_a_between_subject_interval():
     assert "95% posterior intervals" in str(few)
 
 
+@pytest.mark.slow
 def test_a_marginal_effects_error_counts_the_sampling_of_subjects(monkeypatch):
     fits = jaxqr.fit_many("y ~ z + (z | id)", map(varying_slopes, range(COUNT)), **QUICK | {"quantiles": 0.5})
     assert plausible(rejections(fits).item(), 0.05)

@@ -99,6 +99,7 @@ def test_a_slope_is_a_slope_however_its_column_is_held(written, per_unit):
     np.testing.assert_allclose(effects["estimate"] * per_unit, expected["estimate"], atol=0.1 * expected["se"].min())
 
 
+@pytest.mark.slow
 def test_cross_validation_scores_rows_that_the_fit_did_not_see():
     rows, subjects = (
         jaxqr.cross_validate(FORMULA, DATA, folds=4, holdout=each, replicates=2) for each in ("rows", "subjects")

@@ -78,6 +78,7 @@ def slope_z_scores(prior):
     return max(scores)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["normal", "lasso"])
 def test_units_change_no_slope(prior):
     assert slope_z_scores(prior) < 4
@@ -114,6 +115,7 @@ def test_a_weight_of_two_is_the_row_written_twice():
     pd.testing.assert_frame_equal(weighted.criteria(), written.criteria(), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_single_precision_gives_the_same_posterior():
     single, double = posterior_table(simulated(dtype="float32", seed=1)), posterior_table(simulated())
     assert z_scores(single, double).max() < 4
@@ -129,6 +131,7 @@ def test_chains_that_have_not_converged_warn():
         simulated(**SHORT).summary()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::jaxqr.JaxqrWarning")
 def test_differences_between_fixed_jitters_are_not_taken_for_that():
     fit = jaxqr.fit(FORMULA, simulate.overdispersed().data, smoothing="fixed-jitter", draws=3000)

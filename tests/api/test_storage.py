@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import jaxqr
 from jaxqr import InputError
+from jaxqr.posterior.storage import FORMAT_VERSION
 
 TEXT = st.text(st.characters(categories=["L", "N"], include_characters=" .-/'<>=é"), min_size=1, max_size=8)
 LABELS = st.sampled_from(
@@ -80,8 +81,8 @@ def test_a_foreign_or_newer_file_gets_a_clear_message(saved, tmp_path):
         jaxqr.load(tmp_path / "foreign.nc")
     (tmp_path / "newer.nc").write_bytes(saved.read_bytes())
     with h5netcdf.File(tmp_path / "newer.nc", "a") as file:
-        file.attrs["jaxqr_format"] = 2
-    with pytest.raises(InputError, match=r"format 2.*Upgrade jaxqr"):
+        file.attrs["jaxqr_format"] = FORMAT_VERSION + 1
+    with pytest.raises(InputError, match=rf"format {FORMAT_VERSION + 1}.*Upgrade jaxqr"):
         jaxqr.load(tmp_path / "newer.nc")
 
 

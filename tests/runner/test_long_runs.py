@@ -46,6 +46,7 @@ def stop_after_progress(path, sign):
     assert child.returncode != 0
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_with_the_same_draws(tmp_path, calls):
     path, unbroken = tmp_path / "run.npz", simulated(draws=DRAWS)
     stop_after_progress(path, signal.SIGKILL)
