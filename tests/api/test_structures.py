@@ -9,6 +9,8 @@ from fits import assert_same_answers
 
 import jaxqr
 
+pytestmark = pytest.mark.slow
+
 LEVELS = (0.5, 0.75)
 MODELS = {
     "population": ("y ~ x + arm", {"cluster": "site", "prior": "lasso", "smoothing": "interval"}),
@@ -37,7 +39,6 @@ def fitted(name):
     return jaxqr.fit(formula, table(), quantiles=LEVELS, **options)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("error::jaxqr.JaxqrWarning")
 @pytest.mark.parametrize("name", MODELS)
 def test_the_slopes_are_recovered_without_a_convergence_warning(name):
@@ -72,7 +73,6 @@ def test_nested_variances_are_told_apart():
         assert table.loc[term, "lower"] < truth < table.loc[term, "upper"] < 3 * truth
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_a_saved_fit_answers_every_question_alike(name, tmp_path):
     fit = fitted(name)

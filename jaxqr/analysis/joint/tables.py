@@ -53,6 +53,8 @@ def _shared_rows(intervals: JointIntervals, level: float) -> np.ndarray:
             error = np.linalg.norm(errors @ gradient)
             if term.startswith("cor("):
                 ends = np.tanh(intervals.bounds(np.arctanh(mean), (error / (1 - mean**2)) ** 2, level))
+            elif error > mean:  # On the log scale, the upper end would grow without limit as the SD nears zero.
+                ends = np.maximum(intervals.bounds(mean, error**2, level), 0)
             else:
                 ends = np.exp(intervals.bounds(np.log(mean), (error / mean) ** 2, level))
             rows[1:, index] = error, *ends
