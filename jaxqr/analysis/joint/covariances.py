@@ -41,6 +41,11 @@ class Covariance:
             columns.append(-(inverse.T @ moved)[self.entries])
         return np.column_stack(columns)
 
+    def score_change(self, changes: Float[np.ndarray, "sets effects effects"]) -> Float[np.ndarray, "sets entries"]:
+        """Of that score, for each of some changes in S."""
+        inverse, (rows, columns) = np.linalg.inv(self.root), self.entries
+        return (inverse.T @ inverse @ changes @ inverse.T)[:, rows, columns]
+
 
 def covariances_of(posterior: JointPosterior) -> list[Covariance]:
     """One for each of the fit's roots."""

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import block_diag
 
 from jaxqr.analysis.joint.covariances import Covariance
 from jaxqr.analysis.joint.moments import FittedMoments
@@ -107,17 +106,21 @@ def _gram(slopes: Float[np.ndarray, "3 rows"], fixed: np.ndarray, left: np.ndarr
 def _direct_root_slopes(
     moments: FittedMoments, covariances: list[Covariance], moves: Moves
 ) -> Float[np.ndarray, "core entries"]:
-    """E[d psi], for the scores in the L's."""
-    draws, blocks = moments.draws, []
+    """E[d psi], for the scores in the L's. They move with L itself, and with the effects' move of -Kd."""
+    draws, slopes = moments.draws, [np.empty((len(moves.roots), 0))]
     shifts = SHARES @ (draws.curves - moments.posterior.mean_curves)[:, :SIZE, :-1]
+    by_root = np.split(moves.roots, np.cumsum([each.size for each in covariances], dtype=int), axis=1)
+    # The spread effects absorb nothing.
+    absorbed = [*moments.absorbed, *(np.zeros((shifts.shape[1], *each.shape[1:])) for each in draws.effects[-1:])]
     for position, covariance in enumerate(covariances):
-        effects = draws.effects[position].astype(float)
-        if position < len(moments.absorbed):  # Take the effects that go with the estimated location.
-            effects = effects + np.tensordot(shifts, moments.absorbed[position], 1)
+        # These are the effects that go with the estimated location.
+        effects = draws.effects[position] + np.tensordot(shifts, absorbed[position], 1)
         count, _, levels = effects.shape
-        scatter = np.einsum("dan,dbn->ab", effects, effects) / (count * levels)
-        blocks.append(levels * covariance.score_slope(scatter))
-    return moves.roots @ block_diag(*blocks).T if blocks else moves.roots
+        in_root = levels * covariance.score_slope(np.einsum("dan,dbn->ab", effects, effects) / (count * levels))
+        cross = absorbed[position] @ effects.mean(axis=0).T
+        in_location = covariance.score_change(-cross - cross.swapaxes(1, 2))
+        slopes.append(by_root[position] @ in_root.T + moves.location @ in_location)
+    return np.hstack(slopes)
 
 
 def _slopes_through_effects(moments: FittedMoments, moves: Moves) -> Sums:
