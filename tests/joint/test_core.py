@@ -1,0 +1,96 @@
+"""The joint model's public core, under a caller's transformations."""
+
+from functools import partial
+
+import generative
+import jax
+import numpy as np
+import pytest
+
+from jaxqr import InputError, core
+from jaxqr.joint.chain import joint_chunk_length
+from jaxqr.runner.program import Lanes, advance, begin
+
+KEY = jax.random.key(0)
+SAMPLE = partial(core.joint_sample, replicates=2, draws=150, warmup=100)
+
+
+@pytest.mark.slow
+def test_a_caller_can_jit_and_vmap_over_data_in_single_precision_and_strict_promotion():
+    random, codes = np.random.default_rng(0), np.repeat(np.arange(30), 4)
+    fixed = np.stack([np.ones((3, 120)), random.normal(size=(3, 120))], axis=-1).astype(np.float32)
+    counts = random.poisson(np.exp(4 + fixed[..., 1] * [[0.5], [-0.5], [0]] + random.normal(0, 0.3, 30)[codes]))
+    fixed[2] = fixed[2, :, ::-1]
+
+    @jax.jit
+    @jax.vmap
+    def fit(key, counts, fixed):
+        return SAMPLE(key, core.JointModel((0.4, 0.6)), core.make_panel(counts, fixed, [core.Group(codes)]))
+
+    with jax.enable_x64(False), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        draws = jax.device_get(fit(jax.random.split(KEY, 3), counts, fixed))
+    assert draws.coefficients.shape == (3, 2, 150, 2, 2)
+    assert {each.dtype for each in jax.tree.leaves(draws)} == {np.dtype(np.float32)}
+    slopes = draws.coefficients[:2, ..., 1].reshape(2, -1)
+    assert (np.abs(slopes.mean(axis=1) - [0.5, -0.5]) < 4 * slopes.std(axis=1)).all()
+    assert (slopes.std(axis=1) < 0.05).all()
+    # The third data set's intercept comes second, which a traced panel cannot refuse.
+    assert np.isnan(draws.coefficients[2]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_a_step_is_pure_and_a_level_does_not_depend_on_the_others():
+    counts = np.random.default_rng(0).poisson(4, 24)
+    panel, keys = generative.make_panel("intercepts", generative.NORMAL).with_counts(counts), jax.random.split(KEY, 20)
+
+    def walk(model):
+        start = jax.jit(jax.vmap(lambda key: core.joint_start(key, model, panel)))
+        step = jax.jit(jax.vmap(lambda key, state: core.joint_step(key, state, model, panel)))
+        states = [start(keys)]
+        for number in range(3):
+            states.append(step(jax.random.split(jax.random.key(1 + number), 20), states[-1]))
+        assert (step(keys, states[0]).curves == step(keys, states[0]).curves).all()
+        return jax.device_get(states)
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        alone, among = walk(core.JointModel((0.6,))), walk(core.JointModel((0.01, 0.3, 0.6)))
+    assert alone[0].curves[..., :-1].std(axis=0).min() > 0.01
+    assert (alone[-1].curves != alone[0].curves).all()
+    # Matrix products of other shapes may round otherwise.
+    same = np.r_[: len(alone[0].curves[0]) - 1, -1]
+    np.testing.assert_allclose(among[-1].curves[:, same], alone[-1].curves, atol=1e-3)
+    np.testing.assert_allclose(among[-1].effects, alone[-1].effects, atol=1e-3)
+
+
+@pytest.mark.parametrize("structure", ["none", "intercepts"])
+@pytest.mark.parametrize("columns", [[1, 0, 2], [2, 0, 1], [1, 2]])
+def test_a_first_column_that_is_not_the_intercept_is_refused(structure, columns):
+    fixed, groups, _ = generative.layout(structure)
+    model, panel = core.JointModel(), core.make_panel(np.ones(len(fixed)), fixed[:, columns], groups)
+    for call in (core.joint_start, SAMPLE, lambda key, *rest: core.joint_step(key, None, *rest)):
+        for transform in (lambda function: function, jax.jit):
+            with pytest.raises(InputError, match="intercept as the panel's first column"):
+                transform(lambda key, call=call: call(key, model, panel))(KEY)
+
+
+STRUCTURES = ["none", "intercepts", "correlated", "independent", "slope alone", "nested", "crossed"]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_every_structure_lowers_for_cuda_with_no_call_to_the_host(structure):
+    dtype = np.float32 if STRUCTURES.index(structure) % 2 else np.float64
+    model, panel = core.JointModel((0.6,)), generative.make_panel(structure, generative.NORMAL)
+    stacked = jax.tree.map(lambda each: (each.astype(dtype) if each.dtype.kind == "f" else each)[None], panel)
+    lanes = Lanes(stacked, np.zeros((1, 2), np.uint32), np.array([0.5], dtype))
+
+    def run(lanes):
+        counted = np.ones(joint_chunk_length(panel), dtype)
+        return advance(model, lanes, begin(model, lanes), np.int32(0), counted).trace.curves
+
+    exported = jax.export.export(jax.jit(run), platforms=["cuda"])(lanes)
+    assert exported.platforms == ("cuda",)
+    assert exported.out_avals[0].dtype == dtype
+    assert not any(word in exported.mlir_module() for word in ("callback", "lapack_", "infeed", "outfeed"))
