@@ -86,6 +86,8 @@ class Job:
         self, prepared: list[Prepared], streams: list[int], settings: Settings, checkpoint: PathLike | None
     ) -> list[Record]:
         model = self.model
+        if isinstance(model, JointModel) and prepared[0].panel.excess_zeros is not None:
+            model = replace(model, quantiles=settings.quantiles)  # The grid's levels are then not those of all counts.
 
         def posteriors(results: Results) -> list[Record]:
             if isinstance(model, JointModel):

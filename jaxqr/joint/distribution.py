@@ -102,3 +102,8 @@ def log_probability(knots: list[Values], lower: OnGrid, upper: OnGrid, is_zero: 
     denominator = (1 + jnp.exp(-jnp.abs(high))) * (1 + jnp.exp(-jnp.abs(low)))
     rest = -jnp.expm1(jnp.minimum(low - high, -1e-30)) / denominator
     return jnp.minimum(high, 0) + jnp.minimum(-low, 0) + jnp.log(rest)
+
+
+def inflated(logs: Values, is_zero: Values, excess: Values) -> Values:
+    """`log_probability` for a count that is zero with probability `excess`, and otherwise as the curves say."""
+    return jnp.where(is_zero, jnp.log(excess + (1 - excess) * jnp.exp(logs) + 1e-30), jnp.log1p(-excess) + logs)

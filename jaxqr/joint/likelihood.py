@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float32
 
 from jaxqr.joint.columns import combine
-from jaxqr.joint.distribution import Smoothed, log_probability, make_knots
+from jaxqr.joint.distribution import Smoothed, inflated, log_probability, make_knots
 from jaxqr.joint.row_effects import RowEffects
 from jaxqr.joint.rows import OnGrid, Rows
 from jaxqr.linalg.xla import compute_once
@@ -49,4 +49,7 @@ class Likelihood(NamedTuple):
 
     def _by_row(self, linear: Sequence[ByRow], least_gaps: Float32[Array, "grid-1 ..."], scale: ByRow) -> ByRow:
         rows, knots = self.rows, make_knots(linear, least_gaps, scale)
-        return rows.weights * log_probability(knots, rows.lower, rows.upper, rows.counts == 0)
+        logs = log_probability(knots, rows.lower, rows.upper, rows.counts == 0)
+        return rows.weights * (
+            logs if rows.excess_zeros is None else inflated(logs, rows.counts == 0, rows.excess_zeros)
+        )

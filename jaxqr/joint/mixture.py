@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxqr.joint.distribution import log_probability, log_values, logit_cdf, make_knots
+from jaxqr.joint.distribution import inflated, log_probability, log_values, logit_cdf, make_knots
 from jaxqr.linalg.xla import standard_promotion
 
 Rows = Float[Array, " rows"]
@@ -26,6 +26,7 @@ class Mixture(NamedTuple):
     """a."""
     log_spreads: Draws
     """b."""
+    excess_zeros: Rows
     recalibration: Float[Array, " bins+1"]
     """A monotone map of each draw's probabilities, by its values at even steps from 0 to 1."""
 
@@ -49,13 +50,14 @@ def below(mixture: Mixture, counts: Rows) -> Draws:
 def log_mass(mixture: Mixture, counts: Rows) -> Draws:
     """log P(Y = counts) at each draw. The map scales it by its mean slope, which keeps the far tails' digits."""
     logs = log_probability(mixture.knots(), log_values(jnp.maximum(counts, 1)), log_values(counts + 1), counts == 0)
+    logs = jnp.where(mixture.excess_zeros > 0, inflated(logs, counts == 0, mixture.excess_zeros), logs)
     low, width = jnp.minimum(_interpolated(mixture, counts), 1 - 1e-9), jnp.maximum(jnp.exp(logs), 1e-9)
     return logs + jnp.log((mixture.recalibrated(low + width) - mixture.recalibrated(low)) / width)
 
 
 def _interpolated(mixture: Mixture, counts: Rows) -> Draws:
     logit = logit_cdf(mixture.knots(), log_values(jnp.maximum(counts, 1)))
-    return jnp.where(counts > 0, jax.nn.sigmoid(logit), 0)
+    return jnp.where(counts > 0, mixture.excess_zeros + (1 - mixture.excess_zeros) * jax.nn.sigmoid(logit), 0)
 
 
 @standard_promotion

@@ -6,6 +6,7 @@ vary.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Float32
 
@@ -39,6 +40,7 @@ class Rows(NamedTuple):
     """log(v - p) at the ends of the count's interval, v = y and v = y + 1."""
     leverage: ByRow
     """w x'(X'WX)^-1 x, times the weight w again, since a heavy row crosses a quantile all at once."""
+    excess_zeros: Float32[Array, ""] | None
 
     @classmethod
     def of(cls, panel: Panel, levels: Float[Array, " quantiles"]) -> "Rows":
@@ -58,6 +60,7 @@ class Rows(NamedTuple):
             lower=_single(log_values(jnp.maximum(counts - margin, 1)) - panel.offset),
             upper=_single(log_values(jnp.maximum(counts + 1 + margin, 1)) - panel.offset),
             leverage=_single(panel.weights) ** 2 * jnp.sum(whitened**2, axis=0),
+            excess_zeros=jax.tree.map(_single, panel.excess_zeros),
         )
         return compute_once(rows)
 

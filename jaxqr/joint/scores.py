@@ -6,11 +6,12 @@
 The chain's Newton steps and the sandwich are both made of these.
 """
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxqr.joint.columns import combine
-from jaxqr.joint.distribution import stretch
+from jaxqr.joint.distribution import logit_cdf, make_knots, stretch
 from jaxqr.joint.grid import MIDDLE, SIZE, TOTAL_VARIANCE, Curves
 from jaxqr.joint.row_effects import RowEffects
 from jaxqr.joint.rows import ByLevel, Rows
@@ -36,9 +37,23 @@ def share_below(rows: Rows, levels: Levels, linear: ByLevel) -> ByLevel:
     return jnp.maximum(1 + width * (jnp.exp(jnp.minimum(linear - rows.tops, 0)) - 1), 0)
 
 
+def level_weights(rows: Rows, linear: ByLevel) -> ByLevel | ByRow:
+    """Each row's weight at each level.
+
+    With excess zeros, the grid describes the other counts, so there a zero counts by its chance of being one of those.
+    The levels that were asked for describe all counts.
+    """
+    if rows.excess_zeros is None:
+        return rows.weights
+    knots = make_knots(list(linear[:SIZE]), jnp.full(SIZE - 1, 1e-3, jnp.float32), jnp.ones_like(rows.weights))
+    ordinary = (1 - rows.excess_zeros) * jax.nn.sigmoid(logit_cdf(knots, rows.upper))
+    on_grid = compute_once(jnp.where(rows.counts == 0, ordinary / (ordinary + rows.excess_zeros + 1e-30), 1))
+    return rows.weights * jnp.where(jnp.arange(len(linear))[:, None, None] < SIZE, on_grid, 1)
+
+
 def row_scores(rows: Rows, levels: Levels, linear: ByLevel) -> ByLevel:
     """The score above."""
-    return rows.weights * (levels[:, None, None].astype(jnp.float32) - share_below(rows, levels, linear))
+    return level_weights(rows, linear) * (levels[:, None, None].astype(jnp.float32) - share_below(rows, levels, linear))
 
 
 def densities(rows: Rows, levels: Levels, spread: Scalar, linear: ByLevel, scale: ByRow) -> ByLevel:
@@ -50,7 +65,7 @@ def densities(rows: Rows, levels: Levels, spread: Scalar, linear: ByLevel, scale
     window = spread * jnp.minimum(BANDWIDTH * (rows.total * levels * (1 - levels)) ** (-1 / 3), 1)
     window = window[:, None, None].astype(jnp.float32)
     above, below = (share_below(rows, levels, linear + side * scale) for side in (window, -window))
-    return rows.weights * (above - below) * (0.5 / window)
+    return level_weights(rows, linear) * (above - below) * (0.5 / window)
 
 
 def composite(by_level: ByLevel, spread: Scalar) -> ByRow:

@@ -64,6 +64,8 @@ class Panel:
 
     A few copies of a row, each with a stratum of its own, stand in for many copies that draw freely.
     """
+    excess_zeros: Float[Array, ""] | None = None
+    """For the joint model, the chance that a count is zero whatever its curves say. None if there is no such chance."""
 
     @property
     def dtype(self) -> np.dtype:

@@ -56,6 +56,7 @@ def collect_joint(
         basis=basis,
         curves=trace.curves,
         roots=trace.roots,
+        excess_zeros=0.0 if panel.excess_zeros is None else float(panel.excess_zeros),
         spread=float(trace.spread.mean()),
         stride=results.stride,
         effect_draws=tuple(

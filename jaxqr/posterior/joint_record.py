@@ -32,6 +32,8 @@ class JointPosterior:
     effect_draws: tuple[np.ndarray, ...]
     """At every `stride`-th draw: (replicates, draws / stride, effects, levels)."""
     effect_means: tuple[np.ndarray, ...]
+    excess_zeros: float = 0.0
+    """See `Panel.excess_zeros`. With any, the model has a curve for every level asked for, on the grid or not."""
 
     def __post_init__(self) -> None:
         freeze(self)
@@ -48,7 +50,7 @@ class JointPosterior:
     @property
     def places(self) -> list[int]:
         """The curve of each level that was asked for."""
-        return [self.levels.tolist().index(quantile) for quantile in self.quantiles]
+        return [int(np.flatnonzero(self.levels == quantile)[-1]) for quantile in self.quantiles]
 
     @property
     def subject_factor(self) -> int:

@@ -47,6 +47,7 @@ def save_posterior(posterior: Posterior | JointPosterior, path: PathLike) -> Non
     arrays["basis"] = posterior.basis.fixed
     if isinstance(posterior, JointPosterior):
         description["joint"] = {"grid": GRID.tolist(), "others": posterior.model.quantiles, "spread": posterior.spread}
+        description["excess_zeros"] = posterior.excess_zeros
         arrays["curves"], found = posterior.curves, joint_parameters(posterior)
     else:
         smoothing, correction, found = posterior.model.smoothing, posterior.correction, parameters(posterior)
@@ -131,7 +132,17 @@ def _read(tree: xr.DataTree) -> Posterior | JointPosterior:
         )
         model = JointModel(tuple(joint["others"]), prior)
         return JointPosterior(
-            design, model, settings, basis, arrays["curves"], roots, joint["spread"], described["stride"], *effects
+            design,
+            model,
+            settings,
+            basis,
+            arrays["curves"],
+            roots,
+            joint["spread"],
+            described["stride"],
+            effects[0],
+            effects[1],
+            described["excess_zeros"],
         )
 
     if arrays["scores"].shape != (lanes[0], len(design.counts)):

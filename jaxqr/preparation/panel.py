@@ -12,6 +12,7 @@ from jaxqr.errors import InputError
 from jaxqr.panel import Group, Panel, make_panel
 from jaxqr.preparation.basis import Basis, intercept_first, raw_basis, standard_basis
 from jaxqr.preparation.copies import count_copies, strata_of
+from jaxqr.preparation.excess_zeros import excess_zeros
 from jaxqr.sampler.priors import Prior
 
 WORST_SINGLE_PRECISION_CONDITION = 1e4
@@ -40,7 +41,13 @@ def prepare_joint(design: Design, dtype: str = "float64", sections: int = 1, bas
     """The same for the joint model. Its intercept comes first, and it needs no copies, having no latent responses."""
     order, once = canonical_order(design), np.ones(len(design.counts), int)
     basis = basis or intercept_first(design, standard_basis(design, order), order)
-    return _tile(design, order, basis, once, once == 0, (0,), dtype, sections)
+    return with_excess_zeros(_tile(design, order, basis, once, once == 0, (0,), dtype, sections), excess_zeros(design))
+
+
+def with_excess_zeros(prepared: Prepared, share: float) -> Prepared:
+    """A share of zero leaves that part out of the model."""
+    value: Any = np.asarray(share, prepared.panel.dtype) if share else None
+    return prepared._replace(panel=replace(prepared.panel, excess_zeros=value))
 
 
 def _tile(
@@ -79,9 +86,9 @@ def _tile(
 def keep_rows(prepared: Prepared, kept: np.ndarray) -> Prepared:
     """Give the other rows weight zero. The shapes stay, so that refits share one compiled batch."""
     design, panel, basis = prepared
-    return Prepared(
-        replace(design, weights=design.weights * kept), replace(panel, weights=panel.weights * kept[panel.rows]), basis
-    )
+    design = replace(design, weights=design.weights * kept)
+    fewer = Prepared(design, replace(panel, weights=panel.weights * kept[panel.rows]), basis)
+    return fewer if panel.excess_zeros is None else with_excess_zeros(fewer, excess_zeros(design))
 
 
 def canonical_order(design: Design) -> np.ndarray:

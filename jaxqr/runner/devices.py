@@ -74,7 +74,7 @@ class Placement:
             path: jax.tree_util.KeyPath, values: Shaped[np.ndarray, " datasets *shape"]
         ) -> Shaped[Array, " datasets *shape"]:
             name = jax.tree_util.keystr(path)
-            if "penalised" in name or "parents" in name:
+            if any(each in name for each in ("penalised", "parents", "excess_zeros")):
                 return self.put(values)
             axis = 1 if "tile_codes" in name else values.ndim - (3 if "products" in name else 1)
             return self.put(values, *[None] * axis, "subjects")

@@ -120,7 +120,8 @@ class JointEquations:
 def inflation(posterior: JointPosterior) -> Float[np.ndarray, " quantiles"]:
     """A small-sample factor on each level's scores.
 
-    A fitted quantile passes through about one row for each parameter, and those rows' scores show no error.
+    A fitted quantile passes through about one row for each parameter, and those rows' scores show no error. That
+    matters as their share of the rows beyond the level. At the median, the sandwich's N / (N - k) already allows for it.
     """
-    beyond = posterior.design.weights.sum() * np.minimum(posterior.levels, 1 - posterior.levels)
-    return np.minimum(1 + posterior.mean_curves.shape[1] / beyond, LARGEST_INFLATION)
+    used = posterior.mean_curves.shape[1] / posterior.design.weights.sum()
+    return np.minimum(1 + used * (1 / np.minimum(posterior.levels, 1 - posterior.levels) - 2), LARGEST_INFLATION)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from scipy import special
 
-from jaxqr.analysis.joint.recalibration import IDENTITY, fit_map
+from jaxqr.analysis.joint.recalibration import IDENTITY, fit_excess, fit_map
 from jaxqr.analysis.prediction.quantiles import UNSEEN
 from jaxqr.checks import choice
 from jaxqr.design import Rows
@@ -87,34 +87,52 @@ class Mixer:
 
     def at(self, rows: Rows, block: np.ndarray, shifts: np.ndarray, log_spreads: np.ndarray) -> Mixture:
         """The mixture over the given values of a and b."""
-        return self._uncalibrated(rows, block, shifts, log_spreads)._replace(recalibration=self.recalibration)
+        mixture = self._inflated(self._by_curves(rows, block, shifts, log_spreads), rows, block)
+        return mixture._replace(recalibration=self.recalibration)
 
     @cached_property
     def recalibration(self) -> Any:
-        """From up to 4,096 of the fitted rows, each at a few of its draws."""
-        design, ends, weights = self.posterior.design, [], []
-        # That order is as good as random, and the same however the table is sorted.
-        chosen = canonical_order(design)[:4096]
-        for first, block in zip(range(0, len(chosen), BLOCKS[1]), padded_blocks(chosen), strict=True):
-            mixture = self._uncalibrated(design, block, *self.known_parts(design, block))
-            real = np.s_[:: -(-self.count // 24), : len(chosen) - first]
-            ends.append([call(below, mixture, design.counts[block] + step)[real] for step in (0, 1)])
-            weights.append(design.weights[block][real[1]])
-        lower, upper = np.concatenate(ends, axis=-1)
-        return fit_map(lower.ravel(), upper.ravel(), np.tile(np.concatenate(weights), len(lower)) / len(lower))
+        """See `jaxqr.analysis.joint.recalibration`."""
+        design, chosen = self.posterior.design, self._sample
+        lower, upper = (self._chances(design.counts + step, inflated=True) for step in (0, 1))
+        return fit_map(lower.ravel(), upper.ravel(), np.tile(design.weights[chosen], len(lower)) / len(lower))
 
-    def _uncalibrated(self, rows: Rows, block: np.ndarray, shifts: np.ndarray, log_spreads: np.ndarray) -> Mixture:
+    @cached_property
+    def _excess_coefficients(self) -> np.ndarray:
+        """Of the log odds of an excess zero."""
+        design, chosen = self.posterior.design, self._sample
+        ordinary = self._chances(np.ones(len(design.counts)), inflated=False).mean(axis=0)
+        columns = design.fixed[chosen] @ self.posterior.basis.fixed
+        return fit_excess(
+            columns, design.counts[chosen] == 0, ordinary, design.weights[chosen], self.posterior.excess_zeros
+        )
+
+    @cached_property
+    def _sample(self) -> np.ndarray:
+        """Up to 4,096 of the fitted rows. That order is as good as random, and the same however the table is sorted."""
+        return canonical_order(self.posterior.design)[:4096]
+
+    def _chances(self, counts: np.ndarray, *, inflated: bool) -> np.ndarray:
+        """P(Y < counts) for those rows at a few of their draws, before recalibration."""
+        design, few, parts = self.posterior.design, np.s_[:: -(-self.count // 24)], []
+        for block in padded_blocks(self._sample):
+            mixture = self._by_curves(design, block, *self.known_parts(design, block))
+            mixture = self._inflated(mixture, design, block) if inflated else mixture
+            parts.append(call(below, mixture, counts[block])[few])
+        return np.hstack(parts)[:, : len(self._sample)]
+
+    def _by_curves(self, rows: Rows, block: np.ndarray, shifts: np.ndarray, log_spreads: np.ndarray) -> Mixture:
         (curves, least_gaps), ones = self.shape, np.ones(len(block))
         linear = rows.offset[block] + curves[:, :-1] @ (rows.fixed[block] @ self.posterior.basis.fixed).T
-        parts: list[Any] = [
-            linear,
-            np.outer(curves[:, -1], ones),
-            np.outer(least_gaps, ones),
-            shifts,
-            log_spreads,
-            IDENTITY,
-        ]
+        by_row = [linear, np.outer(curves[:, -1], ones), np.outer(least_gaps, ones)]
+        parts: list[Any] = [*by_row, shifts, log_spreads, 0 * ones, IDENTITY]
         return Mixture(*parts)
+
+    def _inflated(self, mixture: Mixture, rows: Rows, block: np.ndarray) -> Mixture:
+        if not self.posterior.excess_zeros:
+            return mixture
+        log_odds = rows.fixed[block] @ self.posterior.basis.fixed @ self._excess_coefficients
+        return mixture._replace(excess_zeros=special.expit(np.minimum(log_odds, 20)))
 
 
 def is_known(rows: Rows) -> np.ndarray:

@@ -13,7 +13,7 @@ from jaxqr.design import Grouping
 from jaxqr.joint.moments import Draw, Estimate, moments
 from jaxqr.panel import Factor, Panel
 from jaxqr.posterior.joint_record import JointPosterior
-from jaxqr.preparation.panel import prepare_joint
+from jaxqr.preparation.panel import prepare_joint, with_excess_zeros
 from jaxqr.runner.program import jitted
 
 ByTerm = Float[np.ndarray, "rows terms"]
@@ -24,7 +24,8 @@ class FittedMoments:
 
     def __init__(self, posterior: JointPosterior, near_zero: list[bool], most_draws: int | None = None) -> None:
         self.posterior, design = posterior, posterior.design
-        panel, rows = prepare_joint(design, basis=posterior.basis).panel, len(design.counts)
+        prepared = with_excess_zeros(prepare_joint(design, basis=posterior.basis), posterior.excess_zeros)
+        panel, rows = prepared.panel, len(design.counts)
         partitions, signs = partitions_of(panel, design.groupings)
         # Many rows average out the Monte Carlo error as well as many draws do.
         self.draws = Draw(*posterior.kept(most_draws or int(np.clip(4e6 / rows, 100, 500))))

@@ -64,7 +64,7 @@ def _few_notes(intervals: JointIntervals) -> Iterator[str]:
 def _gap_notes(mixer: Mixer) -> Iterator[str]:
     if np.abs(mixer.recalibration - IDENTITY).max() > LARGEST_RECALIBRATION:
         yield (
-            "The counts' distribution has a gap, as when many zeros stand apart from large counts. The joint model "
-            "follows that only roughly, so it may understate how subjects differ, and misplace the levels near the "
-            "gap. Check them with cross_validate, or model the positive counts by themselves."
+            "The counts' distribution has a gap or a spike, as when they fall in two groups. The joint model follows "
+            "that only roughly, so it may misjudge how subjects differ, and misplace the levels nearby. Check them "
+            "with cross_validate."
         )
