@@ -22,7 +22,7 @@ RANDOM = [
     "(1 | site) + (1 | row)",
 ]
 FAMILY = 8
-"""So many seeds in a row share a formula and a layout, and so one compiled sampler. Their counts and runs differ."""
+"""So many seeds in a row share a formula and a layout, and so one compiled sampler. Their counts differ."""
 PAPER_ONLY = ("prior", "smoothing", "sampler", "correction")
 
 
@@ -52,10 +52,10 @@ def draw_model(seed: int) -> Drawn:
     options = {
         "quantiles": pick(0.5, (0.25, 0.75), (0.9, 0.1, 0.5), (0.02, 0.98)),
         "replicates": pick(1, 2, 3),
-        "draws": vary(8, 60, 150),
+        "draws": pick(8, 60, 150),
         "warmup": vary(0, 40),
         "thin": pick(1, 1, 2),
-        "effect_draws": vary(None, None, None, 1, 50),
+        "effect_draws": pick(None, None, None, 1, 50),
         "prior": pick("normal", "normal", "lasso", "paper"),
         "smoothing": smoothing,
         "sampler": pick("blocked", "blocked", "blocked", "paper"),
@@ -65,7 +65,7 @@ def draw_model(seed: int) -> Drawn:
         "cluster": None if effects else vary(None, "id", "site"),
         "correction": pick(*[None] * 9, "jackknife") if effects else None,
         "dtype": pick("float64", "float64", "float64", "float32"),
-        "target_ess": vary(*[None] * 9, 10),
+        "target_ess": pick(*[None] * 9, 10),
     }
     if joint:
         options = {name: value for name, value in options.items() if name not in PAPER_ONLY} | {"joint": True}
