@@ -72,7 +72,7 @@ def test_a_run_that_overflows_in_single_precision_is_repeated_in_double(monkeypa
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@np.errstate(over="ignore")
 def test_an_overflow_in_both_precisions_is_still_an_error():
     wild = DATA.assign(wild=1e45 * DATA["x"] ** 2)
     with pytest.warns(JaxqrWarning, match="ran again"), pytest.raises(SamplingError, match="log scale"):

@@ -177,6 +177,7 @@ def test_the_drawn_models_take_every_path():
         assert {case.choices[choice] for case in drawn_models()} == set(options)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_jax_traces_a_whole_run_on_every_path():
     """Tracing is slow, so it takes one model for each path. Strict promotion makes it the harder test."""

@@ -44,3 +44,46 @@ def test_format_1_keeps_the_meaning_of_its_formula(tmp_path):
     for fit in (first, second):
         assert_allclose(fit.predict(scale="linear")[0.5], fitted["linear"])
         assert_allclose(fit.predict(new, "linear")[0.5], new["linear"])
+
+
+NEW = pd.DataFrame({"subject": ["s01", "s02", "new"], "x": [-0.5, 0.25, 0.5], "treated": [1, 0, 1]})
+
+
+def format_2_answers(fit):
+    return {"summary": fit.summary(), "predictions": fit.predict_interval(NEW, "linear", unseen="population")}
+
+
+def stored(name):
+    return pd.read_csv(FIXTURES / f"{name}.csv", float_precision="round_trip")
+
+
+@pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
+def test_format_2_keeps_its_weights_and_its_formula():
+    fit = jaxqr.load(FIXTURES / "format-2.nc")
+    assert "sampling weights w" in str(fit) and "cut(" in fit.formula
+    for name, table in format_2_answers(fit).items():
+        pd.testing.assert_frame_equal(table, stored(f"format-2-{name}"), check_dtype=False)
+
+
+def test_format_2_keeps_a_joint_fits_estimates():
+    fit, expected = jaxqr.load(FIXTURES / "format-2-joint.nc"), stored("format-2-joint-summary")
+    assert fit.quantiles == (0.5, 0.8)
+    estimates = fit.to_arviz().posterior["beta"].mean(["chain", "draw"]).transpose("quantile", "term")
+    assert_allclose(estimates.values.ravel(), expected.query("kind == 'fixed'")["mean"], rtol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
+def test_format_2_keeps_a_joint_fits_answers():
+    """Its intervals and predictions are worked out anew, in single precision, so they hold to a tenth of an SE."""
+    fit = jaxqr.load(FIXTURES / "format-2-joint.nc")
+    assert "sampling weights w" in " ".join(str(fit).split())
+    found = format_2_answers(fit)
+    summary, predictions = (stored(f"format-2-joint-{name}") for name in found)
+    exact = ["quantile", "kind", "term", "mean"]
+    pd.testing.assert_frame_equal(found["summary"][exact], summary[exact], check_dtype=False, rtol=1e-12)
+    for name, expected, columns, errors in (
+        ("summary", summary, ["sd", "lower", "upper"], summary["sd"]),
+        ("predictions", predictions, ["estimate", "lower", "upper"], (predictions["upper"] - predictions["lower"]) / 4),
+    ):
+        assert (found[name][columns] - expected[columns]).abs().div(errors, axis=0).max(axis=None) < 0.1

@@ -9,7 +9,7 @@ from experiments.output import Output
 from experiments.paper import figures, progabide, simulations
 from experiments.paper.settings import options, published
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")]
 
 
 @pytest.fixture

@@ -56,11 +56,13 @@ def joint_p_value(structure, lanes=8000):
     return p_values.min() * len(p_values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("structure", CASES)
 def test_sweeps_keep_the_joint_distribution(structure):
     assert joint_p_value(structure) > FALSE_ALARM
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("structure", CASES)
 def test_a_wrong_step_breaks_the_joint_distribution(structure, monkeypatch):
     CASES[structure][-1](monkeypatch)
@@ -83,10 +85,12 @@ def calibration_p_value(lanes=1000, kept=19, thin=20):
     return min(stats.chisquare(np.bincount(each // 2, minlength=10)).pvalue for each in ranks.T) * ranks.shape[1]
 
 
+@pytest.mark.slow
 def test_interval_smoothing_is_calibrated_on_the_counts():
     assert calibration_p_value() > FALSE_ALARM
 
 
+@pytest.mark.slow
 def test_a_wrong_interval_is_not_calibrated(monkeypatch):
     wrong_steps.shifted_interval(monkeypatch)
     assert calibration_p_value() < FALSE_ALARM

@@ -58,7 +58,8 @@ class JointIntervals(Intervals):
 
     @cached_property
     def equations(self) -> JointEquations:
-        return JointEquations(self.posterior)
+        with np.errstate(over="ignore", invalid="ignore"):  # `differentiable` tells.
+            return JointEquations(self.posterior)
 
     @property
     def differentiable(self) -> bool:
