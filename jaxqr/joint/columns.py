@@ -1,5 +1,6 @@
 """Products with columns that are as long as the rows, and so are held in single precision."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Float32
 
@@ -15,6 +16,8 @@ def combine(coefficients: Float[Array, "*leading columns"], columns: Columns) ->
 
 def project(values: Float32[Array, "*leading depth tiles"], columns: Columns) -> Float32[Array, "*leading columns"]:
     """X'values."""
+    if jax.device_count() > 1:  # The tiles may be split between the devices, and flattening would gather them all.
+        return jnp.tensordot(values, columns, ((-2, -1), (1, 2)), precision="highest")
     # Flat, because XLA would first transpose the operands of a product over two axes.
     flat = values.reshape(*values.shape[:-2], -1)
     return jnp.matmul(columns.reshape(len(columns), -1), flat.T, precision="highest").T

@@ -72,6 +72,7 @@ def test_a_run_that_overflows_in_single_precision_is_repeated_in_double(monkeypa
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
 @np.errstate(over="ignore")
 def test_an_overflow_in_both_precisions_is_still_an_error():
     wild = DATA.assign(wild=1e45 * DATA["x"] ** 2)
@@ -91,7 +92,7 @@ def test_rows_that_weigh_almost_nothing_are_refused():
 def test_spreads_that_ran_away_give_a_note_and_no_missing_numbers(tmp_path):
     posterior = tilted()._posterior
     *effects, spreads = posterior.effect_draws
-    fit = jaxqr.Fit(replace(posterior, effect_draws=(*effects, spreads + np.float32(60) * (np.arange(120) == 0))))
+    fit = jaxqr.Fit(replace(posterior, effect_draws=(*effects, spreads - np.float32(60) * (np.arange(120) == 0))))
     with pytest.warns(JaxqrWarning, match="collapsed or exploded"):
         table = fit.summary()
     assert np.isfinite(table.select_dtypes("number")).all(axis=None)

@@ -38,7 +38,7 @@ class Page(HTMLParser):
         return [attributes[name] for _, attributes in self.tags for name in names if name in attributes]
 
 
-@pytest.fixture(scope="module", params=[mixed, plain, bare])
+@pytest.fixture(scope="module", params=[*(pytest.param(each, marks=pytest.mark.slow) for each in (mixed, plain)), bare])
 def reported(request, tmp_path_factory):
     """A fit, and the page written from its saved copy."""
     fit, folder = request.param(), tmp_path_factory.mktemp("report")

@@ -16,6 +16,7 @@ def curves(fit):
     return fit._posterior.curves
 
 
+@pytest.mark.slow
 def test_thinning_keeps_some_of_the_same_draws():
     fit = fit_joint(thin=4)
     assert any(np.array_equal(curves(fit), curves(tilted())[:, first::4]) for first in range(4))

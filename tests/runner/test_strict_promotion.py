@@ -28,6 +28,7 @@ def strict():
             jax.config.update(name, value)
 
 
+@pytest.mark.slow
 def test_a_fit_and_its_methods_work_under_strict_promotion():
     with strict():
         fit = jaxqr.fit(FORMULA, DATA)

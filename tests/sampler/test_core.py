@@ -14,6 +14,7 @@ from jaxqr.sampler.priors import PRIORS
 from jaxqr.sampler.smoothing import SMOOTHINGS
 
 
+@pytest.mark.slow
 def test_a_caller_can_jit_and_vmap_over_data_in_single_precision():
     random, codes = np.random.default_rng(0), np.repeat(np.arange(30), 4)
     fixed = np.stack([np.ones((2, 120)), random.normal(size=(2, 120))], axis=-1).astype(np.float32)
