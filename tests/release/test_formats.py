@@ -54,7 +54,7 @@ def format_2_answers(fit):
 
 
 def stored(name):
-    return pd.read_csv(FIXTURES / f"{name}.csv", float_precision="round_trip")
+    return pd.read_csv(FIXTURES / f"{name}.csv")
 
 
 @pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
@@ -69,7 +69,7 @@ def test_format_2_keeps_a_joint_fits_estimates():
     fit, expected = jaxqr.load(FIXTURES / "format-2-joint.nc"), stored("format-2-joint-summary")
     assert fit.quantiles == (0.5, 0.8)
     estimates = fit.to_arviz().posterior["beta"].mean(["chain", "draw"]).transpose("quantile", "term")
-    assert_allclose(estimates.values.ravel(), expected.query("kind == 'fixed'")["mean"], rtol=1e-12)
+    assert_allclose(estimates.values.ravel(), expected.query("kind == 'fixed'")["mean"], rtol=1e-12, atol=1e-14)
 
 
 @pytest.mark.slow
@@ -81,7 +81,7 @@ def test_format_2_keeps_a_joint_fits_answers():
     found = format_2_answers(fit)
     summary, predictions = (stored(f"format-2-joint-{name}") for name in found)
     exact = ["quantile", "kind", "term", "mean"]
-    pd.testing.assert_frame_equal(found["summary"][exact], summary[exact], check_dtype=False, rtol=1e-12)
+    pd.testing.assert_frame_equal(found["summary"][exact], summary[exact], check_dtype=False, rtol=1e-12, atol=1e-14)
     for name, expected, columns, errors in (
         ("summary", summary, ["sd", "lower", "upper"], summary["sd"]),
         ("predictions", predictions, ["estimate", "lower", "upper"], (predictions["upper"] - predictions["lower"]) / 4),

@@ -49,6 +49,7 @@ def largest_z_score(panel, nuts):
     return np.abs(difference / np.hypot(standard_error(ours), standard_error(theirs))).max()
 
 
+@pytest.mark.slow
 def test_gibbs_agrees_with_nuts(panel, nuts):
     assert largest_z_score(panel, nuts) < 4
 
