@@ -121,7 +121,7 @@ def inflation(posterior: JointPosterior) -> Float[np.ndarray, " quantiles"]:
     """A small-sample factor on each level's scores.
 
     A fitted quantile passes through about one row for each parameter, and those rows' scores show no error. That
-    matters as their share of the rows beyond the level. At the median, the sandwich's N / (N - k) already allows for it.
+    matters as their share of the rows beyond the level. At the median, the sandwich's N / (N - k) allows for it.
     """
     used = posterior.mean_curves.shape[1] / posterior.design.weights.sum()
     return np.minimum(1 + used * (1 / np.minimum(posterior.levels, 1 - posterior.levels) - 2), LARGEST_INFLATION)
