@@ -10,7 +10,7 @@ from jaxqr.design import Design
 from jaxqr.errors import InputError
 from jaxqr.posterior.dataset import posterior_dataset
 from jaxqr.posterior.joint_record import JointPosterior
-from jaxqr.posterior.parameters import joint_parameters, parameters
+from jaxqr.posterior.parameters import joint_draws, parameters
 from jaxqr.posterior.record import Posterior
 from jaxqr.sampler.smoothing import Interval
 
@@ -54,7 +54,7 @@ def joint_to_arviz(posterior: JointPosterior, quantile: float | None, pointwise:
             "A joint fit's draws are no exact posterior, so it has no pointwise log-likelihood for LOO. "
             "cross_validate gives its held-out log score, and posterior_predictive its predictive draws."
         )
-    design, draws = posterior.design, posterior_dataset(posterior.quantiles, joint_parameters(posterior))
+    design, draws = posterior.design, posterior_dataset(posterior.quantiles, joint_draws(posterior))
     draws = draws if quantile is None else draws.isel(quantile=[posterior.position(quantile)])
     counts = {_variable_name(design): ("row", design.counts.astype(np.int64))}
     observed = xr.Dataset(counts, {"row": np.arange(len(design.counts))})

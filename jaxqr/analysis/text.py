@@ -30,11 +30,18 @@ def joint_facts(posterior: JointPosterior) -> dict[str, str]:
     """The same for a joint fit."""
     design, prior = posterior.design, posterior.model.prior
     priors = prior.describe(design.constant, [each.blocks for each in design.groupings])
-    excess = f"; about {posterior.excess_zeros:.0%} of the counts are excess zeros"
-    shared = "all levels share one set of random effects" if design.groupings else "no random effects"
+    parts = ["joint, with the jitter integrated out"]
+    if design.groupings:
+        subjects, spread_sd = design.groupings[posterior.subject_factor].name, posterior.mean_roots[-1].item()
+        parts += [
+            "all levels share one set of random effects",
+            f"the log spread has an SD of {spread_sd:.2f} by {subjects}",
+        ]
+    if posterior.excess_zeros:
+        parts.append(f"about {posterior.excess_zeros:.0%} of the counts are excess zeros")
     return {
         **_design_facts(design),
-        "Model": f"joint, with the jitter integrated out; {shared}" + excess * bool(posterior.excess_zeros),
+        "Model": "; ".join(parts),
         "Prior": f"{prior.name}, on standardised columns: {'; '.join(each for each in priors if 'sigma' not in each)}",
         "Sampler": f"stochastic EM, {_run(posterior.settings, posterior.curves.shape[1])}",
     }

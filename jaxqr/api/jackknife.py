@@ -1,7 +1,7 @@
 """Correct short-panel bias by the jackknife over rows within subject.
 
 The bias falls as 1/T in the rows of a subject. Leaving out one of F folds raises it by F / (F - 1), so
-F b - (F - 1) mean(b without a fold) is free of it. The same sum of the fits' loadings gives its variance.
+F b - (F - 1) mean(b without a fold) is free of it. The same sum of the fits' error factors gives its variance.
 """
 
 from collections.abc import Sequence
@@ -38,8 +38,8 @@ def corrected(whole: Posterior, parts: Sequence[Posterior]) -> Posterior:
     folds, levels = len(parts), range(len(whole.quantiles))
     full, partial = Uncertainty(whole), [Uncertainty(each) for each in parts]
     shift = (folds - 1) * (full.estimates - np.mean([each.estimates for each in partial], axis=0))
-    loadings = [
+    error_factors = [
         folds * full.split(at)[0] - (folds - 1) * np.mean([each.split(at)[0] for each in partial], axis=0)
         for at in levels
     ]
-    return replace(whole, correction=Correction(folds, shift, np.stack(loadings)))
+    return replace(whole, correction=Correction(folds, shift, np.stack(error_factors)))

@@ -31,7 +31,7 @@ def posterior_dataset(quantiles: Sequence[float], found: Sequence[Parameter]) ->
     )
     for each in found:
         if each.kind in ("scale", "shrinkage", "loading"):
-            dataset[each.term if each.term.isidentifier() else "spread_sd"] = DRAW_AXES, chains_first(each.draws)
+            dataset[each.term] = DRAW_AXES, chains_first(each.draws)
     if random := [each for each in found if each.kind == "random"]:
         dataset.coords["random_term"] = [each.term for each in random]
         dataset["random"] = (*DRAW_AXES, "random_term"), chains_first(np.stack([each.draws for each in random], -1))

@@ -50,8 +50,14 @@ def shared_parameters(posterior: JointPosterior, roots: Sequence[np.ndarray]) ->
     found = []
     for grouping, transform, root in zip(posterior.design.groupings, posterior.basis.random, roots[:-1], strict=True):
         found += covariance_parameters(grouping, transform @ root @ (transform @ root).swapaxes(-1, -2), True)
-    subjects = posterior.design.groupings[posterior.subject_factor].name
-    return [*found, Parameter("scale", f"sd(log spread | {subjects})", np.abs(roots[-1][..., 0, 0]))]
+    return found
+
+
+def joint_draws(posterior: JointPosterior) -> list[Parameter]:
+    """`joint_parameters` and the SD of the spread effects, a nuisance that is exported but has no row in a table."""
+    found = joint_parameters(posterior)
+    spreads = [np.broadcast_to(each[..., 0, 0], found[0].draws.shape) for each in posterior.roots[-1:]]
+    return found + [Parameter("scale", "spread_sd", each) for each in spreads]
 
 
 def covariance_parameters(grouping: Grouping, covariance: np.ndarray, correlated: bool) -> list[Parameter]:

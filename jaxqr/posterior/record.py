@@ -26,8 +26,8 @@ class Correction(NamedTuple):
     folds: int
     shift: np.ndarray
     """To add to the posterior means, (quantiles, terms)."""
-    loadings: np.ndarray
-    """The corrected estimate's sandwich loadings, (quantiles, units, terms)."""
+    error_factors: np.ndarray
+    """The corrected estimate's error factors (see `Intervals.split`), (quantiles, units, terms)."""
 
 
 @dataclass(frozen=True, eq=False)

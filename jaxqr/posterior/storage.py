@@ -15,7 +15,7 @@ from jaxqr.joint.grid import GRID
 from jaxqr.joint.state import JointModel
 from jaxqr.posterior.dataset import posterior_dataset
 from jaxqr.posterior.joint_record import JointPosterior
-from jaxqr.posterior.parameters import joint_parameters, parameters
+from jaxqr.posterior.parameters import joint_draws, parameters
 from jaxqr.posterior.record import Correction, Posterior
 from jaxqr.preparation.basis import Basis
 from jaxqr.runner.settings import Settings
@@ -48,7 +48,7 @@ def save_posterior(posterior: Posterior | JointPosterior, path: PathLike) -> Non
     if isinstance(posterior, JointPosterior):
         description["joint"] = {"grid": GRID.tolist(), "others": posterior.model.quantiles, "spread": posterior.spread}
         description["excess_zeros"] = posterior.excess_zeros
-        arrays["curves"], found = posterior.curves, joint_parameters(posterior)
+        arrays["curves"], found = posterior.curves, joint_draws(posterior)
     else:
         smoothing, correction, found = posterior.model.smoothing, posterior.correction, parameters(posterior)
         description |= {
@@ -58,7 +58,7 @@ def save_posterior(posterior: Posterior | JointPosterior, path: PathLike) -> Non
         }
         arrays |= {"scores": posterior.scores, "penalty": posterior.penalty}
         if correction:
-            arrays |= {"jackknife_shift": correction.shift, "jackknife_loadings": correction.loadings}
+            arrays |= {"jackknife_shift": correction.shift, "jackknife_loadings": correction.error_factors}
 
     header = {"jaxqr_format": FORMAT_VERSION, "jaxqr_version": __version__, "jaxqr_fit": json.dumps(description)}
     draws = posterior_dataset(posterior.quantiles, found)

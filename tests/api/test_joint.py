@@ -34,9 +34,9 @@ STRANGERS = NEW.tail(3)
 def test_the_summary_has_the_papers_columns_and_its_own_kinds():
     table = tilted().summary()
     assert list(table) == ["quantile", "kind", "term", "mean", "sd", "lower", "upper", "rhat", "ess"]
-    assert table["quantile"].tolist() == np.repeat(LEVELS, 6).tolist()
-    assert table["kind"].tolist() == 4 * ["fixed", "fixed", "fixed", "loading", "random", "scale"]
-    assert table["term"].tolist() == 4 * [*TERMS, "loading", "sd(Intercept | subject)", "sd(log spread | subject)"]
+    assert table["quantile"].tolist() == np.repeat(LEVELS, 5).tolist()
+    assert table["kind"].tolist() == 4 * ["fixed", "fixed", "fixed", "loading", "random"]
+    assert table["term"].tolist() == 4 * [*TERMS, "loading", "sd(Intercept | subject)"]
     assert ((table["lower"] < table["mean"]) & (table["mean"] < table["upper"])).all()
     assert "120" in table.attrs["interval"] and "joint" in str(tilted()) and "sigma" not in str(tilted())
     narrower = tilted().summary(0.5)

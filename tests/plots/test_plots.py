@@ -239,7 +239,7 @@ def test_a_joint_fits_plots_show_its_tables():
     fit, table = tilted(), table_of(tilted(), "fixed").xs("x", level="term")
     (panel,) = plots.coefficients(fit, "x").axes
     assert_allclose(band(panel.collections[0]), table[["lower", "upper"]])
-    assert {"loading", "sd(log spread | subject)"} <= set(titles(plots.traces(fit, 0.8)))
+    assert {"loading", "phi² = var(Intercept | subject)"} <= set(titles(plots.traces(fit, 0.8)))
     effects = fit.subject_effects().query("quantile == 0.8").sort_values("mean")
     drawn = plots.caterpillar(fit, 0.8).axes[0].collections[0]
     assert any(np.allclose(bars(drawn, axis), effects[["lower", "upper"]]) for axis in (0, 1))

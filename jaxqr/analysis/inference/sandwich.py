@@ -19,7 +19,7 @@ class Pieces(NamedTuple):
 
     influence: np.ndarray
     """C times each unit's score, (units, terms)."""
-    loadings: np.ndarray
+    error_factors: np.ndarray
     """F, with a row for each independent source of error. F'F between two levels is their covariance."""
     unseen: np.ndarray
     """The variance that the scores cannot show, taken from the posterior."""
@@ -52,7 +52,7 @@ class Sandwich(Clusters):
         return Pieces(scores @ covariance @ to_user, sources @ covariance @ to_user, unseen)
 
     def _net_of_other_factors(self, position: int) -> tuple[np.ndarray, np.ndarray]:
-        """For factors that span several units: the columns less what those absorb, and their own loadings.
+        """For factors that span several units: the columns less what those absorb, and their own error factors.
 
         The absorbed part B solves the mixed-model equations for X, with the working likelihood's curvature.
         """

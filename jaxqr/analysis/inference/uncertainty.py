@@ -29,8 +29,8 @@ class Uncertainty(Intervals):
         if not self.robust:
             draws = self.posterior.coefficients[position].reshape(-1, len(self.posterior.design.terms))
             return draws[:0], np.atleast_2d(np.cov(draws, rowvar=False))
-        _, loadings, unseen = self.sandwich.pieces(position)
-        return (self.correction.loadings[position] if self.correction else loadings), unseen
+        _, error_factors, unseen = self.sandwich.pieces(position)
+        return (self.correction.error_factors[position] if self.correction else error_factors), unseen
 
     def variance(self, position: int, gradient: np.ndarray, effect_part: np.ndarray | None = None) -> np.ndarray:
         """Of gradient'beta, a quantity to a row, plus a part from the random effects given as (quantities, draws).

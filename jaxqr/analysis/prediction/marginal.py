@@ -106,8 +106,8 @@ def _variance(
     if uncertainty.robust:
         # Another sample of clusters changes the sum in two ways, which correlate: through beta, and by its own rows.
         (total,), _ = uncertainty.through_effects(position, gradient, effect_part)
-        loadings, unseen = uncertainty.split(position)
-        sources = loadings @ total
+        error_factors, unseen = uncertainty.split(position)
+        sources = error_factors @ total
         sources[: len(uncertainty.clusters.units.levels)] += uncertainty.clusters.scatter_of_mean(by_row)
         variance = sources @ sources + total @ unseen @ total
     else:
