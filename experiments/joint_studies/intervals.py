@@ -67,7 +67,6 @@ def coverage(output: Output) -> None:
         cells.append(table["coverage"].unstack(0).loc[truth.index].reset_index(names="term").assign(design=name))
         if name != "low counts":  # There the slopes do differ between the levels.
             sizes.append({"design": name, **_rejections(fits)})
-        print(cells[-1].to_string(), sizes[-1], flush=True)
     output.table("coverage", pd.concat(cells)[["design", "term", *sorted(LEVELS + EXTREME)]])
     output.table("test-size", pd.DataFrame(sizes))
 

@@ -36,11 +36,12 @@ class JointEquations:
         self.scores = self.moments.scores * inflation(posterior)[:, None]
 
         moves = Moves.of(len(posterior.levels), self.width, sum(each.size for each in self.covariances))
-        self.slopes, self.curvature = differentiate(self.moments, self.covariances, moves)
+        self.slopes, direct, self.curvature = differentiate(self.moments, self.covariances, moves)
         self.widening = self._widening()
         # The equation "mean loading = 1" may have any scale. This one keeps J well conditioned.
         mean_loading = -moves.mean_curve[:, -1] * self.curvature[MIDDLE, 0, 0]
         self.jacobian: Float[np.ndarray, "core core"] = self.core_equations(self.slopes, mean_loading).T
+        self.direct: Float[np.ndarray, "core core"] = self.core_equations(direct, mean_loading).T
 
     def level_sums(self, units: Units, place: int) -> ByCurve:
         """Each unit's part of one level's g(p)."""

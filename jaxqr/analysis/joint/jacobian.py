@@ -51,13 +51,13 @@ class Moves(NamedTuple):
         return self.mean_curve[:, :-1]
 
 
-def differentiate(moments: FittedMoments, covariances: list[Covariance], moves: Moves) -> tuple[Sums, Curvature]:
-    """The slope of every sum in each core parameter, and each level's curvature."""
+def differentiate(moments: FittedMoments, covariances: list[Covariance], moves: Moves) -> tuple[Sums, Sums, Curvature]:
+    """The slope of every sum in each core parameter; its direct part, with the effects held; each level's curvature."""
     levels, location, curvature = _direct_slopes(moments, moves)
     direct = Sums(levels, location, np.zeros(len(location)), _direct_root_slopes(moments, covariances, moves))
     if not covariances:
-        return direct, curvature
-    return Sums(*map(np.add, direct, _slopes_through_effects(moments, moves))), curvature
+        return direct, direct, curvature
+    return Sums(*map(np.add, direct, _slopes_through_effects(moments, moves))), direct, curvature
 
 
 def _direct_slopes(moments: FittedMoments, moves: Moves) -> tuple[np.ndarray, np.ndarray, Curvature]:

@@ -8,6 +8,7 @@ from functools import cached_property
 from itertools import compress
 
 import numpy as np
+from jaxtyping import Float
 from scipy.linalg import block_diag
 
 from jaxqr.analysis.inference.clusters import Clusters, enough, robust_units
@@ -19,6 +20,9 @@ from jaxqr.joint.grid import SHARES, SIZE
 from jaxqr.joint.steps.curves import TEMPERATURE
 from jaxqr.panel import lies_within
 from jaxqr.posterior.joint_record import JointPosterior
+
+SHARE_ERROR = 2.0
+"""Roughly the largest error of a share of information in `Influence.jacobian`, times the root of the subjects."""
 
 
 class Influence:
@@ -35,9 +39,29 @@ class Influence:
 
     def solve(self, sums: Sums, moves: np.ndarray | float = 0.0) -> ByCore:
         """The move of the core for each set of terms, while the unshown covariances make the given `moves`."""
-        jacobian, sides = self.equations.jacobian.copy(), -self.equations.core_equations(sums)
-        jacobian[self.held], sides[:, self.held] = np.eye(len(jacobian))[self.held], moves
-        return np.linalg.solve(jacobian, sides.T).T
+        sides = -self.equations.core_equations(sums)
+        sides[:, self.held] = moves
+        return np.linalg.solve(self.jacobian, sides.T).T
+
+    @cached_property
+    def jacobian(self) -> Float[np.ndarray, "core core"]:
+        """J, kept away from singular.
+
+        The eigenvalues of direct^-1 J are the shares of the information that survive not knowing the effects. They are
+        estimated with an error that falls with the root of the subjects, and one that strays to zero would blow up
+        every interval. So none may be smaller than that error.
+        """
+        equations, identity = self.equations, np.eye(len(self.equations.jacobian))
+        jacobian, direct = equations.jacobian.copy(), equations.direct.copy()
+        jacobian[self.held] = direct[self.held] = identity[self.held]
+        if not equations.covariances:
+            return jacobian
+        least = min(SHARE_ERROR / np.sqrt(len(equations.covariances[-1].owner.levels)), 0.4)
+        shares, directions = np.linalg.eig(np.linalg.solve(direct, jacobian))
+        if not (low := shares.real < least).any():
+            return jacobian
+        raised = directions[:, low] * (least - shares.real[low]) @ np.linalg.pinv(directions)[low]
+        return jacobian + direct @ raised.real
 
     def curve(self, place: int) -> ByCurve:
         """What each unit adds to one level's curve."""
