@@ -38,6 +38,7 @@ def test_robust_intervals_cover_where_posterior_intervals_do_not():
     assert not plausible(accuracy(many(), truth, "posterior").loc[(0.9, "x"), "coverage"], 0.95)
 
 
+@pytest.mark.slow
 def test_the_difference_between_levels_has_its_stated_variance():
     tests = pd.concat(fit.compare_quantiles(0.75, 0.5) for fit in many()).query("term == 'treated'")
     apart = [np.linalg.norm(fit.summary().query("term == 'treated' and quantile < 0.9")["sd"]) for fit in many()]

@@ -23,6 +23,7 @@ def examples(page):
     return [(language, code) for language, code in blocks if not code.startswith("make ")]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:The chains have not converged")
 @pytest.mark.parametrize("page", [each for each in PAGES if examples(each)], ids=lambda page: page.stem)
 def test_the_examples_run(page, tmp_path, monkeypatch):

@@ -54,6 +54,7 @@ def test_gibbs_agrees_with_nuts(panel, nuts):
     assert largest_z_score(panel, nuts) < 4
 
 
+@pytest.mark.slow
 def test_a_wrong_step_disagrees_with_nuts(panel, nuts, monkeypatch):
     wrong_steps.scale_shape(monkeypatch)
     assert largest_z_score(panel, nuts) > 4
