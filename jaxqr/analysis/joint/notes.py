@@ -10,11 +10,13 @@ from jaxqr.analysis.diagnostics.inputs import input_notes
 from jaxqr.analysis.diagnostics.notes import convergence_notes, thin_terms, zero_notes
 from jaxqr.analysis.diagnostics.separation import separation_notes
 from jaxqr.analysis.diagnostics.wording import marked_levels
+from jaxqr.analysis.inference.clusters import subjects
 from jaxqr.analysis.joint.mixing import Mixer
 from jaxqr.analysis.joint.recalibration import IDENTITY
 from jaxqr.analysis.joint.sandwich import JointIntervals
 
 LARGEST_RECALIBRATION = 0.08
+FEWEST_SUBJECTS = 25
 FEWEST_BEYOND = 10
 """Rows expected beyond a level, under which its intervals cover too little."""
 
@@ -53,7 +55,10 @@ def fallback_notes(intervals: JointIntervals) -> Iterator[str]:
 def _few_notes(intervals: JointIntervals) -> Iterator[str]:
     if terms := thin_terms(intervals):
         yield f"Very few clusters bear on {terms}, so their intervals lean on the chain's spread and may be too narrow."
-    rows, levels = intervals.posterior.design.weights.sum(), np.array(intervals.quantiles)
+    design = intervals.posterior.design
+    if intervals.robust and design.groupings and (count := len(subjects(design).levels)) < FEWEST_SUBJECTS:
+        yield f"With only {count} subjects the intervals are rough: one of 95% may cover nearer 90%."
+    rows, levels = design.weights.sum(), np.array(intervals.quantiles)
     if where := marked_levels(intervals.quantiles, rows * np.minimum(levels, 1 - levels) < FEWEST_BEYOND - 1e-9):
         yield (
             f"Fewer than {FEWEST_BEYOND} rows are expected beyond {where}. Coefficients there rest on those few rows, "
