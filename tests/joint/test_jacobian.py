@@ -3,6 +3,7 @@
 No chain runs: the fit's draws of the effects are exact draws from the quadrature's own weights.
 """
 
+from copy import copy
 from dataclasses import replace
 
 import jax
@@ -181,9 +182,9 @@ def test_each_subjects_psi_matches_quadrature(problem, mistake, monkeypatch):
 
 @pytest.mark.slow
 def test_a_subjects_influence_solves_the_whole_system(problem):
-    equations = problem[1]
+    influence, equations = Influence(problem[1], problem[1].posterior.design.groupings[0]), copy(problem[1])
+    equations.jacobian = influence.jacobian  # As kept away from singular.
     psi, jacobian = whole_system(equations)
-    influence = Influence(equations, equations.posterior.design.groupings[0])
     moves = np.hstack([*map(influence.curve, range(len(LEVELS))), influence.core[:, -2:]])
     np.testing.assert_allclose(moves.T, -np.linalg.solve(jacobian, psi), atol=1e-9)
 

@@ -53,8 +53,8 @@ def test_an_interrupted_run_resumes_with_the_same_draws(tmp_path, monkeypatch, s
 
 @pytest.mark.slow
 def test_sampling_goes_on_until_the_target():
-    fit = fit_joint(target_ess=500)
-    assert fit.summary()["ess"].min() >= 500 and fit.summary()["rhat"].max() < 1.01
+    fit = fit_joint(target_ess=2000)
+    assert fit.summary()["ess"].min() >= 2000 and fit.summary()["rhat"].max() < 1.01
     assert curves(fit).shape[1] > 400
     assert_array_equal(curves(fit)[:, :400], curves(tilted()))
     assert_allclose(fit.predict(scale="linear"), tilted().predict(scale="linear"), atol=0.25)
