@@ -26,10 +26,13 @@ class Covariance:
     @property
     def near_zero(self) -> bool:
         """Whether, in some direction, the draws vary far more than they would if the effects were known."""
-        levels = len(self.owner.levels)
-        complete_information = -levels * self.score_slope(self.root @ self.root.T)
-        ratios = np.linalg.eigvals(complete_information @ self.variance).real
-        return levels < FEWEST_CLUSTERS or ratios.max() > 1 / LEAST_OBSERVED
+        return len(self.owner.levels) < FEWEST_CLUSTERS or self.observed_share < LEAST_OBSERVED
+
+    @property
+    def observed_share(self) -> float:
+        """The least share, in any direction, of its effects' information that the counts hold."""
+        complete_information = -len(self.owner.levels) * self.score_slope(self.root @ self.root.T)
+        return 1 / max(np.linalg.eigvals(complete_information @ self.variance).real.max(), 1e-300)
 
     def score_slope(self, scatter: Float[np.ndarray, "effects effects"]) -> Float[np.ndarray, "entries entries"]:
         """The derivative in L of one level's score L^-T (L^-1 S L^-T - I), where `scatter` S is its E[alpha alpha']."""

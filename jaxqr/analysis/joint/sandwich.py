@@ -43,6 +43,11 @@ class Influence:
         sides[:, self.held] = moves
         return np.linalg.solve(self.jacobian, sides.T).T
 
+    @property
+    def least_share(self) -> float:
+        """See `jacobian`."""
+        return min(SHARE_ERROR / np.sqrt(len(self.equations.covariances[-1].owner.levels)), 0.4)
+
     @cached_property
     def jacobian(self) -> Float[np.ndarray, "core core"]:
         """J, kept away from singular.
@@ -56,7 +61,7 @@ class Influence:
         jacobian[self.held] = direct[self.held] = identity[self.held]
         if not equations.covariances:
             return jacobian
-        least = min(SHARE_ERROR / np.sqrt(len(equations.covariances[-1].owner.levels)), 0.4)
+        least = self.least_share
         shares, directions = np.linalg.eig(np.linalg.solve(direct, jacobian))
         if not (low := shares.real < least).any():
             return jacobian

@@ -46,7 +46,10 @@ def _shared_rows(intervals: JointIntervals, level: float) -> np.ndarray:
     for number, (at, row, column) in enumerate(places, 1):
         roots[at][number, row, column] += STEP
     errors = intervals.core[:, SIZE * equations.width :]
-    unshown = np.array([intervals.influence.unshown[at] for at, _, _ in places])
+    # Where a covariance's own share of information had to be raised, the sandwich would understate its error.
+    influence, covariances = intervals.influence, equations.covariances
+    raised = [each.observed_share < influence.least_share for each in covariances]
+    unshown = np.array([influence.unshown[at] or raised[at] for at, _, _ in places])
     for index, (_, term, values) in enumerate(shared_parameters(posterior, roots)):
         gradient, mean = (values[1:] - values[0]) / STEP, rows[0, index]
         if not gradient[unshown].any():
