@@ -60,7 +60,8 @@ def draw_curves(
     if effects:
         *alphas, log_scales = effects
         # The spread effects are meant to average zero. Whatever they do average is a widening of the curves.
-        change += jnp.mean(log_scales) * fan
+        # That is multiplicative, and with a handful of subjects it could run away if it were not bounded.
+        change += jnp.clip(jnp.mean(log_scales) * fan, -equations.spread, equations.spread)
         moves = (jnp.tensordot(shift, each, 1) for each in equations.absorption.absorbed)
         alphas = [alpha - move for alpha, move in zip(alphas, moves, strict=True)]
         effects = (*alphas, log_scales - equations.spread_share * _widening(change, fan))

@@ -22,6 +22,9 @@ from jaxqr.linalg.triangular import solve_upper
 from jaxqr.linalg.xla import compute_once
 from jaxqr.panel import Panel
 
+LARGEST_SPREAD = 4.0
+"""Far beyond any counts'. Steps grow with the spread, so a chain that strays would otherwise stray ever faster."""
+
 
 def tune(model: JointModel, panel: Panel, rows: Rows, state: JointState) -> tuple[Tuning, Equations, Preconditioner]:
     """Update the running means from the state."""
@@ -35,7 +38,11 @@ def tune(model: JointModel, panel: Panel, rows: Rows, state: JointState) -> tupl
     linear = linear_predictors(rows, state.curves, by_row)
     density = compute_once(densities(rows, levels, old.spread, linear, by_row.scale))
     # A logistic law's density at its quantile p is p(1 - p) / spread.
-    spread = jnp.clip(TOTAL_VARIANCE * rows.total / jnp.sum(density[:SIZE]), old.spread / 2, old.spread * 2)
+    spread = jnp.clip(
+        TOTAL_VARIANCE * rows.total / jnp.sum(density[:SIZE]),
+        old.spread / 2,
+        jnp.minimum(old.spread * 2, LARGEST_SPREAD),
+    )
     spread, roots = jax.tree.map(running, (old.spread, old.roots), (spread, state.roots))
     equations = make_equations(model, panel, rows, spread, roots)
 
