@@ -64,8 +64,9 @@ def draw_curves(
         change += jnp.clip(jnp.mean(log_scales) * fan, -equations.spread, equations.spread)
         moves = (jnp.tensordot(shift, each, 1) for each in equations.absorption.absorbed)
         alphas = [alpha - move for alpha, move in zip(alphas, moves, strict=True)]
-        effects = (*alphas, log_scales - equations.spread_share * _widening(change, fan))
-    return (curves + change).at[:, :-1].add(curves[:, -1:] * shift), effects
+        effects = (*alphas, log_scales - equations.spread_share * jnp.clip(_widening(change, fan), -0.5, 0.5))
+    # No sound loading is outside these bounds. A stray one would multiply every step of the location.
+    return (curves + change).at[:, :-1].add(jnp.clip(curves[:, -1:], -1, 3) * shift), effects
 
 
 def location_score(equations: Equations, scores: ByLevel, effects: tuple[Effects, ...], location: ByTerm) -> ByTerm:
