@@ -1,17 +1,22 @@
 """Bayesian quantile regression for longitudinal count data."""
 
 from importlib import import_module
-from types import ModuleType
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
 
-from jaxqr import core, datasets
-from jaxqr.api.fitting import fit, fit_many, load
-from jaxqr.api.result import Fit
-from jaxqr.api.validation import cross_validate
-from jaxqr.classical import poisson_mixed
-from jaxqr.errors import InputError, JaxqrWarning, SamplingError
-from jaxqr.sampler.priors import LassoPrior, NormalPrior, PaperPrior
-from jaxqr.table import read_table
 from jaxqr.version import __version__
+
+if TYPE_CHECKING:
+    from jaxqr import core, datasets
+    from jaxqr import plots as plots
+    from jaxqr import simulate as simulate
+    from jaxqr.api.fitting import fit, fit_many, load
+    from jaxqr.api.result import Fit
+    from jaxqr.api.validation import cross_validate
+    from jaxqr.classical import poisson_mixed
+    from jaxqr.errors import InputError, JaxqrWarning, SamplingError
+    from jaxqr.sampler.priors import LassoPrior, NormalPrior, PaperPrior
+    from jaxqr.table import read_table
 
 __all__ = [
     "Fit",
@@ -32,9 +37,26 @@ __all__ = [
     "read_table",
 ]
 
+_NAMES = {
+    "api.fitting": ("fit", "fit_many", "load"),
+    "api.result": ("Fit",),
+    "api.validation": ("cross_validate",),
+    "classical": ("poisson_mixed",),
+    "errors": ("InputError", "JaxqrWarning", "SamplingError"),
+    "sampler.priors": ("LassoPrior", "NormalPrior", "PaperPrior"),
+    "table": ("read_table",),
+}
 
-def __getattr__(name: str) -> ModuleType:
-    """`plots` and `simulate` load on first use, since matplotlib and SciPy's distributions are slow to import."""
-    if name in ("plots", "simulate"):
+
+def __getattr__(name: str) -> object:
+    """Everything loads on first use, since JAX, pandas and matplotlib are slow to import."""
+    for module, names in _NAMES.items():
+        if name in names:
+            return globals().setdefault(name, getattr(import_module(f"jaxqr.{module}"), name))
+    if name.isidentifier() and not name.startswith("_") and find_spec(f"jaxqr.{name}"):
         return import_module(f"jaxqr.{name}")
     raise AttributeError(f"module 'jaxqr' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, "plots", "simulate"})
