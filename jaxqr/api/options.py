@@ -55,7 +55,7 @@ class Options:
     sampler: str = _option("blocked", tuple(SWEEPS), "The exact sampler, or the paper's steps as printed.")
     weights: str | None = _option(None, "column", "A column of weights. Say what they stand for with weight_type.")
     exposure: str | None = _option(None, "column", "A column whose logarithm is added to the offset.")
-    cluster: str | None = _option(None, "column", "Without random effects, the column that intervals cluster on.")
+    cluster: str | None = _option(None, "column", "The column that intervals cluster on. It must hold each subject.")
     correction: str | None = _option(None, CORRECTIONS, "Correct the coefficients for short-panel bias.")
     zeta: float | None = _option(None, "number", f"The jitter's floor, {Jitter().zeta:g} by default.")
     thin: int = _option(1, "count", "Keep one in so many draws.")

@@ -14,7 +14,7 @@ from jaxqr.design import doubts
 from jaxqr.design.arrays import Design, Recipe, Rows, Units
 from jaxqr.design.columns import as_numbers, refuse, row_name
 from jaxqr.design.evaluate import Evaluator
-from jaxqr.design.groupings import build_groupings, fitted_units, matched_units
+from jaxqr.design.groupings import build_groupings, fitted_clusters, fitted_units, matched_units
 from jaxqr.design.logicals import build_matrices
 from jaxqr.design.matrix import Matrix
 from jaxqr.design.missing import complete_rows, describe_dropped, optional_columns, weighted_rows
@@ -52,8 +52,6 @@ def follow_recipe(formula: str, table: pd.DataFrame, recipe: Recipe, warn: Calla
     weights, exposure, cluster = reserved = [recipe[option] for option in _COLUMN_OPTIONS]
     parsed, weight_type = _parse(formula, recipe), recipe["weight_type"]
     recipe["headers"] = list(parsed.headers)
-    if cluster is not None and parsed.bars:
-        raise InputError("cluster is for a model without random effects. Remove it, or the formula's (... | g) terms.")
     if weight_type is not None and choice("weight_type", weight_type, WEIGHT_TYPES) and weights is None:
         raise InputError("weight_type is for a model with weights. Name their column too, or leave it out.")
     if warn:
@@ -83,6 +81,7 @@ def follow_recipe(formula: str, table: pd.DataFrame, recipe: Recipe, warn: Calla
     check_rank(fixed.values, fixed.names, "fixed effects")
     for grouping in rows.groupings:
         check_rank(grouping.columns, grouping.terms, f"random effects of {grouping.name!r}")
+    clusters = None if cluster is None else fitted_clusters(frame, cluster, rows.groupings)
     if warn:
         removed = _select(table, {header: header for header in parsed.headers if header not in read})
         found = [
@@ -112,7 +111,7 @@ def follow_recipe(formula: str, table: pd.DataFrame, recipe: Recipe, warn: Calla
         identifiers=parsed.identifiers,
         offsets=tuple(variable.name for variable in parsed.offsets),
         optional=frozenset(optional),
-        cluster=None if cluster is None else fitted_units(frame, (cluster,)),
+        cluster=clusters,
         frame=frame,
         dropped=len(offered) - len(frame),
         recipe=recipe,

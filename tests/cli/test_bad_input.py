@@ -88,7 +88,7 @@ def test_bad_formulas(fit, formula, message):
         ("--hyperparameter sd_scale=-1", "must be positive"),
         ("--hyperparameter sd_scale", "NAME=VALUE"),
         ("--weights dosse", "For --weights: the table has no column 'dosse'. Did you mean 'dose'?"),
-        ("--cluster subject", "--cluster is for a model without random effects"),
+        ("--cluster dose", "--cluster must be a wider unit that holds each subject whole"),
         ("--header-line 0", "--header-line must be"),
         ("--decimal , --thousands ,", "--decimal and --thousands cannot both"),
         ("--out summary.csv", "--format csv > summary.csv"),

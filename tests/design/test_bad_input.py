@@ -160,8 +160,10 @@ def test_bad_tables(table, change, message):
 
 
 def test_bad_options(table):
-    with refused("without random effects"):
-        build_design("y ~ (1 | subject)", table, cluster="site")
+    with refused(
+        "patient 0 has rows in more than one 'site'. If subjects are numbered afresh in each, write (1 | site:"
+    ):
+        build_design("y ~ (1 | patient)", table, cluster="site")
     with refused("weights must be the name of a column"):
         build_design("y ~ x", table, weights=np.ones(60))
     with refused("For exposure: the table has no column 'visits'. Did you mean 'visit'?"):

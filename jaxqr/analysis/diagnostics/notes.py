@@ -69,10 +69,21 @@ def sampling_notes(posterior: Posterior, diagnosed: pd.DataFrame) -> Iterator[st
 
 def fallback_notes(uncertainty: Uncertainty) -> Iterator[str]:
     """On robust intervals that were asked for and could not be given."""
+    yield from unused_cluster_notes(uncertainty)
     if uncertainty.fell_back:
         yield (
             f"There are too few clusters ({uncertainty.sandwich.count} of {uncertainty.sandwich.units.name}) for "
             f"robust intervals, so these are posterior intervals. {_posterior_width(uncertainty.posterior)}"
+        )
+
+
+def unused_cluster_notes(intervals: Intervals) -> Iterator[str]:
+    """On named clusters that are too few, so that a grouping factor stands in for them."""
+    named, used = intervals.clusters.design.cluster, intervals.clusters.units
+    if named and intervals.robust and named.name != used.name:
+        yield (
+            f"There are too few clusters ({len(named.levels)} of {named.name}), so the intervals are clustered on "
+            f"{used.name}, and may be too narrow. Give {named.name} an effect in the formula, random or fixed."
         )
 
 

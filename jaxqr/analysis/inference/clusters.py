@@ -21,7 +21,9 @@ def enough(clusters: int, terms: int) -> bool:
 
 
 def robust_units(design: Design) -> Units:
-    """Of the factors with enough levels, the one that holds most others, and then the one with most levels."""
+    """The named clusters, if enough. Or of the factors with enough levels, the one that holds most others."""
+    if design.cluster and enough(len(design.cluster.levels), len(design.terms)):
+        return design.cluster
 
     def merit(units: Units) -> tuple[bool, int, int]:
         held = sum(lies_within(other.codes, units.codes) for other in design.groupings)

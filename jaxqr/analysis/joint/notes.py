@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxqr.analysis.diagnostics.design_notes import single_row_notes, table_notes
 from jaxqr.analysis.diagnostics.inputs import input_notes
-from jaxqr.analysis.diagnostics.notes import convergence_notes, thin_terms, zero_notes
+from jaxqr.analysis.diagnostics.notes import convergence_notes, thin_terms, unused_cluster_notes, zero_notes
 from jaxqr.analysis.diagnostics.separation import separation_notes
 from jaxqr.analysis.diagnostics.wording import marked_levels
 from jaxqr.analysis.inference.clusters import subjects
@@ -40,6 +40,7 @@ def notes(intervals: JointIntervals, mixer: Mixer, diagnosed: pd.DataFrame) -> l
 
 def fallback_notes(intervals: JointIntervals) -> Iterator[str]:
     """On robust intervals that could not be given."""
+    yield from unused_cluster_notes(intervals)
     if intervals.enough and not intervals.robust:
         yield (
             "Some subjects' spreads have collapsed or exploded, so there are no robust intervals. These come from the "
