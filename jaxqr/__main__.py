@@ -1,6 +1,27 @@
-"""`python -m jaxqr` is the `jaxqr` command."""
+"""Where the `jaxqr` command starts, and `python -m jaxqr` too."""
 
-from jaxqr.cli import main
+import os
+import signal
+
+
+def run() -> None:
+    """Take over Ctrl-C before the slow imports, in which a KeyboardInterrupt is a traceback or is swallowed."""
+    listens = signal.getsignal(signal.SIGINT) is not signal.SIG_IGN  # A shell's background jobs do not.
+    if listens:
+        signal.signal(signal.SIGINT, _stop_before_any_work)
+    from jaxqr.cli import console, main
+
+    if listens:
+        signal.signal(signal.SIGINT, console.stop_at_once)
+    main(prog_name="jaxqr")
+
+
+def _stop_before_any_work(*_: object) -> None:
+    try:
+        os.write(2, b"\nInterrupted.\n")
+    finally:
+        os._exit(128 + signal.SIGINT)
+
 
 if __name__ == "__main__":
-    main(prog_name="jaxqr")
+    run()

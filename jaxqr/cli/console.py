@@ -1,24 +1,51 @@
 """What reaches the terminal: results, plain warnings, and failures without a traceback."""
 
+import errno
+import os
+import select
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import NoReturn
+from typing import BinaryIO, NoReturn
 
 import click
 
 from jaxqr.cli.wording import with_flags
 from jaxqr.errors import InputError, JaxqrWarning, SamplingError
+from jaxqr.files import abandon_writes
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+_advisers: list[Callable[[], str]] = []
 
 
 def show(text: str, *, for_machines: bool = False) -> None:
     """Write a result: for programs always in UTF-8, and for people with escapes for what the terminal lacks."""
     encoding = "utf-8" if for_machines else getattr(sys.stdout, "encoding", None) or "utf-8"
-    encoded = text.encode(encoding, "backslashreplace")
-    click.echo(encoded if for_machines else encoded.decode(encoding), nl=False)
+    encoded = (text if for_machines else text.replace("\n", os.linesep)).encode(encoding, "backslashreplace")
+    if sys.stdout is None:
+        raise OSError(errno.EBADF, "it is closed", "standard output")
+    try:
+        if hasattr(sys.stdout, "buffer"):
+            sys.stdout.flush()
+            _write_all(getattr(sys.stdout.buffer, "raw", sys.stdout.buffer), encoded)
+        else:
+            sys.stdout.write(encoded.decode(encoding))
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, "standard output") from error
+
+
+def _write_all(stream: BinaryIO, content: bytes) -> None:
+    """A filling disk first takes part of a write and reports nothing. Only the next write fails."""
+    rest = memoryview(content)
+    while rest:
+        if (written := stream.write(rest)) is None:  # A pipe that does not block is full for now.
+            select.select([], [stream], [])
+        else:
+            rest = rest[written:]
 
 
 def tell(line: str) -> None:
@@ -62,10 +89,36 @@ def plain_failures() -> Iterator[None]:
     except BrokenPipeError:
         raise  # Click ends quietly.
     except OSError as error:
-        _fail(error, FAILED)
+        _fail(f"{error.filename}: {error.strerror}." if error.filename else error, FAILED)
     except KeyboardInterrupt as interruption:
-        tell(" ".join(["\nInterrupted.", *getattr(interruption, "__notes__", [])]))
+        tell(_farewell(getattr(interruption, "__notes__", [])))
         sys.exit(INTERRUPTED)
+
+
+@contextmanager
+def advice_if_interrupted(advise: Callable[[], str]) -> Iterator[None]:
+    """Have `advise` say how to go on, should Ctrl-C come within this block."""
+    _advisers.append(advise)
+    try:
+        yield
+    except KeyboardInterrupt as interruption:
+        interruption.add_note(advise())
+        raise
+    finally:
+        _advisers.remove(advise)
+
+
+def stop_at_once(*_: object) -> NoReturn:
+    """Handle Ctrl-C without an exception, which is lost if it arises in an import, a finaliser or a callback."""
+    try:
+        abandon_writes()
+        os.write(2, os.fsencode(_farewell([advise() for advise in _advisers]) + "\n"))
+    finally:
+        os._exit(INTERRUPTED)
+
+
+def _farewell(advice: list[str]) -> str:
+    return " ".join(["\nInterrupted.", *filter(None, advice)])
 
 
 def _fail(message: object, status: int) -> NoReturn:

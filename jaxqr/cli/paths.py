@@ -18,7 +18,11 @@ def check_outputs(inputs: Mapping[str, str], outputs: Mapping[str, str | None]) 
         for other, other_path in taken.items():
             if _same_file(path, other_path):
                 raise InputError(f"{name} {path} would overwrite {other} {other_path}. Name another file.")
-        check_writable(path)
+        try:
+            check_writable(path)
+        except OSError:
+            if name != "--checkpoint":  # On a full disk, the fit goes on without one.
+                raise
         taken[name] = path
 
 

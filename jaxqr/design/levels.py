@@ -5,7 +5,6 @@ import warnings
 from collections import defaultdict
 from datetime import datetime
 from decimal import Decimal
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from jaxqr.formula.names import listing
 
 NUMBER = re.compile(r"\s*[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?\s*")
 PADDED = re.compile(r"\s*0[0-9]+\s*")
+_NOT_TEXT = re.compile(r"[\x00\ud800-\udfff]")
 
 
 def factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
@@ -30,6 +30,9 @@ def factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
         codes[present] = known
         return codes, pd.Index([*levels, np.nan], dtype=object)
     codes, levels = _distinct(column, sort=column.dtype != object)
+    if levels.inferred_type == "string" and _NOT_TEXT.search("".join(levels.tolist())):  # No saved fit could hold it.
+        level = next(filter(_NOT_TEXT.search, levels))
+        raise InputError(f"Column {column.name!r} holds {level!r}, with a character that is not text. Remove it.")
     if isinstance(column.dtype, pd.CategoricalDtype) or not pd.api.types.is_string_dtype(column.dtype):
         return codes, levels
     labels = pd.Index([label(level) for level in levels.tolist()], dtype=object)
@@ -111,6 +114,8 @@ def _number(value: Any) -> Decimal | None:
     """Exact, because long identifiers differ past a float's digits."""
     if isinstance(value, bool | np.bool_):
         return Decimal(int(value))
-    if isinstance(value, Real | Decimal) or (isinstance(value, str) and NUMBER.fullmatch(value)):
+    if isinstance(value, int | float | np.integer | np.floating | Decimal) or (
+        isinstance(value, str) and NUMBER.fullmatch(value)
+    ):
         return Decimal(label(value))
     return {"true": Decimal(1), "false": Decimal(0)}.get(str(value).lower())

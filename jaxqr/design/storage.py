@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxqr.design.zones import describe_zone, read_zone
+
 Arrays = dict[str, np.ndarray]
 Description = dict[str, Any]
 
@@ -64,10 +66,14 @@ def write_values(source: pd.Series | pd.Index, key: str, arrays: Arrays) -> Desc
     if isinstance(dtype, pd.PeriodDtype):
         arrays[key] = values.array.asi8
         return {"kind": "period", "frequency": values.array.freqstr}
-    if isinstance(values.array, pd.arrays.DatetimeArray | pd.arrays.TimedeltaArray):
+    is_time = isinstance(values.array, pd.arrays.DatetimeArray | pd.arrays.TimedeltaArray)
+    # In a zone that cannot be described, each instant is written out with its own offset.
+    if is_time and (zone := describe_zone(getattr(dtype, "tz", None))):
         arrays[key] = values.array.asi8
-        kind, zone = "instant" if dtype.kind == "M" else "duration", getattr(dtype, "tz", None)
-        return {"kind": kind, "unit": values.array.unit, "zone": None if zone is None else _zone_name(zone)}
+        return {"kind": "instant" if dtype.kind == "M" else "duration", "unit": values.array.unit, **zone}
+    if dtype.kind == "c":
+        arrays[key] = np.array(values, dtype=complex).view(float)
+        return {"kind": "complex"}
     if _NUMBER_TYPE.fullmatch(str(dtype)):
         numbers = values.to_numpy(dtype=getattr(dtype, "numpy_dtype", dtype), na_value=0)
         arrays[key] = numbers.astype({"b": np.int8, "f": float}.get(numbers.dtype.kind, numbers.dtype))
@@ -95,10 +101,12 @@ def read_values(description: Description, key: str, arrays: Arrays) -> pd.Series
             return pd.Series(pd.PeriodIndex.from_ordinals(_flat(arrays, key, "i"), freq=frequency))
         case {"kind": "instant" | "duration" as kind, "unit": "s" | "ms" | "us" | "ns" as unit, "zone": zone}:
             times = pd.Series(_flat(arrays, key, "i").astype(f"{'M' if kind == 'instant' else 'm'}8[{unit}]"))
-            return times if zone is None else times.dt.tz_localize("UTC").dt.tz_convert(_zone(zone))
+            return times if zone is None else times.dt.tz_localize("UTC").dt.tz_convert(read_zone(description))
         case {"kind": "number", "dtype": name, "missing": bool(missing)} if _NUMBER_TYPE.fullmatch(name):
             numbers = pd.Series(_flat(arrays, key, "iuf")).astype(name)
             return numbers.mask(_flat(arrays, f"{key}_missing", "iu") != 0) if missing else numbers
+        case {"kind": "complex"}:
+            return pd.Series(_flat(arrays, key, "f").astype(float).view(complex))
         case {"kind": "text", "dtype": "object" | "str" | "string" as name}:
             texts = _flat(arrays, f"{key}_texts", "UOT").astype(object)
             return pd.Series(pd.Categorical.from_codes(_flat(arrays, key, "iu"), texts)).astype(name)
@@ -117,17 +125,6 @@ def _write_missing(values: pd.Series, key: str, arrays: Arrays) -> bool:
 def _tagged(value: Any) -> str:
     tag = next(tag for tag, (types, _) in _SCALARS.items() if isinstance(value, types))
     return f"{tag}:{value}"
-
-
-def _zone_name(zone: datetime.tzinfo) -> str:
-    """An IANA name or a fixed offset, or UTC for a zone that has neither."""
-    return str(zone) if isinstance(zone, datetime.timezone) else getattr(zone, "key", getattr(zone, "zone", "UTC"))
-
-
-def _zone(name: str) -> str:
-    if name.startswith("dateutil/"):  # Pandas would open the rest as a path.
-        raise ValueError(f"{name!r} is not a time zone")
-    return name
 
 
 def _flat(arrays: Arrays, key: str, kinds: str) -> np.ndarray:

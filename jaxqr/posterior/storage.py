@@ -1,5 +1,6 @@
 """Save a posterior as one netCDF file, and open it again. docs/saved-fits.md describes the format."""
 
+import io
 import json
 from dataclasses import asdict
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from jaxqr.design import design_from_record, design_to_record
+from jaxqr.design.zones import recover_offsets
 from jaxqr.errors import InputError
 from jaxqr.files import PathLike, atomic_write
 from jaxqr.joint.grid import GRID
@@ -69,8 +71,10 @@ def save_posterior(posterior: Posterior | JointPosterior, path: PathLike) -> Non
         for group, dataset in groups.items()
     }
     with atomic_write(path) as partial:
+        # HDF5 crashes the process when one of its writes fails, so it never touches the disk itself.
         tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=header), **groups})
-        tree.to_netcdf(partial, engine="h5netcdf", encoding=encoding)
+        tree.to_netcdf(image := io.BytesIO(), engine="h5netcdf", encoding=encoding)
+        partial.write_bytes(image.getbuffer())
 
 
 def load_posterior(path: PathLike) -> Posterior | JointPosterior:
@@ -110,6 +114,7 @@ def _read(tree: xr.DataTree) -> Posterior | JointPosterior:
     table, arrays = (
         {str(k): v.values for k, v in tree[group].data_vars.items()} for group in ("constant_data", "jaxqr")
     )
+    recover_offsets(described["design"])
     design = design_from_record(described["design"], table)
     draws = tree["posterior"].to_dataset().transpose("quantile", "chain", "draw", ...)
     settings = Settings(**described["settings"] | {"quantiles": tuple(described["settings"]["quantiles"])})

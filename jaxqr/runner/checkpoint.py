@@ -3,12 +3,13 @@
 import hashlib
 import time
 import zipfile
+from pathlib import Path
 
 import jax
 import numpy as np
 from jaxtyping import PyTree, Shaped
 
-from jaxqr.errors import InputError
+from jaxqr.errors import InputError, warn
 from jaxqr.files import PathLike, atomic_write, check_writable
 from jaxqr.runner.plan import Plan
 from jaxqr.runner.results import Results
@@ -38,7 +39,12 @@ class Checkpoint:
     """One job's checkpoint file."""
 
     def __init__(self, path: PathLike, job: str) -> None:
-        self.path, self.job, self.due = check_writable(path), job, 0.0
+        self.job, self.due, self.has_failed = job, 0.0, False
+        try:
+            self.path = check_writable(path)
+        except OSError as error:  # The disk is full, but what it holds can still be resumed.
+            self.path = Path(path).expanduser().resolve()
+            self._note_failure(error)
         self.saved = self._read() if self.path.exists() and self.path.stat().st_size else None
 
     def resume_plan(self, plan: Plan) -> Plan:
@@ -62,11 +68,27 @@ class Checkpoint:
         """Save, unless the last save was too recent."""
         began = time.monotonic()
         if jax.process_index() == 0 and (now or began >= self.due):
-            with atomic_write(self.path) as partial, partial.open("wb") as file:
-                np.savez(
-                    file, *jax.tree.leaves(results), job=self.job, mesh=plan.mesh, batch=plan.batch, sweeps=plan.sweeps
-                )
+            try:
+                self._write(results, plan)
+            except (OSError, InputError) as error:
+                self._note_failure(error)
             self.due = began + max(SHORTEST_GAP, (time.monotonic() - began) / LARGEST_SHARE)
+
+    def _write(self, results: Results, plan: Plan) -> None:
+        with atomic_write(self.path) as partial, partial.open("wb") as file:
+            np.savez(
+                file, *jax.tree.leaves(results), job=self.job, mesh=plan.mesh, batch=plan.batch, sweeps=plan.sweeps
+            )
+
+    def _note_failure(self, error: OSError | InputError) -> None:
+        """A checkpoint is there to protect the fit, so its failure must not end it."""
+        if not self.has_failed:
+            self.has_failed = True
+            cause = error if isinstance(error, OSError) else error.__cause__
+            warn(
+                f"The checkpoint {self.path} cannot be written: {getattr(cause, 'strerror', 'it is not writable')}. "
+                "Sampling goes on and tries again, but an interrupted run could resume only from an earlier save."
+            )
 
     def _read(self) -> dict[str, Shaped[np.ndarray, "..."]]:
         try:

@@ -83,6 +83,8 @@ def _plain(column: pd.Series) -> pd.Series:
         return pd.Series(pd.Categorical.from_codes(column.cat.codes, plain, dtype.ordered), index=column.index)
     if pd.api.types.is_object_dtype(dtype):
         return _from_objects(column)
+    if isinstance(dtype, np.dtypes.LongDoubleDType):
+        return column.astype(float)
     if isinstance(dtype, np.dtype | pd.DatetimeTZDtype) or (dtype == "str" and dtype.na_value is not pd.NA):
         return column
     if isinstance(dtype, pd.SparseDtype):

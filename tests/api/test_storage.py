@@ -1,16 +1,27 @@
+import datetime
+import enum
+import json
+import uuid
+from dataclasses import replace
+from decimal import Decimal
+from fractions import Fraction
+
 import arviz
 import h5netcdf
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from fits import DATA, assert_same_answers, draws, simulated
+from dateutil import tz
+from fits import DATA, FORMULA, assert_same_answers, draws, simulated
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxqr
 from jaxqr import InputError
+from jaxqr.design import build_design
 from jaxqr.posterior.storage import FORMAT_VERSION
+from jaxqr.table import as_frame
 
 TEXT = st.text(st.characters(categories=["L", "N"], include_characters=" .-/'<>=é"), min_size=1, max_size=8)
 LABELS = st.sampled_from(
@@ -23,6 +34,71 @@ LABELS = st.sampled_from(
         lambda ids: pd.Timestamp("2020-01-01") + pd.to_timedelta(ids, "D"),
     ]
 )
+SUMMER = datetime.timezone(datetime.timedelta(hours=2), "CEST")
+
+
+class Floating(datetime.tzinfo):
+    """A zone with summer time and no name."""
+
+    def utcoffset(self, moment):
+        return moment and datetime.timedelta(hours=1) + self.dst(moment)
+
+    def dst(self, moment):
+        return moment and datetime.timedelta(hours=int(moment.month > 3))
+
+    def tzname(self, _):
+        return None
+
+
+def days(ids, zone=None):
+    dates = pd.Timestamp("2020-03-25 12:00") + pd.to_timedelta(ids * 10, "D")
+    return dates.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else dates
+
+
+def objects(make):
+    return lambda ids: pd.Series([make(each) for each in ids], dtype=object)
+
+
+ZONES = {
+    "UTC": datetime.UTC,
+    "IANA": "Europe/Berlin",
+    "fixed": datetime.timezone(-datetime.timedelta(hours=3, minutes=30)),
+    "named fixed": SUMMER,
+    "fixed, named as an IANA zone": datetime.timezone(datetime.timedelta(hours=1), "CET"),
+    "fixed to the second": datetime.timezone(datetime.timedelta(seconds=1172), "LMT"),
+    "dateutil fixed": tz.tzoffset("IST", 19800),
+    "dateutil IANA": tz.gettz("America/New_York"),
+    "dateutil local": tz.tzlocal(),
+}
+NUMBERS = ["int8", "uint64", "float32", "longdouble", "complex128", "Int16", "Float32", "int64[pyarrow]", "Sparse[int]"]
+COLUMN_TYPES = {
+    **{name: lambda ids, name=name: ids.astype(name) for name in NUMBERS},
+    **{f"zone {name}": lambda ids, zone=zone: days(ids, zone) for name, zone in ZONES.items()},
+    "category of zoned dates": lambda ids: days(ids, SUMMER).astype("category"),
+    "objects in a nameless zone": objects(lambda n: datetime.datetime(2020, 1 + n % 12, 1, n // 12, tzinfo=Floating())),
+    "seconds": lambda ids: days(ids).astype("M8[s]"),
+    "date": lambda ids: days(ids).dt.date,
+    "period": lambda ids: days(ids).dt.to_period("W"),
+    "duration": lambda ids: pd.to_timedelta(ids, "h"),
+    "time": objects(lambda n: datetime.time(n // 60, n % 60)),
+    "interval": lambda ids: pd.Series(pd.arrays.IntervalArray.from_arrays(ids, ids + 1)),
+    "bins": lambda ids: pd.cut(ids, np.arange(-0.5, 1000)),
+    "ordered": lambda ids: ids.astype(pd.CategoricalDtype(range(999, -1, -1), ordered=True)),
+    "string": lambda ids: ids.map("s{}".format).astype("string"),
+    "bytes": objects(lambda n: b"s%d" % n),
+    "decimal": objects(lambda n: Decimal(n) / 4),
+    "fraction": objects(lambda n: Fraction(n, 7)),
+    "huge integer": objects(lambda n: 10**30 + n),
+    "mixed": objects(lambda n: n if n % 2 else f"s{n}"),
+    "tuple": objects(lambda n: ("s", n)),
+    "uuid": objects(lambda n: uuid.UUID(int=n + 10 * 2**124)),
+    "enum": objects(enum.Enum("Arm", [f"a{n}" for n in range(999)], start=0)),
+}
+
+
+def with_table(data, formula):
+    """The shared fit's draws beside another table of its shape, so that nothing is sampled."""
+    return jaxqr.Fit(replace(simulated()._posterior, design=build_design(formula, as_frame(data))))
 
 
 @pytest.fixture(scope="module")
@@ -46,19 +122,53 @@ def test_any_names_and_labels_survive_the_round_trip(tmp_path_factory, name, arm
     pd.testing.assert_frame_equal(loaded.predict(data), fit.predict())
 
 
+@pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
+@pytest.mark.parametrize("kind", COLUMN_TYPES)
+def test_every_type_of_column_survives_the_round_trip(tmp_path_factory, kind):
+    """As a subject, as a category and as the index."""
+    make, ids = COLUMN_TYPES[kind], np.random.default_rng(list(kind.encode())).permutation(120)
+    subjects = make(pd.Series(ids[pd.factorize(DATA["subject"])[0]]))
+    data = DATA.assign(subject=subjects, treated=make(DATA["treated"])).set_axis(pd.Index(subjects).rename("who"))
+    fit = with_table(data, FORMULA.replace("treated", "factor(treated)"))
+    fit.save(path := tmp_path_factory.mktemp("round") / "fit.nc")
+    before, after = fit._posterior.design, (loaded := jaxqr.load(path))._posterior.design
+    assert after.terms == before.terms
+    np.testing.assert_array_equal(after.groupings[0].codes, before.groupings[0].codes)
+    assert list(map(str, loaded.data["subject"])) == list(map(str, fit.data["subject"]))
+    np.testing.assert_array_equal(loaded.predict(data, "linear"), fit.predict(scale="linear"))
+
+
+def test_text_that_no_file_could_hold_is_refused_before_the_fit():
+    with pytest.raises(InputError, match=r"'subject' holds 's\d+\\x00', with a character that is not text"):
+        jaxqr.fit(FORMULA, DATA.assign(subject=objects("s{}\0".format)(DATA["subject"])))
+
+
+@pytest.mark.parametrize("term", ["treated", "factor(treated)"])
+@pytest.mark.parametrize("label", ["CEST", "+02", "CET"])
+def test_an_early_file_that_gives_only_the_label_of_a_zone_opens(tmp_path, term, label):
+    data = DATA.assign(treated=days(DATA["treated"] - 5, SUMMER))
+    (fit := with_table(data, FORMULA.replace("treated", term))).save(path := tmp_path / "fit.nc")
+    with h5netcdf.File(path, "a") as file:
+        written = json.dumps({"zone": "UTC+02:00", "zone_label": "CEST"})[1:-1]
+        assert written in file.attrs["jaxqr_fit"]
+        file.attrs["jaxqr_fit"] = file.attrs["jaxqr_fit"].replace(written, f'"zone": "{label}"')
+    loaded = jaxqr.load(path)
+    assert loaded.data["treated"].tolist() == data["treated"].tolist()
+    pd.testing.assert_frame_equal(loaded.predict(data, "linear"), fit.predict(scale="linear"))
+
+
 def test_arviz_opens_the_file(saved):
     beta = arviz.from_netcdf(saved).posterior["beta"].sel(quantile=0.5, term="x")
     np.testing.assert_array_equal(beta.transpose("chain", "draw"), draws(simulated())[1, :, :, 1])
 
 
 def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
-    def fail(tree, path, **_):
-        path.write_bytes(b"half")
+    def fail(_):
         raise OSError("disk full")
 
     before = saved.read_bytes()
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
-    with pytest.raises(OSError, match="disk full"):
+    monkeypatch.setattr("os.fsync", fail)
+    with pytest.raises(OSError, match=r"disk full.*fit\.nc"):
         simulated().save(saved)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]

@@ -36,7 +36,9 @@ def demo(out: str, progress: bool, no_cache: bool) -> None:
     tell("Fitting three quartiles of the seizure counts in the Progabide trial.")
     with compilation_cache(not no_cache):
         result = fit(FORMULA, datasets.progabide(), progress=progress)
-    with atomic_write(out) as partial:
-        plots.coefficients(result).savefig(partial, format=suffix[1:], dpi=150)
-    show_summary(result, "table")
+    try:
+        with atomic_write(out) as partial:
+            plots.coefficients(result).savefig(partial, format=suffix[1:], dpi=150)
+    finally:
+        show_summary(result, "table")  # Even if the disk has no room for the plot.
     tell(f"Saved the coefficient plot to {Path(out).expanduser().absolute()}")

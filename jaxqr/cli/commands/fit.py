@@ -12,7 +12,7 @@ from jaxqr.api.options import DECLARED
 from jaxqr.checks import choice
 from jaxqr.cli import flags, values
 from jaxqr.cli.cache import compilation_cache
-from jaxqr.cli.console import tell
+from jaxqr.cli.console import advice_if_interrupted, tell
 from jaxqr.cli.formats import show_summary
 from jaxqr.cli.paths import check_outputs
 from jaxqr.cli.reading import read_for_fit
@@ -74,13 +74,8 @@ def fit(
     others = [options[name] for name, each in DECLARED.items() if each.kind == "column"]
     data = read_for_fit(file, formula, others, flags.take_reader_options(options))
 
-    try:
-        with compilation_cache(not no_cache):
-            result = fitting.fit(formula, data, **options)
-    except KeyboardInterrupt as interruption:
-        if checkpoint and os.path.exists(os.path.expanduser(checkpoint)):
-            interruption.add_note(f"Run the same command again to resume from {checkpoint}.")
-        raise
+    with advice_if_interrupted(lambda: _how_to_resume(checkpoint)), compilation_cache(not no_cache):
+        result = fitting.fit(formula, data, **options)
 
     if out:
         try:
@@ -88,9 +83,14 @@ def fit(
         except (OSError, InputError) as error:
             # The disk filled or went away during the run. The summary is all that can still be kept.
             show_summary(result, form, level=level, interval=interval)
-            raise OSError(f"The fit was not saved to {out}: {error}") from error
+            raise OSError(f"The fit was not saved to {out}: {getattr(error, 'strerror', None) or error}") from error
         tell(f"Saved the fit to {out}.")
     show_summary(result, form, level=level, interval=interval)
+
+
+def _how_to_resume(checkpoint: str | None) -> str:
+    is_saved = checkpoint and os.path.exists(os.path.expanduser(checkpoint))
+    return f"Run the same command again to resume from {checkpoint}." if is_saved else ""
 
 
 def _prior(name: str, hyperparameters: dict[str, Any]) -> Prior:
