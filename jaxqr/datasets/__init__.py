@@ -11,5 +11,20 @@ def progabide() -> pd.DataFrame:
     `baseline` is the count over the eight weeks before randomisation, and `treatment` is 1 for Progabide.
     The data are from Thall and Vail (1990), Biometrics 46, as tabulated in the R package geepack (`seizure`).
     """
-    with (files(__name__) / "progabide.csv").open("rb") as file:
+    return _read("progabide.csv")
+
+
+def fatalities() -> pd.DataFrame:
+    """Yearly traffic deaths, `fatal`, in the 48 contiguous US states from 1982 to 1988.
+
+    `pop` is the population, `beertax` the tax on a case of beer in 1988 dollars, `unemp` the unemployment rate in
+    percent, `income` that per head in 1987 dollars, and `drinkage` the minimum legal drinking age.
+    The data are from Ruhm (1996), Journal of Health Economics 15, by way of Stock and Watson (2007), Introduction to
+    Econometrics, as tabulated in the R package AER (`Fatalities`) of Kleiber and Zeileis.
+    """
+    return _read("fatalities.csv")
+
+
+def _read(name: str) -> pd.DataFrame:
+    with (files(__name__) / name).open("rb") as file:
         return pd.read_csv(file)

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxqr.formula import Formula
+
 Recipe = dict[str, Any]
 """All that is needed to code new rows as the fitted rows were coded. Plain JSON."""
 
@@ -61,18 +63,21 @@ class Design(Rows):
     margins: tuple[tuple[int, ...], ...]
     """For each fixed column, the columns of the simpler terms inside it: x and g for x:g, x for I(x^2)."""
     covariates: tuple[str, ...]
-    """The table's columns that the fixed terms and random slopes read."""
+    """The columns of `frame` that the fixed terms and random slopes read."""
     predictors: tuple[str, ...]
-    """The columns that a new row must have: the covariates, and those of the offsets and the exposure."""
+    """The columns that a prediction reads: the covariates, the offsets', the exposure, and the means of `within`."""
     identifiers: tuple[str, ...]
-    """The columns of the grouping factors."""
+    """The columns that place a new row among the others: the grouping factors', and those behind derived columns."""
     offsets: tuple[str, ...]
     """What the formula has inside each `offset()`."""
     optional: frozenset[str]
     """The columns that may hold missing values, because the formula deals with them."""
     cluster: Units | None
     frame: pd.DataFrame
-    """The columns that the model reads, in the rows that it kept."""
+    """The columns that the model reads, derived ones such as a lag included, in the rows that it kept."""
+    history: pd.DataFrame | None
+    """The columns that `lag` and `first` read, in every row of the table."""
     dropped: int
     """How many rows were dropped for missing values."""
     recipe: Recipe
+    parsed: Formula

@@ -12,12 +12,16 @@ import pandas as pd
 from jaxqr.checks import choice
 from jaxqr.design import doubts
 from jaxqr.design.arrays import Design, Recipe, Rows, Units
-from jaxqr.design.columns import as_numbers, refuse, row_name
+from jaxqr.design.columns import as_numbers, refuse
+from jaxqr.design.counts import as_counts
 from jaxqr.design.evaluate import Evaluator
 from jaxqr.design.groupings import build_groupings, fitted_clusters, fitted_units, matched_units
 from jaxqr.design.logicals import build_matrices
 from jaxqr.design.matrix import Matrix
+from jaxqr.design.means import add_means
 from jaxqr.design.missing import complete_rows, describe_dropped, optional_columns, weighted_rows
+from jaxqr.design.new_rows import complete_new, read_new, select
+from jaxqr.design.past import Past
 from jaxqr.design.rank import check_rank
 from jaxqr.design.structure import constant_columns, margins
 from jaxqr.design.weights import WEIGHT_TYPES, read_weights
@@ -45,8 +49,17 @@ def build_design(
     return follow_recipe(formula, frame, {**options, "language": CURRENT.version, "headers": headers}, _warn)
 
 
-def follow_recipe(formula: str, table: pd.DataFrame, recipe: Recipe, warn: Callable[[str], None] | None) -> Design:
-    """`build_design`, from a recipe that holds only the options, the language and the headers. It gains the rest."""
+def follow_recipe(
+    formula: str,
+    table: pd.DataFrame,
+    recipe: Recipe,
+    warn: Callable[[str], None] | None,
+    history: pd.DataFrame | None = None,
+) -> Design:
+    """`build_design`, from a recipe that holds only the options, the language and the headers. It gains the rest.
+
+    A saved `table` has its lags already, and comes with the `history` that they were taken from.
+    """
     headers = list(map(str, table.columns))
     recipe |= {option: _option(option, recipe[option], headers) for option in _COLUMN_OPTIONS}
     weights, exposure, cluster = reserved = [recipe[option] for option in _COLUMN_OPTIONS]
@@ -59,19 +72,24 @@ def follow_recipe(formula: str, table: pd.DataFrame, recipe: Recipe, warn: Calla
             warn(doubt)
 
     read, optional = {*parsed.columns, *reserved}, optional_columns(parsed, reserved)
-    offered = _select(table, {header: header for header in headers if header in read})
+    offered = select(table, {header: header for header in headers if header in read})
+    if parsed.past:
+        history = _add_past(offered, table, parsed, recipe, history)
     positions = np.arange(len(table)) if weights is None else np.flatnonzero(weighted_rows(offered, weights))
     offered = offered if len(positions) == len(table) else offered.iloc[positions]
-    kept = complete_rows(offered, parsed, optional, recipe)
+    needed = offered[[name for name in offered if name in {*parsed.needed, *reserved}]]
+    kept = complete_rows(needed, parsed, optional, recipe)
     frame = offered if kept.all() else offered[kept]
     if warn and not kept.all():
-        warn(describe_dropped(offered, kept, parsed))
+        warn(describe_dropped(needed, kept, parsed))
     row_weights = np.ones(len(frame)) if weights is None else read_weights(frame[weights], weight_type)
 
     def find_units(identifiers: tuple[str, ...]) -> Units:
         return fitted_units(frame, identifiers)
 
+    frame = frame.copy() if parsed.means else frame
     evaluator = Evaluator(frame, recipe, None if weights is None or weight_type == "sampling" else row_weights)
+    add_means(evaluator, parsed.means, row_weights)
     counts = _counts(parsed.response, evaluator)
     rows, fixed = _code(parsed, evaluator, find_units)
 
@@ -83,7 +101,7 @@ def follow_recipe(formula: str, table: pd.DataFrame, recipe: Recipe, warn: Calla
         check_rank(grouping.columns, grouping.terms, f"random effects of {grouping.name!r}")
     clusters = None if cluster is None else fitted_clusters(frame, cluster, rows.groupings)
     if warn:
-        removed = _select(table, {header: header for header in parsed.headers if header not in read})
+        removed = select(table, {header: header for header in parsed.headers if header not in read})
         found = [
             *evaluator.doubts,
             *doubts.on_text(parsed, evaluator),
@@ -93,6 +111,7 @@ def follow_recipe(formula: str, table: pd.DataFrame, recipe: Recipe, warn: Calla
         for doubt in dict.fromkeys(found):
             warn(doubt)
 
+    behind = parsed.underlying(each.name for each in parsed.derived)
     return Design(
         index=frame.index,
         fixed=fixed.values,
@@ -108,32 +127,41 @@ def follow_recipe(formula: str, table: pd.DataFrame, recipe: Recipe, warn: Calla
         margins=margins(fixed),
         covariates=parsed.covariates,
         predictors=tuple(name for name in dict.fromkeys([*parsed.predictors, exposure]) if name is not None),
-        identifiers=parsed.identifiers,
+        identifiers=tuple(dict.fromkeys([*parsed.identifiers, *behind])),
         offsets=tuple(variable.name for variable in parsed.offsets),
         optional=frozenset(optional),
         cluster=clusters,
         frame=frame,
+        history=history,
         dropped=len(offered) - len(frame),
         recipe=recipe,
+        parsed=parsed,
     )
 
 
 def build_rows(design: Design, new_frame: pd.DataFrame) -> Rows:
     """Code new rows as the fitted rows were coded. No row is dropped; a subject that the fit never saw gets code -1."""
-    headers = list(map(str, new_frame.columns))
-    frame = _select(new_frame, {name: require_column(name, headers, "The new table") for name in design.predictors})
-    for name, column in frame.items():
-        if name not in design.optional and (missing := column.isna().to_numpy()).any():
-            place = row_name(frame.index, int(missing.argmax()))
-            raise InputError(f"Column {name!r}, {place}: the value is missing. Fill it in, or leave the row out.")
-
+    evaluator = Evaluator(read_new(design, new_frame), copy.deepcopy(design.recipe), fitting=False)
+    complete_new(design, evaluator)
     known = {grouping.name: grouping for grouping in design.groupings}
 
     def find_units(identifiers: tuple[str, ...]) -> Units:
         return matched_units(new_frame, design.frame, known[":".join(identifiers)], identifiers)
 
-    evaluator = Evaluator(frame, copy.deepcopy(design.recipe), fitting=False)
-    return _code(_parse(design.formula, design.recipe), evaluator, find_units)[0]
+    return _code(design.parsed, evaluator, find_units)[0]
+
+
+def _add_past(
+    offered: pd.DataFrame, table: pd.DataFrame, parsed: Formula, recipe: Recipe, saved: pd.DataFrame | None
+) -> pd.DataFrame:
+    """Give `offered` the columns of `lag` and `first`, and return the history."""
+    history = offered[list(parsed.underlying(each.name for each in parsed.past))] if saved is None else saved
+    past = Past(history, parsed, recipe)
+    if "origin" in past.recipe:
+        recipe["origin"] = past.recipe["origin"]
+    for each in parsed.past:
+        offered[each.name] = (past.frame if saved is None else table)[each.name].array
+    return history
 
 
 def _parse(formula: str, recipe: Recipe) -> Formula:
@@ -159,24 +187,12 @@ def _option(option: str, name: str | None, headers: list[str]) -> str | None:
     return require_column(name, headers, f"For {option}: the table")
 
 
-def _select(frame: pd.DataFrame, headers: dict[str, str]) -> pd.DataFrame:
-    """A copy of the columns whose headers are the values, named by the keys."""
-    positions = {str(header): position for position, header in enumerate(frame.columns)}
-    selected = frame.take([positions[header] for header in headers.values()], axis=1).copy()
-    selected.columns = pd.Index(list(headers))
-    return selected
-
-
 def _counts(response: Variable, evaluator: Evaluator) -> np.ndarray:
     if isinstance(response.tree, ast.Name):
         column = evaluator.frame[response.name]
     else:
         column = pd.Series(evaluator.vector(response), evaluator.frame.index, name=response.name)
-    counts = as_numbers(column)
-    refuse(
-        column, counts < 0, "is negative, but counts must be 0 or more. If it marks a missing value, empty the cell."
-    )
-    refuse(column, counts % 1 != 0, "is fractional, but counts must be whole numbers. For a rate, use exposure.")
+    counts = as_counts(column)
     if not counts.any():
         raise InputError(f"The counts in {response.name!r} are all zero, so there is nothing to model.")
     return counts

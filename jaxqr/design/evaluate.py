@@ -23,6 +23,7 @@ from jaxqr.design.levels import r_label
 from jaxqr.design.options import apply, constant, python_name, read_options
 from jaxqr.errors import InputError
 from jaxqr.formula import limits
+from jaxqr.formula.derived import mean_name
 from jaxqr.formula.expressions import Variable, columns_in, header_of
 from jaxqr.formula.names import quoted
 from jaxqr.formula.vocabulary import FACTORS, STATISTICS
@@ -40,8 +41,8 @@ class Evaluator(Table):
             raise InputError(f"{self._place(variable.tree, int(missing.argmax()))} is missing. Fill it in.")
         return category
 
-    def vector(self, variable: Variable) -> np.ndarray:
-        return self._finite(variable.tree)
+    def vector(self, variable: Variable, gaps: bool = False) -> np.ndarray:
+        return self._finite(variable.tree, gaps=gaps)
 
     def missing(self, variable: Variable) -> np.ndarray:
         """The rows in which a missing cell leaves the variable without a value."""
@@ -140,6 +141,8 @@ class Evaluator(Table):
             case ast.Call(ast.Name("I"), [inner], []):
                 self._doubt_values(inner, "a category")
                 return self._value(inner)
+            case ast.Call(ast.Name("within"), [inner, _]):
+                return self.number(inner) - self.numbers(mean_name(node))
             case ast.Call(ast.Name("is.na"), [inner], []):
                 is_text = isinstance(inner, ast.Name) or is_category(self, inner)
                 return self.text(inner).isna().to_numpy(dtype=float) if is_text else np.isnan(self.number(inner))

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxqr.design.arrays import Recipe
 from jaxqr.design.columns import as_numbers, refuse
 from jaxqr.design.evaluate import Evaluator
+from jaxqr.design.means import add_means
 from jaxqr.errors import InputError
 from jaxqr.formula import Formula
 from jaxqr.formula.expressions import calls_in, columns_in
@@ -28,7 +29,10 @@ def weighted_rows(frame: pd.DataFrame, weights: str) -> np.ndarray:
 def optional_columns(parsed: Formula, reserved: Collection[str | None]) -> set[str]:
     """The columns in which a missing value need not cost the row."""
     bare = [variable.name for variable in parsed.variables if isinstance(variable.tree, ast.Name)]
-    return set(parsed.optional) - {*bare, *parsed.identifiers, *reserved}
+    subjects = [name for each in parsed.means for name in each.identifiers]
+    optional = set(parsed.optional) - {*bare, *parsed.identifiers, *subjects, *reserved}
+    # The mean that `within` takes is missing just where its value is.
+    return optional | {each.name for each in parsed.means if each.name not in bare and {*each.sources} & optional}
 
 
 def complete_rows(frame: pd.DataFrame, parsed: Formula, optional: set[str], recipe: Recipe) -> np.ndarray:
@@ -38,13 +42,15 @@ def complete_rows(frame: pd.DataFrame, parsed: Formula, optional: set[str], reci
     kept = ~frame[[name for name in frame if name not in optional]].isna().any(axis=1).to_numpy()
     # Fewer rows can move a median and so leave another row without a value. A saved fit must lose none when it is read.
     while optional and kept.any():
-        trial = Evaluator(frame[kept], copy.deepcopy(recipe))
+        trial = Evaluator(frame[kept].copy(), copy.deepcopy(recipe))
+        add_means(trial, parsed.means, np.ones(len(trial.frame)))
         missing = np.any([trial.missing(variable) for variable in parsed.variables], axis=0)
         if not missing.any():
             break
         kept[kept] = ~missing
     if not kept.any():
-        raise InputError(f"There are no rows to fit: every row has a missing value ({_tally(frame)}).")
+        advice = _on_lags(frame, parsed)
+        raise InputError(f"There are no rows to fit: every row has a missing value ({_tally(frame)}).{advice}")
     return kept
 
 
@@ -55,9 +61,15 @@ def describe_dropped(frame: pd.DataFrame, kept: np.ndarray, parsed: Formula) -> 
     for function, call in (each for variable in parsed.variables for each in calls_in(variable.tree)):
         breaks = [*call.args[1:2], *(each.value for each in call.keywords if each.arg == "breaks")]
         counts_bins = function == "cut" and any(isinstance(each, ast.Constant) for each in breaks)
-        if (function in LEARNED or counts_bins) and lost[list(columns_in(call))].notna().all(axis=1).any():
+        if (function in LEARNED or counts_bins) and lost.filter(columns_in(call)).notna().all(axis=1).any():
             return f"{text} {ast.unparse(call)} is computed from the rows that are left, where R would use them all."
     return text
+
+
+def _on_lags(frame: pd.DataFrame, parsed: Formula) -> str:
+    if any(each.steps and each.name in frame and frame[each.name].isna().all() for each in parsed.past):
+        return " A lag looks for the time less k. If the periods are further apart, give k, or number them 1, 2, 3."
+    return ""
 
 
 def _tally(frame: pd.DataFrame) -> str:

@@ -30,23 +30,18 @@ def design_to_record(design: Design) -> tuple[dict[str, Any], Arrays]:
         "dropped": design.dropped,
         "rows": len(design.frame),
         "index": write_index(design.index, "index", arrays),
-        "columns": [
-            {"name": name, **write_values(column, f"column_{position}", arrays)}
-            for position, (name, column) in enumerate(design.frame.items())
-        ],
+        "columns": _write_columns(design.frame, "column", arrays),
     }
+    if design.history is not None:
+        description["history"] = _write_columns(design.history, "history", arrays)
     return description, arrays
 
 
 def design_from_record(description: dict[str, Any], arrays: Arrays) -> Design:
     """The design that `design_to_record` described. A damaged record is an `InputError`."""
     try:
-        frame = pd.DataFrame(
-            {
-                column["name"]: read_values(column, f"column_{position}", arrays)
-                for position, column in enumerate(description["columns"])
-            }
-        )
+        frame = _read_columns(description["columns"], "column", arrays)
+        history = _read_columns(description["history"], "history", arrays) if "history" in description else None
         dropped = description["dropped"]
         if len(frame) != description["rows"] or type(dropped) is not int or dropped < 0:
             raise ValueError("its rows are not those that it lists")
@@ -55,13 +50,24 @@ def design_from_record(description: dict[str, Any], arrays: Arrays) -> Design:
         if described["language"] not in LANGUAGES:
             raise ValueError("its formula is in an unknown version of the language")
         recipe = {option: described[option] for option in _OPTIONS}
-        design = follow_recipe(description["formula"], frame, recipe, warn=None)
+        design = follow_recipe(description["formula"], frame, recipe, None, history)
         if _terms(design) != description["terms"] or len(design.frame) != len(frame):
             raise ValueError("its formula and rows do not give the terms that it lists")
     except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise InputError(f"The saved model is damaged: {reason}. Fit it again.") from error
     return replace(design, dropped=dropped)
+
+
+def _write_columns(frame: pd.DataFrame, stem: str, arrays: Arrays) -> list[dict[str, Any]]:
+    return [
+        {"name": name, **write_values(column, f"{stem}_{position}", arrays)}
+        for position, (name, column) in enumerate(frame.items())
+    ]
+
+
+def _read_columns(columns: list[dict[str, Any]], stem: str, arrays: Arrays) -> pd.DataFrame:
+    return pd.DataFrame({each["name"]: read_values(each, f"{stem}_{at}", arrays) for at, each in enumerate(columns)})
 
 
 def _upgraded(description: dict[str, Any], columns: list[str]) -> dict[str, Any]:

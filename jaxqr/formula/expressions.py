@@ -9,14 +9,15 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 from jaxqr.errors import InputError
 from jaxqr.formula import limits
+from jaxqr.formula.derived import Derived, derive
 from jaxqr.formula.names import find_column, quoted, require_column
 from jaxqr.formula.tokens import Token, Tokens, spell
 from jaxqr.formula.versions import Language
-from jaxqr.formula.vocabulary import CONTRASTS, FUNCTIONS, TRUTHS, VALUES, Word, advice_on
+from jaxqr.formula.vocabulary import ACROSS_ROWS, CONTRASTS, FUNCTIONS, TRUTHS, VALUES, Word, advice_on
 
 # R's precedence, loosest first. `%` and `//` are Python's, and bind as they do there.
 OR, AND, NOT, COMPARISON, SUM, PRODUCT, SPECIAL, RANGE, SIGN, POWER = range(10)
@@ -44,6 +45,7 @@ _INFIX: dict[str, tuple[int, Any]] = {
 _AS_IN_PYTHON = {"%%": _INFIX["%"], "%/%": _INFIX["//"], "%in%": (COMPARISON, ast.In)}
 _PREFIX: dict[str, tuple[int, type]] = {"!": (NOT, ast.Invert), "-": (SIGN, ast.USub), "+": (SIGN, ast.UAdd)}
 _NAMES = ("name", "quoted")
+Tree = TypeVar("Tree", bound=ast.expr)
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,7 @@ class Scope:
     named: set[str] = field(default_factory=set)
     """The columns that the formula names, if only to remove them."""
     doubts: list[str] = field(default_factory=list)
+    derived: dict[str, Derived] = field(default_factory=dict)
 
 
 def header_of(node: ast.Name) -> str:
@@ -104,13 +107,7 @@ class _Parser:
         tree = self.expression(OR, depth=0)
         if self.position < len(self.tokens):
             raise self.refusal()
-        # A chain such as x + x + ... deepens the tree without deepening the parser.
-        layer: list[ast.AST] = [tree]
-        for _ in range(limits.OPERATIONS + 2):
-            layer = [child for node in layer for child in ast.iter_child_nodes(node)]
-        if layer:
-            raise _too_long()
-        return tree
+        return _shallow(tree)
 
     def expression(self, loosest: int, depth: int) -> ast.expr:
         """As much as binds at least as tightly as `loosest`."""
@@ -146,7 +143,8 @@ class _Parser:
         if token.kind in _NAMES and self.peek() == "(":
             function = self.function(token.text)
             self.take()
-            return ast.Call(ast.Name(function), *self.arguments(")", depth, contrasts=function == "C"))
+            call = ast.Call(ast.Name(function), *self.arguments(")", depth, contrasts=function == "C"))
+            return derive(_shallow(call), self.scope.derived, columns_in) if function in ACROSS_ROWS else call
         if token.kind in _NAMES:
             return self.name(token)
         if token.kind == "text":
@@ -226,6 +224,16 @@ class _Parser:
             f"Cannot read {spell(self.tokens)[:200]!r} in the formula. Join terms with + * : or /. Inside a function "
             "call, only columns, values, arithmetic, comparisons and the listed functions are allowed."
         )
+
+
+def _shallow(tree: Tree) -> Tree:
+    """A chain such as x + x + ... deepens the tree without deepening the parser."""
+    layer: list[ast.AST] = [tree]
+    for _ in range(limits.OPERATIONS + 2):
+        layer = [child for node in layer for child in ast.iter_child_nodes(node)]
+    if layer:
+        raise _too_long()
+    return tree
 
 
 def _number(text: str) -> ast.Constant:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from jaxqr.errors import InputError
+from jaxqr.formula.derived import Derived, means_in
 from jaxqr.formula.expressions import Scope, Variable, calls_in, columns_in, header_of, parse_variable
 from jaxqr.formula.names import fold
 from jaxqr.formula.terms import Expander, Term, summands
@@ -40,6 +41,16 @@ class Formula:
     """The columns that it names, those of `.` and of removed terms included: enough to parse it again."""
     doubts: tuple[str, ...]
     """Warnings on what R would read otherwise."""
+    derived: tuple[Derived, ...] = ()
+    """The columns that it makes from a subject's other rows, each after those that it reads."""
+
+    @property
+    def past(self) -> tuple[Derived, ...]:
+        return tuple(each for each in self.derived if not each.is_mean)
+
+    @property
+    def means(self) -> tuple[Derived, ...]:
+        return tuple(each for each in self.derived if each.is_mean)
 
     @property
     def term_variables(self) -> tuple[Variable, ...]:
@@ -57,21 +68,43 @@ class Formula:
     @property
     def optional(self) -> tuple[str, ...]:
         """The columns whose missing values the formula itself deals with."""
-        calls = (each for variable in self.variables for each in calls_in(variable.tree))
+        trees = [*(each.tree for each in self.variables), *(each.value for each in self.means)]
+        calls = (each for tree in trees for each in calls_in(tree))
         return _unique(columns_in(call) for function, call in calls if _handles_missing(function, call))
 
     @property
     def predictors(self) -> tuple[str, ...]:
-        """The columns that a new row must have."""
-        return _unique([self.covariates, *(offset.columns for offset in self.offsets)])
+        """The columns that a prediction reads."""
+        means = (means_in(variable.tree) for variable in (*self.term_variables, *self.offsets))
+        return _unique([self.covariates, *(offset.columns for offset in self.offsets), *means])
 
     @property
     def identifiers(self) -> tuple[str, ...]:
         return _unique(bar.identifiers for bar in self.bars)
 
     @property
+    def needed(self) -> tuple[str, ...]:
+        """The columns in which a fitted row needs a value. What a lag reads, it needs of another row."""
+        return _unique([self.response.columns, self.predictors, self.identifiers, *(m.columns for m in self.means)])
+
+    @property
     def columns(self) -> tuple[str, ...]:
-        return _unique([self.response.columns, self.predictors, self.identifiers])
+        """The table's own columns that it reads."""
+        return self.underlying(self.needed)
+
+    def reads_response(self, names: Iterable[str]) -> bool:
+        """Whether any of these columns is made from the counts, as a lagged response is."""
+        return not {*self.response.columns}.isdisjoint(self.underlying(names))
+
+    @property
+    def past_counts(self) -> tuple[Derived, ...]:
+        """The lags and first values that are made from the counts."""
+        return tuple(each for each in self.past if self.reads_response(each.sources))
+
+    def underlying(self, names: Iterable[str]) -> tuple[str, ...]:
+        """The table's own columns among these, and behind those that are derived."""
+        derived = {each.name: each for each in self.derived}
+        return _unique(self.underlying(derived[name].columns) if name in derived else [name] for name in names)
 
 
 def formula_columns(formula: str, available_names: Iterable[object]) -> dict[str, tuple[str, ...]]:
@@ -84,7 +117,7 @@ def formula_columns(formula: str, available_names: Iterable[object]) -> dict[str
     return {
         "columns": parsed.columns,
         "response": parsed.response.columns,
-        "predictors": parsed.predictors,
+        "predictors": parsed.underlying(parsed.predictors),
         "identifiers": parsed.identifiers,
     }
 
@@ -117,6 +150,8 @@ def _parse(formula: str, headers: tuple[str, ...], reserved: tuple[str | None, .
     response = parse_variable(left, scope)
     if not response.columns:
         raise InputError("The left of the formula must name the column of counts.")
+    if scope.derived:
+        raise InputError(f"The left of the formula must be a row's own count, not {response.name}.")
 
     expander = Expander(scope)
     fixed, offsets, bars = [], [], []
@@ -134,11 +169,27 @@ def _parse(formula: str, headers: tuple[str, ...], reserved: tuple[str | None, .
     terms = expander.expand(fixed, intercept=True, others=[header for header in headers if header not in taken])
     named = tuple(header for header in headers if header in scope.named)
     parsed = Formula(response, terms, tuple(offsets), tuple(bars), named, tuple(scope.doubts))
+    parsed = replace(parsed, derived=_in_use(parsed, scope.derived))
+    if own := next((each for each in parsed.means if {*each.sources} & {*response.columns}), None):
+        raise InputError(
+            f"{own.name} holds each row's own count, so the response would be on both sides of the formula. For "
+            "differences between subjects, add a random effect."
+        )
     if not parsed.fixed:
         raise InputError("The formula has no fixed effect. Keep the intercept or add a covariate.")
     if (response,) in parsed.fixed:
         raise InputError(f"The response {response.name!r} is on both sides of the formula. Remove it from the right.")
     return parsed
+
+
+def _in_use(parsed: Formula, derived: dict[str, Derived]) -> tuple[Derived, ...]:
+    """Less those of removed terms."""
+    used = {*parsed.predictors, *parsed.identifiers}
+    for each in reversed(derived.values()):
+        used |= {*each.sources, *means_in(each.value)} if each.name in used else set()
+    if grouped := derived.keys() & parsed.identifiers:
+        raise InputError(f"A grouping factor must be a column, not {min(grouped)}. Compute it in the table first.")
+    return tuple(each for name, each in derived.items() if name in used)
 
 
 def _bars(tokens: Tokens, expander: Expander) -> list[Bar]:

@@ -34,9 +34,10 @@ CONTRASTS = {
 }
 """Each way to ask `C` for contrasts, and their kind."""
 CONTRAST_CALLS = tuple(name for name in CONTRASTS if name.startswith("contr.") or name.istitle())
+ACROSS_ROWS = ("lag", "first", "between", "within", "ave")
 FUNCTIONS = (
     *("I", "c", "seq", "is.na", "cut", "interaction", "dummy"),
-    *(*ROW_BY_ROW, *CONVERSIONS, *LEARNED, *FACTORS, *CONTRAST_CALLS),
+    *(*ROW_BY_ROW, *CONVERSIONS, *LEARNED, *FACTORS, *CONTRAST_CALLS, *ACROSS_ROWS),
 )
 PACKAGES = ("base", "stats", "splines", "lme4")
 """Those whose `package::` may stand before a function."""
@@ -54,6 +55,9 @@ _HINTS = {
     "Error strata frailty re": "For an effect of each group, write (1 | g) or factor(g).",
     "cluster weights": "Name that column in the option of the same name.",
     "cbind Surv trials": "The response is one column of counts, and covariates are joined with +. Rates need exposure.",
+    "L shift Lag": "For last period's value, write lag(x, id, time).",
+    "diff D": "For the change since last period, write I(x - lag(x, id, time)).",
+    "demean Within Between": "For x less its subject's mean, write within(x, id); for that mean, between(x, id).",
     "ln": "The natural logarithm is log().",
     "if_else case_when": "Use ifelse(test, yes, no).",
     "paste paste0": "To combine categories, use interaction(a, b).",

@@ -1,0 +1,81 @@
+"""The columns that a model reads of new rows, with the derived ones made where the table does not give them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxqr.design.arrays import Design
+from jaxqr.design.columns import row_name
+from jaxqr.design.evaluate import Evaluator
+from jaxqr.design.means import add_new_means
+from jaxqr.design.past import Past
+from jaxqr.errors import InputError, warn
+from jaxqr.formula.names import find_column, require_column
+
+
+def select(frame: pd.DataFrame, headers: dict[str, str]) -> pd.DataFrame:
+    """A copy of the columns whose headers are the values, named by the keys."""
+    positions = {str(header): position for position, header in enumerate(frame.columns)}
+    selected = frame.take([positions[header] for header in headers.values()], axis=1).copy()
+    selected.columns = pd.Index(list(headers))
+    return selected
+
+
+def read_new(design: Design, new: pd.DataFrame) -> pd.DataFrame:
+    """Under the fit's names, and with the lags."""
+    parsed = design.parsed
+    headers, derived = list(map(str, new.columns)), {each.name: each for each in parsed.derived}
+    found = {name: require_column(name, headers, "The new table") for name in design.predictors if name not in derived}
+    lacking = [each for each in parsed.derived if find_column(each.name, headers) is None]
+    for name in [*derived, *(name for each in lacking for name in each.columns)]:
+        if (header := find_column(name, headers)) is not None:
+            found[name] = header
+        elif name in new.index.names:
+            raise InputError(f"{name!r} is in the index, not a column. Call reset_index() on the new rows.")
+    frame = select(new, found)
+    wanted = {*design.predictors, *(name for each in lacking if each.is_mean for name in each.sources)}
+    if design.history is None or not any(each.name in wanted and not each.is_mean for each in lacking):
+        return frame
+    for each in lacking:
+        for name in each.keys if each.name in wanted and not each.is_mean else ():
+            require_column(name, headers, f"For {each.name}: the new table")
+    return Past(design.history, parsed, design.recipe).extend(frame)
+
+
+def complete_new(design: Design, evaluator: Evaluator) -> None:
+    """Add the subjects' means to the evaluator's rows, and refuse any that lack a value."""
+    frame, parsed = evaluator.frame, design.parsed
+    _refuse_missing(design, frame, design.predictors)
+    add_new_means(evaluator, parsed.means, design.frame)
+    for each in parsed.means:
+        _refuse_missing(design, frame[frame[each.name].isna()], [*each.sources, each.name])
+
+
+def with_past(design: Design, new: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+    """The new table with its lags, and which rows have them all. The others serve only as the past of those."""
+    parsed, usable = design.parsed, np.ones(len(new), bool)
+    if not parsed.past:
+        return new, usable
+    frame, needed = read_new(design, new), {*parsed.needed} - design.optional
+    made = [each.name for each in parsed.past if each.name in frame]
+    if gaps := [name for name in made if name in needed and frame[name].hasnans]:
+        usable = frame[gaps].notna().all(axis=1).to_numpy()
+        if not usable.any():
+            raise InputError(
+                f"No new row has a value of {' and '.join(gaps)}: the earlier period is neither in the new table nor "
+                f"in the fitted one. Add its rows, or give the value as a column {gaps[0]!r}."
+            )
+        warn(
+            f"{np.sum(~usable):,} of {len(new):,} rows have no value of {' or '.join(gaps)}, and so no prediction. "
+            f"The first is {row_name(new.index, int(usable.argmin()))}."
+        )
+    headers = list(map(str, new.columns))
+    return new.assign(**{name: frame[name].array for name in made if not find_column(name, headers)}), usable
+
+
+def _refuse_missing(design: Design, frame: pd.DataFrame, names: Sequence[str]) -> None:
+    for name in (each for each in names if each in frame and each not in design.optional):
+        if (missing := frame[name].isna().to_numpy()).any():
+            place = row_name(frame.index, int(missing.argmax()))
+            raise InputError(f"Column {name!r}, {place}: the value is missing. Fill it in, or leave the row out.")
