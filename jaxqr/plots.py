@@ -33,9 +33,11 @@ def traces(fit: Fit, quantile: float | None = None, terms: Terms = None) -> Figu
     return draw_traces(view_of(fit), quantile, terms).finish()
 
 
-def coefficients(fit: Fit, terms: Terms = None, *, level: float = 0.95, interval: str = "robust") -> Figure:
-    """The fixed effects against the quantile level, with the intervals of `fit.summary(level, interval)`."""
-    return draw_coefficients(view_of(fit), terms, level, interval).finish()
+def coefficients(
+    fit: Fit, terms: Terms = None, *, level: float = 0.95, interval: str = "robust", simultaneous: bool = False
+) -> Figure:
+    """The fixed effects against the quantile level, with the intervals that `fit.summary` gives for these options."""
+    return draw_coefficients(view_of(fit), terms, level, interval, simultaneous).finish()
 
 
 def influence(fit: Fit, quantile: float | None = None, terms: Terms = None, *, factor: str | None = None) -> Figure:

@@ -11,6 +11,8 @@ from jaxqr.analysis import text
 from jaxqr.analysis.diagnostics import notes
 from jaxqr.analysis.diagnostics.convergence import diagnostics
 from jaxqr.analysis.diagnostics.influence import influence
+from jaxqr.analysis.inference.anova import anova
+from jaxqr.analysis.inference.bands import with_bands
 from jaxqr.analysis.inference.effects import effects_table
 from jaxqr.analysis.inference.summary import summarise
 from jaxqr.analysis.inference.uncertainty import INTERVALS, Uncertainty
@@ -78,8 +80,14 @@ class SeparateAnalysis:
         warn(*notes.fallback_notes(chosen))
         return chosen
 
-    def summary(self, level: float, interval: str) -> pd.DataFrame:
-        table = summarise(self.uncertainty(interval), self.diagnostics, level)
+    def summary(self, level: float, interval: str, simultaneous: bool = False) -> pd.DataFrame:
+        intervals = self.uncertainty(interval)
+        table = summarise(intervals, self.diagnostics, level)
+        warn(*self.sampling_notes)
+        return with_bands(table, intervals, simultaneous)
+
+    def anova(self) -> pd.DataFrame:
+        table = anova(self.uncertainty("robust"))
         warn(*self.sampling_notes)
         return table
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxqr.analysis.inference.clusters import enough, robust_units, subjects
+from jaxqr.analysis.inference.clusters import Clusters, robust_units, subjects
 from jaxqr.analysis.inference.uncertainty import Uncertainty
 from jaxqr.api.folds import row_folds
 from jaxqr.errors import InputError
@@ -24,8 +24,13 @@ def refits(prepared: Prepared, seed: int) -> list[Prepared]:
     design = prepared.design
     if not design.groupings:
         raise InputError("The jackknife corrects a bias that random effects cause, and this model has none.")
-    if not enough(len(robust_units(design).levels), len(design.terms)):
+    if not Clusters(design, prepared.basis.fixed, robust_units(design)).enough:
         raise InputError("The jackknife needs robust intervals, and there are too few subjects for those.")
+    if any(each.steps for each in design.parsed.past_counts):
+        raise InputError(
+            "The jackknife takes a subject's rows in any order, which a lagged response does not allow. Leave "
+            "correction out, and use joint=True."
+        )
     folds = min(int(np.median(np.bincount(subjects(design).codes))), MOST_FOLDS)
     if folds < FEWEST_FOLDS:
         raise InputError(f"The jackknife needs {FEWEST_FOLDS} rows or more from most subjects. Leave correction out.")

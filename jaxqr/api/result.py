@@ -1,6 +1,6 @@
 """What `jaxqr.fit` returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -19,6 +19,7 @@ from jaxqr.analysis.joint.view import JointAnalysis
 from jaxqr.analysis.view import FitView
 from jaxqr.checks import whole
 from jaxqr.design import Rows, build_rows
+from jaxqr.design.new_rows import with_past
 from jaxqr.errors import InputError
 from jaxqr.files import PathLike
 from jaxqr.panel import Panel
@@ -70,23 +71,34 @@ class Fit:
         """Anything doubtful about the fit, in plain language."""
         return list(self._analysis.notes)
 
-    def summary(self, level: float = 0.95, interval: str = "robust") -> pd.DataFrame:
+    def summary(self, level: float = 0.95, interval: str = "robust", *, simultaneous: bool = False) -> pd.DataFrame:
         """`quantile, kind, term, mean, sd, lower, upper, rhat, ess`. Warns when the chains have not converged.
 
         Robust intervals are for the fixed effects, whose `sd` is then the robust standard error.
-        `attrs["interval"]` says which interval the table holds.
+        `attrs["interval"]` says which interval the table holds. `simultaneous` widens each fixed effect's intervals
+        into a band that holds at all fitted levels at once.
         """
-        return self._analysis.summary(level, interval)
+        return self._analysis.summary(level, interval, simultaneous)
+
+    def anova(self) -> pd.DataFrame:
+        """`term, hypothesis, statistic, df, p_value`: Wald tests of each term, a category or spline as one.
+
+        The hypotheses are that its coefficients are `"zero"` at every level, and `"constant"` across the levels,
+        given all other terms. With more than three levels, the tests are of each curve's average, tilt and bend.
+        """
+        return self._analysis.anova()
 
     def predict(self, new: Any = None, scale: str = "count", *, unseen: str = "typical") -> pd.DataFrame:
         """Quantiles of the fitted rows or of `new`, on their index, with a column for each level.
+
+        A new row whose `lag` is in neither table gets NaN, with a warning.
 
         Args:
             scale: `"count"`, integers that never cross; `"jittered"`, p + exp(eta); or `"linear"`, eta.
             unseen: For a subject that the fit never saw, the quantile of the `"typical"` subject, whose effects
                 are zero, or of the `"population"`, with the effects integrated out.
         """
-        return self._analysis.predict(self._rows(new), scale, unseen)
+        return self._by_row(new, lambda rows: self._analysis.predict(rows, scale, unseen))
 
     def predict_interval(
         self,
@@ -98,16 +110,22 @@ class Fit:
         interval: str = "robust",
     ) -> pd.DataFrame:
         """`row, quantile, estimate, lower, upper`: the quantiles of `predict`, each with its interval."""
-        return self._analysis.predict_interval(self._rows(new), scale, unseen, level, interval)
+        rows, index, usable = self._rows(new)
+        table = self._analysis.predict_interval(rows, scale, unseen, level, interval)
+        if usable.all():
+            return table
+        levels = len(self.quantiles)
+        padded = _padded(table, pd.RangeIndex(len(index) * levels), usable.repeat(levels))
+        return padded.assign(row=index.to_flat_index().repeat(levels), quantile=np.tile(self.quantiles, len(index)))
 
     def cdf(self, counts: Any, new: Any = None, *, unseen: str = "population") -> pd.DataFrame:
         """P(Y <= count) for the fitted rows or `new`, with a column for each of `counts`. Needs `joint=True`.
 
         A subject that the fit never saw is one of the `"population"`, unless `unseen` says `"typical"`.
         """
-        if not isinstance(self._analysis, JointAnalysis):
+        if not isinstance(analysis := self._analysis, JointAnalysis):
             raise InputError("Levels that are fitted apart give no probabilities of counts. Fit with joint=True.")
-        return self._analysis.cdf(counts, self._rows(new), unseen)
+        return self._by_row(new, lambda rows: analysis.cdf(counts, rows, unseen))
 
     def posterior_predictive(self, quantile: float | None = None, new: Any = None, *, seed: int = 0) -> pd.DataFrame:
         """Counts drawn from the model, a column for each draw.
@@ -118,9 +136,9 @@ class Fit:
         """
         if new is None and (hasattr(quantile, "columns") or isinstance(quantile, Mapping)):
             quantile, new = None, quantile  # A joint fit is naturally called with the table alone.
-        rows = self._rows(new)
+        rows, index, usable = self._rows(new)
         counts = self._analysis.predictive_draws(quantile, rows, whole("seed", seed, 0))
-        return pd.DataFrame(counts.T, rows.index).rename_axis(columns="draw")
+        return _padded(pd.DataFrame(counts.T, rows.index), index, usable).rename_axis(columns="draw")
 
     def subject_effects(self, level: float = 0.95) -> pd.DataFrame:
         """`quantile, factor, subject, term, mean, sd, lower, upper`: the random effects, with posterior intervals."""
@@ -170,7 +188,7 @@ class Fit:
     def influence(self, factor: str | None = None) -> pd.DataFrame:
         """`quantile, subject, term, change`: how the posterior mean would move, were that subject dropped.
 
-        The subjects are the levels of `factor`, by default the one with most levels.
+        The subjects are the levels of `factor`, by default the one with most levels. It may name the clusters.
         """
         return self._analysis.influence(factor)
 
@@ -230,9 +248,24 @@ class Fit:
             raise InputError(f"{method} has no meaning for a joint fit, which has no posterior density. {instead}")
         return self._posterior
 
-    def _rows(self, new: Any) -> Rows:
+    def _rows(self, new: Any) -> tuple[Rows, pd.Index, np.ndarray]:
+        """The rows that have the lags which a prediction needs, the index of all rows, and which those are."""
         design = self._posterior.design
-        return design if new is None else build_rows(design, as_frame(new))
+        if new is None:
+            return design, design.index, np.ones(len(design.index), bool)
+        frame, usable = with_past(design, as_frame(new))
+        return build_rows(design, frame if usable.all() else frame[usable]), frame.index, usable
+
+    def _by_row(self, new: Any, answer: Callable[[Rows], pd.DataFrame]) -> pd.DataFrame:
+        rows, index, usable = self._rows(new)
+        return _padded(answer(rows), index, usable)
+
+
+def _padded(table: pd.DataFrame, index: pd.Index, usable: np.ndarray) -> pd.DataFrame:
+    """With a row of NaN for each that is not `usable`."""
+    if usable.all():
+        return table
+    return table.set_axis(np.flatnonzero(usable)).reindex(range(len(usable))).set_axis(index)
 
 
 def view_of(fit: Fit) -> FitView:

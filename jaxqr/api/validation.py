@@ -40,6 +40,8 @@ def cross_validate(
     frame = frame if frame.index.is_unique else frame.reset_index(drop=True)
     prepared = job.prepare(frame)
     design = prepared.design
+    if leaky := [each.name for each in design.parsed.means if design.parsed.reads_response(each.sources)]:
+        raise InputError(f"{leaky[0]} holds the counts that would be held out, so it cannot be cross-validated.")
     dealt = _deal(design, frame, folds, choice("holdout", holdout, ("rows", "subjects")), job.settings.seed)
     held_out = [dealt == fold for fold in np.unique(dealt)]
     posteriors = job.sample([keep_rows(prepared, ~held) for held in held_out], range(len(held_out)))

@@ -11,9 +11,11 @@ from jaxqr.charts.selection import MOST_PANELS, Terms, choose_terms
 MARKED_LEVELS = 12
 
 
-def draw_coefficients(view: FitView, terms: Terms = None, level: float = 0.95, interval: str = "robust") -> Sheet:
+def draw_coefficients(
+    view: FitView, terms: Terms = None, level: float = 0.95, interval: str = "robust", simultaneous: bool = False
+) -> Sheet:
     """A panel for each term, or with one level, a row for each."""
-    design, summary = view.design, view.summary(level, interval)
+    design, summary = view.design, view.summary(level, interval, simultaneous)
     fixed = summary[summary["kind"] == "fixed"].sort_values("quantile").set_index("term")
     intervals = f"{100 * level:g}% intervals: {summary.attrs['interval']}."
     response = shorten(design.response, 44)

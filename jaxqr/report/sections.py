@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxqr.analysis.diagnostics.calibration import in_sample
 from jaxqr.analysis.diagnostics.notes import HIGHEST_RHAT, LOWEST_ESS
+from jaxqr.analysis.inference.anova import anova_cells
 from jaxqr.analysis.inference.clusters import subjects
 from jaxqr.analysis.prediction.covariates import is_continuous
 from jaxqr.analysis.view import FitView
@@ -50,8 +51,18 @@ def sections(view: FitView) -> dict[str, Any]:
         "calibration": calibration.sort_values("quantile").to_dict("records"),
         "coverage": _picture(draw_calibration(calibration, held_out=False)),
         "pit": None if view.probability_integrals is None else _picture(draw_pit(view)),
+        **_tests_section(view),
         **_influence_section(view),
     }
+
+
+def _tests_section(view: FitView) -> dict[str, Any]:
+    """Its table, or why there is none."""
+    try:
+        table = view.anova()
+    except InputError as error:
+        return {"no_tests": str(error)}
+    return {"no_tests": None, "tests": anova_cells(table).to_dict("records")}
 
 
 def _influence_section(view: FitView) -> dict[str, Any]:

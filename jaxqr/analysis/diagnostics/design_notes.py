@@ -1,11 +1,15 @@
 """Notes that follow from the formula and the table, whatever model is fitted to them."""
 
+import ast
 from collections.abc import Iterator
 
 import numpy as np
 
 from jaxqr.design import Design, Units
+from jaxqr.design.subjects import subject_codes
 from jaxqr.design.weights import are_frequencies
+from jaxqr.formula.names import quoted
+from jaxqr.panel import lies_within
 
 MOSTLY_ALONE = 0.75
 """The share of rows, each alone in its level, past which a factor is one of rows and not of subjects."""
@@ -33,6 +37,39 @@ def single_row_notes(design: Design) -> Iterator[str]:
                 "should describe, so they are all pulled toward the median. Remove that random effect: quantile "
                 "regression needs none for overdispersion."
             )
+
+
+def lagged_count_notes(design: Design) -> Iterator[str]:
+    """On a lagged response beside effects of the same subjects."""
+    parsed = design.parsed
+    for lag in parsed.past_counts:
+        if lag.steps is None or lag.time is None:
+            continue
+        codes = np.unique(subject_codes(design.frame, lag.identifiers), return_inverse=True)[1]
+        subject = ":".join(map(quoted, lag.identifiers))
+        averaged = [each.name for each in parsed.means if parsed.reads_response(each.sources)]
+        if averaged or _has_dummies(design, codes):
+            yield (
+                f"Beside {averaged[0] if averaged else f'a fixed effect for each {subject}'}, the slope of {lag.name} "
+                "is biased downward unless the subjects have many rows. Use a random intercept and the first count."
+            )
+            return
+        has_first = any(each.steps is None for each in parsed.past_counts)
+        if not has_first and any(lies_within(each.codes, codes) for each in design.groupings):
+            first = f"first({ast.unparse(lag.value)}, {subject}, {ast.unparse(lag.time)})"
+            term = next((each for each in design.term_of if each.count(lag.name) == 1 and ":" not in each), lag.name)
+            yield (
+                f"The effects of {subject} also shaped the first count, which the model leaves out, so the slope of "
+                f"{lag.name} is biased upward in a short panel. Add {term.replace(lag.name, first)} to the formula."
+            )
+            return
+
+
+def _has_dummies(design: Design, codes: np.ndarray) -> bool:
+    first = np.unique(codes, return_index=True)[1]
+    if len(first) > len(design.terms):
+        return False
+    return sum(np.array_equal(column, column[first][codes]) for column in design.fixed.T) == len(first)
 
 
 def table_notes(design: Design) -> Iterator[str]:

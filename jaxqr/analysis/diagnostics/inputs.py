@@ -1,11 +1,13 @@
 """Slips in the inputs that would give a confident wrong answer. They are warned of before any sampling."""
 
 from collections.abc import Iterator
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import linalg
 
 from jaxqr.analysis.inference.clusters import subjects
+from jaxqr.analysis.inference.columns import Columns, Matrix, beside, gram, sparse_columns
 from jaxqr.design import Design
 from jaxqr.design.columns import as_numbers
 from jaxqr.design.weights import doubt_about_scale
@@ -16,8 +18,17 @@ MOST_CELLS = 10**6
 """Rows times columns of the Poisson regression that checks an offset."""
 
 
+_found: WeakKeyDictionary[Design, list[str]] = WeakKeyDictionary()
+
+
 def input_notes(design: Design) -> Iterator[str]:
-    """On the scale of the weights, the offset and the exposure."""
+    """On the scale of the weights, the offset and the exposure. A fit asks twice: to warn, and for its notes."""
+    if design not in _found:
+        _found[design] = list(_doubts(design))
+    return iter(_found[design])
+
+
+def _doubts(design: Design) -> Iterator[str]:
     recipe = design.recipe
     if doubt := doubt_about_scale(recipe["weights"], design.weights, recipe["weight_type"]):
         yield doubt
@@ -60,17 +71,32 @@ def _other_scale_fits(design: Design, given: np.ndarray, other: np.ndarray) -> b
 
 def _poisson_slope(design: Design, column: np.ndarray, offset: np.ndarray) -> tuple[float, float]:
     """The column's coefficient beside the fixed effects in a Poisson regression, and its clustered error."""
-    rows = np.random.default_rng(0).permutation(len(column))[: max(MOST_CELLS // len(design.terms), 2000)]
-    others = linalg.orth(np.column_stack([np.ones(len(rows)), design.fixed[rows] / np.abs(design.fixed).max(axis=0)]))
-    own = column[rows] - others @ (others.T @ column[rows])
-    if (size := np.linalg.norm(own)) <= 1e-6 * np.linalg.norm(column[rows]):
+    rows, others = _other_columns(design)
+    column, counts, offset = column[rows], design.counts[rows], offset[rows]
+    own = column - others @ _solve(others, np.ones(len(rows)), others.T @ column)
+    if (size := np.linalg.norm(own)) <= 1e-6 * np.linalg.norm(column):
         return 1.0, np.inf  # The fixed effects make up for any scale.
-    columns, counts, offset = np.column_stack([others, own / size]), design.counts[rows], offset[rows]
-    linear = np.log(counts + 0.5)
+    columns = beside(others, own / size)
+    linear, last = np.log(counts + 0.5), np.eye(columns.shape[1])[-1]
     for _ in range(12):  # Iteratively reweighted least squares.
         mean = np.exp(linear)
-        inverse = np.linalg.pinv(columns.T * mean @ columns, hermitian=True)
-        coefficients = inverse @ (columns.T @ (mean * (linear - offset) + counts - mean))
+        sides = np.column_stack([columns.T @ (mean * (linear - offset) + counts - mean), last])
+        coefficients, inverse = _solve(columns, mean, sides).T
         linear = np.clip(offset + columns @ coefficients, -WIDEST_LOG_RATE, 2 * WIDEST_LOG_RATE)
-    influence = np.bincount(subjects(design).codes[rows], columns @ inverse[-1] * (counts - np.exp(linear)))
+    influence = np.bincount(subjects(design).codes[rows], columns @ inverse * (counts - np.exp(linear)))
     return coefficients[-1] / size, float(np.linalg.norm(influence) / size)
+
+
+def _other_columns(design: Design) -> tuple[np.ndarray, Matrix]:
+    """Some of the rows, and in those an intercept and the fixed columns. A row's zeros cost nothing in a wide table."""
+    is_sparse = sparse_columns(design.fixed)
+    rows = np.random.default_rng(0).permutation(len(design.fixed))[: max(MOST_CELLS // (np.sum(~is_sparse) + 1), 2000)]
+    if is_sparse.any():
+        return rows, beside(Columns(design.fixed).values[rows], np.ones(len(rows)))
+    return rows, linalg.orth(beside(design.fixed[rows] / np.abs(design.fixed).max(axis=0), np.ones(len(rows))))
+
+
+def _solve(columns: Matrix, weights: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """(X'WX)^-1 sides. The ridge lets a column be redundant or empty."""
+    products = gram(columns, weights)
+    return np.linalg.solve(products + np.diag(1e-11 * np.diag(products) + 1e-100), sides)

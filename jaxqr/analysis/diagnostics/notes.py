@@ -6,8 +6,15 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from jaxqr.analysis.diagnostics.design_notes import is_of_single_rows, rows_by_level, single_row_notes, table_notes
+from jaxqr.analysis.diagnostics.design_notes import (
+    is_of_single_rows,
+    lagged_count_notes,
+    rows_by_level,
+    single_row_notes,
+    table_notes,
+)
 from jaxqr.analysis.diagnostics.inputs import input_notes
+from jaxqr.analysis.diagnostics.mundlak import mundlak_notes, separate_scores
 from jaxqr.analysis.diagnostics.separation import separation_notes
 from jaxqr.analysis.diagnostics.wording import listed, marked_levels
 from jaxqr.analysis.inference.intervals import Intervals
@@ -36,6 +43,8 @@ def notes(uncertainty: Uncertainty, diagnosed: pd.DataFrame) -> list[str]:
         *sampling_notes(posterior, diagnosed),
         *single_row_notes(posterior.design),
         *separation_notes(posterior.design),
+        *lagged_count_notes(posterior.design),
+        *mundlak_notes(uncertainty, lambda: separate_scores(posterior, uncertainty.clusters.columns)),
         *fallback_notes(uncertainty),
         *_thin_notes(uncertainty),
         *_count_notes(posterior),
@@ -102,7 +111,7 @@ def thin_terms(intervals: Intervals) -> str:
     """The terms much of whose variance the clusters' scores cannot show, or nothing."""
     if not (intervals.robust and len(intervals.clusters.thin)):
         return ""
-    marked = np.diag(intervals.split(0)[1]) > np.diag(intervals.covariance(0)) / 4
+    marked = np.diag(intervals.own(0)) > np.diag(intervals.covariance(0)) / 4
     return listed(list(compress(intervals.terms, marked)))
 
 

@@ -5,11 +5,13 @@ other row's, so the fit improves along it for ever.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import combinations, compress, islice
 
 import numpy as np
 
 from jaxqr.analysis.diagnostics.wording import listed
+from jaxqr.analysis.inference.columns import Columns, Matrix, dense
 from jaxqr.design import Design
 from jaxqr.design.levels import factorize, label
 
@@ -22,11 +24,11 @@ def separation_notes(design: Design) -> Iterator[str]:
     """One note, which names the cells and the terms."""
     if design.counts.all():
         return
-    columns, triangle = np.linalg.qr(design.fixed)
-    separated = separated_rows(columns, design.counts == 0)
+    columns = Columns(design.fixed)
+    separated = separated_rows(columns.values, design.counts == 0)
     if not separated.any():
         return
-    directions = np.linalg.solve(triangle, _unmoved_by(columns[~separated]))
+    directions = np.linalg.solve(columns.transform, _unmoved_by(columns.values[~separated]))
     sizes = np.linalg.norm(directions, axis=1) * np.linalg.norm(design.fixed, axis=0)
     terms = listed(list(compress(design.terms, sizes > NEGLIGIBLE * sizes.max())))
     cells = list(islice(_cells(design, separated), MOST_CELLS))
@@ -39,8 +41,8 @@ def separation_notes(design: Design) -> Iterator[str]:
     )
 
 
-def separated_rows(columns: np.ndarray, zero: np.ndarray) -> np.ndarray:
-    """Which rows are separated, given orthonormal columns."""
+def separated_rows(columns: Matrix, zero: np.ndarray) -> np.ndarray:
+    """Which rows are separated, given well-conditioned columns of unit length."""
     moves = columns @ _unmoved_by(columns[~zero])
     lengths = np.linalg.norm(moves, axis=1)
     movable = zero & (lengths > NEGLIGIBLE)
@@ -61,9 +63,12 @@ def separated_rows(columns: np.ndarray, zero: np.ndarray) -> np.ndarray:
     return movable
 
 
-def _unmoved_by(rows: np.ndarray) -> np.ndarray:
+def _unmoved_by(rows: Matrix) -> np.ndarray:
     """The directions of the coefficients that leave these rows' eta alone, one to a column."""
-    values, vectors = np.linalg.eigh(rows.T @ rows)
+    products = dense(rows.T @ rows)
+    with suppress(np.linalg.LinAlgError):  # Mostly there are none, which this shows far sooner.
+        return np.linalg.cholesky(products - NEGLIGIBLE**2 * np.eye(len(products)))[:, :0]
+    values, vectors = np.linalg.eigh(products)
     return vectors[:, values < NEGLIGIBLE**2]
 
 

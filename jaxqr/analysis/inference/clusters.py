@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from jaxqr.design import Design, Units
+from jaxqr.analysis.inference.columns import Columns, Matrix, gram, scaled_rows
+from jaxqr.design import Design, Grouping, Units
 from jaxqr.design.weights import are_frequencies
 from jaxqr.errors import InputError
 from jaxqr.panel import lies_within
@@ -20,9 +21,23 @@ def enough(clusters: int, terms: int) -> bool:
     return clusters >= max(FEWEST_CLUSTERS, terms + FEWEST_DEGREES)
 
 
+def shared_terms(design: Design, units: Units) -> int:
+    """How many coefficients use up the units' degrees of freedom. A named cluster's own, such as its dummy, do not."""
+    if units is not design.cluster:
+        return len(design.terms)
+    (_, first), own, constant = np.unique(units.codes, return_index=True), set(), set()
+    for position, column in enumerate(design.fixed.T):
+        if np.ptp(units.codes[column != 0]) == 0:
+            own.add(position)
+        if np.array_equal(column, column[first][units.codes]):
+            constant.add(position)
+    # So many columns that are constant within the clusters are their dummies, in whatever coding.
+    return max(len(design.terms) - len(own | constant if len(constant) == len(units.levels) else own), 1)
+
+
 def robust_units(design: Design) -> Units:
     """The named clusters, if enough. Or of the factors with enough levels, the one that holds most others."""
-    if design.cluster and enough(len(design.cluster.levels), len(design.terms)):
+    if design.cluster and enough(len(design.cluster.levels), shared_terms(design, design.cluster)):
         return design.cluster
 
     def merit(units: Units) -> tuple[bool, int, int]:
@@ -37,9 +52,13 @@ def subjects(design: Design, name: str | None = None) -> Units:
     """The named factor or else the one with most levels; without any, the clusters or the rows."""
     rows = Units("row", design.index, np.arange(len(design.index)))
     choices = {each.name: each for each in design.groupings or [design.cluster or rows]}
-    if name is not None and name not in choices:
+    if name is None:
+        return max(choices.values(), key=lambda each: len(each.levels))
+    if design.cluster:
+        choices.setdefault(design.cluster.name, design.cluster)
+    if name not in choices:
         raise InputError(f"The model has no grouping factor {name!r}. Choose among {list(choices)}.")
-    return choices[name] if name else max(choices.values(), key=lambda each: len(each.levels))
+    return choices[name]
 
 
 class Clusters:
@@ -52,12 +71,14 @@ class Clusters:
         repeated = are_rows and are_frequencies(design.weights, design.recipe["weight_type"])
         self.copies = design.weights if repeated else np.ones(len(units.levels))
         self.count = int(np.ceil(self.copies).sum())
+        self.parameters = shared_terms(design, units)
+        self.enough = enough(self.count, self.parameters)
         self.description = f"robust, clustered on {units.name} ({self.count:,} units)"
 
     @cached_property
-    def columns(self) -> np.ndarray:
+    def columns(self) -> Columns:
         """Standardised, so that the algebra is well conditioned."""
-        return self.design.fixed @ self.basis
+        return Columns(self.design.fixed, self.basis)
 
     @cached_property
     def thin(self) -> np.ndarray:
@@ -67,7 +88,16 @@ class Clusters:
         """Each unit's sums, (units, quantities), centred and scaled so that their cross-products are a covariance."""
         copies = self.copies[:, None]
         centred = (sums - copies * sums.sum(axis=0) / copies.sum()) / np.sqrt(copies)
-        return centred * np.sqrt(self.count / max(self.count - len(self.design.terms), 1))
+        return centred * np.sqrt(self._inflation)
+
+    def scatter_products(self, sums: Matrix) -> np.ndarray:
+        """Those cross-products, for sums that may be sparse."""
+        total = sums.sum(axis=0)
+        return (gram(sums, 1 / self.copies) - np.outer(total, total) / self.copies.sum()) * self._inflation
+
+    @property
+    def _inflation(self) -> float:
+        return self.count / max(self.count - self.parameters, 1)
 
     def scatter_of_mean(self, by_row: np.ndarray) -> np.ndarray:
         """The same for a weighted mean over the rows, given each row's part of it."""
@@ -78,7 +108,12 @@ class Clusters:
     def unseen(self, covariance: np.ndarray) -> np.ndarray:
         """The part of a model's own `covariance` of the standardised coefficients that the scores cannot show."""
         directions, missed = self.thin[:, :-1], self.thin[:, -1]
-        information = np.einsum("dk,kd->d", directions, np.linalg.lstsq(covariance, directions.T)[0])
+        if not len(missed):
+            return np.zeros_like(covariance)
+        try:
+            information = np.sum(np.linalg.solve(np.linalg.cholesky(covariance), directions.T) ** 2, axis=0)
+        except np.linalg.LinAlgError:  # There are fewer draws than terms.
+            information = np.einsum("dk,kd->d", directions, np.linalg.lstsq(covariance, directions.T)[0])
         scaled = directions * np.sqrt(missed / information)[:, None]
         return scaled.T @ scaled
 
@@ -88,7 +123,7 @@ def membership(units: Units, values: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((values, (units.codes, np.arange(len(values)))), shape=(len(units.levels), len(values)))
 
 
-def thin_directions(design: Design, columns: np.ndarray, units: Units, copies: np.ndarray) -> np.ndarray:
+def thin_directions(design: Design, columns: Columns, units: Units, copies: np.ndarray) -> np.ndarray:
     """Directions of the coefficients that rest on very few units, such as the effect of a rare category.
 
     Those units' residuals are near zero by construction, so the sandwich misses their variance. With M_i a unit's
@@ -97,16 +132,18 @@ def thin_directions(design: Design, columns: np.ndarray, units: Units, copies: n
     """
     weights = design.weights
     if design.groupings:  # Under a random effect, a long subject says little more than a short one.
-        weights = weights / np.maximum(np.bincount(units.codes, weights), 1e-300)[units.codes]
-    weighted = columns * np.sqrt(weights)[:, None]
-    gram = weighted.T @ weighted
-    whiten = np.linalg.inv(np.linalg.cholesky(gram + np.diag(1e-12 * np.diag(gram) + 1e-300))).T
-    weighted = weighted @ whiten
+        codes = (units if isinstance(units, Grouping) else subjects(design)).codes
+        weights = weights / np.maximum(np.bincount(codes, weights), 1e-300)[codes]
+    products = gram(columns.values, weights)
+    whiten = np.linalg.inv(np.linalg.cholesky(products + np.diag(1e-12 * np.diag(products) + 1e-300))).T
+    weighted = scaled_rows(columns.values, np.sqrt(weights)) @ whiten
     leverage = np.bincount(units.codes, np.einsum("ij,ij->i", weighted, weighted)) / np.maximum(copies, 1)
-    missed, members = np.zeros_like(gram), membership(units, np.ones(len(weights)))
-    for unit in np.flatnonzero(leverage > HIGH_LEVERAGE / 2):
-        rows = weighted[members.indices[members.indptr[unit] : members.indptr[unit + 1]]]
-        share = rows.T @ rows
-        missed += share @ share / copies[unit]
+    members, high = membership(units, np.ones(len(weights))), np.flatnonzero(leverage > HIGH_LEVERAGE / 2)
+    if not len(high):
+        return np.empty((0, len(whiten) + 1))
+    by_unit = [weighted[members.indices[members.indptr[unit] : members.indptr[unit + 1]]] for unit in high]
+    cubed = [np.linalg.multi_dot([rows, rows.T, rows]) / copies[unit] for unit, rows in zip(high, by_unit, strict=True)]
+    missed = np.vstack(by_unit).T @ np.vstack(cubed)
     values, vectors = np.linalg.eigh(missed)
-    return np.column_stack([(whiten @ vectors).T, values])[values >= HIGH_LEVERAGE * 0.999]
+    kept = values >= HIGH_LEVERAGE * 0.999
+    return np.column_stack([np.linalg.solve(columns.transform, whiten @ vectors[:, kept]).T, values[kept]])

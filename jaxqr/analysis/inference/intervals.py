@@ -19,7 +19,7 @@ class Intervals:
 
     def __init__(self, quantiles: tuple[float, ...], clusters: Clusters, *, robust: bool) -> None:
         self.quantiles, self.terms, self.clusters, self.robust = quantiles, clusters.design.terms, clusters, robust
-        self.degrees = clusters.count - len(self.terms) if robust else 1e9
+        self.degrees = clusters.count - clusters.parameters if robust else 1e9
         self._covariances: dict[int, np.ndarray] = {}
 
     def split(self, position: int) -> tuple[np.ndarray, np.ndarray]:
@@ -29,12 +29,19 @@ class Intervals:
         """
         raise NotImplementedError
 
+    def own(self, position: int) -> np.ndarray:
+        """The second part of `split`."""
+        return self.split(position)[1]
+
     def covariance(self, position: int) -> np.ndarray:
         """Of one level's fixed effects."""
         if position not in self._covariances:
-            shared, own = self.split(position)
-            self._covariances[position] = shared.T @ shared + own
+            self._covariances[position] = self._covariance(position)
         return self._covariances[position]
+
+    def _covariance(self, position: int) -> np.ndarray:
+        shared, own = self.split(position)
+        return shared.T @ shared + own
 
     def bounds(self, estimate: Any, variance: Any, level: float) -> tuple[Any, Any]:
         """The t interval."""

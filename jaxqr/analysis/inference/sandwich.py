@@ -1,28 +1,47 @@
 """The subject-level sandwich V = C (G + P) C of the fixed effects. docs/intervals.md derives it."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import cg
 
 from jaxqr.analysis.inference.clusters import Clusters, membership
+from jaxqr.analysis.inference.columns import Matrix
+from jaxqr.analysis.inference.mixed import MixedEquations
 from jaxqr.design import Units
 from jaxqr.panel import lies_within
 from jaxqr.posterior.record import Posterior
-from jaxqr.posterior.states import standardised_coefficients
 from jaxqr.sampler.smoothing import FixedJitter
 
 
 class Pieces(NamedTuple):
-    """One level's sandwich, in the user's units."""
+    """One level's sandwich. Its results are in the user's units."""
 
-    influence: np.ndarray
-    """C times each unit's score, (units, terms)."""
-    error_factors: np.ndarray
-    """F, with a row for each independent source of error. F'F between two levels is their covariance."""
+    clusters: Clusters
+    scores: Matrix
+    """Each unit's, (units, terms), on the `values` of the clusters' columns."""
+    bread: np.ndarray
+    """C, from those scores to the user's units."""
+    others: np.ndarray
+    """The error factors of the prior, and of the factors that span several units."""
     unseen: np.ndarray
     """The variance that the scores cannot show, taken from the posterior."""
+
+    @property
+    def influence(self) -> np.ndarray:
+        """C times each unit's score, (units, terms)."""
+        return self.scores @ self.bread
+
+    @property
+    def error_factors(self) -> np.ndarray:
+        """F, with a row for each independent source of error. F'F between two levels is their covariance."""
+        return np.vstack([self.clusters.scatter(self.influence), self.others])
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """F'F and the unseen variance, without making F."""
+        meat = self.clusters.scatter_products(self.scores)
+        return self.bread.T @ meat @ self.bread + self.others.T @ self.others + self.unseen
 
 
 def posterior_covariance(draws: np.ndarray, posterior: Posterior) -> np.ndarray:
@@ -30,6 +49,17 @@ def posterior_covariance(draws: np.ndarray, posterior: Posterior) -> np.ndarray:
     axes = 1 if isinstance(posterior.model.smoothing, FixedJitter) else (0, 1)
     centred = (draws - draws.mean(axis=axes, keepdims=True)).reshape(-1, draws.shape[-1])
     return centred.T @ centred / (len(centred) - 1)
+
+
+def working_model(posterior: Posterior, position: int) -> tuple[MixedEquations, np.ndarray]:
+    """A level's mixed-model equations, and each row's information under the working likelihood."""
+    roots = [
+        transform @ np.linalg.cholesky(np.mean(each[position] @ each[position].swapaxes(-1, -2), (0, 1)))
+        for transform, each in zip(posterior.basis.random, posterior.roots, strict=True)
+    ]
+    design, level = posterior.design, posterior.quantiles[position]
+    information = design.weights * level * (1 - level) / posterior.scale[position].mean() ** 2
+    return MixedEquations(design.groupings, roots), information
 
 
 class Sandwich(Clusters):
@@ -41,36 +71,27 @@ class Sandwich(Clusters):
 
     def pieces(self, position: int) -> Pieces:
         """The sandwich of the level at `position`."""
-        posterior, to_user = self.posterior, self.posterior.basis.fixed.T
-        draws = standardised_coefficients(posterior, position)
+        posterior, to_user = self.posterior, self.basis.T
+        coefficients = posterior.coefficients[position]
+        draws = (coefficients.reshape(-1, len(to_user)) @ self._from_user).reshape(coefficients.shape)
         covariance = posterior_covariance(draws, posterior)
-        columns, other_factors = self._net_of_other_factors(position)
-        scores = membership(self.units, posterior.scores[position]) @ columns
         prior = posterior.model.prior.average_curvature(draws, posterior.penalty[position], posterior.design.constant)
-        sources = np.vstack([self.scatter(scores), np.diag(np.sqrt(prior)), other_factors])
-        unseen = to_user.T @ self.unseen(covariance) @ to_user
-        return Pieces(scores @ covariance @ to_user, sources @ covariance @ to_user, unseen)
+        standardised = covariance @ to_user
+        bread = self.columns.transform @ standardised
+        scores, other_factors = self._scores(position)
+        others = np.vstack([np.sqrt(prior)[:, None] * standardised, other_factors @ bread])
+        return Pieces(self, scores, bread, others, to_user.T @ self.unseen(covariance) @ to_user)
 
-    def _net_of_other_factors(self, position: int) -> tuple[np.ndarray, np.ndarray]:
-        """For factors that span several units: the columns less what those absorb, and their own error factors.
+    @cached_property
+    def _from_user(self) -> np.ndarray:
+        return np.linalg.inv(self.basis).T
 
-        The absorbed part B solves the mixed-model equations for X, with the working likelihood's curvature.
-        """
-        posterior, design = self.posterior, self.posterior.design
-        outside = [not lies_within(each.codes, self.units.codes) for each in design.groupings]
-        if not any(outside):
-            return self.columns, np.empty((0, len(design.terms)))
-        parts, is_outside = [], []
-        for factor, grouping in enumerate(design.groupings):
-            roots = posterior.roots[factor][position]
-            root = posterior.basis.random[factor] @ np.linalg.cholesky(np.mean(roots @ roots.swapaxes(-1, -2), (0, 1)))
-            parts += [membership(grouping, column) for column in (grouping.columns @ root).T]
-            is_outside += [outside[factor]] * (len(grouping.levels) * len(root))
-        effects, chosen = sparse.vstack(parts, format="csr"), np.flatnonzero(is_outside)
-        level = posterior.quantiles[position]
-        weighted = effects * (design.weights * level * (1 - level) / posterior.scale[position].mean() ** 2)
-        system = weighted @ effects.T + sparse.eye_array(effects.shape[0])
-        jacobi = sparse.diags_array(1 / system.diagonal())
-        solved = [cg(system, side, rtol=1e-10, M=jacobi)[0][chosen] for side in (weighted @ self.columns).T]
-        absorbed = np.column_stack(solved)
-        return self.columns - effects[chosen].T @ absorbed, absorbed
+    def _scores(self, position: int) -> tuple[Matrix, np.ndarray]:
+        """The units' scores, less what the factors that span several units absorb; and those factors' own errors."""
+        columns, summed = self.columns.values, membership(self.units, self.posterior.scores[position])
+        if all(lies_within(each.codes, self.units.codes) for each in self.design.groupings):
+            return summed @ columns, np.empty((0, len(self.basis)))
+        equations, information = working_model(self.posterior, position)
+        outside = equations.outside(self.units)
+        absorbed = equations.solve(information, equations.sides(information, columns))[outside]
+        return summed @ columns - summed @ equations.effects[outside].T @ absorbed, absorbed

@@ -12,9 +12,10 @@ from jaxqr.posterior.parameters import parameters
 def summarise(uncertainty: Uncertainty, diagnosed: pd.DataFrame, level: float) -> pd.DataFrame:
     """Posterior summaries, with the fixed effects' replaced where the intervals are robust."""
     posterior, level = uncertainty.posterior, probability("level", level)
-    table = np.stack([pooled(each.draws, level) for each in parameters(posterior)], axis=-1)
+    drawn = parameters(posterior)[len(uncertainty.terms) * uncertainty.robust :]
+    table = np.stack([pooled(each.draws, level) for each in drawn], axis=-1)
     if uncertainty.robust:
-        table[..., : len(uncertainty.terms)] = fixed_rows(uncertainty, level)
+        table = np.concatenate([fixed_rows(uncertainty, level), table], axis=-1)
     return summary_table(table, diagnosed, uncertainty.description, level)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxqr.analysis.inference.clusters import enough, robust_units
+from jaxqr.analysis.inference.clusters import robust_units
 from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.analysis.inference.sandwich import Sandwich
 from jaxqr.checks import choice
@@ -18,7 +18,7 @@ class Uncertainty(Intervals):
     def __init__(self, posterior: Posterior, interval: str = "robust") -> None:
         self.posterior, self.sandwich = posterior, Sandwich(posterior, robust_units(posterior.design))
         wanted = choice("interval", interval, INTERVALS) == "robust"
-        self.fell_back = wanted and not enough(self.sandwich.count, len(posterior.design.terms))
+        self.fell_back = wanted and not self.sandwich.enough
         super().__init__(posterior.quantiles, self.sandwich, robust=wanted and not self.fell_back)
         self.correction = posterior.correction if self.robust else None
         corrected = ", jackknife-corrected" if self.correction else ""
@@ -29,8 +29,16 @@ class Uncertainty(Intervals):
         if not self.robust:
             draws = self.posterior.coefficients[position].reshape(-1, len(self.posterior.design.terms))
             return draws[:0], np.atleast_2d(np.cov(draws, rowvar=False))
-        _, error_factors, unseen = self.sandwich.pieces(position)
-        return (self.correction.error_factors[position] if self.correction else error_factors), unseen
+        pieces = self.sandwich.pieces(position)
+        return (self.correction.error_factors[position] if self.correction else pieces.error_factors), pieces.unseen
+
+    def own(self, position: int) -> np.ndarray:
+        return self.sandwich.pieces(position).unseen if self.robust else super().own(position)
+
+    def _covariance(self, position: int) -> np.ndarray:
+        if self.robust and not self.correction:
+            return self.sandwich.pieces(position).covariance
+        return super()._covariance(position)
 
     def variance(self, position: int, gradient: np.ndarray, effect_part: np.ndarray | None = None) -> np.ndarray:
         """Of gradient'beta, a quantity to a row, plus a part from the random effects given as (quantities, draws).

@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import block_diag
 
+from jaxqr.analysis.diagnostics.mundlak import Scores
 from jaxqr.analysis.inference.clusters import membership
+from jaxqr.analysis.inference.mixed import MixedEquations
 from jaxqr.analysis.joint.covariances import covariances_of
 from jaxqr.analysis.joint.jacobian import Moves, Sums, differentiate
 from jaxqr.analysis.joint.moments import FittedMoments
@@ -60,8 +62,7 @@ class JointEquations:
             shares = weights / np.maximum(np.bincount(codes, weights), 1e-300)[codes]
             return membership(units, shares) @ by_level.T[codes]
 
-        composite = self.scores[0, :SIZE].sum(axis=0) / (3 * TOTAL_VARIANCE * posterior.spread)
-        location = membership(units, composite) @ moments.net
+        location = membership(units, self._composite) @ moments.net
         for owner, regressors, effects in zip(owners, moments.regressors, posterior.effect_means, strict=False):
             if lies_within(owner.codes, units.codes):
                 location += by_unit(owner, np.sum(regressors * effects, axis=1))
@@ -71,6 +72,21 @@ class JointEquations:
             spreads=by_unit(owners[-1], posterior.effect_means[-1])[:, 0] if owners else np.zeros(count),
             roots=np.hstack([np.empty((count, 0)), *map(by_unit, owners, moments.root_scores)]),
         )
+
+    def location_scores(self) -> Scores:
+        """The location's equation as the sum of x times a score for each row, so that any column can stand for x."""
+        posterior = self.posterior
+        roots = posterior.mean_roots[:-1]
+        in_user_units = [transform @ root for transform, root in zip(posterior.basis.random, roots, strict=True)]
+        mixed = MixedEquations(posterior.design.groupings, in_user_units)
+        effects = [np.linalg.solve(*pair).ravel() for pair in zip(roots, posterior.effect_means, strict=False)]
+        information = posterior.design.weights / (3 * posterior.spread**2)
+        excess = mixed.solve(information, (mixed.effects @ self._composite - np.concatenate(effects))[:, None])
+        return Scores(mixed, information, self._composite - information * (excess[:, 0] @ mixed.effects))
+
+    @property
+    def _composite(self) -> Float[np.ndarray, " rows"]:
+        return self.scores[0, :SIZE].sum(axis=0) / (3 * TOTAL_VARIANCE * self.posterior.spread)
 
     def shape_equations(self, sums: Sums, own: ByCurve, place: int) -> ByCurve:
         """g(p) - share(p) sum_grid g + widening(p) sum(b), given the level's `own` g(p)."""

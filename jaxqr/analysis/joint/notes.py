@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from jaxqr.analysis.diagnostics.design_notes import single_row_notes, table_notes
+from jaxqr.analysis.diagnostics.design_notes import lagged_count_notes, single_row_notes, table_notes
 from jaxqr.analysis.diagnostics.inputs import input_notes
+from jaxqr.analysis.diagnostics.mundlak import mundlak_notes
 from jaxqr.analysis.diagnostics.notes import convergence_notes, thin_terms, unused_cluster_notes, zero_notes
 from jaxqr.analysis.diagnostics.separation import separation_notes
 from jaxqr.analysis.diagnostics.wording import marked_levels
@@ -30,6 +31,8 @@ def notes(intervals: JointIntervals, mixer: Mixer, diagnosed: pd.DataFrame) -> l
         *convergence_notes(posterior.settings, diagnosed),
         *single_row_notes(design),
         *separation_notes(design),
+        *lagged_count_notes(design),
+        *mundlak_notes(intervals, lambda: intervals.equations.location_scores()),
         *fallback_notes(intervals),
         *_few_notes(intervals),
         *_gap_notes(mixer),

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import block_diag
 
-from jaxqr.analysis.inference.clusters import Clusters, enough, robust_units
+from jaxqr.analysis.inference.clusters import Clusters, robust_units
 from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.analysis.joint.equations import ByCore, ByCurve, JointEquations
 from jaxqr.analysis.joint.jacobian import Sums
@@ -80,7 +80,7 @@ class JointIntervals(Intervals):
     def __init__(self, posterior: JointPosterior) -> None:
         design = posterior.design
         clusters = Clusters(design, posterior.basis.fixed, robust_units(design))
-        self.posterior, self.enough = posterior, enough(clusters.count, len(design.terms))
+        self.posterior, self.enough = posterior, clusters.enough
         super().__init__(posterior.quantiles, clusters, robust=self.enough and self.differentiable)
         self.estimates = posterior.mean_curves[posterior.places, :-1] @ posterior.basis.fixed.T
         self.description = clusters.description if self.robust else "the chain's spread"

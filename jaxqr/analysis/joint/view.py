@@ -10,6 +10,8 @@ import pandas as pd
 from jaxqr.analysis import text
 from jaxqr.analysis.diagnostics.convergence import diagnostics
 from jaxqr.analysis.diagnostics.notes import convergence_notes
+from jaxqr.analysis.inference.anova import anova
+from jaxqr.analysis.inference.bands import with_bands
 from jaxqr.analysis.inference.uncertainty import INTERVALS
 from jaxqr.analysis.joint import marginal, notes, probabilities, quantiles, tables
 from jaxqr.analysis.joint.mixing import Mixer
@@ -74,8 +76,14 @@ class JointAnalysis:
         warn(*notes.fallback_notes(self._intervals))
         return self._intervals
 
-    def summary(self, level: float, interval: str) -> pd.DataFrame:
-        table = tables.summarise(self.uncertainty(interval), self.diagnostics, level)
+    def summary(self, level: float, interval: str, simultaneous: bool = False) -> pd.DataFrame:
+        intervals = self.uncertainty(interval)
+        table = tables.summarise(intervals, self.diagnostics, level)
+        warn(*self.sampling_notes)
+        return with_bands(table, intervals, simultaneous)
+
+    def anova(self) -> pd.DataFrame:
+        table = anova(self.uncertainty("robust"))
         warn(*self.sampling_notes)
         return table
 

@@ -1,5 +1,6 @@
 """`jaxqr predict`."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,8 @@ from jaxqr.cli.reading import read_for_prediction
 from jaxqr.design import Design, build_rows
 from jaxqr.design.columns import row_name
 from jaxqr.design.levels import label
-from jaxqr.errors import InputError
+from jaxqr.design.new_rows import with_past
+from jaxqr.errors import InputError, JaxqrWarning
 from jaxqr.files import atomic_write
 from jaxqr.formula.names import require_column
 from jaxqr.table import to_csv_text
@@ -61,7 +63,8 @@ def predict(
     """Predict the fitted quantiles for each row of FILE.
 
     The output has one row for each of FILE's, in the same order: its line number, the kept columns, and a column for
-    each quantile. Subjects that the fit saw get their own random effects.
+    each quantile. Subjects that the fit saw get their own random effects. A row whose lag is in neither FILE nor
+    the fit gets empty cells.
 
     \b
     Examples:
@@ -94,6 +97,8 @@ def predict(
     else:
         predictions = fit.predict(new, scale, unseen=unseen).rename(columns=str)
     _note_unseen(design, new, unseen)
+    if scale == "count" and not counts and predictions.isna().any(axis=None):
+        predictions = predictions.astype("Int64")  # Beside the empty cells of rows without a lag, 7 is not 7.0.
     table = _labelled(predictions, new, kept)
 
     if form == "json":
@@ -122,7 +127,10 @@ def _format_for(out: str | None) -> str:
 
 def _note_unseen(design: Design, new: pd.DataFrame, unseen: str) -> None:
     """A mistyped or renamed subject would otherwise pass for a new one."""
-    for grouping in build_rows(design, new).groupings:
+    with warnings.catch_warnings(action="ignore", category=JaxqrWarning):  # The prediction has given them.
+        new, usable = with_past(design, new)
+        groupings = build_rows(design, new := new[usable]).groupings
+    for grouping in groupings:
         if (unknown := grouping.codes < 0).any():
             remark(
                 "Note",

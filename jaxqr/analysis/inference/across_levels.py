@@ -1,0 +1,17 @@
+"""How the errors that the clusters do not show correlate between the levels."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+
+def quantile_correlation(quantiles: Sequence[float]) -> np.ndarray:
+    """That of one sample's quantiles. Were the errors taken as independent, 99 levels would average them away."""
+    log_odds = np.log(quantiles) - np.log1p(-np.array(quantiles))
+    return np.exp(-np.abs(log_odds[:, None] - log_odds) / 2)
+
+
+def square_root(covariance: np.ndarray) -> np.ndarray:
+    """The symmetric one."""
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T

@@ -1,0 +1,98 @@
+"""Wald tests of whole terms over all levels.
+
+The levels' estimates are too many and too alike for their covariance to be inverted. So each coefficient's curve is
+reduced to its average, its tilt and its bend, which for three levels or fewer loses nothing.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxqr.analysis.diagnostics.wording import listed
+from jaxqr.analysis.inference.across_levels import quantile_correlation, square_root
+from jaxqr.analysis.inference.intervals import Intervals
+from jaxqr.errors import InputError, warn
+
+MOST_CONTRASTS = 3
+DEGREES_PER_TEST = 5
+"""A wide term gets fewer contrasts, so that the clusters have this many degrees of freedom for each one tested."""
+MOST_COLUMNS = 100
+"""Past this, the Monte Carlo error of the covariance decides the test."""
+
+
+def anova(intervals: Intervals) -> pd.DataFrame:
+    """`term, hypothesis, statistic, df, p_value`."""
+    design, weights = intervals.clusters.design, smooth_contrasts(intervals.quantiles)
+    owners = np.array(design.term_of)
+    terms = {name: np.flatnonzero(owners == name) for name in dict.fromkeys(design.term_of)}
+    if () in design.parsed.fixed:
+        del terms[design.term_of[0]]
+    if not terms:
+        raise InputError("The model has no term to test but its intercept.")
+    testable = {name: each for name, each in terms.items() if len(each) <= min(MOST_COLUMNS, intervals.degrees / 2)}
+    errors, estimates, records = _error_factors(intervals, weights, testable), weights @ intervals.estimates, []
+    for name, columns in terms.items():
+        affordable = int(intervals.degrees // (DEGREES_PER_TEST * len(columns)))
+        for hypothesis, first in (("zero", 0), ("constant", 1))[: len(weights)]:
+            chosen = slice(first, first + max(affordable, 1))
+            tested = estimates[chosen, columns].ravel()
+            statistic = p_value = np.nan
+            if name in testable:
+                statistic, p_value = _wald(tested, np.hstack(list(errors[name][chosen])), intervals.degrees)
+            records.append((name, hypothesis, statistic, len(tested), p_value))
+    table = pd.DataFrame(records, columns=["term", "hypothesis", "statistic", "df", "p_value"])
+    if untested := list(table.loc[table["p_value"].isna(), "term"].unique()):
+        warn(
+            f"There is no test of {listed(untested)}. A term may have up to {MOST_COLUMNS} columns, and needs at least "
+            "twice as many clusters, and far more draws, than it has columns."
+        )
+    table.attrs = {"interval": intervals.description}
+    return table
+
+
+def anova_cells(table: pd.DataFrame) -> pd.DataFrame:
+    """The table's numbers as text."""
+    statistics = table["statistic"].map("{:.2f}".format, na_action="ignore")
+    p_values = table["p_value"].map(lambda p: "<0.0001" if p < 1e-4 else f"{p:.4f}", na_action="ignore")
+    return table.assign(
+        statistic=statistics.astype(object).fillna(""), p_value=p_values.astype(object).fillna("no test")
+    )
+
+
+def smooth_contrasts(quantiles: Sequence[float]) -> np.ndarray:
+    """(contrasts, levels): orthogonal polynomials in the level, under weights p (1 - p) that spare the noisy tails.
+
+    All but the first sum to zero, so a constant curve has only an average.
+    """
+    levels = np.array(quantiles)
+    root = np.sqrt(levels * (1 - levels))[:, None]
+    powers = np.vander(levels - levels.mean(), min(MOST_CONTRASTS, len(levels)), increasing=True)
+    return (np.linalg.qr(root * powers)[0] * root).T
+
+
+def _error_factors(intervals: Intervals, weights: np.ndarray, terms: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """For each term, F of its contrasts: (contrasts, sources, columns)."""
+    shared: dict[str, np.ndarray] = {}
+    roots: dict[str, list[np.ndarray]] = {name: [] for name in terms}
+    for position, by_contrast in enumerate(weights.T):
+        factors, own = intervals.split(position)
+        for name, columns in terms.items():
+            shared[name] = shared.get(name, 0) + np.multiply.outer(by_contrast, factors[:, columns])
+            roots[name].append(square_root(own[np.ix_(columns, columns)]))
+    mixing = weights[:, None] * square_root(quantile_correlation(intervals.quantiles))
+    return {
+        name: np.hstack([shared[name], np.tensordot(mixing, roots[name], 1).reshape(len(weights), -1, len(columns))])
+        for name, columns in terms.items()
+    }
+
+
+def _wald(estimates: np.ndarray, factors: np.ndarray, degrees: float) -> tuple[float, float]:
+    """The statistic, and its p-value as Hotelling's T^2, which allows for the error in the covariance."""
+    sds, count = np.maximum(np.linalg.norm(factors, axis=0), 1e-300), len(estimates)
+    values, vectors = np.linalg.eigh((factors / sds).T @ (factors / sds))
+    if values[0] < 1e-13:
+        return np.nan, np.nan
+    statistic, left = np.sum((estimates / sds @ vectors) ** 2 / values), degrees - count + 1
+    return statistic, special.fdtrc(count, left, statistic * left / (degrees * count))

@@ -1,0 +1,51 @@
+"""The mixed-model equations of a Gaussian working model, which say how much of a column the effects absorb."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from jaxqr.analysis.inference.clusters import membership
+from jaxqr.analysis.inference.columns import Matrix, dense
+from jaxqr.design import Grouping, Units
+from jaxqr.panel import lies_within
+
+TOLERANCE = 1e-10
+
+
+class MixedEquations:
+    """In effects u = L^-1 alpha, whose prior is standard normal. `roots` are the L's, in the user's units."""
+
+    def __init__(self, groupings: Sequence[Grouping], roots: Sequence[np.ndarray]) -> None:
+        self.groupings = groupings
+        pairs = zip(groupings, roots, strict=True)
+        parts = [membership(each, column) for each, root in pairs for column in (each.columns @ root).T]
+        self.effects = sparse.vstack(parts, format="csr")
+        """Z', (effects, rows). Within a factor the levels vary fastest."""
+
+    def outside(self, units: Units) -> np.ndarray:
+        """The effects of the factors whose levels span several units."""
+        spanning = [not lies_within(each.codes, units.codes) for each in self.groupings]
+        return np.flatnonzero(np.repeat(spanning, [len(each.levels) * len(each.terms) for each in self.groupings]))
+
+    def sides(self, information: np.ndarray, columns: Matrix) -> np.ndarray:
+        """Z'WX, where W holds each row's `information`."""
+        return dense(self.effects @ sparse.diags_array(information) @ columns)
+
+    def solve(self, information: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        """(Z'WZ + I)^-1 sides, by conjugate gradients on all columns at once. One random intercept takes one step."""
+        system = self.effects @ sparse.diags_array(information) @ self.effects.T + sparse.eye_array(len(sides))
+        jacobi = 1 / system.diagonal()[:, None]
+        solution, left, direction = np.zeros_like(sides), sides.copy(), jacobi * sides
+        size = np.einsum("ij,ij->j", left, direction)
+        enough = TOLERANCE**2 * size
+        for _ in range(10 * len(sides)):
+            image = system @ direction
+            step = size / np.maximum(np.einsum("ij,ij->j", direction, image), 1e-300)
+            solution += step * direction
+            left -= step * image
+            size, last = np.einsum("ij,ij,i->j", left, left, jacobi[:, 0]), size
+            if not (size > enough).any():
+                break
+            direction = jacobi * left + size / np.maximum(last, 1e-300) * direction
+        return solution
