@@ -16,10 +16,10 @@ class JaxqrWarning(UserWarning):
     """The result stands, but something about it needs a look: dropped rows, chains that disagree."""
 
 
-def warn(*messages: str) -> None:
+def warn(*messages: str, category: type[JaxqrWarning] = JaxqrWarning) -> None:
     """Give each message as a `JaxqrWarning`, from the nearest line of the user's own code."""
     frame, depth = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxqr":
         frame, depth = frame.f_back, depth + 1
     for message in messages:
-        warnings.warn(message, JaxqrWarning, stacklevel=depth)
+        warnings.warn(message, category, stacklevel=depth)

@@ -93,7 +93,14 @@ _READER: dict[str, dict[str, Any]] = {
     "sheet": {"metavar": "NAME", "help": "A workbook's sheet or an R file's data frame, by name or position."},
     "date_order": {"type": click.Choice(DATE_ORDERS), "help": "How to read a date such as 01/02/2024."},
     "missing": {"metavar": "VALUE", "multiple": True, "help": "A value that means missing, such as -99. Repeatable."},
-    "text": {"metavar": "COLUMN", "multiple": True, "help": "A column to read as text. Repeatable."},
+    "text": {"metavar": "COLUMN", "multiple": True, "help": "A column to read as text, or as its labels. Repeatable."},
+    "stack": {
+        "metavar": "NAME",
+        "multiple": True,
+        "help": "Stack a wide table's columns into a row for each visit: y for y1, y2 and so on; count=week for "
+        "week1, week2; or count=before,after. Repeatable.",
+    },
+    "stack_as": {"metavar": "NAME", "default": "visit", "help": "The name of the column of visits that --stack adds."},
 }
 reader = together(*(click.option(flag(name), **settings) for name, settings in _READER.items()))
 

@@ -1,27 +1,42 @@
 """Read from a file just the columns that a model needs, so that a mess in the others stops nothing."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from jaxqr.design import Design
-from jaxqr.errors import InputError
+from jaxqr.errors import InputError, warn
 from jaxqr.formula import formula_columns
 from jaxqr.formula.names import find_column
 from jaxqr.table import read_table
+from jaxqr.table.remarks import Remarks
+from jaxqr.table.value_labels import CodesWarning
 
 
-def read_for_fit(path: str, formula: str, others: Iterable[str | None], options: dict[str, Any]) -> pd.DataFrame:
-    """`others` are the columns named outside the formula."""
+def read_for_fit(path: str, formula: str, others: Mapping[str, str | None], options: dict[str, Any]) -> pd.DataFrame:
+    """`others` are the columns named outside the formula, by their option."""
 
-    def needed(headers: list[str]) -> list[str]:
+    def columns(role: str, more: Iterable[str | None], headers: list[str]) -> list[str]:
         try:
-            return [*formula_columns(formula, headers)["columns"], *_present(others, headers)]
+            return [*formula_columns(formula, headers)[role], *_present(more, headers)]
         except InputError:
             return []  # The fit will raise it again, without blaming the file.
 
-    return read_table(path, columns=needed, **options)
+    needed = partial(columns, "columns", others.values())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CodesWarning)  # The fit knows which of them matter.
+        table = read_table(path, columns=needed, **options)
+        # As numbers, subject 1.10 would be subject 1.1, whether in this file or in one to predict for.
+        identifiers = columns("identifiers", [others["cluster"]], list(table.columns))
+        twins = Remarks.of(table).twins
+        warn(*(f"{twins[name]}. They are kept apart, as identifiers." for name in identifiers if name in twins))
+        if inexact := [name for name in identifiers if name in twins or _has_fractions(table[name])]:
+            options = {**options, "text": [*options["text"], *inexact]}
+            table = read_table(path, columns=needed, **options)
+    return table
 
 
 def read_for_prediction(path: str, design: Design, options: dict[str, Any]) -> pd.DataFrame:
@@ -29,7 +44,15 @@ def read_for_prediction(path: str, design: Design, options: dict[str, Any]) -> p
     needed = [*design.predictors, *design.identifiers]
     labels = [name for name in needed if _holds_labels(design, name)]
     with_labels: dict[str, Any] = {**options, "text": lambda headers: [*options["text"], *_present(labels, headers)]}
-    return read_table(path, columns=lambda headers: _present(needed, headers), **with_labels)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Every value of", CodesWarning)  # The fit has settled how codes enter.
+        table = read_table(path, columns=lambda headers: _present(needed, headers), **with_labels)
+    # Each prediction needs a row of its own, and a stacked table has several for a line.
+    return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="row")) if options["stack"] else table
+
+
+def _has_fractions(column: pd.Series) -> bool:
+    return column.dtype.kind == "f" and bool((column.dropna() % 1).any())
 
 
 def _holds_labels(design: Design, name: str) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import fields
 from jaxqr.api.options import DECLARED
 from jaxqr.sampler.priors import PRIORS
 
-_READER = ("delimiter", "decimal", "thousands", "header_line", "date_order", "encoding")
+_READER = ("delimiter", "decimal", "thousands", "header_line", "date_order", "encoding", "stack_as", "stack")
 _NAMES = (*DECLARED, *_READER, "level", "interval", "scale", "unseen")
 _ANY = "|".join(_NAMES)
 _COMPOUND = "|".join(name for name in _NAMES if "_" in name)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxqr.design.arrays import Rows
 from jaxqr.design.evaluate import Evaluator
+from jaxqr.design.provenance import on_columns
 from jaxqr.design.rank import independent_columns, lies_within
 from jaxqr.errors import InputError
 from jaxqr.formula import Formula
@@ -17,6 +18,7 @@ _R_ORIGIN = "1970-01-01T00:00:00+00:00"
 
 
 def on_text(parsed: Formula, evaluator: Evaluator) -> Iterator[str]:
+    yield from on_columns(parsed, evaluator)
     for name in (variable.name for variable in parsed.term_variables if isinstance(variable.tree, ast.Name)):
         if evaluator.kind(name) == "number" and pd.api.types.infer_dtype(evaluator.frame[name]) == "string":
             yield (

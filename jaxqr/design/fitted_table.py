@@ -11,6 +11,7 @@ from jaxqr.design.arrays import Recipe
 from jaxqr.design.columns import as_dates, as_days, as_numbers, kind_of
 from jaxqr.errors import InputError
 from jaxqr.formula.versions import LANGUAGES
+from jaxqr.table.remarks import is_text_category
 
 _LARGEST_SAMPLE = 1_000_000
 
@@ -30,7 +31,13 @@ class Table:
         return self.remember("kinds", header, lambda: kind_of(self.frame[header]))
 
     def is_categorical(self, header: str) -> bool:
-        return self.remember("categorical", header, lambda: isinstance(self.frame[header].dtype, pd.CategoricalDtype))
+        """Whether it is a factor in R's sense, whose levels have codes."""
+
+        def is_factor() -> bool:
+            column = self.frame[header]
+            return isinstance(column.dtype, pd.CategoricalDtype) and not is_text_category(column)
+
+        return self.remember("categorical", header, is_factor)
 
     def holds_truths(self, header: str) -> bool:
         return self.remember(

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxqr.design.zones import describe_zone, read_zone
+from jaxqr.table.remarks import as_text_levels, is_text_category
 
 Arrays = dict[str, np.ndarray]
 Description = dict[str, Any]
@@ -59,7 +60,8 @@ def write_values(source: pd.Series | pd.Index, key: str, arrays: Arrays) -> Desc
     if isinstance(dtype, pd.CategoricalDtype):
         arrays[key] = values.cat.codes.to_numpy(dtype=np.int32)
         categories = write_values(dtype.categories, f"{key}_categories", arrays)
-        return {"kind": "category", "ordered": bool(dtype.ordered), "categories": categories}
+        described = {"kind": "category", "ordered": bool(dtype.ordered), "categories": categories}
+        return described | {"text": True} if is_text_category(source) else described
     if isinstance(dtype, pd.IntervalDtype):
         ends = [write_values(pd.Index(getattr(values.array, end)), f"{key}_{end}", arrays) for end in ("left", "right")]
         return {"kind": "interval", "closed": dtype.closed, "ends": ends}
@@ -92,7 +94,8 @@ def read_values(description: Description, key: str, arrays: Arrays) -> pd.Series
     match description:
         case {"kind": "category", "ordered": bool(ordered), "categories": inner}:
             categories = read_values(inner, f"{key}_categories", arrays)
-            dtype = pd.CategoricalDtype(pd.Index(categories, dtype=categories.dtype), ordered)
+            levels = pd.Index(categories, dtype=categories.dtype)
+            dtype = pd.CategoricalDtype(as_text_levels(levels) if description.get("text") else levels, ordered)
             return pd.Series(pd.Categorical.from_codes(_flat(arrays, key, "iu"), dtype=dtype))
         case {"kind": "interval", "closed": closed, "ends": [left, right]}:
             ends = read_values(left, f"{key}_left", arrays), read_values(right, f"{key}_right", arrays)

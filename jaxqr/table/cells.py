@@ -8,17 +8,24 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
+from jaxqr.table.shapes import joined
+
 SPREADSHEET_ERRORS = {"#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!", "#NV"}
 MISSING = {"", ".", "NA", "N/A", "n/a", "NaN", "nan", "NaT", "<NA>", "NULL", r"\N"} | SPREADSHEET_ERRORS
 
-_INVISIBLE = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None, "\ufeff": None})
+_INVISIBLE = {"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": "", "\ufeff": ""}
 
 
 def tidy(text: str) -> str:
     """Remove the differences that cannot be seen: padding, special spaces, accents stored apart."""
-    if not text.isascii():
-        text = unicodedata.normalize("NFC", text).translate(_INVISIBLE)
-    return text.strip()
+    return (text if text.isascii() else _normalised(text)).strip()
+
+
+def _normalised(text: str) -> str:
+    text = unicodedata.normalize("NFC", text)
+    for sign, plain in _INVISIBLE.items():
+        text = text.replace(sign, plain)
+    return text
 
 
 def shorten(text: str) -> str:
@@ -34,10 +41,14 @@ class Cells:
     index: pd.Index
 
     @classmethod
-    def of(cls, name: str, column: pd.Series, missing: Collection[str]) -> "Cells":
+    def of(cls, name: str, column: pd.Series, missing: Collection[str], usual: Collection[str] = MISSING) -> "Cells":
+        """Both `missing` and the `usual` markers mean a missing value."""
         codes, distinct = pd.factorize(column.to_numpy(dtype=object))
-        values = [tidy(value) for value in distinct]
-        markers = MISSING.union(missing)
+        values = distinct.tolist()
+        if not (text := joined(values)).isascii():  # All at once, since a column may have a million.
+            values = _normalised(text).split("\0")
+        values = list(map(str.strip, values))
+        markers = {*usual, *missing}
         return cls(name, values, codes, column.index).keep(np.array([value not in markers for value in values], bool))
 
     def keep(self, kept: np.ndarray) -> "Cells":

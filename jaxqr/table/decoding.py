@@ -4,6 +4,8 @@ import codecs
 import re
 import warnings
 
+import numpy as np
+
 from jaxqr.errors import InputError, JaxqrWarning
 from jaxqr.table.cells import shorten
 from jaxqr.table.options import flag
@@ -32,8 +34,6 @@ def decode(content: bytes, encoding: str | None) -> str:
     known = marked or encoding or _unmarked_utf16(content)
     try:
         text = content.decode(known or "utf-8")
-    except LookupError:
-        raise InputError(f"{encoding!r} is not a text encoding. Try utf-8, utf-16 or cp1252.") from None
     except UnicodeDecodeError as error:
         if known:
             line = len((content[: error.start].decode(known, "replace") + ".").splitlines())
@@ -57,14 +57,21 @@ def _unmarked_utf16(content: bytes) -> str | None:
     return None
 
 
+def _around_accents(content: bytes) -> bytes:
+    """The bytes past ASCII and their neighbours, which are all that tells of a code page."""
+    codes = np.frombuffer(content, np.uint8)
+    is_high = np.pad(codes > 127, 1)
+    return codes[is_high[:-2] | is_high[1:-1] | is_high[2:]].tobytes()
+
+
 def _decode_code_page(content: bytes, first_bad: int) -> str:
     """Nothing in a file names its code page: take Western European where the bytes fit it, and say so."""
     if _CONTROL.search(content[:4096].decode("latin-1")):
         raise InputError(_BINARY)
-    lines = content.splitlines()
     number = len(content[: first_bad + 1].splitlines())
-    shown = shorten(lines[number - 1].decode("cp1252", "replace"))
-    if _NOT_WESTERN.search(content) or not content.decode("utf-8", "ignore").isascii():
+    shown = shorten(content[: first_bad + 100].splitlines()[number - 1].decode("cp1252", "replace"))
+    accents = _around_accents(content)
+    if _NOT_WESTERN.search(accents) or not accents.decode("utf-8", "ignore").isascii():
         raise InputError(
             f"line {number} is not UTF-8 ({shown}) and the encoding is unclear. Save the file as UTF-8, or name the "
             f"encoding, as in {flag('encoding', 'cp1251')}: cp1252 is Western European, cp1250 Central European, "

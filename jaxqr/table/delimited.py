@@ -37,8 +37,8 @@ def split_rows(text: str, options: Options) -> tuple[Rows, str]:
         return Rows.of(_records(lines, delimiter), "line"), delimiter
     except InputError:
         # Spaces after a closing quote are harmless, but the strict parser stops at them.
-        padding = re.compile(rf'" +(?={re.escape(delimiter)}|$)')
-        return Rows.of(_records([padding.sub('"', line) for line in lines], delimiter), "line"), delimiter
+        padding = re.compile(rf'" +(?={re.escape(delimiter)}|$)', re.MULTILINE)
+        return Rows.of(_records(padding.sub('"', "\n".join(lines)).split("\n"), delimiter), "line"), delimiter
 
 
 def _split_unquoted(lines: list[str], delimiter: str) -> Rows:

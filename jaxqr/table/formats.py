@@ -27,13 +27,15 @@ _SIGNATURES = {
     "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
     "xpt": rb"HEADER RECORD\*{7}LIB",
     "rda": rb"RD[ABX][23]\r?\n",
-    "rds": rb"[XB]\n\x00\x00\x00|A\r?\n[23]\r?\n\d{6}\r?\n",
+    "rds": rb"[XB]\n\x00\x00\x00|B\n[\x02\x03]\x00\x00\x00|A\r?\n[23]\r?\n\d{6}\r?\n",
 }
 _FOREIGN = {
     "a PDF document": rb"%PDF-",
     "HTML or XML": rb"(?i)(?:\xef\xbb\xbf)?\s*<(?:!doctype|\?xml|html|table|head|meta)\b",
     "JSON": rb'(?:\xef\xbb\xbf)?\s*(?:\[\s*)?\{\s*"',
     "a netCDF or HDF5 file, such as a saved fit": rb"\x89HDF",
+    "compressed with Zstandard": rb"\x28\xb5\x2f\xfd",
+    "a SAS catalogue of formats": rb"\x00{12}\xc2\xea\x81\x63",
     "a Git LFS pointer": rb"version https://git-lfs",
 }
 # Not .xls: many systems export plain text under that name so that Excel opens it.

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxqr.errors import InputError
+from jaxqr.table.remarks import Remarks, as_text_category
 
 LARGEST_EXACT_INTEGER = 2**53  # float64 rounds whole numbers past this
 
@@ -18,10 +19,15 @@ def as_frame(data: object) -> pd.DataFrame:
 
     Columns come back as NumPy numbers, booleans, datetimes, text or categoricals, with NaN or NaT where missing.
     Whole numbers and booleans with gaps become floats, unless that would round them. `data` is never changed.
+    What `read_table` kept as text though it spells numbers becomes a categorical.
     """
     frame = _to_pandas(data).copy(deep=False)
-    for position, (_, column) in enumerate(list(frame.items())):
-        if (plain := _plain(column)) is not column:
+    text = set(Remarks.of(frame).text)
+    for position, (name, column) in enumerate(list(frame.items())):
+        plain = _plain(column)
+        if name in text and pd.api.types.infer_dtype(plain) == "string":
+            plain = as_text_category(plain)
+        if plain is not column:
             frame.isetitem(position, plain)
     return frame
 
@@ -113,6 +119,8 @@ def _from_objects(column: pd.Series) -> pd.Series:
         return column.infer_objects()
     if kind == "integer" and column[present].abs().max() > LARGEST_EXACT_INTEGER:
         return column
+    if kind == "decimal" and column.astype(float).nunique() < column.nunique():
+        return column  # As floats, distinct identifiers would merge.
     if kind in ("integer", "boolean", "floating", "mixed-integer-float", "decimal"):
         return column.astype(float)
     if kind == "date":

@@ -29,7 +29,7 @@ def find_table(rows: Rows, options: Options) -> pd.DataFrame:
     index = pd.Index(rows.numbers[header + 1 :], name=rows.unit)
     table = pd.DataFrame({position: rows.column(position, header + 1) for position in named}, index, dtype=object)
     table.columns = [names[position] for position in named]
-    refuse_footer(table, options.kept_as_text(list(table.columns)))
+    refuse_footer(table, options.kept_as_text(list(table.columns), check=False))
     return table
 
 

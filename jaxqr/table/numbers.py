@@ -2,42 +2,47 @@
 
 import contextlib
 import re
-import unicodedata
 from collections.abc import Callable
-from itertools import islice
+from itertools import compress, islice
 
 import numpy as np
 
 from jaxqr.errors import InputError
 from jaxqr.table.cells import Cells
 from jaxqr.table.options import flag
+from jaxqr.table.shapes import Shapes, joined
 
 _OTHER_MARK = {".": ",", ",": "."}
 _EITHER_WAY = re.compile(r"[+\-\u2212]?[1-9]\d{0,2}[.,]\d{3}")
-_PLAIN_SIGNS = re.compile(r"[0-9.eE+-]*")
-_TYPOGRAPHIC = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
+_PLAIN_SIGNS = re.compile(r"[0-9.eE+\0-]*")
+# Full-width digits are digits; the superscript in 10² is not one.
+_LOOKALIKES = {"\u2212": "-", "\u2013": "-", "\u2019": "'"} | {chr(0xFEE0 + at): chr(at) for at in range(0x21, 0x7F)}
 
 
 def parse_numbers(values: list[str], decimal: str, thousands: str | None = None) -> np.ndarray:
     """Each value as a float, or NaN where it is not a number written with these marks."""
-    if decimal == "." and _PLAIN_SIGNS.fullmatch("".join(values)):
+    if not values:
+        return np.empty(0)
+    text = joined(values)
+    if decimal == "." and _PLAIN_SIGNS.fullmatch(text):
         with contextlib.suppress(ValueError):  # the usual case, and several times faster
             return np.array(values, dtype=float)
     separators = thousands or _OTHER_MARK[decimal] + " '"
     mark, separator = re.escape(decimal), f"[{re.escape(separators)}]"
-    grouped = rf"[1-9]\d{{0,2}}(?:{separator}\d{{3}})+|[1-9]\d?(?:{separator}\d\d)+{separator}\d{{3}}"  # and 1,23,456
-    plain = re.compile(rf"[+-]?(?:(?:\d+(?:{mark}\d*)?|{mark}\d+)(?:[eE][+-]?\d+)?|(?i:inf|infinity))", re.ASCII)
-    with_groups = re.compile(rf"[+-]?(?:{grouped})(?:{mark}\d*)?", re.ASCII)
-    standard = str.maketrans(decimal, ".", separators)
+    grouped = rf"\d{{1,3}}(?:{separator}\d{{3}})+|\d\d?(?:{separator}\d\d)+{separator}\d{{3}}"  # and 1,23,456
+    plain = re.compile(rf"[+-]?(?:(?:\d+(?:{mark}\d*)?|{mark}\d+)(?:[eE][+-]?\d+)?|(?i:inf|infinity))")
+    with_groups = re.compile(rf"[+-]?(?:{grouped})(?:{mark}\d*)?")
 
-    def parse(value: str) -> float:
-        if not value.isascii():
-            value = _as_ascii(value)
-        if plain.fullmatch(value):
-            return float(value.replace(",", "."))
-        return float(value.translate(standard)) if with_groups.fullmatch(value) else np.nan
-
-    return np.fromiter(map(parse, values), float, len(values))
+    shapes = Shapes(_as_ascii(text))
+    is_number = np.array([bool(plain.fullmatch(shape)) for shape in shapes.distinct])[shapes.codes]
+    if (has_groups := np.array([bool(with_groups.fullmatch(shape)) for shape in shapes.distinct])).any():
+        first_digits = [(1, 2) if shape.startswith(("+", "-")) else (0, 1) for shape in shapes.distinct]
+        is_number |= has_groups[shapes.codes] & (shapes.numbers(first_digits) != 0)  # 0,123 has no thousands.
+    numbers = np.full(len(values), np.nan)
+    if is_number.any():
+        standard = shapes.content.translate(bytes.maketrans(decimal.encode(), b"."), separators.encode())
+        numbers[is_number] = np.fromiter(map(float, compress(standard.split(b"\0"), is_number.tolist())), float)
+    return numbers
 
 
 def shown_decimal(values: list[str]) -> str | None:
@@ -75,7 +80,7 @@ def settle_decimal(cells: Cells, delimiter: str | None, shown_in_file: Callable[
     )
 
 
-def _as_ascii(value: str) -> str:
-    # Full-width digits are digits; the superscript in 10² is not one.
-    wide = (unicodedata.normalize("NFKC", sign) if "\uff00" < sign < "\uff5f" else sign for sign in value)
-    return "".join(wide).translate(_TYPOGRAPHIC)
+def _as_ascii(text: str) -> str:
+    for sign, plain in () if text.isascii() else _LOOKALIKES.items():
+        text = text.replace(sign, plain)
+    return text

@@ -31,6 +31,10 @@ class Options:
     columns: Wanted
 
     def __post_init__(self) -> None:
+        try:
+            b"0000".decode(self.encoding or "ascii", "ignore")
+        except LookupError:
+            raise InputError(f"{self.encoding!r} is not a text encoding. Try utf-8, utf-16 or cp1252.") from None
         self.missing = _as_strings(self.missing)
         if self.delimiter is not None:
             self.delimiter = DELIMITER_NAMES.get(self.delimiter, self.delimiter)
@@ -51,24 +55,24 @@ class Options:
         """Which of a file's column names to convert and check."""
         if self.columns is None:
             return set(names)
-        keys = set(map(_key, _listed(self.columns, names)))
-        return {name for name in names if _key(name) in keys}
+        keys = set(map(key, _listed(self.columns, names)))
+        return {name for name in names if key(name) in keys}
 
-    def kept_as_text(self, names: list[str]) -> set[str]:
-        """Which of a file's column names `text` refers to."""
-        known, text = {_key(name): name for name in names}, _listed(self.text, names)
+    def kept_as_text(self, names: list[str], *, check: bool = True) -> set[str]:
+        """Which of a file's column names `text` refers to. With `check`, it must refer to no other."""
+        known, text = {key(name): name for name in names}, _listed(self.text, names)
         for name in text:
-            if _key(name) not in known:
-                close = difflib.get_close_matches(_key(name), known, n=1)
+            if check and key(name) not in known:
+                close = difflib.get_close_matches(key(name), known, n=1)
                 advice = f"Did you mean {known[close[0]]!r}?" if close else f"The columns are {listing(names)}."
                 raise InputError(f"there is no column {name!r} to keep as text. {advice}")
-        keys = set(map(_key, text))
-        return {name for name in names if _key(name) in keys}
+        keys = set(map(key, text))
+        return {name for name in names if key(name) in keys}
 
 
 def flag(option: str, value: str | int) -> str:
     """An option as both kinds of user write it: `--decimal , (decimal="," in Python)`."""
-    shell = value if re.fullmatch(r"[\w.,/-]+", str(value)) else f'"{value}"'
+    shell = value if re.fullmatch(r"[\w.,/=-]+", str(value)) else f'"{value}"'
     literal = json.dumps([value] if option in ("missing", "text") else value, ensure_ascii=False)
     python = value if option == "header_line" else literal
     return f"--{option.replace('_', '-')} {shell} ({option}={python} in Python)"
@@ -89,13 +93,14 @@ def choose(names: list[str], sheet: str | int | None, noun: str) -> str:
             f"the file holds several {noun}s: {listing(names)}. Pick one, as in {flag('sheet', names[0])}."
         )
     positions = {str(position): name for position, name in enumerate(names, start=1)}
-    known = positions | {_key(name): name for name in names} | {name: name for name in names}
-    if chosen := known.get(str(sheet)) or known.get(_key(str(sheet))):
+    known = positions | {key(name): name for name in names} | {name: name for name in names}
+    if chosen := known.get(str(sheet)) or known.get(key(str(sheet))):
         return chosen
     raise InputError(f"there is no {noun} {sheet!r} with data. The file holds {listing(names)}.")
 
 
-def _key(name: str) -> str:
+def key(name: str) -> str:
+    """A name without its letter case and padding."""
     return tidy(name).casefold()
 
 

@@ -1,25 +1,26 @@
 """One reader for every kind of file."""
 
-import io
 import os
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import pandas as pd
 
 from jaxqr.errors import InputError
-from jaxqr.table.cells import tidy
 from jaxqr.table.columns import convert_columns
 from jaxqr.table.decoding import decode
 from jaxqr.table.delimited import split_rows
-from jaxqr.table.formats import load, require
-from jaxqr.table.frames import as_frame
+from jaxqr.table.formats import load
 from jaxqr.table.layout import find_table
 from jaxqr.table.options import Options, Wanted
+from jaxqr.table.parquet import read_parquet
 from jaxqr.table.rfiles import read_r
 from jaxqr.table.sheets import read_sheet
 from jaxqr.table.statistical import read_statistical
+from jaxqr.table.stored import Stored, as_table, merged
+from jaxqr.table.wide import Stack, plan_stack, stack_columns
 
 
 def read_table(
@@ -35,6 +36,8 @@ def read_table(
     missing: Collection[str] = (),
     text: Wanted = (),
     columns: Wanted = None,
+    stack: Stack = None,
+    stack_as: str = "visit",
 ) -> pd.DataFrame:
     """Read a local CSV, Excel, Parquet, Stata, SPSS, SAS or R data file.
 
@@ -49,11 +52,14 @@ def read_table(
         header_line: The line or sheet row of the column names, counted from 1.
         sheet: The sheet of a workbook or data frame of an R file, by name or by position from 1.
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2024.
-        missing: More values that mean missing, such as "-99".
-        text: Columns to keep as text, or a function from the file's names to those. In Stata and SPSS files they take
-            their value labels.
+        missing: More values that mean missing, such as "-99", or their value labels.
+        text: Columns to keep as text, which a model takes as categories, or a function from the file's names to
+            those. They take their value labels, if they have any.
         columns: The only columns to convert and check, or a function from the file's names to those. The others are
             returned as stored. Case and surrounding spaces are ignored, here and in `text`.
+        stack: For a wide table, the columns to stack into a row for each visit: "y" for y1, y2 and so on, "count=week"
+            to stack week1 and week2 as count, or "count=before,after". A list or a dict stacks several.
+        stack_as: The name of the column that then holds the visit.
 
     Returns:
         The table, indexed by the file's own "line" or "row" numbers, counted from 1.
@@ -65,41 +71,48 @@ def read_table(
         raise InputError(f"path must name a file, not be a {type(path).__name__}.")
     if re.match(r"[a-zA-Z][\w+.-]+://", str(path)):
         raise InputError(f"{path}: only local files are read. Download it first.")
+    if not isinstance(stack_as, str) or not stack_as.strip():
+        raise InputError(f"stack_as must be a name for the new column, not {stack_as!r}.")
     options = Options(encoding, delimiter, decimal, thousands, header_line, sheet, date_order, missing, text, columns)
     try:
-        content, kind = load(Path(os.path.expanduser(path)))
-        if kind == "text":
-            rows, delimiter = split_rows(decode(content, encoding), options)
-            return convert_columns(find_table(rows, options), options, delimiter)
-        # Numbers in a sheet have been written out with decimal points, as they are between commas.
-        return convert_columns(_read_binary(content, kind, options), options, delimiter=",")
+        table, stored, delimiter = _read_cells(Path(os.path.expanduser(path)), options)
+        if plan := plan_stack(list(table.columns), stack):
+            table = stack_columns(table, plan, stack_as, written=stored is None)
+            stored = stored and stored | {name: merged(plan[name].values(), stored) for name in plan}
+        return convert_columns(table, options, delimiter, stored)
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from error.__cause__
 
 
-def _read_binary(content: bytes, kind: str, options: Options) -> pd.DataFrame:
-    try:
-        if kind in ("xlsx", "xls"):
-            return find_table(read_sheet(content, kind, options), options)
+def _read_cells(path: Path, options: Options) -> tuple[pd.DataFrame, dict[str, Stored] | None, str]:
+    """The table before conversion; its columns as stored, if the format has types; and the delimiter."""
+    content, kind = load(path)
+    if kind == "text":
+        rows, delimiter = split_rows(decode(content, options.encoding), options)
+        return find_table(rows, options), None, delimiter
+    # Numbers in a sheet have been written out with decimal points, as they are between commas.
+    if kind in ("xlsx", "xls"):
+        with _failures_as_damage(kind):
+            rows = read_sheet(content, kind, options)
+        return find_table(rows, options), None, ","
+    with _failures_as_damage(kind):
         if kind == "parquet":
-            table = _read_parquet(content)
+            columns = read_parquet(content)
+        elif kind in ("rds", "rda"):
+            columns = read_r(content, options)
         else:
-            table = as_frame((read_r if kind in ("rds", "rda") else read_statistical)(content, kind, options))
-    except (InputError, Warning):
+            columns = read_statistical(content, kind, path, options)
+    return *as_table(columns), ","
+
+
+@contextmanager
+def _failures_as_damage(kind: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError, Warning):
         raise
     except Exception as error:  # each library has its own many ways to fail on a damaged file
-        raise InputError(
-            f"this .{kind} file cannot be read ({str(error) or type(error).__name__}). It may be damaged, cut short "
-            "or protected by a password. Save it again, or as CSV."
-        ) from error
-    if table.empty:
-        raise InputError("the file has no rows of data.")
-    table.columns = [tidy(str(name)) for name in table.columns]
-    return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="row"))
-
-
-def _read_parquet(content: bytes) -> pd.DataFrame:
-    stored = require("pyarrow.parquet", "parquet").ParquetFile(io.BytesIO(content)).read()
-    # Without pandas' metadata, a named index such as the subject comes back as a column.
-    table = as_frame(stored.replace_schema_metadata())
-    return table.loc[:, ~table.columns.str.startswith("__index_level_")]
+        reason = str(error) or type(error).__name__
+        is_unsupported = isinstance(error, NotImplementedError | RecursionError) or re.search("supported", reason)
+        cause = "" if is_unsupported else " It may be damaged, cut short or protected by a password."
+        raise InputError(f"this .{kind} file cannot be read ({reason}).{cause} Save it again, or as CSV.") from error

@@ -1,47 +1,80 @@
 """Stata, SPSS and SAS files."""
 
 import io
-import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxqr.errors import InputError, JaxqrWarning
+from jaxqr.errors import InputError
+from jaxqr.table.epochs import by_format
 from jaxqr.table.formats import require
-from jaxqr.table.options import Options, flag, listing
+from jaxqr.table.options import Options, flag
+from jaxqr.table.stored import Stored, check_encoding
 
 
-def read_statistical(content: bytes, kind: str, options: Options) -> pd.DataFrame:
-    """Read the stored codes, with special and user-defined missing values as NaN. `text` asks for the labels."""
+def read_statistical(content: bytes, kind: str, path: Path, options: Options) -> list[Stored]:
+    """The stored codes and their labels, with special and user-defined missing values as NaN."""
     if kind == "xpt" and len(content) % 80:  # the one format whose reader takes a cut for the end
         raise InputError("this SAS transport file is cut short: it ends within one of its 80-byte records.")
-    read = getattr(require("pyreadstat", "stats"), "read_xport" if kind == "xpt" else f"read_{kind}")
-    table, details = read(io.BytesIO(content), **({"encoding": options.encoding} if options.encoding else {}))
-    names = list(table.columns)
-    wanted, text = options.wanted(names), options.kept_as_text(names)
-    coded = []
-    for name in filter(wanted.__contains__, names):
-        if details.readstat_variable_types[name] == "float" and table[name].dtype.kind == "f":
-            # Stata's default type is float32, which stores the 1.1 that was typed as 1.10000002.
-            table[name] = table[name].to_numpy(np.float32).astype(str).astype(float)
-        if labels := details.variable_value_labels.get(name):
-            codes = sorted(table[name].dropna().unique())
-            if name in text:
-                table[name] = _labelled(table[name], codes, labels, options)
-            elif len(codes) > 2 and all(code in labels and not isinstance(code, str) for code in codes):
-                coded.append(name)
-    if coded:
-        warnings.warn(
-            f"Every value of {listing(coded)} has a label, but the numeric codes were read. "
-            f"To use the labels as categories, pass {flag('text', coded[0])}.",
-            JaxqrWarning,
-            stacklevel=4,
-        )
-    return table
+    library = require("pyreadstat", "stats")
+    try:
+        columns = _read(library, content, kind, path, options.encoding)
+    except (library.ReadstatError, UnicodeError) as error:
+        if not isinstance(error, UnicodeError) and not any(word in str(error) for word in ("encoding", "character")):
+            raise
+        if options.encoding or kind == "por":
+            raise InputError(
+                f"the file's text is not in the encoding {options.encoding or 'that it declares'}. "
+                f"Name another, as in {flag('encoding', 'cp1252')}."
+            ) from error
+        # One bad byte, as in a comment cut off within a letter, stops the library. Latin-1 lets every byte through.
+        columns = [_as_utf8(column) for column in _read(library, content, kind, path, "latin1")]
+    return columns
 
 
-def _labelled(column: pd.Series, codes: list[Any], labels: dict[Any, str], options: Options) -> pd.Categorical:
-    written = {code: str(code).removesuffix(".0") for code in codes}
-    levels = {code: labels.get(code, shown) for code, shown in written.items() if shown not in ("", *options.missing)}
-    return pd.Categorical(column.map(levels), categories=list(dict.fromkeys(levels.values())))
+def _read(library: Any, content: bytes, kind: str, path: Path, encoding: str | None) -> list[Stored]:
+    read = getattr(library, "read_xport" if kind == "xpt" else f"read_{kind}")
+    settings = {"encoding": encoding} if encoding and kind != "por" else {}
+    table, details = read(io.BytesIO(content), disable_datetime_conversion=True, **settings)
+    catalogue = _catalogue(library, path, settings) if kind in ("sas7bdat", "xpt") else {}
+    columns = []
+    for name, values in table.items():
+        shown_as, stored_as = details.original_variable_types.get(name) or "", details.readstat_variable_types[name]
+        if stored_as != "string" and (dates := by_format(name, values, kind, shown_as)):
+            columns.append(dates)
+            continue
+        if stored_as == "float" and values.dtype.kind == "f":
+            values = _as_typed(values)
+        labels = details.variable_value_labels.get(name) or catalogue.get(shown_as.upper().rstrip("0123456789."), {})
+        columns.append(Stored(name, values, labels))
+    return columns
+
+
+def _as_typed(values: pd.Series) -> pd.Series:
+    """Stata's default type is float32, which stores the 1.1 that was typed as 1.10000002. Whole numbers are exact."""
+    return values.where(values % 1 == 0, values.to_numpy(np.float32).astype(str).astype(float))
+
+
+def _catalogue(library: Any, path: Path, settings: dict[str, str]) -> dict[str, dict[Any, str]]:
+    """SAS keeps value labels in a file of their own, by the name of each column's format."""
+    for stem in (path.stem, "formats"):
+        if (beside := path.with_name(f"{stem}.sas7bcat")).is_file():
+            try:
+                _, details = library.read_sas7bcat(str(beside), **settings)
+            except (library.ReadstatError, library.PyreadstatError, UnicodeError):
+                continue  # The data are whole without it.
+            return {name.upper(): labels for name, labels in details.value_labels.items()}
+    return {}
+
+
+def _as_utf8(column: Stored) -> Stored:
+    def decoded(value: Any) -> Any:
+        return value.encode("latin-1").decode("utf-8", "surrogateescape") if isinstance(value, str) else value
+
+    values = column.values
+    if pd.api.types.is_string_dtype(values.dtype):
+        values = pd.Series(list(map(decoded, values)), dtype=object)
+    labels = {decoded(code): decoded(label) for code, label in column.labels.items()}
+    return check_encoding(Stored(decoded(column.name), values, labels, column.problem))

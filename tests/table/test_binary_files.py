@@ -133,6 +133,19 @@ def test_an_r_file_must_yield_one_data_frame(name, message):
 
 
 def test_a_missing_reader_names_its_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "rdata", None)
-    with pytest.raises(InputError, match=r'pip install "\.\[r\]"'):
-        read_table(FILES / "visits.rds")
+    monkeypatch.setitem(sys.modules, "xlrd", None)
+    with pytest.raises(InputError, match=r'pip install "\.\[excel\]"'):
+        read_table(FILES / "visits.xls")
+
+
+def test_formats_and_merges_far_from_the_data_cost_nothing(tmp_path):
+    """A cell for each place up to the last would be 17 billion of them."""
+    book = openpyxl.Workbook()
+    for row in [["id", "y"], ["a", 1], [None, 2]]:
+        book.active.append(row)
+    book.active.merge_cells("A2:A3")
+    for sheet in (book.active, book.create_sheet("Blank")):
+        sheet["XFD1048576"].fill = openpyxl.styles.PatternFill("solid", fgColor="FFFF00")
+    book.active["XFC2"] = " "
+    book.save(path := tmp_path / "book.xlsx")
+    assert_columns(read_table(path), id=["a", "a"], y=[1, 2])

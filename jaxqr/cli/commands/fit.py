@@ -16,6 +16,7 @@ from jaxqr.cli.console import advice_if_interrupted, tell
 from jaxqr.cli.formats import show_summary
 from jaxqr.cli.paths import check_outputs
 from jaxqr.cli.reading import read_for_fit
+from jaxqr.design.provenance import explained
 from jaxqr.errors import InputError
 from jaxqr.sampler.priors import PRIORS, Prior
 
@@ -52,7 +53,8 @@ def fit(
     """Fit quantiles of a count to the rows of FILE, and print the summary.
 
     FILE is CSV or other delimited text, Excel, Parquet, Stata, SPSS, SAS or R data, with a row for each observation.
-    How it is written is detected; the flags from --encoding on settle what is ambiguous.
+    How it is written is detected; the flags from --encoding on settle what is ambiguous. For a table with a
+    column for each visit, see --stack.
 
     \b
     Examples:
@@ -71,10 +73,14 @@ def fit(
     if options["joint"] and interval == "posterior":
         raise InputError("A joint fit has no posterior intervals. Leave out --interval, or --joint.")
     options["prior"] = _prior(options["prior"], dict(hyperparameters))
-    others = [options[name] for name, each in DECLARED.items() if each.kind == "column"]
+    others = {name: options[name] for name, each in DECLARED.items() if each.kind == "column"}
     data = read_for_fit(file, formula, others, flags.take_reader_options(options))
 
-    with advice_if_interrupted(lambda: _how_to_resume(checkpoint)), compilation_cache(not no_cache):
+    with (
+        advice_if_interrupted(lambda: _how_to_resume(checkpoint)),
+        compilation_cache(not no_cache),
+        explained(formula, data),
+    ):
         result = fitting.fit(formula, data, **options)
 
     if out:

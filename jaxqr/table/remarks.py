@@ -1,0 +1,48 @@
+"""What a file said about its columns that their types cannot, kept in `DataFrame.attrs` for the fit to act on."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_KEY = "jaxqr"
+_TEXT = "text in its file"
+
+
+@dataclass
+class Remarks:
+    text: list[str] = field(default_factory=list)
+    """Columns that are text though they spell numbers or dates."""
+    labels: dict[str, list[tuple[Any, str]]] = field(default_factory=dict)
+    """The value labels of columns that were read as their codes."""
+    twins: dict[str, str] = field(default_factory=dict)
+    """Where two spellings were read as one number."""
+
+    @classmethod
+    def of(cls, table: pd.DataFrame) -> "Remarks":
+        return cls(**json.loads(table.attrs.get(_KEY, "{}")))
+
+    def attach(self, table: pd.DataFrame) -> None:
+        if self != Remarks():
+            table.attrs[_KEY] = json.dumps(asdict(self))  # One string, since pandas copies attrs at every step.
+
+
+def as_text_category(column: pd.Series) -> pd.Series:
+    """Text as a categorical, so that no model takes it for numbers. Levels that spell numbers are in their order."""
+    codes, levels = pd.factorize(column, sort=True)
+    numbers = pd.to_numeric(levels.astype(object), errors="coerce")
+    order = np.arange(len(levels)) if numbers.hasnans else np.argsort(numbers.to_numpy(float), kind="stable")
+    codes = np.append(np.argsort(order), -1)[codes]
+    return pd.Series(pd.Categorical.from_codes(codes, as_text_levels(levels[order])), column.index, name=column.name)
+
+
+def is_text_category(column: pd.Series | pd.Index) -> bool:
+    """Unlike a factor, it has no codes of its own: `as.numeric` gives the numbers that it spells."""
+    return isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.categories.name == _TEXT
+
+
+def as_text_levels(levels: pd.Index) -> pd.Index:
+    """The mark is on the levels, where it follows the column through any choice of rows."""
+    return levels.rename(_TEXT)

@@ -1,0 +1,72 @@
+"""A column as a Stata, SPSS, SAS, R or Parquet file stores it."""
+
+import itertools
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from jaxqr.errors import InputError
+from jaxqr.table.cells import shorten, tidy
+from jaxqr.table.frames import as_frame
+from jaxqr.table.options import flag
+
+_UNDECODED = re.compile(r"[\udc80-\udcff]")
+
+
+class Stored(NamedTuple):
+    name: str
+    values: pd.Series
+    labels: Mapping[Any, str] = {}
+    """What its codes stand for."""
+    problem: str = ""
+    """What to warn of if the column is used, as the rest of a sentence that begins with its name."""
+
+
+def as_table(columns: Sequence[Stored]) -> tuple[pd.DataFrame, dict[str, Stored]]:
+    """The columns side by side, with their rows counted from 1, and each by its name in that table."""
+    table = as_frame(pd.DataFrame({position: column.values for position, column in enumerate(columns)}))
+    if table.empty:
+        raise InputError("the file has no rows of data.")
+    names = [tidy(_legible(column.name)) for column in columns]
+    named: dict[str, Stored] = {}
+    for name, column in zip(names, columns, strict=True):
+        if name in named:  # R allows it, and a formula there means the first.
+            free = next(new for count in itertools.count(1) if (new := f"{name}.{count}") not in {*names, *named})
+            named[name] = named[name]._replace(problem=f"is the first of that name. Another is read as {free!r}.")
+            name = free
+        named[name] = column
+    return table.set_axis(list(named), axis=1).set_axis(pd.RangeIndex(1, len(table) + 1, name="row")), named
+
+
+def merged(names: Iterable[str], stored: Mapping[str, Stored]) -> Stored:
+    """The labels and the problem of columns that are stacked into one."""
+    parts = [stored[name] for name in names]
+    labels = {code: label for part in reversed(parts) for code, label in part.labels.items()}
+    return parts[0]._replace(labels=labels, problem=max(part.problem for part in parts))
+
+
+def check_encoding(column: Stored) -> Stored:
+    """Read as Western European the bytes that did not decode, which the readers leave as surrogates."""
+    column = column._replace(labels={_legible(code): _legible(label) for code, label in column.labels.items()})
+    is_factor = isinstance(column.values.dtype, pd.CategoricalDtype)
+    if not is_factor and not pd.api.types.is_object_dtype(column.values):
+        return column
+    texts = column.values.cat.categories if is_factor else column.values.dropna()
+    if not (bad := next(filter(_UNDECODED.search, map(str, texts.tolist())), None)):
+        return column
+    values = column.values.cat.rename_categories(_legible) if is_factor else column.values.map(_legible)
+    problem = (
+        f"has text of an unknown encoding, read as Western European: {shorten(_legible(bad))}. "
+        f"If that looks wrong, name the encoding, as in {flag('encoding', 'cp1250')}."
+    )
+    return column._replace(values=values, problem=problem)
+
+
+def _legible(value: Any) -> Any:
+    def western(match: re.Match[str]) -> str:
+        byte = bytes([ord(match[0]) & 0xFF])
+        return byte.decode("cp1252", "ignore") or byte.decode("latin-1")
+
+    return _UNDECODED.sub(western, value) if isinstance(value, str) else value

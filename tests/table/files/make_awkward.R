@@ -1,0 +1,41 @@
+# Writes the files of test_r_files.py, with base R alone: Rscript make_awkward.R
+awkward <- data.frame(id = c("1.1", "1.10", "NA"), y = 1:3)
+awkward$z <- scale(c(1, 2, 3))
+awkward$m <- cbind(a = c(1, 2, 3), b = c(4, 5, 6))
+awkward$inner <- data.frame(u = c(TRUE, FALSE, TRUE))
+awkward$notes <- list(1, c("a", "b"), sum)
+awkward$bytes <- as.raw(c(0, 16, 255))
+awkward$smoker <- addNA(factor(c("yes", NA, "no")))
+awkward$stage <- ordered(c("low", "high", "low"), c("low", "high"))
+awkward$due <- structure(c(19724, 1e10, -719162), class = "Date")
+awkward$seen <- as.POSIXlt(c("2024-01-02 09:30", NA, "2024-07-02 09:30"), tz = "Europe/Berlin")
+awkward$spelled <- as.character(c(1e5, NA, 0.1 + 0.2))
+awkward$sorted <- sort(c(3.5, 1.5, 2.5))
+awkward$region <- structure(
+  c(3, 1, 2), labels = c(west = 1, north = 2, east = 3), class = c("haven_labelled", "vctrs_vctr", "double")
+)
+awkward$answer <- structure(
+  c("a", "X", "b"), labels = c(agrees = "a"), na_values = "X",
+  class = c("haven_labelled_spss", "haven_labelled", "vctrs_vctr", "character")
+)
+awkward$town <- c("Z\u00fcrich?", iconv("Gen\u00e8ve", "UTF-8", "latin1"), "a \\ b")
+awkward$comment <- c("caf\xe9", "", "ok")
+saveRDS(awkward, "awkward.rds")
+saveRDS(awkward, "awkward_ascii.rds", ascii = TRUE)
+saveRDS(awkward, "awkward_version_2.rds", version = 2)
+writeBin(memCompress(serialize(awkward, NULL, xdr = FALSE), "xz"), "awkward_native.rds")
+
+model <- glm(y ~ 1, poisson, awkward)
+compiled <- compiler::cmpfun(function(x, ...) lapply(x, function(each) if (each) ~ a + b else list(...)))
+from_base <- sapply
+raw_bytes <- serialize(1, NULL)
+loop <- new.env()
+loop$self <- loop
+delayedAssign("later", stop("never run"), assign.env = loop)
+pointer <- new("externalptr")
+Point <- setClass("Point", representation(x = "numeric"))
+point <- Point(x = 1)
+package <- as.environment("package:stats")
+long_formula <- reformulate(paste0("x", 1:1500))
+for (number in 1:1200) assign(paste0("object", number), 0)
+suppressWarnings(save(list = c(setdiff(ls(), c("awkward", "Point")), "awkward"), file = "workspace.RData", compress = "xz"))
