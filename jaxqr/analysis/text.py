@@ -1,12 +1,12 @@
 """A fit in words."""
 
-import textwrap
 from dataclasses import asdict
 from math import floor, log10
 from typing import Any
 
 import pandas as pd
 
+from jaxqr.analysis.alignment import aligned, wrap
 from jaxqr.design import Design
 from jaxqr.posterior.joint_record import JointPosterior
 from jaxqr.posterior.record import Posterior
@@ -93,11 +93,7 @@ def formatted(summary: pd.DataFrame) -> pd.DataFrame:
 
 def table_text(summary: pd.DataFrame) -> str:
     """A summary under its caption, with a blank line between the levels."""
-    cells = formatted(summary)
-    for name in ("kind", "term"):
-        width = max(cells[name].str.len().max(), len(name))
-        cells = cells.assign(**{name: cells[name].str.ljust(width)}).rename(columns={name: name.ljust(width)})
-    header, *lines = cells.to_string(index=False).splitlines()
+    header, *lines = aligned(formatted(summary), left=("kind", "term"))
     size = len(lines) // summary["quantile"].nunique()
     levels = ("\n".join(lines[first : first + size]) for first in range(0, len(lines), size))
     return f"{interval_caption(summary)}\n\n{header}\n" + "\n\n".join(levels)
@@ -111,7 +107,7 @@ def describe(facts: dict[str, str], summary: pd.DataFrame, notes: list[str]) -> 
 
 
 def _wrapped(lead: str, text: str) -> str:
-    return textwrap.fill(text, 110, initial_indent=lead, subsequent_indent=" " * len(lead), break_on_hyphens=False)
+    return "\n".join(wrap(text, 110, initial_indent=lead, subsequent_indent=" " * len(lead), break_on_hyphens=False))
 
 
 def _values(choice: Any) -> str:

@@ -1,7 +1,7 @@
 """The figure that every plot draws on: a grid of panels under a caption, made without pyplot."""
 
 import io
-import textwrap
+from itertools import accumulate
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -9,6 +9,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
+from jaxqr.analysis import alignment
+from jaxqr.charts.fonts import coverage, make_legible, spelled
 from jaxqr.design.levels import label
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -54,9 +56,10 @@ class Sheet:
         grid = self.figure.add_gridspec(rows, columns)
         for place, panel in enumerate(self.panels):
             panel.set_subplotspec(grid[place])
-        lines = textwrap.wrap(self.caption, int(width * CHARACTERS_PER_INCH), break_on_hyphens=False)
+        lines = _lines(self.caption, int(width * CHARACTERS_PER_INCH), break_on_hyphens=False)
         self.figure.suptitle("\n".join(lines), x=0.01, horizontalalignment="left", fontsize=MEDIUM)
         self.figure.set_size_inches(width, rows * self.height + 0.17 * len(lines) + 0.5 * len(self.figure.legends))
+        make_legible(self.figure)
         # Names such as "cost in $ per $1000" are not TeX.
         for text in self.figure.findobj(Text):
             text.set(parse_math=False, usetex=False)
@@ -70,7 +73,7 @@ class Sheet:
 
 def name_panel(panel: Axes, title: str = "", x: str = "", y: str = "") -> None:
     """Give a panel its title and the names of its axes."""
-    panel.set_title(textwrap.fill(shorten(title, 64), 34), fontsize=MEDIUM, fontweight="bold")
+    panel.set_title("\n".join(_lines(shorten(title, 64), 34)), fontsize=MEDIUM, fontweight="bold")
     panel.set_xlabel(shorten(x, 44), fontsize=MEDIUM)
     panel.set_ylabel(shorten(y, 44), fontsize=MEDIUM)
 
@@ -78,4 +81,18 @@ def name_panel(panel: Axes, title: str = "", x: str = "", y: str = "") -> None:
 def shorten(value: Any, most: int = 24) -> str:
     """A label on one line. The cut is in the middle, because a category's terms differ at the end."""
     text = " ".join(label(value).split())
-    return text if len(text) <= most else f"{text[: most // 2 - 1]}…{text[-(most // 2) :]}"
+    if alignment.width(text) <= most:
+        return text
+    return f"{_first(text, most // 2 - 1)}…{_first(text[::-1], most // 2)[::-1]}"
+
+
+def _first(text: str, most: int) -> str:
+    """As much as is no wider than `most` Latin letters."""
+    return text[: sum(total <= most for total in accumulate(map(alignment.width, text[: 4 * most])))]
+
+
+def _lines(text: str, most: int, **options: Any) -> list[str]:
+    """Wrapped more narrowly if it will grow by being spelled in Latin letters."""
+    if lacking := coverage(text).lacking:
+        most = max(most * min(alignment.width(text), size := len(spelled(text, lacking))) // size, 8)
+    return alignment.wrap(text, most, **options)

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from jaxqr.analysis import text
+from jaxqr.analysis.alignment import aligned
 from jaxqr.api.result import Fit, view_of
 from jaxqr.cli.console import remark, show
 from jaxqr.cli.wording import with_flags
@@ -41,7 +42,10 @@ def json_text(facts: dict[str, Any], name: str, table: pd.DataFrame) -> str:
 
 def plain_text(table: pd.DataFrame) -> str:
     """Aligned columns, with no row left out."""
-    return table.astype(object).where(table.notna(), "").to_string(index=False, float_format=text.number) + "\n"
+    cells = table.astype(object).where(table.notna(), "")
+    return (
+        "\n".join(aligned(cells.map(lambda cell: text.number(cell) if isinstance(cell, float) else str(cell)))) + "\n"
+    )
 
 
 def _json_value(value: Any) -> Any:

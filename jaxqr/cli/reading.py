@@ -1,15 +1,17 @@
 """Read from a file just the columns that a model needs, so that a mess in the others stops nothing."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import pandas as pd
 
 from jaxqr.design import Design
+from jaxqr.design.provenance import identifying_columns
 from jaxqr.errors import InputError, warn
-from jaxqr.formula import formula_columns
+from jaxqr.formula import Formula, parse_formula
 from jaxqr.formula.names import find_column
 from jaxqr.table import read_table
 from jaxqr.table.remarks import Remarks
@@ -19,18 +21,20 @@ from jaxqr.table.value_labels import CodesWarning
 def read_for_fit(path: str, formula: str, others: Mapping[str, str | None], options: dict[str, Any]) -> pd.DataFrame:
     """`others` are the columns named outside the formula, by their option."""
 
-    def columns(role: str, more: Iterable[str | None], headers: list[str]) -> list[str]:
+    def columns(
+        choose: Callable[[Formula], Iterable[str]], more: Iterable[str | None], headers: list[str]
+    ) -> list[str]:
         try:
-            return [*formula_columns(formula, headers)[role], *_present(more, headers)]
+            return [*choose(parse_formula(formula, headers)), *_present(more, headers)]
         except InputError:
             return []  # The fit will raise it again, without blaming the file.
 
-    needed = partial(columns, "columns", others.values())
+    needed = partial(columns, attrgetter("columns"), others.values())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CodesWarning)  # The fit knows which of them matter.
         table = read_table(path, columns=needed, **options)
         # As numbers, subject 1.10 would be subject 1.1, whether in this file or in one to predict for.
-        identifiers = columns("identifiers", [others["cluster"]], list(table.columns))
+        identifiers = columns(identifying_columns, [others["cluster"]], list(table.columns))
         twins = Remarks.of(table).twins
         warn(*(f"{twins[name]}. They are kept apart, as identifiers." for name in identifiers if name in twins))
         if inexact := [name for name in identifiers if name in twins or _has_fractions(table[name])]:

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import pandas as pd
@@ -12,7 +12,7 @@ from jaxqr.design.kinds import is_call_to, is_category
 from jaxqr.design.levels import NUMBER, PADDED
 from jaxqr.errors import InputError
 from jaxqr.formula import Formula
-from jaxqr.formula.expressions import calls_in, columns_in, header_of
+from jaxqr.formula.expressions import header_of
 from jaxqr.formula.names import fold, listing, quoted
 from jaxqr.table import value_labels
 from jaxqr.table.options import flag
@@ -23,7 +23,6 @@ MOST_CODES = 10
 """More distinct whole numbers than this look like measurements."""
 MANY_LEVELS = 100
 
-_BY_SUBJECT = ("within", "between", "ave", "lag")  # Their second argument identifies the subject.
 _ABSENT = re.compile(r"(.*?has no column '(.*?)'\.) ")
 _TOO_MANY_LEVELS = re.compile(r"\[T\.|\d columns")
 _BARE_NAME = re.compile(r"[~+*:/]\s*(`[^`]+`|[\w.]+)")
@@ -41,12 +40,14 @@ def on_columns(parsed: Formula, table: Table) -> Iterator[str]:
         if isinstance(variable.tree, ast.Name):
             name = variable.name
             yield from filter(None, [(name in remarks.text and _on_text(frame[name])) or _on_levels(frame[name])])
-        elif is_call_to(variable.tree, "factor", "as.factor", "C") and variable.columns[0] in remarks.twins:
-            name = variable.columns[0]
-            yield f"In the file, {remarks.twins[name]}. They make one level; for two, pass {flag('text', name)}."
+        elif is_call_to(variable.tree, "factor", "as.factor", "C"):
+            for name in filter(remarks.twins.__contains__, variable.columns):
+                yield f"In the file, {remarks.twins[name]}. They make one level; for two, pass {flag('text', name)}."
 
-    slopes = {name for each in parsed.term_variables for name in _quantities(table, each.tree, explicit=False)}
-    numbers = {name for each in parsed.variables for name in _quantities(table, each.tree, explicit=True)}
+    slopes = {
+        name for each in parsed.term_variables for name in _quantities(parsed, table, each.tree, deliberate=False)
+    }
+    numbers = {name for each in parsed.variables for name in _quantities(parsed, table, each.tree, deliberate=True)}
     numbers |= {table.recipe["weights"], table.recipe["exposure"]}
     for name, pairs in remarks.labels.items():
         if name not in numbers or frame[name].dtype.kind not in "iuf":
@@ -84,10 +85,13 @@ def _with_cause(message: str, formula: str, table: pd.DataFrame) -> str:
     return f"{message} {advice}" if advice and advice not in message else message
 
 
+def identifying_columns(parsed: Formula) -> list[str]:
+    """Those of the grouping factors, and of the subjects in `lag`, `within` and their like."""
+    return list(dict.fromkeys([*parsed.identifiers, *(name for each in parsed.derived for name in each.identifiers)]))
+
+
 def _refuse_merged(parsed: Formula, table: Table, remarks: Remarks) -> None:
-    calls = (each for variable in parsed.variables for each in calls_in(variable.tree))
-    inner = [name for function, call in calls if function in _BY_SUBJECT for name in _columns_of(call.args[1:2])]
-    for name in (*parsed.identifiers, table.recipe["cluster"], *inner):
+    for name in (*identifying_columns(parsed), table.recipe["cluster"]):
         if name in remarks.twins and table.frame[name].dtype.kind in "iuf":
             raise InputError(
                 f"In the file, {remarks.twins[name]}, and they were read as one number. If they are two identifiers, "
@@ -95,26 +99,22 @@ def _refuse_merged(parsed: Formula, table: Table, remarks: Remarks) -> None:
             )
 
 
-def _columns_of(nodes: list[ast.expr]) -> list[str]:
-    return [name for node in nodes for name in columns_in(node)]
-
-
-def _quantities(table: Table, node: ast.expr, *, explicit: bool) -> Iterator[str]:
-    """The columns whose sizes an expression uses. `explicit` includes those that it converts or cuts on purpose."""
+def _quantities(parsed: Formula, table: Table, node: ast.AST, *, deliberate: bool) -> Iterator[str]:
+    """The columns whose sizes an expression uses; with `deliberate`, also those that it converts, cuts or ranks."""
+    parts: Iterable[ast.AST] = (
+        [*node.args, *node.keywords] if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
+    )
     if isinstance(node, ast.Name):
-        yield header_of(node)
-        return
-    is_deliberate = is_call_to(node, "as.numeric", "as.integer", "cut")
-    is_ranking = isinstance(node, ast.Compare) and not isinstance(node.ops[0], ast.Eq | ast.NotEq | ast.In)
-    if is_deliberate or is_ranking:
-        if not explicit:
-            return
-    elif is_category(table, node) or is_call_to(node, "dummy", "is.na") or isinstance(node, ast.Compare):
-        return
-    parts = node.args[: 1 if is_call_to(node, *_BY_SUBJECT) else None] if isinstance(node, ast.Call) else None
-    for part in ast.iter_child_nodes(node) if parts is None else parts:
-        if isinstance(part, ast.expr):
-            yield from _quantities(table, part, explicit=explicit)
+        if not (parts := [each.value for each in parsed.derived if each.name == header_of(node)]):
+            yield header_of(node)
+    elif isinstance(node, ast.Compare):
+        parts = parts if deliberate and not isinstance(node.ops[0], ast.Eq | ast.NotEq | ast.In) else ()
+    elif isinstance(node, ast.Call) and is_call_to(node, "as.numeric", "as.integer", "cut"):
+        parts = parts if deliberate else ()
+    elif isinstance(node, ast.Call) and (is_category(table, node) or is_call_to(node, "dummy", "is.na")):
+        parts = ()
+    for part in parts:
+        yield from _quantities(parsed, table, part, deliberate=deliberate)
 
 
 def _on_text(column: pd.Series) -> str | None:

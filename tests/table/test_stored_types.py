@@ -235,3 +235,21 @@ def test_sas_labels_come_from_the_catalogue_beside_the_file(write, tmp_path, mon
     assert read_table(path, text="region")["region"].tolist()[:3] == ["3", "1", "2"]
     monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda _: (None, SimpleNamespace(value_labels={"AREA": REGIONS})))
     assert read_table(path, text="region")["region"].tolist()[:3] == ["east", "west", "north"]
+
+
+def test_lags_and_means_follow_what_the_file_stored(write):
+    columns = {
+        "id": [f"1.{1 + row // 4}" for row in range(ROWS)],
+        "t": "1234",
+        "n": [0, 1, 2, 4, 99],
+        "code": [1, 2, 3],
+    }
+    labels = {"n": {99: "Refused"}, "code": REGIONS}
+    with pytest.warns(JaxqrWarning):
+        table = read_table(write("sav", columns, variable_value_labels=labels))
+    with pytest.warns(JaxqrWarning) as caught:
+        found = design("y ~ lag(n, id, t) + within(code, id)", table)
+    assert found.fixed[:3, 1].tolist() == [0, 1, 2]
+    assert [str(each.message)[:22] for each in caught][-2:] == ["Column 'n' has the lab", "Most values of 'code' "]
+    with pytest.raises(InputError, match="--text k"):
+        design("y ~ within(id, k)", read_table(write("csv", {"k": ["0.5", "0.50", "2"]})))
