@@ -20,6 +20,7 @@ class Columns:
         """Without a basis A, the `values` are X's own columns made well conditioned."""
         is_sparse = sparse_columns(fixed)
         self.values: Matrix
+        self.transform: np.ndarray
         if not is_sparse.any():
             self.values, self.transform = np.linalg.qr(fixed) if basis is None else (fixed @ basis, np.eye(len(basis)))
             return

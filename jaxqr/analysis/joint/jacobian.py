@@ -3,7 +3,7 @@
 The *core* parameters are the grid's curves, flattened, and then the free entries of each root L. A level off the grid
 depends on them and feeds nothing back. Whenever the location moves by d, the effects are taken to move by -Kd (see
 `jaxqr.joint.absorption`). That is only a change of the variable of integration, but it spares J a difference of large
-numbers. K, the spread and the priors count as constants.
+numbers. The spread and the priors count as constants, and so does K, except beside a lagged response.
 """
 
 from typing import NamedTuple
@@ -54,6 +54,8 @@ class Moves(NamedTuple):
 def differentiate(moments: FittedMoments, covariances: list[Covariance], moves: Moves) -> tuple[Sums, Sums, Curvature]:
     """The slope of every sum in each core parameter; its direct part, with the effects held; each level's curvature."""
     levels, location, curvature = _direct_slopes(moments, moves)
+    if covariances and moments.posterior.design.parsed.past_counts:
+        location = location + moves.roots @ _location_in_roots(moments, covariances)
     direct = Sums(levels, location, np.zeros(len(location)), _direct_root_slopes(moments, covariances, moves))
     if not covariances:
         return direct, direct, curvature
@@ -74,6 +76,21 @@ def _direct_slopes(moments: FittedMoments, moves: Moves) -> tuple[np.ndarray, np
     regression = sum(np.tensordot(absorbed, regressors, ((1, 2), (1, 2))) for absorbed, regressors in pairs)
     composite = on_net[:, :SIZE].sum(axis=1) / (3 * TOTAL_VARIANCE * spread)
     return levels, composite - moves.location @ (regression + np.diag(moments.location_prior)), curvature
+
+
+def _location_in_roots(moments: FittedMoments, covariances: list[Covariance]) -> Float[np.ndarray, "entries terms"]:
+    """The slope of the location's sum in the L's, through K: -sum K' Sigma^-1 dSigma Sigma^-1 alpha.
+
+    It averages zero unless a column is made from the counts. A lagged response does correlate with the effects.
+    """
+    slopes = []
+    for covariance, regressors, effects in zip(
+        covariances, moments.regressors, moments.posterior.effect_means, strict=False
+    ):
+        root = covariance.root
+        cross = regressors @ np.linalg.solve(root @ root.T, effects).T
+        slopes.append(-((cross + cross.swapaxes(1, 2)) @ root)[:, *covariance.entries].T)
+    return np.vstack([*slopes, np.zeros((covariances[-1].size, moments.fixed.shape[1]))])
 
 
 def _score_slopes(moments: FittedMoments, moves: Moves, place: int) -> tuple[np.ndarray, np.ndarray]:

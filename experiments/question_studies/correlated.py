@@ -1,0 +1,85 @@
+"""Subject effects that correlate with a covariate: the within slope, and the note."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from experiments.output import Output
+from experiments.question_studies.common import both_models, counts
+from experiments.repeated import accuracy
+from jaxqr import Fit
+
+PLAIN = "y ~ x + treated + (1 | id)"
+SPLIT = "y ~ within(x, id) + between(x, id) + treated + (1 | id)"
+
+
+def confounded(seed: int, subjects: int = 300, rows: int = 4) -> pd.DataFrame:
+    """Sicker subjects get higher doses, and the dose does nothing."""
+    random, subject = np.random.default_rng(seed), np.arange(subjects).repeat(rows)
+    sickness, other = random.standard_normal((2, subjects))[:, subject]
+    dose = 0.4 * sickness + 0.2 * other + 0.3 * random.standard_normal(len(subject))
+    response = counts(random, 2.5 + 0.3 * (subject % 2) + 0.5 * sickness)
+    return pd.DataFrame({"id": subject, "x": dose, "treated": subject % 2, "y": response})
+
+
+def sound(kind: str, seed: int) -> pd.DataFrame:
+    """60 subjects, whose x varies between them as well as within, apart from their effects."""
+    random = np.random.default_rng([seed, *kind.encode()])
+    subject = np.arange(60).repeat(np.tile([1, 2, 3, 5, 7, 12], 10) if kind == "unbalanced" else 5)
+    effect, slope, level = random.standard_normal((3, 60))[:, subject]
+    noise, other = random.standard_normal(len(subject)), (subject + np.arange(len(subject)) % 5 * 3) % 20
+    x = 0.5 * level + (0.1 if kind == "x mostly between" else 0.4) * noise
+    linear = 0.5 * x + 0.3 * (subject % 2) + 0.5 * (np.exp(effect) / 2 if kind == "skewed effects" else effect)
+    if kind == "random slope":
+        linear += 0.3 * slope * x
+    if kind == "crossed":
+        linear += 0.3 * random.standard_normal(20)[other]
+    if kind == "negative binomial, low":
+        response = random.negative_binomial(3, 3 / (3 + np.exp(0.5 + linear)))
+    elif kind == "many zeros":
+        response = random.poisson(np.exp(1.5 + linear)) * (random.random(len(x)) > 0.3)
+    else:
+        response = counts(random, 2.5 + linear, 0.5 * np.exp(0.4 * x * (kind == "heteroskedastic")))
+    return pd.DataFrame({"id": subject, "other": other, "x": x, "treated": subject % 2, "y": response})
+
+
+SOUND = {
+    **dict.fromkeys(["normal", "x mostly between", "heteroskedastic", "skewed effects"], PLAIN),
+    **dict.fromkeys(["negative binomial, low", "many zeros", "unbalanced"], PLAIN),
+    "random slope": "y ~ x + treated + (1 + x | id)",
+    "crossed": f"{PLAIN} + (1 | other)",
+}
+
+
+def is_noted(fit: Fit) -> bool:
+    return any("correlate with" in note for note in fit.notes)
+
+
+def within_slope(output: Output) -> None:
+    records = []
+    for formula, term in ((PLAIN, "x"), (SPLIT, "within(x, id)")):
+        for model, fits in both_models(output, formula, confounded, 50 if term == "x" else 200):
+            table = accuracy(fits, lambda _, term=term: pd.Series({term: 0.0})).droplevel("term")
+            records.append(
+                {
+                    "model": model,
+                    "term": f"`{term}`",
+                    "at 0.5": table["mean"][0.5],
+                    "worst level": max(table["mean"], key=abs),
+                    "RMSE at 0.5": table["rmse"][0.5],
+                    **{f"coverage at {level}": each for level, each in table["coverage"].items()},
+                    "noted": np.mean([is_noted(fit) for fit in fits]),
+                }
+            )
+    output.table("within", pd.DataFrame(records))
+
+
+def false_alarms(output: Output) -> None:
+    records = {}
+    for kind, formula in list(SOUND.items())[: 1 if output.short else None]:
+        found = both_models(output, formula, partial(sound, kind), 120, quantiles=0.5)
+        records[kind] = {model: sum(map(is_noted, fits)) for model, fits in found}
+    table = pd.DataFrame(records).T
+    table.loc["all"] = table.sum()
+    output.table("false-alarms", table.reset_index(names="design"))
