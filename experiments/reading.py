@@ -35,10 +35,11 @@ def visits(rows: int) -> pd.DataFrame:
 
 
 def european(table: pd.DataFrame, path: Path) -> None:
-    """A title, semicolons, 1.234,56, 31.01.2024, a code page, and Windows line endings."""
+    """A title, semicolons (one after each row too), 1.234,56, 31.01.2024, a code page, and Windows line endings."""
     costs = table["cost"].map("{:,.2f}".format).str.translate(str.maketrans(",.", ".,"))
     body = table.assign(cost=costs, seen=table["seen"].dt.strftime("%d.%m.%Y %H:%M:%S"))
     text = body.to_csv(sep=";", decimal=",", index=False, na_rep="n.a.", lineterminator="\r\n")
+    text = text.replace("\r\n", ";\r\n").replace(";\r\n", "\r\n", 1)
     path.write_bytes(f"Visits of 2020 to 2023\r\n\r\n{text}".encode("cp1252"))
 
 

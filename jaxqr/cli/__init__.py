@@ -12,6 +12,10 @@ __all__ = ["main"]
 
 
 class _Commands(click.Group):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with plain_failures():  # The help and the version are written from here.
+            return super().parse_args(ctx, args)
+
     def invoke(self, ctx: click.Context) -> Any:
         with plain_failures(), plain_warnings():
             return super().invoke(ctx)

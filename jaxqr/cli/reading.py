@@ -47,12 +47,24 @@ def read_for_prediction(path: str, design: Design, options: dict[str, Any]) -> p
     """Labels that were text in the fit are text here too, though this file may hold only the 7 of 007, 7 and A1."""
     needed = [*design.predictors, *design.identifiers]
     labels = [name for name in needed if _holds_labels(design, name)]
-    with_labels: dict[str, Any] = {**options, "text": lambda headers: [*options["text"], *_present(labels, headers)]}
+
+    def read(text: list[str]) -> pd.DataFrame:
+        chosen: dict[str, Any] = {**options, "text": lambda headers: [*options["text"], *_present(text, headers)]}
+        return read_table(path, columns=lambda headers: _present(needed, headers), **chosen)
+
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Every value of", CodesWarning)  # The fit has settled how codes enter.
-        table = read_table(path, columns=lambda headers: _present(needed, headers), **with_labels)
+        table = read(labels)
+        # Asking for text brings a column's value labels, where the fit may have had its codes.
+        if coded := [name for name in labels if _has_other_labels(design.frame[name], table)]:
+            table = read([name for name in labels if name not in coded])
     # Each prediction needs a row of its own, and a stacked table has several for a line.
     return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="row")) if options["stack"] else table
+
+
+def _has_other_labels(fitted: pd.Series, table: pd.DataFrame) -> bool:
+    columns = (table[header] for header in _present([str(fitted.name)], list(table.columns)))
+    return any(each.dtype == "category" and {*each.cat.categories}.isdisjoint(fitted.unique()) for each in columns)
 
 
 def _has_fractions(column: pd.Series) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxqr.errors import InputError, JaxqrWarning
-from jaxqr.table.cells import MISSING, shorten
+from jaxqr.table.cells import MISSING, shorten, tidy
 from jaxqr.table.footers import refuse_footer
 from jaxqr.table.options import Options, flag
 from jaxqr.table.rows import Rows, is_figure
@@ -73,7 +73,8 @@ def _check_widths(rows: Rows, header: int, names: list[str]) -> None:
     widths = rows.widths[header + 1 :]
     ragged = (widths < needed) | (widths > len(names))
     if widths.min() == widths.max() > len(names):
-        ragged = np.array([any(rows.row(position)[len(names) :]) for position in range(header + 1, len(rows))])
+        extra = (pd.factorize(rows.column(position, header + 1)) for position in range(len(names), widths[0]))
+        ragged = np.any([np.array([bool(tidy(cell)) for cell in cells])[codes] for codes, cells in extra], axis=0)
     if not ragged.any():
         return
     position = header + 1 + int(ragged.argmax())

@@ -39,7 +39,9 @@ def as_categories(column: pd.Series, labels: Labels) -> pd.Series:
     """The labels, in the order of their codes. Codes that share a label stay apart."""
     places, codes = pd.factorize(column, sort=True)
     names = [labels.get(code, "").strip() or written(code) for code in codes.tolist()]
-    uses = Counter(names)
+    # Among all the file's labels, so that a level's name does not depend on which rows are there.
+    unlabelled = [name for name, code in zip(names, codes.tolist(), strict=True) if not labels.get(code, "").strip()]
+    uses = Counter([*map(str.strip, labels.values()), *unlabelled])
     levels = [name if uses[name] == 1 else f"{name} ({written(code)})" for name, code in zip(names, codes, strict=True)]
     return pd.Series(pd.Categorical.from_codes(places, levels), column.index)
 

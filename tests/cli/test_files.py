@@ -44,13 +44,14 @@ def test_dotted_subjects_merge_neither_in_the_fit_nor_in_new_rows(fit, run, visi
 
 def test_stored_codes_are_a_category_in_new_rows_of_another_format(fit, run, visits, expected):
     coded = visits.assign(site=np.repeat(["10", "20"], 40)).drop(columns="région")
-    pyreadstat.write_sav(coded, "visits.sav")
+    pyreadstat.write_sav(coded, "visits.sav", variable_value_labels={"site": {"10": "Genève", "20": "Zürich"}})
     assert (
         "site[T.20]" in fit("--out", "fit.nc", file="visits.sav", formula="count ~ dose + site + (1 | subject)").stdout
     )
     coded.to_csv("new.csv", index=False)
-    predicted = table_of(run("predict", "fit.nc", "new.csv", "--format", "csv"))
-    np.testing.assert_array_equal(predicted["0.5"], expected.predict()[0.5])
+    for file in ("new.csv", "visits.sav"):
+        predicted = table_of(run("predict", "fit.nc", file, "--format", "csv"))
+        np.testing.assert_array_equal(predicted["0.5"], expected.predict()[0.5])
 
 
 def test_labels_draw_only_the_warnings_that_the_formula_earns(fit, visits):
