@@ -1,7 +1,7 @@
 """Read from a file just the columns that a model needs, so that a mess in the others stops nothing."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from functools import partial
 from operator import attrgetter
 from typing import Any
@@ -18,8 +18,10 @@ from jaxqr.table.remarks import Remarks
 from jaxqr.table.value_labels import CodesWarning
 
 
-def read_for_fit(path: str, formula: str, others: Mapping[str, str | None], options: dict[str, Any]) -> pd.DataFrame:
-    """`others` are the columns named outside the formula, by their option."""
+def read_for_fit(
+    path: str, formula: str, others: Iterable[str | None], options: dict[str, Any], cluster: str | None = None
+) -> pd.DataFrame:
+    """`others` are the columns named outside the formula, of which `cluster` identifies rows."""
 
     def columns(
         choose: Callable[[Formula], Iterable[str]], more: Iterable[str | None], headers: list[str]
@@ -29,16 +31,16 @@ def read_for_fit(path: str, formula: str, others: Mapping[str, str | None], opti
         except InputError:
             return []  # The fit will raise it again, without blaming the file.
 
-    needed = partial(columns, attrgetter("columns"), others.values())
+    needed = partial(columns, attrgetter("columns"), list(others))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CodesWarning)  # The fit knows which of them matter.
         table = read_table(path, columns=needed, **options)
         # As numbers, subject 1.10 would be subject 1.1, whether in this file or in one to predict for.
-        identifiers = columns(identifying_columns, [others["cluster"]], list(table.columns))
+        identifiers = columns(identifying_columns, [cluster], list(table.columns))
         twins = Remarks.of(table).twins
         warn(*(f"{twins[name]}. They are kept apart, as identifiers." for name in identifiers if name in twins))
         if inexact := [name for name in identifiers if name in twins or _has_fractions(table[name])]:
-            options = {**options, "text": [*options["text"], *inexact]}
+            options = {**options, "text": [*options.get("text", ()), *inexact]}
             table = read_table(path, columns=needed, **options)
     return table
 
@@ -59,7 +61,7 @@ def read_for_prediction(path: str, design: Design, options: dict[str, Any]) -> p
         if coded := [name for name in labels if _has_other_labels(design.frame[name], table)]:
             table = read([name for name in labels if name not in coded])
     # Each prediction needs a row of its own, and a stacked table has several for a line.
-    return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="row")) if options["stack"] else table
+    return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="row")) if options.get("stack") else table
 
 
 def _has_other_labels(fitted: pd.Series, table: pd.DataFrame) -> bool:

@@ -73,8 +73,8 @@ def fit(
     if options["joint"] and interval == "posterior":
         raise InputError("A joint fit has no posterior intervals. Leave out --interval, or --joint.")
     options["prior"] = _prior(options["prior"], dict(hyperparameters))
-    others = {name: options[name] for name, each in DECLARED.items() if each.kind == "column"}
-    data = read_for_fit(file, formula, others, flags.take_reader_options(options))
+    others = [options[name] for name, each in DECLARED.items() if each.kind == "column"]
+    data = read_for_fit(file, formula, others, flags.take_reader_options(options), options["cluster"])
 
     with (
         advice_if_interrupted(lambda: _how_to_resume(checkpoint)),
