@@ -75,6 +75,10 @@ class Drawn:
         return self.offset + self.fixed @ self.state.coefficients + random_part
 
 
+def occupied(factor):
+    return np.arange(factor.levels) < factor.occupied
+
+
 def flat(effects):
     return np.concatenate([np.empty(0), *map(np.ravel, effects)])
 
@@ -93,6 +97,8 @@ def draw_model(seed):
         "within": pick([0, 0, 1, 2, 3, 13, 21]),
         "between": pick([0, 1, 2, 2, 3]),
         "sections": pick([1, 1, 2, 3, 4]),
+        "categories": pick([(), (), (), (18,), (9, 3, 12)]),
+        "padded": pick([False, False, True]),
     }
     sizes = BALANCES[choices["balance"]](random, choices["subjects"])
     subject = random.permutation(np.repeat(np.arange(len(sizes)), sizes))
@@ -100,18 +106,24 @@ def draw_model(seed):
     codes = {"subject": subject, "site": subject // 2, "region": subject // 6, "rater": rater, "team": rater // 2}
     codes["row"] = np.arange(rows)
     groups = [_draw_group(random, codes[name]) for name in random.permutation(STRUCTURES[choices["structure"]])]
+    if random.random() < 0.25:
+        groups = [core.Group(each.codes) for each in groups]
 
     between = random.normal(size=(len(sizes), max(choices["between"], int(choices["within"] == 0))))[subject]
     between[:, :1] = 1
     within = random.normal(size=(rows, choices["within"]))
     within[:, :1] *= pick([1, _rare(random, rows)[:, None]])
     fixed = random.permutation(np.hstack([between, within]), axis=1)
+    for levels in choices["categories"]:
+        dummies = np.eye(levels)[random.integers(levels, size=rows), 1:]
+        standardised = dummies * random.uniform(1, 2, levels - 1) - random.random(levels - 1)
+        fixed = np.insert(fixed, [pick([0, fixed.shape[1]])] * (levels - 1), standardised, axis=1)
     counts = random.poisson(pick([0.5, 20]), rows).astype(float)
     offset, weights = pick([None, random.normal(size=rows)]), WEIGHTS[choices["weights"]](random, rows)
     model = core.Model(pick([NORMAL, LASSO, PAPER]), pick(SMOOTHINGS), pick(["blocked", "paper"]))
     spared = np.flatnonzero((fixed == 1).all(axis=0)) if model.prior.standardised else ()
     options = {"offset": offset, "weights": weights, "unpenalised": spared, "sections": choices["sections"]}
-    panel = core.make_panel(counts, fixed, groups, **options)
+    panel = core.make_panel(counts, fixed, groups, **options, padded=choices["padded"])
     if random.random() < 0.25:
         start = random.integers(4, size=panel.counts.shape) / 4
         panel = replace(panel, strata=np.stack([start, np.full_like(start, 1 / 4)]).astype(np.float32))
@@ -119,7 +131,7 @@ def draw_model(seed):
     state = core.State(
         coefficients=random.normal(0, 0.3, panel.terms),
         scale=np.array(random.uniform(0.3, 1)),
-        effects=tuple(random.normal(0, 0.3, (each.size, each.levels)) for each in panel.factors),
+        effects=tuple(random.normal(0, 0.3, (each.size, each.levels)) * occupied(each) for each in panel.factors),
         roots=tuple(_draw_root(random, model.prior, each.blocks) for each in panel.factors),
         shrinkage=Shrinkage(random.uniform(0.5, 2, panel.terms), np.array(random.uniform(0.5, 2))),
     )

@@ -124,6 +124,7 @@ _LAX = SimpleNamespace(
     scan=_scan,
     fori_loop=_fori_loop,
     erf_inv=special.erfinv,
+    rsqrt=lambda value: value**-0.5,
     optimization_barrier=lambda values: values,
     platform_dependent=lambda *arguments, cpu, default: default(*arguments),
     linalg=SimpleNamespace(cholesky=lambda matrix, symmetrize_input: np.linalg.cholesky(matrix)),
@@ -132,7 +133,9 @@ STAND_INS = {
     "jnp": _ArrayModule(),
     "lax": _LAX,
     "jax": SimpleNamespace(
-        **{name: getattr(jax, name) for name in ("tree", "numpy_rank_promotion", "numpy_dtype_promotion")},
+        **{
+            name: getattr(jax, name) for name in ("tree", "enable_x64", "numpy_rank_promotion", "numpy_dtype_promotion")
+        },
         lax=_LAX,
         ops=SimpleNamespace(segment_sum=_segment_sum),
         vmap=_vmap,
@@ -140,7 +143,8 @@ STAND_INS = {
     ),
     # A key is a NumPy generator.
     "random": SimpleNamespace(
-        split=lambda key, count: [key] * count,
+        split=lambda key, count: np.full(count, key),
+        bits=lambda key, shape, dtype: key.integers(np.iinfo(dtype).max, size=shape, dtype=dtype, endpoint=True),
         fold_in=lambda key, data: key,
         uniform=lambda key, shape, dtype: (key.integers(2**23, size=shape) / 2**23).astype(dtype),
     ),

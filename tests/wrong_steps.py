@@ -1,14 +1,17 @@
 """Deliberate mistakes in the sampler. A statistical test earns its place by failing on one of them."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 
 from jaxqr.panel import Panel, elimination, factor
+from jaxqr.panel.dummies import Dummies
 from jaxqr.panel.gaussian_rows import GaussianRows
 from jaxqr.sampler import chain, sweeps
 from jaxqr.sampler.noise import NoiseRequest
 from jaxqr.sampler.priors import coefficients, covariance
-from jaxqr.sampler.steps import v_mixing, z_latent
+from jaxqr.sampler.steps import phi_collapsed, v_mixing, z_latent
 
 
 def scale_shape(patch):
@@ -42,6 +45,32 @@ def always_accept(patch):
     patch.setattr(covariance, "accept", lambda uniform, log_ratio, proposal, current: proposal)
 
 
+def one_way_ring(patch):
+    """The slice step always goes round its ring the same way, although theta's sign is forgotten."""
+    right = phi_collapsed.ring
+    wrong = lambda noise, spread: right(noise._replace(uniforms=noise.uniforms.at[2].set(0)), spread)  # noqa: E731
+    patch.setattr(phi_collapsed, "ring", wrong)
+
+
+def no_determinant(patch):
+    """The collapsed likelihood lacks one level's share of its determinant."""
+    right = phi_collapsed.log_likelihood_ratio
+    wrong = lambda sds, sd, h, b: right(sds, sd, h, b) + jnp.log1p(sds**2 * h[0]) / 2  # noqa: E731
+    patch.setattr(phi_collapsed, "log_likelihood_ratio", wrong)
+
+
+def padding_counted(patch):
+    """A covariance's degrees of freedom count an empty level."""
+    right = covariance.bartlett_shapes
+    patch.setattr(covariance, "bartlett_shapes", lambda factor: right(replace(factor, occupied=factor.occupied + 1)))
+
+
+def floors_forgotten(patch):
+    """A standardised dummy is taken to be zero outside its level."""
+    right = Dummies.on_dummies
+    patch.setattr(Dummies, "on_dummies", lambda self, sums: right(replace(self, floors=0 * self.floors), sums))
+
+
 def no_jacobian(patch):
     """The non-centred step forgets the LKJ and its Jacobian."""
     patch.setattr(covariance.HalfNormalLkj, "_noncentred_weight", lambda self, root: jnp.zeros(()))
@@ -73,5 +102,8 @@ def between_columns_unseen(patch):
 def tiles_misread(patch):
     """A sum by level counts the last tile toward the first subject."""
     right = factor.sum_segments
-    wrong = lambda values, codes, count: right(values, codes * (np.arange(len(codes)) < len(codes) - 1), count)  # noqa: E731
+
+    def wrong(values, codes, count, axis):
+        return right(values, codes * (np.arange(len(codes)) < len(codes) - 1), count, axis)
+
     patch.setattr(factor, "sum_segments", wrong)

@@ -20,7 +20,7 @@ from experiments.output import Output
 from jaxqr import core
 from jaxqr.analysis.diagnostics.convergence import diagnose
 from jaxqr.design import build_design
-from jaxqr.runner.devices import cores
+from jaxqr.runner.limits import cores
 
 LEVELS = (0.25, 0.5, 0.75)
 PRIOR = jaxqr.PaperPrior(sigma_shape=-1.0)

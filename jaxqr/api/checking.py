@@ -21,6 +21,8 @@ from jaxqr.sampler.sweeps import SWEEPS
 
 FEWEST_DRAWS = 4  # Two in each half of a chain, for R-hat.
 LEAST_SIGMA_SHAPE = 0.25  # An inverse gamma of a smaller shape soon draws a value that overflows.
+FIRST_DRAWS, AUTOMATIC_CAP = 150, 10_000  # Under draws="auto".
+FIRST_WARMUP = {False: 100, True: 200}  # The joint chain's steps must also be tuned.
 MOST_LANES = 10**6
 MOST_EXTREME_LEVEL = 1e-4  # Single-precision noise cannot resolve a tail much beyond it.
 
@@ -57,21 +59,37 @@ def make_joint_model(options: Options) -> JointModel:
     return JointModel(tuple(level for level in _quantiles(options.quantiles) if level not in GRID), prior)
 
 
+def is_automatic(options: Options) -> bool:
+    """Whether the run chooses its own length."""
+    return isinstance(options.draws, str) and options.draws == "auto"
+
+
+def picks_warmup(options: Options) -> bool:
+    """A warm-up other than the default is the user's choice, and stays."""
+    return is_automatic(options) and whole("warmup", options.warmup, 0) == Options.warmup
+
+
 def make_settings(options: Options) -> Settings:
     """The run that the options name."""
     thin = whole("thin", options.thin, 1)
-    draws = whole("draws", options.draws, FEWEST_DRAWS * thin)
     target, cap, effect_draws = options.target_ess, options.max_draws, options.effect_draws
+    if automatic := is_automatic(options):
+        cap = AUTOMATIC_CAP * thin if cap is None else whole("max_draws", cap, FEWEST_DRAWS * thin)
+        draws = min(FIRST_DRAWS * thin, cap)
+    elif isinstance(options.draws, str):
+        raise InputError(f'draws must be a whole number or "auto", not {options.draws!r}.')
+    else:
+        draws = whole("draws", options.draws, FEWEST_DRAWS * thin)
     if target is not None and not (is_number(target) and target > 0):
         raise InputError(f"target_ess must be a positive number, not {target!r}.")
-    if cap is not None and target is None:
-        raise InputError("max_draws is the cap for target_ess. Set target_ess too, or set draws instead.")
+    if cap is not None and target is None and not automatic:
+        raise InputError('max_draws is only a cap. Set target_ess too, or draws="auto"; or set draws instead.')
     dtype = options.dtype
     settings = Settings(
         quantiles=_quantiles(options.quantiles),
         replicates=whole("replicates", options.replicates, 1),
         draws=draws,
-        warmup=whole("warmup", options.warmup, 0),
+        warmup=FIRST_WARMUP[bool(options.joint)] if picks_warmup(options) else whole("warmup", options.warmup, 0),
         thin=thin,
         seed=whole("seed", options.seed, 0),
         dtype=choice("dtype", np.dtype(dtype).name if isinstance(dtype, type | np.dtype) else dtype, DTYPES),

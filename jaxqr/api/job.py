@@ -9,19 +9,20 @@ import jax
 import numpy as np
 
 from jaxqr.analysis.diagnostics.inputs import input_notes
-from jaxqr.analysis.diagnostics.notes import TARGET_RHAT
-from jaxqr.analysis.dispatch import Record, analysis_of
-from jaxqr.api.checking import check_identified, make_joint_model, make_model, make_settings
+from jaxqr.analysis.dispatch import Record
+from jaxqr.api.checking import check_identified, is_automatic, make_joint_model, make_model, make_settings, picks_warmup
 from jaxqr.api.options import Options
+from jaxqr.api.stopping import next_length
 from jaxqr.design import build_design
+from jaxqr.design.provenance import explained
 from jaxqr.errors import InputError, SamplingError, warn
 from jaxqr.files import PathLike
 from jaxqr.joint.state import JointModel
 from jaxqr.posterior.collection import collect, collect_joint
-from jaxqr.preparation.panel import Prepared, prepare, prepare_joint
+from jaxqr.preparation.panel import Layout, Prepared, prepare, prepare_joint
 from jaxqr.runner.plan import count_sections
 from jaxqr.runner.results import Results
-from jaxqr.runner.run import run
+from jaxqr.runner.run import Extension, run
 from jaxqr.runner.settings import Settings
 from jaxqr.table import as_frame
 
@@ -40,26 +41,28 @@ class Job:
     def prepare(self, data: Any) -> Prepared:
         """Check a table and make its panel."""
         options = self.options
-        design = build_design(
-            self.formula,
-            as_frame(data),
-            weights=options.weights,
-            weight_type=options.weight_type,
-            exposure=options.exposure,
-            cluster=options.cluster,
-        )
+        with explained(self.formula, frame := as_frame(data)):
+            design = build_design(
+                self.formula,
+                frame,
+                weights=options.weights,
+                weight_type=options.weight_type,
+                exposure=options.exposure,
+                cluster=options.cluster,
+            )
         warn(*input_notes(design))
         check_identified(design, self.model)
         self.sections = self.sections or count_sections(len(design.counts), len(design.terms), self.settings)
+        layout = Layout(self.settings.dtype, self.sections, padded=True)
         if isinstance(self.model, JointModel):
-            return prepare_joint(design, self.settings.dtype, self.sections)
-        return prepare(design, self.model.prior, self.settings.dtype, self.sections)
+            return prepare_joint(design, layout)
+        return prepare(design, self.model.prior, layout)
 
     def sample(self, prepared: Sequence[Prepared], streams: Sequence[int]) -> list[Record]:
         """Sample the panels, all those of one shape in one batch."""
         shapes: dict[Any, list[int]] = {}
-        for position, (_, panel, _) in enumerate(prepared):
-            leaves, structure = jax.tree.flatten(panel)
+        for position, each in enumerate(prepared):
+            leaves, structure = jax.tree.flatten(each.panel)
             shapes.setdefault((structure, *map(np.shape, leaves)), []).append(position)
         posteriors: dict[int, Record] = {}
         for number, positions in enumerate(shapes.values()):
@@ -90,18 +93,22 @@ class Job:
             model = replace(model, quantiles=settings.quantiles)  # The grid's levels are then not those of all counts.
 
         def posteriors(results: Results) -> list[Record]:
+            # A run that chose its own length is recorded as the one that would have asked for it.
+            used = replace(settings, warmup=results.warmup, draws=results.draws) if extension else settings
             if isinstance(model, JointModel):
-                return [collect_joint(results, at, each, model, settings) for at, each in enumerate(prepared)]
-            return [collect(results, at, each, model, settings) for at, each in enumerate(prepared)]
+                return [collect_joint(results, at, each, model, used) for at, each in enumerate(prepared)]
+            return [collect(results, at, each, model, used) for at, each in enumerate(prepared)]
 
-        def shortfall(results: Results) -> float:
-            tables = [analysis_of(each).diagnostics for each in posteriors(results)]
-            factor = max(settings.target_ess / table["ess"].min() for table in tables)
-            return max(factor, 1.5) if any(table["rhat"].max() >= TARGET_RHAT for table in tables) else factor
-
+        rule = {"precise": is_automatic(self.options), "picks_warmup": picks_warmup(self.options)}
+        extension = None
+        if rule["precise"] or settings.target_ess:
+            extension = Extension(str(rule), lambda results: next_length(posteriors(results), **rule))
         panels = [each.panel for each in prepared]
         sample = partial(run, sections=self.sections, progress=self.options.progress, checkpoint=checkpoint)
-        return posteriors(sample(panels, streams, model, settings, shortfall=shortfall))
+        records = posteriors(sample(panels, streams, model, settings, extension=extension))
+        if rule["precise"] and records[0].settings.draws >= settings.max_draws and next_length(records, **rule):
+            warn(f"Sampling stopped at max_draws={settings.max_draws}, before the Monte Carlo error was negligible.")
+        return records
 
 
 def _in_double_precision(values: np.ndarray) -> np.ndarray:

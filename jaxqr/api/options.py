@@ -18,7 +18,7 @@ DTYPES = ("float64", "float32")
 SHARDS = ("auto", "lanes", "subjects")
 CORRECTIONS = ("jackknife",)
 
-Kind = Literal["levels", "count", "number", "column", "path", "switch"] | tuple[str, ...]
+Kind = Literal["levels", "count", "length", "number", "column", "path", "switch"] | tuple[str, ...]
 """What an option takes: a kind of value, or one of some words."""
 
 
@@ -43,8 +43,10 @@ class Options:
         (0.25, 0.5, 0.75), "levels", "One level or several, each strictly between 0 and 1."
     )
     replicates: int = _option(8, "count", "The number of chains at each level.")
-    draws: int = _option(1000, "count", "Sweeps of each chain after warm-up.")
-    warmup: int = _option(500, "count", "Sweeps of each chain to discard.")
+    draws: int | Literal["auto"] = _option(
+        1000, "length", "Sweeps of each chain after warm-up; or auto, until the Monte Carlo error is negligible."
+    )
+    warmup: int = _option(500, "count", "Sweeps of each chain to discard. Automatic draws replace the default.")
     seed: int = _option(0, "count", "The same seed gives the same result.")
     prior: str | Prior = _option(
         "normal", tuple(PRIORS), "Weak and proper; the lasso on standardised columns; or the paper's."
@@ -65,7 +67,9 @@ class Options:
     target_ess: float | None = _option(
         None, "count", "Go on until every parameter has this ESS and an R-hat under 1.01."
     )
-    max_draws: int | None = _option(None, "count", "The cap on draws under target_ess; by default 50 times draws.")
+    max_draws: int | None = _option(
+        None, "count", "The cap on draws: by default 50 times draws under target_ess, or 10,000 under auto."
+    )
     dtype: str = _option("float64", DTYPES, "The precision of the sampler.")
     shard: str = _option("auto", SHARDS, "What several devices split between them; by default, as memory demands.")
     checkpoint: PathLike | None = _option(None, "path", "A file to save progress to. The same call resumes from it.")

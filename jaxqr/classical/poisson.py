@@ -13,6 +13,7 @@ from jaxqr.classical.likelihood import Problem, quadrature
 from jaxqr.classical.optimize import Optimum, maximize
 from jaxqr.classical.result import Estimate, PoissonFit
 from jaxqr.design import Design, Grouping, build_design
+from jaxqr.design.provenance import explained
 from jaxqr.errors import InputError, JaxqrWarning
 from jaxqr.table import as_frame
 
@@ -36,7 +37,8 @@ def poisson_mixed(
         nodes: Adaptive Gauss-Hermite nodes for each random effect; 1 is the Laplace approximation. The default
             is 25 for one effect, 15 for two, 5 for three, 3 for four or five and 1 for more.
     """
-    design = build_design(formula, as_frame(data), weights=weights, exposure=exposure)
+    with explained(formula, frame := as_frame(data)):
+        design = build_design(formula, frame, weights=weights, exposure=exposure)
     grouping = _only_grouping(design)
     nodes = _nodes(nodes, len(grouping.terms))
 

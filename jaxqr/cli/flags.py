@@ -57,6 +57,7 @@ summary = together(
 _KINDS: dict[str, dict[str, Any]] = {
     "levels": {"type": values.levels},
     "count": {"type": values.number, "metavar": "N"},
+    "length": {"type": values.length, "metavar": "N|auto"},
     "number": {"type": values.number},
     "column": {"metavar": "COLUMN"},
     "path": {"type": PATH},

@@ -17,6 +17,11 @@ def number(text: str) -> float:
     raise click.BadParameter(f"{text!r} is not a number.")
 
 
+def length(text: str) -> float | str:
+    """A number, or `auto`."""
+    return text if text == "auto" else number(text)
+
+
 def hyperparameter(text: str) -> tuple[str, float]:
     """`name=value`."""
     name, equals, value = text.partition("=")

@@ -29,7 +29,6 @@ from jaxqr.joint.steps.shared import draw_shared
 from jaxqr.joint.steps.tuning import make_directions, tune
 from jaxqr.linalg.xla import Tree, standard_promotion
 from jaxqr.panel import Panel
-from jaxqr.sampler.chain import chunk_length
 
 WINDOW = 10
 """Draws between two tunings."""
@@ -77,7 +76,8 @@ def sweeps_per_draw(panel: Panel) -> int:
 
 def joint_chunk_length(panel: Panel) -> int:
     """How many draws to make noise for at once: a whole number of windows."""
-    return max(chunk_length(panel.counts.size * sweeps_per_draw(panel)), WINDOW)
+    places = panel.counts.size * sweeps_per_draw(panel)
+    return next((draws for draws in (250, 100, 50, 20) if draws * places <= 2**17), WINDOW)
 
 
 @standard_promotion

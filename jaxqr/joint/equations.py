@@ -52,7 +52,7 @@ def make_equations(model: JointModel, panel: Panel, rows: Rows, spread: Scalar, 
     """For a given spread and covariances. The location has the model's prior."""
     levels, spread_share = model.levels(panel.dtype), jnp.zeros((), panel.dtype)
     if roots:
-        evidence = roots[-1][0, 0] ** 2 * rows.total / carriers(panel)[-1].levels
+        evidence = roots[-1][0, 0] ** 2 * rows.total / carriers(panel)[-1].occupied
         roots, spread_share = roots[:-1], evidence / (1 + evidence)
     absorption = absorb(rows.fixed, panel.factors, roots, row_information(panel, spread))
     regressors = tuple(

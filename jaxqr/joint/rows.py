@@ -30,6 +30,8 @@ class Rows(NamedTuple):
     weights: ByRow
     total: Scalar
     """Of the weights."""
+    subjects: Scalar
+    """How many there are, without the padding."""
     centre: Float[Array, " terms+1"]
     """A central row's (x, a): the mean of x over the rows whose count is positive, and an effect of zero."""
     counts: ByRow
@@ -54,6 +56,7 @@ class Rows(NamedTuple):
             fixed=_single(fixed),
             weights=_single(panel.weights),
             total=jnp.sum(panel.weights),
+            subjects=panel.factors[panel.nests[0][0]].occupied if panel.factors else jnp.zeros((), panel.dtype),
             centre=jnp.append(mean, 0).at[0].set(1),
             counts=_single(counts),
             tops=_single(jnp.log(counts + 1 - levels[:, None, None]) - panel.offset),

@@ -16,14 +16,17 @@ from jaxqr.panel import Panel
 from jaxqr.panel.axes import ByRow, ByTerm, Effects
 from jaxqr.panel.elimination import fixed_system
 from jaxqr.panel.gaussian_rows import GaussianRows
-from jaxqr.sampler.noise import long_normals
+from jaxqr.sampler.noise import long_uniforms, to_normals
 
 FIRST_SPREAD_SD = 0.2
 
 
 def check_intercept(panel: Panel) -> None:
     """Refuse a panel whose first column is not all ones, unless its columns are traced and cannot be seen."""
-    if any(isinstance(each, Tracer) for each in jax.tree.leaves((panel.within, panel.between, panel.weights))):
+    if any(
+        isinstance(each, Tracer)
+        for each in jax.tree.leaves((panel.within, panel.between, panel.dummies, panel.weights))
+    ):
         return
     with jax.ensure_compile_time_eval():
         found = _has_intercept(panel)
@@ -47,10 +50,13 @@ def initial_state(key: PRNGKeyArray, model: JointModel, panel: Panel) -> JointSt
     residual = response - panel.predict(coefficients, effects)
     # The jitter's own spread is the least that there can be.
     spread = jnp.sum(weights * (0.7 * jnp.abs(residual) + 0.2 / (panel.counts + 1))) / total * jnp.exp(normals[-1] / 4)
-    roots = tuple(jnp.diag(jnp.sqrt(jnp.mean(each**2, axis=1)) + spread / 10) for each in effects)
+    squares = (jnp.sum(each**2, axis=1) / factor.occupied for factor, each in zip(panel.factors, effects, strict=True))
+    roots = tuple(jnp.diag(jnp.sqrt(each) + spread / 10) for each in squares)
     if effects:
         roots += (jnp.full((1, 1), FIRST_SPREAD_SD, dtype),)
-        effects += (FIRST_SPREAD_SD * long_normals(spread_key, (1, carriers(panel)[-1].levels)).astype(dtype),)
+        subjects = carriers(panel)[-1]
+        units = jnp.where(subjects.is_occupied, to_normals(long_uniforms(spread_key, (subjects.levels,))), 0)
+        effects += (FIRST_SPREAD_SD * units[None].astype(dtype),)
 
     coefficients += spread * gaussian_step(gram / total, jnp.zeros(terms, dtype), normals[:-1] / (2 * terms**0.5), 0.0)
     levels = model.levels(dtype)

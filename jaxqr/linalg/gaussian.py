@@ -9,6 +9,7 @@ mean from x, which leaves the conditional invariant and lowers the chain's autoc
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
@@ -54,16 +55,17 @@ def _by_elimination(precision: Matrix, gradient: Vector, normal: Vector, overrel
     the back substitution. The noise belongs between the two solves, so only the rows above get the noisy pivot row.
     """
     size = len(gradient)
-    row_number, is_last = jnp.arange(size)[:, None], jnp.arange(size + 1) == size
+    row_number, is_last = np.arange(size, dtype=np.uint32)[:, None], np.arange(size + 1) == size
 
     def clear_column(index: Int[Array, ""], rows: Float[Array, "size size+1"]) -> Float[Array, "size size+1"]:
-        row = rows[index]
-        pivot, ratios = row[index], rows[:, index, None] / row[index]
-        noisy = jnp.where(is_last, whitened_step(row[-1], normal[index] * jnp.sqrt(pivot), overrelaxation), row)
-        cleared = rows - ratios * jnp.where(row_number > index, row, noisy)
-        return jnp.where(row_number == index, noisy / pivot, cleared)
+        scale = lax.rsqrt(rows[index, index])
+        row = rows[index] * scale
+        noisy = jnp.where(is_last, whitened_step(row, normal[index], overrelaxation), row)
+        cleared = rows - rows[:, index, None] * scale * jnp.where(row_number > index, row, noisy)
+        return jnp.where(row_number == index, noisy * scale, cleared)
 
-    return lax.fori_loop(0, size, clear_column, jnp.column_stack([precision, gradient]))[:, -1]
+    # An unsigned index needs no check for a negative value.
+    return lax.fori_loop(np.uint32(0), np.uint32(size), clear_column, jnp.column_stack([precision, gradient]))[:, -1]
 
 
 def inverse_root(precision: Matrix) -> Matrix:

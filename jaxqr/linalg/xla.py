@@ -1,6 +1,7 @@
 """Helpers that steer what JAX traces and what XLA fuses."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import field
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
@@ -33,6 +34,13 @@ def standard_promotion(function: Callable[Arguments, Result]) -> Callable[Argume
     return relaxed
 
 
+@contextmanager
+def own_settings(double: bool = True) -> Iterator[None]:
+    """Run jaxqr's own programs in their precision, and outside any mesh that the caller has set. For this thread."""
+    with jax.enable_x64(double), jax.set_mesh(None):
+        yield
+
+
 def compute_once(values: Tree) -> Tree:
     """Return `values` unchanged, but make XLA compute and store them once.
 
@@ -52,7 +60,7 @@ def sum_slices(values: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."
 
 
 def sum_segments(
-    values: Float[Array, "*leading items"], codes: Int[Array, " items"], segments: int
-) -> Float[Array, "*leading segments"]:
-    """For each code, the sum of the items that have it."""
-    return jnp.moveaxis(jax.ops.segment_sum(jnp.moveaxis(values, -1, 0), codes, segments, mode="clip"), 0, -1)
+    values: Float[Array, "..."], codes: Int[Array, " items"], segments: int, axis: int = -1
+) -> Float[Array, "..."]:
+    """For each code, the sum of the items along `axis` that have it."""
+    return jnp.moveaxis(jax.ops.segment_sum(jnp.moveaxis(values, axis, 0), codes, segments, mode="clip"), 0, axis)

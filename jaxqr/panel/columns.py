@@ -1,6 +1,7 @@
 """Fixed-effect covariates, and the three products that the sampler takes with them."""
 
 from dataclasses import dataclass
+from math import prod
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,8 @@ from jaxtyping import Array, Float
 
 from jaxqr.panel.axes import AnyArray
 
-MOST_TERMS_MULTIPLIED = 12
-MOST_PRODUCTS = 2**21
+MOST_TERMS_MULTIPLIED = 16
+MOST_PRODUCTS = 2**24
 
 
 @jax.tree_util.register_dataclass
@@ -22,14 +23,17 @@ class Columns:
     """
 
     values: Float[Array, " columns *places"]
-    products: Float[Array, "*places columns columns"] | None
-    """xx' at each place, kept only while it is small. With it, X'WX needs no weighted copy of X for each chain."""
+    transposed: Float[Array, "*places columns"]
+    """A product is quickest if it sums over the leading axes of X, and XLA would transpose anew in every sweep."""
+    products: Float[Array, "*places pairs"] | None
+    """The upper triangle of xx', kept only while it is small. With it, X'WX needs no weighted copy of X."""
 
     @classmethod
     def of(cls, values: Float[AnyArray, " columns *places"]) -> "Columns":
-        if len(values) > MOST_TERMS_MULTIPLIED or len(values) * values.size > MOST_PRODUCTS:
-            return cls(values, None)
-        return cls(values, (values[:, None] * values).transpose(*np.arange(2, values.ndim + 1), 0, 1))
+        transposed, (left, right) = values.transpose(*range(1, values.ndim), 0).copy(), np.triu_indices(len(values))
+        if len(values) > MOST_TERMS_MULTIPLIED or len(left) * prod(values.shape[1:]) > MOST_PRODUCTS:
+            return cls(values, transposed, None)
+        return cls(values, transposed, transposed.take(left, axis=-1) * transposed.take(right, axis=-1))
 
     def combine(self, coefficients: Float[Array, " columns"]) -> Float[Array, "*places"]:
         """X coefficients."""
@@ -37,11 +41,13 @@ class Columns:
 
     def project(self, values: Float[Array, "..."]) -> Float[Array, "... columns"]:
         """X'values. The last axes of `values` are the places, and any others stay."""
-        places = tuple(range(1 - self.values.ndim, 0))
-        return jnp.tensordot(values, self.values, (places, places), precision="highest")
+        return jnp.tensordot(values, self.transposed, self.values.ndim - 1, precision="highest")
 
     def gram(self, precision: Float[Array, "*places"]) -> Float[Array, "columns columns"]:
         """X'WX, with W = diag(precision)."""
         if self.products is None:
             return self.project(self.values * precision)
-        return jnp.tensordot(precision, self.products, precision.ndim, precision="highest")
+        pair, (left, right) = np.zeros((len(self.values),) * 2, np.int32), np.triu_indices(len(self.values))
+        pair[left, right] = pair[right, left] = np.arange(len(left))
+        sums = jnp.tensordot(precision, self.products, precision.ndim, precision="highest")
+        return sums[pair.ravel()].reshape(pair.shape)

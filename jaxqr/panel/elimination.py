@@ -11,6 +11,7 @@ the levels. What is left for beta is the Schur complement.
 """
 
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import NamedTuple
 
 import jax
@@ -21,8 +22,9 @@ from jaxtyping import Array, Float, Int
 from jaxqr.linalg.triangular import cholesky, invert_lower, multiply, solve_lower, solve_upper
 from jaxqr.linalg.xla import compute_once, sum_segments, sum_slices
 from jaxqr.panel.axes import ByRow, ByTerm, Effects, Root
-from jaxqr.panel.columns import MOST_TERMS_MULTIPLIED
-from jaxqr.panel.factor import Factor
+from jaxqr.panel.columns import MOST_TERMS_MULTIPLIED, Columns
+from jaxqr.panel.dummies import Dummies
+from jaxqr.panel.factor import Factor, predict_nested
 from jaxqr.panel.gaussian_rows import GaussianRows
 from jaxqr.panel.tiled import Panel, SplitCoefficients
 
@@ -47,7 +49,7 @@ class Block(NamedTuple):
     wider: tuple[Float[Array, "effects wider_effects levels"], ...]
     """S'W times each wider factor's columns."""
     fixed: Float[Array, "effects within levels"]
-    """S'WX, for the panel's `within` columns."""
+    """S'WX, for the panel's `within` columns and then its dummies' indicators."""
     intercept: Effects
     """S'W1. A `between` column's S'WX is this times the subject's value. Read only if the panel has such columns."""
     gradient: Effects
@@ -88,46 +90,94 @@ def eliminate(
 ) -> list[Eliminated]:
     """Factorise one hierarchy, narrowest factor first. `effects` and `roots` are those of all the panel's factors."""
     factors = [panel.factors[position] for position in hierarchy]
+    if len(factors) > 1 and all(each.intercept_only for each in factors):
+        return _eliminate_intercepts(_assemble(rows, panel, factors[0], ()), panel, hierarchy, effects, roots)
     blocks = [_assemble(rows, panel, factor, factors[step + 1 :]) for step, factor in enumerate(factors)]
     eliminated = []
     for step, (position, factor) in enumerate(zip(hierarchy, factors, strict=True)):
-        whitened = _whiten(blocks[step], effects[position], roots[position])
+        whitened = whiten(blocks[step], effects[position], roots[position])
         eliminated.append(Eliminated(position, factor, blocks[step], whitened))
         for offset, parents in enumerate(factor.parents):
             blocks[step + 1 + offset] = _subtract(blocks[step + 1 + offset], whitened, offset, parents)
     return eliminated
 
 
+def _eliminate_intercepts(
+    block: Block, panel: Panel, hierarchy: Sequence[int], effects: Sequence[Effects], roots: Sequence[Root]
+) -> list[Eliminated]:
+    """Nested intercepts all have one column. So a wider level's block is the sum of what its narrower levels leave."""
+    eliminated = []
+    for position, wider in zip_longest(hierarchy, hierarchy[1:]):
+        factor = panel.factors[position]
+        block = block._replace(wider=(block.own,) * len(factor.parents))
+        whitened = whiten(block, effects[position], roots[position])
+        eliminated.append(Eliminated(position, factor, block, whitened))
+        if wider is not None:
+            parts = zip(
+                (block.own, block.gradient[:, None], block.fixed),
+                (whitened.wider[0], whitened.gradient[:, None], whitened.fixed),
+                strict=True,
+            )
+            left = jnp.concatenate([whole - whitened.wider[0] * explained for whole, explained in parts], axis=1)
+            sums = sum_segments(compute_once(left), factor.parents[0], panel.factors[wider].levels)
+            block = Block(sums[:, :1], (), sums[:, 2:], sums[:, 0], sums[:, 1])
+    return eliminated
+
+
 def fixed_system(rows: GaussianRows, panel: Panel, eliminated: Sequence[Eliminated]) -> FixedSystem:
     """beta's likelihood with those factors integrated out: X'WX - X'WS (S'WS + G^-1)^-1 S'WX, and X'd likewise."""
     precision, gradient = panel.within.gram(rows.precision), panel.within.project(rows.gradient)
+    if panel.dummies is not None:
+        links = panel.dummies.project(panel.within.values * rows.precision)
+        precision = jnp.block([[precision, links], [links.T, panel.dummies.gram(rows.precision)]])
+        gradient = jnp.concatenate([gradient, panel.dummies.project(rows.gradient)])
     blocks = [each.whitened for each in eliminated]
     for block in blocks:
         precision -= jnp.einsum("lkn,ljn->kj", block.fixed, block.fixed, precision="highest")
         gradient -= jnp.einsum("lkn,ln->k", block.fixed, block.gradient, precision="highest")
-    if panel.between is None:
-        return FixedSystem(precision, gradient)
+    system = FixedSystem(precision, gradient)
+    if panel.between is not None:
+        likelihood = eliminated[0].likelihood if eliminated else _assemble(rows, panel, panel.factors[0], ())
+        system = _with_between(system, panel.between, likelihood, blocks)
+    elif panel.dummies is not None:
+        system = _on_dummies(system, panel.dummies)
+    else:
+        return system
+    back = np.argsort(panel.order)
+    return FixedSystem(system.precision[np.ix_(back, back)], system.gradient[back])
 
-    # A `between` column is a column of ones times a value for each subject. So take the same complement for the ones,
-    # subject by subject: `own` is their entry with themselves, and `rest` with the `within` columns and the gradient.
-    # Then weigh by the subjects' values, sum, and put the columns back in the caller's order.
-    likelihood = eliminated[0].likelihood if eliminated else _assemble(rows, panel, panel.factors[0], ())
+
+def _on_dummies(system: FixedSystem, dummies: Dummies) -> FixedSystem:
+    """From a system that ends in the indicators."""
+
+    def convert(sums: Float[Array, "... columns"]) -> Float[Array, "... terms"]:
+        count = sums.shape[-1] - dummies.indicators
+        return jnp.concatenate([sums[..., :count], dummies.on_dummies(sums[..., count:])], axis=-1)
+
+    return FixedSystem(convert(convert(system.precision).T), convert(system.gradient))
+
+
+def _with_between(system: FixedSystem, between: Columns, likelihood: Block, whitened: Sequence[Block]) -> FixedSystem:
+    """Append the `between` columns, each of which is a column of ones times a value for each subject.
+
+    So take the Schur complement for the ones, subject by subject: `own` is their entry with themselves, and `rest` with
+    the `within` columns and the gradient. Then weigh by the subjects' values, and sum.
+    """
     own, rest = likelihood.intercept[0], jnp.concatenate([likelihood.fixed[0], likelihood.gradient[:1]])
-    for block in blocks:
+    for block in whitened:
         own -= sum_slices(block.intercept**2)
         rest -= sum_slices(block.intercept[:, None] * jnp.concatenate([block.fixed, block.gradient[:, None]], axis=1))
-    links, back = panel.between.project(rest), np.argsort(panel.order)
-    precision = jnp.block([[precision, links[:-1]], [links[:-1].T, panel.between.gram(own)]])
-    return FixedSystem(precision[np.ix_(back, back)], jnp.concatenate([gradient, links[-1]])[back])
+    links = between.project(rest)
+    precision = jnp.block([[system.precision, links[:-1]], [links[:-1].T, between.gram(own)]])
+    return FixedSystem(precision, jnp.concatenate([system.gradient, links[-1]]))
 
 
 def shift_to_mean(panel: Panel, eliminated: Sequence[Eliminated]) -> ByRow:
     """How eta would move if those factors' effects went to their conditional mean, given beta."""
-    moves, shift = Moves(), jnp.zeros_like(panel.offset)
+    moves = Moves()
     for _, factor, _, whitened in reversed(eliminated):
-        step = solve_upper(whitened.own, whitened.gradient_after(factor, moves))
-        moves, shift = moves.inward(step), shift + factor.predict(step)
-    return shift
+        moves = moves.inward(solve_upper(whitened.own, whitened.gradient_after(factor, moves)))
+    return jnp.zeros_like(panel.offset) + predict_nested([each.factor for each in eliminated], moves.wider)
 
 
 def row_scores(rows: GaussianRows, panel: Panel, eliminated: Sequence[Eliminated]) -> ByRow:
@@ -154,10 +204,14 @@ def _assemble(rows: GaussianRows, panel: Panel, factor: Factor, wider: Sequence[
     wider_blocks = tuple(cross(other.columns) for other in wider)
     sums = cross(factor.columns), wider_blocks, cross(panel.within.values), factor.total(rows.gradient)
     own, wider_blocks, fixed, gradient = compute_once(sums)
+    if panel.dummies is not None:
+        codes = factor.by_row(jnp.arange(factor.levels, dtype=jnp.int32)[None])[0]
+        by_level = panel.dummies.by_level(rows.precision * factor.columns, codes, factor.levels)
+        fixed = jnp.concatenate([fixed, by_level], axis=1)
     return Block(own, wider_blocks, fixed, own[:, 0], gradient)
 
 
-def _whiten(block: Block, effects: Effects, covariance_root: Root) -> Block:
+def whiten(block: Block, effects: Effects, covariance_root: Root) -> Block:
     """Add the effects' prior, factorise, and solve forward. See `Eliminated.whitened`."""
     inverse_root = invert_lower(covariance_root)
     prior_precision = multiply(inverse_root.T, inverse_root)

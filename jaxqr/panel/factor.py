@@ -1,15 +1,16 @@
 """A grouping factor, and the passage between its levels and the tiled rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from jaxqr.linalg.xla import static, sum_segments, sum_slices
-from jaxqr.panel.axes import ByRow, Effects
+from jaxqr.linalg.xla import compute_once, static, sum_segments, sum_slices
+from jaxqr.panel.axes import ByRow, Effects, Scalar
 
 
 @jax.tree_util.register_dataclass
@@ -17,19 +18,21 @@ from jaxqr.panel.axes import ByRow, Effects
 class Factor:
     """A grouping factor with its random-effect covariates S.
 
-    The rows are tiled by the factor with most levels, the subjects. It has at most `tile_codes`, and every other
+    The rows are tiled by the factor with most levels, the subjects. It has at most `bundle_codes`, and every other
     factor has `row_codes`.
     """
 
     columns: Float[Array, "effects depth tiles"]
-    tile_codes: Int[Array, "sections tiles_in_section"] | None
-    """Each tile's level, counted from the start of its section. None if each level has exactly one tile."""
+    bundle_codes: Int[Array, "sections bundles"] | None
+    """Each bundle's run of levels, counted from the start of its section. None if each level has exactly one tile."""
     row_codes: Int[Array, "depth tiles"] | None
     """Each row's level."""
     parents: tuple[Int[Array, " levels"], ...]
     """For each wider factor of the same hierarchy, the level that holds each level of this one."""
+    occupied: Scalar
+    """How many levels the data have. The others come after them, as padding, and their effects stay at zero."""
     levels: int = static()
-    """With any empty levels that were added to make the sections equal."""
+    """With the padding."""
     blocks: tuple[int, ...] = static()
     """Sizes of the runs of effects that correlate: the blocks of the block-diagonal covariance."""
     intercept_only: bool = static()
@@ -38,6 +41,10 @@ class Factor:
     def size(self) -> int:
         """The number of effects of one level."""
         return sum(self.blocks)
+
+    @property
+    def is_occupied(self) -> Bool[Array, " levels"]:
+        return jnp.arange(self.levels, dtype=jnp.int32) < self.occupied.astype(jnp.int32)
 
     def total(
         self, values: ByRow, others: Float[Array, "others depth tiles"] | None = None
@@ -53,28 +60,44 @@ class Factor:
         if self.row_codes is not None:
             return sum_segments(jnp.concatenate([first, *rest], axis=-1), self.row_codes.ravel(), self.levels)
         by_tile = sum(rest, first)
-        if self.tile_codes is None:
+        if self.bundle_codes is None:
             return by_tile
-        # No subject spans two sections, so devices that hold whole sections exchange nothing here.
-        sections = len(self.tile_codes)
-        by_section = jax.vmap(sum_segments, (-2, 0, None), -2)
         # Every size is spelled out: a leading axis may be empty, and then a reshape cannot work out a -1.
-        totals = by_section(by_tile.reshape(*leading, *self.tile_codes.shape), self.tile_codes, self.levels // sections)
+        sections, bundles = self.bundle_codes.shape
+        by_bundle = by_tile.reshape(*leading, sections, bundles, self._width)
+        # No subject spans two sections, so devices that hold whole sections exchange nothing here.
+        by_section = jax.vmap(partial(sum_segments, axis=-2), (-3, 0, None), -3)
+        totals = by_section(by_bundle, self.bundle_codes, self.levels // (sections * self._width))
         return totals.reshape(*leading, self.levels)
 
     def by_row(self, values: Shaped[Array, " columns levels"]) -> Shaped[Array, " columns #depth tiles"]:
         """Each row's level's values. A subject's are given once a tile, and left to broadcast."""
         if self.row_codes is not None:
             return jnp.take(values, self.row_codes, axis=1, mode="clip")
-        if self.tile_codes is not None:
-            by_section = values.reshape(len(values), len(self.tile_codes), -1)
-            values = jnp.take_along_axis(by_section, self.tile_codes[None], axis=2, mode="clip")
+        if self.bundle_codes is not None:
+            by_run = values.reshape(len(values), len(self.bundle_codes), -1, self._width)
+            values = jnp.take_along_axis(by_run, self.bundle_codes[None, :, :, None], axis=2, mode="clip")
         return values.reshape(len(values), 1, -1)
 
     def predict(self, effects: Effects) -> Float[Array, "#depth tiles"]:
         """Each row's s'alpha."""
         by_row = self.by_row(effects)
         return by_row[0] if self.intercept_only and self.row_codes is None else sum_slices(self.columns * by_row)
+
+    @property
+    def _width(self) -> int:
+        """The tiles in a bundle."""
+        return 1 if self.bundle_codes is None else self.columns.shape[-1] // self.bundle_codes.size
+
+
+def predict_nested(factors: Sequence[Factor], effects: Sequence[Effects]) -> Float[Array, "#depth tiles"] | int:
+    """Each row's s'alpha, summed over one hierarchy. Nested intercepts add up level by level, which is quicker."""
+    if len(factors) > 1 and all(each.intercept_only for each in factors):
+        wider = (
+            jnp.take(each, at, axis=1, mode="clip") for each, at in zip(effects[1:], factors[0].parents, strict=True)
+        )
+        return factors[0].predict(compute_once(sum(wider, effects[0])))
+    return sum(factor.predict(each) for factor, each in zip(factors, effects, strict=True))
 
 
 def spans(blocks: tuple[int, ...]) -> Iterator[slice]:

@@ -10,12 +10,14 @@ from jaxtyping import Bool, Float, Int, Real
 from jaxqr.errors import InputError
 from jaxqr.linalg.xla import standard_promotion
 from jaxqr.panel.axes import AnyArray
-from jaxqr.panel.columns import Columns
+from jaxqr.panel.columns import MOST_TERMS_MULTIPLIED, Columns
+from jaxqr.panel.dummies import find_dummies
 from jaxqr.panel.factor import Factor
 from jaxqr.panel.tiled import Panel
+from jaxqr.panel.tiling import padded_size, tile
 
-DEEPEST_TILE = 12
-SCATTER_COST = 1.5  # Adding one tile into its subject takes as long as this many rows.
+MANY_ROWS = 5000
+LOOSE_DEPTH = 4  # Of the tiles of a panel without factors.
 
 Codes = Int[np.ndarray, " rows"]
 Vector = Real[AnyArray, " rows"]
@@ -43,57 +45,63 @@ def make_panel(
     weights: Vector | None = None,
     unpenalised: Sequence[int] = (),
     sections: int = 1,
+    padded: bool = False,
 ) -> Panel:
     """Tile `counts` (rows,) and `fixed` (rows, terms), whose dtype the sampler follows.
 
     Only the groups' codes must be concrete, so this works under `jit` and `vmap`. Nothing is standardised: the
     prior acts on the columns as given, and spares those in `unpenalised`. A weight is a power on its row's working
     likelihood. With `sections`, the tiles fall into that many equal runs that share no subject, one for each device.
+    If `padded`, empty rows and levels round the shapes up, so that panels of nearly the same size compile once. The
+    empty levels come last, and their effects stay at zero. Many subjects are then quickest if coded in order of size.
     """
     _check_shapes(counts, fixed, groups, offset, weights)
     dtype = fixed.dtype if fixed.dtype.kind == "f" else np.float64
     size, terms = fixed.shape
     codes = [np.asarray(group.codes) for group in groups]
     hierarchies = find_hierarchies(codes)
-    # The subjects are the levels of the factor that has most. Without factors, each row is one.
-    subjects = codes[hierarchies[0][0]] if hierarchies else np.arange(size)
-    rows, filled, tile_codes, levels = _tile(subjects, sections)
+    # The subjects are the levels of the factor that has most. Without factors, any rows may share a tile.
+    subjects = codes[hierarchies[0][0]] if hierarchies else np.arange(size) // LOOSE_DEPTH
+    rows, filled, bundle_codes, levels = tile(subjects, sections, padded)
 
     def tiled(
         values: Real[AnyArray, " rows *columns"], default: float = 0.0
     ) -> Float[AnyArray, "*columns depth tiles"]:
         values = np.full(size, default) if values is None else values
-        return values.astype(dtype).T[..., rows]
+        return values.astype(dtype).T.take(rows, axis=-1)
 
     def factor(position: int, wider: tuple[int, ...]) -> Factor:
         group, is_subject = groups[position], position == hierarchies[0][0]
         columns = tiled(np.ones((size, 1)) if group.columns is None else group.columns)
-        count = levels if is_subject else int(codes[position].max()) + 1
+        occupied: Float[AnyArray, ""] = np.array(codes[position].max() + 1, dtype)
+        count = levels if is_subject else padded_size(int(occupied)) if padded else int(occupied)
         parents: tuple[Int[AnyArray, " levels"], ...] = tuple(
             _parents(codes[position], codes[other], count) for other in wider
         )
         row_codes: Int[AnyArray, "depth tiles"] = None if is_subject else codes[position][rows].astype(np.int32)
-        blocks = group.blocks or (len(columns),)
-        return Factor(
-            columns, tile_codes if is_subject else None, row_codes, parents, count, blocks, group.columns is None
-        )
+        blocks, own_codes = group.blocks or (len(columns),), bundle_codes if is_subject else None
+        return Factor(columns, own_codes, row_codes, parents, occupied, count, blocks, group.columns is None)
 
     factors = {
         position: factor(position, each[step + 1 :]) for each in hierarchies for step, position in enumerate(each)
     }
-    shared, by_subject = _between_subjects(fixed, groups, levels)
+    is_wide = terms > MOST_TERMS_MULTIPLIED and sections == 1 and not isinstance(fixed, Tracer)
+    positions, dummies = find_dummies(np.asarray(fixed, dtype), rows) if is_wide else ([], None)
+    shared, by_subject = _between_subjects(fixed, () if dummies else groups, levels)
+    apart = shared | np.isin(np.arange(terms), positions)
     penalised: Bool[AnyArray, " terms"] = ~np.isin(np.arange(terms), unpenalised)
     return Panel(
         counts=tiled(counts),
         offset=tiled(offset),
         weights=tiled(weights, 1.0) * filled,
-        within=Columns.of(tiled(fixed[:, ~shared] if shared.any() else fixed)),
+        within=Columns.of(tiled(fixed[:, ~apart] if apart.any() else fixed)),
         between=Columns.of(by_subject.astype(dtype).T) if shared.any() else None,
         penalised=penalised,
         factors=tuple(factors[position] for position in range(len(groups))),
         rows=rows,
         nests=hierarchies,
-        order=tuple(np.argsort(shared, kind="stable").tolist()),
+        order=tuple(np.argsort(apart, kind="stable").tolist()),
+        dummies=dummies,
     )
 
 
@@ -115,7 +123,7 @@ def _between_subjects(
     """Which columns to hold once a subject, and their values.
 
     None are, unless there is just one factor, its first effect is an intercept, and the values are concrete. A single
-    such column, usually the intercept, would save less than it costs.
+    such column, usually the intercept, would save less than it costs unless the rows are many.
     """
     none = np.zeros(fixed.shape[1], bool), None
     if len(groups) != 1 or any(isinstance(each, Tracer) for each in (fixed, groups[0].columns)):
@@ -128,7 +136,7 @@ def _between_subjects(
     # Equal up to rounding, since standardising can round two equal rows differently.
     pairs = zip(np.asarray(fixed).T, by_subject.T, strict=True)
     shared = np.array([np.abs(rows - own[codes]).max() <= 1e-13 * np.abs(own).max() for rows, own in pairs])
-    return (shared, by_subject[:, shared]) if shared.sum() > 1 else none
+    return (shared, by_subject[:, shared]) if shared.sum() > (len(fixed) < MANY_ROWS) else none
 
 
 def _parents(inner: Codes, outer: Codes, levels: int) -> Int[np.ndarray, " levels"]:
@@ -141,49 +149,6 @@ def _parents(inner: Codes, outer: Codes, levels: int) -> Int[np.ndarray, " level
 def lies_within(inner: Codes, outer: Codes) -> bool:
     """Whether every level of `inner` belongs to one level of `outer`."""
     return np.array_equal(_parents(inner, outer, inner.max() + 1)[inner], outer)
-
-
-def _best_depth(sizes: Int[np.ndarray, " levels"]) -> int:
-    """The cheapest depth for subjects of these sizes. Deep tiles need more padding, and shallow ones a scatter."""
-
-    def cost(depth: int) -> float:
-        tiles = int((-(-sizes // depth)).sum())
-        return tiles * (depth + (SCATTER_COST if sizes.max() > depth else 0))
-
-    return min(range(1, DEEPEST_TILE + 1), key=cost)
-
-
-class _Tiling(NamedTuple):
-    rows: Int[AnyArray, "depth tiles"]
-    """The row at each place. The padding repeats row zero, so that its arithmetic stays finite."""
-    filled: Bool[np.ndarray, "depth tiles"]
-    tile_codes: Int[AnyArray, "sections tiles_in_section"] | None
-    levels: int
-    """The number of subjects, rounded up to a multiple of the sections."""
-
-
-def _tile(subjects: Codes, sections: int) -> _Tiling:
-    """Give each subject at least one tile, in order, and pad every section to the width of the widest."""
-    per_section = -(-(int(subjects.max()) + 1) // sections)
-    sizes = np.bincount(subjects, minlength=per_section * sections)
-    depth = _best_depth(sizes)
-    tiles = np.maximum(-(-sizes // depth), 1).reshape(sections, per_section)
-    width = int(tiles.sum(axis=1).max())
-    first_tile = (tiles.cumsum(axis=1) - tiles + width * np.arange(sections)[:, None]).ravel()
-
-    # A subject's rows fill its tiles from top to bottom, one tile after another.
-    order = np.argsort(subjects, kind="stable")
-    owner = subjects[order]
-    rank = np.arange(len(order)) - (sizes.cumsum() - sizes)[owner]
-    place = (rank % depth, first_tile[owner] + rank // depth)
-    rows, filled = np.zeros((depth, sections * width), np.int32), np.zeros((depth, sections * width), bool)
-    rows[place], filled[place] = order, True
-    if width == per_section:
-        return _Tiling(rows, filled, None, len(sizes))
-    # A tile with no rows adds zero to whichever subject it is given.
-    codes = np.full(sections * width, per_section - 1, np.int32)
-    codes[place[1]] = owner % per_section
-    return _Tiling(rows, filled, codes.reshape(sections, width), len(sizes))
 
 
 def _check_shapes(

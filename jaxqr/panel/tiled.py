@@ -9,6 +9,9 @@ rows of weight zero. Subjects a, b and c, with 3, 2 and 5 rows, at depth 3:
 
 A sum over each subject's rows is then a sum of `depth` slices. Only where a subject has several tiles, like c, does a
 scatter follow, and that is over tiles and not rows.
+
+A scatter moves one bundle at a time: adjacent tiles that belong to a run of adjacent subjects. Above, a bundle is one
+tile. Where thousands of subjects are in order of size it is many, and the scatter is vector arithmetic.
 """
 
 from dataclasses import dataclass, replace
@@ -22,13 +25,15 @@ from jaxtyping import Array, Float, Int, Real
 from jaxqr.linalg.xla import standard_promotion, static
 from jaxqr.panel.axes import ByRow, ByTerm, Effects, Strata, TermMask
 from jaxqr.panel.columns import Columns
-from jaxqr.panel.factor import Factor
+from jaxqr.panel.dummies import Dummies
+from jaxqr.panel.factor import Factor, predict_nested
 
 
 class SplitCoefficients(NamedTuple):
     """beta, as the two kinds of column use it."""
 
     within: Float[Array, " within"]
+    """Of the `within` columns, and then of any dummies' indicators."""
     intercepts: Float[Array, " levels"] | None
     """What the `between` columns, if there are any, add to each subject's intercept."""
 
@@ -58,7 +63,7 @@ class Panel:
     nests: tuple[tuple[int, ...], ...] = static()
     """The positions in `factors`, by hierarchy. See `hierarchies`."""
     order: tuple[int, ...] = static()
-    """The caller's position of each `within` column, then of each `between` column."""
+    """The caller's position of each `within` column, then of each `between` column or dummy."""
     strata: Strata | None = None
     """Start and width of the part of (0, 1) that each row's latent uniform is drawn from.
 
@@ -66,6 +71,8 @@ class Panel:
     """
     excess_zeros: Float[Array, ""] | None = None
     """For the joint model, the chance that a count is zero whatever its curves say. None if there is no such chance."""
+    dummies: Dummies | None = None
+    """The columns of large categories, held as codes. A panel that has them has no `between` columns."""
 
     @property
     def dtype(self) -> np.dtype:
@@ -90,19 +97,23 @@ class Panel:
 
     def split(self, coefficients: ByTerm) -> SplitCoefficients:
         """Part beta, which is in the caller's order."""
-        if self.between is None:
-            return SplitCoefficients(coefficients, None)
         ordered, count = coefficients[np.array(self.order)], len(self.within.values)
-        return SplitCoefficients(ordered[:count], self.between.combine(ordered[count:]))
+        if self.between is not None:
+            return SplitCoefficients(ordered[:count], self.between.combine(ordered[count:]))
+        if self.dummies is not None:
+            coefficients = jnp.concatenate([ordered[:count], self.dummies.on_indicators(ordered[count:])])
+        return SplitCoefficients(coefficients, None)
 
     def covariates(self) -> Float[Array, "terms depth tiles"]:
         """X, with every column row by row and in the caller's order."""
-        if self.between is None:
+        if self.between is not None:
+            by_tile = self.factors[0].by_row(self.between.values)
+            others = jnp.broadcast_to(by_tile, (len(by_tile), *self.counts.shape))
+        elif self.dummies is not None:
+            others = self.dummies.columns()
+        else:
             return self.within.values
-        between = jnp.broadcast_to(
-            self.factors[0].by_row(self.between.values), (len(self.between.values), *self.counts.shape)
-        )
-        return jnp.concatenate([self.within.values, between])[np.argsort(self.order)]
+        return jnp.concatenate([self.within.values, others])[np.argsort(self.order)]
 
     @standard_promotion
     def predict(self, coefficients: ByTerm, effects: tuple[Effects, ...]) -> ByRow:
@@ -111,5 +122,10 @@ class Panel:
         if intercepts is not None:
             # There are `between` columns only with one factor, whose first effect is an intercept.
             effects = (jnp.concatenate([effects[0][:1] + intercepts, effects[0][1:]]),)
-        linear = self.offset + self.within.combine(within)
-        return sum((factor.predict(each) for factor, each in zip(self.factors, effects, strict=True)), linear)
+        count = len(self.within.values)
+        linear = self.offset + self.within.combine(within[:count])
+        if self.dummies is not None:
+            linear += self.dummies.combine(within[count:])
+        for nest in self.nests:
+            linear += predict_nested([self.factors[at] for at in nest], [effects[at] for at in nest])
+        return linear

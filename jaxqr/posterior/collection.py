@@ -14,12 +14,12 @@ from jaxqr.sampler.state import Model
 
 def collect(results: Results, position: int, prepared: Prepared, model: Model, settings: Settings) -> Posterior:
     """The posterior of the data set at `position`."""
-    design, panel, basis = prepared
+    design, panel, basis, places = prepared
     trace = jax.tree.map(lambda each: np.array(each[position].swapaxes(0, 1), float, order="C"), results.trace)
     sweeps = settings.replicates * results.draws
 
     def in_user_units(factor: int, effects: np.ndarray) -> np.ndarray:
-        unpadded = effects[..., : len(design.groupings[factor].levels)]
+        unpadded = effects.take(places[factor], axis=-1)
         return np.einsum("ij,...jn->...ni", basis.random[factor].astype(effects.dtype), unpadded, order="C")
 
     rows = np.ravel(panel.rows)
@@ -45,10 +45,9 @@ def collect_joint(
     results: Results, position: int, prepared: Prepared, model: JointModel, settings: Settings
 ) -> JointPosterior:
     """The joint fit of the data set at `position`."""
-    design, panel, basis = prepared
+    (design, panel, basis, _), places = prepared, prepared.effect_places
     trace = jax.tree.map(lambda each: np.array(each[position, :, 0], float), results.trace)
-    owners = [*design.groupings, *(design.groupings[nest[0]] for nest in panel.nests[:1])]
-    sizes, sweeps = [len(each.levels) for each in owners], settings.replicates * results.draws
+    sweeps = settings.replicates * results.draws
     return JointPosterior(
         design=design,
         model=model,
@@ -60,9 +59,10 @@ def collect_joint(
         spread=float(trace.spread.mean()),
         stride=results.stride,
         effect_draws=tuple(
-            each[position, :, 0, ..., :size].copy() for each, size in zip(results.effects, sizes, strict=True)
+            each[position, :, 0].take(place, axis=-1) for each, place in zip(results.effects, places, strict=True)
         ),
         effect_means=tuple(
-            each[position, 0, :, :size] / sweeps for each, size in zip(results.totals.effects, sizes, strict=True)
+            each[position, 0].take(place, axis=-1) / sweeps
+            for each, place in zip(results.totals.effects, places, strict=True)
         ),
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxqr.design import Design
 from jaxqr.errors import InputError
-from jaxqr.runner.devices import host_memory
+from jaxqr.runner.limits import host_memory
 
 CHEAP_ROWS = 10_000
 """A table that is no longer than this with its rows written out is sampled as just that."""

@@ -24,24 +24,39 @@ class Prepared(NamedTuple):
     design: Design
     panel: Panel
     basis: Basis
+    places: tuple[np.ndarray, ...]
+    """For each factor, where the design's levels lie among the panel's."""
+
+    @property
+    def effect_places(self) -> tuple[np.ndarray, ...]:
+        """The same for the joint model's effects, which end with the subjects' spreads."""
+        return self.places + tuple(self.places[nest[0]] for nest in self.panel.nests[:1])
 
 
-def prepare(
-    design: Design, prior: Prior, dtype: str = "float64", sections: int = 1, basis: Basis | None = None
-) -> Prepared:
+class Layout(NamedTuple):
+    """How a panel is held. See `make_panel`."""
+
+    dtype: str = "float64"
+    sections: int = 1
+    padded: bool = False
+    """Also recodes each factor's levels in order of size."""
+
+
+PLAIN = Layout()
+
+
+def prepare(design: Design, prior: Prior, layout: Layout = PLAIN, basis: Basis | None = None) -> Prepared:
     """Sort, standardise and tile the rows. A weighted row may enter as several copies, which share its weight."""
     order = canonical_order(design)
     basis = basis or (standard_basis(design, order) if prior.standardised else raw_basis(design))
-    return _tile(
-        design, order, basis, *count_copies(design), design.constant if prior.standardised else (), dtype, sections
-    )
+    return _tile(design, order, basis, *count_copies(design), design.constant if prior.standardised else (), layout)
 
 
-def prepare_joint(design: Design, dtype: str = "float64", sections: int = 1, basis: Basis | None = None) -> Prepared:
+def prepare_joint(design: Design, layout: Layout = PLAIN, basis: Basis | None = None) -> Prepared:
     """The same for the joint model. Its intercept comes first, and it needs no copies, having no latent responses."""
     order, once = canonical_order(design), np.ones(len(design.counts), int)
     basis = basis or intercept_first(design, standard_basis(design, order), order)
-    return with_excess_zeros(_tile(design, order, basis, once, once == 0, (0,), dtype, sections), excess_zeros(design))
+    return with_excess_zeros(_tile(design, order, basis, once, once == 0, (0,), layout), excess_zeros(design))
 
 
 def with_excess_zeros(prepared: Prepared, share: float) -> Prepared:
@@ -57,16 +72,20 @@ def _tile(
     copies: np.ndarray,
     stratified: np.ndarray,
     unpenalised: Sequence[int],
-    dtype: str,
-    sections: int,
+    layout: Layout,
 ) -> Prepared:
     rows = np.repeat(order, copies[order])
-    fixed = (design.fixed[rows] @ basis.fixed).astype(dtype, copy=False)
-    if dtype == "float32":
+    fixed = (design.fixed[rows] @ basis.fixed).astype(layout.dtype, copy=False)
+    if layout.dtype == "float32":
         _check_single_precision(fixed)
+    sizes = [np.bincount(each.codes[rows], minlength=len(each.levels)) for each in design.groupings]
+    by_size = layout.padded and layout.sections == 1  # Or the first section would get all the largest subjects.
+    places = tuple(np.argsort(np.argsort(-each * by_size, kind="stable")) for each in sizes)
     groups = [
-        Group(each.codes[rows], None if (each.columns == 1).all() else each.columns[rows] @ transform, each.blocks)
-        for each, transform in zip(design.groupings, basis.random, strict=True)
+        Group(
+            place[each.codes[rows]], None if (each.columns == 1).all() else each.columns[rows] @ transform, each.blocks
+        )
+        for each, place, transform in zip(design.groupings, places, basis.random, strict=True)
     ]
     panel = make_panel(
         design.counts[rows],
@@ -75,19 +94,20 @@ def _tile(
         offset=design.offset[rows],
         weights=(design.weights / copies)[rows],
         unpenalised=unpenalised,
-        sections=sections,
+        sections=layout.sections,
+        padded=layout.padded,
     )
     if stratified.any():
         strata: Any = strata_of(copies[order], stratified[order])[:, panel.rows]
         panel = replace(panel, strata=strata)
-    return Prepared(design, replace(panel, rows=rows.astype(np.int32)[panel.rows]), basis)
+    return Prepared(design, replace(panel, rows=rows.astype(np.int32)[panel.rows]), basis, places)
 
 
 def keep_rows(prepared: Prepared, kept: np.ndarray) -> Prepared:
     """Give the other rows weight zero. The shapes stay, so that refits share one compiled batch."""
-    design, panel, basis = prepared
+    design, panel, basis, places = prepared
     design = replace(design, weights=design.weights * kept)
-    fewer = Prepared(design, replace(panel, weights=panel.weights * kept[panel.rows]), basis)
+    fewer = Prepared(design, replace(panel, weights=panel.weights * kept[panel.rows]), basis, places)
     return fewer if panel.excess_zeros is None else with_excess_zeros(fewer, excess_zeros(design))
 
 

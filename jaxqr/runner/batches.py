@@ -1,18 +1,23 @@
 """Run one batch of lanes for one call."""
 
+import threading
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
+from math import prod
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, Real, Shaped, UInt32
 
+from jaxqr.errors import InputError
 from jaxqr.joint.state import JointModel
+from jaxqr.linalg.xla import own_settings
 from jaxqr.panel import Panel
 from jaxqr.runner.chains import AnyModel, AnyState, CallOutput
+from jaxqr.runner.compiling import Program
 from jaxqr.runner.devices import Placement
 from jaxqr.runner.plan import Plan
-from jaxqr.runner.program import Lanes, advance, begin, jitted
+from jaxqr.runner.program import Lanes, advance, begin, draw_ahead
 from jaxqr.runner.settings import Settings
 from jaxqr.runner.workload import Workload
 
@@ -36,25 +41,64 @@ class Batches:
         self.quantiles, self.dtype = np.array(self.work.quantiles, settings.dtype), settings.dtype
         self.placement = Placement(plan.mesh)
         self.placed_panel: Callable[[tuple[int, ...]], Panel] = lru_cache(plan.workers + 1)(self._place_panel)
-        tiny, wide = panels[0].counts.size < 100, isinstance(model, JointModel)
-        compiler = partial(jitted, platform=jax.default_backend(), tiny=tiny, wide=wide)
-        with jax.enable_x64(self.dtype == "float64"):
+        self._with_plan = partial(Batches, panels, seeds, model, settings)
+        self._halves: Batches | None = None
+        self._halving = threading.Lock()
+        program = partial(Program, tiny=panels[0].counts.size < 100)
+        with own_settings(self.dtype == "float64"):
             self.model = self.placement.put(jax.tree.map(lambda value: np.asarray(value, self.dtype), model))
-            lanes = self._lanes(plan.batches()[0])
-            self.begin = compiler(begin).lower(self.model, lanes).compile()
+            lanes, (chunk, counted) = self._lanes(plan.batches()[0]), self._schedule(0, np.zeros(plan.sweeps))
+            self.begin = program(begin, self.model, lanes, brief=True)
+            apart = not isinstance(model, JointModel) and prod(plan.mesh) == 1
+            self.draw_ahead = program(draw_ahead, self.model, lanes, chunk, brief=True) if apart else None
             blank = jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), self.begin.out_info)
-            inputs = self._inputs(lanes, blank, 0, np.zeros(plan.sweeps))
-            self.advance = compiler(advance).lower(*inputs).compile()
+            noise = self.draw_ahead and jax.tree.map(_without_sharding, self.draw_ahead.out_info)
+            state = self.placement.put_state(blank, panels[0])
+            self.advance = program(advance, self.model, lanes, state, chunk, counted, noise, brief=self.work.brief)
+
+    def lane_bytes(self) -> int:
+        """What a lane takes of its device, by the compiler's own count. Zero if the compiler gives none."""
+        memory = self.advance.compiled.memory_analysis()
+        if memory is None:
+            return 0
+        # One data set is held once, however many lanes there are. Several come with their lanes.
+        total = memory.temp_size_in_bytes + memory.output_size_in_bytes
+        total += memory.argument_size_in_bytes if self.plan.batch[0] > 1 else 0
+        return total * prod(self.plan.mesh) // prod(self.plan.batch)
 
     def run(self, batch: Batch, states: AnyState, first: int, counted: Real[np.ndarray, " sweeps"]) -> CallOutput:
-        """Advance the batch from sweep `first`, given the `states` of all lanes. Safe to call from several threads."""
-        with jax.enable_x64(self.dtype == "float64"):
-            lanes = self._lanes(batch)
+        """Advance the batch from sweep `first`, given the `states` of all lanes. Safe to call from several threads.
+
+        Once the device has run out of memory, each batch runs as two halves.
+        """
+        if self._halves is None:
+            try:
+                return self._run_whole(batch, states, first, counted)
+            except jax.errors.JaxRuntimeError as error:
+                smaller = halved_after(error, self.plan)
+            with self._halving:
+                self._halves = self._halves or self._with_plan(smaller)
+        axis = next(at for at, size in enumerate(self._halves.plan.batch) if size < self.plan.batch[at])
+        size, parts = self._halves.plan.batch[axis], []
+        for start in range(batch[axis].start, batch[axis].stop, size):
+            part = (*batch[:axis], slice(start, min(start + size, batch[axis].stop)), *batch[axis + 1 :])
+            parts.append(self._halves.run(part, states, first, counted))
+        # A half that was halved again may be longer than its lanes.
+        kept = (*[slice(None)] * axis, slice(size))
+        return jax.tree.map(lambda *each: np.concatenate([part[kept] for part in each], axis), *parts)
+
+    def _run_whole(
+        self, batch: Batch, states: AnyState, first: int, counted: Real[np.ndarray, " sweeps"]
+    ) -> CallOutput:
+        with own_settings(self.dtype == "float64"):
+            lanes, (chunk, placed) = self._lanes(batch), self._schedule(first, counted)
             if first == 0:
                 state = self.placement.fetch(self.begin(self.model, lanes))
             else:
                 state = jax.tree.map(lambda each: each[np.ix_(*self._padded(batch))], states)
-            return self.placement.fetch(self.advance(*self._inputs(lanes, state, first, counted)))
+            noise = self.draw_ahead and self.draw_ahead(self.model, lanes, chunk)
+            state = self.placement.put_state(state, self.panels[0])
+            return self.placement.fetch(self.advance(self.model, lanes, state, chunk, placed, noise))
 
     def _padded(self, batch: Batch) -> list[Int[np.ndarray, " _"]]:
         """Its positions along each axis. A short batch repeats its last ones, so that one program serves all."""
@@ -72,10 +116,25 @@ class Batches:
 
         return self.placement.put_panel(jax.tree.map(stack, *(self.panels[position] for position in positions)))
 
-    def _inputs(
-        self, lanes: Lanes, state: AnyState, first: int, counted: Real[np.ndarray, " sweeps"]
-    ) -> tuple[AnyModel, Lanes, AnyState, Int[Array, ""], Float[Array, " sweeps"]]:
-        """The arguments of `advance`, on the devices."""
-        chunk = np.int32(first // self.work.chunk)
-        first_chunk, placed = self.placement.put((chunk, counted.astype(self.dtype)))
-        return self.model, lanes, self.placement.put_state(state, self.panels[0]), first_chunk, placed
+    def _schedule(
+        self, first: int, counted: Real[np.ndarray, " sweeps"]
+    ) -> tuple[Int[Array, ""], Float[Array, " sweeps"]]:
+        """The number of a call's first chunk, and which sweeps count, on the devices."""
+        return self.placement.put((np.int32(first // self.work.chunk), counted.astype(self.dtype)))
+
+
+def halved_after(error: jax.errors.JaxRuntimeError, plan: Plan) -> Plan:
+    """The plan to try next if the device ran out of memory. Any other error is raised again."""
+    if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
+        raise error
+    # Several processes would not all run out at once, and must take the same steps.
+    if jax.process_count() > 1 or (smaller := plan.halved()) is None:
+        raise InputError(
+            'The device ran out of memory. Free some, or use fewer terms or rows, dtype="float32", or several devices '
+            'with shard="subjects".'
+        ) from error
+    return smaller
+
+
+def _without_sharding(info: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(info.shape, info.dtype)

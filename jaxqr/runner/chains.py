@@ -11,7 +11,8 @@ from jaxqr.joint.chain import joint_chunk_length, joint_start, run_chunks
 from jaxqr.joint.state import JointModel, JointState
 from jaxqr.panel import Panel
 from jaxqr.panel.axes import AnyArray, Scalar
-from jaxqr.sampler.chain import chunk_length, make_kernel, start
+from jaxqr.sampler.chain import chunk_noise, start, sweep_kernel
+from jaxqr.sampler.noise import ShortNoise
 from jaxqr.sampler.state import Model, State
 
 AnyModel = Model | JointModel
@@ -91,28 +92,25 @@ def advance_separate(
     panel: Panel,
     quantile: Scalar,
     state: State,
+    ahead: ShortNoise | None,
 ) -> CallOutput:
-    """len(counted) sweeps of the paper's model at one level."""
-    sweeps = chunk_length(panel.counts.size)
+    """One chunk of the paper's model at one level."""
+    kernel = sweep_kernel(key, model, panel, quantile)
+    noise = ahead or chunk_noise(key, first_chunk, model, panel, quantile, len(counted))
 
-    def run_chunk(carry: Carry, chunk: tuple[Int[Array, ""], Float[Array, " chunk"]]) -> tuple[Carry, Draws]:
-        number, counts_in = chunk
-        kernel, noise = make_kernel(key, number, model, panel, quantile, sweeps)
+    def run_sweep(carry: Carry, sweep: UInt32[Array, ""]) -> tuple[Carry, Draws]:
+        # The noise is indexed, and not passed as the scan's input, because `vmap` would copy all of an input to bring
+        # the sweeps' axis in front of the lanes'.
+        state, scores = kernel(carry[0], jax.tree.map(lambda each: each[sweep], noise))
+        totals = jax.tree.map(
+            lambda old, new: old + (jnp.asarray(counted)[sweep] * new).astype(old.dtype),
+            carry[1],
+            Totals(scores, state.effects),
+        )
+        trace = Trace(state.coefficients, state.scale, state.roots, state.shrinkage.penalty)
+        return (state, totals), (trace, tuple(each.astype(jnp.float32) for each in state.effects))
 
-        def run_sweep(carry: Carry, sweep: UInt32[Array, ""]) -> tuple[Carry, Draws]:
-            # The noise is indexed, and not passed as the scan's input, because `vmap` would copy all of an input to
-            # bring the sweeps' axis in front of the lanes'.
-            state, scores = kernel(carry[0], jax.tree.map(lambda each: each[sweep], noise))
-            totals = jax.tree.map(
-                lambda old, new: old + counts_in[sweep] * new, carry[1], Totals(scores, state.effects)
-            )
-            trace = Trace(state.coefficients, state.scale, state.roots, state.shrinkage.penalty)
-            return (state, totals), (trace, tuple(each.astype(jnp.float32) for each in state.effects))
-
-        return lax.scan(run_sweep, carry, jnp.arange(sweeps, dtype=jnp.uint32))
-
-    by_chunk = counted.reshape(-1, sweeps)
-    zeros = jax.tree.map(jnp.zeros_like, Totals(panel.offset, state.effects))
-    (state, totals), kept = lax.scan(run_chunk, (state, zeros), (first_chunk + jnp.arange(len(by_chunk)), by_chunk))
-    trace, effects = jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:]), kept)
+    # A row's score is single precision from the start. The host adds up the chunks in double.
+    zeros = Totals(jnp.zeros(panel.offset.shape, jnp.float32), jax.tree.map(jnp.zeros_like, state.effects))
+    (state, totals), (trace, effects) = lax.scan(run_sweep, (state, zeros), jnp.arange(len(counted), dtype=jnp.uint32))
     return CallOutput(state, trace, effects, totals)

@@ -1,10 +1,7 @@
 """Place a batch on the devices and fetch its results, in one process or several."""
 
-import os
-
 import jax
 import numpy as np
-import psutil
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Float, PyTree, Shaped, UInt32
@@ -13,29 +10,14 @@ from jaxqr.errors import InputError
 from jaxqr.linalg.xla import Tree
 from jaxqr.panel import Panel
 from jaxqr.runner.chains import AnyState
+from jaxqr.runner.limits import host_memory
 from jaxqr.runner.program import Lanes
-
-CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
-
-def host_memory() -> int:
-    """The bytes that this machine, or this container, has in all."""
-    limits = [psutil.virtual_memory().total]
-    for path in filter(os.path.exists, CONTAINER_LIMITS):
-        with open(path) as file:
-            limits += [int(word) for word in file.read().split() if word.isdigit()]
-    return min(limits)
 
 
 def device_memory() -> int:
     """The bytes that one device has."""
     statistics = jax.local_devices()[0].memory_stats() or {}
     return statistics.get("bytes_limit", host_memory() // jax.local_device_count())
-
-
-def cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def check_processes_agree(description: bytes) -> None:
@@ -66,17 +48,17 @@ class Placement:
     def put_panel(self, panel: Panel) -> Panel:
         """Give each device along the subjects' axis its section of a stacked panel.
 
-        Most arrays, the strata among them, end in the tiles or the subjects, and are split there. `tile_codes` is split
-        by its sections, and `products` just ahead of its pairs of columns. What has no such axis is copied.
+        Most arrays, the strata among them, end in the tiles or the subjects, and are split there. `bundle_codes` is
+        split by its sections, and transposed columns just ahead of their last axis. What has no such axis is copied.
         """
 
         def place(
             path: jax.tree_util.KeyPath, values: Shaped[np.ndarray, " datasets *shape"]
         ) -> Shaped[Array, " datasets *shape"]:
             name = jax.tree_util.keystr(path)
-            if any(each in name for each in ("penalised", "parents", "excess_zeros")):
+            if any(each in name for each in ("penalised", "parents", "occupied", "excess_zeros", "dummies")):
                 return self.put(values)
-            axis = 1 if "tile_codes" in name else values.ndim - (3 if "products" in name else 1)
+            axis = 1 if "bundle_codes" in name else values.ndim - 1 - name.endswith(("products", "transposed"))
             return self.put(values, *[None] * axis, "subjects")
 
         return jax.tree_util.tree_map_with_path(place, panel)

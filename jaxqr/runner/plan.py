@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxqr.errors import InputError
-from jaxqr.runner import devices
+from jaxqr.runner import devices, limits
 from jaxqr.runner.settings import Settings
 from jaxqr.runner.workload import Workload, lane_bytes
 
@@ -40,6 +40,14 @@ class Plan(NamedTuple):
         ]
         return list(product(*cuts))
 
+    def halved(self) -> "Plan | None":
+        """With half the data sets in a batch, or else replicates, or else levels. None if a device has but one lane."""
+        for axis, (size, multiple) in enumerate(zip(self.batch, (1, *self.mesh[:2]), strict=True)):
+            if size > multiple:
+                batch = np.where(np.arange(3) == axis, multiple * ceil(size / multiple / 2), self.batch)
+                return self._replace(batch=tuple(batch.tolist()))
+        return None
+
 
 def count_sections(rows: int, terms: int, settings: Settings) -> int:
     """Into how many parts to split the subjects: all devices, when asked or when one cannot hold a lane."""
@@ -59,14 +67,15 @@ def make_plan(work: Workload, panels: int, settings: Settings, sections: int) ->
         )
     if on_cpu:
         # XLA hardly spreads one batch of short arrays over the cores, so each core runs its own.
-        workers = min(devices.cores(), prod(lanes), max(WORKING_BYTES // needed, 1)) if count == 1 else 1
+        working = min(WORKING_BYTES, limits.host_memory() // 2)
+        workers = min(limits.cores(), prod(lanes), max(working // needed, 1)) if count == 1 else 1
         cached = max(CACHED_ROWS // rows, min(lanes[2], SHARING_LEVELS))
-        room = min(cached, WORKING_BYTES // (workers * needed))
+        room = min(cached, working // (workers * needed))
     else:
-        workers, room = 1, devices.device_memory() // (4 * needed)
+        workers, room = 1, devices.device_memory() // (2 * needed)
     mesh = (1, 1, sections) if sections > 1 else _lane_mesh(count, lanes)
     batch = _best_batch(lanes, mesh, max(room, 1) * mesh[0] * mesh[1], workers)
-    plan = Plan(lanes, batch, mesh, work.chunk * ceil((work.shortest_call if on_cpu else 50) / work.chunk), workers)
+    plan = Plan(lanes, batch, mesh, work.chunk * ceil(work.shortest_call / work.chunk), workers)
     return plan._replace(workers=min(workers, len(plan.batches())))
 
 
@@ -79,17 +88,17 @@ def effect_stride(work: Workload, panels: int, settings: Settings, draws: int) -
 
 def check_results_fit(work: Workload, panels: int, settings: Settings) -> None:
     """Refuse, before any work, results that need more than the machine's memory."""
-    draws = settings.max_draws if settings.target_ess else settings.draws
+    draws = settings.max_draws
     kept = draws // settings.thin
     per_lane = 8 * kept * work.parameters + 4 * ceil(kept / effect_stride(work, panels, settings, draws)) * work.effects
     per_level = settings.replicates * (per_lane + 8 * work.effects) + 8 * work.rows
     # Twice, since they are copied once on their way to the user's units.
-    needed, available = 2 * panels * len(work.quantiles) * per_level, devices.host_memory()
+    needed, available = 2 * panels * len(work.quantiles) * per_level, limits.host_memory()
     if needed > 0.8 * available:
         raise InputError(
             f"The results would need about {_readable(needed)}, and this machine has {_readable(available)}. "
             f"Keep fewer draws (thin={settings.thin * ceil(2 * needed / available)}, or lower "
-            f"{'max_draws' if settings.target_ess else 'draws'} or effect_draws), or fit fewer replicates, "
+            f"{'max_draws' if draws > settings.draws else 'draws'} or effect_draws), or fit fewer replicates, "
             "quantiles or data sets in one call."
         )
 

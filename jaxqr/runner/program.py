@@ -1,18 +1,24 @@
 """The compiled programs. Each maps one chain's function over a batch of (data sets, replicates, quantile levels)."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 from jax import random
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from jaxqr.joint.state import JointModel
 from jaxqr.linalg.xla import Tree, standard_promotion
 from jaxqr.panel import Panel
-from jaxqr.panel.axes import AnyArray, Scalar
+from jaxqr.panel.axes import AnyArray
 from jaxqr.runner.chains import AnyModel, AnyState, CallOutput, advance_joint, advance_separate, start_chain
+from jaxqr.sampler.chain import chunk_length, chunk_noise
+from jaxqr.sampler.noise import ShortNoise
+from jaxqr.sampler.state import Model
+
+_NOISE_BY_LEVEL: Any = ShortNoise._make((None, 0, None))
+"""Which parts of the noise have an axis of quantile levels. The levels share the others."""
 
 
 class Lanes(NamedTuple):
@@ -29,15 +35,17 @@ def _generator() -> str:
     return "threefry2x32" if jax.device_count() > 1 and jax.__version_info__ < (0, 12) else "philox2x32"
 
 
-def _over_lanes(chain: Callable[..., Tree], lanes: Lanes, *per_lane: AnyState) -> Tree:
-    """Apply chain(key, panel, quantile, *per_lane) to every lane."""
+def _over_lanes(
+    chain: Callable[..., Tree], lanes: Lanes, *per_lane: PyTree, by_level: tuple[Any, ...] = (), out_by_level: Any = 0
+) -> Tree:
+    """Apply chain(key, panel, quantile, *per_lane) to every lane. `by_level` is the levels' axis in `per_lane`."""
 
-    def keyed(seed: UInt32[Array, ""], *arguments: Panel | Scalar | AnyState) -> Tree:
+    def keyed(seed: UInt32[Array, ""], *arguments: PyTree) -> Tree:
         return chain(random.key(seed, impl=_generator()), *arguments)
 
     # The inner map is over the levels, which share their key. The outer one is over the replicates.
     rest = (0,) * len(per_lane)
-    one_panel = jax.vmap(jax.vmap(keyed, (None, None, 0, *rest)), (0, None, None, *rest))
+    one_panel = jax.vmap(jax.vmap(keyed, (None, None, 0, *by_level), out_by_level), (0, None, None, *rest))
     if len(lanes.seeds) > 1:
         return jax.vmap(one_panel, (0, 0, None, *rest))(lanes.seeds, lanes.panel, lanes.quantiles, *per_lane)
     # One data set is not mapped over: an axis of length one would turn plain matrix products into slower, batched ones.
@@ -51,24 +59,29 @@ def begin(model: AnyModel, lanes: Lanes) -> AnyState:
 
 
 @standard_promotion
+def draw_ahead(model: Model, lanes: Lanes, chunk: Int[Array, ""]) -> ShortNoise:
+    """A chunk's short noise. As a program of its own, it can compile on another core than `advance`."""
+
+    def chain(key: Array, panel: Panel, quantile: Array) -> ShortNoise:
+        return chunk_noise(key, chunk, model, panel, quantile, chunk_length(panel.counts.size))
+
+    return _over_lanes(chain, lanes, out_by_level=_NOISE_BY_LEVEL)
+
+
+@standard_promotion
 def advance(
-    model: AnyModel, lanes: Lanes, state: AnyState, first_chunk: Int[Array, ""], counted: Float[Array, " sweeps"]
+    model: AnyModel,
+    lanes: Lanes,
+    state: AnyState,
+    first_chunk: Int[Array, ""],
+    counted: Float[Array, " sweeps"],
+    noise: ShortNoise | None = None,
 ) -> CallOutput:
-    """Run len(counted) sweeps. `counted` is one for the sweeps that enter the totals, and zero for the others."""
-    chain: Callable[..., CallOutput] = advance_joint if isinstance(model, JointModel) else advance_separate
-    return _over_lanes(partial(chain, model, first_chunk, counted), lanes, state)
+    """Run len(counted) sweeps. `counted` is one for the sweeps that enter the totals, and zero for the others.
 
-
-@cache
-def jitted(function: Callable[..., Any], platform: str, *, tiny: bool, wide: bool = False) -> jax.stages.Wrapped:
-    """One `jit` for the life of the process, so that a shape compiles once.
-
-    `wide` asks for the widest vectors that the processor has, which pays in long runs of single-precision arithmetic.
+    Unless it is given the `noise` of `draw_ahead`, it draws that itself.
     """
-    # Before JAX 0.12 the CPU compiler drops the barriers of `compute_once` before it fuses, unless that pass is off.
-    # A sweep over a tiny panel gains nothing from the barriers, and would fail to compile with them.
-    keep_barriers = platform == "cpu" and jax.__version_info__ < (0, 12) and not tiny
-    options: dict[str, str | int] = {"xla_disable_hlo_passes": "cse_barrier_expander"} if keep_barriers else {}
-    if wide and platform == "cpu":
-        options["xla_cpu_prefer_vector_width"] = 512
-    return jax.jit(function, compiler_options=options or None)
+    if isinstance(model, JointModel):
+        return _over_lanes(partial(advance_joint, model, first_chunk, counted), lanes, state, by_level=(0,))
+    chain = partial(advance_separate, model, first_chunk, counted)
+    return _over_lanes(chain, lanes, state, noise, by_level=(0, noise and _NOISE_BY_LEVEL))

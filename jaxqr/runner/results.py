@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Float32
 
 from jaxqr.runner.chains import AnyState, CallOutput, JointTrace, Totals, Trace
-from jaxqr.runner.settings import Settings
+from jaxqr.runner.settings import Length, Settings
 
 Draws = Float[np.ndarray, "datasets replicates quantiles draws ..."]
 
@@ -20,6 +20,7 @@ class Results:
 
     calls: int
     """How many calls have been recorded."""
+    warmup: int
     draws: int
     """The sweeps after warm-up that there is room for."""
     stride: int
@@ -38,10 +39,14 @@ class Results:
         )
         state = jax.tree.map(lambda s: np.zeros((*lanes, *s.shape[3:]), s.dtype), shapes.state)
         totals = jax.tree.map(lambda s: np.zeros((lanes[0], lanes[2], *s.shape[3:])), shapes.totals)
-        return cls(0, 0, 1, state, trace, effects, totals)
+        return cls(0, 0, 0, 1, state, trace, effects, totals)
 
-    def make_room(self, draws: int, stride: int, thin: int) -> None:
-        """Grow to `draws` sweeps, and thin the effects to about `stride`."""
+    def make_room(self, length: Length, stride: int, thin: int) -> None:
+        """Grow to `length`, and thin the effects to about `stride`. A longer warm-up discards all draws so far."""
+        draws = length.draws
+        if length.warmup > self.warmup:
+            self.trace, self.effects = jax.tree.map(lambda each: each[:, :, :, :0], (self.trace, self.effects))
+            self.warmup, self.stride, self.totals = length.warmup, 1, jax.tree.map(np.zeros_like, self.totals)
 
         def grown(values: Draws, length: int) -> Draws:
             larger = np.zeros((*values.shape[:3], length, *values.shape[4:]), values.dtype)
@@ -56,9 +61,9 @@ class Results:
             grown(each[:, :, :, ::coarser], ceil(draws // thin / self.stride)) for each in self.effects
         )
 
-    def counted(self, first: int, sweeps: int, settings: Settings) -> Bool[np.ndarray, " sweeps"]:
+    def counted(self, first: int, sweeps: int) -> Bool[np.ndarray, " sweeps"]:
         """Which of the sweeps from `first` on lie after warm-up and within the draws."""
-        after_warmup = np.arange(first, first + sweeps) - settings.warmup
+        after_warmup = np.arange(first, first + sweeps) - self.warmup
         return (after_warmup >= 0) & (after_warmup < self.draws)
 
     def record(self, batch: tuple[slice, ...], first: int, output: CallOutput, settings: Settings) -> None:
@@ -68,7 +73,7 @@ class Results:
         def keep(stored: Draws, new: Draws, every: int) -> None:
             # Stored draw j is sweep origin + j * every, counted from this call's first. `begin` is the first j that
             # does not lie before the call. Those past the end of the store are dropped.
-            origin = settings.warmup + settings.thin - 1 - first
+            origin = self.warmup + settings.thin - 1 - first
             begin = max(-(origin // every), 0)
             picked = new[real][:, :, :, origin + begin * every :: every][:, :, :, : max(stored.shape[3] - begin, 0)]
             stored[batch][:, :, :, begin : begin + picked.shape[3]] = picked

@@ -4,7 +4,8 @@ import hashlib
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from math import ceil
+from math import ceil, prod
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,14 +14,22 @@ from jaxqr.errors import SamplingError
 from jaxqr.files import PathLike
 from jaxqr.panel import Panel
 from jaxqr.runner import devices
-from jaxqr.runner.batches import Batch, Batches
+from jaxqr.runner.batches import Batch, Batches, halved_after
 from jaxqr.runner.chains import AnyModel, CallOutput, JointTrace
 from jaxqr.runner.checkpoint import Checkpoint, fingerprint
 from jaxqr.runner.plan import Plan, check_results_fit, effect_stride, make_plan
 from jaxqr.runner.progress import progress_bar
 from jaxqr.runner.results import Results
-from jaxqr.runner.settings import Settings
+from jaxqr.runner.settings import Length, Settings
 from jaxqr.runner.workload import Workload
+
+
+class Extension(NamedTuple):
+    """How a run chooses its own length."""
+
+    rule: str
+    """Its name, so that a checkpoint made under another is refused."""
+    next_length: Callable[[Results], Length | None]
 
 
 def run(
@@ -30,60 +39,76 @@ def run(
     settings: Settings,
     *,
     sections: int,
-    shortfall: Callable[[Results], float],
+    extension: Extension | None,
     progress: bool | None,
     checkpoint: PathLike | None,
 ) -> Results:
     """Sample panels of one shape. Panels of equal `streams` get the same random numbers.
 
-    Under `target_ess`, `shortfall` says by what factor the draws so far are too few.
+    With an `extension`, the run goes on for as long as that asks, up to `max_draws`.
     """
     work = Workload.of(model, panels[0], settings)
     check_results_fit(work, len(panels), settings)
     plan = make_plan(work, len(panels), settings, sections)
     seeds = np.stack([np.random.SeedSequence([each, settings.seed]).generate_state(plan.lanes[1]) for each in streams])
-    job = fingerprint(panels, seeds, model, settings) if checkpoint or jax.process_count() > 1 else ""
+    job = (
+        fingerprint(panels, seeds, model, settings, extension and extension.rule)
+        if checkpoint or jax.process_count() > 1
+        else ""
+    )
     saver = Checkpoint(checkpoint, job) if checkpoint else None
     plan = saver.resume_plan(plan) if saver else plan
 
     with progress_bar(progress) as bar:
         devices.check_processes_agree(hashlib.sha256(f"{job} {plan}".encode()).digest())
         batches = Batches(panels, seeds, model, settings, plan)
+        while not (saver and saver.saved) and (smaller := _smaller_plan(batches, settings, sections)):
+            batches = Batches(panels, seeds, model, settings, plan := smaller)
         results = Results.blank(batches.advance.out_info, plan.lanes)
         results = saver.resume(results) if saver else results
         devices.check_processes_agree(results.calls.to_bytes(8))
         bar.desc, bar.n, bar.initial, bar.last_print_n = "sampling", results.calls, results.calls, results.calls
         bar.unpause()
 
-        draws = results.draws or _rounded(settings.draws, settings, plan)
+        length = Length(settings.warmup, settings.draws)
+        length = Length(results.warmup, results.draws) if results.draws else _rounded(length, settings, plan)
         while True:
-            if draws > results.draws:
-                results.make_room(draws, effect_stride(work, len(panels), settings, draws), settings.thin)
-            bar.total = ceil((settings.warmup + draws) / plan.sweeps) * len(plan.batches())
-            for batch, first, output in _calls(batches, results, settings, bar.total):
+            if length != (results.warmup, results.draws):
+                results.make_room(length, effect_stride(work, len(panels), settings, length.draws), settings.thin)
+            bar.total = ceil(sum(length) / plan.sweeps) * len(plan.batches())
+            for batch, first, output in _calls(batches, results, bar.total):
                 _check_finite(output, batch, first, settings)
                 results.record(batch, first, output, settings)
                 bar.update()
                 if saver:
                     saver.save(results, plan, now=results.calls == bar.total)
-            if not settings.target_ess or draws >= settings.max_draws or (factor := shortfall(results)) <= 1:
+            if not extension or length.draws >= settings.max_draws or not (wanted := extension.next_length(results)):
                 return results
-            draws = _rounded(ceil(draws * min(1.2 * factor, 4)), settings, plan)
+            length = _rounded(wanted, settings, plan)
 
 
-def _rounded(draws: int, settings: Settings, plan: Plan) -> int:
-    """Under `target_ess`, round the draws up to the end of a call.
+def _smaller_plan(batches: Batches, settings: Settings, sections: int) -> Plan | None:
+    """The plan by the compiled program's own count of its memory, if that allows fewer lanes than were guessed."""
+    plan = batches.plan
+    try:
+        needed = batches.lane_bytes()
+    except jax.errors.JaxRuntimeError as error:
+        return halved_after(error, plan)
+    if needed <= batches.work.working_bytes:
+        return None
+    better = make_plan(batches.work._replace(working_bytes=needed), plan.lanes[0], settings, sections)
+    return better if prod(better.batch) * better.workers < prod(plan.batch) * plan.workers else None
 
-    The run may then be extended from its last state, and the sweeps between its last draw and that state would be lost.
+
+def _rounded(length: Length, settings: Settings, plan: Plan) -> Length:
+    """Round the draws up to the end of a call, as far as `max_draws` allows.
+
+    The run may be extended from its last state, and the sweeps between its last draw and that state would be lost.
     """
-    if not settings.target_ess:
-        return draws
-    return min(draws + -(settings.warmup + draws) % plan.sweeps, settings.max_draws)
+    return length._replace(draws=min(length.draws + -sum(length) % plan.sweeps, settings.max_draws))
 
 
-def _calls(
-    batches: Batches, results: Results, settings: Settings, last: int
-) -> Iterator[tuple[Batch, int, CallOutput]]:
+def _calls(batches: Batches, results: Results, last: int) -> Iterator[tuple[Batch, int, CallOutput]]:
     """The calls' results in a fixed order, whichever thread ends first. The caller must record each at once."""
     plan, order = batches.plan, batches.plan.batches()
     pending: deque[tuple[Batch, int, Future[CallOutput]]] = deque()
@@ -97,7 +122,7 @@ def _calls(
                 yield batch, first, future.result()
             if call < last:
                 batch, first = order[call % len(order)], call // len(order) * plan.sweeps
-                counted = results.counted(first, plan.sweeps, settings)
+                counted = results.counted(first, plan.sweeps)
                 pending.append((batch, first, pool.submit(batches.run, batch, results.state, first, counted)))
 
 

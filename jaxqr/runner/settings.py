@@ -1,6 +1,14 @@
 """How much to sample, and where."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Length(NamedTuple):
+    """Of a run, in sweeps."""
+
+    warmup: int
+    draws: int
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,12 +10,15 @@ from jaxqr.runner.chains import AnyModel
 from jaxqr.runner.settings import Settings
 from jaxqr.sampler.chain import chunk_length
 
+FEW_ROWS = 50_000
+
 
 class Workload(NamedTuple):
     quantiles: tuple[float, ...]
     """The level of each lane of a replicate. The joint model has one lane, whose level means nothing."""
     rows: int
     working_bytes: int
+    """A first guess. The compiled program has the true figure."""
     chunk: int
     """Sweeps that draw their noise together."""
     shortest_call: int
@@ -25,6 +28,8 @@ class Workload(NamedTuple):
     effects: int
     effect_draws: tuple[int, int]
     """The fewest draws of the effects to keep, and the most that are kept unasked."""
+    brief: bool
+    """Whether compiling will take longer than a default run."""
 
     @classmethod
     def of(cls, model: AnyModel, panel: Panel, settings: Settings) -> "Workload":
@@ -32,8 +37,12 @@ class Workload(NamedTuple):
         working = lane_bytes(rows, terms, sum(factor.size for factor in factors))
         covariances, effects = sum(each.size**2 for each in factors), sum(each.size * each.levels for each in factors)
         if not isinstance(model, JointModel):
-            parameters = terms + 2 + covariances
-            return cls(settings.quantiles, rows, working, chunk_length(rows), 10, parameters, effects, (1, 8000))
+            parameters, chunk = terms + 2 + covariances, chunk_length(rows)
+            # A call holds its draws twice while it puts the lanes' axes first, and a normal for each coefficient.
+            working += chunk * (8 * effects + 24 * parameters)
+            scatters = any(each.bundle_codes is not None or each.row_codes is not None for each in factors)
+            brief = rows <= FEW_ROWS and not scatters and panel.dummies is None
+            return cls(settings.quantiles, rows, working, chunk, chunk, parameters, effects, (1, 8000), brief)
         levels = SIZE + len(model.quantiles)
         return cls(
             quantiles=(0.5,),
@@ -44,6 +53,7 @@ class Workload(NamedTuple):
             parameters=levels * (terms + 1) + covariances + 2,
             effects=effects + max((each.levels for each in factors), default=0),
             effect_draws=(200, 1000),  # Its intervals and predictions are averages over them.
+            brief=False,
         )
 
 

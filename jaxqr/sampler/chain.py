@@ -10,21 +10,23 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, ScalarLike
 from jaxqr.linalg.xla import compute_once, standard_promotion
 from jaxqr.panel import Panel
 from jaxqr.panel.axes import AnyArray, ByRow, Scalar
-from jaxqr.sampler.noise import Noise, NoiseRequest, draw_noise
+from jaxqr.sampler.noise import NoiseRequest, ShortNoise, complete_noise, draw_short_noise
 from jaxqr.sampler.state import Model, State, initial_state
 from jaxqr.sampler.sweeps import SWEEPS
+
+Kernel = Callable[[State, ShortNoise], tuple[State, ByRow]]
 
 START, JITTER, FIRST_CHUNK = range(3)
 """What a replicate folds into its key to get independent keys for its start, a fixed jitter, and each chunk."""
 
 
 def chunk_length(rows: int) -> int:
-    """How many sweeps make a chunk, whose noise is drawn at once.
+    """How many sweeps make a chunk, whose short noise is drawn at once.
 
-    Enough to spread the generators' fixed cost, and few enough to keep the noise small. It decides which random numbers
-    a sweep gets, so changing it changes the draws.
+    The runner returns to Python after each, so they must be enough to spread that cost, and few enough to end soon. It
+    decides which random numbers a sweep gets, so changing it changes the draws.
     """
-    return next((sweeps for sweeps in (250, 100, 50, 20, 10, 5) if sweeps * rows <= 2**17), 2)
+    return 250 if rows <= 2**10 else 50 if rows <= 2**16 else 20
 
 
 def follow_dtype(model: Model, panel: Panel, quantile: ScalarLike) -> tuple[Model, Panel, Scalar]:
@@ -35,29 +37,35 @@ def follow_dtype(model: Model, panel: Panel, quantile: ScalarLike) -> tuple[Mode
 
 
 @standard_promotion
-def make_kernel(
-    key: PRNGKeyArray, chunk: ScalarLike, model: Model, panel: Panel, quantile: ScalarLike, sweeps: int
-) -> tuple[Callable[[State, Noise], tuple[State, ByRow]], Noise]:
-    """One whole sweep as the body of a `lax.scan`, and the noise to scan it over.
-
-    The key is the replicate's, and the noise is that of its chunk number `chunk`, which has `sweeps` sweeps.
-    """
+def sweep_kernel(key: PRNGKeyArray, model: Model, panel: Panel, quantile: ScalarLike) -> Kernel:
+    """One whole sweep as the body of a `lax.scan`. The key is the replicate's."""
     model, panel, level = follow_dtype(model, panel, quantile)
-    prior, sweep = model.prior, SWEEPS[model.sampler]
     draw_residuals = model.smoothing.residuals(random.fold_in(key, JITTER), panel.counts, level, panel.strata)
 
     @standard_promotion
-    def kernel(state: State, noise: Noise) -> tuple[State, ByRow]:
+    def kernel(state: State, short: ShortNoise) -> tuple[State, ByRow]:
+        noise = complete_noise(short, panel)
         residual = draw_residuals(panel.predict(state.coefficients, state.effects), state.scale, noise.latent)
-        return sweep.run(noise, state, compute_once(residual), model, panel, level)
+        return SWEEPS[model.sampler].run(noise, state, compute_once(residual), model, panel, level)
 
+    return kernel
+
+
+@standard_promotion
+def chunk_noise(
+    key: PRNGKeyArray, chunk: ScalarLike, model: Model, panel: Panel, quantile: ScalarLike, sweeps: int
+) -> ShortNoise:
+    """What to scan that kernel over: the noise of the replicate's chunk number `chunk`, which has `sweeps` sweeps."""
+    model, panel, level = follow_dtype(model, panel, quantile)
+    prior, sweep = model.prior, SWEEPS[model.sampler]
     requests = [
         NoiseRequest((sweep.shape_per_row * jnp.sum(panel.weights) + prior.sigma_shape,)),
         prior.coefficients.noise_request(panel.penalised),
-        *map(prior.covariance.noise_request, panel.factors),
+        *(sweep.covariance_noise(prior.covariance, factor) for factor in panel.factors),
     ]
-    passes = sweep.passes_with_factors if len(panel.factors) > 1 else 1
-    return kernel, draw_noise(random.fold_in(key, FIRST_CHUNK + chunk), level, panel, requests, sweeps, passes)
+    return draw_short_noise(
+        random.fold_in(key, FIRST_CHUNK + chunk), level, panel, requests, sweeps, sweep.passes(panel)
+    )
 
 
 @standard_promotion
@@ -70,8 +78,8 @@ def step(
     key: PRNGKeyArray, state: State, model: Model, panel: Panel, quantile: ScalarLike, index: ScalarLike = 0
 ) -> State:
     """One sweep. Pass a new key each time or, to hold a fixed jitter still, one key and a rising `index`."""
-    kernel, noise = make_kernel(key, index, model, panel, quantile, 1)
-    return kernel(state, jax.tree.map(lambda each: each[0], noise))[0]
+    noise = jax.tree.map(lambda each: each[0], chunk_noise(key, index, model, panel, quantile, 1))
+    return sweep_kernel(key, model, panel, quantile)(state, noise)[0]
 
 
 @standard_promotion
@@ -79,10 +87,10 @@ def sample_chain(
     key: PRNGKeyArray, model: Model, panel: Panel, quantile: ScalarLike, *, draws: int, warmup: int
 ) -> State:
     """One chain's states after warm-up, stacked on a first axis of length `draws`."""
-    sweeps = min(chunk_length(panel.counts.size), warmup + draws)
+    kernel, sweeps = sweep_kernel(key, model, panel, quantile), min(chunk_length(panel.counts.size), warmup + draws)
 
     def run_chunk(state: State, chunk: Int[Array, ""]) -> tuple[State, State]:
-        kernel, noise = make_kernel(key, chunk, model, panel, quantile, sweeps)
+        noise = chunk_noise(key, chunk, model, panel, quantile, sweeps)
         return lax.scan(lambda state, noise: (kernel(state, noise)[0],) * 2, state, noise)
 
     chunks = jnp.arange(-(-(warmup + draws) // sweeps))

@@ -41,10 +41,10 @@ def log_prior(state: State, prior: Prior, panel: Panel) -> Scalar:
 def log_density(state: State, model: Model, panel: Panel, quantile: ScalarLike) -> Scalar:
     """The log posterior, up to a constant. Differentiable in the state, the hyperparameters and the level."""
     total = log_likelihood(state, model, panel, quantile) + log_prior(state, model.prior, panel)
-    for effects, root in zip(state.effects, state.roots, strict=True):
+    for factor, effects, root in zip(panel.factors, state.effects, state.roots, strict=True):
         # alpha ~ N(0, LL'), as the density of L^-1 alpha and its Jacobian.
-        total += jnp.sum(dist.Normal().log_prob(solve_lower(root, effects)))
-        total -= effects.shape[1] * jnp.sum(jnp.log(jnp.diag(root)))
+        total += jnp.sum(dist.Normal().log_prob(solve_lower(root, effects)), where=factor.is_occupied)
+        total -= factor.occupied * jnp.sum(jnp.log(jnp.diag(root)))
     return total
 
 

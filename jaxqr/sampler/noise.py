@@ -1,9 +1,11 @@
-"""The random numbers of a chunk of sweeps, drawn ahead of it.
+"""The random numbers of the sweeps.
 
-No step's noise depends on the chain's state, so the steps are plain functions of their noise. Drawing it in bulk
-keeps the generators' loops out of the scan. The shapes below are one sweep's; `draw_noise` puts the sweeps in front.
+No step's noise depends on the chain's state, so the steps are plain functions of their noise. The short arrays are
+drawn for a chunk of sweeps at once, which keeps the generators' loops out of the scan. Those as long as the rows or the
+levels are drawn as each sweep begins, and so stay in the processor's cache. The shapes below are one sweep's.
 """
 
+from itertools import accumulate
 from math import prod
 from typing import NamedTuple
 
@@ -12,7 +14,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import lax, random
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Float32, PRNGKeyArray
+from jaxtyping import Array, Float, Float32, PRNGKeyArray, UInt32
 
 from jaxqr.linalg.xla import compute_once
 from jaxqr.panel import Panel
@@ -60,32 +62,58 @@ class Noise(NamedTuple):
     """With the sweep's passes as a first axis."""
 
 
-def draw_noise(
+class ShortNoise(NamedTuple):
+    """The part of a sweep's noise that is drawn ahead, and the key for the rest."""
+
+    key: PRNGKeyArray
+    coefficients: Float[Array, "passes hierarchies terms"]
+    steps: tuple[StepNoise, ...]
+    """Of sigma, of beta's prior and of each factor's covariance, with the passes as a first axis."""
+
+
+def draw_short_noise(
     key: PRNGKeyArray, quantile: Scalar, panel: Panel, requests: list[NoiseRequest], sweeps: int, passes: int
-) -> Noise:
-    """Noise for `sweeps` sweeps. `requests` are those of sigma, of beta's prior, and of each factor's covariance.
+) -> ShortNoise:
+    """With the sweeps as a first axis.
 
     Only beta's noise depends on the quantile level. Under `vmap`, the levels of one replicate therefore share their
     jitter and most of the cost of the noise. It depends on the level's value and not on its position, so no level's
     draws depend on which others are fitted.
     """
-    keys = iter(random.split(key, 5 + len(panel.factors)))
-    dtype, rows = panel.dtype, (sweeps, *panel.counts.shape)
-    level_key = random.fold_in(next(keys), (quantile.astype(jnp.float32) * 2**30).astype(jnp.uint32))
-    moves = (sweeps, passes, len(panel.hierarchies), panel.terms)
+    keys, moves = random.split(key, 2 + sweeps), (sweeps, passes, len(panel.hierarchies), panel.terms)
+    level_key = random.fold_in(keys[0], (quantile.astype(jnp.float32) * 2**30).astype(jnp.uint32))
     coefficients = compute_once(dist.Normal().sample(level_key, (prod(moves),))).reshape(moves)
-    scale, shrinkage, *covariances = serve(next(keys), requests, (sweeps, passes), dtype)
+    steps = serve(keys[1], requests, (sweeps, passes), panel.dtype)
+    return ShortNoise(keys[2:], coefficients.astype(panel.dtype), tuple(steps))
+
+
+def complete_noise(short: ShortNoise, panel: Panel) -> Noise:
+    """One sweep's noise. A row's three numbers share 64 random bits: 23 for each of two, and 18 for the choice."""
+    rows, passes = panel.counts.shape, len(short.coefficients)
+    shapes = [rows, *((passes, factor.size, factor.levels) for factor in panel.factors)]
+    ends = list(accumulate(map(prod, shapes)))
+    high, low = _words(short.key, ends[-1])
+    normals = jnp.split(to_normals(_fraction(high >> 9, 23)), ends[:-1])
+    mixing, *effects = (each.reshape(shape) for each, shape in zip(normals, shapes, strict=True))
+    high, low = (each[: ends[0]].reshape(rows) for each in (high, low))
+    latent, choice = _fraction(low >> 9, 23), _fraction((high & 511) << 9 | low & 511, 18) + 2.0**-19
     # These two steps run once a sweep, so they use the first pass's share.
-    scale, shrinkage = jax.tree.map(lambda each: each[:, 0], (scale, shrinkage))
-    effects = [long_normals(next(keys), (sweeps, passes, f.size, f.levels)) for f in panel.factors]
-    return Noise(
-        latent=long_uniforms(next(keys), rows),
-        mixing_square=long_normals(next(keys), rows) ** 2,
-        mixing_choice=long_uniforms(next(keys), rows),
-        scale=scale,
-        shrinkage=shrinkage,
-        passes=PassNoise(coefficients.astype(dtype), tuple(effects), tuple(covariances)),
-    )
+    scale, shrinkage = jax.tree.map(lambda each: each[0], short.steps[:2])
+    by_pass = PassNoise(short.coefficients, tuple(effects), short.steps[2:])
+    return Noise(latent, mixing**2, choice, scale, shrinkage, by_pass)
+
+
+def _words(key: PRNGKeyArray, count: int) -> tuple[UInt32[Array, " count"], ...]:
+    """Two random words for each of `count`. A generator makes 64 bits for the price of 32, if JAX allows that type."""
+    if not jax.enable_x64.value:
+        return tuple(compute_once(random.bits(key, (2 * count,), jnp.uint32)).reshape(2, count))
+    both = compute_once(random.bits(key, (count,), jnp.uint64))
+    return (both >> 32).astype(jnp.uint32), both.astype(jnp.uint32)
+
+
+def _fraction(value: UInt32[Array, "*shape"], bits: int) -> Float32[Array, "*shape"]:
+    """A number of so many bits, as a uniform in [0, 1)."""
+    return value.astype(jnp.int32).astype(jnp.float32) * 2.0**-bits
 
 
 def long_uniforms(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float32[Array, "*shape"]:
@@ -93,14 +121,13 @@ def long_uniforms(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float32[Array, "
     return compute_once(random.uniform(key, (prod(shape),), jnp.float32)).reshape(shape)
 
 
-def long_normals(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float32[Array, "*shape"]:
+def to_normals(uniforms: Float32[Array, " count"]) -> Float32[Array, " count"]:
     """By the inverse CDF, like `random.normal`, but in a loop of its own.
 
     If the two were fused, the quick loop that makes the uniforms would run at the pace of the inverse error function.
     """
     # The midpoints of the uniforms' grid, which are symmetric about zero and never reach -1 or 1.
-    centred = 2 * long_uniforms(key, (prod(shape),)) - (1 - 2.0**-23)
-    return compute_once(2**0.5 * lax.erf_inv(centred)).reshape(shape)
+    return compute_once(2**0.5 * lax.erf_inv(2 * uniforms - (1 - 2.0**-23)))
 
 
 def serve(key: PRNGKeyArray, requests: list[NoiseRequest], shape: tuple[int, int], dtype: DTypeLike) -> list[StepNoise]:

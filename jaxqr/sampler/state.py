@@ -51,8 +51,8 @@ def initial_state(key: PRNGKeyArray, model: Model, panel: Panel, quantile: Scala
     total = jnp.sum(panel.weights)
     response = panel.counts if isinstance(model.smoothing, Unsmoothed) else jnp.log(panel.counts + 0.5)
     gram, moments = fixed_system(GaussianRows(panel.weights, panel.weights * (response - panel.offset)), panel, [])
-    # A ridge at the level of rounding, so that collinear columns still give a start.
-    gram += jnp.diag(jnp.diag(gram)) * 100 * jnp.finfo(dtype).eps
+    # A slight ridge, so that collinear columns still give a start, and one of moderate size.
+    gram += jnp.diag(jnp.diag(gram)) * jnp.finfo(dtype).eps ** 0.5
     # A column can be zero in every row that has weight, as when a fold holds out a rare category. It starts near zero.
     gram = jnp.where(jnp.diag(jnp.diag(gram) == 0), total, gram)
     # Dividing by the total weight makes the noise as wide as one row would leave it: it moves eta by about a half.

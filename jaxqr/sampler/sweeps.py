@@ -13,16 +13,17 @@ from jax import lax
 
 from jaxqr.linalg.gaussian import OVERRELAXATION, Overrelaxation
 from jaxqr.linalg.triangular import multiply
-from jaxqr.panel import Panel
-from jaxqr.panel.axes import ByRow, ByTerm, Scalar
+from jaxqr.panel import Factor, Panel
+from jaxqr.panel.axes import ByRow, ByTerm, Effects, Root, Scalar
 from jaxqr.panel.elimination import Eliminated, Moves, eliminate, fixed_system, row_scores
 from jaxqr.panel.gaussian_rows import GaussianRows
-from jaxqr.sampler.noise import Noise, PassNoise
+from jaxqr.sampler.noise import Noise, NoiseRequest, PassNoise, StepNoise
 from jaxqr.sampler.priors.covariance import CovariancePrior
 from jaxqr.sampler.state import Model, State
 from jaxqr.sampler.steps.alpha_random_effects import draw_effects
 from jaxqr.sampler.steps.beta_fixed_effects import coefficient_step
 from jaxqr.sampler.steps.phi2_covariance import NonCentred
+from jaxqr.sampler.steps.phi_collapsed import COLLAPSED_NOISE, draw_collapsed_sd
 from jaxqr.sampler.steps.sigma_scale import draw_printed_scale, draw_scale
 from jaxqr.sampler.steps.v_mixing import draw_mixing
 
@@ -32,7 +33,8 @@ class EffectSteps(NamedTuple):
 
     prior: CovariancePrior
     overrelaxation: Overrelaxation = 0.0
-    interweave: bool = False
+    blocked: bool = False
+    """Whether to draw a lone effect's SD collapsed, and interweave any other covariance."""
 
 
 def paper_sweep(
@@ -61,24 +63,27 @@ def blocked_sweep(
     scale = draw_scale(noise.scale.gammas[0], residual, panel.weights, quantile, model.prior.sigma_scale)
     state = state._replace(scale=scale)
     rows = draw_mixing(noise, residual, panel.weights, quantile, scale)
-    by_pass = jnp.full(len(noise.passes.coefficients), OVERRELAXATION, scale.dtype)
-    if model.smoothing.moves_target:
-        # A new jitter has just moved the effects' conditional mean. Overrelaxing would overshoot that move, and the
-        # jitter's noise would pass for random-effect variance. So the first pass draws the effects plainly.
-        by_pass = by_pass.at[0].set(0)
+    # A new jitter has just moved the effects' conditional mean. Overrelaxing would overshoot that move, and the
+    # jitter's noise would pass for random-effect variance. So the first pass then draws the effects plainly.
+    first, passes = 0.0 if model.smoothing.moves_target else OVERRELAXATION, len(noise.passes.coefficients)
+    if passes == 1:
+        only_pass = jax.tree.map(lambda each: each[0], noise.passes)
+        (state, _), scores = blocked_pass(model, panel, (state, rows), (only_pass, first))
+        return draw_shrinkage(noise, state, model, panel), scores
+    by_pass = jnp.array([first, *[OVERRELAXATION] * (passes - 1)], scale.dtype)
     (state, _), scores = lax.scan(partial(blocked_pass, model, panel), (state, rows), (noise.passes, by_pass))
     return draw_shrinkage(noise, state, model, panel), scores[0]
 
 
 def blocked_pass(
-    model: Model, panel: Panel, carry: tuple[State, GaussianRows], inputs: tuple[PassNoise, Scalar]
+    model: Model, panel: Panel, carry: tuple[State, GaussianRows], inputs: tuple[PassNoise, Overrelaxation]
 ) -> tuple[tuple[State, GaussianRows], ByRow]:
     """For each hierarchy in turn: beta with that hierarchy's effects integrated out, then steps 7 and 8.
 
     The scores are those of the first hierarchy, which holds the subjects.
     """
     (state, rows), (noise, overrelaxation), scores = carry, inputs, []
-    how = EffectSteps(model.prior.covariance, overrelaxation, interweave=True)
+    how = EffectSteps(model.prior.covariance, overrelaxation, blocked=True)
     for hierarchy, normal in zip(panel.hierarchies, noise.coefficients, strict=True):
         before = state
         eliminated = eliminate(rows, panel, hierarchy, state.effects, state.roots)
@@ -103,17 +108,47 @@ def draw_hierarchy(
     """Steps 7 and 8 for each factor, from the widest inward. `moves` holds beta's step since the elimination."""
     effects, roots = list(state.effects), list(state.roots)
     for equations in reversed(eliminated):
-        at, factor = equations.position, equations.factor
-        drawn = draw_effects(noise.effects[at], state.effects[at], equations, moves, how.overrelaxation)
-        root = how.prior.draw_centred(noise.covariances[at], factor, state.roots[at], drawn)
-        if how.interweave:
-            likelihood = NonCentred.of(equations, moves, state.effects[at], drawn, root)
-            root = how.prior.draw_noncentred(noise.covariances[at], factor, likelihood, how.overrelaxation)
-            drawn = multiply(root, likelihood.standardised)
-        # The non-centred draw may make a diagonal entry negative. Flipping its column leaves LL' as it is.
-        effects[at], roots[at] = drawn, root * jnp.sign(jnp.diag(root))
-        moves = moves.inward(drawn - state.effects[at])
+        at = equations.position
+        draw = _sd_then_effects if how.blocked and equations.factor.size == 1 else _effects_then_covariance
+        effects[at], roots[at] = draw(
+            noise.effects[at], noise.covariances[at], effects[at], roots[at], equations, moves, how
+        )
+        moves = moves.inward(effects[at] - state.effects[at])
     return state._replace(effects=tuple(effects), roots=tuple(roots))
+
+
+def _sd_then_effects(
+    normal: Effects,
+    noise: StepNoise,
+    effects: Effects,
+    root: Root,
+    equations: Eliminated,
+    moves: Moves,
+    how: EffectSteps,
+) -> tuple[Effects, Root]:
+    factor, curvature = equations.factor, equations.likelihood.own[0, 0]
+    slope = equations.likelihood.gradient_after(factor, moves)[0] + curvature * effects[0]
+    root = draw_collapsed_sd(noise, root[0, 0], curvature, slope, factor.occupied, how.prior.log_sd_density)[None, None]
+    return draw_effects(normal, effects, equations, moves, how.overrelaxation, root), root
+
+
+def _effects_then_covariance(
+    normal: Effects,
+    noise: StepNoise,
+    effects: Effects,
+    root: Root,
+    equations: Eliminated,
+    moves: Moves,
+    how: EffectSteps,
+) -> tuple[Effects, Root]:
+    drawn = draw_effects(normal, effects, equations, moves, how.overrelaxation)
+    root = how.prior.draw_centred(noise, equations.factor, root, drawn)
+    if not how.blocked:
+        return drawn, root
+    likelihood = NonCentred.of(equations, moves, effects, drawn, root)
+    root = how.prior.draw_noncentred(noise, equations.factor, likelihood, how.overrelaxation)
+    # The non-centred draw may make a diagonal entry negative. Flipping its column leaves LL' as it is.
+    return multiply(root, likelihood.standardised), root * jnp.sign(jnp.diag(root))
 
 
 def _prior_precision(state: State, model: Model, panel: Panel) -> ByTerm:
@@ -131,8 +166,14 @@ class Sweep(NamedTuple):
     run: Callable[[Noise, State, ByRow, Model, Panel, Scalar], tuple[State, ByRow]]
     shape_per_row: float
     """What a row of weight one adds to the shape of sigma's inverse gamma."""
-    passes_with_factors: int
-    """Its passes if there are several grouping factors, whose variances trade off and would mix slowly with one."""
+    blocked: bool
+
+    def passes(self, panel: Panel) -> int:
+        """Several factors' variances trade off. Unless each can be drawn collapsed, they would mix slowly with one."""
+        return 5 if self.blocked and len(panel.factors) > 1 and any(each.size > 1 for each in panel.factors) else 1
+
+    def covariance_noise(self, prior: CovariancePrior, factor: Factor) -> NoiseRequest:
+        return COLLAPSED_NOISE if self.blocked and factor.size == 1 else prior.noise_request(factor)
 
 
-SWEEPS = {"blocked": Sweep(blocked_sweep, 1.0, 5), "paper": Sweep(paper_sweep, 0.5, 1)}
+SWEEPS = {"blocked": Sweep(blocked_sweep, 1.0, True), "paper": Sweep(paper_sweep, 0.5, False)}

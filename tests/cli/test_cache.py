@@ -4,12 +4,12 @@ import jax
 import numpy as np
 import pytest
 
-from jaxqr.cli import cache
 from jaxqr.cli.cache import compilation_cache
+from jaxqr.runner import cache
 
 
 def compile_afresh(enabled=True):
-    """Compile as a new command would, and say whether the program came from the disk."""
+    """Compile as a new command would, and say whether the program came from JAX's cache."""
 
     def triple(value):
         return 3 * value
@@ -33,19 +33,17 @@ def own(folder):
     return folder / "cache" / "jaxqr" / "compiled"
 
 
-def test_a_repeated_command_does_not_compile(own):
-    before = dict(jax.config.values)
-    assert [compile_afresh(), compile_afresh(), compile_afresh(enabled=False)] == [False, True, False]
-    assert any(own.iterdir())
-    assert jax.config.values == before
-
-
 def test_jaxs_variable_chooses_a_folder_that_is_never_pruned(folder, own, monkeypatch):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(folder / "chosen"))
+    monkeypatch.delenv("JAXQR_NO_CACHE")
     monkeypatch.setattr(cache, "MOST_BYTES", 0)
-    assert [compile_afresh(), compile_afresh()] == [False, True]
+    before = dict(jax.config.values)
+    assert [compile_afresh(), compile_afresh(), compile_afresh(enabled=False)] == [False, True, False]
+    with compilation_cache(True):
+        assert cache.folder() is None
     assert any((folder / "chosen").iterdir())
     assert not own.exists()
+    assert jax.config.values == before
 
 
 def test_the_cache_is_on_unless_a_flag_or_variable_says_not(fit, own, monkeypatch):
@@ -54,30 +52,11 @@ def test_the_cache_is_on_unless_a_flag_or_variable_says_not(fit, own, monkeypatc
     fit("--no-cache")
     assert not own.exists()
     fit()
-    assert own.is_dir()
+    assert os.listdir(own)
 
 
-def test_an_unwritable_cache_only_costs_time(folder, monkeypatch):
+def test_an_unwritable_folder_only_costs_time(folder, monkeypatch):
     (folder / "cache").write_text("A file is in the folder's way.")
-    assert [compile_afresh(), compile_afresh()] == [False, False]
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(folder / "cache" / "chosen"))
     with pytest.warns(UserWarning, match="cache cannot be used"):
         assert not compile_afresh()
-
-
-def test_an_entry_cut_short_is_replaced(own):
-    compile_afresh()
-    for entry in own.iterdir():
-        os.truncate(entry, 20)
-    assert [compile_afresh(), compile_afresh()] == [False, True]
-
-
-def test_the_entries_longest_unused_are_pruned(own, monkeypatch):
-    monkeypatch.setattr(cache, "MOST_BYTES", 25)
-    own.mkdir(parents=True)
-    for name, read_and_written in {"used": (4, 1), "stale": (2, 2), "new": (3, 3)}.items():
-        (own / f"{name}-cache").write_bytes(bytes(10))
-        os.utime(own / f"{name}-cache", read_and_written)
-    with compilation_cache(True):
-        assert len(os.listdir(own)) == 3
-    assert sorted(os.listdir(own)) == ["new-cache", "used-cache"]

@@ -7,7 +7,7 @@ import numpy as np
 import numpy_backend
 import pytest
 import wrong_steps
-from drawn_models import BALANCES, STRUCTURES, WEIGHTS, draw_model, flat
+from drawn_models import BALANCES, STRUCTURES, WEIGHTS, draw_model, flat, occupied
 from scipy import stats
 
 from jaxqr import core
@@ -27,18 +27,23 @@ def drawn_models():
 
 def paths(panel):
     """Which of the special paths a panel takes."""
-    spanning = any(each.tile_codes is not None for each in panel.factors)
+    spanning = any(each.bundle_codes is not None for each in panel.factors)
     return {
         "no within columns, and subjects that span tiles": spanning and not len(panel.within.values),
         "no within columns, and one tile a subject": not spanning and not len(panel.within.values),
         "both kinds of column, and a random slope": bool(panel.between and len(panel.within.values))
         and panel.factors[0].size > 1,
         "no products of columns": panel.within.products is None,
-        "sections of tiles": any(len(each.tile_codes) > 1 for each in panel.factors if each.tile_codes is not None),
+        "sections of tiles": any(len(each.bundle_codes) > 1 for each in panel.factors if each.bundle_codes is not None),
         "three nested factors": max(map(len, panel.hierarchies)) > 2,
         "two hierarchies of several factors": sum(len(each) > 1 for each in panel.hierarchies) > 1,
         "no factors": not panel.factors,
         "a column with no data": not (panel.within.values * panel.weights).any(axis=(1, 2)).all(),
+        "two large categories, and a factor": bool(panel.factors and panel.dummies and len(panel.dummies.sizes) > 1),
+        "a large category, and several factors": bool(len(panel.factors) > 1 and panel.dummies),
+        "three nested intercepts": max(map(len, panel.hierarchies)) > 2
+        and all(each.intercept_only for each in panel.factors),
+        "empty levels": any(each.occupied < each.levels - 4 for each in panel.factors),
         "strata": panel.strata is not None,
     }
 
@@ -79,7 +84,7 @@ def check_gaussian_steps(case, random):
         assert_close(error @ whole @ error, normal @ normal)
         for spread in (0, 1):
             normals, moves = (
-                [spread * random.normal(size=each.shape) for each in state.effects],
+                [spread * random.normal(size=(each.size, each.levels)) * occupied(each) for each in panel.factors],
                 Moves(panel.split(step)),
             )
             for equations in reversed(eliminated):
@@ -122,7 +127,9 @@ def check_log_density(case, random):
     spared = (case.fixed == 1).all(axis=0) & prior.standardised
     expected += np.where(spared, stats.norm.logpdf(coefficients, 0, prior.coefficients.intercept_scale), shrunk).sum()
     for factor, values, root in zip(case.panel.factors, effects, roots, strict=True):
-        expected += np.sum(stats.multivariate_normal.logpdf(values.T, np.zeros(len(root)), root @ root.T))
+        expected += np.sum(
+            stats.multivariate_normal.logpdf(values.T[occupied(factor)], np.zeros(len(root)), root @ root.T)
+        )
         # The covariance's own prior has nothing to do with the tiles, and test_density.py checks it.
         expected += prior.covariance.log_density(factor.blocks, root)
     assert_close(core.log_density(case.state, case.model, case.panel, case.quantile), expected)
@@ -161,6 +168,7 @@ def test_every_drawn_model(check, monkeypatch):
     [
         (wrong_steps.nested_factors_apart, check_gaussian_steps),
         (wrong_steps.between_columns_unseen, check_gaussian_steps),
+        (wrong_steps.floors_forgotten, check_gaussian_steps),
         (wrong_steps.tiles_misread, check_sums),
     ],
 )

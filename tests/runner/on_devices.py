@@ -22,7 +22,7 @@ name, make = Path(folder) / str(jax.process_index()), run.Batches
 
 def recorded(*arguments):
     batches = make(*arguments)
-    name.with_suffix(".txt").write_text(f"{batches.plan.mesh}\n{batches.advance.as_text()}")
+    name.with_suffix(".txt").write_text(f"{batches.plan.mesh}\n{batches.advance.compiled.as_text()}")
     return batches
 
 

@@ -30,7 +30,7 @@ def test_batches_hold_every_lane_once_and_stay_small(panels, replicates, levels)
 def test_a_wide_design_keeps_no_products_of_columns():
     assert panel(300).within.products is not None
     assert panel(300, 200).within.products is None
-    assert panel(300_000).within.products is None
+    assert panel(300_000, 14).within.products is None
 
 
 def test_a_chain_too_large_for_the_device_is_refused_or_sharded(monkeypatch):

@@ -40,6 +40,17 @@ def test_a_fit_and_its_methods_work_under_strict_promotion():
     np.testing.assert_array_equal(draws(fit), draws(simulated()))
 
 
+@pytest.mark.parametrize("kind", ["Explicit", "Auto"])
+def test_a_fit_and_its_methods_work_under_a_callers_mesh(kind):
+    mesh = jax.make_mesh((1,), ("theirs",), (getattr(jax.sharding.AxisType, kind),))
+    with jax.set_mesh(mesh):
+        fit = jaxqr.fit(FORMULA, DATA)
+        criteria = fit.criteria()
+        assert jax.sharding.get_abstract_mesh() == mesh.abstract_mesh
+    np.testing.assert_array_equal(draws(fit), draws(simulated()))
+    assert criteria.equals(simulated().criteria())
+
+
 @pytest.mark.parametrize("smoothing", SMOOTHINGS.values(), ids=SMOOTHINGS)
 def test_every_smoothing_traces_under_strict_promotion(smoothing, x64):
     """With the mixed shapes and dtypes that the methods of a fit pass."""

@@ -49,7 +49,7 @@ def test_no_column_need_vary_within_subjects_that_span_tiles(sections):
     codes = np.repeat(np.arange(40), np.append(np.arange(39) % 3 + 1, 30))
     fixed = np.column_stack([np.ones(len(codes)), codes % 2])
     panel = core.make_panel(np.ones(len(codes)), fixed, [core.Group(codes)], sections=sections)
-    assert not len(panel.within.values) and panel.factors[0].tile_codes is not None
+    assert not len(panel.within.values) and panel.factors[0].bundle_codes is not None
     sample = partial(core.sample, replicates=2, draws=3, warmup=1)
     states = jax.eval_shape(sample, jax.random.key(0), core.Model(), panel, np.array([0.5]))
     assert states.coefficients.shape == (2, 1, 3, 2)

@@ -13,8 +13,9 @@ from generative import LASSO, NORMAL, PAPER
 from scipy import stats
 
 from jaxqr import core
-from jaxqr.sampler.chain import make_kernel
+from jaxqr.sampler.chain import chunk_noise, sweep_kernel
 from jaxqr.sampler.density import log_likelihood
+from jaxqr.sampler.sweeps import SWEEPS
 
 FALSE_ALARM = 1e-4
 CASES = {
@@ -26,19 +27,27 @@ CASES = {
     "slope alone": (NORMAL, core.Interval(), 0.4, wrong_steps.larger_root),
     "nested": (NORMAL, core.Unsmoothed(), 0.6, wrong_steps.nested_factors_apart),
     "crossed": (NORMAL, core.Interval(), 0.5, wrong_steps.stale_rows),
+    "nested intercepts": (NORMAL, core.Unsmoothed(), 0.3, wrong_steps.one_way_ring),
+    "crossed intercepts": (PAPER, core.Unsmoothed(), 0.5, wrong_steps.no_determinant),
+    "padded slopes": (NORMAL, core.Unsmoothed(), 0.5, wrong_steps.padding_counted),
 }
+PADDED = ("nested intercepts", "padded slopes")
 
 
 def joint_p_value(structure, lanes=8000):
     prior, smoothing, quantile, _ = CASES[structure]
-    model, design = core.Model(prior, smoothing), generative.make_panel(structure, prior)
-    sweeps = 20 if len(design.factors) < 2 else 4  # Twenty rounds of the Gaussian steps either way.
+    model, design = core.Model(prior, smoothing), generative.make_panel(structure, prior, padded=structure in PADDED)
+    sweeps = 20 // SWEEPS[model.sampler].passes(design)  # Twenty rounds of the Gaussian steps either way.
     before, responses = generative.draw_joint(structure, model, quantile, lanes)
+    padding = ((f.levels - each.shape[-1]) for f, each in zip(design.factors, before.effects, strict=True))
+    before = before._replace(
+        effects=tuple(np.pad(each, ((0, 0), (0, 0), (0, next(padding)))) for each in before.effects)
+    )
 
     def lane(key, state, response):
         panel = design.with_counts(response)
-        kernel, noise = make_kernel(key, 0, model, panel, quantile, sweeps)
-        moved = jax.lax.scan(kernel, state, noise)[0]
+        noise = chunk_noise(key, 0, model, panel, quantile, sweeps)
+        moved = jax.lax.scan(sweep_kernel(key, model, panel, quantile), state, noise)[0]
         return moved, [log_likelihood(each, model, panel, quantile) for each in (state, moved)]
 
     keys = jax.random.split(jax.random.key(0, impl="philox2x32"), lanes)

@@ -16,7 +16,6 @@ from jaxqr.cli.console import advice_if_interrupted, tell
 from jaxqr.cli.formats import show_summary
 from jaxqr.cli.paths import check_outputs
 from jaxqr.cli.reading import read_for_fit
-from jaxqr.design.provenance import explained
 from jaxqr.errors import InputError
 from jaxqr.sampler.priors import PRIORS, Prior
 
@@ -76,11 +75,7 @@ def fit(
     others = [options[name] for name, each in DECLARED.items() if each.kind == "column"]
     data = read_for_fit(file, formula, others, flags.take_reader_options(options), options["cluster"])
 
-    with (
-        advice_if_interrupted(lambda: _how_to_resume(checkpoint)),
-        compilation_cache(not no_cache),
-        explained(formula, data),
-    ):
+    with advice_if_interrupted(lambda: _how_to_resume(checkpoint)), compilation_cache(not no_cache):
         result = fitting.fit(formula, data, **options)
 
     if out:

@@ -59,12 +59,16 @@ def draw_curves(
     change -= mean_curve(change)
     if effects:
         *alphas, log_scales = effects
+        is_subject = jnp.arange(log_scales.shape[1]) < rows.subjects
         # The spread effects are meant to average zero. Whatever they do average is a widening of the curves.
         # That is multiplicative, and with a handful of subjects it could run away if it were not bounded.
-        change += jnp.clip(jnp.mean(log_scales) * fan, -equations.spread, equations.spread)
+        change += jnp.clip(jnp.sum(log_scales) / rows.subjects * fan, -equations.spread, equations.spread)
         moves = (jnp.tensordot(shift, each, 1) for each in equations.absorption.absorbed)
         alphas = [alpha - move for alpha, move in zip(alphas, moves, strict=True)]
-        effects = (*alphas, log_scales - equations.spread_share * jnp.clip(_widening(change, fan), -0.5, 0.5))
+        effects = (
+            *alphas,
+            log_scales - is_subject * equations.spread_share * jnp.clip(_widening(change, fan), -0.5, 0.5),
+        )
     # No sound loading is outside these bounds. A stray one would multiply every step of the location.
     return (curves + change).at[:, :-1].add(jnp.clip(curves[:, -1:], -1, 3) * shift), effects
 

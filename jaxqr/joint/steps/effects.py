@@ -61,7 +61,7 @@ def draw_effects(
         log_ratio += there.log_prior(direction.position) - here.log_prior(direction.position)
         for position, parents, _ in direction.followers:
             log_ratio += sum_segments(there.log_prior(position) - here.log_prior(position), parents, factor.levels)
-        accepted = compute_once(own.accepts(log_ratio))
+        accepted = compute_once(own.accepts(log_ratio) & factor.is_occupied)
         by_row = jnp.where(factor.by_row(accepted[None])[0], there.log_probability, here.log_probability)
         chosen = Point(direction.moved(here.effects, jnp.where(accepted, step, 0)), here.roots, by_row)
         return chosen, log_sizes.at[axis].set(adapted(log_sizes[axis], accepted, gain))

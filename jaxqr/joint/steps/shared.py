@@ -76,8 +76,8 @@ def _exchange(panel: Panel, rising: Direction, falling: Direction, effect: int, 
     gram = cholesky(jnp.tensordot(weighted, falling.factor.columns, ((1, 2), (1, 2))))
     slopes = solve_upper(gram, solve_lower(gram, jnp.tensordot(weighted, rising.factor.columns[effect])))
     effects = list(here.effects)
-    effects[rising.position] = effects[rising.position].at[effect].add(step)
-    effects[falling.position] -= step * slopes[:, None]
+    effects[rising.position] = effects[rising.position].at[effect].add(step * rising.factor.is_occupied)
+    effects[falling.position] -= step * slopes[:, None] * falling.factor.is_occupied
     return tuple(effects), here.roots
 
 

@@ -3,6 +3,8 @@
 Each update weighs less than the one before, so the sweep tends to a fixed kernel.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -21,6 +23,9 @@ from jaxqr.joint.steps.effects import Direction, Follower
 from jaxqr.linalg.triangular import solve_upper
 from jaxqr.linalg.xla import compute_once
 from jaxqr.panel import Panel
+from jaxqr.panel.axes import ByRow
+from jaxqr.panel.elimination import fixed_system
+from jaxqr.panel.gaussian_rows import GaussianRows
 
 LARGEST_SPREAD = 4.0
 """Far beyond any counts'. Steps grow with the spread, so a chain that strays would otherwise stray ever faster."""
@@ -46,7 +51,7 @@ def tune(model: JointModel, panel: Panel, rows: Rows, state: JointState) -> tupl
     spread, roots = jax.tree.map(running, (old.spread, old.roots), (spread, state.roots))
     equations = make_equations(model, panel, rows, spread, roots)
 
-    shape, location = _curvatures(rows, equations, density, by_row)
+    shape, location = _curvatures(panel, rows, equations, density, by_row)
     shape, location = running(old.curvature, shape), running(old.location_curvature, location)
     preconditioner = Preconditioner(
         location=damped_inverse_root(location, equations.location_prior),
@@ -56,7 +61,7 @@ def tune(model: JointModel, panel: Panel, rows: Rows, state: JointState) -> tupl
 
 
 def _curvatures(
-    rows: Rows, equations: Equations, density: ByLevel, by_row: RowEffects
+    panel: Panel, rows: Rows, equations: Equations, density: ByLevel, by_row: RowEffects
 ) -> tuple[Float[Array, "quantiles terms+1 terms+1"], Float[Array, "terms terms"]]:
     """Minus the slopes of each level's score and of the location's, without the priors. With f the density,
 
@@ -65,11 +70,20 @@ def _curvatures(
     spread, (net, absorbed) = equations.spread, equations.absorption
     # One imagined row for each term, placed by leverage, keeps the step short where few rows lie near a quantile.
     density += rows.leverage * (1 / spread).astype(jnp.float32)
-    columns = jnp.concatenate([rows.fixed, by_row.shift[None]])
-    shape = lax.map(lambda each: project(columns * each, columns), density) / spread
+    shape = lax.map(partial(_gram, panel, rows, by_row.shift), density) / spread
     location = project(net * (composite(density, spread) / by_row.scale), net).astype(spread.dtype)
     location += sum(jnp.tensordot(k, r, ((1, 2), (1, 2))) for k, r in zip(absorbed, equations.regressors, strict=True))
     return shape, location
+
+
+def _gram(panel: Panel, rows: Rows, shift: ByRow, density: ByRow) -> Float[Array, "terms+1 terms+1"]:
+    """sum f (x, a)(x, a)'. With large categories, by the panel's sums by level."""
+    if panel.dummies is None:
+        columns = jnp.concatenate([rows.fixed, shift[None]])
+        return project(columns * density, columns)
+    density = density.astype(panel.dtype)
+    gram, links = fixed_system(GaussianRows(density, density * shift), panel, [])
+    return jnp.block([[gram, links[:, None]], [links[None], jnp.sum(density * shift**2)[None, None]]])
 
 
 def make_directions(panel: Panel, tuning: Tuning) -> list[Direction]:

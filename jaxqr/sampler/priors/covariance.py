@@ -3,6 +3,7 @@
 noise_request       the random numbers that its two draws take between them
 draw_centred        L given the effects; see `jaxqr.sampler.steps.phi2_covariance`
 draw_noncentred     L given the standardised effects
+log_sd_density      of a lone effect's SD, up to a constant; see `jaxqr.sampler.steps.phi_collapsed`
 log_density         for `core.log_density`
 sample_site         for `core.numpyro_model`
 has_correlations    whether there are correlations to report
@@ -46,7 +47,7 @@ class SharedVariance(NamedTuple):
         return [f"phi^2 ~ InverseGamma({self.shape:g}, {self.scale:g})"]
 
     def noise_request(self, factor: Factor) -> NoiseRequest:
-        return NoiseRequest((factor.levels * factor.size / 2 + self.shape,), normals=1, uniforms=1)
+        return NoiseRequest((factor.occupied * factor.size / 2 + self.shape,), normals=1, uniforms=1)
 
     def draw_centred(self, noise: StepNoise, factor: Factor, root: Root, effects: Effects) -> Root:
         return jnp.sqrt(draw_shared_variance(noise, effects, self.scale)) * jnp.eye(factor.size, dtype=root.dtype)
@@ -59,10 +60,13 @@ class SharedVariance(NamedTuple):
         log_ratio = self.log_density(factor.blocks, proposal) - self.log_density(factor.blocks, root)
         return accept(noise.uniforms[0], log_ratio, proposal, root)
 
+    def log_sd_density(self, sd: Float[Array, "*points"]) -> Float[Array, "*points"]:
+        """With the Jacobian of phi^2."""
+        return inverse_gamma_log_density(sd**2, self.shape, self.scale) + jnp.log(sd**2) / 2
+
     def log_density(self, blocks: tuple[int, ...], root: Root) -> Scalar:
-        """As a density of phi, and so with the Jacobian of phi^2."""
-        variance = root[0, 0] ** 2
-        return inverse_gamma_log_density(variance, self.shape, self.scale) + jnp.log(variance) / 2
+        """As a density of phi."""
+        return self.log_sd_density(root[0, 0])
 
     def sample_site(self, name: str, blocks: tuple[int, ...]) -> Root:
         return jnp.sqrt(inverse_gamma_site(f"{name}_variance", self.shape, self.scale)) * jnp.eye(sum(blocks))
@@ -91,10 +95,8 @@ class HalfNormalLkj(NamedTuple):
     def draw_centred(self, noise: StepNoise, factor: Factor, root: Root, effects: Effects) -> Root:
         drawn = []
         for index, (span, proposal) in enumerate(propose_inverse_wisharts(noise, factor.blocks, effects)):
-            if proposal is None:
-                drawn.append(root[span, span])
-                continue
             log_ratio = self._centred_weight(proposal) - self._centred_weight(root[span, span])
+            log_ratio = jnp.where(factor.occupied > len(proposal), log_ratio, -jnp.inf)
             drawn.append(accept(noise.uniforms[index], log_ratio, proposal, root[span, span]))
         return block_diag(*drawn)
 
@@ -105,6 +107,9 @@ class HalfNormalLkj(NamedTuple):
         proposal = likelihood.propose_entries(noise, factor.blocks, self.sd_scale, overrelaxation)
         log_ratio = sum(weight(proposal[span, span]) - weight(root[span, span]) for span in spans(factor.blocks))
         return accept(noise.uniforms[-1], jnp.asarray(log_ratio), proposal, root)
+
+    def log_sd_density(self, sd: Float[Array, "*points"]) -> Float[Array, "*points"]:
+        return -((sd / self.sd_scale) ** 2) / 2
 
     def log_density(self, blocks: tuple[int, ...], root: Root) -> Scalar:
         """As a density of L's free entries, and so with the Jacobian from each row to its length and direction."""

@@ -8,6 +8,7 @@
     6. lambda^2  lambda2_lasso_penalty   the lasso's penalty
     7. alpha     alpha_random_effects    the random effects
     8. phi^2     phi2_covariance         their variance, or their whole covariance
+       phi       phi_collapsed           or one effect's SD, with the effects integrated out
 
 A step takes its random numbers as an argument (see `jaxqr.sampler.noise`), so it is a plain function of arrays.
 """

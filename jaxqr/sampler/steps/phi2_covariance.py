@@ -27,28 +27,25 @@ def draw_shared_variance(noise: StepNoise, effects: Effects, prior_scale: float)
     return (jnp.sum(effects**2) / 2 + prior_scale) / noise.gammas[0]
 
 
-def bartlett_shapes(factor: Factor) -> tuple[float, ...]:
+def bartlett_shapes(factor: Factor) -> tuple[Scalar, ...]:
     """The shapes of the gammas that `propose_inverse_wisharts` takes, one for each effect."""
-    # The floor matters only for a block that gets no proposal.
-    return tuple(max(factor.levels - size + row, 1) / 2 for size in factor.blocks for row in range(size))
+    # The floor matters only for a block that has too few levels for a proposal.
+    return tuple(jnp.maximum(factor.occupied - size + row, 1) / 2 for size in factor.blocks for row in range(size))
 
 
 def propose_inverse_wisharts(
     noise: StepNoise, blocks: tuple[int, ...], effects: Effects
-) -> Iterator[tuple[slice, Float[Array, "block block"] | None]]:
+) -> Iterator[tuple[slice, Float[Array, "block block"]]]:
     """Each block's place, and the root of a draw from IW(N - 1, sum(alpha alpha')), by Bartlett's decomposition.
 
     It takes the first of the normals, one for each free entry of L. That distribution does not exist for a block of N
-    or more effects, which gets None and is left to the non-centred draw.
+    or more effects, which must reject the proposal and is left to the non-centred draw.
     """
     rows, columns = free_entries(blocks)
     zeros = jnp.zeros((len(effects), len(effects)), effects.dtype)
     bartlett = jnp.tril(zeros.at[rows, columns].set(noise.normals[: len(rows)]), -1)
     bartlett += jnp.diag(jnp.sqrt(2 * noise.gammas))
     for span in spans(blocks):
-        if effects.shape[1] <= span.stop - span.start:
-            yield span, None
-            continue
         scatter = jnp.sum(effects[span, None] * effects[None, span], axis=-1)
         yield span, multiply(cholesky(scatter), invert_lower(bartlett[span, span]))
 

@@ -19,14 +19,13 @@ Values = Float[Array, "*rows"]
 
 def jittered(counts: ByRow, quantile: Scalar, zeta: float, strata: Strata | None) -> ResidualStep:
     """The paper's step: z = log(y + u - p) with u ~ U(0, 1), or log(zeta) where y + u <= p."""
-    # With u = 1 - uniform, z = log(largest) + log(1 - uniform / largest). Only the first term needs full precision,
-    # and only the second changes from sweep to sweep.
-    largest = counts + 1 - quantile
-    top, floor, reciprocal = jnp.log(largest), jnp.log(zeta), (1 / largest).astype(jnp.float32)
+    # With u = 1 - uniform, z = log(y + 1) + log(1 - (uniform + p) / (y + 1)). Only the first term needs full
+    # precision, and it is the same in every sweep and at every level.
+    top, floor, reciprocal = jnp.log(counts + 1), jnp.log(zeta), (1 / (counts + 1)).astype(jnp.float32)
 
     @standard_promotion
     def step(linear: ByRow, scale: Scalar, uniform: ByRow) -> ByRow:
-        fraction = 1 - stratified(uniform, strata) * reciprocal
+        fraction = 1 - (stratified(uniform, strata) + quantile.astype(jnp.float32)) * reciprocal
         latent = jnp.where(fraction > 0, top + jnp.log(fraction).astype(top.dtype), floor)
         return (latent - linear).astype(jnp.float32)
 

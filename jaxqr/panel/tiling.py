@@ -1,0 +1,94 @@
+"""Choose each row's place in the tiles. `jaxqr.panel.tiled` shows the arrangement."""
+
+from collections.abc import Callable
+from math import ceil, sqrt
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxqr.panel.axes import AnyArray
+
+DEEPEST_TILE = 12
+BUNDLE = 64
+SCATTER_COSTS = {1: 1.5, BUNDLE: 0.3}
+"""By the width of a bundle: adding one tile into its subject takes as long as this many rows."""
+FEW_PLACES = 1024
+"""With no more places than this, padding costs less than compiling a scatter."""
+SMALL_SIZES = (32, 64, 112, 160, 224, 304)
+
+Sizes = Int[np.ndarray, " levels"]
+
+
+def padded_size(count: int) -> int:
+    """The next of a fixed series of sizes, so that tables of nearly the same size share one compiled program.
+
+    The gaps grow as the square root: wide enough that dropping a few subjects seldom crosses one, and an ever smaller
+    share of the work.
+    """
+    return next((size for size in SMALL_SIZES if size >= count), 16 * ceil(sqrt(count) / 4) ** 2)
+
+
+class Tiling(NamedTuple):
+    rows: Int[AnyArray, "depth tiles"]
+    """The row at each place. The padding repeats row zero, so that its arithmetic stays finite."""
+    filled: Bool[np.ndarray, "depth tiles"]
+    bundle_codes: Int[AnyArray, "sections bundles"] | None
+    levels: int
+    """The number of subjects, with the empty ones that pad them."""
+
+
+class _Shape(NamedTuple):
+    depth: int
+    width: int
+    """Of a bundle."""
+    bundles: Int[np.ndarray, "sections runs"]
+    """How many each run of `width` subjects needs."""
+    tiles: int
+    """In a section."""
+
+    @property
+    def scatters(self) -> bool:
+        return bool(self.bundles.max() > 1)
+
+    def cost(self, least_scatter: int) -> float:
+        """Deep tiles need more padding, and shallow ones a scatter."""
+        if self.scatters:
+            return max(self.tiles * (self.depth + SCATTER_COSTS[self.width]), least_scatter)
+        return self.tiles * self.depth
+
+
+def tile(subjects: Int[np.ndarray, " rows"], sections: int, padded: bool) -> Tiling:
+    """Lay the subjects out in order, and pad every section to the width of the widest."""
+    sizes, rounded = np.bincount(subjects), padded_size if padded else int
+    widths = (1, BUNDLE) if padded else (1,)
+    shapes = [
+        _shape(sizes, sections, depth, width, rounded) for width in widths for depth in range(1, DEEPEST_TILE + 1)
+    ]
+    shape = min(shapes, key=lambda each: each.cost(FEW_PLACES if padded else 0))
+    depth, width, bundles, tiles = shape
+    first_bundle = (bundles.cumsum(axis=1) - bundles + tiles // width * np.arange(sections)[:, None]).ravel()
+
+    # A subject's rows fill its tiles from top to bottom, one tile after another.
+    order = np.argsort(subjects, kind="stable")
+    owner = subjects[order]
+    rank = np.arange(len(order)) - (sizes.cumsum() - sizes)[owner]
+    bundle = first_bundle[owner // width] + rank // depth
+    place = (rank % depth, bundle * width + owner % width)
+    rows, filled = np.zeros((depth, sections * tiles), np.int32), np.zeros((depth, sections * tiles), bool)
+    rows[place], filled[place] = order, True
+    if not shape.scatters:
+        return Tiling(rows, filled, None, bundles.size * width)
+    # A bundle with no rows adds zero to whichever subjects it is given.
+    codes = np.full(sections * tiles // width, bundles.shape[1] - 1, np.int32)
+    codes[bundle] = owner // width % bundles.shape[1]
+    return Tiling(rows, filled, codes.reshape(sections, -1), bundles.size * width)
+
+
+def _shape(sizes: Sizes, sections: int, depth: int, width: int, rounded: Callable[[int], int]) -> _Shape:
+    runs = ceil(rounded(ceil(len(sizes) / sections)) / width)
+    longest = np.pad(sizes, (0, sections * runs * width - len(sizes))).reshape(sections, runs, width).max(axis=2)
+    bundles = -(-longest // depth)
+    if bundles.max() == 1:
+        return _Shape(depth, width, np.ones_like(bundles), runs * width)
+    return _Shape(depth, width, bundles, width * ceil(rounded(int(bundles.sum(axis=1).max()) * width) / width))

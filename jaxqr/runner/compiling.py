@@ -1,0 +1,114 @@
+"""Turn a function into a compiled program: from memory, from the disk, or by compiling it in the background."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from functools import cache, lru_cache
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.stages import Compiled
+from jaxtyping import PyTree
+
+from jaxqr.linalg.xla import own_settings
+from jaxqr.runner import cache as disk
+
+MOST_HELD = 64
+"""Programs that stay loaded."""
+
+
+@cache
+def jitted(function: Callable[..., Any], platform: str, *, tiny: bool, brief: bool = False) -> jax.stages.Wrapped:
+    """One `jit` for the life of the process, so that a shape compiles once.
+
+    A `tiny` program has fewer than a hundred rows. A `brief` one will take longer to compile than to run.
+    """
+    options: dict[str, str | int] = {"xla_cpu_prefer_vector_width": 512}
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = not brief  # The older emitters compile a third faster.
+    # Before JAX 0.12 the CPU compiler drops the barriers of `compute_once` before it fuses, unless that pass is off.
+    # A sweep over a tiny panel gains nothing from the barriers, and would fail to compile with them.
+    if jax.__version_info__ < (0, 12) and not tiny:
+        options["xla_disable_hlo_passes"] = "cse_barrier_expander"
+    return jax.jit(function, compiler_options=options if platform == "cpu" else None)
+
+
+class Program:
+    """A function for arguments of given shapes. `out_info` is known at once, while it may still be compiling.
+
+    So the next program can be traced on one core while this one compiles on another.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], *arguments: PyTree, tiny: bool = False, brief: bool = False
+    ) -> None:
+        folder = disk.folder() if _is_ours(function, arguments) else None
+        entry = folder and folder / disk.entry_name(f"{_describe(function, arguments)} {tiny} {brief}")
+        self._slot = _slot(entry) if entry else []
+        if entry and not self._slot and (loaded := disk.load(entry)):
+            self._slot.append(loaded)
+        self._future: Future[Compiled] = Future()
+        if self._slot:
+            self.out_info = self._slot[0].out_info
+            self._future.set_result(self._slot[0])
+            return
+        lowered = jitted(function, jax.default_backend(), tiny=tiny, brief=brief).lower(*arguments)
+        self.out_info = lowered.out_info
+        threading.Thread(target=self._compile, args=(lowered, entry, jax.enable_x64.value)).start()
+
+    @property
+    def compiled(self) -> Compiled:
+        """Waits for it."""
+        return self._future.result()
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        return self.compiled(*arguments)
+
+    def _compile(self, lowered: jax.stages.Lowered, entry: Path | None, double: bool) -> None:
+        try:
+            with own_settings(double):
+                program = lowered.compile()
+                if entry:
+                    disk.store(entry, program)
+            self._slot.append(program)
+            self._future.set_result(program)
+        except BaseException as error:
+            self._future.set_exception(error)
+
+
+def call(function: Callable[..., Any], *arguments: PyTree, tiny: bool = False) -> PyTree:
+    """A JAX function, compiled, in double precision and back in NumPy."""
+    with own_settings():
+        if disk.folder() is None:
+            return jax.device_get(jitted(function, jax.default_backend(), tiny=tiny)(*arguments))
+        return jax.device_get(Program(function, *arguments, tiny=tiny)(*arguments))
+
+
+@lru_cache(MOST_HELD)
+def _slot(entry: Path) -> list[Compiled]:
+    """Where an entry's program is held once it is loaded."""
+    return []
+
+
+def _describe(function: Callable[..., Any], arguments: PyTree) -> str:
+    leaves, structure = jax.tree.flatten(arguments)
+    types = [each if isinstance(each, jax.ShapeDtypeStruct) else jax.typeof(each) for each in leaves]
+    shapes = [(each.shape, str(each.dtype), each.weak_type) for each in types]
+    return f"{function.__module__}.{function.__qualname__} {structure} {shapes}"
+
+
+def _is_ours(function: Callable[..., Any], arguments: PyTree) -> bool:
+    """Whether all the code that it runs is jaxqr's, whose changes the cache can see. A user's own prior is not."""
+    modules = {function.__module__}
+
+    def note(node: object) -> bool:
+        if not jax.tree_util.all_leaves([node]):
+            modules.add(type(node).__module__)
+        return False
+
+    jax.tree.leaves(arguments, is_leaf=note)
+    parts = tuple(f"jaxqr.{part}." for part in disk.TRACED_PARTS)
+    return "<" not in function.__qualname__ and all(
+        each == "builtins" or f"{each}.".startswith(parts) for each in modules
+    )
