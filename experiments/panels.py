@@ -8,6 +8,8 @@ import jaxqr
 from jaxqr.cli.commands.demo import FORMULA as PROGABIDE
 
 PROGABIDE_TERMS = PROGABIDE.removesuffix(" + (1 | subject)")
+VISITS = "docvis ~ I(age/10) + female + outwork + hhninc + educ + (1 | id)"
+"""For COUNT's rwm5yr."""
 
 
 class Panel(NamedTuple):

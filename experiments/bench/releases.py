@@ -1,0 +1,48 @@
+"""Install the checkout and the last release side by side, and run a case of `cases.py` in a new process of either."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from experiments.bench.measure import timed
+
+RELEASE = "1525b0a"
+ROOT = Path(__file__).parents[2]
+SCRATCH = tempfile.TemporaryDirectory()
+
+
+@cache
+def installed(version: str) -> Path:
+    """The folder that holds "before" or "now". pip compiles the bytecode, as it does for a user."""
+    source, target = ROOT, Path(SCRATCH.name) / version
+    if version == "before":
+        (source := Path(SCRATCH.name) / "source").mkdir()
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+        subprocess.run(["tar", "-x"], input=archive, cwd=source, check=True)
+    install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", target, source]
+    subprocess.run(install, check=True, capture_output=True)
+    return target
+
+
+def run_case(version: str, case: str, *arguments: Any, cache_folder: str | None = None) -> tuple[float, Any]:
+    """The seconds that the whole process took, and what the case returned."""
+    environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    environment["PYTHONPATH"] = str(installed(version))
+    environment |= {"XDG_CACHE_HOME": cache_folder, "HOME": cache_folder} if cache_folder else {"JAXQR_NO_CACHE": "1"}
+    command = [sys.executable, "-P", Path(__file__).with_name("cases.py"), case, json.dumps(arguments)]
+    seconds, printed = timed(lambda: subprocess.check_output(command, env=environment))
+    return seconds, json.loads(printed.splitlines()[-1])
+
+
+def run_r(script: str) -> float:
+    """The seconds of a whole R process, or not a number if R or a package is missing."""
+    try:
+        return timed(lambda: subprocess.run(["Rscript", "-e", script], check=True, capture_output=True))[0]
+    except (OSError, subprocess.CalledProcessError):
+        print("Skipped a peer that needs R with glmmTMB and quantreg (Debian's r-cran-glmmtmb and r-cran-quantreg).")
+        return float("nan")
