@@ -37,7 +37,9 @@ def next_length(records: Sequence[Record], *, precise: bool, picks_warmup: bool)
         warmup = settings.warmup + settings.draws
         if 2 * warmup <= settings.max_draws:
             return Length(warmup, warmup)
-    return Length(settings.warmup, ceil(settings.draws * min(1.2 * factor, 4)))
+    # Short chains understate their ESS, so a run that is to stop early goes on in small steps.
+    growth = min(1.05 * factor, 2) if precise else min(1.2 * factor, 4)
+    return Length(settings.warmup, ceil(settings.draws * growth))
 
 
 def _error_shortfall(analysis: SeparateAnalysis | JointAnalysis) -> float:

@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpyro.distributions as dist
 from jax import random
 from jax.core import Tracer
 from jaxtyping import Array, Bool, PRNGKeyArray
@@ -17,6 +16,7 @@ from jaxqr.panel.axes import ByRow, ByTerm, Effects
 from jaxqr.panel.elimination import fixed_system
 from jaxqr.panel.gaussian_rows import GaussianRows
 from jaxqr.sampler.noise import long_uniforms, to_normals
+from jaxqr.sampler.on_demand import dist
 
 FIRST_SPREAD_SD = 0.2
 

@@ -10,12 +10,12 @@ import platform
 import sys
 from contextlib import suppress
 from functools import cache
+from importlib.metadata import version
 from pathlib import Path
 
 import jax
 import jaxlib
 import numpy as np
-import numpyro
 import platformdirs
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
@@ -35,7 +35,13 @@ def _source_digest() -> str:
 
 
 # Read on import: the files could be replaced while this process runs.
-_SOFTWARE = (_source_digest(), __version__, sys.version, *(each.__version__ for each in (jax, jaxlib, np, numpyro)))
+_SOFTWARE = (
+    _source_digest(),
+    __version__,
+    sys.version,
+    *(each.__version__ for each in (jax, jaxlib, np)),
+    version("numpyro"),
+)
 
 
 def folder() -> Path | None:

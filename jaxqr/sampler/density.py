@@ -4,8 +4,6 @@ The mixing variables v and g^2 are integrated out. Under jitter, the log-likelih
 """
 
 import jax.numpy as jnp
-import numpyro
-import numpyro.distributions as dist
 from jaxtyping import ScalarLike
 
 from jaxqr.linalg.triangular import solve_lower
@@ -13,6 +11,7 @@ from jaxqr.linalg.xla import standard_promotion
 from jaxqr.panel import Panel
 from jaxqr.panel.axes import Scalar
 from jaxqr.sampler.chain import follow_dtype
+from jaxqr.sampler.on_demand import dist, numpyro
 from jaxqr.sampler.priors import Prior
 from jaxqr.sampler.priors.coefficients import Shrinkage
 from jaxqr.sampler.priors.inverse_gamma import inverse_gamma_log_density, inverse_gamma_site

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpyro.distributions as dist
 from jax import lax, random
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Float32, PRNGKeyArray, UInt32
@@ -19,6 +18,7 @@ from jaxtyping import Array, Float, Float32, PRNGKeyArray, UInt32
 from jaxqr.linalg.xla import compute_once
 from jaxqr.panel import Panel
 from jaxqr.panel.axes import ByRow, Effects, Scalar
+from jaxqr.sampler.on_demand import dist
 
 
 class NoiseRequest(NamedTuple):

@@ -9,12 +9,12 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpyro.distributions as dist
 from jax import random
 from jaxtyping import PRNGKeyArray
 
 from jaxqr.linalg.xla import standard_promotion
 from jaxqr.panel.axes import ByRow, Scalar, Strata
+from jaxqr.sampler.on_demand import dist
 from jaxqr.sampler.steps.z_latent import (
     ResidualStep,
     Values,

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpyro.distributions as dist
 from jaxtyping import PRNGKeyArray
 
 from jaxqr.linalg.gaussian import gaussian_step
@@ -15,6 +14,7 @@ from jaxqr.panel.axes import ByTerm, Effects, Root, Scalar
 from jaxqr.panel.elimination import fixed_system
 from jaxqr.panel.gaussian_rows import GaussianRows
 from jaxqr.sampler.loss import check_loss
+from jaxqr.sampler.on_demand import dist
 from jaxqr.sampler.priors import NormalPrior, Prior
 from jaxqr.sampler.priors.coefficients import Shrinkage
 from jaxqr.sampler.smoothing import Jitter, Smoothing, Unsmoothed

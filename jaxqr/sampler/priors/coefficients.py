@@ -15,11 +15,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jaxtyping import Float
 
 from jaxqr.panel.axes import ByTerm, Scalar, TermMask
 from jaxqr.sampler.noise import NoiseRequest, StepNoise
+from jaxqr.sampler.on_demand import dist
 from jaxqr.sampler.steps.g2_lasso_variances import draw_lasso_variances
 from jaxqr.sampler.steps.lambda2_lasso_penalty import draw_lasso_penalty, penalty_shape
 

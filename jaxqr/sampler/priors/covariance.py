@@ -13,8 +13,6 @@ describe            its words in `print(fit)`
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpyro
-import numpyro.distributions as dist
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
@@ -22,6 +20,7 @@ from jaxqr.linalg.gaussian import Overrelaxation
 from jaxqr.panel import Factor, spans
 from jaxqr.panel.axes import Effects, Root, Scalar
 from jaxqr.sampler.noise import NoiseRequest, StepNoise
+from jaxqr.sampler.on_demand import dist, numpyro
 from jaxqr.sampler.priors.inverse_gamma import inverse_gamma_log_density, inverse_gamma_site
 from jaxqr.sampler.steps.phi2_covariance import (
     NonCentred,

@@ -1,10 +1,9 @@
 """The inverse-gamma prior of sigma and of phi^2. NumPyro's own cannot be improper, as the paper's are."""
 
 import jax.numpy as jnp
-import numpyro
-import numpyro.distributions as dist
 
 from jaxqr.panel.axes import Scalar
+from jaxqr.sampler.on_demand import dist, numpyro
 
 
 def inverse_gamma_log_density(value: Scalar, shape: float, scale: float) -> Scalar:

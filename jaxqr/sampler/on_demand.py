@@ -1,0 +1,24 @@
+"""NumPyro, imported when first used. A process that finds its programs in the cache never needs it."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__all__ = ["dist", "numpyro"]
+
+
+class _Module:
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __getattr__(self, attribute: str) -> Any:
+        # ArviZ 1.x leaves NumPyro as a lazy module, and importing a submodule of that first breaks `numpyro.factor`.
+        from numpyro import factor  # noqa: F401
+
+        return getattr(import_module(self._name), attribute)
+
+
+if TYPE_CHECKING:
+    import numpyro
+    import numpyro.distributions as dist
+else:
+    numpyro, dist = _Module("numpyro"), _Module("numpyro.distributions")
