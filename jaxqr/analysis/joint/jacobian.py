@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxqr.analysis.inference.columns import Columns, dense, scaled_rows
 from jaxqr.analysis.joint.covariances import Covariance
 from jaxqr.analysis.joint.moments import FittedMoments
 from jaxqr.joint.grid import MIDDLE, SHARES, SIZE, TOTAL_VARIANCE
@@ -65,7 +66,13 @@ def differentiate(moments: FittedMoments, covariances: list[Covariance], moves: 
 def _direct_slopes(moments: FittedMoments, moves: Moves) -> tuple[np.ndarray, np.ndarray, Curvature]:
     """E[d psi], for each level's g(p) and for the location's sum. Besides the rows' scores, they hold priors."""
     spread, width = moments.posterior.spread, moves.mean_curve.shape[1]
-    slopes, own = zip(*(_score_slopes(moments, moves, at) for at in range(moves.curves.shape[1])), strict=True)
+    columns, absorbed = (
+        Columns(moments.posterior.design.fixed, moments.posterior.basis.fixed),
+        moments.fixed - moments.net,
+    )
+    slopes, own = zip(
+        *(_score_slopes(moments, moves, columns, absorbed, at) for at in range(moves.curves.shape[1])), strict=True
+    )
     on_columns, on_net = np.split(np.stack(slopes, axis=1), [width], axis=-1)
 
     levels = on_columns / spread - moments.shape_prior * (moves.curves - moves.mean_curve[:, None])
@@ -93,31 +100,42 @@ def _location_in_roots(moments: FittedMoments, covariances: list[Covariance]) ->
     return np.vstack([*slopes, np.zeros((covariances[-1].size, moments.fixed.shape[1]))])
 
 
-def _score_slopes(moments: FittedMoments, moves: Moves, place: int) -> tuple[np.ndarray, np.ndarray]:
+def _score_slopes(
+    moments: FittedMoments, moves: Moves, columns: Columns, absorbed: np.ndarray, place: int
+) -> tuple[np.ndarray, np.ndarray]:
     """The slopes of one level's sum of (x, a, x - SK) score, by core parameter; and its sum of f (x, a)(x, a)'.
 
     With f minus a row's slope in a curve, the level's own and the median's each add
 
         -sum f (x, a, x - SK) (x'd beta + a d lambda - lambda SKd).
     """
-    fixed, loadings = moments.fixed, moments.posterior.mean_curves[:, -1]
-    terms, absorbed = fixed.shape[1], fixed - moments.net
-    own, via_median = (_gram(each[:, place], fixed, moments.net, absorbed) for each in moments.slopes)
+    loadings, width = moments.posterior.mean_curves[:, -1], absorbed.shape[1] + 1
+    own, via_median = (
+        _gram(each[:, place], columns, absorbed if moments.absorbed else None) for each in moments.slopes
+    )
+    in_location = (loadings[place] * own + loadings[MIDDLE] * via_median)[:, width:].T
+    in_location[:, width - 1] -= moments.scores[0, place] @ absorbed  # The column a itself moves, by -SKd.
 
-    def through(curve: int, gram: np.ndarray) -> np.ndarray:
-        return -np.hstack([moves.curves[:, curve], -loadings[curve] * moves.location]) @ gram.T
+    # Each parameter moves one entry of one curve, and the location by that curve's share.
+    slopes = np.zeros((len(moves.curves), len(own)))
+    by_curve = slopes[: SIZE * width].reshape(SIZE, width, -1)
+    by_curve[:, :-1] = np.multiply.outer(SHARES, in_location)
+    by_curve[MIDDLE] -= via_median[:, :width].T
+    if place < SIZE:
+        by_curve[place] -= own[:, :width].T
+    return slopes, own[:width, :width]
 
-    slopes = through(place, own) + through(MIDDLE, via_median)
-    # The column a itself moves, by -SKd.
-    slopes[:, terms] -= moves.location @ (moments.scores[0, place] @ absorbed)
-    return slopes, own[: terms + 1, : terms + 1]
 
-
-def _gram(slopes: Float[np.ndarray, "3 rows"], fixed: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """sum E[f (x, a, left) (x, a, right)'], from the means of f times 1, a and a^2."""
-    rows, columns, at = np.hstack([fixed, left]), np.hstack([fixed, right]), fixed.shape[1]
-    gram = np.insert(rows.T * slopes[0] @ columns, at, slopes[1] @ columns, axis=0)
-    return np.insert(gram, at, np.insert(slopes[1] @ rows, at, slopes[2].sum()), axis=1)
+def _gram(slopes: Float[np.ndarray, "3 rows"], columns: Columns, absorbed: np.ndarray | None) -> np.ndarray:
+    """sum E[f (x, a, x - SK) (x, a, SK)'], from the means of f times 1, a and a^2. Without effects, SK is None."""
+    values, transform = columns.values, columns.transform
+    weighted = scaled_rows(values, slopes[0])
+    xx, xa = transform.T @ dense(weighted.T @ values) @ transform, (slopes[1] @ values @ transform)[:, None]
+    xk, kk, ka = 0 * xx, 0 * xx, 0 * xa
+    if absorbed is not None:
+        xk, kk = transform.T @ (weighted.T @ absorbed), absorbed.T * slopes[0] @ absorbed
+        ka = (slopes[1] @ absorbed)[:, None]
+    return np.block([[xx, xa, xk], [xa.T, slopes[2].sum(), ka.T], [xx - xk.T, xa - ka, xk - kk]])
 
 
 def _direct_root_slopes(
