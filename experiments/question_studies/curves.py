@@ -15,7 +15,7 @@ IDLE = ["ward", "shift", "ns(z, 3)"]
 
 def with_idle_terms(seed: int) -> pd.DataFrame:
     """Besides the slopes, a category between subjects, one within them and a quantity, none of which does anything."""
-    data, random = simulate.location_shift(seed=seed).data, np.random.default_rng([seed, 1])
+    data, random = simulate.location_shift(seed=1000 + seed).data, np.random.default_rng([seed, 1])
     ward, shift = np.array([*"abc"])[data["subject"] // 2 % 3], random.choice([*"abcd"], len(data))
     return data.assign(ward=ward, shift=shift, z=random.random(len(data)))
 
@@ -50,14 +50,14 @@ def tests_and_bands(output: Output) -> None:
         labels = {"design": design, "levels": len(fits[0].quantiles), "model": model}
         bands.append({**labels, **found(True), "x, pointwise": found(False)["x"]})
 
-    for levels, count in ((3, 3),) if output.short else ((3, 300), (19, 300), (99, 150)):
+    for levels, count in ((19, 3),) if output.short else ((3, 300), (19, 200), (99, 100)):
         for model, fits in both_models(output, FORMULA, with_idle_terms, count, quantiles=grid(levels)):
             found = rejections(fits)
             sizes.append({"levels": levels, "model": model, "hypothesis": "zero", **found["zero"][IDLE]})
             sizes.append({"levels": levels, "model": model, "hypothesis": "constant", **found["constant"]})
             cover("same slopes", simulate.location_shift(), model, fits)
     power = []
-    for model, fits in both_models(output, simulate.FORMULA, tilted, 300, quantiles=grid(19)):
+    for model, fits in both_models(output, simulate.FORMULA, tilted, 150, quantiles=grid(19)):
         cover("rising slope", simulate.heteroskedastic(), model, fits)
         power.append({"model": model, **rejections(fits)["constant"]})
     output.table("size", pd.DataFrame(sizes))

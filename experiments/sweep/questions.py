@@ -23,6 +23,8 @@ def questions(fit: Fit, folder: Path) -> dict[str, Callable[[], Any]]:
         "notes": lambda: (fit.notes, str(fit), fit._repr_html_()),
         "summary": fit.summary,
         "summary, posterior": lambda: fit.summary(0.8, "posterior"),
+        "summary, simultaneous": lambda: fit.summary(simultaneous=True),
+        "anova": lambda: fit.anova().dropna(),  # A term may be too wide to test.
         "predict": fit.predict,
         "predict, population": lambda: fit.predict(strangers, "jittered", unseen="population"),
         "predict_interval": lambda: fit.predict_interval(known),

@@ -63,6 +63,9 @@ def describe_dropped(frame: pd.DataFrame, kept: np.ndarray, parsed: Formula) -> 
         counts_bins = function == "cut" and any(isinstance(each, ast.Constant) for each in breaks)
         if (function in LEARNED or counts_bins) and lost.filter(columns_in(call)).notna().all(axis=1).any():
             return f"{text} {ast.unparse(call)} is computed from the rows that are left, where R would use them all."
+    for mean in parsed.means:
+        if mean.name.startswith("ave(") and lost.filter(mean.columns).notna().all(axis=1).any():
+            return f"{text} {mean.name} is computed from the rows that are left, where R would use them all."
     return text
 
 

@@ -11,6 +11,7 @@ from joint_fits import tilted
 from plots.shared_fits import ARMS, bare, mixed, plain
 
 import jaxqr
+from jaxqr.analysis.inference.anova import anova_cells
 from jaxqr.analysis.text import formatted, interval_caption
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
@@ -49,6 +50,15 @@ def reported(request, tmp_path_factory):
         loaded.report(folder / "fit.html")
     assert {path.name for path in folder.iterdir()} == {"fit.nc", "fit.html"}
     return fit, Page((folder / "fit.html").read_text("utf-8"))
+
+
+def test_the_page_holds_the_tests_of_terms(reported):
+    fit, page = reported
+    if set(fit.summary().query("kind == 'fixed'")["term"]) == {"Intercept"}:
+        assert "no term to test" in page.text
+    else:
+        expected = anova_cells(fit.anova()).astype(str).to_numpy().tolist()
+        assert [row for row in page.rows if row[1:2] in (["zero"], ["constant"])] == expected
 
 
 def test_page_and_notebook_hold_the_summary_and_the_notes(reported):

@@ -18,6 +18,8 @@ from jaxqr.errors import InputError, warn
 MOST_CONTRASTS = 3
 DEGREES_PER_TEST = 5
 """A wide term gets fewer contrasts, so that the clusters have this many degrees of freedom for each one tested."""
+LARGEST_CREDIT = 1.25
+"""See `_degrees_of_differences`."""
 MOST_COLUMNS = 100
 """Past this, the Monte Carlo error of the covariance decides the test."""
 
@@ -40,7 +42,8 @@ def anova(intervals: Intervals) -> pd.DataFrame:
             tested = estimates[chosen, columns].ravel()
             statistic = p_value = np.nan
             if name in testable:
-                statistic, p_value = _wald(tested, np.hstack(list(errors[name][chosen])), intervals.degrees)
+                degrees = _degrees_of_differences(intervals) if first else intervals.degrees
+                statistic, p_value = _wald(tested, np.hstack(list(errors[name][chosen])), degrees)
             records.append((name, hypothesis, statistic, len(tested), p_value))
     table = pd.DataFrame(records, columns=["term", "hypothesis", "statistic", "df", "p_value"])
     if untested := list(table.loc[table["p_value"].isna(), "term"].unique()):
@@ -81,11 +84,26 @@ def _error_factors(intervals: Intervals, weights: np.ndarray, terms: dict[str, n
         for name, columns in terms.items():
             shared[name] = shared.get(name, 0) + np.multiply.outer(by_contrast, factors[:, columns])
             roots[name].append(square_root(own[np.ix_(columns, columns)]))
+    for each in shared.values():
+        each[1:, : len(intervals.clusters.units.levels)] *= np.sqrt(
+            intervals.degrees / _degrees_of_differences(intervals)
+        )
     mixing = weights[:, None] * square_root(quantile_correlation(intervals.quantiles))
     return {
         name: np.hstack([shared[name], np.tensordot(mixing, roots[name], 1).reshape(len(weights), -1, len(columns))])
         for name, columns in terms.items()
     }
+
+
+def _degrees_of_differences(intervals: Intervals) -> float:
+    """For a difference between levels, N - 1 in place of N - k, as far as that is safe.
+
+    Each level's bread has an error of its own, which lets some of the scores that the levels share through into their
+    difference. That already adds more variance than fitting k terms takes away.
+    """
+    return (
+        min(intervals.clusters.count - 1, LARGEST_CREDIT * intervals.degrees) if intervals.robust else intervals.degrees
+    )
 
 
 def _wald(estimates: np.ndarray, factors: np.ndarray, degrees: float) -> tuple[float, float]:

@@ -4,6 +4,7 @@ A covariance is held as a matrix F of *sources* of error, one a row, such that F
 the sources, so contrasts between levels need nothing more.
 """
 
+from copy import copy
 from functools import cached_property
 from itertools import compress
 
@@ -13,7 +14,7 @@ from scipy.linalg import block_diag
 
 from jaxqr.analysis.inference.clusters import Clusters, robust_units
 from jaxqr.analysis.inference.intervals import Intervals
-from jaxqr.analysis.joint.equations import ByCore, ByCurve, JointEquations
+from jaxqr.analysis.joint.equations import ByCore, ByCurve, JointEquations, inflation
 from jaxqr.analysis.joint.jacobian import Sums
 from jaxqr.design import Units
 from jaxqr.joint.grid import SHARES, SIZE
@@ -77,13 +78,27 @@ class Influence:
 class JointIntervals(Intervals):
     """With too few clusters for a sandwich, or no derivative to make one of, the chain's own spread stands in."""
 
-    def __init__(self, posterior: JointPosterior) -> None:
+    def __init__(self, posterior: JointPosterior, equations: JointEquations | None = None) -> None:
         design = posterior.design
+        if equations:
+            self.equations = equations
         clusters = Clusters(design, posterior.basis.fixed, robust_units(design))
         self.posterior, self.enough = posterior, clusters.enough
         super().__init__(posterior.quantiles, clusters, robust=self.enough and self.differentiable)
         self.estimates = posterior.mean_curves[posterior.places, :-1] @ posterior.basis.fixed.T
         self.description = clusters.description if self.robust else "the chain's spread"
+
+    def for_tests(self) -> "JointIntervals":
+        """With the root of the tails' small-sample factor.
+
+        The whole factor also makes up for the noise in one level's standard error, and a test over several levels
+        allows for that itself.
+        """
+        if not self.robust:
+            return self
+        equations = copy(self.equations)
+        equations.scores = equations.moments.scores * np.sqrt(inflation(self.posterior))[:, None]
+        return JointIntervals(self.posterior, equations)
 
     @cached_property
     def equations(self) -> JointEquations:

@@ -83,7 +83,7 @@ class JointAnalysis:
         return with_bands(table, intervals, simultaneous)
 
     def anova(self) -> pd.DataFrame:
-        table = anova(self.uncertainty("robust"))
+        table = anova(self.uncertainty("robust").for_tests())
         warn(*self.sampling_notes)
         return table
 
