@@ -17,7 +17,8 @@ from experiments.repeated import accuracy
 from jaxqr import InputError, JaxqrWarning, plots
 from jaxqr.analysis.diagnostics import mundlak
 from jaxqr.analysis.diagnostics.design_notes import lagged_count_notes
-from jaxqr.analysis.inference.clusters import shared_terms
+from jaxqr.analysis.diagnostics.subject_means import covariates_of
+from jaxqr.analysis.inference.clusters import Clusters, shared_terms
 from jaxqr.design import build_design
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged", "ignore:Dropped")
@@ -58,7 +59,7 @@ def test_every_kind_of_covariate_is_named_as_between_takes_it():
     design = build_design(
         "y ~ ns(exp(x), 3) + g:flag + log1p(lag(y, id, rank)) + (1 | id)", data.assign(rank=data.index)
     )
-    found = dict(mundlak._covariates(design))
+    found = dict(covariates_of(design))
     assert list(found) == ["exp(x)", 'dummy(g, "b")', 'dummy(g, "c")', "flag"]
     for name, values in found.items():
         means = build_design(f"y ~ between({name}, id)", design.frame).fixed[:, 1]
@@ -164,7 +165,7 @@ def test_the_score_test_has_its_size_only_if_it_allows_for_the_estimated_slope(m
 
     def rejected():
         views = [fit._analysis.uncertainty("robust") for fit in fits]
-        scores = [partial(mundlak.separate_scores, each.posterior, each.clusters.columns) for each in views]
+        scores = [partial(mundlak.separate_scores, each.posterior) for each in views]
         return np.mean([mundlak.mundlak_tests(*pair)[0].p_value < 0.2 for pair in zip(views, scores, strict=True)])
 
     assert plausible(rejected(), 200, 0.2)
@@ -173,13 +174,27 @@ def test_the_score_test_has_its_size_only_if_it_allows_for_the_estimated_slope(m
 
 
 @pytest.mark.slow
-def test_named_clusters_cover_where_subjects_or_the_posterior_do_not():
-    def covered(term, *model, interval="robust", **options):
-        return accuracy(many(*model, 150, **options), lambda _: clusters.TRUTH[[term]], interval)["coverage"].item()
+def test_named_clusters_cover(monkeypatch):
+    def covered(term, *model, **options):
+        return accuracy(many(*model, 150, **options), lambda _: clusters.TRUTH[[term]])["coverage"].item()
 
     patients = "y ~ x + treated + (1 | id)", clusters.clinics
     assert plausible(covered("treated", *patients, cluster="clinic"), 150, 0.95)
     assert not plausible(covered("treated", *patients), 150, 0.95)
     dummies = "y ~ x + factor(id)", clusters.long_subjects
     assert plausible(covered("x", *dummies, cluster="id"), 150, 0.95)
-    assert not plausible(covered("x", *dummies, cluster="id", interval="posterior"), 150, 0.95)
+    # A wrong step: the dummies count against the clusters' degrees of freedom.
+    monkeypatch.setattr(Clusters, "_inflation", property(lambda clusters: clusters.count))
+    wrong = [jaxqr.Fit(fit._posterior) for fit in many(*dummies, 150, cluster="id")]
+    for fits, sound in ((many(*dummies, 150, cluster="id"), True), (wrong, False)):
+        slopes = pd.concat(fit.summary() for fit in fits).query("term == 'x'")
+        assert (abs(np.log(slopes["sd"].mean() / slopes["mean"].std())) < 4 / (2 * 150) ** 0.5) == sound
+
+
+@pytest.mark.slow
+def test_a_joint_fit_of_many_levels_gives_the_same_sandwich_from_sparse_scores():
+    data = correlated.confounded(0, 40, 10)
+    intervals = fit_joint("y ~ x + factor(id)", data, replicates=1, draws=100)._analysis.uncertainty("robust")
+    influence = intervals.influence
+    assert "sums" not in vars(influence)
+    assert_allclose(influence.core, influence.solve(influence.sums), atol=1e-9)

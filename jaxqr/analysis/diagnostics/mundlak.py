@@ -5,33 +5,25 @@ B regresses z on the fixed columns X under a Gaussian working model, which allow
 estimates. The working model only sets B, so the test does not lean on the working likelihood's width.
 """
 
-import ast
 from collections.abc import Callable, Iterator
-from copy import deepcopy
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from jaxqr.analysis.diagnostics.subject_means import covariates_of, spelled, varying_means
 from jaxqr.analysis.diagnostics.wording import listed
 from jaxqr.analysis.inference.clusters import enough, membership
 from jaxqr.analysis.inference.columns import Columns, gram
 from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.analysis.inference.mixed import MixedEquations
 from jaxqr.analysis.inference.sandwich import working_model
-from jaxqr.design import Design, Grouping, Units
-from jaxqr.design.categories import Category
-from jaxqr.design.evaluate import Evaluator
-from jaxqr.design.kinds import is_category
-from jaxqr.formula.expressions import Variable
-from jaxqr.formula.names import quoted
+from jaxqr.design import Units
 from jaxqr.panel import lies_within
 from jaxqr.posterior.record import Posterior
 
 FALSE_ALARMS = 0.005
 """The share of sound fits that get the note, however many covariates they have."""
-MOST_LEVELS = 12
-"""Of a category whose shares are tested."""
 
 
 class Scores(NamedTuple):
@@ -49,7 +41,7 @@ class Test(NamedTuple):
     p_value: float
 
 
-def mundlak_notes(intervals: Intervals, scores: Callable[[], Scores]) -> Iterator[str]:
+def mundlak_notes(intervals: Intervals, scores: Callable[[Columns], Scores]) -> Iterator[str]:
     """One note, which names the covariates and the terms to add."""
     tests = mundlak_tests(intervals, scores)
     failed = sorted((each for each in tests if each.p_value * len(tests) < FALSE_ALARMS), key=lambda each: each.p_value)
@@ -66,29 +58,29 @@ def mundlak_notes(intervals: Intervals, scores: Callable[[], Scores]) -> Iterato
         )
 
 
-def mundlak_tests(intervals: Intervals, scores: Callable[[], Scores]) -> list[Test]:
+def mundlak_tests(intervals: Intervals, scores: Callable[[Columns], Scores]) -> list[Test]:
     """For each factor with enough levels, and each covariate whose means the model does not hold yet."""
-    design, columns = intervals.clusters.design, intervals.clusters.columns
+    design = intervals.clusters.design
     factors = [each for each in design.groupings if enough(len(each.levels), len(design.terms))]
-    if not (intervals.robust and factors and (covariates := dict(_covariates(design)))):
+    if not (intervals.robust and factors and (covariates := dict(covariates_of(design)))):
         return []
-    candidates = [(name, each, means) for each in factors for name, means in _means(design, each, covariates)]
+    candidates = [(name, each, means) for each in factors for name, means in varying_means(design, each, covariates)]
     if not candidates:
         return []
-    means = np.column_stack([each for *_, each in candidates])
+    columns, means = Columns(design.fixed), np.column_stack([each for *_, each in candidates])
     plain = np.linalg.solve(gram(columns.values, design.weights), columns.values.T @ (design.weights[:, None] * means))
     is_new = np.linalg.norm(means - columns.values @ plain, axis=0) > 1e-5 * np.linalg.norm(means, axis=0)
     if not is_new.any():
         return []
 
-    found = scores()
+    found = scores(columns)
     net, absorbed = _net_of_fixed_effects(found, columns, means)
     tests = []
     for at in np.flatnonzero(is_new):
         name, factor, _ = candidates[at]
         units = intervals.clusters.units if lies_within(factor.codes, intervals.clusters.units.codes) else factor
         p_value = _p_value(found, units, net[:, at], absorbed[:, at], intervals.clusters.parameters)
-        tests.append(Test(name, _spelled(design, factor), p_value))
+        tests.append(Test(name, spelled(design, factor), p_value))
     return tests
 
 
@@ -101,7 +93,7 @@ def separate_scores(posterior: Posterior, columns: Columns) -> Scores:
     position = int(np.abs(np.array(posterior.quantiles) - 0.5).argmin())
     equations, information = working_model(posterior, position)
     variances = np.maximum(posterior.coefficients[position].var(axis=1, ddof=1).mean(axis=0), 1e-300)
-    to_user = posterior.basis.fixed @ np.linalg.inv(columns.transform)
+    to_user = np.linalg.inv(columns.transform)
     for _ in range(2):  # Gauss-Newton steps on the logarithms.
         precision, absorbed = _precision(equations, information, columns)
         spread = to_user @ np.linalg.inv(precision)
@@ -134,37 +126,3 @@ def _p_value(scores: Scores, units: Units, net: np.ndarray, absorbed: np.ndarray
     sums = membership(units, scores.rows) @ (net - absorbed[outside] @ scores.equations.effects[outside])
     variance = sums @ sums * count / (count - parameters) + absorbed[outside] @ absorbed[outside]
     return float(2 * special.stdtr(count - parameters, -abs(net @ scores.rows) / np.sqrt(variance + 1e-300)))
-
-
-def _covariates(design: Design) -> Iterator[tuple[str, np.ndarray]]:
-    """The fixed terms' variables as `between` takes them: a spline's argument, and a category's dummies."""
-    parsed, evaluator = design.parsed, Evaluator(design.frame, deepcopy(design.recipe), fitting=False)
-    for variable in dict.fromkeys(each for term in parsed.fixed for each in term):
-        if parsed.reads_response(variable.columns):  # A past count always correlates with the effects.
-            continue
-        tree, values = variable.tree, evaluator.covariate(variable)
-        if isinstance(values, np.ndarray) and values.ndim > 1:
-            while isinstance(tree, ast.Call) and ast.unparse(tree.func) in ("I", "poly", "bs", "ns", "cr", "dummy"):
-                tree = tree.args[0]
-            inner = Variable(ast.unparse(tree), tree, variable.columns)
-            values = evaluator.covariate(inner) if is_category(evaluator, tree) else evaluator.vector(inner, gaps=True)
-        if not isinstance(values, Category):
-            yield ast.unparse(tree), values
-        elif len(values.levels) <= MOST_LEVELS:
-            for code, label in list(enumerate(values.labels))[1:]:
-                yield f'dummy({ast.unparse(tree)}, "{label}")', 1.0 * (values.codes == code)
-
-
-def _means(design: Design, factor: Grouping, covariates: dict[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:
-    """Of the covariates that vary both within the factor's levels and between them."""
-    summed = membership(factor, design.weights / np.bincount(factor.codes, design.weights)[factor.codes])
-    for name, values in covariates.items():
-        centred = values - (values.mean() if design.constant else 0)
-        means = (summed @ centred)[factor.codes]
-        if min(means.std(), (centred - means).std()) > 1e-6 * centred.std():
-            yield name, means
-
-
-def _spelled(design: Design, factor: Grouping) -> str:
-    identifiers = next(bar.identifiers for bar in design.parsed.bars if ":".join(bar.identifiers) == factor.name)
-    return ":".join(map(quoted, identifiers))

@@ -1,6 +1,7 @@
 """Plain-language notes on anything doubtful in a fit."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import compress
 
 import numpy as np
@@ -44,7 +45,7 @@ def notes(uncertainty: Uncertainty, diagnosed: pd.DataFrame) -> list[str]:
         *single_row_notes(posterior.design),
         *separation_notes(posterior.design),
         *lagged_count_notes(posterior.design),
-        *mundlak_notes(uncertainty, lambda: separate_scores(posterior, uncertainty.clusters.columns)),
+        *mundlak_notes(uncertainty, partial(separate_scores, posterior)),
         *fallback_notes(uncertainty),
         *_thin_notes(uncertainty),
         *_count_notes(posterior),

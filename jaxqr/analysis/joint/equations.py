@@ -6,10 +6,12 @@ They are those of `jaxqr.joint.equations` with the effects integrated out, and e
 
 import numpy as np
 from jaxtyping import Float
+from scipy import sparse
 from scipy.linalg import block_diag
 
 from jaxqr.analysis.diagnostics.mundlak import Scores
 from jaxqr.analysis.inference.clusters import membership
+from jaxqr.analysis.inference.columns import Columns, Matrix
 from jaxqr.analysis.inference.mixed import MixedEquations
 from jaxqr.analysis.joint.covariances import covariances_of
 from jaxqr.analysis.joint.jacobian import Moves, Sums, differentiate
@@ -72,6 +74,17 @@ class JointEquations:
             spreads=by_unit(owners[-1], posterior.effect_means[-1])[:, 0] if owners else np.zeros(count),
             roots=np.hstack([np.empty((count, 0)), *map(by_unit, owners, moments.root_scores)]),
         )
+
+    def factored_sums(self, units: Units) -> tuple[Matrix, Sums]:
+        """Without random effects, `sums` as a product: the units' scores by level and column, and what each adds."""
+        posterior, terms = self.posterior, self.width - 1
+        columns = Columns(posterior.design.fixed, posterior.basis.fixed)
+        by_level = [membership(units, each) @ columns.values for each in self.scores[0, :SIZE]]
+        scores = sparse.hstack(by_level, format="csr") if sparse.issparse(columns.values) else np.hstack(by_level)
+        curve = np.column_stack([columns.transform, np.zeros(terms)]) / posterior.spread
+        levels = np.kron(np.eye(SIZE), curve).reshape(SIZE * terms, SIZE, self.width)
+        location = levels.sum(axis=1)[:, :-1] / (3 * TOTAL_VARIANCE)
+        return scores, Sums(levels, location, np.zeros(len(levels)), np.empty((len(levels), 0)))
 
     def location_scores(self) -> Scores:
         """The location's equation as the sum of x times a score for each row, so that any column can stand for x."""

@@ -32,7 +32,7 @@ def notes(intervals: JointIntervals, mixer: Mixer, diagnosed: pd.DataFrame) -> l
         *single_row_notes(design),
         *separation_notes(design),
         *lagged_count_notes(design),
-        *mundlak_notes(intervals, lambda: intervals.equations.location_scores()),
+        *mundlak_notes(intervals, lambda _: intervals.equations.location_scores()),
         *fallback_notes(intervals),
         *_few_notes(intervals),
         *_gap_notes(mixer),

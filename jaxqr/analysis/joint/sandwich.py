@@ -30,13 +30,21 @@ class Influence:
     """To first order, what each unit adds to the estimate."""
 
     def __init__(self, equations: JointEquations, units: Units) -> None:
-        self.equations, self.units, self.sums = equations, units, equations.sums(units)
+        self.equations, self.units = equations, units
         # The units' scores do not show how these covariances vary. Their own draws must.
         covariances = equations.covariances
         self.unshown = [each.near_zero or not lies_within(each.owner.codes, units.codes) for each in covariances]
         by_entry = np.repeat(np.array(self.unshown, bool), [each.size for each in covariances])
         self.held = SIZE * equations.width + np.flatnonzero(by_entry)
-        self.core = self.solve(self.sums)
+        if covariances or len(units.levels) < len(equations.jacobian):
+            self.core = self.solve(self.sums)
+        else:  # Solve for each column of each level, and not for each unit. The units' scores may be sparse.
+            scores, by_column = equations.factored_sums(units)
+            self.core = scores @ np.ascontiguousarray(self.solve(by_column))
+
+    @cached_property
+    def sums(self) -> Sums:
+        return self.equations.sums(self.units)
 
     def solve(self, sums: Sums, moves: np.ndarray | float = 0.0) -> ByCore:
         """The move of the core for each set of terms, while the unshown covariances make the given `moves`."""
@@ -71,6 +79,8 @@ class Influence:
 
     def curve(self, place: int) -> ByCurve:
         """What each unit adds to one level's curve."""
+        if place < SIZE:
+            return self.equations.solve_level(np.empty(0), self.core, place)
         own = self.equations.shape_equations(self.sums, self.equations.level_sums(self.units, place), place)
         return self.equations.solve_level(own, self.core, place)
 
@@ -151,7 +161,7 @@ class JointIntervals(Intervals):
         unshown = [each.variance for each in compress(equations.covariances, influence.unshown)]
         sources = block_diag(*map(_square_root, [location, *unshown]))
         of_location, of_roots = np.split(sources, [len(location)], axis=1)
-        blank = Sums(*(np.zeros((len(sources), *each.shape[1:])) for each in influence.sums))
+        blank = Sums(*(np.zeros((len(sources), *each.shape[1:])) for each in equations.slopes))
         return influence.solve(blank._replace(location=of_location), of_roots)
 
     def _by_chain(self, place: int) -> ByCurve:

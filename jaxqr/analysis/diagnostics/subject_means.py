@@ -1,0 +1,55 @@
+"""The terms `between(x, id)` that a model could add, for Mundlak's test."""
+
+import ast
+from collections.abc import Iterator
+from copy import deepcopy
+
+import numpy as np
+
+from jaxqr.analysis.inference.clusters import membership
+from jaxqr.design import Design, Grouping
+from jaxqr.design.categories import Category
+from jaxqr.design.evaluate import Evaluator
+from jaxqr.design.kinds import is_category
+from jaxqr.formula.expressions import Variable
+from jaxqr.formula.names import quoted
+
+MOST_LEVELS = 12
+"""Of a category whose shares are tested."""
+
+
+def covariates_of(design: Design) -> Iterator[tuple[str, np.ndarray]]:
+    """The fixed terms' variables as `between` takes them: a spline's argument, and a category's dummies."""
+    parsed, evaluator = design.parsed, Evaluator(design.frame, deepcopy(design.recipe), fitting=False)
+    for variable in dict.fromkeys(each for term in parsed.fixed for each in term):
+        if parsed.reads_response(variable.columns):  # A past count always correlates with the effects.
+            continue
+        tree, values = variable.tree, evaluator.covariate(variable)
+        if isinstance(values, np.ndarray) and values.ndim > 1:
+            while isinstance(tree, ast.Call) and ast.unparse(tree.func) in ("I", "poly", "bs", "ns", "cr", "dummy"):
+                tree = tree.args[0]
+            inner = Variable(ast.unparse(tree), tree, variable.columns)
+            values = evaluator.covariate(inner) if is_category(evaluator, tree) else evaluator.vector(inner, gaps=True)
+        if not isinstance(values, Category):
+            yield ast.unparse(tree), values
+        elif len(values.levels) <= MOST_LEVELS:
+            for code, label in list(enumerate(values.labels))[1:]:
+                yield f'dummy({ast.unparse(tree)}, "{label}")', 1.0 * (values.codes == code)
+
+
+def varying_means(
+    design: Design, factor: Grouping, covariates: dict[str, np.ndarray]
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Of the covariates that vary both within the factor's levels and between them."""
+    summed = membership(factor, design.weights / np.bincount(factor.codes, design.weights)[factor.codes])
+    for name, values in covariates.items():
+        centred = values - (values.mean() if design.constant else 0)
+        means = (summed @ centred)[factor.codes]
+        if min(means.std(), (centred - means).std()) > 1e-6 * centred.std():
+            yield name, means
+
+
+def spelled(design: Design, factor: Grouping) -> str:
+    """The factor as a formula names it."""
+    identifiers = next(bar.identifiers for bar in design.parsed.bars if ":".join(bar.identifiers) == factor.name)
+    return ":".join(map(quoted, identifiers))
