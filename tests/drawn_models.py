@@ -120,7 +120,7 @@ def draw_model(seed):
         fixed = np.insert(fixed, [pick([0, fixed.shape[1]])] * (levels - 1), standardised, axis=1)
     counts = random.poisson(pick([0.5, 20]), rows).astype(float)
     offset, weights = pick([None, random.normal(size=rows)]), WEIGHTS[choices["weights"]](random, rows)
-    model = core.Model(pick([NORMAL, LASSO, PAPER]), pick(SMOOTHINGS), pick(["blocked", "paper"]))
+    model = core.Model(pick([NORMAL, LASSO, PAPER]), pick(SMOOTHINGS), pick(["blocked", "paper"]), pick([True, False]))
     spared = np.flatnonzero((fixed == 1).all(axis=0)) if model.prior.standardised else ()
     options = {"offset": offset, "weights": weights, "unpenalised": spared, "sections": choices["sections"]}
     panel = core.make_panel(counts, fixed, groups, **options, padded=choices["padded"])

@@ -14,7 +14,7 @@ from jaxqr.joint.state import JointModel
 from jaxqr.linalg.xla import own_settings
 from jaxqr.panel import Panel
 from jaxqr.runner.chains import AnyModel, AnyState, CallOutput
-from jaxqr.runner.compiling import Program
+from jaxqr.runner.compiling import Program, Use
 from jaxqr.runner.devices import Placement
 from jaxqr.runner.plan import Plan
 from jaxqr.runner.program import Lanes, advance, begin, draw_ahead
@@ -48,13 +48,14 @@ class Batches:
         with own_settings(self.dtype == "float64"):
             self.model = self.placement.put(jax.tree.map(lambda value: np.asarray(value, self.dtype), model))
             lanes, (chunk, counted) = self._lanes(plan.batches()[0]), self._schedule(0, np.zeros(plan.sweeps))
-            self.begin = program(begin, self.model, lanes, brief=True)
+            self.begin = program(begin, self.model, lanes, use="once")
             apart = not isinstance(model, JointModel) and prod(plan.mesh) == 1
-            self.draw_ahead = program(draw_ahead, self.model, lanes, chunk, brief=True) if apart else None
+            self.draw_ahead = program(draw_ahead, self.model, lanes, chunk, use="brief") if apart else None
             blank = jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), self.begin.out_info)
             noise = self.draw_ahead and jax.tree.map(_without_sharding, self.draw_ahead.out_info)
             state = self.placement.put_state(blank, panels[0])
-            self.advance = program(advance, self.model, lanes, state, chunk, counted, noise, brief=self.work.brief)
+            use: Use = "brief" if self.work.brief else "long"
+            self.advance = program(advance, self.model, lanes, state, chunk, counted, noise, use=use)
 
     def lane_bytes(self) -> int:
         """What a lane takes of its device, by the compiler's own count. Zero if the compiler gives none."""
@@ -83,8 +84,8 @@ class Batches:
         for start in range(batch[axis].start, batch[axis].stop, size):
             part = (*batch[:axis], slice(start, min(start + size, batch[axis].stop)), *batch[axis + 1 :])
             parts.append(self._halves.run(part, states, first, counted))
-        # A half that was halved again may be longer than its lanes.
-        kept = (*[slice(None)] * axis, slice(size))
+        # A half that was halved again may have more padding than the other.
+        kept = tuple(map(slice, self._halves.plan.batch))
         return jax.tree.map(lambda *each: np.concatenate([part[kept] for part in each], axis), *parts)
 
     def _run_whole(

@@ -7,6 +7,7 @@ import hashlib
 import os
 import pickle
 import platform
+import re
 import sys
 from contextlib import suppress
 from functools import cache
@@ -26,6 +27,7 @@ from jaxqr.version import __version__
 
 MOST_BYTES = 256 * 2**20
 TRACED_PARTS = ("linalg", "panel", "sampler", "joint", "runner")
+_ENTRY = re.compile(r".*[0-9a-f]{64}-cache(\.[0-9]+\.partial)?")
 
 
 def _source_digest() -> str:
@@ -97,9 +99,9 @@ def store(entry: Path, program: Compiled) -> None:
 
 
 def _prune(folder: Path) -> None:
-    """Delete the files longest unused."""
+    """Delete the entries longest unused, and what killed processes had written of one."""
     with suppress(OSError):  # Another process may be pruning too.
-        files, total = {each: each.stat() for each in folder.iterdir()}, 0
+        files, total = {each: each.stat() for each in folder.iterdir() if _ENTRY.fullmatch(each.name)}, 0
         for each in sorted(files, key=lambda each: -files[each].st_mtime):
             total += files[each].st_size
             if total > MOST_BYTES:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import jax
 from jax.stages import Compiled
@@ -16,17 +16,21 @@ from jaxqr.runner import cache as disk
 
 MOST_HELD = 64
 """Programs that stay loaded."""
+Use = Literal["once", "brief", "long"]
+"""How much a program will run, and so what it is worth spending to compile it."""
 
 
 @cache
-def jitted(function: Callable[..., Any], platform: str, *, tiny: bool, brief: bool = False) -> jax.stages.Wrapped:
+def jitted(function: Callable[..., Any], platform: str, *, tiny: bool, use: Use = "long") -> jax.stages.Wrapped:
     """One `jit` for the life of the process, so that a shape compiles once.
 
-    A `tiny` program has fewer than a hundred rows. A `brief` one will take longer to compile than to run.
+    A `tiny` program has fewer than a hundred rows.
     """
     options: dict[str, str | int] = {"xla_cpu_prefer_vector_width": 512}
     if jax.__version_info__ < (0, 11):
-        options["xla_cpu_use_fusion_emitters"] = not brief  # The older emitters compile a third faster.
+        options["xla_cpu_use_fusion_emitters"] = use == "long"  # The older emitters compile a third faster.
+    if use == "once":
+        options["xla_backend_optimization_level"] = 0
     # Before JAX 0.12 the CPU compiler drops the barriers of `compute_once` before it fuses, unless that pass is off.
     # A sweep over a tiny panel gains nothing from the barriers, and would fail to compile with them.
     if jax.__version_info__ < (0, 12) and not tiny:
@@ -40,11 +44,9 @@ class Program:
     So the next program can be traced on one core while this one compiles on another.
     """
 
-    def __init__(
-        self, function: Callable[..., Any], *arguments: PyTree, tiny: bool = False, brief: bool = False
-    ) -> None:
+    def __init__(self, function: Callable[..., Any], *arguments: PyTree, tiny: bool = False, use: Use = "long") -> None:
         folder = disk.folder() if _is_ours(function, arguments) else None
-        entry = folder and folder / disk.entry_name(f"{_describe(function, arguments)} {tiny} {brief}")
+        entry = folder and folder / disk.entry_name(f"{_describe(function, arguments)} {tiny} {use}")
         self._slot = _slot(entry) if entry else []
         if entry and not self._slot and (loaded := disk.load(entry)):
             self._slot.append(loaded)
@@ -53,7 +55,7 @@ class Program:
             self.out_info = self._slot[0].out_info
             self._future.set_result(self._slot[0])
             return
-        lowered = jitted(function, jax.default_backend(), tiny=tiny, brief=brief).lower(*arguments)
+        lowered = jitted(function, jax.default_backend(), tiny=tiny, use=use).lower(*arguments)
         self.out_info = lowered.out_info
         threading.Thread(target=self._compile, args=(lowered, entry, jax.enable_x64.value)).start()
 

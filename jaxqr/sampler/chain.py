@@ -12,6 +12,7 @@ from jaxqr.panel import Panel
 from jaxqr.panel.axes import AnyArray, ByRow, Scalar
 from jaxqr.sampler.noise import NoiseRequest, ShortNoise, complete_noise, draw_short_noise
 from jaxqr.sampler.state import Model, State, initial_state
+from jaxqr.sampler.steps.phi_collapsed import COLLAPSED_NOISE
 from jaxqr.sampler.sweeps import SWEEPS
 
 Kernel = Callable[[State, ShortNoise], tuple[State, ByRow]]
@@ -61,10 +62,10 @@ def chunk_noise(
     requests = [
         NoiseRequest((sweep.shape_per_row * jnp.sum(panel.weights) + prior.sigma_shape,)),
         prior.coefficients.noise_request(panel.penalised),
-        *(sweep.covariance_noise(prior.covariance, factor) for factor in panel.factors),
+        *(COLLAPSED_NOISE if model.collapses(each) else prior.covariance.noise_request(each) for each in panel.factors),
     ]
     return draw_short_noise(
-        random.fold_in(key, FIRST_CHUNK + chunk), level, panel, requests, sweeps, sweep.passes(panel)
+        random.fold_in(key, FIRST_CHUNK + chunk), level, panel, requests, sweeps, sweep.passes(model, panel)
     )
 
 

@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxqr.linalg.gaussian import gaussian_step
 from jaxqr.linalg.xla import static
-from jaxqr.panel import Panel
+from jaxqr.panel import Factor, Panel
 from jaxqr.panel.axes import ByTerm, Effects, Root, Scalar
 from jaxqr.panel.elimination import fixed_system
 from jaxqr.panel.gaussian_rows import GaussianRows
@@ -28,6 +28,14 @@ class Model:
     prior: Prior = field(default_factory=NormalPrior)
     smoothing: Smoothing = field(default_factory=Jitter)
     sampler: str = static(default="blocked")
+    collapsed: bool = static(default=False)
+    """Whether the blocked sweep draws a lone effect's SD with the effects integrated out.
+
+    That mixes several times as fast, unless the SD's prior is tighter than its likelihood.
+    """
+
+    def collapses(self, factor: Factor) -> bool:
+        return self.collapsed and self.sampler == "blocked" and factor.size == 1
 
 
 class State(NamedTuple):

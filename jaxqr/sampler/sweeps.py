@@ -17,13 +17,13 @@ from jaxqr.panel import Factor, Panel
 from jaxqr.panel.axes import ByRow, ByTerm, Effects, Root, Scalar
 from jaxqr.panel.elimination import Eliminated, Moves, eliminate, fixed_system, row_scores
 from jaxqr.panel.gaussian_rows import GaussianRows
-from jaxqr.sampler.noise import Noise, NoiseRequest, PassNoise, StepNoise
+from jaxqr.sampler.noise import Noise, PassNoise, StepNoise
 from jaxqr.sampler.priors.covariance import CovariancePrior
 from jaxqr.sampler.state import Model, State
 from jaxqr.sampler.steps.alpha_random_effects import draw_effects
 from jaxqr.sampler.steps.beta_fixed_effects import coefficient_step
 from jaxqr.sampler.steps.phi2_covariance import NonCentred
-from jaxqr.sampler.steps.phi_collapsed import COLLAPSED_NOISE, draw_collapsed_sd
+from jaxqr.sampler.steps.phi_collapsed import draw_collapsed_sd
 from jaxqr.sampler.steps.sigma_scale import draw_printed_scale, draw_scale
 from jaxqr.sampler.steps.v_mixing import draw_mixing
 
@@ -33,8 +33,8 @@ class EffectSteps(NamedTuple):
 
     prior: CovariancePrior
     overrelaxation: Overrelaxation = 0.0
-    blocked: bool = False
-    """Whether to draw a lone effect's SD collapsed, and interweave any other covariance."""
+    interweave: bool = False
+    collapses: Callable[[Factor], bool] = lambda _: False
 
 
 def paper_sweep(
@@ -83,7 +83,7 @@ def blocked_pass(
     The scores are those of the first hierarchy, which holds the subjects.
     """
     (state, rows), (noise, overrelaxation), scores = carry, inputs, []
-    how = EffectSteps(model.prior.covariance, overrelaxation, blocked=True)
+    how = EffectSteps(model.prior.covariance, overrelaxation, interweave=True, collapses=model.collapses)
     for hierarchy, normal in zip(panel.hierarchies, noise.coefficients, strict=True):
         before = state
         eliminated = eliminate(rows, panel, hierarchy, state.effects, state.roots)
@@ -109,7 +109,7 @@ def draw_hierarchy(
     effects, roots = list(state.effects), list(state.roots)
     for equations in reversed(eliminated):
         at = equations.position
-        draw = _sd_then_effects if how.blocked and equations.factor.size == 1 else _effects_then_covariance
+        draw = _sd_then_effects if how.collapses(equations.factor) else _effects_then_covariance
         effects[at], roots[at] = draw(
             noise.effects[at], noise.covariances[at], effects[at], roots[at], equations, moves, how
         )
@@ -143,7 +143,7 @@ def _effects_then_covariance(
 ) -> tuple[Effects, Root]:
     drawn = draw_effects(normal, effects, equations, moves, how.overrelaxation)
     root = how.prior.draw_centred(noise, equations.factor, root, drawn)
-    if not how.blocked:
+    if not how.interweave:
         return drawn, root
     likelihood = NonCentred.of(equations, moves, effects, drawn, root)
     root = how.prior.draw_noncentred(noise, equations.factor, likelihood, how.overrelaxation)
@@ -166,14 +166,12 @@ class Sweep(NamedTuple):
     run: Callable[[Noise, State, ByRow, Model, Panel, Scalar], tuple[State, ByRow]]
     shape_per_row: float
     """What a row of weight one adds to the shape of sigma's inverse gamma."""
-    blocked: bool
+    passes_with_factors: int
+    """Its passes if there are several factors, whose variances trade off and would mix slowly with one."""
 
-    def passes(self, panel: Panel) -> int:
-        """Several factors' variances trade off. Unless each can be drawn collapsed, they would mix slowly with one."""
-        return 5 if self.blocked and len(panel.factors) > 1 and any(each.size > 1 for each in panel.factors) else 1
-
-    def covariance_noise(self, prior: CovariancePrior, factor: Factor) -> NoiseRequest:
-        return COLLAPSED_NOISE if self.blocked and factor.size == 1 else prior.noise_request(factor)
+    def passes(self, model: Model, panel: Panel) -> int:
+        """One is enough where every SD is drawn collapsed."""
+        return 1 if len(panel.factors) < 2 or all(map(model.collapses, panel.factors)) else self.passes_with_factors
 
 
-SWEEPS = {"blocked": Sweep(blocked_sweep, 1.0, True), "paper": Sweep(paper_sweep, 0.5, False)}
+SWEEPS = {"blocked": Sweep(blocked_sweep, 1.0, 5), "paper": Sweep(paper_sweep, 0.5, 1)}

@@ -97,3 +97,18 @@ def test_a_saved_fit_answers_every_question_alike(name, tmp_path):
 def test_a_category_that_the_fit_never_saw_is_named():
     with pytest.raises(jaxqr.InputError, match="sham"):
         fitted("population").predict(table().assign(arm="sham"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "prior",
+    [
+        jaxqr.NormalPrior(sd_scale=1e-4),
+        jaxqr.NormalPrior(sd_scale=0.5),
+        jaxqr.PaperPrior(variance_shape=1e4, variance_scale=400.0),
+    ],
+)
+def test_an_sd_mixes_however_tight_its_prior(prior):
+    simulation = jaxqr.simulate.location_shift()
+    table = jaxqr.fit(simulation.formula, simulation.data, prior=prior).summary()
+    assert table.query("kind == 'random'")["ess"].min() > 400

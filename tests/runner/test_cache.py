@@ -87,13 +87,14 @@ def test_the_entries_longest_unused_are_pruned(is_loaded, own, monkeypatch):
     is_loaded()
     (used,) = own.iterdir()
     os.utime(used, (1, 1))
-    for name, written in {"stale": 2, "newer": 3}.items():
-        (own / name).write_bytes(bytes(10**6))
-        os.utime(own / name, (written, written))
+    foreign, stale, newer = own / "data.csv", own / f"{'a' * 64}-cache", own / f"{'b' * 64}-cache"
+    for written, path in enumerate((foreign, stale, newer), 2):
+        path.write_bytes(bytes(10**6))
+        os.utime(path, (written, written))
     assert is_loaded()
     monkeypatch.setattr(cache, "MOST_BYTES", 1.5 * 10**6)
     is_loaded((1, 2))
-    assert used.exists() and (own / "newer").exists() and not (own / "stale").exists()
+    assert used.exists() and newer.exists() and foreign.exists() and not stale.exists()
 
 
 def test_a_users_own_code_is_never_kept():

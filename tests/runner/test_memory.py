@@ -92,6 +92,23 @@ def test_a_batch_that_runs_out_of_memory_is_halved_and_gives_the_same_draws(monk
     np.testing.assert_allclose(fit.subject_effects()["mean"], expected.subject_effects()["mean"], atol=1e-3)
 
 
+@pytest.mark.slow
+def test_one_half_may_be_halved_again_alone(monkeypatch):
+    failing, whole = iter([True, False, True]), batches.Batches._run_whole
+
+    def run_whole(self, *given):
+        if next(failing, False):
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED")
+        return whole(self, *given)
+
+    monkeypatch.setattr(limits, "cores", lambda: 1)
+    fit = lambda: jaxqr.fit_many(FORMULA, [DATA] * 2, quantiles=0.5, replicates=3, draws=4, warmup=0)  # noqa: E731
+    expected = fit()
+    monkeypatch.setattr(batches.Batches, "_run_whole", run_whole)
+    np.testing.assert_allclose(list(map(draws, fit())), list(map(draws, expected)), atol=1e-3)
+    assert next(failing, None) is None
+
+
 def test_one_lane_that_runs_out_of_memory_says_what_to_do():
     exhausted, one_lane = (
         jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED"),

@@ -63,7 +63,7 @@ STRUCTURES = ["intercepts", "none", "slopes", "intercepts", "crossed", "independ
 def test_every_variant_lowers_for_cuda_with_no_call_to_the_host(index):
     sampler, smoothing, prior = VARIANTS[index]
     dtype = np.float32 if index % 2 else np.float64
-    model = core.Model(PRIORS[prior], SMOOTHINGS[smoothing], sampler)
+    model = core.Model(PRIORS[prior], SMOOTHINGS[smoothing], sampler, collapsed=index % 4 < 2)
     panel = generative.make_panel(STRUCTURES[index % len(STRUCTURES)], model.prior)
     stacked = jax.tree.map(lambda each: (each.astype(dtype) if each.dtype.kind == "f" else each)[None], panel)
     lanes = Lanes(stacked, np.zeros((1, 2), np.uint32), np.array([0.25, 0.5], dtype))

@@ -31,13 +31,17 @@ CASES = {
     "crossed intercepts": (PAPER, core.Unsmoothed(), 0.5, wrong_steps.no_determinant),
     "padded slopes": (NORMAL, core.Unsmoothed(), 0.5, wrong_steps.padding_counted),
 }
+COLLAPSED = ("slope alone", "nested", "nested intercepts", "crossed intercepts")
 PADDED = ("nested intercepts", "padded slopes")
 
 
 def joint_p_value(structure, lanes=8000):
     prior, smoothing, quantile, _ = CASES[structure]
-    model, design = core.Model(prior, smoothing), generative.make_panel(structure, prior, padded=structure in PADDED)
-    sweeps = 20 // SWEEPS[model.sampler].passes(design)  # Twenty rounds of the Gaussian steps either way.
+    model, design = (
+        core.Model(prior, smoothing, collapsed=structure in COLLAPSED),
+        generative.make_panel(structure, prior, padded=structure in PADDED),
+    )
+    sweeps = 20 // SWEEPS[model.sampler].passes(model, design)  # Twenty rounds of the Gaussian steps either way.
     before, responses = generative.draw_joint(structure, model, quantile, lanes)
     padding = ((f.levels - each.shape[-1]) for f, each in zip(design.factors, before.effects, strict=True))
     before = before._replace(

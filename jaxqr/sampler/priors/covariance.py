@@ -6,6 +6,7 @@ draw_noncentred     L given the standardised effects
 log_sd_density      of a lone effect's SD, up to a constant; see `jaxqr.sampler.steps.phi_collapsed`
 log_density         for `core.log_density`
 sample_site         for `core.numpyro_model`
+is_vague            whether it is wide enough for that step, whose size comes from the likelihood
 has_correlations    whether there are correlations to report
 describe            its words in `print(fit)`
 """
@@ -41,6 +42,10 @@ class SharedVariance(NamedTuple):
     @property
     def has_correlations(self) -> bool:
         return False
+
+    @property
+    def is_vague(self) -> bool:
+        return self.shape < 0
 
     def describe(self, correlated: bool) -> list[str]:
         return [f"phi^2 ~ InverseGamma({self.shape:g}, {self.scale:g})"]
@@ -80,6 +85,10 @@ class HalfNormalLkj(NamedTuple):
     @property
     def has_correlations(self) -> bool:
         return True
+
+    @property
+    def is_vague(self) -> bool:
+        return self.sd_scale >= 0.5
 
     def describe(self, correlated: bool) -> list[str]:
         """`correlated` says whether any block holds more than one effect."""

@@ -5,7 +5,7 @@ Given v, level i's rows have the log-likelihood b alpha - h alpha^2 / 2. Integra
     log p(phi | rest) = log prior(phi) + sum_levels [phi^2 b^2 / (1 + phi^2 h) - log(1 + phi^2 h)] / 2.
 
 We slice sample it (Neal 2003) in theta = asinh(phi sqrt(1 + mean h)). That is like phi near zero and log(phi) beyond.
-Its posterior SD is easy to guess, so the step needs no tuning. The effects must be drawn next.
+Under a vague prior its posterior SD is easy to guess, so the step needs no tuning. The effects must be drawn next.
 """
 
 from collections.abc import Callable
