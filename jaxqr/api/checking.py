@@ -36,8 +36,7 @@ def make_model(options: Options) -> Model:
         if not isinstance(way, Jitter):
             raise InputError('zeta belongs to the jitter. Leave it out under smoothing="interval".')
         way = replace(way, zeta=probability("zeta", zeta))
-    chosen = _checked_prior(chosen)
-    return Model(chosen, way, choice("sampler", options.sampler, SWEEPS), collapsed=chosen.covariance.is_vague)
+    return Model(_checked_prior(chosen), way, choice("sampler", options.sampler, SWEEPS))
 
 
 def make_joint_model(options: Options) -> JointModel:

@@ -105,7 +105,9 @@ class Job:
             extension = Extension(str(rule), lambda results: next_length(posteriors(results), **rule))
         panels = [each.panel for each in prepared]
         sample = partial(run, sections=self.sections, progress=self.options.progress, checkpoint=checkpoint)
-        records = posteriors(sample(panels, streams, model, settings, extension=extension))
+        # Collapsing changes how the posterior is sampled and not what it is, so the record does not hold it.
+        sampled = model if isinstance(model, JointModel) else replace(model, collapsed=model.prior.covariance.is_vague)
+        records = posteriors(sample(panels, streams, sampled, settings, extension=extension))
         if rule["precise"] and records[0].settings.draws >= settings.max_draws and next_length(records, **rule):
             warn(f"Sampling stopped at max_draws={settings.max_draws}, before the Monte Carlo error was negligible.")
         return records
