@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from jaxqr.analysis.inference.clusters import Clusters, membership
 from jaxqr.analysis.inference.columns import Matrix
@@ -83,8 +84,10 @@ class Sandwich(Clusters):
         return Pieces(self, scores, bread, others, to_user.T @ self.unseen(covariance) @ to_user)
 
     @cached_property
-    def _from_user(self) -> np.ndarray:
-        return np.linalg.inv(self.basis).T
+    def _from_user(self) -> Matrix:
+        """Standardising a dummy mixes it with the intercept alone, so with many this is nearly diagonal."""
+        inverse = np.linalg.inv(self.basis).T
+        return sparse.csc_array(inverse) if np.mean(inverse != 0) < 0.02 else inverse
 
     def _scores(self, position: int) -> tuple[Matrix, np.ndarray]:
         """The units' scores, less what the factors that span several units absorb; and those factors' own errors."""
