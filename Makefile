@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow lint paper studies bench sweep joint_studies
+.PHONY: demo test test-slow lint paper studies bench sweep joint_studies question_studies
 
 demo: $(VENV)/installed
 	$(BIN)/jaxqr demo
@@ -21,7 +21,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/mypy
 
 # ARGS=--update-docs also rewrites the tables of the docs page; ARGS=--help lists the parts.
-paper studies bench sweep joint_studies: $(VENV)/installed-dev
+paper studies bench sweep joint_studies question_studies: $(VENV)/installed-dev
 	$(BIN)/python -m experiments.$@ $(ARGS)
 
 $(BIN)/pip:

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxqr.analysis.alignment import aligned, wrap
+from jaxqr.alignment import aligned, wrap
 from jaxqr.design import Design
 from jaxqr.posterior.joint_record import JointPosterior
 from jaxqr.posterior.record import Posterior

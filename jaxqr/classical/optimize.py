@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxqr.classical.likelihood import Problem, derivatives
 from jaxqr.errors import InputError
+from jaxqr.linalg.xla import own_settings
 
 _STEPS = 200
 _FLAT = 1e-8
@@ -32,7 +33,7 @@ def maximize(problem: Problem, subjects: int, start: np.ndarray) -> Optimum:
             return np.inf, np.zeros(len(point)), np.eye(len(point))  # The trust region then shrinks.
         return float(values[0]), gradients[0], (hessian + hessian.T) / 2
 
-    with jax.enable_x64(True):
+    with own_settings():
         problem = jax.device_put(problem)
         found = minimize(
             lambda point: expand(tuple(point))[:2],

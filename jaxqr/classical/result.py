@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from jaxqr.alignment import aligned
 from jaxqr.errors import InputError
 
 
@@ -51,7 +52,8 @@ class PoissonFit:
     def __repr__(self) -> str:
         method = "Laplace approximation" if self.nodes == 1 else f"{self.nodes} quadrature nodes"
         size = f"{self.rows:,} rows" + (f", {self.subjects:,} subjects, {method}" if self.subjects else "")
-        table = self.summary().set_index("term").rename_axis(None).to_string(float_format="{:.4g}".format, na_rep="")
+        cells = self.summary().set_index("term").map(lambda value: "" if np.isnan(value) else f" {value:.4g}")
+        table = "\n".join(aligned(cells.reset_index(names=""), left=[""]))
         title = "Poisson mixed model" if self.subjects else "Poisson regression"
         head = [f"{title} by maximum likelihood", self.formula, size, f"NLL {self.nll:.2f}; 95% Wald intervals"]
         return "\n".join([*head, "", table, *(f"\nNote: {note}" for note in self.notes)])

@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from jaxqr.alignment import aligned
 from jaxqr.analysis import text
-from jaxqr.analysis.alignment import aligned
 from jaxqr.api.result import Fit, view_of
 from jaxqr.cli.console import remark, show
 from jaxqr.cli.wording import with_flags

@@ -12,7 +12,7 @@ from jaxqr.cli import main
 
 LAYERS = [
     {"errors", "version"},
-    {"checks", "files"},
+    {"alignment", "checks", "files"},
     {"table", "formula"},
     {"design"},
     {"linalg"},

@@ -14,6 +14,7 @@ from jax import lax
 
 from jaxqr.analysis.diagnostics.convergence import standard_error
 from jaxqr.errors import InputError
+from jaxqr.linalg.xla import own_settings
 from jaxqr.panel import Panel
 from jaxqr.posterior.parameters import parameters
 from jaxqr.posterior.record import Posterior
@@ -46,7 +47,7 @@ def _scores(posterior: Posterior, panel: Panel, position: int) -> Iterator[tuple
     """Each setting's name, the stride of its draws, sigma at those, and the log posterior's derivative there."""
     model, level = posterior.model, posterior.quantiles[position]
     whole = states(posterior, position, with_effects=True)
-    with jax.enable_x64(True):
+    with own_settings():
         if model.smoothing.moves_target:
             whole = whole._replace(scale=_scale_without_jitter(whole, model, panel, level))
             for_prior, stride = whole, posterior.stride

@@ -1,10 +1,9 @@
 """Rows as mixtures over the effects: a known level's by its draws, and an unknown one's by their distribution."""
 
-from collections.abc import Callable, Iterator
-from functools import cache, cached_property
+from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 from scipy import special
 
@@ -17,6 +16,7 @@ from jaxqr.joint.grid import SHARES, SIZE
 from jaxqr.joint.mixture import Mixture, below
 from jaxqr.posterior.joint_record import JointPosterior
 from jaxqr.preparation.panel import canonical_order
+from jaxqr.runner.compiling import call
 
 DRAWS = 233
 """A Fibonacci number, so that `lattice` covers the plane evenly."""
@@ -149,12 +149,3 @@ def padded_blocks(chosen: np.ndarray, sizes: tuple[int, int] = BLOCKS) -> Iterat
     """The chosen positions in blocks. The last repeats some, so write each block's results by its positions."""
     size = sizes[len(chosen) > sizes[0]]
     return (np.resize(chosen[first : first + size], size) for first in range(0, len(chosen), size))
-
-
-def call(function: Callable[..., Any], *arguments: Any) -> Any:
-    """A JAX function, compiled, in double precision and back in NumPy."""
-    with jax.enable_x64(True):
-        return jax.device_get(_compiled(function)(*arguments))
-
-
-_compiled = cache(jax.jit)

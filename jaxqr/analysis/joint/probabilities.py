@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxqr.analysis.joint.mixing import Mixer, call, padded_blocks
+from jaxqr.analysis.joint.mixing import Mixer, padded_blocks
 from jaxqr.analysis.prediction.quantiles import check_countable
 from jaxqr.checks import is_number
 from jaxqr.design import Rows
 from jaxqr.errors import InputError
 from jaxqr.joint.mixture import LARGEST, below, jittered_quantiles, log_mass
+from jaxqr.runner.compiling import call
 
 MOST_PREDICTIVE_DRAWS = 1000
 

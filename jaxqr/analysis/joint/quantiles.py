@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxqr.analysis.joint.mixing import Mixer, call, is_known, is_unknown, lattice, padded_blocks
+from jaxqr.analysis.joint.mixing import Mixer, is_known, is_unknown, lattice, padded_blocks
 from jaxqr.analysis.joint.sandwich import JointIntervals
 from jaxqr.analysis.prediction.quantiles import UNSEEN, check_countable, interval_table
 from jaxqr.checks import choice, probability
@@ -16,6 +16,7 @@ from jaxqr.design import Rows
 from jaxqr.joint.distribution import stretch
 from jaxqr.joint.grid import MIDDLE, SHARES, SIZE
 from jaxqr.joint.mixture import jittered_quantiles, quantile_gradient
+from jaxqr.runner.compiling import call
 
 
 def linear_quantiles(mixer: Mixer, rows: Rows, unseen: str) -> np.ndarray:

@@ -10,6 +10,7 @@ from scipy import special
 
 from jaxqr.analysis.prediction.linear import linear_draws
 from jaxqr.design import Rows
+from jaxqr.linalg.xla import own_settings
 from jaxqr.posterior.record import Posterior
 from jaxqr.preparation.panel import canonical_order
 
@@ -49,7 +50,7 @@ def _residuals(posterior: Posterior, position: int) -> np.ndarray:
     linear = _spaced(linear.reshape(-1, linear.shape[-1]), RESIDUAL_DRAWS)
     scale = _spaced(posterior.scale[position, :, :: posterior.stride].reshape(-1, 1), RESIDUAL_DRAWS)
     uniform = np.random.default_rng(0).random(linear.shape, np.float32)
-    with jax.enable_x64(True):
+    with own_settings():
         counts, quantile = np.broadcast_to(design.counts[block], linear.shape), jax.numpy.asarray(level)
         step = posterior.model.smoothing.residuals(jax.random.key(0), jax.numpy.asarray(counts), quantile)
         residuals = np.asarray(step(*map(jax.numpy.asarray, (linear, scale, uniform))), float)
