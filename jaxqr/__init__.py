@@ -4,6 +4,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
+from jaxqr.collector import paused_collector
 from jaxqr.version import __version__
 
 if TYPE_CHECKING:
@@ -52,7 +53,8 @@ def __getattr__(name: str) -> object:
     """Everything loads on first use, since JAX, pandas and matplotlib are slow to import."""
     for module, names in _NAMES.items():
         if name in names:
-            return globals().setdefault(name, getattr(import_module(f"jaxqr.{module}"), name))
+            with paused_collector():
+                return globals().setdefault(name, getattr(import_module(f"jaxqr.{module}"), name))
     if name.isidentifier() and not name.startswith("_") and find_spec(f"jaxqr.{name}"):
         return import_module(f"jaxqr.{name}")
     raise AttributeError(f"module 'jaxqr' has no attribute {name!r}")

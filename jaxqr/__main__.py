@@ -1,7 +1,11 @@
 """Where the `jaxqr` command starts, and `python -m jaxqr` too."""
 
+import atexit
+import gc
 import os
 import signal
+
+from jaxqr.collector import paused_collector
 
 
 def run() -> None:
@@ -9,10 +13,12 @@ def run() -> None:
     listens = signal.getsignal(signal.SIGINT) is not signal.SIG_IGN  # A shell's background jobs do not.
     if listens:
         signal.signal(signal.SIGINT, _stop_before_any_work)
-    from jaxqr.cli import console, main
+    with paused_collector():
+        from jaxqr.cli import console, main
 
     if listens:
         signal.signal(signal.SIGINT, console.stop_at_once)
+    atexit.register(gc.freeze)  # Or Python would spend half a second collecting what is about to go anyway.
     main(prog_name="jaxqr")
 
 

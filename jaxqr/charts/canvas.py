@@ -9,7 +9,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from jaxqr.analysis import alignment
+from jaxqr import alignment
 from jaxqr.charts.fonts import coverage, make_legible, spelled
 from jaxqr.design.levels import label
 

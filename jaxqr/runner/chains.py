@@ -112,5 +112,7 @@ def advance_separate(
 
     # A row's score is single precision from the start. The host adds up the chunks in double.
     zeros = Totals(jnp.zeros(panel.offset.shape, jnp.float32), jax.tree.map(jnp.zeros_like, state.effects))
+    # They are made to depend on the lane, or `vmap` would trace the sweep again on finding that they come to.
+    zeros = jax.tree.map(lambda each: each * state.scale.astype(each.dtype), zeros)
     (state, totals), (trace, effects) = lax.scan(run_sweep, (state, zeros), jnp.arange(len(counted), dtype=jnp.uint32))
     return CallOutput(state, trace, effects, totals)

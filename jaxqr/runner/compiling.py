@@ -11,6 +11,7 @@ import jax
 from jax.stages import Compiled
 from jaxtyping import PyTree
 
+from jaxqr.collector import paused_collector
 from jaxqr.linalg.xla import own_settings
 from jaxqr.runner import cache as disk
 
@@ -55,7 +56,8 @@ class Program:
             self.out_info = self._slot[0].out_info
             self._future.set_result(self._slot[0])
             return
-        lowered = jitted(function, jax.default_backend(), tiny=tiny, use=use).lower(*arguments)
+        with paused_collector():
+            lowered = jitted(function, jax.default_backend(), tiny=tiny, use=use).lower(*arguments)
         self.out_info = lowered.out_info
         threading.Thread(target=self._compile, args=(lowered, entry, jax.enable_x64.value)).start()
 

@@ -11,7 +11,7 @@ from jaxqr.classical.result import PoissonFit
 from jaxqr.cli import main
 
 LAYERS = [
-    {"errors", "version"},
+    {"collector", "errors", "version"},
     {"alignment", "checks", "files"},
     {"table", "formula"},
     {"design"},

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from jaxqr.analysis.inference.clusters import subjects
 from jaxqr.analysis.inference.columns import Columns, Matrix, beside, gram, sparse_columns
@@ -93,7 +93,7 @@ def _other_columns(design: Design) -> tuple[np.ndarray, Matrix]:
     rows = np.random.default_rng(0).permutation(len(design.fixed))[: max(MOST_CELLS // (np.sum(~is_sparse) + 1), 2000)]
     if is_sparse.any():
         return rows, beside(Columns(design.fixed).values[rows], np.ones(len(rows)))
-    return rows, linalg.orth(beside(design.fixed[rows] / np.abs(design.fixed).max(axis=0), np.ones(len(rows))))
+    return rows, scipy.linalg.orth(beside(design.fixed[rows] / np.abs(design.fixed).max(axis=0), np.ones(len(rows))))
 
 
 def _solve(columns: Matrix, weights: np.ndarray, sides: np.ndarray) -> np.ndarray:

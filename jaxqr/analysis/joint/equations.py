@@ -5,9 +5,9 @@ They are those of `jaxqr.joint.equations` with the effects integrated out, and e
 """
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 from scipy import sparse
-from scipy.linalg import block_diag
 
 from jaxqr.analysis.diagnostics.mundlak import Scores
 from jaxqr.analysis.inference.clusters import membership
@@ -141,7 +141,10 @@ class JointEquations:
         if not self.covariances:
             return 0 * fan
         # The chain adds imagined rows to its curvature; see `jaxqr.joint.steps.tuning`.
-        tuned = self.curvature + block_diag(fixed.T * self.moments.leverage @ fixed, 0) / self.posterior.spread**2
+        tuned = (
+            self.curvature
+            + scipy.linalg.block_diag(fixed.T * self.moments.leverage @ fixed, 0) / self.posterior.spread**2
+        )
         common = np.linalg.solve(tuned[:SIZE].sum(axis=0), np.einsum("lij,lj->i", tuned[:SIZE], fan[:SIZE]))
         subjects = len(self.covariances[-1].owner.levels)
         return np.einsum("lij,lj->li", tuned, fan - common) / (GAIN * subjects)

@@ -9,8 +9,8 @@ from functools import cached_property
 from itertools import compress
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.linalg import block_diag
 
 from jaxqr.analysis.inference.clusters import Clusters, robust_units
 from jaxqr.analysis.inference.intervals import Intervals
@@ -159,7 +159,7 @@ class JointIntervals(Intervals):
                 sigma = factor.root @ factor.root.T
                 location += np.einsum("kan,ab,jbn->kj", regressors, sigma, regressors, optimize=True)
         unshown = [each.variance for each in compress(equations.covariances, influence.unshown)]
-        sources = block_diag(*map(_square_root, [location, *unshown]))
+        sources = scipy.linalg.block_diag(*map(_square_root, [location, *unshown]))
         of_location, of_roots = np.split(sources, [len(location)], axis=1)
         blank = Sums(*(np.zeros((len(sources), *each.shape[1:])) for each in equations.slopes))
         return influence.solve(blank._replace(location=of_location), of_roots)
