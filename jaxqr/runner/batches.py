@@ -14,8 +14,9 @@ from jaxqr.joint.state import JointModel
 from jaxqr.linalg.xla import own_settings
 from jaxqr.panel import Panel
 from jaxqr.runner.chains import AnyModel, AnyState, CallOutput
-from jaxqr.runner.compiling import Program, Use
+from jaxqr.runner.compiling import Hints, Program
 from jaxqr.runner.devices import Placement
+from jaxqr.runner.limits import cores
 from jaxqr.runner.plan import Plan
 from jaxqr.runner.program import Lanes, advance, begin, draw_ahead
 from jaxqr.runner.settings import Settings
@@ -44,18 +45,18 @@ class Batches:
         self._with_plan = partial(Batches, panels, seeds, model, settings)
         self._halves: Batches | None = None
         self._halving = threading.Lock()
-        program = partial(Program, tiny=panels[0].counts.size < 100)
+        hints = Hints(panels[0].counts.size < 100, "brief", serial=plan.workers >= cores())
         with own_settings(self.dtype == "float64"):
             self.model = self.placement.put(jax.tree.map(lambda value: np.asarray(value, self.dtype), model))
             lanes, (chunk, counted) = self._lanes(plan.batches()[0]), self._schedule(0, np.zeros(plan.sweeps))
-            self.begin = program(begin, self.model, lanes, use="once")
+            self.begin = Program(begin, self.model, lanes, hints=hints._replace(use="once"))
             apart = not isinstance(model, JointModel) and prod(plan.mesh) == 1
-            self.draw_ahead = program(draw_ahead, self.model, lanes, chunk, use="brief") if apart else None
+            self.draw_ahead = Program(draw_ahead, self.model, lanes, chunk, hints=hints) if apart else None
             blank = jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), self.begin.out_info)
             noise = self.draw_ahead and jax.tree.map(_without_sharding, self.draw_ahead.out_info)
             state = self.placement.put_state(blank, panels[0])
-            use: Use = "brief" if self.work.brief else "long"
-            self.advance = program(advance, self.model, lanes, state, chunk, counted, noise, use=use)
+            hints = hints if self.work.brief else hints._replace(use="long")
+            self.advance = Program(advance, self.model, lanes, state, chunk, counted, noise, hints=hints)
 
     def lane_bytes(self) -> int:
         """What a lane takes of its device, by the compiler's own count. Zero if the compiler gives none."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 from jax.stages import Compiled
@@ -17,26 +17,37 @@ from jaxqr.runner import cache as disk
 
 MOST_HELD = 64
 """Programs that stay loaded."""
-Use = Literal["once", "brief", "long"]
-"""How much a program will run, and so what it is worth spending to compile it."""
+
+
+class Hints(NamedTuple):
+    """What the CPU's compiler should know of a program."""
+
+    tiny: bool = False
+    """It has fewer than a hundred rows."""
+    use: Literal["once", "brief", "long"] = "long"
+    """How much it will run, and so what it is worth spending to compile it."""
+    serial: bool = False
+    """Every core runs a copy of its own, so spreading one over the cores would only cost."""
+
+    def options(self) -> dict[str, str | int]:
+        options: dict[str, str | int] = {"xla_cpu_prefer_vector_width": 512}
+        if jax.__version_info__ < (0, 11):
+            options["xla_cpu_use_fusion_emitters"] = self.use == "long"  # The older ones compile a third faster.
+        if self.use == "once":
+            options["xla_backend_optimization_level"] = 0
+        # Before JAX 0.12 the compiler drops the barriers of `compute_once` before it fuses, unless that pass is off.
+        # A sweep over a tiny panel gains nothing from the barriers, and would fail to compile with them.
+        skipped = ["cse_barrier_expander"] if jax.__version_info__ < (0, 12) and not self.tiny else []
+        if self.serial:
+            skipped.append("cpu-parallel-task-assigner")
+            options |= {"xla_cpu_multi_thread_eigen": False, "xla_cpu_enable_concurrency_optimized_scheduler": False}
+        return options | {"xla_disable_hlo_passes": ",".join(skipped)} if skipped else options
 
 
 @cache
-def jitted(function: Callable[..., Any], platform: str, *, tiny: bool, use: Use = "long") -> jax.stages.Wrapped:
-    """One `jit` for the life of the process, so that a shape compiles once.
-
-    A `tiny` program has fewer than a hundred rows.
-    """
-    options: dict[str, str | int] = {"xla_cpu_prefer_vector_width": 512}
-    if jax.__version_info__ < (0, 11):
-        options["xla_cpu_use_fusion_emitters"] = use == "long"  # The older emitters compile a third faster.
-    if use == "once":
-        options["xla_backend_optimization_level"] = 0
-    # Before JAX 0.12 the CPU compiler drops the barriers of `compute_once` before it fuses, unless that pass is off.
-    # A sweep over a tiny panel gains nothing from the barriers, and would fail to compile with them.
-    if jax.__version_info__ < (0, 12) and not tiny:
-        options["xla_disable_hlo_passes"] = "cse_barrier_expander"
-    return jax.jit(function, compiler_options=options if platform == "cpu" else None)
+def jitted(function: Callable[..., Any], hints: Hints) -> jax.stages.Wrapped:
+    """One `jit` for the life of the process, so that a shape compiles once."""
+    return jax.jit(function, compiler_options=hints.options() if jax.default_backend() == "cpu" else None)
 
 
 class Program:
@@ -45,9 +56,9 @@ class Program:
     So the next program can be traced on one core while this one compiles on another.
     """
 
-    def __init__(self, function: Callable[..., Any], *arguments: PyTree, tiny: bool = False, use: Use = "long") -> None:
+    def __init__(self, function: Callable[..., Any], *arguments: PyTree, hints: Hints) -> None:
         folder = disk.folder() if _is_ours(function, arguments) else None
-        entry = folder and folder / disk.entry_name(f"{_describe(function, arguments)} {tiny} {use}")
+        entry = folder and folder / disk.entry_name(f"{_describe(function, arguments)} {hints}")
         self._slot = _slot(entry) if entry else []
         if entry and not self._slot and (loaded := disk.load(entry)):
             self._slot.append(loaded)
@@ -57,7 +68,7 @@ class Program:
             self._future.set_result(self._slot[0])
             return
         with paused_collector():
-            lowered = jitted(function, jax.default_backend(), tiny=tiny, use=use).lower(*arguments)
+            lowered = jitted(function, hints).lower(*arguments)
         self.out_info = lowered.out_info
         threading.Thread(target=self._compile, args=(lowered, entry, jax.enable_x64.value)).start()
 
@@ -85,8 +96,8 @@ def call(function: Callable[..., Any], *arguments: PyTree, tiny: bool = False) -
     """A JAX function, compiled, in double precision and back in NumPy."""
     with own_settings():
         if disk.folder() is None:
-            return jax.device_get(jitted(function, jax.default_backend(), tiny=tiny)(*arguments))
-        return jax.device_get(Program(function, *arguments, tiny=tiny)(*arguments))
+            return jax.device_get(jitted(function, Hints(tiny))(*arguments))
+        return jax.device_get(Program(function, *arguments, hints=Hints(tiny))(*arguments))
 
 
 @lru_cache(MOST_HELD)

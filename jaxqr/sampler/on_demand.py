@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+import jax
+
 __all__ = ["dist", "numpyro"]
 
 
@@ -11,10 +13,12 @@ class _Module:
         self._name = name
 
     def __getattr__(self, attribute: str) -> Any:
-        # ArviZ 1.x leaves NumPyro as a lazy module, and importing a submodule of that first breaks `numpyro.factor`.
-        from numpyro import factor  # noqa: F401
+        # The first use is inside a trace, of which NumPyro's own constants must not become part.
+        with jax.ensure_compile_time_eval():
+            # ArviZ 1.x leaves NumPyro as a lazy module, and importing a submodule of that first breaks its `factor`.
+            from numpyro import factor  # noqa: F401
 
-        return getattr(import_module(self._name), attribute)
+            return getattr(import_module(self._name), attribute)
 
 
 if TYPE_CHECKING:

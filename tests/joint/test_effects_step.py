@@ -19,7 +19,7 @@ from jaxqr.joint.state import SPREAD_SD_SCALE, JointState, StepSizes, Tuning
 from jaxqr.joint.steps.metropolis import Target
 from jaxqr.joint.steps.shared import count_moves
 from jaxqr.joint.steps.tuning import make_directions
-from jaxqr.runner.compiling import jitted
+from jaxqr.runner.compiling import Hints, jitted
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 MODEL = core.JointModel((), generative.NORMAL)
@@ -48,7 +48,7 @@ def run(panel, counts, effects, roots, sweeps):
         return jax.lax.scan(sweep, (effects, roots), draw_noise(key, MODEL, own, sweeps))[0]
 
     keys = jax.random.split(jax.random.key(0, impl="philox2x32"), len(counts))
-    compiled = jitted(jax.vmap(chain), jax.default_backend(), tiny=False)
+    compiled = jitted(jax.vmap(chain), Hints())
     return jax.device_get(compiled(keys, counts, effects, roots))
 
 

@@ -16,7 +16,7 @@ from jaxqr.analysis.joint.equations import JointEquations, inflation
 from jaxqr.analysis.joint.jacobian import Sums
 from jaxqr.analysis.joint.sandwich import Influence
 from jaxqr.joint.grid import SHARES, SIZE
-from jaxqr.runner.compiling import jitted
+from jaxqr.runner.compiling import Hints, jitted
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 SUBJECTS, VISITS = 150, 8
@@ -26,7 +26,7 @@ KEY = jax.random.key(0, impl="philox2x32")
 
 def new_sampler(**lengths):
     """A `jit` of its own, so that a wrong step is traced and not found in the cache."""
-    return jitted(partial(core.joint_sample, **lengths), jax.default_backend(), tiny=False)
+    return jitted(partial(core.joint_sample, **lengths), Hints())
 
 
 def poisson_panel(mean, sd):
