@@ -19,8 +19,10 @@ def collect(results: Results, position: int, prepared: Prepared, model: Model, s
     sweeps = settings.replicates * results.draws
 
     def in_user_units(factor: int, effects: np.ndarray) -> np.ndarray:
-        unpadded = effects.take(places[factor], axis=-1)
-        return np.einsum("ij,...jn->...ni", basis.random[factor].astype(effects.dtype), unpadded, order="C")
+        unpadded, transform = effects.take(places[factor], axis=-1), basis.random[factor].astype(effects.dtype)
+        if len(transform) == 1:  # Several times as quick as the general product.
+            return unpadded[..., 0, :, None] * transform[0]
+        return np.einsum("ij,...jn->...ni", transform, unpadded, order="C")
 
     rows = np.ravel(panel.rows)
     tiled_scores = np.asarray(results.totals.scores)[position]
