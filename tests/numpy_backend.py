@@ -134,7 +134,8 @@ STAND_INS = {
     "lax": _LAX,
     "jax": SimpleNamespace(
         **{
-            name: getattr(jax, name) for name in ("tree", "enable_x64", "numpy_rank_promotion", "numpy_dtype_promotion")
+            name: getattr(jax, name)
+            for name in ("tree", "enable_x64", "device_count", "numpy_rank_promotion", "numpy_dtype_promotion")
         },
         lax=_LAX,
         ops=SimpleNamespace(segment_sum=_segment_sum),

@@ -83,7 +83,9 @@ def make_settings(options: Options) -> Settings:
     if target is not None and not (is_number(target) and target > 0):
         raise InputError(f"target_ess must be a positive number, not {target!r}.")
     if cap is not None and target is None and not automatic:
-        raise InputError('max_draws is only a cap. Set target_ess too, or draws="auto"; or set draws instead.')
+        raise InputError(
+            'max_draws is the cap for target_ess. Set target_ess too, or set draws instead. It also caps draws="auto".'
+        )
     dtype = options.dtype
     settings = Settings(
         quantiles=_quantiles(options.quantiles),

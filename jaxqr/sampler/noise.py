@@ -91,11 +91,16 @@ def complete_noise(short: ShortNoise, panel: Panel) -> Noise:
     """One sweep's noise. A row's three numbers share 64 random bits: 23 for each of two, and 18 for the choice."""
     rows, passes = panel.counts.shape, len(short.coefficients)
     shapes = [rows, *((passes, factor.size, factor.levels) for factor in panel.factors)]
-    ends = list(accumulate(map(prod, shapes)))
-    high, low = _words(short.key, ends[-1])
-    normals = jnp.split(to_normals(_fraction(high >> 9, 23)), ends[:-1])
-    mixing, *effects = (each.reshape(shape) for each, shape in zip(normals, shapes, strict=True))
-    high, low = (each[: ends[0]].reshape(rows) for each in (high, low))
+    if jax.device_count() > 1:  # Parts that were cut from one draw would have to move between the devices.
+        keys = random.split(short.key, len(shapes))
+        words = [_words(key, shape) for key, shape in zip(keys, shapes, strict=True)]
+        (high, low), (mixing, *effects) = words[0], (to_normals(_fraction(each >> 9, 23)) for each, _ in words)
+    else:
+        ends = list(accumulate(map(prod, shapes)))
+        high, low = _words(short.key, (ends[-1],))
+        normals = jnp.split(to_normals(_fraction(high >> 9, 23)), ends[:-1])
+        mixing, *effects = (each.reshape(shape) for each, shape in zip(normals, shapes, strict=True))
+        high, low = (each[: ends[0]].reshape(rows) for each in (high, low))
     latent, choice = _fraction(low >> 9, 23), _fraction((high & 511) << 9 | low & 511, 18) + 2.0**-19
     # These two steps run once a sweep, so they use the first pass's share.
     scale, shrinkage = jax.tree.map(lambda each: each[0], short.steps[:2])
@@ -103,11 +108,11 @@ def complete_noise(short: ShortNoise, panel: Panel) -> Noise:
     return Noise(latent, mixing**2, choice, scale, shrinkage, by_pass)
 
 
-def _words(key: PRNGKeyArray, count: int) -> tuple[UInt32[Array, " count"], ...]:
-    """Two random words for each of `count`. A generator makes 64 bits for the price of 32, if JAX allows that type."""
+def _words(key: PRNGKeyArray, shape: tuple[int, ...]) -> tuple[UInt32[Array, "*shape"], ...]:
+    """Two random words for each place. A generator makes 64 bits for the price of 32, if JAX allows that type."""
     if not jax.enable_x64.value:
-        return tuple(compute_once(random.bits(key, (2 * count,), jnp.uint32)).reshape(2, count))
-    both = compute_once(random.bits(key, (count,), jnp.uint64))
+        return tuple(compute_once(random.bits(key, (2, *shape), jnp.uint32)))
+    both = compute_once(random.bits(key, shape, jnp.uint64))
     return (both >> 32).astype(jnp.uint32), both.astype(jnp.uint32)
 
 
@@ -121,7 +126,7 @@ def long_uniforms(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float32[Array, "
     return compute_once(random.uniform(key, (prod(shape),), jnp.float32)).reshape(shape)
 
 
-def to_normals(uniforms: Float32[Array, " count"]) -> Float32[Array, " count"]:
+def to_normals(uniforms: Float32[Array, "*shape"]) -> Float32[Array, "*shape"]:
     """By the inverse CDF, like `random.normal`, but in a loop of its own.
 
     If the two were fused, the quick loop that makes the uniforms would run at the pace of the inverse error function.

@@ -1,5 +1,6 @@
 """draws="auto"."""
 
+import joint_fits
 import numpy as np
 import pandas as pd
 import pytest
@@ -22,11 +23,13 @@ def scatter_over_error(seeds=12):
     return (fixed["mean"].std() / fixed["sd"].mean()).max(), 1 + 4 / np.sqrt(2 * (seeds - 1))
 
 
+@pytest.mark.slow
 def test_the_monte_carlo_error_is_a_twentieth_of_the_standard_error():
     found, chance = scatter_over_error()
     assert found < 0.05 * chance
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
 def test_a_rule_that_stops_at_once_leaves_more_error(monkeypatch):
     monkeypatch.setattr("jaxqr.api.job.next_length", lambda *_, **__: None)
@@ -79,3 +82,11 @@ def test_the_cap_stops_it_and_says_so():
 def test_another_word_is_refused():
     with pytest.raises(InputError, match='whole number or "auto"'):
         jaxqr.fit(FORMULA, DATA, draws="many")
+
+
+@pytest.mark.slow
+def test_a_joint_fit_agrees_with_one_of_the_default_length():
+    options = {name: value for name, value in joint_fits.OPTIONS.items() if name not in ("draws", "warmup")}
+    automatic = jaxqr.fit(FORMULA, joint_fits.DATA, **options, draws="auto", seed=1)
+    assert automatic.summary()["ess"].min() >= stopping.LEAST_ESS
+    assert joint_fits.monte_carlo_scores(automatic, joint_fits.tilted()).max() < 4

@@ -69,11 +69,11 @@ def knots_of(structure, effects):
 
 
 def draw_prior(random, panel, chains):
-    """Effects and roots, the panel's empty levels included."""
-    parts = [(MODEL.prior, each.blocks, each.levels) for each in panel.factors]
-    parts.append((SPREAD_PRIOR, (1,), max(each.levels for each in panel.factors)))
+    """Effects and roots, with zeros at the panel's empty levels."""
+    parts = [(MODEL.prior, each.blocks, np.asarray(each.is_occupied)) for each in panel.factors]
+    parts.append((SPREAD_PRIOR, (1,), max((occupied for *_, occupied in parts), key=len)))
     roots = [np.stack([generative.draw_root(random, prior, size) for _ in range(chains)]) for prior, size, _ in parts]
-    units = [random.normal(size=(chains, sum(blocks), levels)) for _, blocks, levels in parts]
+    units = [random.normal(size=(chains, sum(blocks), len(occupied))) * occupied for _, blocks, occupied in parts]
     return tuple(map(np.matmul, roots, units)), tuple(roots)
 
 
@@ -149,6 +149,7 @@ def test_the_joint_distribution_is_left_as_it_was(structure, sections, mistake, 
     if wrong:
         mistake(monkeypatch)
     after = run(panel, counts, *before, sweeps=10)
+    assert sections == 1 or not any(each[..., len(generative.SIZES) :].any() for each in after[0])
     changes = statistics(structure, counts, *after) - statistics(structure, counts, *before)
     assert (np.mean(changes != 0, axis=0) > 0.9).all()
     worst = np.abs(in_errors(changes)).max()

@@ -10,7 +10,6 @@ from jaxtyping import Float
 from jaxqr.analysis.inference.clusters import FEWEST_CLUSTERS
 from jaxqr.design import Grouping
 from jaxqr.joint.moments import Draw, Estimate, moments
-from jaxqr.joint.row_effects import carriers
 from jaxqr.panel import Factor, Panel
 from jaxqr.panel.tiling import padded_size
 from jaxqr.posterior.joint_record import JointPosterior
@@ -33,7 +32,8 @@ class FittedMoments:
         # Many rows average out the Monte Carlo error as well as many draws do.
         self.draws = Draw(*posterior.kept(most_draws or int(np.clip(4e6 / panel.counts.size, 100, 500))))
         at: Any = posterior.mean_curves, posterior.mean_roots, posterior.spread, np.array(near_zero, bool)
-        padded = self.draws._replace(effects=tuple(map(_padded, self.draws.effects, places, carriers(panel))))
+        owners = *panel.factors, *(panel.factors[nest[0]] for nest in panel.nests[:1])
+        padded = self.draws._replace(effects=tuple(map(_padded, self.draws.effects, places, owners)))
         found = call(moments, posterior.model, panel, Estimate(*at), padded, partitions, tiny=panel.counts.size < 100)
 
         def unpadded(by_factor: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
