@@ -27,7 +27,7 @@ for (p in c(0.25, 0.5, 0.75)) print(rowMeans(replicate(50, {{
 
 def first_fit(output: Output) -> None:
     path, formula, rounds = _saved("progabide", jaxqr.datasets.progabide()), panels.PROGABIDE, []
-    for _ in range(1 if output.short else 5):
+    for _ in range(1 if output.short else 3):
         seconds = {"before": run_case("before", "printed", path, formula, {})[0], "glmmTMB": _glmmtmb(formula, path)}
         for model, joint in {"": False, "joint, ": True}.items():
             with tempfile.TemporaryDirectory() as folder:
@@ -54,7 +54,9 @@ def large(output: Output) -> None:
     }
     records = []
     for name, (formula, options) in cases.items():
-        before, now = (_warm(version, path, formula, options)["fit"].min() for version in ("before", "now"))
+        before, now = (
+            _warm(version, path, formula, options, 1 if options else 2)["fit"].min() for version in ("before", "now")
+        )
         joint = _warm("now", path, formula, options | {"joint": True}, 1)["fit"].min()
         records.append((name, before, now, before / now, joint))
     output.table("large", pd.DataFrame(records, columns=["model", "before s", "now s", "speedup", "joint s"]), digits=2)

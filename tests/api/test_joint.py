@@ -253,10 +253,14 @@ def test_sampling_weights_have_no_scale():
 @pytest.mark.slow
 def test_a_weight_of_two_is_the_row_written_twice():
     weighted = DATA.assign(w=1 + (DATA["x"] > 0.3))
-    first = fit_joint(data=weighted, weights="w", weight_type="frequency", draws=2000)
-    second = fit_joint(data=weighted.loc[weighted.index.repeat(weighted["w"])], draws=2000)
-    assert monte_carlo_scores(first, second).max() < 4
-    assert_allclose(table_of(first, "fixed")["sd"], table_of(second, "fixed")["sd"], rtol=0.1)
+    ways = [
+        {"data": weighted, "weights": "w", "weight_type": "frequency"},
+        {"data": weighted.loc[weighted.index.repeat(weighted["w"])]},
+    ]
+    assert monte_carlo_scores(*(fit_joint(**each, draws=2000) for each in ways)).max() < 4
+    # One fit's standard error has a Monte Carlo error of about 5%. A ratio of two medians of nine has 3%.
+    errors = [[table_of(fit_joint(**each, seed=seed), "fixed")["sd"] for seed in range(9)] for each in ways]
+    assert_allclose(*np.median(errors, axis=1), rtol=0.1)
 
 
 @pytest.mark.slow
