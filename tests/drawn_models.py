@@ -1,6 +1,7 @@
 """Whole models drawn at random, each both as a tiled panel and as plain dense arrays."""
 
 from dataclasses import dataclass, replace
+from unittest import mock
 
 import numpy as np
 from generative import LASSO, NORMAL, PAPER, draw_root
@@ -123,7 +124,8 @@ def draw_model(seed):
     model = core.Model(pick([NORMAL, LASSO, PAPER]), pick(SMOOTHINGS), pick(["blocked", "paper"]), pick([True, False]))
     spared = np.flatnonzero((fixed == 1).all(axis=0)) if model.prior.standardised else ()
     options = {"offset": offset, "weights": weights, "unpenalised": spared, "sections": choices["sections"]}
-    panel = core.make_panel(counts, fixed, groups, **options, padded=choices["padded"])
+    with mock.patch("jaxqr.panel.dummies.PAIR_COST", 1e-3 if seed % 4 else 1e9):  # So that small tables go both ways.
+        panel = core.make_panel(counts, fixed, groups, **options, padded=choices["padded"])
     if random.random() < 0.25:
         start = random.integers(4, size=panel.counts.shape) / 4
         panel = replace(panel, strata=np.stack([start, np.full_like(start, 1 / 4)]).astype(np.float32))

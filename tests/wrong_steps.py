@@ -71,6 +71,11 @@ def floors_forgotten(patch):
     patch.setattr(Dummies, "on_dummies", lambda self, sums: right(replace(self, floors=0 * self.floors), sums))
 
 
+def pairs_forgotten(patch):
+    """A subject's intercept is taken to link no two of its rows' indicators."""
+    patch.setattr(Dummies, "within_subjects", lambda self, values, pairs: 0)
+
+
 def no_jacobian(patch):
     """The non-centred step forgets the LKJ and its Jacobian."""
     patch.setattr(covariance.HalfNormalLkj, "_noncentred_weight", lambda self, root: jnp.zeros(()))

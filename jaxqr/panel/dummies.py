@@ -8,7 +8,7 @@ where R holds plain indicators, with one more for the rows that are in no level 
 first category add up to one, which carries the floors. The algebra works on R, and T is applied last.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import NamedTuple
 
@@ -19,9 +19,21 @@ from jaxtyping import Array, Float, Int
 
 from jaxqr.linalg.xla import static, sum_segments
 from jaxqr.panel.axes import AnyArray, ByRow
+from jaxqr.panel.tiling import padded_size
 
 FEWEST_DUMMIES = 8
 """A smaller category is quicker as plain columns."""
+PAIR_COST, MOST_PAIRS = 40, 2**24
+"""Adding one pair of rows into a cell takes as long as so many steps of a matrix product."""
+
+
+class Pairs(NamedTuple):
+    """Every two rows of one subject. Integrating out its intercept links their indicators, and no others."""
+
+    places: Int[Array, "2 pairs"]
+    """In the flattened tiles."""
+    cells: Int[Array, "categories*categories pairs"]
+    """In the flattened matrix of indicators by indicators. Those of the padding lie past its end."""
 
 
 @jax.tree_util.register_dataclass
@@ -35,6 +47,8 @@ class Dummies:
     heights: Float[Array, " dummies"]
     sizes: tuple[int, ...] = static()
     """The number of each category's dummies."""
+    pairs: Pairs | None = None
+    """Kept for a lone random intercept, if that is quicker than `by_level`."""
 
     @property
     def indicators(self) -> int:
@@ -74,6 +88,13 @@ class Dummies:
             shared = sum_rows(precision, left * size + right, size**2).reshape(size, size)
             gram += shared + shared.T
         return gram
+
+    def within_subjects(self, values: ByRow, pairs: Pairs) -> Float[Array, "indicators indicators"]:
+        """The sum over subjects of (R'values)(R'values)', less each row's product with itself."""
+        size, (left, right) = self.indicators, jnp.take(values.ravel(), pairs.places, mode="clip")
+        products = jnp.broadcast_to(left * right, pairs.cells.shape).ravel()
+        half = sum_segments(products, pairs.cells.ravel(), size**2 + 1)[:-1].reshape(size, size)
+        return half + half.T
 
     def by_level(
         self, values: Float[Array, "effects depth tiles"], codes: Int[Array, "#depth tiles"], levels: int
@@ -132,3 +153,23 @@ def find_dummies(
     positions, floors, heights, _ = zip(*(dummy for category in categories for dummy in category), strict=True)
     arrays: list[AnyArray] = [codes[:, places], np.array(floors), np.array(heights)]
     return list(positions), Dummies(arrays[0], arrays[1], arrays[2], tuple(map(len, categories)))
+
+
+def with_pairs(dummies: Dummies, subjects: Int[np.ndarray, "depth tiles"], padded: bool) -> Dummies:
+    """Add the pairs, if they pay. `subjects` is negative at the padding."""
+    flat, size = subjects.ravel(), dummies.indicators
+    order = np.argsort(flat, kind="stable")[np.sum(flat < 0) :]
+    sizes = np.bincount(flat[order])
+    later = sizes.cumsum()[flat[order]] - np.arange(len(order)) - 1  # Rows of the same subject after each.
+    count, cells_each = int(later.sum()), len(dummies.sizes) ** 2
+    if not 0 < count * cells_each <= min(len(sizes) * size**2 / PAIR_COST, MOST_PAIRS):
+        return dummies
+    first = np.repeat(np.arange(len(order)), later)
+    places = order[np.stack([first, first + 1 + np.arange(count) - (later.cumsum() - later)[first]])]
+    left, right = np.asarray(dummies.codes).reshape(len(dummies.sizes), -1)[:, places].swapaxes(0, 1)
+    cells, padding = (
+        (left[:, None] * size + right).reshape(cells_each, count),
+        ((0, 0), (0, padded * (padded_size(count) - count))),
+    )
+    arrays: list[AnyArray] = [np.pad(places, padding).astype(np.int32), np.pad(cells, padding, constant_values=size**2)]
+    return replace(dummies, pairs=Pairs(*arrays))

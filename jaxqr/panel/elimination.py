@@ -49,7 +49,7 @@ class Block(NamedTuple):
     wider: tuple[Float[Array, "effects wider_effects levels"], ...]
     """S'W times each wider factor's columns."""
     fixed: Float[Array, "effects within levels"]
-    """S'WX, for the panel's `within` columns and then its dummies' indicators."""
+    """S'WX, for the panel's `within` columns and then, unless they have pairs, its dummies' indicators."""
     intercept: Effects
     """S'W1. A `between` column's S'WX is this times the subject's value. Read only if the panel has such columns."""
     gradient: Effects
@@ -127,15 +127,22 @@ def _eliminate_intercepts(
 def fixed_system(rows: GaussianRows, panel: Panel, eliminated: Sequence[Eliminated]) -> FixedSystem:
     """beta's likelihood with those factors integrated out: X'WX - X'WS (S'WS + G^-1)^-1 S'WX, and X'd likewise."""
     precision, gradient = panel.within.gram(rows.precision), panel.within.project(rows.gradient)
-    if panel.dummies is not None:
-        links = panel.dummies.project(panel.within.values * rows.precision)
-        precision = jnp.block([[precision, links], [links.T, panel.dummies.gram(rows.precision)]])
-        gradient = jnp.concatenate([gradient, panel.dummies.project(rows.gradient)])
-    blocks = [each.whitened for each in eliminated]
+    system, blocks = FixedSystem(precision, gradient), [each.whitened for each in eliminated]
+    pairs = panel.dummies.pairs if panel.dummies and eliminated else None
+    if panel.dummies is not None and pairs is None:
+        system = _with_indicators(system, panel.dummies, rows, panel.within.values * rows.precision)
     for block in blocks:
-        precision -= jnp.einsum("lkn,ljn->kj", block.fixed, block.fixed, precision="highest")
-        gradient -= jnp.einsum("lkn,ln->k", block.fixed, block.gradient, precision="highest")
-    system = FixedSystem(precision, gradient)
+        system = FixedSystem(
+            system.precision - jnp.einsum("lkn,ljn->kj", block.fixed, block.fixed, precision="highest"),
+            system.gradient - jnp.einsum("lkn,ln->k", block.fixed, block.gradient, precision="highest"),
+        )
+    if panel.dummies is not None and pairs is not None:
+        # The indicators are not in the block, so their complement is taken row by row, with u = C^-1 w.
+        by_row, (block,) = panel.factors[0].by_row, blocks
+        whitened = compute_once(rows.precision * by_row(1 / block.own[0])[0])
+        net = GaussianRows(rows.precision - whitened**2, rows.gradient - whitened * by_row(block.gradient)[0])
+        links = panel.within.values * rows.precision - whitened * by_row(block.fixed[0])
+        system = _with_indicators(system, panel.dummies, net, links, panel.dummies.within_subjects(whitened, pairs))
     if panel.between is not None:
         likelihood = eliminated[0].likelihood if eliminated else _assemble(rows, panel, panel.factors[0], ())
         system = _with_between(system, panel.between, likelihood, blocks)
@@ -145,6 +152,29 @@ def fixed_system(rows: GaussianRows, panel: Panel, eliminated: Sequence[Eliminat
         return system
     back = np.argsort(panel.order)
     return FixedSystem(system.precision[np.ix_(back, back)], system.gradient[back])
+
+
+def fixed_moves(rows: GaussianRows, panel: Panel, eliminated: Sequence[Eliminated], step: ByTerm) -> Moves:
+    """beta's step, as the blocks take it. Indicators that they lack act through their mean in each subject."""
+    split, count = panel.split(step), len(panel.within.values)
+    if panel.dummies is None or panel.dummies.pairs is None or not eliminated:
+        return Moves(split)
+    (sums,) = panel.factors[0].total(rows.precision * panel.dummies.combine(split.within[count:]))
+    own = eliminated[0].likelihood.own[0, 0]
+    return Moves(SplitCoefficients(split.within[:count], sums / jnp.where(own > 0, own, 1)))
+
+
+def _with_indicators(
+    system: FixedSystem,
+    dummies: Dummies,
+    rows: GaussianRows,
+    weighted: Float[Array, "within depth tiles"],
+    explained: Float[Array, "indicators indicators"] | int = 0,
+) -> FixedSystem:
+    """Append the indicators. `weighted` is WX, and `explained` comes off their own part."""
+    links = dummies.project(weighted)
+    precision = jnp.block([[system.precision, links], [links.T, dummies.gram(rows.precision) - explained]])
+    return FixedSystem(precision, jnp.concatenate([system.gradient, dummies.project(rows.gradient)]))
 
 
 def _on_dummies(system: FixedSystem, dummies: Dummies) -> FixedSystem:
@@ -204,7 +234,7 @@ def _assemble(rows: GaussianRows, panel: Panel, factor: Factor, wider: Sequence[
     wider_blocks = tuple(cross(other.columns) for other in wider)
     sums = cross(factor.columns), wider_blocks, cross(panel.within.values), factor.total(rows.gradient)
     own, wider_blocks, fixed, gradient = compute_once(sums)
-    if panel.dummies is not None:
+    if panel.dummies is not None and panel.dummies.pairs is None:
         codes = factor.by_row(jnp.arange(factor.levels, dtype=jnp.int32)[None])[0]
         by_level = panel.dummies.by_level(rows.precision * factor.columns, codes, factor.levels)
         fixed = jnp.concatenate([fixed, by_level], axis=1)

@@ -75,9 +75,10 @@ class Factor:
         if self.row_codes is not None:
             return jnp.take(values, self.row_codes, axis=1, mode="clip")
         if self.bundle_codes is not None:
-            by_run = values.reshape(len(values), len(self.bundle_codes), -1, self._width)
+            sections = len(self.bundle_codes)
+            by_run = values.reshape(len(values), sections, self.levels // (sections * self._width), self._width)
             values = jnp.take_along_axis(by_run, self.bundle_codes[None, :, :, None], axis=2, mode="clip")
-        return values.reshape(len(values), 1, -1)
+        return values.reshape(len(values), 1, self.columns.shape[-1])
 
     def predict(self, effects: Effects) -> Float[Array, "#depth tiles"]:
         """Each row's s'alpha."""

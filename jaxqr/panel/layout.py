@@ -11,7 +11,7 @@ from jaxqr.errors import InputError
 from jaxqr.linalg.xla import standard_promotion
 from jaxqr.panel.axes import AnyArray
 from jaxqr.panel.columns import MOST_TERMS_MULTIPLIED, Columns
-from jaxqr.panel.dummies import find_dummies
+from jaxqr.panel.dummies import find_dummies, with_pairs
 from jaxqr.panel.factor import Factor
 from jaxqr.panel.tiled import Panel
 from jaxqr.panel.tiling import padded_size, tile
@@ -87,6 +87,8 @@ def make_panel(
     }
     is_wide = terms > MOST_TERMS_MULTIPLIED and sections == 1 and not isinstance(fixed, Tracer)
     positions, dummies = find_dummies(np.asarray(fixed, dtype), rows) if is_wide else ([], None)
+    if dummies and len(groups) == 1 and groups[0].columns is None:
+        dummies = with_pairs(dummies, np.where(filled, subjects[rows], -1), padded)
     shared, by_subject = _between_subjects(fixed, () if dummies else groups, levels)
     apart = shared | np.isin(np.arange(terms), positions)
     penalised: Bool[AnyArray, " terms"] = ~np.isin(np.arange(terms), unpenalised)

@@ -15,7 +15,7 @@ from jaxqr.linalg.gaussian import OVERRELAXATION, Overrelaxation
 from jaxqr.linalg.triangular import multiply
 from jaxqr.panel import Factor, Panel
 from jaxqr.panel.axes import ByRow, ByTerm, Effects, Root, Scalar
-from jaxqr.panel.elimination import Eliminated, Moves, eliminate, fixed_system, row_scores
+from jaxqr.panel.elimination import Eliminated, Moves, eliminate, fixed_moves, fixed_system, row_scores
 from jaxqr.panel.gaussian_rows import GaussianRows
 from jaxqr.sampler.noise import Noise, PassNoise, StepNoise
 from jaxqr.sampler.priors.covariance import CovariancePrior
@@ -91,7 +91,7 @@ def blocked_pass(
         likelihood, prior = fixed_system(rows, panel, eliminated), _prior_precision(state, model, panel)
         step = coefficient_step(normal, state.coefficients, likelihood, prior, OVERRELAXATION)
         state = state._replace(coefficients=state.coefficients + step)
-        state = draw_hierarchy(noise, state, eliminated, Moves(panel.split(step)), how)
+        state = draw_hierarchy(noise, state, eliminated, fixed_moves(rows, panel, eliminated, step), how)
         rows = rows.after(_change_in_eta(panel, before, state))
     return (state, rows), scores[0]
 

@@ -35,6 +35,7 @@ def test_dummies_are_found_however_they_are_standardised(terms, sizes, prior, x6
 @pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
 @pytest.mark.parametrize("joint", [False, True])
 def test_a_fit_is_that_of_the_plain_columns(joint, monkeypatch):
+    monkeypatch.setattr(dummies, "PAIR_COST", 1)
     by_level = jaxqr.fit(FORMULA, TABLE, joint=joint)
     monkeypatch.setattr(dummies, "FEWEST_DUMMIES", 100)
     plain = jaxqr.fit(FORMULA, TABLE, joint=joint, seed=1)

@@ -11,7 +11,7 @@ from drawn_models import BALANCES, STRUCTURES, WEIGHTS, draw_model, flat, occupi
 from scipy import stats
 
 from jaxqr import core
-from jaxqr.panel.elimination import Moves, eliminate, fixed_system, row_scores, shift_to_mean
+from jaxqr.panel.elimination import eliminate, fixed_moves, fixed_system, row_scores, shift_to_mean
 from jaxqr.panel.gaussian_rows import GaussianRows
 from jaxqr.sampler.steps.alpha_random_effects import draw_effects
 from jaxqr.sampler.steps.beta_fixed_effects import coefficient_step
@@ -40,6 +40,7 @@ def paths(panel):
         "no factors": not panel.factors,
         "a column with no data": not (panel.within.values * panel.weights).any(axis=(1, 2)).all(),
         "two large categories, and a factor": bool(panel.factors and panel.dummies and len(panel.dummies.sizes) > 1),
+        "pairs of rows": bool(panel.dummies and panel.dummies.pairs),
         "a large category, and several factors": bool(len(panel.factors) > 1 and panel.dummies),
         "three nested intercepts": max(map(len, panel.hierarchies)) > 2
         and all(each.intercept_only for each in panel.factors),
@@ -85,7 +86,7 @@ def check_gaussian_steps(case, random):
         for spread in (0, 1):
             normals, moves = (
                 [spread * random.normal(size=(each.size, each.levels)) * occupied(each) for each in panel.factors],
-                Moves(panel.split(step)),
+                fixed_moves(rows, panel, eliminated, step),
             )
             for equations in reversed(eliminated):
                 old = state.effects[equations.position]
@@ -169,6 +170,7 @@ def test_every_drawn_model(check, monkeypatch):
         (wrong_steps.nested_factors_apart, check_gaussian_steps),
         (wrong_steps.between_columns_unseen, check_gaussian_steps),
         (wrong_steps.floors_forgotten, check_gaussian_steps),
+        (wrong_steps.pairs_forgotten, check_gaussian_steps),
         (wrong_steps.tiles_misread, check_sums),
     ],
 )
