@@ -24,7 +24,7 @@ from jaxqr.linalg.xla import compute_once, sum_segments, sum_slices
 from jaxqr.panel.axes import ByRow, ByTerm, Effects, Root
 from jaxqr.panel.columns import MOST_TERMS_MULTIPLIED, Columns
 from jaxqr.panel.dummies import Dummies
-from jaxqr.panel.factor import Factor, predict_nested
+from jaxqr.panel.factor import Factor, are_nested_intercepts, predict_nested
 from jaxqr.panel.gaussian_rows import GaussianRows
 from jaxqr.panel.tiled import Panel, SplitCoefficients
 
@@ -90,7 +90,7 @@ def eliminate(
 ) -> list[Eliminated]:
     """Factorise one hierarchy, narrowest factor first. `effects` and `roots` are those of all the panel's factors."""
     factors = [panel.factors[position] for position in hierarchy]
-    if len(factors) > 1 and all(each.intercept_only for each in factors):
+    if are_nested_intercepts(factors):
         return _eliminate_intercepts(_assemble(rows, panel, factors[0], ()), panel, hierarchy, effects, roots)
     blocks = [_assemble(rows, panel, factor, factors[step + 1 :]) for step, factor in enumerate(factors)]
     eliminated = []

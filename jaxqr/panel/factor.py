@@ -91,9 +91,14 @@ class Factor:
         return 1 if self.bundle_codes is None else self.columns.shape[-1] // self.bundle_codes.size
 
 
+def are_nested_intercepts(factors: Sequence[Factor]) -> bool:
+    """Whether a hierarchy has several factors, each with an intercept alone."""
+    return len(factors) > 1 and all(each.intercept_only for each in factors)
+
+
 def predict_nested(factors: Sequence[Factor], effects: Sequence[Effects]) -> Float[Array, "#depth tiles"] | int:
     """Each row's s'alpha, summed over one hierarchy. Nested intercepts add up level by level, which is quicker."""
-    if len(factors) > 1 and all(each.intercept_only for each in factors):
+    if are_nested_intercepts(factors):
         wider = (
             jnp.take(each, at, axis=1, mode="clip") for each, at in zip(effects[1:], factors[0].parents, strict=True)
         )

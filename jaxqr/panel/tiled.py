@@ -91,6 +91,11 @@ class Panel:
         """
         return self.nests or ((),)
 
+    @property
+    def joint_owners(self) -> tuple[int, ...]:
+        """The factor of each of the joint model's effects: every one, and then the subjects again for their spreads."""
+        return *range(len(self.factors)), *(nest[0] for nest in self.nests[:1])
+
     def with_counts(self, counts: Real[Array, " rows"]) -> Self:
         """The same design with other counts, given in the caller's row order. Works under `jit` and `vmap`."""
         return replace(self, counts=jnp.asarray(counts, self.dtype)[self.rows])

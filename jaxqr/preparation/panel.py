@@ -30,7 +30,7 @@ class Prepared(NamedTuple):
     @property
     def effect_places(self) -> tuple[np.ndarray, ...]:
         """The same for the joint model's effects, which end with the subjects' spreads."""
-        return self.places + tuple(self.places[nest[0]] for nest in self.panel.nests[:1])
+        return tuple(self.places[at] for at in self.panel.joint_owners)
 
 
 class Layout(NamedTuple):

@@ -32,7 +32,7 @@ class FittedMoments:
         # Many rows average out the Monte Carlo error as well as many draws do.
         self.draws = Draw(*posterior.kept(most_draws or int(np.clip(4e6 / panel.counts.size, 100, 500))))
         at: Any = posterior.mean_curves, posterior.mean_roots, posterior.spread, np.array(near_zero, bool)
-        owners = *panel.factors, *(panel.factors[nest[0]] for nest in panel.nests[:1])
+        owners = [panel.factors[at] for at in panel.joint_owners]
         padded = self.draws._replace(effects=tuple(map(_padded, self.draws.effects, places, owners)))
         found = call(moments, posterior.model, panel, Estimate(*at), padded, partitions, tiny=panel.counts.size < 100)
 
