@@ -11,7 +11,7 @@ from jaxqr.panel.gaussian_rows import GaussianRows
 from jaxqr.sampler import chain, sweeps
 from jaxqr.sampler.noise import NoiseRequest
 from jaxqr.sampler.priors import coefficients, covariance
-from jaxqr.sampler.steps import phi_collapsed, v_mixing, z_latent
+from jaxqr.sampler.steps import phi_collapsed, phi_ridges, v_mixing, z_latent
 
 
 def scale_shape(patch):
@@ -57,6 +57,18 @@ def no_determinant(patch):
     right = phi_collapsed.log_likelihood_ratio
     wrong = lambda sds, sd, h, b: right(sds, sd, h, b) + jnp.log1p(sds**2 * h[0]) / 2  # noqa: E731
     patch.setattr(phi_collapsed, "log_likelihood_ratio", wrong)
+
+
+def sd_without_prior(patch):
+    """The step for each of several SDs takes their prior to be twice as wide."""
+    right = sweeps.draw_each_sd
+    patch.setattr(sweeps, "draw_each_sd", lambda *given: right(*given[:-1], lambda sds: given[-1](sds / 2)))
+
+
+def shares_without_determinant(patch):
+    """The likelihood by which nested intercepts share their variance lacks its determinant."""
+    right = phi_ridges._integrated
+    patch.setattr(phi_ridges, "_integrated", lambda precision, square: right(1 + 0 * precision, square / precision))
 
 
 def padding_counted(patch):

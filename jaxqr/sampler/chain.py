@@ -63,6 +63,7 @@ def chunk_noise(
         NoiseRequest((sweep.shape_per_row * jnp.sum(panel.weights) + prior.sigma_shape,)),
         prior.coefficients.noise_request(panel.penalised),
         *(COLLAPSED_NOISE if model.collapses(each) else prior.covariance.noise_request(each) for each in panel.factors),
+        *(NoiseRequest(uniforms=each * COLLAPSED_NOISE.uniforms) for each in model.ridges(panel)),
     ]
     return draw_short_noise(
         random.fold_in(key, FIRST_CHUNK + chunk), level, panel, requests, sweeps, sweep.passes(model, panel)

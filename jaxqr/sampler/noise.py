@@ -45,6 +45,8 @@ class PassNoise(NamedTuple):
     effects: tuple[Effects, ...]
     """Normals, by factor."""
     covariances: tuple[StepNoise, ...]
+    ridges: tuple[StepNoise, ...]
+    """By factor. A hierarchy's shares take those of its narrowest."""
 
 
 class Noise(NamedTuple):
@@ -68,7 +70,7 @@ class ShortNoise(NamedTuple):
     key: PRNGKeyArray
     coefficients: Float[Array, "passes hierarchies terms"]
     steps: tuple[StepNoise, ...]
-    """Of sigma, of beta's prior and of each factor's covariance, with the passes as a first axis."""
+    """Of sigma, beta's prior, each factor's covariance and then each one's ridges. The passes are a first axis."""
 
 
 def draw_short_noise(
@@ -104,7 +106,8 @@ def complete_noise(short: ShortNoise, panel: Panel) -> Noise:
     latent, choice = _fraction(low >> 9, 23), _fraction((high & 511) << 9 | low & 511, 18) + 2.0**-19
     # These two steps run once a sweep, so they use the first pass's share.
     scale, shrinkage = jax.tree.map(lambda each: each[0], short.steps[:2])
-    by_pass = PassNoise(short.coefficients, tuple(effects), short.steps[2:])
+    ridges = 2 + len(panel.factors)
+    by_pass = PassNoise(short.coefficients, tuple(effects), short.steps[2:ridges], short.steps[ridges:])
     return Noise(latent, mixing**2, choice, scale, shrinkage, by_pass)
 
 

@@ -1,5 +1,6 @@
 """What a chain samples, and where it starts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from jaxqr.linalg.xla import static
 from jaxqr.panel import Factor, Panel
 from jaxqr.panel.axes import ByTerm, Effects, Root, Scalar
 from jaxqr.panel.elimination import fixed_system
+from jaxqr.panel.factor import are_nested_intercepts
 from jaxqr.panel.gaussian_rows import GaussianRows
 from jaxqr.sampler.loss import check_loss
 from jaxqr.sampler.on_demand import dist
@@ -29,13 +31,33 @@ class Model:
     smoothing: Smoothing = field(default_factory=Jitter)
     sampler: str = static(default="blocked")
     collapsed: bool = static(default=False)
-    """Whether the blocked sweep draws a lone effect's SD with the effects integrated out.
+    """Whether the blocked sweep draws the SDs with the effects integrated out.
 
-    That mixes several times as fast, unless the SD's prior is tighter than its likelihood.
+    That mixes several times as fast, unless an SD's prior is tighter than its likelihood.
     """
 
     def collapses(self, factor: Factor) -> bool:
-        return self.collapsed and self.sampler == "blocked" and factor.size == 1
+        """Whether its SD is drawn by `phi_collapsed`."""
+        return self._integrates and factor.size == 1
+
+    def rescales(self, factor: Factor) -> bool:
+        """Whether `phi_ridges` draws each of its several SDs. A shared variance leaves them no freedom."""
+        return self._integrates and factor.size > 1 and self.prior.covariance.has_correlations
+
+    def trades(self, factors: Sequence[Factor]) -> bool:
+        """Whether `phi_ridges` draws the shares of a hierarchy's variances."""
+        return self._integrates and are_nested_intercepts(factors)
+
+    def ridges(self, panel: Panel) -> list[int]:
+        """How many slices those two take, by factor."""
+        slices = [each.size * self.rescales(each) for each in panel.factors]
+        for nest in panel.nests:
+            slices[nest[0]] += (len(nest) - 1) * self.trades([panel.factors[at] for at in nest])
+        return slices
+
+    @property
+    def _integrates(self) -> bool:
+        return self.collapsed and self.sampler == "blocked"
 
 
 class State(NamedTuple):

@@ -13,17 +13,20 @@ from jax import lax
 
 from jaxqr.linalg.gaussian import OVERRELAXATION, Overrelaxation
 from jaxqr.linalg.triangular import multiply
+from jaxqr.linalg.xla import compute_once
 from jaxqr.panel import Factor, Panel
 from jaxqr.panel.axes import ByRow, ByTerm, Effects, Root, Scalar
 from jaxqr.panel.elimination import Eliminated, Moves, eliminate, fixed_moves, fixed_system, row_scores
+from jaxqr.panel.factor import predict_nested
 from jaxqr.panel.gaussian_rows import GaussianRows
-from jaxqr.sampler.noise import Noise, PassNoise, StepNoise
+from jaxqr.sampler.noise import Noise, PassNoise
 from jaxqr.sampler.priors.covariance import CovariancePrior
 from jaxqr.sampler.state import Model, State
 from jaxqr.sampler.steps.alpha_random_effects import draw_effects
 from jaxqr.sampler.steps.beta_fixed_effects import coefficient_step
 from jaxqr.sampler.steps.phi2_covariance import NonCentred
 from jaxqr.sampler.steps.phi_collapsed import draw_collapsed_sd
+from jaxqr.sampler.steps.phi_ridges import draw_each_sd, draw_nested_shares
 from jaxqr.sampler.steps.sigma_scale import draw_printed_scale, draw_scale
 from jaxqr.sampler.steps.v_mixing import draw_mixing
 
@@ -35,6 +38,7 @@ class EffectSteps(NamedTuple):
     overrelaxation: Overrelaxation = 0.0
     interweave: bool = False
     collapses: Callable[[Factor], bool] = lambda _: False
+    rescales: Callable[[Factor], bool] = lambda _: False
 
 
 def paper_sweep(
@@ -83,9 +87,11 @@ def blocked_pass(
     The scores are those of the first hierarchy, which holds the subjects.
     """
     (state, rows), (noise, overrelaxation), scores = carry, inputs, []
-    how = EffectSteps(model.prior.covariance, overrelaxation, interweave=True, collapses=model.collapses)
     for hierarchy, normal in zip(panel.hierarchies, noise.coefficients, strict=True):
-        before = state
+        before, how = state, EffectSteps(model.prior.covariance, overrelaxation, True, model.collapses, model.rescales)
+        if model.trades([panel.factors[at] for at in hierarchy]):
+            # The effects are then no draw from their conditional, so there is nothing to overrelax them from.
+            state, how = draw_shares(noise, state, rows, panel, hierarchy, how.prior), how._replace(overrelaxation=0.0)
         eliminated = eliminate(rows, panel, hierarchy, state.effects, state.roots)
         scores.append(row_scores(rows, panel, eliminated))
         likelihood, prior = fixed_system(rows, panel, eliminated), _prior_precision(state, model, panel)
@@ -102,6 +108,19 @@ def draw_shrinkage(noise: Noise, state: State, model: Model, panel: Panel) -> St
     return state._replace(shrinkage=drawn)
 
 
+def draw_shares(
+    noise: PassNoise, state: State, rows: GaussianRows, panel: Panel, hierarchy: Sequence[int], prior: CovariancePrior
+) -> State:
+    """The SDs of nested intercepts, with all their effects integrated out."""
+    factors, effects = [panel.factors[at] for at in hierarchy], [state.effects[at] for at in hierarchy]
+    without = rows.after(-jnp.asarray(predict_nested(factors, effects)))
+    curvature, slope = compute_once(tuple(factors[0].total(each)[0] for each in without))
+    sds = jnp.stack([state.roots[at][0, 0] for at in hierarchy])
+    sds = draw_nested_shares(noise.ridges[hierarchy[0]], sds, curvature, slope, factors, prior.log_sd_density)
+    drawn = dict(zip(hierarchy, sds[:, None, None], strict=True))
+    return state._replace(roots=tuple(drawn.get(at, root) for at, root in enumerate(state.roots)))
+
+
 def draw_hierarchy(
     noise: PassNoise, state: State, eliminated: Sequence[Eliminated], moves: Moves, how: EffectSteps
 ) -> State:
@@ -110,45 +129,40 @@ def draw_hierarchy(
     for equations in reversed(eliminated):
         at = equations.position
         draw = _sd_then_effects if how.collapses(equations.factor) else _effects_then_covariance
-        effects[at], roots[at] = draw(
-            noise.effects[at], noise.covariances[at], effects[at], roots[at], equations, moves, how
-        )
+        effects[at], roots[at] = draw(noise, effects[at], roots[at], equations, moves, how)
         moves = moves.inward(effects[at] - state.effects[at])
     return state._replace(effects=tuple(effects), roots=tuple(roots))
 
 
 def _sd_then_effects(
-    normal: Effects,
-    noise: StepNoise,
-    effects: Effects,
-    root: Root,
-    equations: Eliminated,
-    moves: Moves,
-    how: EffectSteps,
+    noise: PassNoise, effects: Effects, root: Root, equations: Eliminated, moves: Moves, how: EffectSteps
 ) -> tuple[Effects, Root]:
-    factor, curvature = equations.factor, equations.likelihood.own[0, 0]
-    slope = equations.likelihood.gradient_after(factor, moves)[0] + curvature * effects[0]
-    root = draw_collapsed_sd(noise, root[0, 0], curvature, slope, factor.occupied, how.prior.log_sd_density)[None, None]
-    return draw_effects(normal, effects, equations, moves, how.overrelaxation, root), root
+    at, curvature, (slope,) = equations.position, equations.likelihood.own[0, 0], _slope(equations, moves, effects)
+    levels, log_prior = equations.factor.occupied, how.prior.log_sd_density
+    root = draw_collapsed_sd(noise.covariances[at], root[0, 0], curvature, slope, levels, log_prior)[None, None]
+    return draw_effects(noise.effects[at], effects, equations, moves, how.overrelaxation, root), root
 
 
 def _effects_then_covariance(
-    normal: Effects,
-    noise: StepNoise,
-    effects: Effects,
-    root: Root,
-    equations: Eliminated,
-    moves: Moves,
-    how: EffectSteps,
+    noise: PassNoise, effects: Effects, root: Root, equations: Eliminated, moves: Moves, how: EffectSteps
 ) -> tuple[Effects, Root]:
-    drawn = draw_effects(normal, effects, equations, moves, how.overrelaxation)
-    root = how.prior.draw_centred(noise, equations.factor, root, drawn)
+    at, factor, rescaled = equations.position, equations.factor, None
+    if how.rescales(factor):
+        likelihood = equations.likelihood.own, _slope(equations, moves, effects)
+        root = rescaled = draw_each_sd(noise.ridges[at], root, *likelihood, factor.occupied, how.prior.log_sd_density)
+    drawn = draw_effects(noise.effects[at], effects, equations, moves, how.overrelaxation, rescaled)
+    root = how.prior.draw_centred(noise.covariances[at], factor, root, drawn)
     if not how.interweave:
         return drawn, root
     likelihood = NonCentred.of(equations, moves, effects, drawn, root)
-    root = how.prior.draw_noncentred(noise, equations.factor, likelihood, how.overrelaxation)
+    root = how.prior.draw_noncentred(noise.covariances[at], factor, likelihood, how.overrelaxation)
     # The non-centred draw may make a diagonal entry negative. Flipping its column leaves LL' as it is.
     return multiply(root, likelihood.standardised), root * jnp.sign(jnp.diag(root))
+
+
+def _slope(equations: Eliminated, moves: Moves, effects: Effects) -> Effects:
+    """The gradient of each level's log-likelihood where its effects are zero."""
+    return equations.likelihood.gradient_after(equations.factor, moves) + multiply(equations.likelihood.own, effects)
 
 
 def _prior_precision(state: State, model: Model, panel: Panel) -> ByTerm:
@@ -170,8 +184,9 @@ class Sweep(NamedTuple):
     """Its passes if there are several factors, whose variances trade off and would mix slowly with one."""
 
     def passes(self, model: Model, panel: Panel) -> int:
-        """One is enough where every SD is drawn collapsed."""
-        return 1 if len(panel.factors) < 2 or all(map(model.collapses, panel.factors)) else self.passes_with_factors
+        """One is enough where every SD is drawn with its effects integrated out."""
+        quick = all(model.collapses(each) or model.rescales(each) for each in panel.factors)
+        return 1 if quick or len(panel.factors) < 2 else self.passes_with_factors
 
 
 SWEEPS = {"blocked": Sweep(blocked_sweep, 1.0, 5), "paper": Sweep(paper_sweep, 0.5, 1)}

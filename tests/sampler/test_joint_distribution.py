@@ -30,15 +30,17 @@ CASES = {
     "nested intercepts": (NORMAL, core.Unsmoothed(), 0.3, wrong_steps.one_way_ring),
     "crossed intercepts": (PAPER, core.Unsmoothed(), 0.5, wrong_steps.no_determinant),
     "padded slopes": (NORMAL, core.Unsmoothed(), 0.5, wrong_steps.padding_counted),
+    "correlated, each SD": (NORMAL, core.Unsmoothed(), 0.5, wrong_steps.sd_without_prior),
+    "nested intercepts, shares": (PAPER, core.Unsmoothed(), 0.6, wrong_steps.shares_without_determinant),
 }
-COLLAPSED = ("slope alone", "nested", "nested intercepts", "crossed intercepts")
+COLLAPSED = ("slope alone", "nested", "nested intercepts", "crossed intercepts", "padded slopes")
 PADDED = ("nested intercepts", "padded slopes")
 
 
-def joint_p_value(structure, lanes=8000):
-    prior, smoothing, quantile, _ = CASES[structure]
+def joint_p_value(case, lanes=8000):
+    (prior, smoothing, quantile, _), (structure, _, ridge) = CASES[case], case.partition(", ")
     model, design = (
-        core.Model(prior, smoothing, collapsed=structure in COLLAPSED),
+        core.Model(prior, smoothing, collapsed=structure in COLLAPSED or bool(ridge)),
         generative.make_panel(structure, prior, padded=structure in PADDED),
     )
     sweeps = 20 // SWEEPS[model.sampler].passes(model, design)  # Twenty rounds of the Gaussian steps either way.

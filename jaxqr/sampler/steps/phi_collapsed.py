@@ -38,16 +38,38 @@ def draw_collapsed_sd(
     log_prior: Callable[[ByPoint], ByPoint],
 ) -> Scalar:
     """`curvature` is h and `slope` is b. Both are zero at the padding, which `levels` does not count."""
+
+    def log_density(sds: ByPoint) -> ByPoint:
+        return log_prior(sds) + log_likelihood_ratio(sds, sd, curvature, slope)
+
+    return jnp.abs(slice_sd(noise, sd, curvature, slope, levels, log_density))
+
+
+def slice_sd(
+    noise: StepNoise,
+    sd: Scalar,
+    curvature: ByLevel,
+    slope: ByLevel,
+    levels: Scalar,
+    log_density: Callable[[ByPoint], ByPoint],
+) -> Scalar:
+    """One slice step in theta, which may pass zero. h and b only set its size."""
     steps = ring(noise, guess_spread(curvature, slope, levels))
     unit = 1 / jnp.sqrt(1 + jnp.sum(curvature) / levels)
-    # exp(theta) at the current point and then at the others. The density is even in theta, so they may pass zero.
+    # exp(theta) at the current point and then at the others.
     grown = compute_once((sd + jnp.sqrt(unit**2 + sd**2)) * jnp.exp(steps) / unit)
-    sds, jacobian = compute_once(unit * jnp.abs(grown - 1 / grown) / 2), grown + 1 / grown
-    log_density = compute_once(log_prior(sds) + jnp.log(jacobian) + log_likelihood_ratio(sds, sd, curvature, slope))
+    sds, jacobian = compute_once(unit * (grown - 1 / grown) / 2), grown + 1 / grown
+    return next_in_slice(noise, compute_once(log_density(sds) + jnp.log(jacobian)), sds, sd)
+
+
+def next_in_slice(
+    noise: StepNoise, log_density: ByPoint, points: Float[Array, " points *shape"], current: Float[Array, "*shape"]
+) -> Float[Array, "*shape"]:
+    """The first of the ring's other points that lies in the slice, or else the current one."""
     height = log_density[0] + jnp.log(noise.uniforms[-1])
     for index in range(len(RING) - 1, 0, -1):
-        sd = jnp.where(log_density[index] > height, sds[index], sd)
-    return compute_once(sd)
+        current = jnp.where(log_density[index] > height, points[index], current)
+    return compute_once(current)
 
 
 def ring(noise: StepNoise, spread: Scalar) -> ByPoint:
