@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from experiments.output import Output
 from experiments.question_studies.common import both_models, counts
@@ -21,6 +22,22 @@ def confounded(seed: int, subjects: int = 300, rows: int = 4) -> pd.DataFrame:
     dose = 0.4 * sickness + 0.2 * other + 0.3 * random.standard_normal(len(subject))
     response = counts(random, 2.5 + 0.3 * (subject % 2) + 0.5 * sickness)
     return pd.DataFrame({"id": subject, "x": dose, "treated": subject % 2, "y": response})
+
+
+def dropout(seed: int, subjects: int = 2000, *, returning: bool = False) -> pd.DataFrame:
+    """A randomised trial whose subjects leave after a high count, or with `returning` only miss the next visit.
+
+    At every level `t` has the slope -0.4 and `treated` 0.3. `dose` does nothing, but sicker subjects get more of it.
+    """
+    random, subject = np.random.default_rng(seed), np.arange(subjects).repeat(5)
+    sickness, time = random.standard_normal(subjects)[subject], np.tile(np.linspace(0, 1, 5), subjects)
+    response = counts(random, 3.5 - 0.4 * time + 0.3 * (subject % 2) + 0.5 * sickness, 0.4).reshape(subjects, 5)
+    leaves, seen = random.random(response.shape) < special.expit(2.5 * np.log1p(response) - 10.3), [True]
+    for before in leaves.T[:-1]:
+        seen.append(~(before & seen[-1]) if returning else ~before & seen[-1])
+    dose = 0.4 * sickness + 0.3 * random.standard_normal(len(subject))
+    table = pd.DataFrame({"id": subject, "t": time, "dose": dose, "treated": subject % 2, "y": response.ravel()})
+    return table[np.column_stack(np.broadcast_arrays(*seen)).ravel()]
 
 
 def sound(kind: str, seed: int) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from math import ceil
 
 import numpy as np
 
-from jaxqr.analysis.diagnostics.notes import HIGHEST_RHAT, LOWEST_ESS, TARGET_RHAT
+from jaxqr.analysis.diagnostics.chain_notes import HIGHEST_RHAT, LOWEST_ESS, TARGET_RHAT
 from jaxqr.analysis.dispatch import Record, analysis_of
 from jaxqr.analysis.joint.view import JointAnalysis
 from jaxqr.analysis.separate import SeparateAnalysis

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxqr.analysis.diagnostics.calibration import in_sample
-from jaxqr.analysis.diagnostics.notes import HIGHEST_RHAT, LOWEST_ESS
+from jaxqr.analysis.diagnostics.chain_notes import HIGHEST_RHAT, LOWEST_ESS
 from jaxqr.analysis.inference.anova import anova_cells
 from jaxqr.analysis.inference.clusters import subjects
 from jaxqr.analysis.prediction.covariates import is_continuous

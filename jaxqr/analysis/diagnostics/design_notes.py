@@ -65,6 +65,12 @@ def lagged_count_notes(design: Design) -> Iterator[str]:
             return
 
 
+def has_effects(design: Design, units: Units) -> bool:
+    """Whether the formula gives each of the units an effect, random or fixed."""
+    same = (lies_within(each.codes, units.codes) and lies_within(units.codes, each.codes) for each in design.groupings)
+    return any(same) or _has_dummies(design, units.codes)
+
+
 def _has_dummies(design: Design, codes: np.ndarray) -> bool:
     first = np.unique(codes, return_index=True)[1]
     if len(first) > len(design.terms):

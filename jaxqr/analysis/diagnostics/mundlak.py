@@ -6,24 +6,28 @@ estimates. The working model only sets B, so the test does not lean on the worki
 """
 
 from collections.abc import Callable, Iterator
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from jaxqr.analysis.diagnostics.subject_means import covariates_of, spelled, varying_means
+from jaxqr.analysis.diagnostics.visits import own_means
 from jaxqr.analysis.diagnostics.wording import listed
 from jaxqr.analysis.inference.clusters import enough, membership
 from jaxqr.analysis.inference.columns import Columns, gram
 from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.analysis.inference.mixed import MixedEquations
 from jaxqr.analysis.inference.sandwich import working_model
-from jaxqr.design import Units
+from jaxqr.design import Grouping, Units
 from jaxqr.panel import lies_within
 from jaxqr.posterior.record import Posterior
 
 FALSE_ALARMS = 0.005
 """The share of sound fits that get the note, however many covariates they have."""
+OWN_LEVEL = 0.01
+"""Of the second test, which asks whether the means go with the effects beyond what the visits explain."""
 
 
 class Scores(NamedTuple):
@@ -39,22 +43,29 @@ class Test(NamedTuple):
     covariate: str
     factor: str
     p_value: float
+    is_of_visits: bool
+    """Whether any correlation comes only from which visits were seen."""
 
 
 def mundlak_notes(intervals: Intervals, scores: Callable[[Columns], Scores]) -> Iterator[str]:
-    """One note, which names the covariates and the terms to add."""
+    """One note that names the covariates and the terms to add, and one on those whose means only show the visits."""
     tests = mundlak_tests(intervals, scores)
     failed = sorted((each for each in tests if each.p_value * len(tests) < FALSE_ALARMS), key=lambda each: each.p_value)
-    if failed:
-        (worst, factor, p_value), named = (
-            failed[0],
-            [each.covariate for each in failed if each.factor == failed[0].factor],
-        )
+    if confounded := [each for each in failed if not each.is_of_visits]:
+        worst, factor, p_value, _ = confounded[0]
+        named = [each.covariate for each in confounded if each.factor == factor]
         yield (
             f"The effects of {factor} correlate with its means of {listed(named)} "
             f"(p {'< 0.0001' if p_value < 1e-4 else f'= {p_value:.1g}'}), so the slope of {worst} mixes its effect "
             f"within a subject with differences between subjects. To part them, add "
             f"{' + '.join(f'between({each}, {factor})' for each in named[:5])} to the formula."
+        )
+    if timed := [each for each in failed if each.is_of_visits]:
+        yield (
+            f"The effects of {timed[0].factor} go with which visits were seen, as when people drop out after high "
+            f"counts. That shows in the means of {listed(list(dict.fromkeys(each.covariate for each in timed)))}, but "
+            "it is no confounding, and adjusting for those means would bias the other slopes. The fit stands if "
+            "leaving depends on observed counts alone."
         )
 
 
@@ -73,15 +84,25 @@ def mundlak_tests(intervals: Intervals, scores: Callable[[Columns], Scores]) -> 
     if not is_new.any():
         return []
 
-    found = scores(columns)
-    net, absorbed = _net_of_fixed_effects(found, columns, means)
-    tests = []
-    for at in np.flatnonzero(is_new):
-        name, factor, _ = candidates[at]
-        units = intervals.clusters.units if lies_within(factor.codes, intervals.clusters.units.codes) else factor
-        p_value = _p_value(found, units, net[:, at], absorbed[:, at], intervals.clusters.parameters)
-        tests.append(Test(name, spelled(design, factor), p_value))
-    return tests
+    found, clusters = scores(columns), intervals.clusters
+
+    def p_values(factors: list[Grouping], tested: np.ndarray) -> Iterator[float]:
+        net, absorbed = _net_of_fixed_effects(found, columns, tested)
+        for at, factor in enumerate(factors):
+            units = clusters.units if lies_within(factor.codes, clusters.units.codes) else factor
+            yield _p_value(found, units, net[:, at], absorbed[:, at], clusters.parameters)
+
+    def is_of_visits(name: str, factor: Grouping) -> bool:
+        own = own_means(design, factor, covariates[name])
+        return own is None or next(p_values([factor], own[:, None] - own.mean())) > OWN_LEVEL
+
+    new = list(compress(candidates, is_new))
+    return [
+        Test(name, spelled(design, factor), p_value, p_value < FALSE_ALARMS and is_of_visits(name, factor))
+        for (name, factor, _), p_value in zip(
+            new, p_values([each for _, each, _ in new], means[:, is_new]), strict=True
+        )
+    ]
 
 
 def separate_scores(posterior: Posterior, columns: Columns) -> Scores:

@@ -7,7 +7,9 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
+from jaxqr.analysis.diagnostics.chain_notes import convergence_notes
 from jaxqr.analysis.diagnostics.design_notes import (
+    has_effects,
     is_of_single_rows,
     lagged_count_notes,
     rows_by_level,
@@ -17,18 +19,16 @@ from jaxqr.analysis.diagnostics.design_notes import (
 from jaxqr.analysis.diagnostics.inputs import input_notes
 from jaxqr.analysis.diagnostics.mundlak import mundlak_notes, separate_scores
 from jaxqr.analysis.diagnostics.separation import separation_notes
+from jaxqr.analysis.diagnostics.visits import adjusted_visit_notes
 from jaxqr.analysis.diagnostics.wording import listed, marked_levels
 from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.analysis.inference.uncertainty import Uncertainty
 from jaxqr.analysis.prediction.linear import linear_mean
 from jaxqr.design import Design
+from jaxqr.posterior.parameters import parameters
 from jaxqr.posterior.record import Posterior
-from jaxqr.runner.settings import Settings
 from jaxqr.sampler.smoothing import Interval, Jitter
 
-HIGHEST_RHAT = 1.05
-LOWEST_ESS = 100
-TARGET_RHAT = 1.01
 SHORT_PANEL = 10
 TAIL = 0.2
 FLOOR_SHARE = 0.25
@@ -46,6 +46,7 @@ def notes(uncertainty: Uncertainty, diagnosed: pd.DataFrame) -> list[str]:
         *separation_notes(posterior.design),
         *lagged_count_notes(posterior.design),
         *mundlak_notes(uncertainty, partial(separate_scores, posterior)),
+        *adjusted_visit_notes(posterior.design),
         *fallback_notes(uncertainty),
         *_thin_notes(uncertainty),
         *_count_notes(posterior),
@@ -55,24 +56,9 @@ def notes(uncertainty: Uncertainty, diagnosed: pd.DataFrame) -> list[str]:
     ]
 
 
-def convergence_notes(settings: Settings, diagnosed: pd.DataFrame) -> Iterator[str]:
-    """On chains that disagree or are too short."""
-    worst, fewest = diagnosed.loc[diagnosed["rhat"].idxmax()], diagnosed.loc[diagnosed["ess"].idxmin()]
-    figures = (
-        f"R-hat reaches {worst['rhat']:.3f} ({worst['term']} at quantile {worst['quantile']:g}) and "
-        f"ESS falls to {fewest['ess']:.0f} ({fewest['term']} at quantile {fewest['quantile']:g})"
-    )
-    target = settings.target_ess
-    if target and (fewest["ess"] < target or worst["rhat"] >= TARGET_RHAT):
-        cap = settings.max_draws
-        yield f"Sampling stopped at max_draws={cap}, short of target_ess={target:g}: {figures}."
-    elif worst["rhat"] > HIGHEST_RHAT or fewest["ess"] < LOWEST_ESS:
-        yield f"The chains have not converged: {figures}. Raise draws and warmup, or set target_ess."
-
-
 def sampling_notes(posterior: Posterior, diagnosed: pd.DataFrame) -> Iterator[str]:
     """On draws that cannot be trusted."""
-    yield from convergence_notes(posterior.settings, diagnosed)
+    yield from convergence_notes(posterior.design, posterior.settings, parameters(posterior), diagnosed)
     if posterior.settings.dtype == "float32" and _cancellation(posterior) > 1e4:
         yield 'The subjects differ too much, beside their rows\' scatter, for single precision. Use dtype="float64".'
 
@@ -89,8 +75,8 @@ def fallback_notes(uncertainty: Uncertainty) -> Iterator[str]:
 
 def unused_cluster_notes(intervals: Intervals) -> Iterator[str]:
     """On named clusters that are too few, so that a grouping factor stands in for them."""
-    named, used = intervals.clusters.design.cluster, intervals.clusters.units
-    if named and intervals.robust and named.name != used.name:
+    design, used = intervals.clusters.design, intervals.clusters.units
+    if (named := design.cluster) and intervals.robust and named.name != used.name and not has_effects(design, named):
         yield (
             f"There are too few clusters ({len(named.levels)} of {named.name}), so the intervals are clustered on "
             f"{used.name}, and may be too narrow. Give {named.name} an effect in the formula, random or fixed."

@@ -6,8 +6,7 @@ from copy import deepcopy
 
 import numpy as np
 
-from jaxqr.analysis.inference.clusters import membership
-from jaxqr.design import Design, Grouping
+from jaxqr.design import Design, Grouping, Units
 from jaxqr.design.categories import Category
 from jaxqr.design.evaluate import Evaluator
 from jaxqr.design.kinds import is_category
@@ -37,14 +36,19 @@ def covariates_of(design: Design) -> Iterator[tuple[str, np.ndarray]]:
                 yield f'dummy({ast.unparse(tree)}, "{label}")', 1.0 * (values.codes == code)
 
 
+def means_by(design: Design, factor: Units, values: np.ndarray) -> np.ndarray:
+    """Each row's level's weighted mean."""
+    totals = np.maximum(np.bincount(factor.codes, design.weights), 1e-300)
+    return (np.bincount(factor.codes, design.weights * values) / totals)[factor.codes]
+
+
 def varying_means(
     design: Design, factor: Grouping, covariates: dict[str, np.ndarray]
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Of the covariates that vary both within the factor's levels and between them."""
-    summed = membership(factor, design.weights / np.bincount(factor.codes, design.weights)[factor.codes])
     for name, values in covariates.items():
         centred = values - (values.mean() if design.constant else 0)
-        means = (summed @ centred)[factor.codes]
+        means = means_by(design, factor, centred)
         if min(means.std(), (centred - means).std()) > 1e-6 * centred.std():
             yield name, means
 

@@ -5,16 +5,19 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from jaxqr.analysis.diagnostics.chain_notes import convergence_notes
 from jaxqr.analysis.diagnostics.design_notes import lagged_count_notes, single_row_notes, table_notes
 from jaxqr.analysis.diagnostics.inputs import input_notes
 from jaxqr.analysis.diagnostics.mundlak import mundlak_notes
-from jaxqr.analysis.diagnostics.notes import convergence_notes, thin_terms, unused_cluster_notes, zero_notes
+from jaxqr.analysis.diagnostics.notes import thin_terms, unused_cluster_notes, zero_notes
 from jaxqr.analysis.diagnostics.separation import separation_notes
+from jaxqr.analysis.diagnostics.visits import adjusted_visit_notes
 from jaxqr.analysis.diagnostics.wording import marked_levels
 from jaxqr.analysis.inference.clusters import subjects
 from jaxqr.analysis.joint.mixing import Mixer
 from jaxqr.analysis.joint.recalibration import IDENTITY
 from jaxqr.analysis.joint.sandwich import JointIntervals
+from jaxqr.posterior.parameters import joint_parameters
 
 LARGEST_RECALIBRATION = 0.08
 FEWEST_SUBJECTS = 25
@@ -28,11 +31,12 @@ def notes(intervals: JointIntervals, mixer: Mixer, diagnosed: pd.DataFrame) -> l
     typical = design.offset + intervals.estimates @ design.fixed.T
     return [
         *input_notes(design),
-        *convergence_notes(posterior.settings, diagnosed),
+        *convergence_notes(design, posterior.settings, joint_parameters(posterior), diagnosed),
         *single_row_notes(design),
         *separation_notes(design),
         *lagged_count_notes(design),
         *mundlak_notes(intervals, lambda _: intervals.equations.location_scores()),
+        *adjusted_visit_notes(design),
         *fallback_notes(intervals),
         *_few_notes(intervals),
         *_gap_notes(mixer),

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxqr.analysis import text
+from jaxqr.analysis.diagnostics.chain_notes import convergence_notes
 from jaxqr.analysis.diagnostics.convergence import diagnostics
-from jaxqr.analysis.diagnostics.notes import convergence_notes
 from jaxqr.analysis.inference.anova import anova
 from jaxqr.analysis.inference.bands import with_bands
 from jaxqr.analysis.inference.uncertainty import INTERVALS
@@ -53,7 +53,7 @@ class JointAnalysis:
 
     @property
     def sampling_notes(self) -> list[str]:
-        return list(convergence_notes(self.posterior.settings, self.diagnostics))
+        return list(convergence_notes(self.design, self.posterior.settings, self.parameters, self.diagnostics))
 
     @cached_property
     def notes(self) -> list[str]:

@@ -1,0 +1,47 @@
+"""Notes on chains that disagree, are too short, or have run away."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxqr.analysis.diagnostics.wording import marked_levels
+from jaxqr.design import Design
+from jaxqr.posterior.parameters import Parameter
+from jaxqr.runner.settings import Settings
+
+HIGHEST_RHAT = 1.05
+LOWEST_ESS = 100
+TARGET_RHAT = 1.01
+ABOVE_COUNTS, BELOW_COUNTS = 10.0, -30.0
+"""A log quantile so far above the largest log count, or so far below zero, is none that the counts led to."""
+
+
+def convergence_notes(
+    design: Design, settings: Settings, found: Sequence[Parameter], diagnosed: pd.DataFrame
+) -> Iterator[str]:
+    """At most one. Only chains that are still among the counts are told to run for longer."""
+    worst, fewest = diagnosed.loc[diagnosed["rhat"].idxmax()], diagnosed.loc[diagnosed["ess"].idxmin()]
+    figures = (
+        f"R-hat reaches {worst['rhat']:.3f} ({worst['term']} at quantile {worst['quantile']:g}) and "
+        f"ESS falls to {fewest['ess']:.0f} ({fewest['term']} at quantile {fewest['quantile']:g})"
+    )
+    target, disagree = settings.target_ess, worst["rhat"] > HIGHEST_RHAT or fewest["ess"] < LOWEST_ESS
+    if disagree and (where := marked_levels(settings.quantiles, have_run_away(design, found))):
+        yield (
+            f"At {where} some chains have run away, to quantiles that lie nowhere near the counts: {figures}. Do not "
+            "use these estimates. A longer run will not mend them. Check that any offset is on the log scale, and "
+            "drop or merge terms whose rows are nearly all zeros."
+        )
+    elif target and (fewest["ess"] < target or worst["rhat"] >= TARGET_RHAT):
+        yield f"Sampling stopped at max_draws={settings.max_draws}, short of target_ess={target:g}: {figures}."
+    elif disagree:
+        yield f"The chains have not converged: {figures}. Raise draws and warmup, or set target_ess."
+
+
+def have_run_away(design: Design, found: Sequence[Parameter]) -> list[bool]:
+    """For each level, whether a chain's last draw puts the quantile of a row that has a count beyond all counts."""
+    last = np.stack([each.draws[..., -1] for each in found if each.kind == "fixed"], axis=-1)
+    top, is_counted = np.log(design.counts.max()) + ABOVE_COUNTS, design.counts * design.weights > 0
+    linear = ((design.offset + each @ design.fixed.T)[:, is_counted] for each in last)
+    return [bool(((each > top) | (each < BELOW_COUNTS)).any()) for each in linear]

@@ -1,0 +1,60 @@
+"""The part of a subject's mean of a covariate that only says which visits the subject was seen at.
+
+Those who leave a trial early have a low mean of time, and often high counts. That is no confounding, and adjusting for
+the mean would condition on an outcome.
+"""
+
+import ast
+from collections.abc import Iterator
+from copy import deepcopy
+
+import numpy as np
+import pandas as pd
+
+from jaxqr.analysis.diagnostics.subject_means import means_by
+from jaxqr.analysis.inference.clusters import subjects
+from jaxqr.design import Design, Units
+from jaxqr.design.evaluate import Evaluator
+from jaxqr.formula.expressions import Variable
+
+LEAST_OWN_SHARE = 0.25
+"""Of the means' variance. Irregular dates of planned visits leave a little that is the subjects' own."""
+
+
+def adjusted_visit_notes(design: Design) -> Iterator[str]:
+    """On a formula that holds such a mean."""
+    for mean in design.parsed.means:
+        name, evaluator = ast.unparse(mean.value), Evaluator(design.frame, deepcopy(design.recipe), fitting=False)
+        values = evaluator.vector(Variable(name, mean.value, mean.sources), gaps=True)
+        factor = next((each for each in design.groupings if each.name == ":".join(mean.identifiers)), None)
+        varies = design.frame[mean.name].std() > 1e-6 * values.std()
+        if factor and varies and np.isfinite(values).all() and own_means(design, factor, values) is None:
+            yield (
+                f"The means of {name} by {factor.name} only show which visits were seen. If leaving depends on earlier "
+                f"counts, adjusting for those means biases the other slopes. Then write plain {name} in their place."
+            )
+
+
+def own_means(design: Design, factor: Units, values: np.ndarray) -> np.ndarray | None:
+    """Each row's level's mean of `values`, less what is usual at its visits. None if next to nothing is left."""
+    weights = design.weights
+
+    def beyond(visits: np.ndarray) -> np.ndarray:
+        usual = np.bincount(visits, weights * values) / np.maximum(np.bincount(visits, weights), 1e-300)
+        return means_by(design, factor, values - usual[visits])
+
+    own = min(map(beyond, _numberings(design, values)), key=np.var)
+    return own if own.var() > LEAST_OWN_SHARE * means_by(design, factor, values).var() else None
+
+
+def _numberings(design: Design, values: np.ndarray) -> Iterator[np.ndarray]:
+    """Ways to number each row's visit, since a formula does not say which column is time."""
+    subject = subjects(design).codes
+    for ascending in (True, False):  # The covariate may itself rise or fall from visit to visit.
+        yield pd.Series(values).groupby(subject).rank(method="first", ascending=ascending).to_numpy(int)
+    longest = np.bincount(subject).max()
+    for name in design.parsed.underlying(design.covariates):
+        visits, schedule = pd.factorize(design.frame[name], use_na_sentinel=False)
+        # A schedule has no value twice in a subject, and somebody kept all of it.
+        if len(schedule) == longest and pd.Index(subject * longest + visits).is_unique:
+            yield visits
