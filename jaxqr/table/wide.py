@@ -1,28 +1,27 @@
 """Wide tables, with a column for each visit: recognising them, and stacking them into a row for each."""
 
 import re
-from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from jaxqr.errors import InputError
+from jaxqr.errors import InputError, warn
 from jaxqr.table.options import flag, key, listing
+from jaxqr.table.visits import GAP, families, numbered
 
 Stack = str | Iterable[str] | Mapping[str, str | Sequence[str]] | None
 Plan = dict[str, dict[str, str]]
 """For each stacked column, the file's column at each visit."""
 
-_NUMBERED = re.compile(r"(.*?)(\d+(?:\.\d+)?)(\D*)")
-_GAP = " _.-:"
 _VISIT_WORD = re.compile(r"(?:^|[ _.:-])(?:t|v|w|m|d|wk|time|visit|wave|week|month|day|year|period|round)$")
 
 
 def plan_stack(names: list[str], stack: Stack) -> Plan:
     """Find the columns that `stack` means. Each entry is `y`, `y=week` or `y=before,after`."""
     plan: Plan = {}
-    for name, sources in _requests(stack):
+    requests = _requests(stack)
+    for name, sources in requests:
         if name in plan:
             raise InputError(f"stack names {name!r} twice.")
         plan[name] = _family(sources[0], names) if len(sources) == 1 else _listed(sources, names)
@@ -37,6 +36,9 @@ def plan_stack(names: list[str], stack: Stack) -> Plan:
             )
         if not all(family.keys() & other.keys() for other in plan.values()):
             raise InputError(f"the columns to stack as {name!r} share no visit with others: {listing(list(family))}.")
+    for name, sources in requests:
+        if len(sources) == 1:
+            _warn_of_kin(name, sources[0], list(plan[name].values()), names, members)
     return plan
 
 
@@ -68,13 +70,13 @@ def stack_columns(table: pd.DataFrame, plan: Plan, visit: str, written: bool) ->
 
 def advice_on_width(absent: str, names: list[str]) -> str | None:
     """How to stack a table that lacks a column because it is wide, if it is."""
-    families = {stem: family for stem, family in _families(names).items() if len(family) > 1}
-    own = _matching(absent, names)
-    if len(own) == 1:
-        members, request = list(own[0].values()), absent
-    elif others := [(stem, family) for stem, family in families.items() if _counts_visits(stem, family, absent)]:
-        (before, after), family = max(others, key=lambda each: len(each[1]))
-        members, stem = list(family.values()), (before + after).strip(_GAP)
+    several = {stem: family for stem, family in families(names).items() if len(family) > 1}
+    own = _matching(absent, names) or [list(_worded(absent, names).values())]
+    if len(own) == 1 and len(own[0]) > 1:
+        members, request = own[0], absent
+    elif others := [(stem, family) for stem, family in several.items() if _counts_visits(stem, family, absent)]:
+        (before, after), members = max(others, key=lambda each: len(each[1]))
+        stem = before + after
         request = stem if _VISIT_WORD.search(key(absent)) and stem else f"{absent}={stem or ','.join(members)}"
     else:
         return None
@@ -84,10 +86,9 @@ def advice_on_width(absent: str, names: list[str]) -> str | None:
     )
 
 
-def _counts_visits(stem: tuple[str, str], family: dict[str, str], absent: str) -> bool:
+def _counts_visits(stem: tuple[str, str], family: list[str], absent: str) -> bool:
     """x1, x2 and x3 may well be covariates, unless it is the visit that the formula misses."""
-    before = stem[0].strip(_GAP)
-    return bool(_VISIT_WORD.search(key(absent)) or _VISIT_WORD.search(before) or (not any(stem) and len(family) > 2))
+    return bool(_VISIT_WORD.search(key(absent)) or _VISIT_WORD.search(stem[0]) or (not any(stem) and len(family) > 2))
 
 
 def _requests(stack: Stack) -> list[tuple[str, list[str]]]:
@@ -107,39 +108,52 @@ def _requests(stack: Stack) -> list[tuple[str, list[str]]]:
     return requests
 
 
-def _families(names: list[str]) -> dict[tuple[str, str], dict[str, str]]:
-    """Names that differ only in their last number, by what stands before and after it."""
-    families: dict[tuple[str, str], dict[str, str]] = defaultdict(dict)
-    for name in names:
-        if match := _NUMBERED.fullmatch(key(name)):
-            family, number = families[match[1], match[3]], re.sub(r"^0+(?=\d)", "", match[2])
-            family[match[2] if number in family else number] = name
-    return families
+def _matching(stem: str, names: list[str]) -> list[list[str]]:
+    """The families of y1 and y_1; or else of y_week1 and t1_y."""
+    stem = key(stem).strip(GAP)
+    several = {ends: family for ends, family in families(names).items() if len(family) > 1}
+    exact = [family for (before, after), family in several.items() if stem == before + after]
+    return exact or [family for (before, after), family in several.items() if stem in (before, after, _measure(before))]
 
 
-def _matching(stem: str, names: list[str]) -> list[dict[str, str]]:
-    """The families of y1 and y_1; or else of y_week1 and t1_y; or else that of y_before."""
-    stem = key(stem).strip(_GAP)
-    exact, loose = [], []
-    for (before, after), family in _families(names).items():
-        before, after = before.strip(_GAP), after.strip(_GAP)
-        if stem == (before + after):
-            exact.append(family)
-        elif stem in (before, after, _VISIT_WORD.sub("", before).strip(_GAP)) and len(family) > 1:
-            loose.append(family)
-    start = re.compile(re.escape(stem) + r"[ _.:-]+(.+)", re.IGNORECASE)
-    worded = {match[1]: name for name in names if (match := start.fullmatch(name))}
-    if len(exact) > 1 and len(merged := {k: v for each in exact for k, v in each.items()}) == sum(map(len, exact)):
-        exact = [merged]  # y1 beside y_2
-    return [each for each in exact if len(each) > 1] or loose or ([worded] if len(worded) > 1 else [])
+def _measure(stem: str) -> str:
+    """The y of y_week."""
+    return _VISIT_WORD.sub("", stem).strip(GAP)
+
+
+def _worded(stem: str, names: list[str]) -> dict[str, str]:
+    """Such as y_before and y_-6m, by what follows the gap."""
+    start = re.compile(re.escape(key(stem).strip(GAP)) + r"[ _.:-]+?((?:-\d|[^ _.:-]).*)", re.IGNORECASE)
+    return {match[1]: name for name in names if (match := start.fullmatch(name))}
+
+
+def _warn_of_kin(name: str, stem: str, family: list[str], names: list[str], stacked: list[str]) -> None:
+    """y_baseline beside y_1 may be a visit or a covariate, and y_2y beside y_6m has a number on another scale."""
+    stem = key(stem).strip(GAP)
+    word = re.escape(_measure(stem) or stem)
+    starts = rf"(?i:{word})(?:(?![^\W\d_])|(?<=[a-z])(?=[A-Z]))"
+    pattern = re.compile(starts if re.match(starts, family[0]) else rf".*(?<![^\W\d_])(?i:{word})$")
+    kin = {other for other in names if pattern.match(other)}
+    if not _measure(stem):  # Month 6 beside Week 4
+        kin.update(
+            *(others for (before, after), others in families(names).items() if before and not _measure(before) + after)
+        )
+    if left := [other for other in names if other in kin and other not in stacked]:
+        every = ",".join(other for other in names if other in family or other in left)
+        warn(
+            f"Stacking {name!r} takes {listing(family)} and leaves out {listing(left)}. List the columns that you "
+            f"mean: for all of them, with the visits as a category, {flag('stack', f'{name}={every}')}."
+        )
 
 
 def _family(stem: str, names: list[str]) -> dict[str, str]:
     found = _matching(stem, names)
     if len(found) == 1:
-        return found[0]
+        return numbered(found[0])
     if found:
-        problem = f"{stem!r} could mean the columns {' or '.join(listing(list(each.values())) for each in found[:2])}."
+        problem = f"{stem!r} could mean the columns {' or '.join(map(listing, found[:2]))}."
+    elif len(worded := _worded(stem, names)) > 1:
+        return worded
     else:
         problem = f"there are no columns such as {stem}1 and {stem}2 to stack. The columns are {listing(names)}."
     raise InputError(f"{problem} List those that you mean, as in {flag('stack', 'y=before,after')}.")
@@ -153,16 +167,15 @@ def _listed(sources: list[str], names: list[str]) -> dict[str, str]:
     members = [known.get(source) or known[key(source)] for source in sources]
     if len(set(members)) < len(members):
         raise InputError(f"stack lists a column twice: {listing(sources)}.")
-    for family in _families(members).values():
-        if len(family) == len(members):
-            return family
+    if members in families(members).values():
+        return numbered(members)
     starts = {re.sub(r"(?<=[ _.:-]).*", "", member) for member in members}
     start = starts.pop() if len(starts) == 1 else ""
     return {member.removeprefix(start): member for member in members}
 
 
 def _is_number(visit: str) -> bool:
-    return bool(re.fullmatch(r"[0-9]+(?:\.[0-9]+)?", visit))
+    return bool(re.fullmatch(r"-?[0-9]+(?:\.[0-9]+)?", visit))
 
 
 def _identifies(column: pd.Series) -> bool:

@@ -1,5 +1,7 @@
 """Tables with a column for each visit."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pyreadstat
@@ -103,3 +105,82 @@ def test_a_slip_beside_numbered_covariates_is_only_a_slip(read):
     table = read(wide("count", "x1", "x2"))
     with pytest.raises(InputError, match=r"Did you mean 'count'\?$"), explained("cont ~ x1", table):
         build_design("cont ~ x1", table)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("listed", [False, True])
+@pytest.mark.parametrize(
+    ("names", "stem", "visits"),
+    [
+        (["Week -4", "Week 0", "Week 2", "Week 6"], "week", [-4, 0, 2, 6]),
+        (["Week 4", "Week -4"], "week", [4, -4]),
+        (["y_-1", "y_0"], "y", [-1, 0]),
+        (["y_-2", "y_-0.5"], "y", [-2, -0.5]),
+        (["y\u22122", "y\u22121"], "y", [-2, -1]),
+        (["Week \u20134", "Week 0"], "week", [-4, 0]),
+        (["y-1", "y0", "y1"], "y", [-1, 0, 1]),
+        (["Day-7", "Day+7"], "day", [-7, 7]),
+        (["Week-4", "Week 0", "Week 2"], "week", [-4, 0, 2]),
+        (["Week..4", "Week.0", "Week.2"], "week", [-4, 0, 2]),
+        (["y_week_-1", "y_week_1"], "y", [-1, 1]),
+        (["t-1_y", "t0_y"], "y", [-1, 0]),
+        (["y_-6m", "y_6m"], "y", [-6, 6]),
+        (["y--1", "y-0", "y-1"], "y", [-1, 0, 1]),
+        (["y-1", "y-2"], "y", [1, 2]),
+        (["y-0", "y-1"], "y", [0, 1]),
+        (["y - 1", "y - 2"], "y", [1, 2]),
+        (["y1", "y_2"], "y", [1, 2]),
+        (["y_-1", "y_post"], "y", ["-1", "post"]),
+    ],
+)
+def test_a_visit_keeps_its_sign(read, names, stem, visits, listed):
+    table = read(wide(*names), stack={"y": names if listed else stem}).loc[2]
+    assert dict(zip(table["visit"], table["y"], strict=True)) == {visit: 10 + at for at, visit in enumerate(visits)}
+    assert table["visit"].tolist() == sorted(visits)
+
+
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [
+        (["y-1", "y2"], "'y-1' could be visit 1 or -1. Rename"),
+        (["y0", "y-1", "y-2"], "'y-1' could be visit 1 or -1"),
+        (["y..1", "y.2"], "could be visit 1 or -1"),
+        (["y01", "y1", "y2"], "'y01' and 'y1' would both be visit 1"),
+    ],
+)
+def test_a_visit_that_cannot_be_told_is_refused(read, names, message):
+    for sources in ("y", names):
+        with pytest.raises(InputError, match=message):
+            read(wide(*names), stack={"y": sources})
+
+
+@pytest.mark.parametrize(("names", "message"), [(["y-14", "y-7"], "gaps"), (["y -1", "y -2"], "minus signs")])
+def test_hyphens_that_make_time_run_backwards_draw_a_warning(read, names, message):
+    with pytest.warns(JaxqrWarning, match=f"read as {message}, so the visits run backwards"):
+        read(wide(*names), stack="y")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("names", "stem"),
+    [
+        (["y_6m", "y_12m", "y_2y"], "y"),
+        (["y_1", "y_2", "y_baseline"], "y"),
+        (["y1", "y2", "yBase"], "y"),
+        (["y1", "y2", "y2b"], "y"),
+        (["y_week1", "y_week2", "y_month6"], "y_week"),
+        (["t1_y", "t2_y", "pre_y"], "y"),
+        (["Week 1", "Week 4", "Month 6"], "week"),
+    ],
+)
+def test_a_column_left_out_of_its_family_is_named_with_advice_that_works(read, names, stem):
+    with pytest.warns(JaxqrWarning, match=f"leaves out '{names[2]}'") as caught:
+        assert len(read(wide(*names), stack={"y": stem})) == 4
+    advised = re.search(r'stack="(.*)" in Python', str(caught[0].message))[1]
+    assert read(wide(*names), stack=advised)["y"].tolist() == [10, 11, 12, 20, 21, 22]
+    assert names[2] in read(wide(*names), stack={"y": names[:2]})
+
+
+@pytest.mark.filterwarnings("error")
+def test_other_columns_are_no_kin(read):
+    assert len(read(wide("y1", "y2", "year", "therapy", "y_sd1", "y_sd2"), stack=["y", "y_sd"])) == 4
