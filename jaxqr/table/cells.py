@@ -33,30 +33,49 @@ def shorten(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
+class Number(str):
+    """A cell that a sheet stores as a number, written as Python writes it. No decimal mark applies to it."""
+
+    __slots__ = ()
+
+
 @dataclass(frozen=True)
 class Cells:
     name: str
     values: list[str]  # in order of first appearance
     codes: np.ndarray  # each row's position in `values`, or -1 where it is missing
     index: pd.Index
+    is_stored: np.ndarray  # which of `values` are a sheet's numbers
 
     @classmethod
     def of(cls, name: str, column: pd.Series, missing: Collection[str], usual: Collection[str] = MISSING) -> "Cells":
         """Both `missing` and the `usual` markers mean a missing value."""
-        codes, distinct = pd.factorize(column.to_numpy(dtype=object))
+        cells = column.to_numpy(dtype=object)
+        codes, distinct = pd.factorize(cells)
+        is_stored = np.zeros(len(distinct), bool)
+        if Number in set(map(type, cells)):  # The number 1.234 and the text 1.234 may differ.
+            codes, pairs = pd.factorize(2 * codes + np.array([type(cell) is Number for cell in cells]))
+            distinct, is_stored = distinct[pairs // 2], pairs % 2 == 1
         values = distinct.tolist()
         if not (text := joined(values)).isascii():  # All at once, since a column may have a million.
             values = _normalised(text).split("\0")
         values = list(map(str.strip, values))
         markers = {*usual, *missing}
-        return cls(name, values, codes, column.index).keep(np.array([value not in markers for value in values], bool))
+        kept = np.array([value not in markers for value in values], bool)
+        return cls(name, values, codes, column.index, is_stored).keep(kept)
 
     def keep(self, kept: np.ndarray) -> "Cells":
         """The same column with all other values missing."""
         if kept.all():
             return self
         positions = np.append(np.where(kept, kept.cumsum() - 1, -1), -1)
-        return Cells(self.name, list(compress(self.values, kept)), positions[self.codes], self.index)
+        return Cells(
+            self.name, list(compress(self.values, kept)), positions[self.codes], self.index, self.is_stored[kept]
+        )
+
+    def typed(self) -> "Cells":
+        """The cells that were typed as text, which alone have a notation."""
+        return self.keep(~self.is_stored)
 
     def share(self, chosen: np.ndarray) -> float:
         """The fraction of filled cells that hold one of the chosen values."""

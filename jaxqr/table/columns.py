@@ -41,7 +41,7 @@ def convert_columns(
     @functools.cache
     def shown_in_file() -> set[str]:
         written = (at for at, (name, column) in enumerate(table.items()) if _is_written(column) and name not in text)
-        return {mark for position in written if (mark := shown_decimal(cells_of(position).values))}
+        return {mark for position in written if (mark := shown_decimal(cells_of(position).typed().values))}
 
     remarks, converted = Remarks(), {}
     parser = Parser(options, delimiter, shown_in_file, remarks)

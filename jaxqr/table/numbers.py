@@ -45,6 +45,14 @@ def parse_numbers(values: list[str], decimal: str, thousands: str | None = None)
     return numbers
 
 
+def numbers_of(cells: Cells, decimal: str, thousands: str | None) -> np.ndarray:
+    """As `parse_numbers`, but a sheet's own numbers are what they are."""
+    numbers = np.empty(len(cells.values))
+    numbers[cells.is_stored] = list(map(float, compress(cells.values, cells.is_stored)))
+    numbers[~cells.is_stored] = parse_numbers(cells.typed().values, decimal, thousands)
+    return numbers
+
+
 def shown_decimal(values: list[str]) -> str | None:
     """The decimal mark that a column proves: 1,5 and 1.234.567 both prove a comma, but 1,234 proves nothing."""
     marked = (value for value in values if ("." in value or "," in value) and not _EITHER_WAY.fullmatch(value))
@@ -56,6 +64,7 @@ def shown_decimal(values: list[str]) -> str | None:
 
 def settle_decimal(cells: Cells, delimiter: str | None, shown_in_file: Callable[[], set[str]]) -> str:
     """The decimal mark of a numeric column, looking at the rest of the file if it holds values such as 1,234."""
+    cells = cells.typed()
     shown = shown_decimal(cells.values)
     doubtful = [
         position

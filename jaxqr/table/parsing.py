@@ -12,7 +12,7 @@ from jaxqr.errors import InputError, warn
 from jaxqr.table.cells import Cells
 from jaxqr.table.dates import parse_dates
 from jaxqr.table.frames import LARGEST_EXACT_INTEGER
-from jaxqr.table.numbers import parse_numbers, settle_decimal, shown_decimal
+from jaxqr.table.numbers import numbers_of, parse_numbers, settle_decimal, shown_decimal
 from jaxqr.table.options import Options, flag
 from jaxqr.table.remarks import Remarks
 from jaxqr.table.spellings import are_numbered_parts, find_twins, is_named_as_identifier
@@ -39,8 +39,8 @@ class Parser:
         options = self.options
         if not cells.values:
             return cells.expand(np.empty(0))
-        decimal = options.decimal or shown_decimal(cells.values) or "."
-        numbers = parse_numbers(cells.values, decimal, options.thousands)
+        decimal = options.decimal or shown_decimal(cells.typed().values) or "."
+        numbers = numbers_of(cells, decimal, options.thousands)
         if not (is_number := ~np.isnan(numbers)).any():
             return _parse_words(cells, options)
 
@@ -56,7 +56,7 @@ class Parser:
             return _parse_words(cells, options)
         _refuse_strays(numeric, is_number, "a number" if decimal == "." else "a number with a decimal comma")
         if not options.decimal and (settled := settle_decimal(numeric, self.delimiter, self.shown_in_file)) != decimal:
-            numbers = parse_numbers(numeric.values, settled, options.thousands)
+            numbers = numbers_of(numeric, settled, options.thousands)
         if twins := find_twins(numeric, numbers):
             if is_named_as_identifier(cells.name):
                 return cells.as_text()
@@ -93,7 +93,7 @@ def _parse_words(cells: Cells, options: Options) -> pd.Series:
         _refuse_strays(cells, ~np.isnat(dates), "a date in the same order as the rest")
         return cells.as_text() if _would_merge(cells, dates) else cells.expand(dates)
     if len(cells.values) > MANY_LEVELS and all(map(_NUMBER_WITH_SYMBOL.fullmatch, cells.values)):
-        position = int(np.isnan(parse_numbers(cells.values, options.decimal or ".", options.thousands)).argmax())
+        position = int(np.isnan(numbers_of(cells, options.decimal or ".", options.thousands)).argmax())
         raise InputError(
             f"{cells.locate(position)}, which is not a plain number. Remove units and symbols from the column, check "
             f"--decimal and --thousands if you gave them, or pass {flag('text', cells.name)} if these are labels."

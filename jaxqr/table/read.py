@@ -50,7 +50,7 @@ def read_table(
         decimal: The decimal mark, "." or ",".
         thousands: The character between groups of digits.
         header_line: The line or sheet row of the column names, counted from 1.
-        sheet: The sheet of a workbook or data frame of an R file, by name or by position from 1.
+        sheet: The sheet of a workbook, or the table of an R or SAS transport file, by name or by position from 1.
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2024.
         missing: More values that mean missing, such as "-99", or their value labels.
         text: Columns to keep as text, which a model takes as categories, or a function from the file's names to
@@ -90,11 +90,10 @@ def _read_cells(path: Path, options: Options) -> tuple[pd.DataFrame, dict[str, S
     if kind == "text":
         rows, delimiter = split_rows(decode(content, options.encoding), options)
         return find_table(rows, options), None, delimiter
-    # Numbers in a sheet have been written out with decimal points, as they are between commas.
     if kind in ("xlsx", "xls"):
         with _failures_as_damage(kind):
             rows = read_sheet(content, kind, options)
-        return find_table(rows, options), None, ","
+        return find_table(rows, options), None, ","  # A sheet's text is read as it would be between commas.
     with _failures_as_damage(kind):
         if kind == "parquet":
             columns = read_parquet(content)
