@@ -12,12 +12,13 @@ from jaxqr.table.epochs import by_format
 from jaxqr.table.formats import require
 from jaxqr.table.options import Options, flag
 from jaxqr.table.stored import Stored, check_encoding
+from jaxqr.table.transport import one_table
 
 
 def read_statistical(content: bytes, kind: str, path: Path, options: Options) -> list[Stored]:
     """The stored codes and their labels, with special and user-defined missing values as NaN."""
-    if kind == "xpt" and len(content) % 80:  # the one format whose reader takes a cut for the end
-        raise InputError("this SAS transport file is cut short: it ends within one of its 80-byte records.")
+    if kind == "xpt":
+        content = one_table(content, options.sheet)
     library = require("pyreadstat", "stats")
     try:
         columns = _read(library, content, kind, path, options.encoding)

@@ -1,0 +1,49 @@
+"""The records of a SAS transport file. Its reader takes whatever follows the headers for rows, up to any end."""
+
+import re
+from itertools import pairwise
+
+from jaxqr.errors import InputError, warn
+from jaxqr.table.options import choose
+
+_RECORD = 80
+_LIBRARY = 3 * _RECORD  # The headers of the whole file, which those of each table follow.
+_AGAIN = "Copy or export it again."
+
+
+def one_table(content: bytes, wanted: str | int | None) -> bytes:
+    """The file with only the chosen one of its tables, checked for a cut."""
+    if len(content) % _RECORD:
+        raise InputError(f"this SAS transport file is cut short: it ends within one of its 80-byte records. {_AGAIN}")
+    starts = _headers(content, b"MEMBER|MEMBV8")
+    if len(starts) > 1:
+        tables = {_name(content[start:end]): slice(start, end) for start, end in pairwise([*starts, len(content)])}
+        content = content[:_LIBRARY] + content[tables[choose(list(tables), wanted, "table")]]
+    _warn_of_cut(content)
+    return content
+
+
+def _headers(content: bytes, names: bytes) -> list[int]:
+    matches = re.finditer(rb"HEADER RECORD\*{7}(?:%b) *HEADER RECORD!{7}" % names, content)
+    return [match.start() for match in matches if not match.start() % _RECORD]
+
+
+def _name(table: bytes) -> str:
+    start = 2 * _RECORD + 8
+    return table[start : start + (32 if b"MEMBV8" in table[:_RECORD] else 8)].decode("latin-1").strip()
+
+
+def _warn_of_cut(content: bytes) -> None:
+    """Only blanks follow the last row, to the end of its record. Version 8 may also state the number of rows."""
+    described, data = _headers(content, b"NAMESTR|NAMSTV8"), _headers(content, b"OBS|OBSV8")
+    if not described or not data:
+        raise InputError(f"this SAS transport file is damaged or cut short: it ends before its rows. {_AGAIN}")
+    size, columns = int(content[_LIBRARY + 74 : _LIBRARY + 78]), int(content[described[0] + 53 : described[0] + 58])
+    places = range(described[0] + _RECORD, described[0] + _RECORD + columns * size, size)
+    width = sum(int.from_bytes(content[place + 4 : place + 6]) for place in places)
+    rows, rest = divmod(len(content) - data[0] - _RECORD, width or 1)
+    stated = re.match(rb" *(\d+) ", content[data[0] + 48 : data[0] + 64])
+    if stated and int(stated[1]) > rows:
+        warn(f"This SAS transport file is cut short: it has {rows:,} of its {int(stated[1]):,} rows. {_AGAIN}")
+    elif rest >= _RECORD or content[len(content) - rest :].strip(b" "):
+        warn(f"This SAS transport file is cut short: it ends within row {rows + 1:,}, and the rest are lost. {_AGAIN}")
