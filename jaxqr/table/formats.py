@@ -3,19 +3,23 @@
 import bz2
 import gzip
 import importlib
+import io
 import lzma
 import re
 import zlib
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from jaxqr.errors import InputError
 
-_COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
-    rb"\x1f\x8b": gzip.decompress,
-    rb"BZh\d1AY&SY": bz2.decompress,
-    rb"\xfd7zXZ": lzma.decompress,
+MOST_UNPACKED = 2**30
+_PIECE = 2**20
+_COMPRESSIONS: dict[bytes, Callable[[io.BytesIO], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY&SY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
 }
 _SIGNATURES = {
     "xlsx": rb"PK\x03\x04",
@@ -85,10 +89,20 @@ def _read_bytes(path: Path) -> bytes:
 
 
 def _decompress(content: bytes) -> bytes:
-    for signature, decompress in _COMPRESSIONS.items():
-        if re.match(signature, content):
-            try:
-                return decompress(content)
-            except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
-                raise InputError(f"the compressed file is damaged or cut short ({error}).") from error
-    return content
+    unpack = next((each for signature, each in _COMPRESSIONS.items() if re.match(signature, content)), None)
+    if unpack is None:
+        return content
+    unpacked = io.BytesIO()
+    try:
+        with unpack(io.BytesIO(content)) as source:
+            while unpacked.tell() <= MOST_UNPACKED and (piece := source.read(_PIECE)):
+                unpacked.write(piece)
+    except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
+        raise InputError(f"the compressed file is damaged or cut short ({error}).") from error
+    if unpacked.tell() > MOST_UNPACKED:
+        unpacked.close()  # The error's traceback would keep it.
+        raise InputError(
+            f"the file unpacks to more than {MOST_UNPACKED / 2**30:g} GiB, which is the limit. "
+            "Unpack it first or, in R, save the data frame alone or with compress = FALSE."
+        )
+    return unpacked.getvalue()

@@ -1,4 +1,4 @@
-"""R's serialisation format as a tree of plain objects. Nothing in it is run.
+"""R's serialisation format: where each object ends. Nothing in it is run, and nothing is built.
 
 The stream gives no sizes, so reaching a data frame means walking every object before it. The library rdata stops at
 raw vectors, the base namespace and some byte code, all of which a workspace may hold.
@@ -6,17 +6,21 @@ raw vectors, the base namespace and some byte code, all of which a workspace may
 
 import codecs
 import re
-import struct
-import sys
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from enum import IntEnum
-from typing import Any
 
-import numpy as np
+from jaxqr.errors import InputError
+from jaxqr.table.rsource import Bytes, Words
 
-NA_INTEGER = -(2**31)
-_DEEPEST = 50_000  # A formula nests once for each of its terms.
-_HAS_ATTRIBUTES, _HAS_TAG, _IS_LATIN1, _IS_UTF8 = 1 << 9, 1 << 10, 1 << 14, 1 << 15
+DEEPEST = 50_000  # A formula nests once for each of its terms.
+MOST_OBJECTS = 10_000_000
+MOST_UNSTORED = 20_000_000
+HAS_ATTRIBUTES, HAS_TAG, _IS_LATIN1, _IS_UTF8 = 1 << 9, 1 << 10, 1 << 14, 1 << 15
+_WALKED_ONCE = 4096  # The ends of contents with more bytes than this are remembered.
+_SAVE_ALONE = "In R, save the data frame alone, without its list columns, with saveRDS or write.csv."
+
+Walk = Iterator["Walk"]
+"""Passes over an object, and yields a walk for each one within it. So nesting takes no room on Python's stack."""
 
 
 class Type(IntEnum):
@@ -28,37 +32,180 @@ class Type(IntEnum):
 
 
 _BARE = {Type.BASE, Type.EMPTY, Type.BASE_NAMESPACE, Type.NO_ARGUMENT, Type.UNBOUND, Type.GLOBAL, Type.NULL}
-_LINKED = {Type.PAIRS, Type.CLOSURE, Type.PROMISE, Type.CALL, Type.DOTS}
+LINKED = {Type.PAIRS, Type.CLOSURE, Type.PROMISE, Type.CALL, Type.DOTS}
 _CODE_WITH_ATTRIBUTES = {Type.PAIRS_WITH_ATTRIBUTES, Type.CALL_WITH_ATTRIBUTES}
 _CODE = {Type.PAIRS, Type.CALL, Type.REPEAT, Type.TO_REPEAT, *_CODE_WITH_ATTRIBUTES}
+_SHARED = {
+    Type.SYMBOL,
+    Type.ENVIRONMENT,
+    Type.POINTER,
+    Type.WEAK_REFERENCE,
+    Type.PERSISTENT,
+    Type.PACKAGE,
+    Type.NAMESPACE,
+}
+# The NumPy type of each vector of numbers, and how many of them make an element.
+ARRAYS: dict[int, tuple[str, int]] = {
+    Type.LOGICAL: ("i4", 1),
+    Type.INTEGER: ("i4", 1),
+    Type.REAL: ("f8", 1),
+    Type.COMPLEX: ("f8", 2),
+    Type.RAW: ("u1", 1),
+}
 
 
-@dataclass
-class RObject:
-    """`value` is an array, a list of texts or objects, or for pairs and environments a list of (name, object)."""
-
-    type: int
-    value: Any = None
-    attributes: dict[str, "RObject"] = field(default_factory=dict)
-
-    def get(self, attribute: str) -> Any:
-        return self.attributes[attribute].value if attribute in self.attributes else None
+class TooLarge(InputError):
+    """The file, or a column of it, is past one of the limits."""
 
 
-def parse(content: bytes, encoding: str | None) -> RObject:
-    """The object of an .rds file, or the named objects of an .RData file. `encoding` is that of unmarked text."""
-    start = re.match(rb"(?:RD[ABX][23]\r?\n)?([ABX])\r?\n", content)
-    if start is None:
-        raise ValueError("its header is not R's")
-    source = _Words(content[start.end() :]) if start[1] == b"A" else _Bytes(content, start.end(), start[1] == b"X")
-    version, _, _ = (source.integer() for _ in range(3))
-    native = source.string(source.integer()).decode("ascii") if version == 3 else None
-    limit = sys.getrecursionlimit()
-    sys.setrecursionlimit(max(limit, _DEEPEST))
-    try:
-        return _Walker(source, encoding or _known(native)).item()
-    finally:
-        sys.setrecursionlimit(limit)
+class Stream:
+    """An .rds or .RData file, walked once and found whole. `encoding` is that of unmarked text."""
+
+    def __init__(self, content: bytes, encoding: str | None) -> None:
+        header = re.match(rb"(?:RD[ABX][23]\r?\n)?([ABX])\r?\n", content)
+        if header is None:
+            raise ValueError("its header is not R's")
+        form = header[1]
+        self.source = Words(content, header.end()) if form == b"A" else Bytes(content, header.end(), form == b"X")
+        self.integer = self.source.integer
+        version, _, _ = (self.integer() for _ in range(3))
+        native = self.source.string(self.integer()).decode("ascii") if version == 3 else None
+        self.encoding = encoding or _known(native)
+        self.start = self.source.position
+        self.shared: list[int] = []  # Where the objects start that a reference may stand for.
+        self._ends: dict[int, int] = {}
+        self._objects = self._unstored = 0
+        self._is_first_walk = True
+        self.skip()
+        self._is_first_walk = False
+
+    def skip(self) -> None:
+        """Pass over one object."""
+        _finish(self._object())
+
+    def skip_contents(self, kind: int) -> None:
+        """Pass from an object's flags to its attributes."""
+        _finish(self._contents(kind))
+
+    def length(self) -> int:
+        if (length := self.integer()) == -1:
+            length = (self.integer() << 32) + self.integer() % 2**32
+        self.source.expect(length)
+        return length
+
+    def text(self) -> str | None:
+        """A byte that is not of the encoding becomes a surrogate, and matters only if its column is used."""
+        flags, size = self.integer(), self.integer()
+        encoding = "utf-8" if flags & _IS_UTF8 else "cp1252" if flags & _IS_LATIN1 else self.encoding
+        text = None if size == -1 else self.source.string(size).decode(encoding, "surrogateescape")
+        if flags & HAS_ATTRIBUTES:
+            self.skip()
+        return text
+
+    def allow_unstored(self, count: int) -> None:
+        """Call before making values that the file does not hold one by one, since its size does not bound those."""
+        if self._unstored + count > MOST_UNSTORED:
+            raise TooLarge(
+                f"the data frame needs more than {MOST_UNSTORED:,} values that the file does not hold one by one, "
+                "such as those of 1:n, which is the limit. In R, save fewer rows or columns, or use write.csv."
+            )
+        self._unstored += count
+
+    def _count(self, objects: int) -> None:
+        self._objects += objects * self._is_first_walk
+        if self._objects > MOST_OBJECTS:
+            raise TooLarge(f"the file holds more than {MOST_OBJECTS:,} R objects, which is the limit. {_SAVE_ALONE}")
+
+    def _several(self, count: int) -> Walk:
+        self._count(count)
+        return (self._object() for _ in range(count))
+
+    def _object(self) -> Walk:
+        start, flags = self.source.position, self.integer()
+        while flags & 0xFF in LINKED:  # In a loop, since a workspace has a link for each object.
+            yield from self._several(1 + bool(flags & HAS_ATTRIBUTES) + bool(flags & HAS_TAG))
+            start, flags = self.source.position, self.integer()
+        if (kind := flags & 0xFF) in _BARE:
+            return
+        if kind == Type.REFERENCE:
+            if not 0 < (flags >> 8 or self.integer()) <= len(self.shared):
+                raise ValueError("it refers to an object that it lacks")
+            return
+        if kind in _SHARED and self._is_first_walk:
+            self.shared.append(start)
+        yield from self._contents(kind)
+        if flags & HAS_ATTRIBUTES or kind in (Type.COMPACT, Type.ENVIRONMENT):
+            yield from self._several(1)
+
+    def _contents(self, kind: int) -> Walk:
+        source, start = self.source, self.source.position
+        if start in self._ends:
+            source.position = self._ends[start]
+            return
+        match kind:
+            case _ if kind in ARRAYS:
+                source.skip_array(ARRAYS[kind][0], ARRAYS[kind][1] * self.length())
+            case Type.CHARACTER:
+                yield from self._texts(self.length())
+            case Type.LIST | Type.EXPRESSION:
+                yield from self._several(self.length())
+            case Type.SYMBOL:
+                yield from self._texts(1)
+            case Type.PERSISTENT | Type.PACKAGE | Type.NAMESPACE:
+                self.integer()
+                yield from self._texts(self.length())
+            case Type.ENVIRONMENT:
+                self.integer()
+                yield from self._several(3)
+            case Type.COMPACT | Type.POINTER:
+                yield from self._several(2)
+            case Type.STRING | Type.SPECIAL | Type.BUILTIN:
+                if (size := self.integer()) != -1:
+                    source.skip_string(size)
+            case Type.BYTE_CODE:
+                self.integer()
+                yield self._byte_code()
+            case _ if kind not in (Type.S4, Type.WEAK_REFERENCE):
+                raise ValueError(f"it has an object of the unknown type {kind}")
+        if source.position - start > _WALKED_ONCE:
+            self._ends[start] = source.position
+
+    def _texts(self, count: int) -> Walk:
+        integer, skip_string = self.integer, self.source.skip_string
+        for _ in range(count):
+            flags, size = integer(), integer()
+            if size != -1:
+                skip_string(size)
+            if flags & HAS_ATTRIBUTES:
+                yield from self._several(1)
+
+    def _byte_code(self) -> Walk:
+        yield from self._several(1)
+        for _ in range(self.integer()):
+            yield self._byte_code() if (kind := self.integer()) == Type.BYTE_CODE else self._constant(kind)
+
+    def _constant(self, kind: int) -> Walk:
+        while kind in _CODE:
+            if kind in (Type.REPEAT, Type.TO_REPEAT):
+                self.integer()
+                if kind == Type.REPEAT:
+                    return
+                kind = self.integer()
+            yield from self._several(1 + (kind in _CODE_WITH_ATTRIBUTES))
+            yield self._constant(self.integer())
+            kind = self.integer()
+        yield from self._several(1)
+
+
+def _finish(walk: Walk) -> None:
+    walks = [walk]
+    while walks:
+        if (inner := next(walks[-1], None)) is None:
+            walks.pop()
+        elif len(walks) < DEEPEST:
+            walks.append(inner)
+        else:
+            raise TooLarge(f"the file's objects nest more than {DEEPEST:,} deep, which is the limit. {_SAVE_ALONE}")
 
 
 def _known(encoding: str | None) -> str:
@@ -68,195 +215,3 @@ def _known(encoding: str | None) -> str:
     except LookupError:
         return "utf-8"
     return "utf-8" if name == "ascii" else name
-
-
-class _Bytes:
-    def __init__(self, content: bytes, position: int, big_endian: bool) -> None:
-        self.content, self.position, self.order = content, position, ">" if big_endian else "<"
-        self.unpack = struct.Struct(self.order + "i").unpack_from
-
-    def integer(self) -> int:
-        self.position += 4
-        return self.unpack(self.content, self.position - 4)[0]
-
-    def string(self, size: int) -> bytes:
-        self.position += size
-        if size < 0 or self.position > len(self.content):
-            raise EOFError("it ends within an object")
-        return self.content[self.position - size : self.position]
-
-    def array(self, kind: str, length: int) -> np.ndarray:
-        return np.frombuffer(self.string(length * int(kind[1])), self.order + kind).astype(kind)
-
-
-class _Words:
-    """The form that `ascii = TRUE` writes: a word for each number or text."""
-
-    def __init__(self, content: bytes) -> None:
-        self.words = iter(content.split())
-
-    def word(self) -> bytes:
-        if (word := next(self.words, None)) is None:
-            raise EOFError("it ends within an object")
-        return word
-
-    def integer(self) -> int:
-        return NA_INTEGER if (word := self.word()) == b"NA" else int(word)
-
-    def real(self) -> float:
-        word = self.word().decode("ascii")
-        return np.nan if word == "NA" else float.fromhex(word) if "x" in word else float(word)
-
-    def string(self, size: int) -> bytes:
-        escaped = re.sub(rb"\\(.)", lambda match: b"?" if match[1] == b"?" else match[0], self.word() if size else b"")
-        return escaped.decode("unicode_escape").encode("latin-1")
-
-    def array(self, kind: str, length: int) -> np.ndarray:
-        read = {"i4": self.integer, "f8": self.real, "u1": lambda: int(self.word(), 16)}[kind]
-        return np.array([read() for _ in range(length)], kind)
-
-
-class _Walker:
-    def __init__(self, source: _Bytes | _Words, encoding: str) -> None:
-        self.source, self.integer, self.encoding = source, source.integer, encoding
-        self.seen: list[RObject] = []
-
-    def item(self, flags: int | None = None) -> RObject:
-        flags = self.integer() if flags is None else flags
-        found = RObject(kind := flags & 0xFF)
-        if kind in _BARE:
-            return found
-        if kind in _LINKED:
-            return self._pairs(found, flags)
-        match kind:
-            case Type.REFERENCE:
-                return self.seen[(flags >> 8 or self.integer()) - 1]
-            case Type.SYMBOL:
-                found.value = self._text(self.integer())
-                self.seen.append(found)
-            case Type.PERSISTENT | Type.PACKAGE | Type.NAMESPACE:
-                self.integer()
-                found.value = self._vector(Type.CHARACTER)
-                self.seen.append(found)
-            case Type.ENVIRONMENT:
-                self.integer()
-                self.seen.append(found)  # Before its contents, which may refer to it.
-                _, frame, table, _ = [self.item() for _ in range(4)]
-                found.value = [pair for chain in (frame, *(table.value or ())) for pair in chain.value or ()]
-            case Type.COMPACT:
-                found = _expanded(self.item().value[0][1].value, self.item())
-                found.attributes = self._attributes()
-            case Type.STRING:
-                found.value = self._text(flags)
-            case _:
-                found.value = self._contents(found)
-                if flags & _HAS_ATTRIBUTES:
-                    found.attributes = self._attributes()
-        return found
-
-    def _contents(self, found: RObject) -> Any:
-        match found.type:
-            case Type.POINTER | Type.WEAK_REFERENCE:
-                self.seen.append(found)
-                for _ in range(2 * (found.type == Type.POINTER)):
-                    self.item()
-            case Type.SPECIAL | Type.BUILTIN:
-                self.source.string(self.integer())
-            case Type.BYTE_CODE:
-                self.integer()
-                self._skip_byte_code()
-            case kind if kind != Type.S4:
-                return self._vector(kind)
-        return None
-
-    def _vector(self, kind: int) -> Any:
-        if (length := self.integer()) == -1:
-            length = (self.integer() << 32) + self.integer() % 2**32
-        match kind:
-            case Type.LOGICAL | Type.INTEGER:
-                return self.source.array("i4", length)
-            case Type.REAL:
-                return self.source.array("f8", length)
-            case Type.COMPLEX:
-                return self.source.array("f8", 2 * length).view(complex)
-            case Type.RAW:
-                return self.source.array("u1", length)
-            case Type.CHARACTER:
-                return [self._text(self.integer()) for _ in range(length)]
-            case Type.LIST | Type.EXPRESSION:
-                return [self.item() for _ in range(length)]
-        raise ValueError(f"it has an object of the unknown type {kind}")
-
-    def _text(self, flags: int) -> str | None:
-        """A byte that is not of the encoding becomes a surrogate, and matters only if its column is used."""
-        if (size := self.integer()) == -1:
-            return None
-        encoding = "utf-8" if flags & _IS_UTF8 else "cp1252" if flags & _IS_LATIN1 else self.encoding
-        text = self.source.string(size).decode(encoding, "surrogateescape")
-        if flags & _HAS_ATTRIBUTES:
-            self.item()
-        return text
-
-    def _attributes(self) -> dict[str, RObject]:
-        return dict(self.item().value or ())
-
-    def _pairs(self, found: RObject, flags: int) -> RObject:
-        """A linked list, read in a loop: a workspace has a link for each object."""
-        found.value = []
-        while flags & 0xFF in _LINKED:
-            if flags & _HAS_ATTRIBUTES:
-                self.item()
-            tag = self.item() if flags & _HAS_TAG else None
-            found.value.append((tag.value if tag and tag.type == Type.SYMBOL else None, self.item()))
-            flags = self.integer()
-        if (last := self.item(flags)).type != Type.NULL:
-            found.value.append((None, last))
-        return found
-
-    def _skip_byte_code(self) -> None:
-        self.item()
-        for _ in range(self.integer()):
-            if (kind := self.integer()) == Type.BYTE_CODE:
-                self._skip_byte_code()
-            else:
-                self._skip_constant(kind)
-
-    def _skip_constant(self, kind: int) -> None:
-        while kind in _CODE:
-            if kind in (Type.REPEAT, Type.TO_REPEAT):
-                self.integer()
-                if kind == Type.REPEAT:
-                    return
-                kind = self.integer()
-            for _ in range(1 + (kind in _CODE_WITH_ATTRIBUTES)):
-                self.item()
-            self._skip_constant(self.integer())
-            kind = self.integer()
-        self.item()
-
-
-def _expanded(form: str, state: RObject) -> RObject:
-    """A vector that R stored as the rule that makes it. One of a package's own forms has no value."""
-    if form in ("compact_intseq", "compact_realseq"):
-        length, first, step = state.value
-        kind = Type.INTEGER if form == "compact_intseq" else Type.REAL
-        return RObject(kind, range(int(first), int(first + length * step), int(step)))
-    if form.startswith("wrap_"):
-        wrapped = state.value[0] if state.type == Type.LIST else state.value[0][1]
-        return RObject(wrapped.type, wrapped.value)
-    if form == "deferred_string":
-        (_, numbers), (_, penalty) = state.value
-        is_integer = numbers.type == Type.INTEGER
-        return RObject(Type.CHARACTER, [_spelled(each, is_integer, penalty.value[0]) for each in numbers.value])
-    return RObject(Type.COMPACT)
-
-
-def _spelled(number: Any, is_integer: bool, penalty: int) -> str | None:
-    """As `as.character` would: to 15 digits, in the shorter of the two notations."""
-    if is_integer:
-        return None if number == NA_INTEGER else str(number)
-    if not np.isfinite(number):
-        return None if np.isnan(number) else "Inf" if number > 0 else "-Inf"
-    scientific = np.format_float_scientific(float(f"{number:.15g}"), trim="-")
-    fixed = f"{number:.0f}" if number % 1 == 0 else np.format_float_positional(float(scientific), trim="-")
-    return scientific if len(fixed) > len(scientific) + penalty else fixed
