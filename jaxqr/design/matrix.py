@@ -36,6 +36,13 @@ class Part(NamedTuple):
         assert self.category is not None
         return column_by_level(self.category, self.position, self.full)[codes]
 
+    def of(self, values: Values) -> np.ndarray:
+        """The column in each row."""
+        if self.category is not None:
+            return self.at(self.category.codes)
+        value = np.asarray(values[self.variable])
+        return value if value.ndim == 1 else value[:, self.position]
+
 
 Column = tuple[Part, ...]
 
@@ -91,14 +98,20 @@ def build_matrix(
     matrix = np.ones((len(index), len(columns)), order="F")
     for target, name, parts in zip(matrix.T, names, columns, strict=True):
         for part in parts:
-            if part.category is not None:
-                target *= part.at(part.category.codes)
-                continue
-            value = np.asarray(values[part.variable])
-            target *= value if value.ndim == 1 else value[:, part.position]
-            if len(parts) > 1 and (large := np.abs(target) > limits.MAGNITUDE).any():
+            target *= part.of(values)
+            if part.category is None and len(parts) > 1 and (large := np.abs(target) > limits.MAGNITUDE).any():
                 raise InputError(f"{name} is too large in {row_name(index, int(large.argmax()))}. Rescale its columns.")
     return Matrix(matrix, names, columns, tuple(owners))
+
+
+def never_seen(index: pd.Index, position: int, cell: dict[str, str]) -> InputError:
+    """For a new row in a cell that the fitted rows leave empty."""
+    where = " and ".join(f"{name} is {value}" for name, value in cell.items())
+    return InputError(
+        f"In {row_name(index, position)}, {where}. The fit never saw that combination, so it has no effect for it. "
+        "Leave such rows out, or fit without the interaction. Marginal effects and fans make such rows as they vary "
+        "a column: use at= to hold its partners at values that occur with all of its own."
+    )
 
 
 def _name(column: Column) -> str:
@@ -135,10 +148,7 @@ def _seen_cells(own: dict[Variable, Category], index: pd.Index, state: dict[str,
             return None
     if (unseen := ~rows.isin(list(map(tuple, state["cells"])))).any():
         first = int(unseen.argmax())
-        cell = " and ".join(f"{each.name} is {own[each].labels[own[each].codes[first]]}" for each in own)
-        raise InputError(
-            f"In {row_name(index, first)}, {cell}. The fit never saw that combination, so it has no effect for it."
-        )
+        raise never_seen(index, first, {each.name: own[each].labels[own[each].codes[first]] for each in own})
     return dict(zip(own, np.array(state["cells"]).T, strict=True))
 
 

@@ -30,7 +30,7 @@ def check_rank(values: np.ndarray, names: Sequence[str], what: str) -> None:
     if sizes.min() < 1 / limits.MAGNITUDE:
         raise InputError(
             f"{names[sizes.argmin()]!r} in the {what} is constant: it is 0 in every row. Remove the term, "
-            "merge categories whose combination never occurs, or nest them, as in a/b."
+            "or merge categories whose combination never occurs."
         )
     products = values.T @ values
     lengths = np.sqrt(products.diagonal())
@@ -39,7 +39,7 @@ def check_rank(values: np.ndarray, names: Sequence[str], what: str) -> None:
         if np.abs(np.linalg.inv(triangle)).sum(axis=0).max() < _CLEARLY_INDEPENDENT:
             return
 
-    triangle = _triangle(values, lengths)
+    triangle = triangle_of(values, lengths)
     left = np.abs(triangle.diagonal())
     spreads = np.array([column.std() for column in values.T]) * np.sqrt(rows) / lengths
     dependent = (left < _UNEXPLAINED_SPREAD * spreads) | (left < 1 / _LOST_IN_ROUNDING)
@@ -64,7 +64,7 @@ def check_rank(values: np.ndarray, names: Sequence[str], what: str) -> None:
 def independent_columns(values: np.ndarray) -> np.ndarray:
     """Which columns add something to those before them."""
     lengths = np.linalg.norm(values, axis=0)
-    triangle = _triangle(values, np.where(lengths > 0, lengths, 1))
+    triangle = triangle_of(values, np.where(lengths > 0, lengths, 1))
     basis, found = np.empty((len(triangle), len(triangle))), 0
     independent = np.zeros(values.shape[1], bool)
     for position, column in enumerate(triangle.T):
@@ -81,7 +81,7 @@ def lies_within(inner: np.ndarray, outer: np.ndarray) -> bool:
     return not independent_columns(np.hstack([outer, inner]))[outer.shape[1] :].any()
 
 
-def _triangle(values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+def triangle_of(values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """R of the QR decomposition of `values / lengths`, from a block of rows at a time."""
     rows, count = values.shape
     triangle, step = np.empty((0, count)), max(20_000, 4 * count)
