@@ -78,6 +78,8 @@ class Design(Rows):
     history: pd.DataFrame | None
     """The columns that `lag` and `first` read, in every row of the table."""
     dropped: int
-    """How many rows were dropped for missing values."""
+    """How many rows were dropped for want of a value."""
+    without_past: tuple[int, int] | None
+    """How many of those come first in their subject, and how many follow a gap. None if a saved fit does not say."""
     recipe: Recipe
     parsed: Formula

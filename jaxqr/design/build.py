@@ -5,16 +5,19 @@ import copy
 import warnings
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from jaxqr.checks import choice
 from jaxqr.design import doubts
+from jaxqr.design.aliasing import drop_aliased, keep_fitted
 from jaxqr.design.arrays import Design, Recipe, Rows, Units
 from jaxqr.design.columns import as_numbers, refuse
 from jaxqr.design.counts import as_counts
 from jaxqr.design.evaluate import Evaluator
+from jaxqr.design.gaps import FIRST, GAP, causes_of_loss
 from jaxqr.design.groupings import build_groupings, fitted_clusters, fitted_units, matched_units
 from jaxqr.design.logicals import build_matrices
 from jaxqr.design.matrix import Matrix
@@ -23,6 +26,7 @@ from jaxqr.design.missing import complete_rows, describe_dropped, optional_colum
 from jaxqr.design.new_rows import complete_new, read_new, select
 from jaxqr.design.past import Past
 from jaxqr.design.rank import check_rank
+from jaxqr.design.rounding import check_rounding
 from jaxqr.design.structure import constant_columns, margins
 from jaxqr.design.weights import WEIGHT_TYPES, read_weights
 from jaxqr.errors import InputError, JaxqrWarning
@@ -58,7 +62,8 @@ def follow_recipe(
 ) -> Design:
     """`build_design`, from a recipe that holds only the options, the language and the headers. It gains the rest.
 
-    A saved `table` has its lags already, and comes with the `history` that they were taken from.
+    A saved `table` has its lags already, and comes with the `history` that they were taken from. It has no
+    `warn`, and is spared the check of rounding, which it may be older than.
     """
     headers = list(map(str, table.columns))
     recipe |= {option: _option(option, recipe[option], headers) for option in _COLUMN_OPTIONS}
@@ -73,15 +78,16 @@ def follow_recipe(
 
     read, optional = {*parsed.columns, *reserved}, optional_columns(parsed, reserved)
     offered = select(table, {header: header for header in headers if header in read})
-    if parsed.past:
-        history = _add_past(offered, table, parsed, recipe, history)
+    history, past = _add_past(offered, table, parsed, recipe, history) if parsed.past else (history, None)
     positions = np.arange(len(table)) if weights is None else np.flatnonzero(weighted_rows(offered, weights))
     offered = offered if len(positions) == len(table) else offered.iloc[positions]
     needed = offered[[name for name in offered if name in {*parsed.needed, *reserved}]]
     kept = complete_rows(needed, parsed, optional, recipe)
     frame = offered if kept.all() else offered[kept]
+    causes = np.zeros(0, int)
     if warn and not kept.all():
-        warn(describe_dropped(needed, kept, parsed))
+        causes = causes_of_loss(needed[~kept], positions[~kept], past, optional)
+        warn(describe_dropped(needed[~kept], len(needed), causes, positions[~kept], past, parsed))
     row_weights = np.ones(len(frame)) if weights is None else read_weights(frame[weights], weight_type)
 
     def find_units(identifiers: tuple[str, ...]) -> Units:
@@ -91,12 +97,15 @@ def follow_recipe(
     evaluator = Evaluator(frame, recipe, None if weights is None or weight_type == "sampling" else row_weights)
     add_means(evaluator, parsed.means, row_weights)
     counts = _counts(parsed.response, evaluator)
-    rows, fixed = _code(parsed, evaluator, find_units)
+    rows, (fixed, *random) = _code(parsed, evaluator, find_units)
 
     name, uses = Counter(fixed.names).most_common(1)[0]
     if uses > 1:
         raise InputError(f"Two fixed effects would both be named {name!r}. Rename the column.")
-    check_rank(fixed.values, fixed.names, "fixed effects")
+    if warn:
+        check_rounding(parsed, evaluator, [fixed, *random], past, positions[kept])
+    fixed = drop_aliased(fixed, evaluator)
+    rows = replace(rows, fixed=fixed.values)
     for grouping in rows.groupings:
         check_rank(grouping.columns, grouping.terms, f"random effects of {grouping.name!r}")
     clusters = None if cluster is None else fitted_clusters(frame, cluster, rows.groupings)
@@ -134,6 +143,7 @@ def follow_recipe(
         frame=frame,
         history=history,
         dropped=len(offered) - len(frame),
+        without_past=(int(np.sum(causes == FIRST)), int(np.sum(causes == GAP))),
         recipe=recipe,
         parsed=parsed,
     )
@@ -153,15 +163,15 @@ def build_rows(design: Design, new_frame: pd.DataFrame) -> Rows:
 
 def _add_past(
     offered: pd.DataFrame, table: pd.DataFrame, parsed: Formula, recipe: Recipe, saved: pd.DataFrame | None
-) -> pd.DataFrame:
-    """Give `offered` the columns of `lag` and `first`, and return the history."""
+) -> tuple[pd.DataFrame, Past]:
+    """Give `offered` the columns of `lag` and `first`, and return the history with what was made of it."""
     history = offered[list(parsed.underlying(each.name for each in parsed.past))] if saved is None else saved
     past = Past(history, parsed, recipe)
     if "origin" in past.recipe:
         recipe["origin"] = past.recipe["origin"]
     for each in parsed.past:
         offered[each.name] = (past.frame if saved is None else table)[each.name].array
-    return history
+    return history, past
 
 
 def _parse(formula: str, recipe: Recipe) -> Formula:
@@ -169,10 +179,15 @@ def _parse(formula: str, recipe: Recipe) -> Formula:
     return parse_formula(formula, recipe["headers"], reserved, LANGUAGES[recipe["language"]])
 
 
-def _code(parsed: Formula, evaluator: Evaluator, find_units: Callable[[tuple[str, ...]], Units]) -> tuple[Rows, Matrix]:
+def _code(
+    parsed: Formula, evaluator: Evaluator, find_units: Callable[[tuple[str, ...]], Units]
+) -> tuple[Rows, list[Matrix]]:
+    """The rows, and the matrices that they hold: the fixed effects', and then each bar's."""
     groupings = build_groupings(parsed.bars, evaluator, find_units)
     (fixed,) = build_matrices([parsed.fixed], evaluator, "fixed effects")
-    return Rows(evaluator.frame.index, fixed.values, _offset(parsed, evaluator), groupings), fixed
+    fixed = keep_fitted(fixed, evaluator)
+    rows = Rows(evaluator.frame.index, fixed.values, _offset(parsed, evaluator), tuple(groupings))
+    return rows, [fixed, *(matrix for matrices in groupings.values() for matrix in matrices)]
 
 
 def _warn(message: str) -> None:

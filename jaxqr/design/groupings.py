@@ -18,13 +18,13 @@ from jaxqr.formula.names import find_column, quoted
 
 def build_groupings(
     bars: Sequence[Bar], evaluator: Evaluator, find_units: Callable[[tuple[str, ...]], Units]
-) -> tuple[Grouping, ...]:
-    """One grouping for each factor, however many bars name it."""
+) -> dict[Grouping, list[Matrix]]:
+    """One grouping for each factor, however many bars name it, with the matrix of each bar."""
     by_factor: dict[frozenset[str], list[Bar]] = {}
     for bar in bars:
         by_factor.setdefault(frozenset(bar.identifiers), []).append(bar)
 
-    groupings, width = [], 0
+    groupings, width = {}, 0
     for shared in by_factor.values():
         units = find_units(shared[0].identifiers)
         columns, terms, blocks = [], list[str](), []
@@ -42,18 +42,11 @@ def build_groupings(
             columns.append(matrix.values)
             terms += matrix.names
             blocks += [len(matrix.names)] if bar.correlated else [1] * len(matrix.names)
-        groupings.append(
-            Grouping(
-                units.name,
-                units.levels,
-                units.codes,
-                np.hstack(columns),
-                tuple(terms),
-                tuple(blocks),
-                peers=units.peers,
-            )
+        grouping = Grouping(
+            units.name, units.levels, units.codes, np.hstack(columns), tuple(terms), tuple(blocks), peers=units.peers
         )
-    return tuple(groupings)
+        groupings[grouping] = matrices
+    return groupings
 
 
 def _doubt_independence(matrix: Matrix, name: str, evaluator: Evaluator) -> None:

@@ -10,7 +10,9 @@ import pandas as pd
 from jaxqr.design.arrays import Recipe
 from jaxqr.design.columns import as_numbers, refuse
 from jaxqr.design.evaluate import Evaluator
+from jaxqr.design.gaps import FIRST, GAP, MISSING, on_shared_gaps
 from jaxqr.design.means import add_means
+from jaxqr.design.past import Past
 from jaxqr.errors import InputError
 from jaxqr.formula import Formula
 from jaxqr.formula.expressions import calls_in, columns_in
@@ -54,10 +56,18 @@ def complete_rows(frame: pd.DataFrame, parsed: Formula, optional: set[str], reci
     return kept
 
 
-def describe_dropped(frame: pd.DataFrame, kept: np.ndarray, parsed: Formula) -> str:
-    lost = frame[~kept]
-    rows = "row" if len(lost) == 1 else "rows"
-    text = f"Dropped {len(lost):,} {rows} of {len(frame):,} with missing values: {_tally(lost)}."
+def describe_dropped(
+    lost: pd.DataFrame, total: int, causes: np.ndarray, places: np.ndarray, past: Past | None, parsed: Formula
+) -> str:
+    """The warning on the `lost` rows, given each one's cause and its position in the table."""
+    text, missing = f"Dropped {len(lost):,} {'row' if len(lost) == 1 else 'rows'} of {total:,}", causes == MISSING
+    if past is None or missing.all():
+        text += f" with missing values: {_tally(lost)}."
+    else:
+        text += f" for want of a value in {' or '.join(map(repr, lost.columns[lost.isna().any()]))}: "
+        text += describe_without_past(np.sum(causes == FIRST), np.sum(causes == GAP))
+        text += f"; and {missing.sum():,} with missing values ({_tally(lost[missing])})." if missing.any() else "."
+        text = " ".join([text, *dict.fromkeys(on_shared_gaps(past, places[causes == GAP]))])
     for function, call in (each for variable in parsed.variables for each in calls_in(variable.tree)):
         breaks = [*call.args[1:2], *(each.value for each in call.keywords if each.arg == "breaks")]
         counts_bins = function == "cut" and any(isinstance(each, ast.Constant) for each in breaks)
@@ -67,6 +77,11 @@ def describe_dropped(frame: pd.DataFrame, kept: np.ndarray, parsed: Formula) -> 
         if mean.name.startswith("ave(") and lost.filter(mean.columns).notna().all(axis=1).any():
             return f"{text} {mean.name} is computed from the rows that are left, where R would use them all."
     return text
+
+
+def describe_without_past(first: int, gaps: int) -> str:
+    counts = {"at a subject's start": first, "after a gap in time": gaps}
+    return " and ".join(f"{count:,} {place}" for place, count in counts.items() if count)
 
 
 def _on_lags(frame: pd.DataFrame, parsed: Formula) -> str:

@@ -28,7 +28,7 @@ class Past:
         self._check_counts(history)
         self.frame, self.recipe = history.copy(), {"language": recipe["language"]}
         self.rows: dict[str, pd.DataFrame] = {}
-        evaluator = Evaluator(self.frame, self.recipe)
+        evaluator = self.evaluator = Evaluator(self.frame, self.recipe)
         for column in self.columns:
             rows = self.rows[column.name] = _describe(column, evaluator, subject_codes(self.frame, column.identifiers))
             if (repeated := _placed(rows).duplicated(["subject", "period"])).any():
@@ -51,6 +51,12 @@ class Past:
                 raise _repeated(column, new, doubtful.index[used.argmax()], "Its values differ, and a row needs one.")
             new[column.name] = self._look_up(column, rows, _stacked(own, self.rows[column.name]))
         return new
+
+    def carry(self, column: Derived, numbers: np.ndarray) -> np.ndarray:
+        """Given a number for each row, that of the row which the column reads. NaN if there is no such row."""
+        rows = self.rows[column.name]
+        sources = rows.assign(value=numbers.astype(float))
+        return np.asarray(self._look_up(column, rows, sources if column.steps else sources[rows["value"].notna()]))
 
     def _check_counts(self, frame: pd.DataFrame) -> None:
         """One that serves only as a lag must be a count too, and not a code for a missing value."""

@@ -15,11 +15,15 @@ _ADVICE = 'Number the periods 1, 2, 3 and so on. For words, write as.integer(fac
 def read_periods(evaluator: Evaluator, time: ast.expr) -> np.ndarray:
     """NaN where the time is missing."""
     column = evaluator.text(time)
-    if isinstance(time, ast.Name) and evaluator.kind(header_of(time)) == "date":
-        return _of_dates(as_dates(column), evaluator.remember("calendars", header_of(time), dict))
+    if are_dates(evaluator, time):
+        return _of_dates(as_dates(column), evaluator.remember("calendars", str(column.name), dict))
     periods = as_numbers(column, _ADVICE, gaps=True)
     refuse(column, (periods % 1 > 0) | (np.abs(periods) > 2**53), f"is not a whole number of periods. {_ADVICE}")
     return periods
+
+
+def are_dates(evaluator: Evaluator, time: ast.expr) -> bool:
+    return isinstance(time, ast.Name) and evaluator.kind(header_of(time)) == "date"
 
 
 def _of_dates(dates: pd.Series, calendar: dict) -> np.ndarray:

@@ -34,6 +34,7 @@ def design_to_record(design: Design) -> tuple[dict[str, Any], Arrays]:
     }
     if design.history is not None:
         description["history"] = _write_columns(design.history, "history", arrays)
+        description["without_past"] = design.without_past and list(design.without_past)
     return description, arrays
 
 
@@ -45,6 +46,7 @@ def design_from_record(description: dict[str, Any], arrays: Arrays) -> Design:
         dropped = description["dropped"]
         if len(frame) != description["rows"] or type(dropped) is not int or dropped < 0:
             raise ValueError("its rows are not those that it lists")
+        without_past = (0, 0) if history is None else _read_without_past(description.get("without_past"), dropped)
         frame.index = read_index(description["index"], "index", arrays)
         described = description if "language" in description else _upgraded(description, list(frame))
         if described["language"] not in LANGUAGES:
@@ -56,7 +58,16 @@ def design_from_record(description: dict[str, Any], arrays: Arrays) -> Design:
     except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise InputError(f"The saved model is damaged: {reason}. Fit it again.") from error
-    return replace(design, dropped=dropped)
+    return replace(design, dropped=dropped, without_past=without_past)
+
+
+def _read_without_past(counts: Any, dropped: int) -> tuple[int, int] | None:
+    match counts:
+        case None:
+            return None
+        case [int(first), int(gaps)] if min(first, gaps) >= 0 and first + gaps <= dropped:
+            return first, gaps
+    raise ValueError("its dropped rows do not add up")
 
 
 def _write_columns(frame: pd.DataFrame, stem: str, arrays: Arrays) -> list[dict[str, Any]]:

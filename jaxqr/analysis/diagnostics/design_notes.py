@@ -6,6 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxqr.design import Design, Units
+from jaxqr.design.aliasing import describe_aliased
+from jaxqr.design.missing import describe_without_past
 from jaxqr.design.subjects import subject_codes
 from jaxqr.design.weights import are_frequencies
 from jaxqr.formula.names import quoted
@@ -79,12 +81,24 @@ def _has_dummies(design: Design, codes: np.ndarray) -> bool:
 
 
 def table_notes(design: Design) -> Iterator[str]:
-    """On what the weights can and cannot do, and on dropped rows."""
+    """On what the weights can and cannot do, and on dropped columns and rows."""
     weight_type = design.recipe["weight_type"]
     if design.groupings and not are_frequencies(design.weights, weight_type) and np.ptp(design.weights):
         yield (
             "Sampling weights act on rows, given their subjects' effects, so they do not correct for which subjects "
             "were sampled. For the population's quantiles, remove the random effects and name the subjects as cluster."
         )
+    if "aliased" in design.recipe:
+        yield describe_aliased(design.recipe["aliased"]["names"])
     if design.dropped:
-        yield f"{design.dropped:,} of the table's rows had missing values and were dropped."
+        yield f"{design.dropped:,} of the table's rows {_why_dropped(design)}."
+
+
+def _why_dropped(design: Design) -> str:
+    if design.without_past is None:
+        return "had no earlier period to look back to, or had missing values, and were dropped"
+    if not any(design.without_past):
+        return "had missing values and were dropped"
+    missing = design.dropped - sum(design.without_past)
+    rest = f"; and {missing:,} with missing values" if missing else ""
+    return f"were dropped: {describe_without_past(*design.without_past)}, with no earlier period to look back to{rest}"

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxqr.design import Design, Rows, build_rows
+from jaxqr.design.aliasing import with_all_columns
 from jaxqr.design.columns import as_dates, as_numbers, kind_of
 from jaxqr.errors import InputError
 
@@ -31,6 +32,7 @@ def is_continuous(design: Design, name: str) -> bool:
         return False
     if name not in design.covariates:  # An offset has no slope in the design, yet takes any value.
         return True
+    design = with_all_columns(design)
     inner = design.frame.assign(**{name: quantity.array}).dropna(subset=name).drop_duplicates(name).sort_values(name)
     values = inner[name].array
     try:
@@ -63,6 +65,7 @@ def compared_values(design: Design, name: str) -> list[Any]:
     values = design.frame[name].drop_duplicates().sort_values()
     if name not in design.recipe.get("binned", ()) or as_quantity(design, name) is None:
         return list(values)
+    design = with_all_columns(design)
     # Each row moves to the next value with its other columns held, so a change in its coding is this column's doing.
     holders = design.frame.drop_duplicates(name).sort_values(name).iloc[:-1]
     here, there = (
