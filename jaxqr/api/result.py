@@ -81,10 +81,11 @@ class Fit:
         return self._analysis.summary(level, interval, simultaneous)
 
     def anova(self) -> pd.DataFrame:
-        """`term, hypothesis, statistic, df, p_value`: Wald tests of each term, a category or spline as one.
+        """`term, hypothesis, statistic, df, p_value, tested`: Wald tests of each term, a category or spline as one.
 
-        The hypotheses are that its coefficients are `"zero"` at every level, and `"constant"` across the levels,
-        given all other terms. With more than three levels, the tests are of each curve's average, tilt and bend.
+        The hypotheses are that its coefficients are `"zero"` at every level, and `"constant"` across the levels. A
+        term inside an interaction or a power is averaged over its partners, so no reference or origin matters;
+        `tested` says so. With more than three levels, the tests are of each curve's average, tilt and bend.
         """
         return self._analysis.anova()
 

@@ -77,7 +77,7 @@ def test_a_band_holds_the_whole_curve_and_single_intervals_do_not(monkeypatch):
 def test_with_one_or_two_levels_the_tests_are_the_familiar_ones():
     fit = simulated(quantiles=(0.75, 0.25))
     found = fit.anova().set_index(["hypothesis", "term"])
-    assert list(found.columns) == ["statistic", "df", "p_value"]
+    assert list(found.columns) == ["statistic", "df", "p_value", "tested"]
     squares = fit.compare_quantiles(0.25, 0.75).eval("(estimate / se) ** 2")[1:]
     assert_allclose(found.loc["constant", "statistic"], squares * 59 / 57, rtol=1e-3)
     single = simulated(quantiles=0.5)

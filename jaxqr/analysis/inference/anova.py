@@ -12,6 +12,7 @@ from scipy import special
 
 from jaxqr.analysis.diagnostics.wording import listed
 from jaxqr.analysis.inference.across_levels import quantile_correlation, square_root
+from jaxqr.analysis.inference.hypotheses import Hypotheses, Hypothesis
 from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.errors import InputError, warn
 
@@ -25,31 +26,33 @@ MOST_COLUMNS = 100
 
 
 def anova(intervals: Intervals) -> pd.DataFrame:
-    """`term, hypothesis, statistic, df, p_value`."""
-    design, weights = intervals.clusters.design, smooth_contrasts(intervals.quantiles)
-    owners = np.array(design.term_of)
-    terms = {name: np.flatnonzero(owners == name) for name in dict.fromkeys(design.term_of)}
-    if () in design.parsed.fixed:
-        del terms[design.term_of[0]]
-    if not terms:
+    """`term, hypothesis, statistic, df, p_value, tested`."""
+    hypotheses, weights = Hypotheses(intervals.clusters.design), smooth_contrasts(intervals.quantiles)
+    if not hypotheses.terms:
         raise InputError("The model has no term to test but its intercept.")
-    testable = {name: each for name, each in terms.items() if len(each) <= min(MOST_COLUMNS, intervals.degrees / 2)}
+    most = min(MOST_COLUMNS, intervals.degrees / 2)
+    stated = {name: hypotheses.of(name) for name in hypotheses.terms if 0 < hypotheses.width(name) <= most}
+    testable = {name: each for name, each in stated.items() if len(each.weights)}
     errors, estimates, records = _error_factors(intervals, weights, testable), weights @ intervals.estimates, []
-    for name, columns in terms.items():
-        affordable = int(intervals.degrees // (DEGREES_PER_TEST * len(columns)))
+    for name in hypotheses.terms:
+        width = len(stated[name].weights) if name in stated else hypotheses.width(name)
+        affordable = int(intervals.degrees // (DEGREES_PER_TEST * max(width, 1)))
         for hypothesis, first in (("zero", 0), ("constant", 1))[: len(weights)]:
             chosen = slice(first, first + max(affordable, 1))
-            tested = estimates[chosen, columns].ravel()
             statistic = p_value = np.nan
             if name in testable:
+                tested = (estimates[chosen, testable[name].columns] @ testable[name].weights.T).ravel()
                 degrees = _degrees_of_differences(intervals) if first else intervals.degrees
                 statistic, p_value = _wald(tested, np.hstack(list(errors[name][chosen])), degrees)
-            records.append((name, hypothesis, statistic, len(tested), p_value))
-    table = pd.DataFrame(records, columns=["term", "hypothesis", "statistic", "df", "p_value"])
+            records.append(
+                (name, hypothesis, statistic, width * len(weights[chosen]), p_value, hypotheses.describe(name))
+            )
+    table = pd.DataFrame(records, columns=["term", "hypothesis", "statistic", "df", "p_value", "tested"])
     if untested := list(table.loc[table["p_value"].isna(), "term"].unique()):
         warn(
             f"There is no test of {listed(untested)}. A term may have up to {MOST_COLUMNS} columns, and needs at least "
-            "twice as many clusters, and far more draws, than it has columns."
+            "twice as many clusters, and far more draws, than it has columns. One with no df has nothing that the "
+            "rows can tell from the other terms."
         )
     table.attrs = {"interval": intervals.description}
     return table
@@ -75,23 +78,23 @@ def smooth_contrasts(quantiles: Sequence[float]) -> np.ndarray:
     return (np.linalg.qr(root * powers)[0] * root).T
 
 
-def _error_factors(intervals: Intervals, weights: np.ndarray, terms: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _error_factors(intervals: Intervals, weights: np.ndarray, terms: dict[str, Hypothesis]) -> dict[str, np.ndarray]:
     """For each term, F of its contrasts: (contrasts, sources, columns)."""
     shared: dict[str, np.ndarray] = {}
     roots: dict[str, list[np.ndarray]] = {name: [] for name in terms}
     for position, by_contrast in enumerate(weights.T):
         factors, own = intervals.split(position)
-        for name, columns in terms.items():
-            shared[name] = shared.get(name, 0) + np.multiply.outer(by_contrast, factors[:, columns])
-            roots[name].append(square_root(own[np.ix_(columns, columns)]))
+        for name, (columns, tested) in terms.items():
+            shared[name] = shared.get(name, 0) + np.multiply.outer(by_contrast, factors[:, columns] @ tested.T)
+            roots[name].append(square_root(tested @ own[np.ix_(columns, columns)] @ tested.T))
     for each in shared.values():
         each[1:, : len(intervals.clusters.units.levels)] *= np.sqrt(
             intervals.degrees / _degrees_of_differences(intervals)
         )
     mixing = weights[:, None] * square_root(quantile_correlation(intervals.quantiles))
     return {
-        name: np.hstack([shared[name], np.tensordot(mixing, roots[name], 1).reshape(len(weights), -1, len(columns))])
-        for name, columns in terms.items()
+        name: np.hstack([shared[name], np.tensordot(mixing, roots[name], 1).reshape(len(weights), -1, len(tested))])
+        for name, (_, tested) in terms.items()
     }
 
 
