@@ -2,6 +2,7 @@
 
 import io
 import json
+from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -74,7 +75,9 @@ def save_posterior(posterior: Posterior | JointPosterior, path: PathLike) -> Non
         # HDF5 crashes the process when one of its writes fails, so it never touches the disk itself.
         tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=header), **groups})
         tree.to_netcdf(image := io.BytesIO(), engine="h5netcdf", encoding=encoding)
-        partial.write_bytes(image.getbuffer())
+        tree.children = {}  # They point back at it, and the cycle would keep the arrays.
+        # Not `getbuffer`: Python 3.12.1 crashes on collecting a BytesIO with a live view, as a traceback would keep.
+        partial.write_bytes(image.getvalue())
 
 
 def load_posterior(path: PathLike) -> Posterior | JointPosterior:
@@ -83,16 +86,21 @@ def load_posterior(path: PathLike) -> Posterior | JointPosterior:
     if not source.is_file():
         raise InputError(f"There is no file {path}.")
     try:
-        with xr.open_datatree(source, engine="h5netcdf", phony_dims="sort", decode_times=False) as tree:
-            version = tree.attrs.get("jaxqr_format")
+        # Not as a DataTree, whose cycles would keep the arrays after the fit has gone.
+        groups = xr.open_groups(source, engine="h5netcdf", phony_dims="sort", decode_times=False)
+        with ExitStack() as opened:
+            for group in groups.values():
+                opened.enter_context(group)
+            header = groups["/"].attrs
+            version = header.get("jaxqr_format")
             if version is None:
                 raise InputError(f"{path} is not a fit that jaxqr saved.")
             if version > FORMAT_VERSION:
                 raise InputError(
-                    f"{path} has format {version}, from jaxqr {tree.attrs.get('jaxqr_version')}, and this is "
+                    f"{path} has format {version}, from jaxqr {header.get('jaxqr_version')}, and this is "
                     f"jaxqr {__version__}, which reads up to format {FORMAT_VERSION}. Upgrade jaxqr."
                 )
-            return _read(tree)
+            return _read(groups)
     except InputError:
         raise
     except (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
@@ -109,14 +117,14 @@ def _rebuild(choices: dict[str, Any], fields: dict[str, Any]) -> Any:
     return type(choices[fields.pop("name")])(**fields)
 
 
-def _read(tree: xr.DataTree) -> Posterior | JointPosterior:
-    described = json.loads(tree.attrs["jaxqr_fit"])
+def _read(groups: dict[str, xr.Dataset]) -> Posterior | JointPosterior:
+    described = json.loads(groups["/"].attrs["jaxqr_fit"])
     table, arrays = (
-        {str(k): v.values for k, v in tree[group].data_vars.items()} for group in ("constant_data", "jaxqr")
+        {str(k): v.values for k, v in groups[name].data_vars.items()} for name in ("/constant_data", "/jaxqr")
     )
     recover_offsets(described["design"])
     design = design_from_record(described["design"], table)
-    draws = tree["posterior"].to_dataset().transpose("quantile", "chain", "draw", ...)
+    draws = groups["/posterior"].transpose("quantile", "chain", "draw", ...)
     settings = Settings(**described["settings"] | {"quantiles": tuple(described["settings"]["quantiles"])})
     lanes = len(settings.quantiles), settings.replicates
     if draws["beta"].shape[:2] != lanes:
