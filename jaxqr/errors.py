@@ -2,6 +2,11 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_silent = ContextVar("silent", default=False)
 
 
 class InputError(ValueError):
@@ -18,8 +23,20 @@ class JaxqrWarning(UserWarning):
 
 def warn(*messages: str, category: type[JaxqrWarning] = JaxqrWarning) -> None:
     """Give each message as a `JaxqrWarning`, from the nearest line of the user's own code."""
+    if _silent.get():
+        return
     frame, depth = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxqr":
         frame, depth = frame.f_back, depth + 1
     for message in messages:
         warnings.warn(message, category, stacklevel=depth)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Have `warn` say nothing, in this thread alone. The warning filters are shared by all threads, so they stay."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)

@@ -4,6 +4,7 @@ import errno
 import os
 import re
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -38,7 +39,7 @@ def check_writable(path: PathLike) -> Path:
 def atomic_write(path: PathLike) -> Iterator[Path]:
     """Give a path to write to, which takes the place of `path` once it is whole and on disk."""
     target = check_writable(path)
-    partial = target.with_name(f"{_hidden(target)}.{os.getpid()}.partial")
+    partial = target.with_name(f"{_hidden(target)}.{os.getpid()}-{threading.get_native_id()}.partial")
     _under_way.add(partial)
     try:
         yield partial
@@ -75,7 +76,7 @@ def _hidden(target: Path) -> str:
 
 def _remove_orphans(target: Path) -> None:
     """Delete what killed processes had written of `target`."""
-    pattern = re.compile(re.escape(_hidden(target)) + r"\.([0-9]{1,9})\.partial")
+    pattern = re.compile(re.escape(_hidden(target)) + r"\.([0-9]{1,9})(-[0-9]+)?\.partial")
     with suppress(OSError):
         for name in os.listdir(target.parent):
             if match := pattern.fullmatch(name):

@@ -1,6 +1,5 @@
 """Fitting a Poisson mixed model from a formula."""
 
-import warnings
 from numbers import Integral
 from typing import Any
 
@@ -14,7 +13,7 @@ from jaxqr.classical.optimize import Optimum, maximize
 from jaxqr.classical.result import Estimate, PoissonFit
 from jaxqr.design import Design, Grouping, build_design
 from jaxqr.design.provenance import explained
-from jaxqr.errors import InputError, JaxqrWarning
+from jaxqr.errors import InputError, warn
 from jaxqr.table import as_frame
 
 _DEFAULT_POINTS = 250
@@ -67,7 +66,7 @@ def poisson_mixed(
 
     failure = _failure(optimum, design.terms, errors / np.linalg.norm(fixed_whitener, axis=1), design.weights.mean())
     if failure:
-        warnings.warn(failure, JaxqrWarning, stacklevel=2)
+        warn(failure)
     saturated = design.weights @ (design.counts - xlogy(design.counts, design.counts) + gammaln(design.counts + 1))
     return PoissonFit(
         formula=formula,

@@ -2,7 +2,6 @@
 
 import ast
 import copy
-import warnings
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
@@ -29,7 +28,7 @@ from jaxqr.design.rank import check_rank
 from jaxqr.design.rounding import check_rounding
 from jaxqr.design.structure import constant_columns, margins
 from jaxqr.design.weights import WEIGHT_TYPES, read_weights
-from jaxqr.errors import InputError, JaxqrWarning
+from jaxqr.errors import InputError, warn
 from jaxqr.formula import Formula, parse_formula
 from jaxqr.formula.expressions import Variable
 from jaxqr.formula.names import require_column
@@ -50,7 +49,7 @@ def build_design(
     """Check and code the rows that a model is fitted to. `weights`, `exposure` and `cluster` name columns."""
     options = {"weights": weights, "weight_type": weight_type, "exposure": exposure, "cluster": cluster}
     headers = list(map(str, frame.columns))
-    return follow_recipe(formula, frame, {**options, "language": CURRENT.version, "headers": headers}, _warn)
+    return follow_recipe(formula, frame, {**options, "language": CURRENT.version, "headers": headers}, warn)
 
 
 def follow_recipe(
@@ -188,10 +187,6 @@ def _code(
     fixed = keep_fitted(fixed, evaluator)
     rows = Rows(evaluator.frame.index, fixed.values, _offset(parsed, evaluator), tuple(groupings))
     return rows, [fixed, *(matrix for matrices in groupings.values() for matrix in matrices)]
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, JaxqrWarning, stacklevel=4)
 
 
 def _option(option: str, name: str | None, headers: list[str]) -> str | None:

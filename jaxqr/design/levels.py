@@ -1,7 +1,6 @@
 """The levels of categories and grouping factors: their order, their labels, and matching them in new rows."""
 
 import re
-import warnings
 from collections import defaultdict
 from datetime import datetime
 from decimal import Decimal
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxqr.errors import InputError, JaxqrWarning
+from jaxqr.errors import InputError, warn
 from jaxqr.formula.names import listing
 
 NUMBER = re.compile(r"\s*[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?\s*")
@@ -101,11 +100,9 @@ def _match_across_types(name: str, values: list[Any], levels: list[Any]) -> list
             padded.append((value, levels[equal.pop()]))
         positions.append(equal[0] if equal else -1)
     if padded:
-        warnings.warn(
+        warn(
             f"{padded[0][0]!r} in column {name!r} is not taken for the fitted {padded[0][1]!r}. "
-            "If they are the same, read the column as text in both tables.",
-            JaxqrWarning,
-            stacklevel=2,
+            "If they are the same, read the column as text in both tables."
         )
     return positions
 

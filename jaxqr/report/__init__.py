@@ -1,13 +1,17 @@
 """A fit as HTML: a page of its own, or a table in a notebook."""
 
-import warnings
+import threading
 
 from jaxqr.analysis.view import FitView
-from jaxqr.errors import JaxqrWarning
+from jaxqr.errors import silenced, warn
 from jaxqr.files import PathLike, atomic_write
+from jaxqr.forks import check_not_forked
 from jaxqr.report.markup import overview, render
 
 __all__ = ["notebook_table", "write_report"]
+
+_drawing = threading.Lock()
+"""Matplotlib is not thread-safe: its figures share one parser of tick labels, and it swaps the warning filters."""
 
 
 def notebook_table(view: FitView) -> str:
@@ -17,11 +21,19 @@ def notebook_table(view: FitView) -> str:
 
 def write_report(view: FitView, path: PathLike) -> None:
     """Write one HTML page that needs no script, no other file and no network."""
-    with atomic_write(path) as partial, warnings.catch_warnings():
-        # Imported late, so that a notebook's table does not load matplotlib.
-        from jaxqr.report.sections import sections
+    # Imported late, so that a notebook's table does not load matplotlib.
+    from jaxqr.charts.fonts import note_on_lacking
+    from jaxqr.report.sections import sections
 
-        # The page's notes say all that these warnings would.
-        warnings.simplefilter("ignore", JaxqrWarning)
+    check_not_forked()  # Here, because a section that meets an InputError is only left out.
+    # The page's notes say all that the fit's warnings would.
+    with atomic_write(path) as partial, _drawing, silenced():
+        values = overview(view) | sections(view)
+        page = render("page.html", **values)
+        # The page holds every name as text, which the reader's browser draws. The note ties them to the figures.
+        if note := note_on_lacking(page):
+            page = render("page.html", **values | {"notes": [*values["notes"], note]})
         # A column's name may hold lone surrogates, which UTF-8 cannot.
-        partial.write_text(render("page.html", **overview(view), **sections(view)), "utf-8", errors="replace")
+        partial.write_text(page, "utf-8", errors="replace")
+    if note:
+        warn(note)  # It is of the machine, and not of the fit.

@@ -1,13 +1,11 @@
 """Templates, which escape all that they are given, and the parts that the page and the notebook share."""
 
-import warnings
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from jaxqr.analysis import text
 from jaxqr.analysis.view import FitView
-from jaxqr.errors import JaxqrWarning, warn
 
 TEMPLATES = Environment(
     loader=PackageLoader("jaxqr.report"),
@@ -20,21 +18,7 @@ TEMPLATES.filters["number"] = text.number
 
 
 def render(template: str, **values: Any) -> str:
-    markup = TEMPLATES.get_template(template).render(values)
-    if "<img " in markup and (note := _note_on_fonts(markup)):
-        return TEMPLATES.get_template(template).render(values, notes=[*values["notes"], note])
-    return markup
-
-
-def _note_on_fonts(markup: str) -> str | None:
-    """The page holds every name as text, which the reader's browser draws. The note ties them to the figures."""
-    from jaxqr.charts.fonts import note_on_lacking
-
-    if note := note_on_lacking(markup):
-        with warnings.catch_warnings():  # A report silences the fit's warnings, but this one is of the machine.
-            warnings.simplefilter("always", JaxqrWarning)
-            warn(note)
-    return note
+    return TEMPLATES.get_template(template).render(values)
 
 
 def overview(view: FitView) -> dict[str, Any]:

@@ -27,7 +27,7 @@ from jaxqr.version import __version__
 
 MOST_BYTES = 256 * 2**20
 TRACED_PARTS = ("linalg", "panel", "sampler", "joint", "runner")
-_ENTRY = re.compile(r".*[0-9a-f]{64}-cache(\.[0-9]+\.partial)?")
+_ENTRY = re.compile(r".*[0-9a-f]{64}-cache(\.[0-9-]+\.partial)?")
 
 
 def _source_digest() -> str:

@@ -1,7 +1,9 @@
 """The progress bar."""
 
 import sys
-import warnings
+from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 import jax
@@ -9,11 +11,19 @@ import jax
 
 def progress_bar(wanted: bool | None) -> Any:
     """A bar on standard error; by default only on a terminal or in a notebook."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # About notebook widgets, without which the bar is plain text.
-        from tqdm.auto import tqdm
-
+    in_notebook = "ipykernel" in sys.modules
     if wanted is None:
-        wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        wanted = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
     layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
-    return tqdm(desc="compiling", total=1, bar_format=layout, disable=not wanted or jax.process_index() > 0)
+    hidden = not wanted or jax.process_index() > 0
+    return _bar_type(in_notebook)(desc="compiling", total=1, miniters=1, bar_format=layout, disable=hidden)
+
+
+@cache
+def _bar_type(in_notebook: bool) -> Any:
+    """tqdm's, less what that leaves behind: a thread, and a lock that fixes multiprocessing's start method."""
+    from tqdm.std import TqdmDefaultWriteLock
+
+    # Without the widgets the bar is plain text, and `auto` would warn of that.
+    base = import_module("tqdm.auto" if in_notebook and find_spec("ipywidgets") else "tqdm.std").tqdm
+    return type("Bar", (base,), {"monitor_interval": 0, "_lock": TqdmDefaultWriteLock.th_lock})
