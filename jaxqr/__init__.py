@@ -4,7 +4,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-from jaxqr.collector import paused_collector
+from jaxqr import forks as forks  # It must see the forks that come before any other use of jaxqr.
 from jaxqr.version import __version__
 
 if TYPE_CHECKING:
@@ -53,8 +53,7 @@ def __getattr__(name: str) -> object:
     """Everything loads on first use, since JAX, pandas and matplotlib are slow to import."""
     for module, names in _NAMES.items():
         if name in names:
-            with paused_collector():
-                return globals().setdefault(name, getattr(import_module(f"jaxqr.{module}"), name))
+            return globals().setdefault(name, getattr(import_module(f"jaxqr.{module}"), name))
     if name.isidentifier() and not name.startswith("_") and find_spec(f"jaxqr.{name}"):
         return import_module(f"jaxqr.{name}")
     raise AttributeError(f"module 'jaxqr' has no attribute {name!r}")

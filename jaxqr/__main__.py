@@ -5,16 +5,15 @@ import gc
 import os
 import signal
 
-from jaxqr.collector import paused_collector
-
 
 def run() -> None:
     """Take over Ctrl-C before the slow imports, in which a KeyboardInterrupt is a traceback or is swallowed."""
     listens = signal.getsignal(signal.SIGINT) is not signal.SIG_IGN  # A shell's background jobs do not.
     if listens:
         signal.signal(signal.SIGINT, _stop_before_any_work)
-    with paused_collector():
-        from jaxqr.cli import console, main
+    # Importing and tracing build many lasting objects. At its usual pace the collector takes a sixth of their time.
+    gc.set_threshold(100_000)
+    from jaxqr.cli import console, main
 
     if listens:
         signal.signal(signal.SIGINT, console.stop_at_once)

@@ -1,7 +1,7 @@
 """Run one batch of lanes for one call."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache, partial
 from math import prod
 
@@ -41,7 +41,8 @@ class Batches:
         self.work = Workload.of(model, panels[0], settings)
         self.quantiles, self.dtype = np.array(self.work.quantiles, settings.dtype), settings.dtype
         self.placement = Placement(plan.mesh)
-        self.placed_panel: Callable[[tuple[int, ...]], Panel] = lru_cache(plan.workers + 1)(self._place_panel)
+        # A cache of a method would hold `self` in a cycle, and with it the arrays until the next full collection.
+        self.placed_panel = lru_cache(plan.workers + 1)(partial(_place_panel, self.placement, panels))
         self._with_plan = partial(Batches, panels, seeds, model, settings)
         self._halves: Batches | None = None
         self._halving = threading.Lock()
@@ -112,12 +113,6 @@ class Batches:
         seeds = self.seeds[np.ix_(panels, replicates)]
         return self.placement.put_lanes(self.placed_panel(tuple(panels)), seeds, self.quantiles[levels])
 
-    def _place_panel(self, positions: tuple[int, ...]) -> Panel:
-        def stack(*leaves: Shaped[np.ndarray, "*shape"]) -> Shaped[np.ndarray, " datasets *shape"]:
-            return np.stack(leaves) if len(leaves) > 1 else leaves[0][None]
-
-        return self.placement.put_panel(jax.tree.map(stack, *(self.panels[position] for position in positions)))
-
     def _schedule(
         self, first: int, counted: Real[np.ndarray, " sweeps"]
     ) -> tuple[Int[Array, ""], Float[Array, " sweeps"]]:
@@ -128,7 +123,10 @@ class Batches:
 def halved_after(error: jax.errors.JaxRuntimeError, plan: Plan) -> Plan:
     """The plan to try next if the device ran out of memory. Any other error is raised again."""
     if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
-        raise error
+        try:
+            raise error
+        finally:
+            del error  # Its traceback holds this frame, and the cycle would keep the callers' arrays.
     # Several processes would not all run out at once, and must take the same steps.
     if jax.process_count() > 1 or (smaller := plan.halved()) is None:
         raise InputError(
@@ -136,6 +134,13 @@ def halved_after(error: jax.errors.JaxRuntimeError, plan: Plan) -> Plan:
             'with shard="subjects".'
         ) from error
     return smaller
+
+
+def _place_panel(placement: Placement, panels: Sequence[Panel], positions: tuple[int, ...]) -> Panel:
+    def stack(*leaves: Shaped[np.ndarray, "*shape"]) -> Shaped[np.ndarray, " datasets *shape"]:
+        return np.stack(leaves) if len(leaves) > 1 else leaves[0][None]
+
+    return placement.put_panel(jax.tree.map(stack, *(panels[position] for position in positions)))
 
 
 def _without_sharding(info: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:

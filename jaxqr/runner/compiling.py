@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
+from copy import copy
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -11,7 +12,6 @@ import jax
 from jax.stages import Compiled
 from jaxtyping import PyTree
 
-from jaxqr.collector import paused_collector
 from jaxqr.linalg.xla import own_settings
 from jaxqr.runner import cache as disk
 
@@ -47,7 +47,18 @@ class Hints(NamedTuple):
 @cache
 def jitted(function: Callable[..., Any], hints: Hints) -> jax.stages.Wrapped:
     """One `jit` for the life of the process, so that a shape compiles once."""
-    return jax.jit(function, compiler_options=hints.options() if jax.default_backend() == "cpu" else None)
+    options = hints.options() if jax.default_backend() == "cpu" else {}
+    return jax.jit(function, compiler_options=dict(filter(_is_accepted, options.items())))
+
+
+@cache
+def _is_accepted(option: tuple[str, str | int]) -> bool:
+    """Whether an empty program compiles with it. Any JAX may remove one of XLA's options, and they only save time."""
+    try:
+        jax.jit(lambda: None, compiler_options=dict([option])).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 class Program:
@@ -67,14 +78,16 @@ class Program:
             self.out_info = self._slot[0].out_info
             self._future.set_result(self._slot[0])
             return
-        with paused_collector():
-            lowered = jitted(function, hints).lower(*arguments)
+        lowered = jitted(function, hints).lower(*arguments)
         self.out_info = lowered.out_info
         threading.Thread(target=self._compile, args=(lowered, entry, jax.enable_x64.value)).start()
 
     @property
     def compiled(self) -> Compiled:
         """Waits for it."""
+        if error := self._future.exception():
+            # The kept error must not gain the callers' frames, which would tie their arrays into a cycle with it.
+            raise copy(error) from error
         return self._future.result()
 
     def __call__(self, *arguments: PyTree) -> PyTree:

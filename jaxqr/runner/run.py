@@ -118,8 +118,9 @@ def _calls(batches: Batches, results: Results, last: int) -> Iterator[tuple[Batc
     with ThreadPoolExecutor(plan.workers) as pool:
         for call in range(results.calls, last + window):
             if pending and (len(pending) == window or call >= last):
-                batch, first, future = pending.popleft()
-                yield batch, first, future.result()
+                # A future with a name here would form a cycle with its error's traceback, and keep the arrays.
+                batch, first = pending[0][:2]
+                yield batch, first, pending.popleft()[2].result()
             if call < last:
                 batch, first = order[call % len(order)], call // len(order) * plan.sweeps
                 counted = results.counted(first, plan.sweeps)

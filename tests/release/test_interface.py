@@ -11,8 +11,8 @@ from jaxqr.classical.result import PoissonFit
 from jaxqr.cli import main
 
 LAYERS = [
-    {"collector", "errors", "version"},
-    {"alignment", "checks", "files"},
+    {"errors", "version"},
+    {"alignment", "checks", "files", "forks"},
     {"table", "formula"},
     {"design"},
     {"linalg"},
