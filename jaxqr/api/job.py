@@ -17,6 +17,7 @@ from jaxqr.design import build_design
 from jaxqr.design.provenance import explained
 from jaxqr.errors import InputError, SamplingError, warn
 from jaxqr.files import PathLike
+from jaxqr.forks import check_not_forked
 from jaxqr.joint.state import JointModel
 from jaxqr.posterior.collection import collect, collect_joint
 from jaxqr.preparation.panel import Layout, Prepared, prepare, prepare_joint
@@ -31,6 +32,7 @@ class Job:
     """A formula with checked options, ready for one table or many."""
 
     def __init__(self, formula: str, options: Options) -> None:
+        check_not_forked()
         self.formula, self.options = formula, options
         if not isinstance(options.joint, bool | np.bool_):
             raise InputError(f"joint must be True or False, not {options.joint!r}.")

@@ -1,7 +1,7 @@
 """Helpers that steer what JAX traces and what XLA fuses."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import field
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
@@ -9,6 +9,8 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
+
+from jaxqr.forks import check_not_forked
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
@@ -23,12 +25,13 @@ def static(**options: Any) -> Any:
 def standard_promotion(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Run `function` under JAX's default broadcasting and dtype promotion, even if the caller has made them strict.
 
-    The steps broadcast, and mix single with double precision, on purpose. The caller's own code keeps its settings.
+    The steps broadcast, and mix single with double precision, on purpose. Matrix products are in full precision, as
+    under `own_settings`. The caller's own code keeps its settings.
     """
 
     @wraps(function)
     def relaxed(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        with _using_jax(), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             return function(*arguments, **named)
 
     return relaxed
@@ -37,8 +40,18 @@ def standard_promotion(function: Callable[Arguments, Result]) -> Callable[Argume
 @contextmanager
 def own_settings(double: bool = True) -> Iterator[None]:
     """Run jaxqr's own programs in their precision, and outside any mesh that the caller has set. For this thread."""
-    with jax.enable_x64(double), jax.set_mesh(None):
+    with _using_jax(), jax.enable_x64(double), jax.set_mesh(None):
         yield
+
+
+def _using_jax() -> AbstractContextManager[None]:
+    """What all of jaxqr's JAX code needs: a process in which JAX can run, and products that lose no digits.
+
+    By default a recent GPU rounds single-precision factors to TF32's three digits. A product keeps the precision that
+    it was traced with, and hands it on to its derivatives.
+    """
+    check_not_forked()
+    return jax.default_matmul_precision("highest")
 
 
 def compute_once(values: Tree) -> Tree:

@@ -6,6 +6,7 @@ import generative
 import jax
 import numpy as np
 import pytest
+from lowered import precisions
 
 from jaxqr import InputError, core
 from jaxqr.joint.chain import joint_chunk_length
@@ -94,3 +95,4 @@ def test_every_structure_lowers_for_cuda_with_no_call_to_the_host(structure):
     assert exported.platforms == ("cuda",)
     assert exported.out_avals[0].dtype == dtype
     assert not any(word in exported.mlir_module() for word in ("callback", "lapack_", "infeed", "outfeed"))
+    assert precisions(exported) == {"HIGHEST"}

@@ -50,7 +50,7 @@ def test_a_program_is_kept_privately_and_leaves_jax_as_it_was(is_loaded, own):
 
 def test_another_shape_type_setting_version_or_processor_misses(is_loaded, monkeypatch):
     assert not any([is_loaded(), is_loaded((1.0, 2.0, 3.0)), is_loaded((1, 2))])
-    with jax.default_matmul_precision("float32"):
+    with jax.threefry_partitionable(False):
         assert not is_loaded()
     monkeypatch.setattr(cache, "_SOFTWARE", ("edited",))
     assert not is_loaded()

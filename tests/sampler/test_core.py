@@ -7,6 +7,7 @@ import generative
 import jax
 import numpy as np
 import pytest
+from lowered import precisions
 
 from jaxqr import InputError, core
 from jaxqr.runner.program import Lanes, advance, begin
@@ -75,6 +76,7 @@ def test_every_variant_lowers_for_cuda_with_no_call_to_the_host(index):
     assert exported.platforms == ("cuda",)
     assert exported.out_avals[0].dtype == dtype
     assert not any(word in exported.mlir_module() for word in ("callback", "lapack_", "infeed", "outfeed"))
+    assert precisions(exported) == {"HIGHEST"}
 
 
 @pytest.mark.parametrize(
