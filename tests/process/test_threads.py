@@ -26,7 +26,7 @@ def test_only_the_command_sets_what_the_whole_process_shares():
     found = {
         each.relative_to(package).parts[0] for each in package.rglob("*.py") if SHARED_STATE.search(each.read_text())
     }
-    assert found - {"table"} == {"cli", "__main__.py"}  # The readers have tests of their own.
+    assert found == {"cli", "__main__.py"}
 
 
 def test_silence_is_for_one_thread_and_ends_with_an_error():
