@@ -137,6 +137,7 @@ STAND_INS = {
             name: getattr(jax, name)
             for name in ("tree", "enable_x64", "device_count", "numpy_rank_promotion", "numpy_dtype_promotion")
         },
+        default_matmul_precision=jax.default_matmul_precision,
         lax=_LAX,
         ops=SimpleNamespace(segment_sum=_segment_sum),
         vmap=_vmap,

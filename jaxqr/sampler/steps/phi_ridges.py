@@ -75,7 +75,7 @@ def _draw_sd(
         t = sds[:, None]
         return log_prior(sds) + _integrated(1 + cc + t * (2 * ce + t * ee), (c + t * e) ** 2)
 
-    root *= jnp.where(axis[:, None] > 0, slice_sd(noise, sd, ee, e, levels, log_density) / sd, 1)
+    root = root * jnp.where(axis[:, None] > 0, slice_sd(noise, sd, ee, e, levels, log_density) / sd, 1)
     return root * jnp.sign(jnp.diag(root))
 
 
