@@ -1,7 +1,8 @@
 """The functional core: arrays and a key in, arrays out, under your own `jit`, `vmap` and `grad`."""
 
-from jaxqr.joint.chain import JointDraws, joint_sample, joint_start, joint_step
-from jaxqr.joint.state import JointModel, JointState
+from jaxqr.joint.density import joint_log_density
+from jaxqr.joint.parameters import JointModel, JointParameters
+from jaxqr.joint.public import JointDraws, JointState, joint_sample, joint_start, joint_step
 from jaxqr.panel import Group, Panel, make_panel
 from jaxqr.sampler.chain import sample, sample_chain, start, step
 from jaxqr.sampler.density import log_density, numpyro_model
@@ -16,12 +17,14 @@ __all__ = [
     "Jitter",
     "JointDraws",
     "JointModel",
+    "JointParameters",
     "JointState",
     "Model",
     "Panel",
     "State",
     "Unsmoothed",
     "gig_half",
+    "joint_log_density",
     "joint_sample",
     "joint_start",
     "joint_step",

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxqr.analysis.joint import probabilities
 from jaxqr.analysis.prediction.pointwise import log_likelihood, replicated_counts
 from jaxqr.design import Design
-from jaxqr.errors import InputError
 from jaxqr.posterior.dataset import posterior_dataset
 from jaxqr.posterior.joint_record import JointPosterior
 from jaxqr.posterior.parameters import joint_draws, parameters
@@ -48,17 +48,28 @@ def to_arviz(posterior: Posterior, quantile: float | None, pointwise: bool | Non
 
 
 def joint_to_arviz(posterior: JointPosterior, quantile: float | None, pointwise: bool | None) -> Any:
-    """The draws and the counts."""
-    if pointwise:
-        raise InputError(
-            "A joint fit's draws are no exact posterior, so it has no pointwise log-likelihood for LOO. "
-            "cross_validate gives its held-out log score, and posterior_predictive its predictive draws."
-        )
+    """All levels have the one distribution, and so the one log-likelihood."""
     design, draws = posterior.design, posterior_dataset(posterior.quantiles, joint_draws(posterior))
     draws = draws if quantile is None else draws.isel(quantile=[posterior.position(quantile)])
-    counts = {_variable_name(design): ("row", design.counts.astype(np.int64))}
-    observed = xr.Dataset(counts, {"row": np.arange(len(design.counts))})
-    return _assembled({"posterior": draws.copy(deep=True), "observed_data": observed})
+    name, rows, positions = _variable_name(design), {"row": np.arange(len(design.counts))}, np.arange(posterior.kept)
+    groups = {
+        "posterior": draws.copy(deep=True),
+        "observed_data": xr.Dataset({name: ("row", design.counts.astype(np.int64))}, rows),
+    }
+    if len(positions) * len(design.counts) <= MOST_POINTWISE_VALUES if pointwise is None else pointwise:
+        replicates, length = posterior.coefficients.shape[:2]
+        coordinates = {"chain": np.arange(replicates), "draw": np.arange(0, length, posterior.stride), **rows}
+        for group, values in (
+            ("log_likelihood", probabilities.log_likelihood(posterior, positions)),
+            (
+                "posterior_predictive",
+                probabilities.predictive_draws(posterior, positions, design, posterior.settings.seed),
+            ),
+        ):
+            groups[group] = xr.Dataset(
+                {name: (list(coordinates), values.reshape(replicates, -1, len(design.counts)))}, coordinates
+            )
+    return _assembled(groups)
 
 
 def _variable_name(design: Design) -> str:

@@ -10,7 +10,9 @@ import pandas as pd
 from jaxqr.analysis import text
 from jaxqr.analysis.diagnostics import notes
 from jaxqr.analysis.diagnostics.convergence import diagnostics
+from jaxqr.analysis.diagnostics.criteria import criteria
 from jaxqr.analysis.diagnostics.influence import influence
+from jaxqr.analysis.diagnostics.sensitivity import sensitivity
 from jaxqr.analysis.inference.anova import anova
 from jaxqr.analysis.inference.bands import with_bands
 from jaxqr.analysis.inference.effects import effects_table
@@ -115,6 +117,12 @@ class SeparateAnalysis:
 
     def influence(self, factor: str | None) -> pd.DataFrame:
         return influence(self.posterior, factor)
+
+    def criteria(self) -> pd.DataFrame:
+        return criteria(self.posterior)
+
+    def sensitivity(self) -> pd.DataFrame:
+        return sensitivity(self.posterior)
 
     def _uncertainty(self, interval: str, corrected: bool = True) -> Uncertainty:
         key = choice("interval", interval, INTERVALS), corrected and self.posterior.correction is not None

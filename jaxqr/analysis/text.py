@@ -4,13 +4,17 @@ from dataclasses import asdict
 from math import floor, log10
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy import special
 
 from jaxqr.alignment import aligned, wrap
 from jaxqr.design import Design
 from jaxqr.posterior.joint_record import JointPosterior
 from jaxqr.posterior.record import Posterior
 from jaxqr.runner.settings import Settings
+
+NOTABLE_ZEROS = 0.03
 
 
 def facts(posterior: Posterior) -> dict[str, str]:
@@ -28,22 +32,24 @@ def facts(posterior: Posterior) -> dict[str, str]:
 
 def joint_facts(posterior: JointPosterior) -> dict[str, str]:
     """The same for a joint fit."""
-    design, prior = posterior.design, posterior.model.prior
+    design, prior, run = posterior.design, posterior.model.prior, posterior.reported
     priors = prior.describe(design.constant, [each.blocks for each in design.groupings])
-    parts = ["joint, with the jitter integrated out"]
+    facts = {**_design_facts(design), "Model": "joint: all levels come from one distribution of the counts"}
+    if (zeros := special.expit(posterior.shape.linear[:, :, 2, 0]).mean()) >= NOTABLE_ZEROS:
+        facts["Model"] += f", about {zeros:.0%} of which are excess zeros"
     if design.groupings:
-        subjects, spread_sd = design.groupings[posterior.subject_factor].name, posterior.mean_roots[-1].item()
-        parts += [
-            "all levels share one set of random effects",
-            f"the log spread has an SD of {spread_sd:.2f} by {subjects}",
-        ]
-    if posterior.excess_zeros:
-        parts.append(f"about {posterior.excess_zeros:.0%} of the counts are excess zeros")
-    return {
-        **_design_facts(design),
-        "Model": "; ".join(parts),
+        subject, spread = design.groupings[posterior.subject_factor].name, run.roots[-1].mean()
+        facts |= {
+            "Loading": "how strongly the random effects act at a level: at 1 they move it by just their own size",
+            "Spread": (
+                f"how widely the counts of one {subject} scatter. From one {subject} to another it differs by a factor "
+                f"of about {np.exp(spread):.2f}; the SD of its log is {spread:.2f}"
+            ),
+        }
+    sampler = "stochastic EM" if posterior.earlier else "exact MCMC"
+    return facts | {
         "Prior": f"{prior.name}, on standardised columns: {'; '.join(each for each in priors if 'sigma' not in each)}",
-        "Sampler": f"stochastic EM, {_run(posterior.settings, posterior.curves.shape[1])}",
+        "Sampler": f"{sampler}, {_run(run.settings, run.curves.shape[1])}",
     }
 
 
@@ -68,12 +74,11 @@ def _run(settings: Settings, draws: int) -> str:
 def interval_caption(summary: pd.DataFrame) -> str:
     """Which intervals a summary shows."""
     kind, level = summary.attrs["interval"], f"{100 * summary.attrs['level']:g}%"
-    if summary.attrs.get("joint"):
-        return f"{level} intervals: {kind}"
+    robust = "fixed effects and loadings" if (summary["kind"] == "loading").any() else "fixed effects"
     return (
         f"{level} posterior intervals"
         if kind == "posterior"
-        else f"{level} intervals; fixed effects: {kind}; others: posterior"
+        else f"{level} intervals; {robust}: {kind}; others: posterior"
     )
 
 
@@ -91,11 +96,17 @@ def formatted(summary: pd.DataFrame) -> pd.DataFrame:
     return summary.assign(**numbers, **{name: summary[name].map(each.format) for name, each in layouts.items()})
 
 
+def cells_by_level(summary: pd.DataFrame) -> pd.DataFrame:
+    """`formatted`, with what a joint fit's levels share given once, at the end and under the level "all"."""
+    cells, is_shared = formatted(summary), (summary["kind"] == "random") & summary.attrs.get("joint", False)
+    return pd.concat([cells[~is_shared], cells[is_shared].drop_duplicates("term").assign(quantile="all")])
+
+
 def table_text(summary: pd.DataFrame) -> str:
     """A summary under its caption, with a blank line between the levels."""
-    header, *lines = aligned(formatted(summary), left=("kind", "term"))
-    size = len(lines) // summary["quantile"].nunique()
-    levels = ("\n".join(lines[first : first + size]) for first in range(0, len(lines), size))
+    cells = cells_by_level(summary)
+    header, *lines = aligned(cells, left=("kind", "term"))
+    levels = pd.Series(lines).groupby(cells["quantile"].to_numpy(), sort=False).agg("\n".join)
     return f"{interval_caption(summary)}\n\n{header}\n" + "\n\n".join(levels)
 
 

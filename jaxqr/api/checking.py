@@ -7,12 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqr.api.options import DTYPES, SHARDS, Options
+from jaxqr.api.options import DTYPES, SHARDS, Default, Options
 from jaxqr.checks import choice, is_number, probability, whole
 from jaxqr.design import Design
 from jaxqr.errors import InputError
-from jaxqr.joint.grid import GRID
-from jaxqr.joint.state import JointModel
+from jaxqr.joint.parameters import JointModel
 from jaxqr.runner.settings import Settings
 from jaxqr.sampler.priors import PRIORS, NormalPrior, PaperPrior, Prior
 from jaxqr.sampler.smoothing import SMOOTHINGS, Jitter
@@ -21,8 +20,9 @@ from jaxqr.sampler.sweeps import SWEEPS
 
 FEWEST_DRAWS = 4  # Two in each half of a chain, for R-hat.
 LEAST_SIGMA_SHAPE = 0.25  # An inverse gamma of a smaller shape soon draws a value that overflows.
-FIRST_DRAWS, AUTOMATIC_CAP = 150, 10_000  # Under draws="auto".
-FIRST_WARMUP = {False: 100, True: 200}  # The joint chain's steps must also be tuned.
+# Of a run that chooses its own length, by whether it is joint.
+FIRST_DRAWS, FIRST_WARMUP, REPLICATES = {False: 150, True: 500}, {False: 100, True: 200}, {False: 8, True: 4}
+AUTOMATIC_CAP = 10_000
 MOST_LANES = 10**6
 MOST_EXTREME_LEVEL = 1e-4  # Single-precision noise cannot resolve a tail much beyond it.
 
@@ -56,26 +56,27 @@ def make_joint_model(options: Options) -> JointModel:
         raise InputError(f'The {prior.name} prior belongs to the paper\'s model. Under joint=True use prior="normal".')
     if (prior.sigma_shape, prior.sigma_scale) != (NormalPrior.sigma_shape, NormalPrior.sigma_scale):
         raise InputError("The joint model has no sigma, so leave the prior's sigma_shape and sigma_scale alone.")
-    return JointModel(tuple(level for level in _quantiles(options.quantiles) if level not in GRID), prior)
+    return JointModel((), prior)  # The chain knows no levels.
 
 
 def is_automatic(options: Options) -> bool:
     """Whether the run chooses its own length."""
-    return isinstance(options.draws, str) and options.draws == "auto"
+    draws = options.draws
+    return (isinstance(draws, str) and draws == "auto") or (bool(options.joint) and isinstance(draws, Default))
 
 
 def picks_warmup(options: Options) -> bool:
-    """A warm-up other than the default is the user's choice, and stays."""
-    return is_automatic(options) and whole("warmup", options.warmup, 0) == Options.warmup
+    """A warm-up that the user gave stays."""
+    return is_automatic(options) and isinstance(options.warmup, Default)
 
 
 def make_settings(options: Options) -> Settings:
     """The run that the options name."""
-    thin = whole("thin", options.thin, 1)
+    thin, joint, replicates = whole("thin", options.thin, 1), bool(options.joint), options.replicates
     target, cap, effect_draws = options.target_ess, options.max_draws, options.effect_draws
     if automatic := is_automatic(options):
         cap = AUTOMATIC_CAP * thin if cap is None else whole("max_draws", cap, FEWEST_DRAWS * thin)
-        draws = min(FIRST_DRAWS * thin, cap)
+        draws = min(FIRST_DRAWS[joint] * thin, cap)
     elif isinstance(options.draws, str):
         raise InputError(f'draws must be a whole number or "auto", not {options.draws!r}.')
     else:
@@ -89,9 +90,11 @@ def make_settings(options: Options) -> Settings:
     dtype = options.dtype
     settings = Settings(
         quantiles=_quantiles(options.quantiles),
-        replicates=whole("replicates", options.replicates, 1),
+        replicates=REPLICATES[joint]
+        if automatic and isinstance(replicates, Default)
+        else whole("replicates", replicates, 1),
         draws=draws,
-        warmup=FIRST_WARMUP[bool(options.joint)] if picks_warmup(options) else whole("warmup", options.warmup, 0),
+        warmup=FIRST_WARMUP[joint] if picks_warmup(options) else whole("warmup", options.warmup, 0),
         thin=thin,
         seed=whole("seed", options.seed, 0),
         dtype=choice("dtype", np.dtype(dtype).name if isinstance(dtype, type | np.dtype) else dtype, DTYPES),

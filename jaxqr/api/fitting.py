@@ -1,15 +1,18 @@
 """Fit one table or many, or open a saved fit."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, cast
 
+from jaxqr.analysis.joint.notes import EARLIER_FIT
 from jaxqr.api import jackknife
 from jaxqr.api.job import Job
 from jaxqr.api.options import CORRECTIONS, Options, as_keywords
 from jaxqr.api.result import Fit
 from jaxqr.checks import choice
-from jaxqr.errors import InputError
+from jaxqr.errors import InputError, silenced, warn
 from jaxqr.files import PathLike
+from jaxqr.posterior.joint_record import EarlierFit, JointPosterior
 from jaxqr.posterior.record import Posterior
 from jaxqr.preparation.panel import Prepared
 
@@ -55,7 +58,18 @@ def load(path: PathLike) -> Fit:
     """Open a fit that `Fit.save` wrote, in this release or an earlier one. The file can run no code."""
     from jaxqr.posterior.storage import load_posterior
 
-    return Fit(load_posterior(path))
+    record = load_posterior(path)
+    return Fit(_refitted(record) if isinstance(record, EarlierFit) else record)
+
+
+def _refitted(earlier: EarlierFit) -> JointPosterior:
+    """A joint fit of format 2 has no first stage to derive errors and probabilities from, so it is given one."""
+    warn(EARLIER_FIT)
+    design, saved = earlier.design, earlier.reported.settings
+    job = Job(design.formula, Options(joint=True, quantiles=saved.quantiles, prior=earlier.prior, seed=saved.seed))
+    with silenced():
+        (refit,) = cast(list[JointPosterior], job.sample([job.prepare_design(design)], [0]))
+    return replace(refit, earlier=earlier.reported)
 
 
 def _fit_prepared(job: Job, prepared: Sequence[Prepared]) -> list[Fit]:

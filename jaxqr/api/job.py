@@ -10,17 +10,22 @@ import numpy as np
 
 from jaxqr.analysis.diagnostics.inputs import input_notes
 from jaxqr.analysis.dispatch import Record
+from jaxqr.analysis.joint.estimation import estimate
 from jaxqr.api.checking import check_identified, is_automatic, make_joint_model, make_model, make_settings, picks_warmup
 from jaxqr.api.options import Options
 from jaxqr.api.stopping import next_length
-from jaxqr.design import build_design
+from jaxqr.design import Design, build_design
 from jaxqr.design.provenance import explained
 from jaxqr.errors import InputError, SamplingError, warn
 from jaxqr.files import PathLike
 from jaxqr.forks import check_not_forked
-from jaxqr.joint.state import JointModel
+from jaxqr.joint.parameters import JointModel
 from jaxqr.posterior.collection import collect, collect_joint
+from jaxqr.posterior.joint_record import FirstStage
+from jaxqr.posterior.record import Posterior
+from jaxqr.preparation.joint import shaping_columns
 from jaxqr.preparation.panel import Layout, Prepared, prepare, prepare_joint
+from jaxqr.runner.chains import AnyModel
 from jaxqr.runner.plan import count_sections
 from jaxqr.runner.results import Results
 from jaxqr.runner.run import Extension, run
@@ -53,6 +58,9 @@ class Job:
                 cluster=options.cluster,
             )
         warn(*input_notes(design))
+        return self.prepare_design(design)
+
+    def prepare_design(self, design: Design) -> Prepared:
         check_identified(design, self.model)
         self.sections = self.sections or count_sections(len(design.counts), len(design.terms), self.settings)
         layout = Layout(self.settings.dtype, self.sections, padded=True)
@@ -65,7 +73,7 @@ class Job:
         shapes: dict[Any, list[int]] = {}
         for position, each in enumerate(prepared):
             leaves, structure = jax.tree.flatten(each.panel)
-            shapes.setdefault((structure, *map(np.shape, leaves)), []).append(position)
+            shapes.setdefault((structure, str(self._model_of(each)), *map(np.shape, leaves)), []).append(position)
         posteriors: dict[int, Record] = {}
         for number, positions in enumerate(shapes.values()):
             path = self.options.checkpoint
@@ -76,6 +84,11 @@ class Job:
             )
             posteriors.update(zip(positions, batch, strict=True))
         return [posteriors[position] for position in range(len(prepared))]
+
+    def _model_of(self, prepared: Prepared) -> AnyModel:
+        if isinstance(self.model, JointModel):
+            return replace(self.model, shaping=shaping_columns(prepared.design))
+        return self.model
 
     def _sample_alike(self, prepared: list[Prepared], streams: list[int], checkpoint: PathLike | None) -> list[Record]:
         try:
@@ -90,11 +103,9 @@ class Job:
     def _run(
         self, prepared: list[Prepared], streams: list[int], settings: Settings, checkpoint: PathLike | None
     ) -> list[Record]:
-        model = self.model
-        if isinstance(model, JointModel) and prepared[0].panel.excess_zeros is not None:
-            model = replace(model, quantiles=settings.quantiles)  # The grid's levels are then not those of all counts.
+        model = self._model_of(prepared[0])
 
-        def posteriors(results: Results) -> list[Record]:
+        def posteriors(results: Results) -> list[Posterior | FirstStage]:
             # A run that chose its own length is recorded as the one that would have asked for it.
             used = replace(settings, warmup=results.warmup, draws=results.draws) if extension else settings
             if isinstance(model, JointModel):
@@ -112,7 +123,7 @@ class Job:
         records = posteriors(sample(panels, streams, sampled, settings, extension=extension))
         if rule["precise"] and records[0].settings.draws >= settings.max_draws and next_length(records, **rule):
             warn(f"Sampling stopped at max_draws={settings.max_draws}, before the Monte Carlo error was negligible.")
-        return records
+        return [each if isinstance(each, Posterior) else estimate(each) for each in records]
 
 
 def _in_double_precision(values: np.ndarray) -> np.ndarray:

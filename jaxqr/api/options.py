@@ -31,6 +31,10 @@ class Declaration(NamedTuple):
     explanation: str
 
 
+class Default(int):
+    """A default, which can be told from the same number given."""
+
+
 def _option(default: Any, kind: Kind, explanation: str) -> Any:
     return field(default=default, metadata={"kind": kind, "explanation": explanation})
 
@@ -42,11 +46,16 @@ class Options:
     quantiles: float | Iterable[float] = _option(
         (0.25, 0.5, 0.75), "levels", "One level or several, each strictly between 0 and 1."
     )
-    replicates: int = _option(8, "count", "The number of chains at each level.")
+    replicates: int = _option(Default(8), "count", "The number of chains at each level.")
     draws: int | Literal["auto"] = _option(
-        1000, "length", "Sweeps of each chain after warm-up; or auto, until the Monte Carlo error is negligible."
+        Default(1000),
+        "length",
+        "Sweeps of each chain after warm-up; or auto, until the Monte Carlo error is negligible. "
+        "Unset, a joint fit chooses its own length.",
     )
-    warmup: int = _option(500, "count", "Sweeps of each chain to discard. Automatic draws replace the default.")
+    warmup: int = _option(
+        Default(500), "count", "Sweeps of each chain to discard. Automatic draws replace the default."
+    )
     seed: int = _option(0, "count", "The same seed gives the same result.")
     prior: str | Prior = _option(
         "normal", tuple(PRIORS), "Weak and proper; the lasso on standardised columns; or the paper's."

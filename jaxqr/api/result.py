@@ -1,7 +1,7 @@
 """What `jaxqr.fit` returns."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,8 +11,6 @@ import pandas as pd
 
 from jaxqr.analysis import text
 from jaxqr.analysis.diagnostics.calibration import in_sample
-from jaxqr.analysis.diagnostics.criteria import criteria
-from jaxqr.analysis.diagnostics.sensitivity import sensitivity
 from jaxqr.analysis.dispatch import Analysis, Record, analysis_of
 from jaxqr.analysis.inference import effects
 from jaxqr.analysis.joint.view import JointAnalysis
@@ -22,10 +20,11 @@ from jaxqr.design import Rows, build_rows
 from jaxqr.design.new_rows import with_past
 from jaxqr.errors import InputError
 from jaxqr.files import PathLike
+from jaxqr.joint.parameters import JointModel, JointParameters
 from jaxqr.panel import Panel
 from jaxqr.posterior.record import Posterior
 from jaxqr.posterior.states import states
-from jaxqr.preparation.panel import prepare
+from jaxqr.preparation.panel import prepare, prepare_joint
 from jaxqr.sampler.state import Model, State
 from jaxqr.table import as_frame
 
@@ -33,9 +32,9 @@ from jaxqr.table import as_frame
 class CoreInputs(NamedTuple):
     """A fit's problem, for the functions of `jaxqr.core`."""
 
-    state: State
+    state: State | JointParameters
     """One posterior draw."""
-    model: Model
+    model: Model | JointModel
     panel: Panel
     basis: np.ndarray
     """`basis @ state.coefficients` is in the user's units."""
@@ -45,8 +44,7 @@ class CoreInputs(NamedTuple):
 class Fit:
     """An immutable fitted model. Get one from `fit`, `fit_many` or `load`.
 
-    Wherever there is an `interval`, `"robust"` is the subject-level sandwich and `"posterior"` the posterior's own,
-    which a joint fit does not have.
+    Wherever there is an `interval`, `"robust"` is the subject-level sandwich and `"posterior"` the posterior's own.
     """
 
     _posterior: Record
@@ -180,7 +178,7 @@ class Fit:
 
     def criteria(self) -> pd.DataFrame:
         """`quantile, poisson_nll, poisson_dic, nll, dic, effective_parameters, check_loss`, all in sample."""
-        return criteria(self._separate("criteria", "Compare models by the log score of cross_validate."))
+        return self._analysis.criteria()
 
     def calibration(self) -> pd.DataFrame:
         """`quantile, check_loss, se, below, at_or_below` in sample; `cross_validate` gives them held out."""
@@ -198,11 +196,17 @@ class Fit:
 
         The settings are the prior's hyperparameters, `log_zeta` under jitter, and the `quantile` level.
         """
-        return sensitivity(self._separate("sensitivity", "Fit again with the other setting."))
+        return self._analysis.sensitivity()
 
     def to_core(self, quantile: float) -> CoreInputs:
-        """The arguments of `jaxqr.core.log_density` and `jaxqr.core.numpyro_model` for one level."""
-        posterior = self._separate("to_core", "Its pure functions are core.joint_sample and its neighbours.")
+        """The arguments of `core.log_density` and `core.numpyro_model` at a level, or of `core.joint_log_density`."""
+        if not isinstance(posterior := self._posterior, Posterior):
+            posterior.position(quantile)
+            drawn = jax.tree.map(
+                lambda each: each[0].astype(float), posterior.parameters(np.array([posterior.kept - 1]))
+            )
+            panel = prepare_joint(posterior.design, basis=posterior.basis).panel
+            return CoreInputs(drawn, replace(posterior.model, quantiles=self.quantiles), panel, posterior.basis.fixed)
         draws = states(posterior, posterior.position(quantile), with_effects=True)
         panel = prepare(posterior.design, posterior.model.prior, basis=posterior.basis).panel
         return CoreInputs(jax.tree.map(lambda each: each[0, -1], draws), posterior.model, panel, posterior.basis.fixed)
@@ -210,8 +214,8 @@ class Fit:
     def to_arviz(self, quantile: float | None = None, *, pointwise: bool | None = None) -> Any:
         """The draws of all levels, or of one, as the installed ArviZ takes them.
 
-        `pointwise` adds the groups `log_likelihood` and `posterior_predictive`, which need interval smoothing.
-        By default they are added while they hold no more than 25 million values.
+        `pointwise` adds the groups `log_likelihood` and `posterior_predictive`, which need a joint fit or
+        interval smoothing. By default they are added while they hold no more than 25 million values.
         """
         from jaxqr.analysis.export import joint_to_arviz, to_arviz
 
@@ -242,12 +246,6 @@ class Fit:
     @cached_property
     def _analysis(self) -> Analysis:
         return analysis_of(self._posterior)
-
-    def _separate(self, method: str, instead: str) -> Posterior:
-        """The record, for a method that only the paper's model has."""
-        if not isinstance(self._posterior, Posterior):
-            raise InputError(f"{method} has no meaning for a joint fit, which has no posterior density. {instead}")
-        return self._posterior
 
     def _rows(self, new: Any) -> tuple[Rows, pd.Index, np.ndarray]:
         """The rows that have the lags which a prediction needs, the index of all rows, and which those are."""

@@ -4,37 +4,46 @@ from collections.abc import Sequence
 from math import ceil
 
 import numpy as np
+import pandas as pd
 
 from jaxqr.analysis.diagnostics.chain_notes import HIGHEST_RHAT, LOWEST_ESS, TARGET_RHAT
-from jaxqr.analysis.dispatch import Record, analysis_of
+from jaxqr.analysis.diagnostics.convergence import diagnostics
+from jaxqr.analysis.joint.estimation import estimate
 from jaxqr.analysis.joint.view import JointAnalysis
 from jaxqr.analysis.separate import SeparateAnalysis
+from jaxqr.posterior.joint_record import FirstStage
+from jaxqr.posterior.parameters import Parameter, shared_parameters
+from jaxqr.posterior.record import Posterior
 from jaxqr.runner.settings import Length
 
 NEGLIGIBLE = 0.05
 """A coefficient's Monte Carlo error, over its standard error. It widens an interval by a thousandth."""
 LEAST_ESS = 2 * LOWEST_ESS
+FIRST_STAGE_RHAT = 1.03
+"""It leaves room for the curves, which are functions of those parameters, to stay under `HIGHEST_RHAT`."""
 WARMUP_TIMES = 5
 """The warm-up must last this many autocorrelation times."""
 
 
-def next_length(records: Sequence[Record], *, precise: bool, picks_warmup: bool) -> Length | None:
+def next_length(records: Sequence[Posterior | FirstStage], *, precise: bool, picks_warmup: bool) -> Length | None:
     """The length to go on to, or None to stop. `precise` asks for a negligible Monte Carlo error."""
-    settings, analyses = records[0].settings, [analysis_of(each) for each in records]
-    ess = min(each.diagnostics["ess"].min() for each in analyses)
-    rhat = max(each.diagnostics["rhat"].max() for each in analyses)
+    settings, tables = records[0].settings, list(map(_diagnosed, records))
+    ess, rhat = min(each["ess"].min() for each in tables), max(each["rhat"].max() for each in tables)
     # By what factor the draws are too few.
     factors = [0.0]
     if settings.target_ess:
         factors += [settings.target_ess / ess, 1.5 * (rhat >= TARGET_RHAT)]
     if precise:
-        factors += [LEAST_ESS / ess, 1.3 * (rhat > HIGHEST_RHAT), *map(_error_shortfall, analyses)]
+        highest = FIRST_STAGE_RHAT if isinstance(records[0], FirstStage) else HIGHEST_RHAT
+        errors = max(each.eval("share / ess").max() for each in tables)
+        factors += [LEAST_ESS / ess, 1.3 * (rhat > highest), errors / NEGLIGIBLE**2]
     if (factor := max(factors)) <= 1:
         return None
     # Chains that are still leaving their starts look slow too. All their sweeps so far then become the warm-up.
     time = settings.replicates * settings.draws / ess
     if picks_warmup and factor > 3 and WARMUP_TIMES * time > settings.warmup >= settings.draws / 4:
-        warmup = settings.warmup + settings.draws
+        # A joint chain also goes on tuning, for as long again as it did.
+        warmup = settings.warmup + settings.draws + settings.warmup * isinstance(records[0], FirstStage)
         if 2 * warmup <= settings.max_draws:
             return Length(warmup, warmup)
     # Short chains understate their ESS, so a run that is to stop early goes on in small steps.
@@ -42,13 +51,20 @@ def next_length(records: Sequence[Record], *, precise: bool, picks_warmup: bool)
     return Length(settings.warmup, ceil(settings.draws * growth))
 
 
-def _error_shortfall(analysis: SeparateAnalysis | JointAnalysis) -> float:
-    """The largest squared Monte Carlo error of a coefficient, over the square of what is negligible."""
-    table = analysis.diagnostics
-    is_fixed = (table["kind"] == "fixed").to_numpy()
-    # A joint fit's standard errors are costly, and larger than the spread of its draws, which stands in for them.
-    ratios = np.ones(len(table))
-    if isinstance(analysis, SeparateAnalysis):
+def _diagnosed(record: Posterior | FirstStage) -> pd.DataFrame:
+    """`rhat, ess, share`. The last is a coefficient's posterior variance over its squared standard error, or zero."""
+    if isinstance(record, Posterior):
+        analysis = SeparateAnalysis(record)
         variances = np.stack([each.draws.var(axis=2).mean(axis=1) for each in analysis.parameters], axis=1).ravel()
-        ratios = variances / analysis.table["sd"].to_numpy() ** 2
-    return float(np.max((ratios / table["ess"].to_numpy())[is_fixed]) / NEGLIGIBLE**2)
+        table, shares = analysis.diagnostics, variances / analysis.table["sd"].to_numpy() ** 2
+    elif record.settings.target_ess:  # That is asked of the summary.
+        table, shares = JointAnalysis(estimate(record)).diagnostics, 1
+    else:  # The first stage alone decides, so that no level depends on which others are asked for.
+        found = [
+            Parameter("fixed", "", each) for each in np.moveaxis(record.coefficients @ record.basis.fixed.T, -1, 0)
+        ]
+        spreads = record.shape.linear[:, :, :2].reshape(*record.coefficients.shape[:2], -1)
+        found += [Parameter("shape", "", each) for each in np.moveaxis(spreads, -1, 0)]
+        found += shared_parameters(record.design, record)
+        table, shares = diagnostics((0.5,), [each._replace(draws=each.draws[None]) for each in found]), 1
+    return table.assign(share=shares * (table["kind"] == "fixed"))

@@ -11,9 +11,11 @@ MOST_LEVELS = MOST_COUNTS = 10_000
 
 def number(text: str) -> float:
     """A whole number where it is one, so that a long seed keeps its digits; `1e4` is allowed."""
+    if not isinstance(text, str):  # Click also passes the defaults, which must stay what they are.
+        return text
     for convert in (int, float):
         with suppress(ValueError):
-            return convert(str(text))  # Click also passes the defaults, which are numbers already.
+            return convert(text)
     raise click.BadParameter(f"{text!r} is not a number.")
 
 

@@ -1,109 +1,154 @@
-"""The distribution of a count that the grid's curves imply.
+"""The law of a latent response z, of which a response shows an interval.
 
-At level p the model says that F(v) = p where log(v - p) = eta(p). So take the residuals r = log(v - p) - eta(p), which
-fall along the grid; F(v) is the level at which they cross zero. Between the grid's levels logit F is a monotone cubic
-in r, which keeps the density continuous, and beyond them it is linear. Then P(Y = y) = F(y + 1) - F(y), with F(0) = 0.
+    logit P(Z <= z) = H(T(r)),        r = (z - m) / (s sqrt(v)),        v = 1 - w + 2 w e^c / (e^z + e^m).
+
+m is the location and s the scale. v lets low counts scatter more on the log scale: w is the share of the variance at
+the typical count e^c that is like a Poisson's. T and H are rising broken lines with rounded corners, so quantiles
+cannot cross. T stretches one side of the median and squeezes the other, and H shapes the tails. Besides, a count may be
+an excess zero.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxqr.joint.grid import GRID, LOGITS, MIDDLE, QUADRATIC, SIZE, GridCurves
-from jaxqr.panel.axes import Scalar
+from jaxqr.linalg.xla import sum_slices
+from jaxqr.panel.axes import AnyArray
+
+KNOTS = np.array([-4.0, -2.4, -1.1, 1.1, 2.4, 4.0])
+"""Where H may bend: about the logits of 0.02, 0.08, 0.25 and their mirror images."""
+ROUNDING = 0.5
+"""How far a corner reaches. Under half the gap between two knots, so that each bend stays apart."""
+OPEN = 40.0
+"""A logit so far under zero stands for minus infinity, and keeps the derivatives finite."""
 
 Values = Float[Array, "*rows"]
-OnGrid = Float[Array, "grid *rows"]
-
-STEPS = np.diff(LOGITS).tolist()
-HALF_SMOOTHED_ROWS = 600
-"""With so many rows, the slopes lie halfway between their own values and the quadratic."""
-HALF_SMOOTHED_UNEVENNESS = 8.0
-"""So they do if the grid's widest segment, per unit of logit(p), is so many times its narrowest."""
-NARROWEST = 0.2
-"""The gap between two levels is never less than this share of a central row's."""
-FAR_BELOW = 60.0
-"""A logit so far under another stands for minus infinity, and keeps the derivatives finite."""
 
 
-class Smoothed(NamedTuple):
-    """The grid's curves as the distribution uses them."""
+class Shape(NamedTuple):
+    """All of the law but its location. Three things vary by row: log s, the tilt, and an excess zero's log odds."""
 
-    curves: GridCurves
-    least_gaps: Float[Array, " grid-1"]
+    linear: Float[AnyArray, " three *columns"]
+    """Their coefficients on the shaping columns or, for `make_law`, what those come to in each row."""
+    by_size: Float[AnyArray, "2 2"]
+    """The first two's coefficients on two functions of the location."""
+    bends: Float[AnyArray, " knots"]
+    """How the logarithm of H's slope changes at each knot, going outward."""
+    poisson: Float[AnyArray, ""]
+    """logit w."""
 
 
-def smooth(curves: GridCurves, centre: Float[Array, " terms+1"], rows: Scalar) -> Smoothed:
-    """Pull the slopes and loadings toward a quadratic in logit(p), the more so the fewer the rows.
+class Interval(NamedTuple):
+    """What a response shows of z."""
 
-    The outer levels rest on few rows, and their noise would make the curves cross. The intercepts take up the change,
-    so that the row `centre` keeps its quantiles. A segment far wider than another marks a gap in the distribution, as
-    above excess zeros. There the slopes jump, so they are left alone.
+    top: Values
+    width: Values
+    is_open: Bool[Array, "*rows"]
+    """Whether it reaches down to minus infinity, as a zero does."""
+
+    @classmethod
+    def of_counts(cls, counts: Values) -> "Interval":
+        """From log(y - 1/2) to log(y + 1/2)."""
+        return cls(jnp.log(counts + 0.5), jnp.log1p(1 / (jnp.maximum(counts, 1) - 0.5)), counts == 0)
+
+
+class Law(NamedTuple):
+    """Row by row. The location and the centre c may be in a higher precision than the rest."""
+
+    location: Values
+    centre: Float[Array, ""]
+    log_scale: Values
+    tilt: Values
+    zero: Values
+    bends: Float[Array, " knots *rows"]
+    poisson: Values
+
+
+def make_law(location: Values, shape: Shape, centre: Float[Array, ""]) -> Law:
+    """The arithmetic follows the precision of `shape.linear`. The rest of `shape` may vary by row too."""
+    dtype = shape.linear.dtype
+
+    def by_row(values: Float[Array, " first ..."]) -> Float[Array, " first *rows"]:
+        return values.reshape(values.shape + (1,) * (shape.linear.ndim - values.ndim)).astype(dtype)
+
+    # Both level off as m falls, since zeros cannot tell one very low location from another.
+    size = jnp.log((1 + jnp.exp(location.astype(dtype))) / (1 + jnp.exp(centre.astype(dtype))))
+    varying = shape.linear[:2] + by_row(shape.by_size[:, 0]) * size
+    log_scale, tilt = varying + by_row(shape.by_size[:, 1]) * (jnp.sqrt(size**2 + 1) - 1)
+    return Law(location, centre, log_scale, tilt, shape.linear[2], by_row(shape.bends), shape.poisson.astype(dtype))
+
+
+def logits(law: Law, interval: Interval) -> tuple[Values, Values]:
+    """logit P(Z <= top), and by how much that exceeds the logit at the interval's bottom.
+
+    A large count's interval is far narrower than single precision could show by a subtraction. So each map carries the
+    top and the width, and takes the width through its mean slope.
     """
-    gaps = jnp.diff(curves @ centre)
-    gaps = jnp.maximum(gaps, 0.01 * jnp.maximum(jnp.sum(gaps), 1e-4))
-    widths = gaps / jnp.array(STEPS, gaps.dtype)
-    unevenness = jnp.max(widths) / jnp.min(widths)
-    pull = 1 / ((1 + (rows / HALF_SMOOTHED_ROWS) ** 2) * (1 + (unevenness / HALF_SMOOTHED_UNEVENNESS) ** 4))
-    change = pull * (QUADRATIC.astype(curves.dtype) @ curves - curves)
-    return Smoothed((curves + change).at[:, 0].add(-change @ centre), NARROWEST * gaps)
+    dtype, inner = law.log_scale.dtype, len(KNOTS) // 2
+    distance, width = (interval.top - law.location).astype(dtype), interval.width.astype(dtype)
+    top, typical = (jnp.exp((each - law.centre).astype(dtype)) for each in (interval.top, law.location))
+    step, share, rest = -top * jnp.expm1(-width), jax.nn.sigmoid(law.poisson), jax.nn.sigmoid(-law.poisson)
+    above, below = 1 / (top + typical), 1 / (top - step + typical)
+    high, low = (jax.lax.rsqrt(rest + 2 * share * each) for each in (above, below))
+    rise = 2 * share * (step * above) * below * (high * low) ** 2 / (high + low)  # high - low
+    scale = jnp.exp(-law.log_scale)
+    residual, width = distance * high * scale, (width * low + distance * rise) * scale
+
+    squeeze = jnp.exp(law.tilt)
+    residual, width = _broken_line(residual, width, np.zeros(1), jnp.stack([squeeze, 1 / squeeze]))
+    lower, upper = jnp.cumsum(law.bends[:inner][::-1], axis=0)[::-1], jnp.cumsum(law.bends[inner:], axis=0)
+    slopes = jnp.exp(jnp.concatenate([lower, jnp.zeros_like(lower[:1]), upper]))
+    logit, gap = _broken_line(residual, width, KNOTS, slopes)
+    return logit, jnp.where(interval.is_open, jnp.maximum(logit, 0) + OPEN, gap)
 
 
-def stretch(linear: Values, median: Values, scale: Values) -> Values:
-    """eta for a subject whose quantiles lie `scale` = exp(b) times as far from its median as is typical."""
-    return median + scale * (linear - median)
+def log_likelihood(law: Law, interval: Interval) -> Values:
+    """log P(the response)."""
+    logs, odds = _log_mass(*logits(law, interval)), jnp.exp(law.zero)
+    return jnp.where(interval.is_open, jnp.log(jnp.exp(logs) + odds), logs) - jnp.log(1 + odds)
 
 
-def make_knots(linear: Sequence[Values], least_gaps: Float[Array, "grid-1 ..."], scale: Values) -> list[Values]:
-    """eta at each level of the grid: pushed outward from the median where levels come close or cross, and stretched."""
-    knots = [linear[MIDDLE]]
-    for low in (*range(MIDDLE, SIZE - 1), *reversed(range(MIDDLE))):
-        gap = scale * jnp.maximum(linear[low + 1] - linear[low], least_gaps[low])
-        knots = [*knots, knots[-1] + gap] if low >= MIDDLE else [knots[0] - gap, *knots]
-    return knots
+def cdf(law: Law, counts: Values) -> Values:
+    """P(Y <= count), for counts of zero or more."""
+    odds, logit = jnp.exp(law.zero), logits(law, Interval.of_counts(counts))[0]
+    return 1 - jax.nn.sigmoid(-logit) / (1 + odds)
 
 
-def log_values(values: Values) -> OnGrid:
-    """log(v - p) at each level, for values v of one or more."""
-    return jnp.log(values - GRID.astype(values.dtype).reshape(-1, *[1] * values.ndim))
+def ends(law: Law, interval: Interval) -> Float[Array, " ends *rows"]:
+    """The logits of the interval's top and bottom with the excess zeros counted in, and the gap between them."""
+    logit, gap = logits(law, interval)
+    ordinary = logit + jax.nn.softplus(-law.zero)
+    high, low = (jax.nn.softplus(each) for each in (ordinary, ordinary - gap))
+    gap = jnp.where(gap < 0.01, gap * jax.nn.sigmoid(ordinary), high - low)  # A narrow gap's difference would cancel.
+    gap = jnp.where(interval.is_open, jnp.abs(law.zero) + high + OPEN, gap + jnp.finfo(gap.dtype).tiny ** 0.5)
+    return jnp.stack([law.zero + high, law.zero + high - gap, gap])
 
 
-def logit_cdf(knots: list[Values], logs: OnGrid) -> Values:
-    """logit F(v), from `make_knots` and `log_values`."""
-    residuals = [each - knot for each, knot in zip(logs, knots, strict=True)]
-    # How far the residual falls for each unit of logit(p), segment by segment.
-    spreads = [(residuals[at] - residuals[at + 1]) * (1 / step) for at, step in enumerate(STEPS)]
-    padded = [spreads[0], *spreads, spreads[-1]]
-    # Take the last segment that starts with a positive residual, or else the first.
-    segments = [(residuals[at], *padded[at : at + 3], float(LOGITS[at]), STEPS[at]) for at in range(SIZE - 1)]
-    chosen: tuple = segments[0]
-    for segment in segments[1:]:
-        chosen = tuple(jnp.where(segment[0] > 0, new, old) for new, old in zip(segment, chosen, strict=True))
-    residual, before, own, after, logit, step = chosen
-
-    # Hermite's cubic. At a knot its slope is the harmonic mean of the two segments', which keeps it monotone.
-    position = residual / (own * step)
-    inner = jnp.clip(position, 0, 1)
-    bend = (own - before) / (own + before) * (1 - inner) - (own - after) / (own + after) * inner
-    within = logit + step * (position + inner * (1 - inner) * bend)
-    # Under the grid the slope must not depend on v, or F could fall as v rises.
-    return jnp.where(residual < 0, logit + step * residual / (knots[1] - knots[0]), within)
+def slopes_at(ends: Float[Array, " ends *rows"]) -> tuple[Float[Array, " ends *rows"], Float[Array, " ends *rows"]]:
+    """The log-likelihood is a sum of one concave function of each of the `ends`. Their slopes, and root curvatures."""
+    top, bottom, gap = ends
+    slopes = jax.nn.sigmoid(-top), -jax.nn.sigmoid(bottom), 1 / jnp.expm1(gap)
+    return jnp.stack(slopes), 0.5 / jnp.stack([jnp.cosh(top / 2), jnp.cosh(bottom / 2), jnp.sinh(gap / 2)])
 
 
-def log_probability(knots: list[Values], lower: OnGrid, upper: OnGrid, is_zero: Values) -> Values:
-    """log P(Y = y), given `log_values` of y and of y + 1. Where y is zero, `lower` may be anything finite."""
-    high = logit_cdf(knots, upper)
-    low = jnp.where(is_zero, jnp.minimum(high, 0) - FAR_BELOW, logit_cdf(knots, lower))
-    # expit(high) - expit(low) = expit(high) expit(-low) (1 - exp(low - high)), which loses nothing in either tail.
-    # Each expit(t) is written as exp(min(t, 0)) / (1 + exp(-|t|)), so that one logarithm serves all three factors.
-    denominator = (1 + jnp.exp(-jnp.abs(high))) * (1 + jnp.exp(-jnp.abs(low)))
-    rest = -jnp.expm1(jnp.minimum(low - high, -1e-30)) / denominator
-    return jnp.minimum(high, 0) + jnp.minimum(-low, 0) + jnp.log(rest)
+def _log_mass(logit: Values, gap: Values) -> Values:
+    """log(expit(logit) - expit(low)), with low = logit - gap. That is expit(logit) expit(-low) (1 - exp(-gap))."""
+    low = logit - gap
+    # Each expit(t) is exp(min(t, 0)) / (1 + exp(-|t|)), so that one logarithm serves all three factors.
+    rest = -jnp.expm1(-gap) / ((1 + jnp.exp(-jnp.abs(logit))) * (1 + jnp.exp(-jnp.abs(low))))
+    return jnp.minimum(logit, 0) - jnp.maximum(low, 0) + jnp.log(rest)
 
 
-def inflated(logs: Values, is_zero: Values, excess: Values) -> Values:
-    """`log_probability` for a count that is zero with probability `excess`, and otherwise as the curves say."""
-    return jnp.where(is_zero, jnp.log(excess + (1 - excess) * jnp.exp(logs) + 1e-30), jnp.log1p(-excess) + logs)
+def _broken_line(
+    top: Values, width: Values, knots: Float[np.ndarray, " knots"], slopes: Float[Array, " knots+1 *rows"]
+) -> tuple[Values, Values]:
+    """The image of an interval under the line through zero that has these slopes. A corner is a rounded |t - knot|."""
+    at = knots.astype(top.dtype).reshape(-1, *[1] * top.ndim)
+    above, below = top - at, top - width - at
+    high, low, origin = (jnp.sqrt(each**2 + ROUNDING**2) for each in (above, below, at))
+    middle, changes = (slopes[0] + slopes[-1]) / 2, (slopes[1:] - slopes[:-1]) / 2
+    mean_slope = middle + sum_slices(changes * ((above + below) / (high + low)))
+    return middle * top + sum_slices(changes * (high - origin)), width * mean_slope

@@ -1,5 +1,9 @@
-"""A row's distribution with the effects integrated out: the average of its distributions at some draws of them."""
+"""The law of some rows under each of many draws: their probabilities, quantiles and scores.
 
+The arrays' shapes do not depend on the model, so these programs compile once for all fits.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,89 +11,101 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxqr.joint.distribution import inflated, log_probability, log_values, logit_cdf, make_knots
-from jaxqr.linalg.xla import standard_promotion
+from jaxqr.joint.distribution import Interval, Law, Shape, cdf, ends, log_likelihood, make_law, slopes_at
+from jaxqr.linalg.xla import sum_slices
+from jaxqr.panel.axes import AnyArray
 
-Rows = Float[Array, " rows"]
-Draws = Float[Array, "draws rows"]
 LARGEST = 2.0**63
+"""Where the search for a quantile ends."""
+RESOLUTION = 1e-3
+"""Of that search. Above a thousand it does not tell neighbouring counts apart, and interpolates."""
+
+ByRow = Float[AnyArray, " rows"]
+ByDraw = Float[AnyArray, "draws rows"]
 
 
 class Mixture(NamedTuple):
-    """The arrays end in the rows, so that a gradient of a sum over rows holds each row's own."""
+    location: ByDraw
+    shape: Shape
+    """With the draws as a first axis, and its linear part worked out for each row."""
+    centre: Float[AnyArray, ""]
 
-    linear: Float[Array, "grid rows"]
-    """offset + x'beta(p), from the smoothed curves."""
-    loadings: Float[Array, "grid rows"]
-    least_gaps: Float[Array, "grid-1 rows"]
-    shifts: Draws
-    """a."""
-    log_spreads: Draws
-    """b."""
-    excess_zeros: Rows
-    recalibration: Float[Array, " bins+1"]
-    """A monotone map of each draw's probabilities, by its values at even steps from 0 to 1."""
-
-    def knots(self) -> list[Draws]:
-        linear = [each + loading * self.shifts for each, loading in zip(self.linear, self.loadings, strict=True)]
-        return make_knots(linear, self.least_gaps, jnp.exp(self.log_spreads))
-
-    def recalibrated(self, chances: Draws) -> Draws:
-        place = chances * (len(self.recalibration) - 1)
-        index = jnp.clip(place.astype(jnp.int32), 0, len(self.recalibration) - 2)
-        return self.recalibration[index] + (place - index) * jnp.diff(self.recalibration)[index]
+    @property
+    def laws(self) -> Law:
+        return jax.vmap(make_law, (0, 0, None))(self.location, self.shape, self.centre)
 
 
-@standard_promotion
-def below(mixture: Mixture, counts: Rows) -> Draws:
-    """P(Y < counts) at each draw."""
-    return mixture.recalibrated(_interpolated(mixture, counts))
+def chances(mixture: Mixture, counts: ByRow) -> ByDraw:
+    """P(Y <= count)."""
+    return jnp.where(counts < 0, 0, jax.vmap(cdf, (0, None))(mixture.laws, jnp.maximum(counts, 0)))
 
 
-@standard_promotion
-def log_mass(mixture: Mixture, counts: Rows) -> Draws:
-    """log P(Y = counts) at each draw. The map scales it by its mean slope, which keeps the far tails' digits."""
-    logs = log_probability(mixture.knots(), log_values(jnp.maximum(counts, 1)), log_values(counts + 1), counts == 0)
-    logs = jnp.where(mixture.excess_zeros > 0, inflated(logs, counts == 0, mixture.excess_zeros), logs)
-    low, width = jnp.minimum(_interpolated(mixture, counts), 1 - 1e-9), jnp.maximum(jnp.exp(logs), 1e-9)
-    return logs + jnp.log((mixture.recalibrated(low + width) - mixture.recalibrated(low)) / width)
+def log_masses(mixture: Mixture, counts: ByRow) -> ByDraw:
+    """log P(Y = count)."""
+    return jax.vmap(log_likelihood, (0, None))(mixture.laws, Interval.of_counts(counts))
 
 
-def _interpolated(mixture: Mixture, counts: Rows) -> Draws:
-    logit = logit_cdf(mixture.knots(), log_values(jnp.maximum(counts, 1)))
-    return jnp.where(counts > 0, mixture.excess_zeros + (1 - mixture.excess_zeros) * jax.nn.sigmoid(logit), 0)
+def jittered_quantiles(mixture: Mixture, levels: ByRow) -> ByRow:
+    """Of y + u, under the mean of the draws' laws."""
+    laws, shares = mixture.laws, jnp.full(len(mixture.location), 1 / len(mixture.location), jnp.float32)
+    return _search(lambda counts: shares @ jax.vmap(cdf, (0, None))(laws, counts), levels)
 
 
-@standard_promotion
-def jittered_quantiles(mixture: Mixture, levels: Float[Array, "quantiles rows"]) -> Float[Array, "quantiles rows"]:
-    """Of y + u, whose distribution function is the counts' at whole numbers and linear between them."""
-
-    def solve(level: Rows) -> Rows:
-        def is_open(ends: Float[Array, "4 rows"]) -> Array:
-            return jnp.any(ends[1] - ends[0] > jnp.maximum(1, 1e-10 * ends[1]))
-
-        def halve(ends: Float[Array, "4 rows"]) -> Float[Array, "4 rows"]:
-            """Bisect on the log scale. `ends` holds two counts, and the probability under each."""
-            low, high, at_low, at_high = ends
-            middle = jnp.maximum(jnp.minimum(jnp.floor(jnp.sqrt((low + 1) * high)), high - 1), low)
-            at_middle = below(mixture, middle).mean(axis=0)
-            higher, lower = jnp.stack([middle, high, at_middle, at_high]), jnp.stack([low, middle, at_low, at_middle])
-            return jnp.where(at_middle < level, higher, lower)
-
-        first = jnp.array([0, LARGEST, 0, 1.0])[:, None] * jnp.ones_like(level)
-        low, high, at_low, at_high = lax.while_loop(is_open, halve, first)
-        return low + (high - low) * (level - at_low) / (at_high - at_low)
-
-    return lax.map(solve, levels)
+def drawn_counts(mixture: Mixture, uniforms: ByDraw) -> ByDraw:
+    """One from each law."""
+    laws = mixture.laws
+    return jnp.ceil(_search(lambda counts: jax.vmap(cdf)(laws, counts), uniforms)) - 1
 
 
-@standard_promotion
-def quantile_gradient(mixture: Mixture, quantile: Rows) -> Mixture:
-    """Of each row's jittered quantile in its part of the mixture: minus that of F, over the density."""
-    count = jnp.floor(quantile)
+class RowScores(NamedTuple):
+    """The gradient of each row's log-likelihood, averaged over the draws."""
 
-    def total(mixture: Mixture) -> Array:
-        low, high = (below(mixture, each).mean(axis=0) for each in (count, count + 1))
-        return -jnp.sum((low + (quantile - count) * (high - low)) / lax.stop_gradient(jnp.maximum(high - low, 1e-30)))
+    location: ByRow
+    shape: Shape
+    """With the rows as a last axis. Its linear part is in the row's three predictors."""
+    information: ByRow
+    """In the location."""
 
-    return jax.grad(total)(mixture)
+
+def row_scores(mixture: Mixture, counts: ByRow) -> RowScores:
+    interval = Interval.of_counts(counts)
+
+    def of_draw(location: ByRow, shape: Shape) -> RowScores:
+        shared = (jnp.broadcast_to(each[..., None], (*each.shape, len(counts))) for each in shape[1:])
+        by_row = Shape(shape.linear, *(each.astype(shape.linear.dtype) for each in shared))
+
+        def total(location: ByRow, shape: Shape) -> Array:
+            return jnp.sum(log_likelihood(make_law(location, shape, mixture.centre), interval))
+
+        # A difference serves for the information, which only steers a control variate.
+        step = 0.01 * jnp.exp(shape.linear[0])
+        here, there = jax.vmap(lambda move: ends(make_law(location + move * step, shape, mixture.centre), interval))(
+            jnp.arange(2.0)
+        )
+        information = sum_slices((slopes_at(here)[1] * (there - here) / step) ** 2)
+        return RowScores(*jax.grad(total, (0, 1))(location, by_row), information)
+
+    def add(sums: RowScores, draws: tuple[ByDraw, Shape]) -> tuple[RowScores, None]:
+        return jax.tree.map(lambda old, new: old + new / len(mixture.location), sums, of_draw(*draws)), None
+
+    draws = mixture.location, mixture.shape
+    blank = jax.eval_shape(of_draw, *jax.tree.map(lambda each: each[0], draws))
+    return lax.scan(add, jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), blank), draws)[0]
+
+
+def _search(chance_of: Callable[[Array], Array], levels: Array) -> Array:
+    """Bisect on the whole numbers' logarithms, and interpolate between the last two. That is the jitter's share."""
+
+    def is_wide(bracket: tuple[Array, ...]) -> Array:
+        return bracket[1] - bracket[0] > jnp.maximum(1, RESOLUTION * bracket[0])
+
+    def halve(bracket: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high = bracket[:2]
+        middle = jnp.clip(jnp.round(jnp.sqrt((low + 2) * (high + 2)) - 2), low + 1, high - 1)
+        chance = chance_of(jnp.maximum(middle, 0)).astype(levels.dtype)
+        under, over = (is_wide(bracket) & each for each in (chance < levels, ~(chance < levels)))
+        return tuple(map(jnp.where, (under, over) * 2, (middle, middle, chance, chance), bracket))
+
+    start = tuple(jnp.full_like(levels, each) for each in (-1, LARGEST, 0, 1))
+    low, high, below, above = lax.while_loop(lambda bracket: jnp.any(is_wide(bracket)), halve, start)
+    return low + 1 + (high - low) * (levels - below) / (above - below)

@@ -20,6 +20,7 @@ Matrix = Float[Array, "size size"]
 Overrelaxation = Float[Array, ""] | float
 
 LARGEST_ELIMINATED = 20  # Larger systems are quicker by Cholesky.
+LARGEST_INVERTED = 100
 
 OVERRELAXATION = 0.5
 """The a above. Nearer to one, posterior means would gain a little more, but variances and interval ends would lose."""
@@ -69,7 +70,19 @@ def _by_elimination(precision: Matrix, gradient: Vector, normal: Vector, overrel
 
 
 def inverse_root(precision: Matrix) -> Matrix:
-    """L^-1, where P = LL'. Eliminating below the pivots turns [P | I] into [L' | L^-1], and calls no library."""
+    """L^-1, where P = LL'."""
+    if len(precision) <= LARGEST_INVERTED:
+        return _inverse_by_elimination(precision)
+    return lax.platform_dependent(precision, cpu=sequential_vmap(_inverse_by_cholesky), default=_inverse_by_cholesky)
+
+
+def _inverse_by_cholesky(precision: Matrix) -> Matrix:
+    root = lax.linalg.cholesky(precision, symmetrize_input=False)
+    return solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)
+
+
+def _inverse_by_elimination(precision: Matrix) -> Matrix:
+    """Eliminating below the pivots turns [P | I] into [L' | L^-1], and calls no library."""
     size = len(precision)
     row_number = jnp.arange(size)[:, None]
 

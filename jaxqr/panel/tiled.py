@@ -70,7 +70,7 @@ class Panel:
     A few copies of a row, each with a stratum of its own, stand in for many copies that draw freely.
     """
     excess_zeros: Float[Array, ""] | None = None
-    """For the joint model, the chance that a count is zero whatever its curves say. None if there is no such chance."""
+    """Unused, since the joint model learns that chance. Callers may still set it."""
     dummies: Dummies | None = None
     """The columns of large categories, held as codes. A panel that has them has no `between` columns."""
 
@@ -120,6 +120,17 @@ class Panel:
             return self.within.values
         return jnp.concatenate([self.within.values, others])[np.argsort(self.order)]
 
+    def combine(self, coefficients: ByTerm) -> ByRow:
+        """x'beta."""
+        within, intercepts = self.split(coefficients)
+        linear = self._combine_within(within)
+        return linear if intercepts is None else linear + self.factors[0].by_row(intercepts[None])[0]
+
+    def _combine_within(self, within: Float[Array, " within"]) -> ByRow:
+        count = len(self.within.values)
+        linear = self.within.combine(within[:count])
+        return linear if self.dummies is None else linear + self.dummies.combine(within[count:])
+
     @standard_promotion
     def predict(self, coefficients: ByTerm, effects: tuple[Effects, ...]) -> ByRow:
         """eta = offset + x'beta + s'alpha."""
@@ -127,10 +138,7 @@ class Panel:
         if intercepts is not None:
             # There are `between` columns only with one factor, whose first effect is an intercept.
             effects = (jnp.concatenate([effects[0][:1] + intercepts, effects[0][1:]]),)
-        count = len(self.within.values)
-        linear = self.offset + self.within.combine(within[:count])
-        if self.dummies is not None:
-            linear += self.dummies.combine(within[count:])
+        linear = self.offset + self._combine_within(within)
         for nest in self.nests:
             linear += predict_nested([self.factors[at] for at in nest], [effects[at] for at in nest])
         return linear

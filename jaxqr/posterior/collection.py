@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
-from jaxqr.joint.state import JointModel
-from jaxqr.posterior.joint_record import JointPosterior
+from jaxqr.joint.parameters import JointModel
+from jaxqr.posterior.joint_record import FirstStage
 from jaxqr.posterior.record import Posterior
 from jaxqr.preparation.panel import Prepared
 from jaxqr.runner.results import Results
@@ -45,20 +45,17 @@ def collect(results: Results, position: int, prepared: Prepared, model: Model, s
 
 def collect_joint(
     results: Results, position: int, prepared: Prepared, model: JointModel, settings: Settings
-) -> JointPosterior:
-    """The joint fit of the data set at `position`."""
-    (design, panel, basis, _), places = prepared, prepared.effect_places
+) -> FirstStage:
+    """The first stage of the data set at `position`."""
+    (design, _, basis, _), places = prepared, prepared.effect_places
     trace = jax.tree.map(lambda each: np.array(each[position, :, 0], float), results.trace)
     sweeps = settings.replicates * results.draws
-    return JointPosterior(
+    return FirstStage(
         design=design,
         model=model,
         settings=settings,
         basis=basis,
-        curves=trace.curves,
-        roots=trace.roots,
-        excess_zeros=0.0 if panel.excess_zeros is None else float(panel.excess_zeros),
-        spread=float(trace.spread.mean()),
+        **trace._asdict(),
         stride=results.stride,
         effect_draws=tuple(
             each[position, :, 0].take(place, axis=-1) for each, place in zip(results.effects, places, strict=True)

@@ -1,56 +1,66 @@
-"""The result of a joint fit. Unlike `Posterior` it stays in the standardised basis, where its equations are."""
+"""The result of a joint fit. Unlike `Posterior` it stays in the standardised basis, where its prior is."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxqr.checks import fitted_level
 from jaxqr.design import Design
-from jaxqr.joint.grid import GRID
-from jaxqr.joint.state import JointModel
+from jaxqr.joint.curves import Solution
+from jaxqr.joint.distribution import Shape
+from jaxqr.joint.parameters import JointModel, JointParameters
 from jaxqr.posterior.record import freeze
 from jaxqr.preparation.basis import Basis
+from jaxqr.preparation.joint import first_stage_weights
 from jaxqr.runner.settings import Settings
+from jaxqr.sampler.priors import NormalPrior
 
 
-@dataclass(frozen=True, eq=False)
-class JointPosterior:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Run:
     """Draws lead with (replicates, draws). Tuples run over the grouping factors, and end with the spread effects."""
 
-    design: Design
-    model: JointModel
-    """Its levels are those asked for that are not on the grid."""
     settings: Settings
     basis: Basis
-    curves: np.ndarray
-    """(replicates, draws, the grid's levels and then the model's, terms and then the loading)."""
     roots: tuple[np.ndarray, ...]
-    spread: float
-    """See `jaxqr.joint.state.Tuning`."""
     stride: int
     effect_draws: tuple[np.ndarray, ...]
     """At every `stride`-th draw: (replicates, draws / stride, effects, levels)."""
     effect_means: tuple[np.ndarray, ...]
-    excess_zeros: float = 0.0
-    """See `Panel.excess_zeros`. With any, the model has a curve for every level asked for, on the grid or not."""
 
     def __post_init__(self) -> None:
         freeze(self)
 
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Reported(Run):
+    """What a fit's draws, estimates and effects are read from."""
+
+    curves: np.ndarray
+    """(replicates, draws, quantiles, terms and then the loading)."""
+
+    @cached_property
+    def mean_curves(self) -> np.ndarray:
+        return self.curves.mean(axis=(0, 1))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FirstStage(Run):
+    """The posterior of the counts' distribution."""
+
+    design: Design
+    model: JointModel
+    coefficients: np.ndarray
+    shape: Shape
+    gradients: np.ndarray
+    """Of the log-density in the coefficients, with the effects following them."""
+
     @property
     def quantiles(self) -> tuple[float, ...]:
         return self.settings.quantiles
-
-    @property
-    def levels(self) -> np.ndarray:
-        """The level of each curve."""
-        return np.array([*GRID, *self.model.quantiles])
-
-    @property
-    def places(self) -> list[int]:
-        """The curve of each level that was asked for."""
-        return [int(np.flatnonzero(self.levels == quantile)[-1]) for quantile in self.quantiles]
 
     @property
     def subject_factor(self) -> int:
@@ -58,25 +68,59 @@ class JointPosterior:
         return int(np.argmax([len(each.levels) for each in self.design.groupings]))
 
     @cached_property
-    def mean_curves(self) -> np.ndarray:
-        return self.curves.mean(axis=(0, 1))
+    def weights(self) -> np.ndarray:
+        """The powers on the rows' likelihoods."""
+        return first_stage_weights(self.design)
 
     @cached_property
-    def mean_roots(self) -> tuple[np.ndarray, ...]:
-        return tuple(each.mean(axis=(0, 1)) for each in self.roots)
+    def centre(self) -> np.ndarray:
+        """See `jaxqr.joint.density.Target`. Sorted, so that the rows' order changes no digit."""
+        return np.array(np.sort(self.weights * np.log(self.design.counts + 0.5)).sum() / np.sort(self.weights).sum())
+
+    @property
+    def kept(self) -> int:
+        """How many draws have their effects."""
+        return self.coefficients[:, :: self.stride, 0].size
+
+    def spaced(self, count: int) -> np.ndarray:
+        """So many positions among those, evenly spaced. They repeat if there are fewer."""
+        return np.arange(count) * self.kept // count
+
+    def at(self, draws: Any, positions: np.ndarray) -> Any:
+        """Some of the draws that have their effects, on one first axis."""
+        replicate, draw = np.divmod(positions, self.kept // len(self.coefficients))
+        return jax.tree.map(lambda each: each[replicate, draw * self.stride], draws)
+
+    def parameters(self, positions: np.ndarray) -> JointParameters:
+        coefficients, shape, roots = self.at((self.coefficients, self.shape, self.roots), positions)
+        effects: Any = tuple(each.reshape(-1, *each.shape[2:])[positions] for each in self.effect_draws)
+        return JointParameters(coefficients, shape, effects, roots)
 
     def position(self, quantile: float) -> int:
         """Where a level lies among those fitted."""
         return fitted_level(quantile, self.quantiles)
 
-    def kept(self, most: int) -> tuple[np.ndarray, tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
-        """Curves, roots and effects at up to `most` evenly spaced draws that kept the effects, on one first axis."""
-        shape = self.curves[:, :: self.stride].shape[:2]
-        count = shape[0] * shape[1]
-        replicate, draw = np.unravel_index(np.arange(min(most, count)) * count // min(most, count), shape)
-        roots = tuple(each[replicate, draw * self.stride] for each in self.roots)
-        return (
-            self.curves[replicate, draw * self.stride],
-            roots,
-            tuple(each[replicate, draw] for each in self.effect_draws),
-        )
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class JointPosterior(FirstStage, Reported):
+    """Both stages. The second's arrays lead with the quantile levels."""
+
+    solutions: Solution
+    steps: np.ndarray
+    """The curve by one Newton step on each kept draw alone. Their mean is the estimate."""
+    scores: np.ndarray
+    """Each row's weighted score, as a mean over the draws: (quantiles, without a and with it, rows)."""
+    earlier: Reported | None = None
+    """For a fit that format 2 saved, what it reported. All else is then from a refit."""
+
+    @property
+    def reported(self) -> Reported:
+        return self.earlier or self
+
+
+class EarlierFit(NamedTuple):
+    """A joint fit of format 2, whose chain had no first stage."""
+
+    design: Design
+    prior: NormalPrior
+    reported: Reported

@@ -1,15 +1,15 @@
 """The parameters that a table reports, with their names."""
 
-from collections.abc import Sequence
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxqr.design import Grouping
+from jaxqr.design import Design, Grouping
 from jaxqr.panel import spans
-from jaxqr.posterior.joint_record import JointPosterior
+from jaxqr.posterior.joint_record import JointPosterior, Run
 from jaxqr.posterior.record import Posterior
+from jaxqr.preparation.basis import Basis
 
 
 class Parameter(NamedTuple):
@@ -33,22 +33,23 @@ def parameters(posterior: Posterior) -> list[Parameter]:
 
 def joint_parameters(posterior: JointPosterior) -> list[Parameter]:
     """The fixed effects and the loading; then what all levels share, repeated for each."""
-    design, curves = posterior.design, np.moveaxis(posterior.curves[:, :, posterior.places], 2, 0)
-    coefficients = curves[..., :-1] @ posterior.basis.fixed.T
+    design, run = posterior.design, posterior.reported
+    found = curve_parameters(design, run.basis, np.moveaxis(run.curves, 2, 0))
+    shared = shared_parameters(design, run)
+    return found + [each._replace(draws=np.broadcast_to(each.draws, found[0].draws.shape)) for each in shared]
+
+
+def curve_parameters(design: Design, basis: Basis, curves: np.ndarray) -> list[Parameter]:
+    """From standardised curves with any leading axes."""
+    coefficients = curves[..., :-1] @ basis.fixed.T
     found = [Parameter("fixed", term, coefficients[..., index]) for index, term in enumerate(design.terms)]
-    if not design.groupings:
-        return found
-    found.append(Parameter("loading", "loading", curves[..., -1]))
-    return found + [
-        each._replace(draws=np.broadcast_to(each.draws, curves.shape[:3]))
-        for each in shared_parameters(posterior, posterior.roots)
-    ]
+    return found + [Parameter("loading", "loading", curves[..., -1])] * bool(design.groupings)
 
 
-def shared_parameters(posterior: JointPosterior, roots: Sequence[np.ndarray]) -> list[Parameter]:
-    """The SDs and correlations of a joint fit, from values of its roots with any leading axes."""
+def shared_parameters(design: Design, run: Run) -> list[Parameter]:
+    """The SDs and correlations of a joint fit, whose draws have no axis of levels."""
     found = []
-    for grouping, transform, root in zip(posterior.design.groupings, posterior.basis.random, roots[:-1], strict=True):
+    for grouping, transform, root in zip(design.groupings, run.basis.random, run.roots[:-1], strict=True):
         found += covariance_parameters(grouping, transform @ root @ (transform @ root).swapaxes(-1, -2), True)
     return found
 
@@ -56,7 +57,7 @@ def shared_parameters(posterior: JointPosterior, roots: Sequence[np.ndarray]) ->
 def joint_draws(posterior: JointPosterior) -> list[Parameter]:
     """`joint_parameters` and the SD of the spread effects, a nuisance that is exported but has no row in a table."""
     found = joint_parameters(posterior)
-    spreads = [np.broadcast_to(each[..., 0, 0], found[0].draws.shape) for each in posterior.roots[-1:]]
+    spreads = [np.broadcast_to(each[..., 0, 0], found[0].draws.shape) for each in posterior.reported.roots[-1:]]
     return found + [Parameter("scale", "spread_sd", each) for each in spreads]
 
 

@@ -14,44 +14,28 @@ from jaxqr.design import design_from_record, design_to_record
 from jaxqr.design.zones import recover_offsets
 from jaxqr.errors import InputError
 from jaxqr.files import PathLike, atomic_write
-from jaxqr.joint.grid import GRID
-from jaxqr.joint.state import JointModel
 from jaxqr.posterior.dataset import posterior_dataset
-from jaxqr.posterior.joint_record import JointPosterior
+from jaxqr.posterior.joint_record import EarlierFit, JointPosterior
+from jaxqr.posterior.joint_storage import read_joint, write_joint
 from jaxqr.posterior.parameters import joint_draws, parameters
 from jaxqr.posterior.record import Correction, Posterior
-from jaxqr.preparation.basis import Basis
-from jaxqr.runner.settings import Settings
+from jaxqr.posterior.runs import read_run, write_run
 from jaxqr.sampler.priors import PRIORS
 from jaxqr.sampler.smoothing import SMOOTHINGS
 from jaxqr.sampler.state import Model
 from jaxqr.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def save_posterior(posterior: Posterior | JointPosterior, path: PathLike) -> None:
     """Write the file whole or not at all."""
     design, table = design_to_record(posterior.design)
-    prior = posterior.model.prior
-    description = {
-        "design": design,
-        "prior": {"name": prior.name, **asdict(prior)},
-        "settings": asdict(posterior.settings),
-        "stride": posterior.stride,
-    }
-    by_factor = {
-        "basis": posterior.basis.random,
-        "roots": posterior.roots,
-        "effect_draws": posterior.effect_draws,
-        "effect_means": posterior.effect_means,
-    }
-    arrays = {f"{name}_{factor}": each for name, values in by_factor.items() for factor, each in enumerate(values)}
-    arrays["basis"] = posterior.basis.fixed
+    prior, (description, arrays) = posterior.model.prior, write_run(posterior)
+    description |= {"design": design, "prior": {"name": prior.name, **asdict(prior)}}
     if isinstance(posterior, JointPosterior):
-        description["joint"] = {"grid": GRID.tolist(), "others": posterior.model.quantiles, "spread": posterior.spread}
-        description["excess_zeros"] = posterior.excess_zeros
-        arrays["curves"], found = posterior.curves, joint_draws(posterior)
+        (more, own), found = write_joint(posterior), joint_draws(posterior)
+        description, arrays = description | more, arrays | own
     else:
         smoothing, correction, found = posterior.model.smoothing, posterior.correction, parameters(posterior)
         description |= {
@@ -80,7 +64,7 @@ def save_posterior(posterior: Posterior | JointPosterior, path: PathLike) -> Non
         partial.write_bytes(image.getvalue())
 
 
-def load_posterior(path: PathLike) -> Posterior | JointPosterior:
+def load_posterior(path: PathLike) -> Posterior | JointPosterior | EarlierFit:
     """Read a file that this or an earlier release wrote."""
     source = Path(path).expanduser().absolute()
     if not source.is_file():
@@ -117,7 +101,7 @@ def _rebuild(choices: dict[str, Any], fields: dict[str, Any]) -> Any:
     return type(choices[fields.pop("name")])(**fields)
 
 
-def _read(groups: dict[str, xr.Dataset]) -> Posterior | JointPosterior:
+def _read(groups: dict[str, xr.Dataset]) -> Posterior | JointPosterior | EarlierFit:
     described = json.loads(groups["/"].attrs["jaxqr_fit"])
     table, arrays = (
         {str(k): v.values for k, v in groups[name].data_vars.items()} for name in ("/constant_data", "/jaxqr")
@@ -125,38 +109,14 @@ def _read(groups: dict[str, xr.Dataset]) -> Posterior | JointPosterior:
     recover_offsets(described["design"])
     design = design_from_record(described["design"], table)
     draws = groups["/posterior"].transpose("quantile", "chain", "draw", ...)
-    settings = Settings(**described["settings"] | {"quantiles": tuple(described["settings"]["quantiles"])})
-    lanes = len(settings.quantiles), settings.replicates
+    prior, settings = _rebuild(PRIORS, described["prior"]), described.get("earlier", described)["settings"]
+    lanes = len(settings["quantiles"]), settings["replicates"]
     if draws["beta"].shape[:2] != lanes:
         raise ValueError("The arrays do not match their description.")
     if tuple(draws["term"].values) != design.terms:
         raise ValueError("The draws are not of the formula's terms.")
-
-    def by_factor(name: str, more: int = 0) -> tuple[np.ndarray, ...]:
-        return tuple(arrays[f"{name}_{factor}"] for factor in range(len(design.groupings) + more))
-
-    prior, basis = _rebuild(PRIORS, described["prior"]), Basis(arrays["basis"], by_factor("basis"))
-    if joint := described.get("joint"):
-        shape = settings.replicates, draws["beta"].shape[2], len(GRID) + len(joint["others"]), len(design.terms) + 1
-        if joint["grid"] != GRID.tolist() or arrays["curves"].shape != shape:
-            raise ValueError("The curves do not match their description.")
-        roots, *effects = (
-            by_factor(name, bool(design.groupings)) for name in ("roots", "effect_draws", "effect_means")
-        )
-        model = JointModel(tuple(joint["others"]), prior)
-        return JointPosterior(
-            design,
-            model,
-            settings,
-            basis,
-            arrays["curves"],
-            roots,
-            joint["spread"],
-            described["stride"],
-            effects[0],
-            effects[1],
-            described["excess_zeros"],
-        )
+    if "joint" in described:
+        return read_joint(design, prior, described, arrays)
 
     if arrays["scores"].shape != (lanes[0], len(design.counts)):
         raise ValueError("The scores are not of the table's rows.")
@@ -164,15 +124,10 @@ def _read(groups: dict[str, xr.Dataset]) -> Posterior | JointPosterior:
     return Posterior(
         design=design,
         model=Model(prior, _rebuild(SMOOTHINGS, described["smoothing"]), described["sampler"]),
-        settings=settings,
-        basis=basis,
+        **read_run(design, described, arrays, spreads=False),
         coefficients=np.ascontiguousarray(draws["beta"].values),
         scale=np.ascontiguousarray(draws["sigma"].values),
         penalty=arrays["penalty"],
-        roots=by_factor("roots"),
-        stride=described["stride"],
-        effect_draws=by_factor("effect_draws"),
-        effect_means=by_factor("effect_means"),
         scores=arrays["scores"],
         correction=Correction(folds, arrays["jackknife_shift"], arrays["jackknife_loadings"]) if folds else None,
     )

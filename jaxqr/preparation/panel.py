@@ -12,7 +12,7 @@ from jaxqr.errors import InputError
 from jaxqr.panel import Group, Panel, make_panel
 from jaxqr.preparation.basis import Basis, intercept_first, raw_basis, standard_basis
 from jaxqr.preparation.copies import count_copies, strata_of
-from jaxqr.preparation.excess_zeros import excess_zeros
+from jaxqr.preparation.joint import first_stage_weights
 from jaxqr.sampler.priors import Prior
 
 WORST_SINGLE_PRECISION_CONDITION = 1e4
@@ -54,15 +54,10 @@ def prepare(design: Design, prior: Prior, layout: Layout = PLAIN, basis: Basis |
 
 def prepare_joint(design: Design, layout: Layout = PLAIN, basis: Basis | None = None) -> Prepared:
     """The same for the joint model. Its intercept comes first, and it needs no copies, having no latent responses."""
-    order, once = canonical_order(design), np.ones(len(design.counts), int)
-    basis = basis or intercept_first(design, standard_basis(design, order), order)
-    return with_excess_zeros(_tile(design, order, basis, once, once == 0, (0,), layout), excess_zeros(design))
-
-
-def with_excess_zeros(prepared: Prepared, share: float) -> Prepared:
-    """A share of zero leaves that part out of the model."""
-    value: Any = np.asarray(share, prepared.panel.dtype) if share else None
-    return prepared._replace(panel=replace(prepared.panel, excess_zeros=value))
+    sampled = replace(design, weights=first_stage_weights(design))
+    order, once = canonical_order(sampled), np.ones(len(design.counts), int)
+    basis = basis or intercept_first(sampled, standard_basis(sampled, order), order)
+    return _tile(sampled, order, basis, once, once == 0, (0,), layout)._replace(design=design)
 
 
 def _tile(
@@ -107,8 +102,7 @@ def keep_rows(prepared: Prepared, kept: np.ndarray) -> Prepared:
     """Give the other rows weight zero. The shapes stay, so that refits share one compiled batch."""
     design, panel, basis, places = prepared
     design = replace(design, weights=design.weights * kept)
-    fewer = Prepared(design, replace(panel, weights=panel.weights * kept[panel.rows]), basis, places)
-    return fewer if panel.excess_zeros is None else with_excess_zeros(fewer, excess_zeros(design))
+    return Prepared(design, replace(panel, weights=panel.weights * kept[panel.rows]), basis, places)
 
 
 def canonical_order(design: Design) -> np.ndarray:

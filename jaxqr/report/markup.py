@@ -24,10 +24,10 @@ def render(template: str, **values: Any) -> str:
 def overview(view: FitView) -> dict[str, Any]:
     """The model, its table level by level, and its notes."""
     summary = view.table
-    cells = text.formatted(summary)
+    cells = text.cells_by_level(summary.sort_values("quantile", kind="stable"))
     return {
         "facts": view.facts,
         "interval": text.interval_caption(summary),
-        "levels": [(f"{level:g}", rows.to_dict("records")) for level, rows in cells.groupby(summary["quantile"])],
+        "levels": [(level, rows.to_dict("records")) for level, rows in cells.groupby("quantile", sort=False)],
         "notes": view.notes,
     }

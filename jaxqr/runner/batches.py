@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Real, Shaped, UInt32
 
 from jaxqr.errors import InputError
-from jaxqr.joint.state import JointModel
+from jaxqr.joint.parameters import JointModel
 from jaxqr.linalg.xla import own_settings
 from jaxqr.panel import Panel
 from jaxqr.runner.chains import AnyModel, AnyState, CallOutput

@@ -7,8 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Float32, Int, PRNGKeyArray, UInt32
 
-from jaxqr.joint.chain import joint_chunk_length, joint_start, run_chunks
-from jaxqr.joint.state import JointModel, JointState
+from jaxqr.joint import chain as joint
+from jaxqr.joint.density import Target
+from jaxqr.joint.distribution import Shape
+from jaxqr.joint.parameters import JointModel, JointParameters
+from jaxqr.joint.steps.hamiltonian import Outcome
 from jaxqr.panel import Panel
 from jaxqr.panel.axes import AnyArray, Scalar
 from jaxqr.sampler.chain import chunk_noise, start, sweep_kernel
@@ -16,7 +19,7 @@ from jaxqr.sampler.noise import ShortNoise
 from jaxqr.sampler.state import Model, State
 
 AnyModel = Model | JointModel
-AnyState = State | JointState
+AnyState = State | joint.Chain
 
 
 class Trace(NamedTuple):
@@ -31,9 +34,10 @@ class Trace(NamedTuple):
 class JointTrace(NamedTuple):
     """The same for the joint model."""
 
-    curves: Float[AnyArray, "*lanes draws quantiles terms+1"]
+    coefficients: Float[AnyArray, "*lanes draws terms"]
+    shape: Shape
     roots: tuple[Float[AnyArray, "*lanes draws effects effects"], ...]
-    spread: Float[AnyArray, "*lanes draws"]
+    gradients: Float[AnyArray, "*lanes draws terms"]
 
 
 class Totals(NamedTuple):
@@ -58,8 +62,10 @@ Draws = tuple[Trace, tuple[Float32[Array, "*draws effects levels"], ...]]
 
 
 def start_chain(model: AnyModel, key: PRNGKeyArray, panel: Panel, quantile: Scalar) -> AnyState:
-    """A joint chain holds all levels, and so ignores its lane's `quantile`."""
-    return joint_start(key, model, panel) if isinstance(model, JointModel) else start(key, model, panel, quantile)
+    """A joint chain serves all levels, and so ignores its lane's `quantile`."""
+    if isinstance(model, JointModel):
+        return joint.start_chain(key, Target.of(model, panel))
+    return start(key, model, panel, quantile)
 
 
 def advance_joint(
@@ -69,17 +75,18 @@ def advance_joint(
     key: PRNGKeyArray,
     panel: Panel,
     quantile: Scalar,
-    state: JointState,
+    state: joint.Chain,
 ) -> CallOutput:
-    """len(counted) draws of the joint model."""
+    """len(counted) sweeps of the joint model's first stage. Those that do not count tune it."""
 
-    def keep(state: JointState) -> tuple[JointTrace, tuple[Float32[Array, "effects levels"], ...]]:
-        trace = JointTrace(state.curves, state.roots, state.tuning.spread)
-        return trace, tuple(each.astype(jnp.float32) for each in state.effects)
+    def keep(
+        drawn: JointParameters, outcome: Outcome
+    ) -> tuple[JointTrace, tuple[Float32[Array, "effects levels"], ...]]:
+        trace = JointTrace(drawn.coefficients, drawn.shape, drawn.roots, outcome.gradient)
+        return trace, tuple(each.astype(jnp.float32) for each in drawn.effects)
 
-    length = joint_chunk_length(panel)
-    chunks = first_chunk + jnp.arange(len(counted) // length)
-    state, (trace, effects) = run_chunks(key, chunks, length, state, model, panel, keep)
+    warming = counted.reshape(-1, joint.WINDOW) == 0
+    state, (trace, effects) = joint.run_windows(key, first_chunk, warming, state, Target.of(model, panel), keep)
     totals = tuple(jnp.tensordot(counted.astype(jnp.float32), each, 1, precision="highest") for each in effects)
     return CallOutput(state, trace, effects, Totals(None, totals))
 

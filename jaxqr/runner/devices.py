@@ -1,5 +1,7 @@
 """Place a batch on the devices and fetch its results, in one process or several."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
@@ -7,6 +9,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Float, PyTree, Shaped, UInt32
 
 from jaxqr.errors import InputError
+from jaxqr.joint.chain import Chain
 from jaxqr.linalg.xla import Tree
 from jaxqr.panel import Panel
 from jaxqr.runner.chains import AnyState
@@ -70,15 +73,26 @@ class Placement:
         return Lanes(panel, self.put(seeds, None, "replicates"), self.put(quantiles, "quantiles"))
 
     def put_state(self, state: AnyState, panel: Panel) -> AnyState:
-        """The subjects' effects go with their rows; all else is copied along the subjects' axis."""
+        """What belongs to the subjects or the rows goes with them; all else is copied along the subjects' axis."""
         lanes = (None, "replicates", "quantiles")
         # The joint model's last effects, its spreads, are the subjects' too.
         apart = [position for position, factor in enumerate(panel.factors) if factor.row_codes is not None]
-        effects = tuple(
-            self.put(each, *lanes, None, None if position in apart else "subjects")
-            for position, each in enumerate(state.effects)
+
+        def by_last_axis(values: Shaped[ArrayLike, "*shape"], is_split: bool) -> Shaped[Array, "*shape"]:
+            return self.put(values, *lanes, *[None] * (np.ndim(values) - 4), "subjects" if is_split else None)
+
+        def with_effects(state: Any) -> Any:
+            effects = tuple(by_last_axis(each, at not in apart) for at, each in enumerate(state.effects))
+            return self.put(state._replace(effects=()), *lanes)._replace(effects=effects)
+
+        if not isinstance(state, Chain):
+            return with_effects(state)
+        guides = tuple(
+            each._make(map(by_last_axis, each, (True, at not in apart, at not in apart)))
+            for at, each in enumerate(state.tuning.guides)
         )
-        return self.put(state._replace(effects=()), *lanes)._replace(effects=effects)
+        tuning, log_step = self.put((state.tuning._replace(guides=()), state.log_step), *lanes)
+        return Chain(with_effects(state.parameters), tuning._replace(guides=guides), log_step)
 
     def fetch(self, values: Tree) -> Tree:
         """NumPy arrays, whole, in every process."""

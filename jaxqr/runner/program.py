@@ -8,7 +8,7 @@ import jax
 from jax import random
 from jaxtyping import Array, Float, Int, PyTree, UInt32
 
-from jaxqr.joint.state import JointModel
+from jaxqr.joint.parameters import JointModel
 from jaxqr.linalg.xla import Tree, standard_promotion
 from jaxqr.panel import Panel
 from jaxqr.panel.axes import AnyArray
@@ -53,6 +53,7 @@ def _over_lanes(
     return jax.tree.map(lambda each: each[None], one_panel(seeds, panel, lanes.quantiles, *per_lane_here))
 
 
+@standard_promotion
 def begin(model: AnyModel, lanes: Lanes) -> AnyState:
     """Every lane's first state."""
     return _over_lanes(partial(start_chain, model), lanes)

@@ -2,9 +2,8 @@
 
 from typing import NamedTuple
 
-from jaxqr.joint.chain import joint_chunk_length
-from jaxqr.joint.grid import SIZE
-from jaxqr.joint.state import JointModel
+from jaxqr.joint.chain import WINDOW
+from jaxqr.joint.parameters import JointModel
 from jaxqr.panel import Panel
 from jaxqr.runner.chains import AnyModel
 from jaxqr.runner.settings import Settings
@@ -43,16 +42,16 @@ class Workload(NamedTuple):
             scatters = any(each.bundle_codes is not None or each.row_codes is not None for each in factors)
             brief = rows <= FEW_ROWS and not scatters and panel.dummies is None
             return cls(settings.quantiles, rows, working, chunk, chunk, parameters, effects, (1, 8000), brief)
-        levels = SIZE + len(model.quantiles)
+        parameters = terms + 3 * len(model.shaping or range(terms)) + 12 + covariances
         return cls(
             quantiles=(0.5,),
-            rows=rows * levels // 2,  # In single precision.
-            working_bytes=working + 4 * rows * (6 * levels + 3 * SIZE),
-            chunk=joint_chunk_length(panel),
-            shortest_call=50 if rows < 10**5 else 10,  # Each call first takes the logarithms of the counts.
-            parameters=levels * (terms + 1) + covariances + 2,
+            rows=4 * rows,  # Its gradient has that many more temporaries.
+            working_bytes=working + 4 * rows * (100 + 6 * parameters),  # Tuning holds each row's derivatives.
+            chunk=WINDOW,
+            shortest_call=100 if rows <= 2**12 else 25 if rows <= 2**16 else WINDOW,
+            parameters=parameters + terms + len(settings.quantiles) * (terms + 1),
             effects=effects + max((each.levels for each in factors), default=0),
-            effect_draws=(200, 1000),  # Its intervals and predictions are averages over them.
+            effect_draws=(200, 8000),  # Its second stage averages over them.
             brief=False,
         )
 

@@ -8,8 +8,8 @@ from jaxtyping import ScalarLike
 
 from jaxqr.linalg.triangular import solve_lower
 from jaxqr.linalg.xla import standard_promotion
-from jaxqr.panel import Panel
-from jaxqr.panel.axes import Scalar
+from jaxqr.panel import Factor, Panel
+from jaxqr.panel.axes import Effects, Root, Scalar
 from jaxqr.sampler.chain import follow_dtype
 from jaxqr.sampler.on_demand import dist, numpyro
 from jaxqr.sampler.priors import Prior
@@ -40,11 +40,13 @@ def log_prior(state: State, prior: Prior, panel: Panel) -> Scalar:
 def log_density(state: State, model: Model, panel: Panel, quantile: ScalarLike) -> Scalar:
     """The log posterior, up to a constant. Differentiable in the state, the hyperparameters and the level."""
     total = log_likelihood(state, model, panel, quantile) + log_prior(state, model.prior, panel)
-    for factor, effects, root in zip(panel.factors, state.effects, state.roots, strict=True):
-        # alpha ~ N(0, LL'), as the density of L^-1 alpha and its Jacobian.
-        total += jnp.sum(dist.Normal().log_prob(solve_lower(root, effects)), where=factor.is_occupied)
-        total -= factor.occupied * jnp.sum(jnp.log(jnp.diag(root)))
-    return total
+    return sum(map(log_effects, panel.factors, state.effects, state.roots), total)
+
+
+def log_effects(factor: Factor, effects: Effects, root: Root) -> Scalar:
+    """alpha ~ N(0, LL'), as the density of L^-1 alpha and its Jacobian."""
+    standardised = jnp.sum(dist.Normal().log_prob(solve_lower(root, effects)), where=factor.is_occupied)
+    return standardised - factor.occupied * jnp.sum(jnp.log(jnp.diag(root)))
 
 
 @standard_promotion

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
-__all__ = ["dist", "numpyro"]
+__all__ = ["dist", "integrators", "numpyro"]
 
 
 class _Module:
@@ -24,5 +24,7 @@ class _Module:
 if TYPE_CHECKING:
     import numpyro
     import numpyro.distributions as dist
+    import numpyro.infer.hmc_util as integrators
 else:
     numpyro, dist = _Module("numpyro"), _Module("numpyro.distributions")
+    integrators = _Module("numpyro.infer.hmc_util")

@@ -80,10 +80,12 @@ def _has_dummies(design: Design, codes: np.ndarray) -> bool:
     return sum(np.array_equal(column, column[first][codes]) for column in design.fixed.T) == len(first)
 
 
-def table_notes(design: Design) -> Iterator[str]:
+def table_notes(design: Design, *, weighs_subjects: bool = False) -> Iterator[str]:
     """On what the weights can and cannot do, and on dropped columns and rows."""
     weight_type = design.recipe["weight_type"]
-    if design.groupings and not are_frequencies(design.weights, weight_type) and np.ptp(design.weights):
+    if weighs_subjects and np.ptp(design.weights):
+        yield "The sampling weights carry the coefficients to the population. The SDs are those of the sample."
+    elif design.groupings and not are_frequencies(design.weights, weight_type) and np.ptp(design.weights):
         yield (
             "Sampling weights act on rows, given their subjects' effects, so they do not correct for which subjects "
             "were sampled. For the population's quantiles, remove the random effects and name the subjects as cluster."

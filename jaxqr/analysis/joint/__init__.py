@@ -1,1 +1,1 @@
-"""The analysis of a joint fit. docs/joint.md derives it."""
+"""What a joint fit answers. `estimation` runs its second stage, and `view` is its front."""

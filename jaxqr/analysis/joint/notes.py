@@ -3,66 +3,72 @@
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
-from jaxqr.analysis.diagnostics.chain_notes import convergence_notes
 from jaxqr.analysis.diagnostics.design_notes import lagged_count_notes, single_row_notes, table_notes
 from jaxqr.analysis.diagnostics.inputs import input_notes
-from jaxqr.analysis.diagnostics.mundlak import mundlak_notes
+from jaxqr.analysis.diagnostics.mundlak import Scores, mundlak_notes
 from jaxqr.analysis.diagnostics.notes import thin_terms, unused_cluster_notes, zero_notes
 from jaxqr.analysis.diagnostics.separation import separation_notes
 from jaxqr.analysis.diagnostics.visits import adjusted_visit_notes
 from jaxqr.analysis.diagnostics.wording import marked_levels
 from jaxqr.analysis.inference.clusters import subjects
 from jaxqr.analysis.joint.mixing import Mixer
-from jaxqr.analysis.joint.recalibration import IDENTITY
+from jaxqr.analysis.joint.probabilities import probability_integrals
 from jaxqr.analysis.joint.sandwich import JointIntervals
-from jaxqr.posterior.parameters import joint_parameters
+from jaxqr.design import Design
+from jaxqr.preparation.joint import is_weighted_afterwards
+from jaxqr.preparation.panel import canonical_order
 
-LARGEST_RECALIBRATION = 0.08
 FEWEST_SUBJECTS = 25
 FEWEST_BEYOND = 10
 """Rows expected beyond a level, under which its intervals cover too little."""
+FEWEST_AT_CEILING = 8
+LARGEST_MISFIT, CHECKED_ROWS = 0.04, 3200
+EARLIER_FIT = (
+    "This joint fit was saved by jaxqr 0.1. Its draws, estimates and effects are as they were saved. Its standard "
+    "errors, probabilities, and predictions other than a typical subject's come from a refit by today's model."
+)
 
 
-def notes(intervals: JointIntervals, mixer: Mixer, diagnosed: pd.DataFrame) -> list[str]:
+def notes(intervals: JointIntervals, mixer: Mixer, sampling: list[str]) -> list[str]:
     """The most pressing first."""
-    posterior, design = intervals.posterior, intervals.posterior.design
+    posterior, design, working = intervals.posterior, intervals.posterior.design, intervals.sandwich.working
     typical = design.offset + intervals.estimates @ design.fixed.T
+    scores = working and Scores(
+        working.equations, working.survey * working.information, working.survey * working.scores
+    )
     return [
         *input_notes(design),
-        *convergence_notes(design, posterior.settings, joint_parameters(posterior), diagnosed),
+        *sampling,
+        *[EARLIER_FIT] * bool(posterior.earlier),
         *single_row_notes(design),
         *separation_notes(design),
         *lagged_count_notes(design),
-        *mundlak_notes(intervals, lambda _: intervals.equations.location_scores()),
+        *(mundlak_notes(intervals, lambda _: scores) if scores else ()),
         *adjusted_visit_notes(design),
         *fallback_notes(intervals),
-        *_few_notes(intervals),
-        *_gap_notes(mixer),
+        *few_notes(intervals),
+        *ceiling_notes(design),
+        *_misfit_notes(mixer),
         *zero_notes(design, posterior.quantiles, typical),
-        *table_notes(design),
+        *table_notes(design, weighs_subjects=is_weighted_afterwards(design)),
     ]
 
 
 def fallback_notes(intervals: JointIntervals) -> Iterator[str]:
     """On robust intervals that could not be given."""
     yield from unused_cluster_notes(intervals)
-    if intervals.enough and not intervals.robust:
-        yield (
-            "Some subjects' spreads have collapsed or exploded, so there are no robust intervals. These come from the "
-            "chain's spread, and may be far too narrow. Remove any random effect that has about one row a level."
-        )
-    elif not intervals.robust:
+    if intervals.fell_back:
         yield (
             f"There are too few clusters ({intervals.clusters.count} of {intervals.clusters.units.name}) for robust "
-            "intervals, so these come from the chain's spread. That is no posterior, and they may be too narrow."
+            "intervals, so these are posterior intervals. They take the rows as independent, given their effects."
         )
 
 
-def _few_notes(intervals: JointIntervals) -> Iterator[str]:
+def few_notes(intervals: JointIntervals) -> Iterator[str]:
+    """On terms and levels that rest on few subjects or rows."""
     if terms := thin_terms(intervals):
-        yield f"Very few clusters bear on {terms}, so their intervals lean on the chain's spread and may be too narrow."
+        yield f"Very few clusters bear on {terms}, so their intervals lean on the posterior."
     design = intervals.posterior.design
     if intervals.robust and design.groupings and (count := len(subjects(design).levels)) < FEWEST_SUBJECTS:
         yield f"With only {count} subjects the intervals are rough: one of 95% may cover nearer 90%."
@@ -74,10 +80,26 @@ def _few_notes(intervals: JointIntervals) -> Iterator[str]:
         )
 
 
-def _gap_notes(mixer: Mixer) -> Iterator[str]:
-    if np.abs(mixer.recalibration - IDENTITY).max() > LARGEST_RECALIBRATION:
+def ceiling_notes(design: Design) -> Iterator[str]:
+    """On counts that stop short. Unbounded ones thin out toward their largest, so few subjects reach it."""
+    top, owners = design.counts.max(), subjects(design)
+    at_top, under = (np.count_nonzero(design.counts == each) for each in (top, top - 1))
+    reached = len(np.unique(owners.codes[design.counts == top]))
+    if at_top >= max(FEWEST_AT_CEILING, under / 2) and reached >= min(FEWEST_AT_CEILING, len(owners.levels)) / 2:
         yield (
-            "The counts' distribution has a gap or a spike, as when they fall in two groups. The joint model follows "
-            "that only roughly, so it may misjudge how subjects differ, and misplace the levels nearby. Check them "
-            "with cross_validate."
+            f"The counts seem to have a ceiling at {top:,.0f}: {at_top:,} rows have that count, and none has more. The "
+            "model knows no ceiling, so it can predict counts above it, and may misjudge how subjects differ."
+        )
+
+
+def _misfit_notes(mixer: Mixer) -> Iterator[str]:
+    """Whether each row's place in its distribution, given the other rows, is less uniform than chance allows."""
+    chosen = canonical_order(mixer.stage.design)[:CHECKED_ROWS]  # That order is as good as random.
+    (lower, upper), levels = probability_integrals(mixer, chosen), np.linspace(0.05, 0.95, 19)[:, None]
+    under = np.clip((levels - lower) / np.maximum(upper - lower, 1e-12), 0, 1)
+    misfit = np.abs(np.average(under, axis=1, weights=mixer.stage.weights[chosen]) - levels[:, 0]).max()
+    if misfit > max(LARGEST_MISFIT, 1.36 / np.sqrt(len(chosen))):  # Kolmogorov's bound at 5%.
+        yield (
+            f"The model's probabilities miss the counts' by up to {misfit:.2f}, as when those heap on some values or "
+            "fall in two groups. Predictions and standard errors are then rough. Check them with cross_validate."
         )

@@ -8,19 +8,22 @@ import numpy as np
 import pandas as pd
 
 from jaxqr.analysis import text
+from jaxqr.analysis.diagnostics.calibration import in_sample
 from jaxqr.analysis.diagnostics.chain_notes import convergence_notes
 from jaxqr.analysis.diagnostics.convergence import diagnostics
 from jaxqr.analysis.inference.anova import anova
 from jaxqr.analysis.inference.bands import with_bands
+from jaxqr.analysis.inference.clusters import subjects
 from jaxqr.analysis.inference.uncertainty import INTERVALS
-from jaxqr.analysis.joint import marginal, notes, probabilities, quantiles, tables
+from jaxqr.analysis.joint import density, marginal, notes, probabilities, quantiles, tables
 from jaxqr.analysis.joint.mixing import Mixer
-from jaxqr.analysis.joint.sandwich import JointIntervals
+from jaxqr.analysis.joint.sandwich import JointIntervals, Sandwich
+from jaxqr.analysis.joint.working import WorkingModel
 from jaxqr.analysis.prediction.marginal import marginal_effects
 from jaxqr.analysis.prediction.quantiles import quantile_table
 from jaxqr.checks import choice
 from jaxqr.design import Design, Rows
-from jaxqr.errors import InputError, warn
+from jaxqr.errors import warn
 from jaxqr.posterior.joint_record import JointPosterior
 from jaxqr.posterior.parameters import Parameter, joint_parameters
 
@@ -30,6 +33,7 @@ class JointAnalysis:
 
     def __init__(self, posterior: JointPosterior) -> None:
         self.posterior = posterior
+        self._found: dict[str, JointIntervals] = {}
 
     @property
     def design(self) -> Design:
@@ -53,28 +57,24 @@ class JointAnalysis:
 
     @property
     def sampling_notes(self) -> list[str]:
-        return list(convergence_notes(self.design, self.posterior.settings, self.parameters, self.diagnostics))
+        return list(convergence_notes(self.design, self.posterior.reported.settings, self.parameters, self.diagnostics))
 
     @cached_property
     def notes(self) -> list[str]:
-        return notes.notes(self._intervals, self._mixer, self.diagnostics)
+        return notes.notes(self._intervals("robust"), self._mixer, self.sampling_notes)
 
     @property
     def table(self) -> pd.DataFrame:
-        return tables.summarise(self._intervals, self.diagnostics, 0.95)
+        return tables.summarise(self._intervals("robust"), self.diagnostics, 0.95)
 
     @cached_property
     def probability_integrals(self) -> np.ndarray:
-        return probabilities.probability_integrals(self._mixer)
+        return probabilities.probability_integrals(self._mixer, np.arange(len(self.design.counts)))
 
     def uncertainty(self, interval: str) -> JointIntervals:
         """Warns if the interval is not the one asked for."""
-        if choice("interval", interval, INTERVALS) == "posterior":
-            raise InputError(
-                'A joint fit has no posterior intervals: its draws are no posterior. Use interval="robust".'
-            )
-        warn(*notes.fallback_notes(self._intervals))
-        return self._intervals
+        warn(*notes.fallback_notes(chosen := self._intervals(interval)))
+        return chosen
 
     def summary(self, level: float, interval: str, simultaneous: bool = False) -> pd.DataFrame:
         intervals = self.uncertainty(interval)
@@ -83,12 +83,13 @@ class JointAnalysis:
         return with_bands(table, intervals, simultaneous)
 
     def anova(self) -> pd.DataFrame:
-        table = anova(self.uncertainty("robust").for_tests())
+        table = anova(self.uncertainty("robust"))
         warn(*self.sampling_notes)
         return table
 
     def predict(self, rows: Rows, scale: str, unseen: str) -> pd.DataFrame:
-        return quantile_table(quantiles.linear_quantiles(self._mixer, rows, unseen), self.quantiles, scale, rows.index)
+        linear = quantiles.linear_quantiles(self.posterior, self._mixer, rows, unseen)
+        return quantile_table(linear, self.quantiles, scale, rows.index)
 
     def predict_interval(self, rows: Rows, scale: str, unseen: str, level: float, interval: str) -> pd.DataFrame:
         return quantiles.predict_interval(self._mixer, self.uncertainty(interval), rows, scale, unseen, level)
@@ -103,7 +104,9 @@ class JointAnalysis:
         """(draws, rows). All levels have the one distribution."""
         if quantile is not None:
             self.posterior.position(quantile)
-        return probabilities.predictive_draws(self._mixer, rows, seed)
+        return probabilities.predictive_draws(
+            self.posterior, self.posterior.spaced(probabilities.PREDICTIVE_DRAWS), rows, seed
+        )
 
     def subject_effects(self, level: float) -> pd.DataFrame:
         return tables.subject_effects(self.posterior, level)
@@ -115,12 +118,23 @@ class JointAnalysis:
         return marginal_effects(intervals, partial(marginal.average, self._mixer, intervals), variables, at, level)
 
     def influence(self, factor: str | None) -> pd.DataFrame:
-        return tables.influence(self._intervals, factor)
+        return tables.influence(Sandwich(self.posterior, self._working, subjects(self.design, factor)))
+
+    def criteria(self) -> pd.DataFrame:
+        return density.criteria(self.posterior, self._mixer, in_sample(self)["check_loss"])
+
+    def sensitivity(self) -> pd.DataFrame:
+        return density.sensitivity(self.posterior)
 
     @cached_property
     def _mixer(self) -> Mixer:
         return Mixer(self.posterior)
 
     @cached_property
-    def _intervals(self) -> JointIntervals:
-        return JointIntervals(self.posterior)
+    def _working(self) -> WorkingModel | None:
+        return WorkingModel(self._mixer) if self.design.groupings else None
+
+    def _intervals(self, interval: str) -> JointIntervals:
+        if choice("interval", interval, INTERVALS) not in self._found:
+            self._found[interval] = JointIntervals(self.posterior, self._working, interval)
+        return self._found[interval]

@@ -69,8 +69,6 @@ def fit(
             f"--out saves the whole fit as netCDF, so name it like fit.nc, not {out}. "
             "For the summary in a file, use --format csv > summary.csv."
         )
-    if options["joint"] and interval == "posterior":
-        raise InputError("A joint fit has no posterior intervals. Leave out --interval, or --joint.")
     options["prior"] = _prior(options["prior"], dict(hyperparameters))
     others = [options[name] for name, each in DECLARED.items() if each.kind == "column"]
     data = read_for_fit(file, formula, others, flags.take_reader_options(options), options["cluster"])

@@ -1,8 +1,8 @@
-"""The steps of a joint sweep, one a file. `jaxqr.joint.chain` composes them.
+"""The steps of a joint sweep, in order. Each is a pure function of its noise, and leaves the posterior invariant.
 
-curves      each level's curve, by a Newton step on its estimating equations
-effects     the random effects and the spread effects, level by level
-shared      their covariances together with them, and the means of crossed factors
-metropolis  the conditional that `effects` and `shared` leave invariant, and their proposal
-tuning      the running means that set the length of the steps
+subjects        each subject's effects and spread, by Metropolis steps
+centred         the covariances and the intercept, given where the effects put each row
+hamiltonian     all other parameters together, with the effects following
+
+`tuning` learns what they need during warm-up.
 """

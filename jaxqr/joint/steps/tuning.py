@@ -1,108 +1,108 @@
-"""The running means that set the length of the steps, and what the steps need of them.
+"""What the steps learn during warm-up: the guides, the parameters' information and the length of a leapfrog step."""
 
-Each update weighs less than the one before, so the sweep tends to a fixed kernel.
-"""
-
-from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int
 
-from jaxqr.joint.absorption import absorb, level_roots
-from jaxqr.joint.columns import damped_inverse_root, project
-from jaxqr.joint.equations import Equations, make_equations, row_information
-from jaxqr.joint.grid import SIZE, TOTAL_VARIANCE
-from jaxqr.joint.row_effects import RowEffects, carriers
-from jaxqr.joint.rows import ByLevel, Rows
-from jaxqr.joint.scores import composite, densities, linear_predictors
-from jaxqr.joint.state import JointModel, JointState, Tuning
-from jaxqr.joint.steps.curves import Preconditioner
-from jaxqr.joint.steps.effects import Direction, Follower
-from jaxqr.linalg.triangular import solve_upper
-from jaxqr.linalg.xla import compute_once
-from jaxqr.panel import Panel
-from jaxqr.panel.axes import ByRow
-from jaxqr.panel.elimination import fixed_system
+from jaxqr.joint.coordinates import Vector, unconstrain
+from jaxqr.joint.density import Predictors, Target
+from jaxqr.joint.distribution import ends, slopes_at
+from jaxqr.joint.guide import Guide, make_guides, place
+from jaxqr.joint.parameters import JointParameters, carriers, shape_precision
+from jaxqr.linalg.gaussian import inverse_root
+from jaxqr.linalg.xla import sum_slices
+from jaxqr.panel.axes import Scalar
 from jaxqr.panel.gaussian_rows import GaussianRows
 
-LARGEST_SPREAD = 4.0
-"""Far beyond any counts'. Steps grow with the spread, so a chain that strays would otherwise stray ever faster."""
+ACCEPTANCE = 0.8
+"""The rate to aim at, as in Stan."""
+MEMORY = 4
+"""A window weighs in the means as its number to this power less one, so that the start is soon forgotten."""
+PARAMETERS_A_WINDOW = 60
+"""Measuring the information of so many costs about a sweep. Larger models measure it in fewer windows."""
+RIDGE = 1e-5
+"""Single precision cannot show that the information is positive in a direction that has less than this share."""
 
 
-def tune(model: JointModel, panel: Panel, rows: Rows, state: JointState) -> tuple[Tuning, Equations, Preconditioner]:
-    """Update the running means from the state."""
-    old, levels, by_row = state.tuning, model.levels(panel.dtype), RowEffects.of(panel, state.effects)
-    # The weights rise with time, so the first states, which are far off, are soon forgotten.
-    gain = 2 / (old.updates + 2)
+class Tuning(NamedTuple):
+    """Running means over the warm-up's windows."""
 
-    def running(mean: Array, new: Array) -> Array:
-        return mean + gain * (new - mean)
-
-    linear = linear_predictors(rows, state.curves, by_row)
-    density = compute_once(densities(rows, levels, old.spread, linear, by_row.scale))
-    # A logistic law's density at its quantile p is p(1 - p) / spread.
-    spread = jnp.clip(
-        TOTAL_VARIANCE * rows.total / jnp.sum(density[:SIZE]),
-        old.spread / 2,
-        jnp.minimum(old.spread * 2, LARGEST_SPREAD),
-    )
-    spread, roots = jax.tree.map(running, (old.spread, old.roots), (spread, state.roots))
-    equations = make_equations(model, panel, rows, spread, roots)
-
-    shape, location = _curvatures(panel, rows, equations, density, by_row)
-    shape, location = running(old.curvature, shape), running(old.location_curvature, location)
-    preconditioner = Preconditioner(
-        location=damped_inverse_root(location, equations.location_prior),
-        shape=jax.vmap(damped_inverse_root)(shape, equations.shape_prior),
-    )
-    return Tuning(old.updates + 1, spread, shape, location, roots), equations, preconditioner
+    guides: tuple[Guide, ...]
+    information: Float[Array, "parameters parameters"]
+    """Of the vector of `unconstrain`, with the units held still."""
+    whitening: Float[Array, "parameters parameters"]
+    """The inverse of its Cholesky factor."""
 
 
-def _curvatures(
-    panel: Panel, rows: Rows, equations: Equations, density: ByLevel, by_row: RowEffects
-) -> tuple[Float[Array, "quantiles terms+1 terms+1"], Float[Array, "terms terms"]]:
-    """Minus the slopes of each level's score and of the location's, without the priors. With f the density,
+def tune(window: Int[Array, ""], tuning: Tuning, parameters: JointParameters, target: Target) -> Tuning:
+    """Take in the Gauss-Newton curvature at this state. Differences serve, and compile far sooner than derivatives.
 
-    H(p) = sum f(p) (x, a)(x, a)' / spread,        H = sum composite(f) exp(-b) (x - SK)(x - SK)' + K' Sigma^-1 K.
+    Shifting every row's location and log scale gives the guides. Moving each parameter gives the information.
     """
-    spread, (net, absorbed) = equations.spread, equations.absorption
-    # One imagined row for each term, placed by leverage, keeps the step short where few rows lie near a quantile.
-    density += rows.leverage * (1 / spread).astype(jnp.float32)
-    shape = lax.map(partial(_gram, panel, rows, by_row.shift), density) / spread
-    location = project(net * (composite(density, spread) / by_row.scale), net).astype(spread.dtype)
-    location += sum(jnp.tensordot(k, r, ((1, 2), (1, 2))) for k, r in zip(absorbed, equations.regressors, strict=True))
-    return shape, location
+    panel, here = target.panel, place(target, tuning.guides, parameters)
+    origin, constrain = unconstrain(parameters, carriers(panel), tuning.guides)
+    # The first move is none. The others are small beside a row's scatter, or a parameter's posterior SD.
+    of_rows = jnp.array([1, 0.01 * jnp.exp(parameters.shape.linear[0, 0]), 0.01], panel.dtype)
+    steps = jnp.concatenate([of_rows, 0.3 * lax.rsqrt(jnp.diag(tuning.information))])
+
+    def terms(index: Int[Array, ""]) -> list[Array]:
+        change = steps * (jnp.arange(len(steps)) == index)
+        moved = constrain(origin + change[3:])[0]
+        _, units, laws, (location, log_scale, others) = place(target, tuning.guides, moved, here.units)
+        shifted = Predictors(location + change[1], log_scale + change[2].astype(log_scale.dtype), others)
+        standardised = (law.standardised(each) for law, each in zip(laws, units, strict=True))
+        return [ends(target.law(shifted, moved.shape), target.interval), *standardised]
+
+    def record(index: Int[Array, ""], found: list[Array]) -> list[Array]:
+        return [stack.at[index].set(each.astype(stack.dtype)) for stack, each in zip(found, terms(index), strict=True)]
+
+    period = 1 + len(origin) // PARAMETERS_A_WINDOW
+    is_due = (window & (window - 1) == 0) | (window % period == 0)
+    shapes = [(3, *panel.offset.shape), *(each.shape for each in here.units)]
+    blank = [jnp.zeros((len(steps), *each), jnp.float32) for each in shapes]
+    rows, *effects = lax.fori_loop(0, 3 + is_due * len(origin), record, blank)
+
+    def derivatives(stack: Array, moves: slice) -> Array:
+        return (stack[moves] - stack[0]) / steps[moves].astype(stack.dtype).reshape(-1, *[1] * (stack.ndim - 1))
+
+    slopes, roots = slopes_at(rows[0])
+    gaussians = (
+        GaussianRows(panel.weights * sum_slices((roots * each) ** 2), panel.weights * sum_slices(slopes * each))
+        for each in derivatives(rows, slice(1, 3))
+    )
+    at_zero = (each.after(-linear) for each, linear in zip(gaussians, here.predictors[:2], strict=True))
+    share = MEMORY / (MEMORY + window)
+    guides = _blend(tuning.guides, make_guides(panel, parameters, *at_zero), share)
+
+    def with_information() -> Tuning:
+        parts = [derivatives(each, slice(3, None)) for each in (rows, *effects)]
+        parts[0] *= roots * jnp.sqrt(panel.weights).astype(roots.dtype)
+        measured = sum(jnp.tensordot(each, each, [(*range(1, each.ndim),)] * 2) for each in parts).astype(panel.dtype)
+        measured += jnp.diag(_prior_precision(parameters, target, len(origin)) + RIDGE * jnp.diag(measured))
+        information = _blend(tuning.information, measured, jnp.minimum(period * share, 1))
+        return Tuning(guides, *_blend(tuning[1:], (information, inverse_root(information)), 1))
+
+    return lax.cond(is_due, with_information, lambda: tuning._replace(guides=guides))
 
 
-def _gram(panel: Panel, rows: Rows, shift: ByRow, density: ByRow) -> Float[Array, "terms+1 terms+1"]:
-    """sum f (x, a)(x, a)'. With large categories, by the panel's sums by level."""
-    if panel.dummies is None:
-        columns = jnp.concatenate([rows.fixed, shift[None]])
-        return project(columns * density, columns)
-    density = density.astype(panel.dtype)
-    gram, links = fixed_system(GaussianRows(density, density * shift), panel, [])
-    return jnp.block([[gram, links[:, None]], [links[None], jnp.sum(density * shift**2)[None, None]]])
+def adapt_step(log_step: Scalar, acceptance: Scalar, sweep: Int[Array, ""]) -> Scalar:
+    """By Robbins and Monro's rule."""
+    return log_step + (1.5 * (acceptance - ACCEPTANCE) / jnp.sqrt(4 + sweep)).astype(log_step.dtype)
 
 
-def make_directions(panel: Panel, tuning: Tuning) -> list[Direction]:
-    """One for each entry of the state's effects."""
-    factors, roots, information = carriers(panel), tuning.roots, row_information(panel, tuning.spread)
+def _prior_precision(parameters: JointParameters, target: Target, size: int) -> Vector:
+    known = target.model.coefficient_precision(target.panel.penalised), shape_precision(parameters.shape)
+    precision = ravel_pytree(known)[0].astype(target.panel.dtype)
+    return jnp.pad(
+        precision, (0, size - len(precision)), constant_values=1
+    )  # A covariance's coordinates have that scale.
 
-    def direction(position: int) -> Direction:
-        hierarchy = next((each for each in panel.nests if position in each), (position,))
-        factor, narrower = factors[position], hierarchy[: hierarchy.index(position)]
-        followers: tuple[Follower, ...] = ()
-        if narrower:
-            inner = [factors[each] for each in narrower]
-            _, absorbed = absorb(factor.columns, inner, [roots[each] for each in narrower], information)
-            parents = [each.parents[len(narrower) - at - 1] for at, each in enumerate(inner)]
-            followers = tuple(map(Follower, narrower, parents, absorbed))
-        # A row says about as much of its log spread as a standard normal says of its mean.
-        weights = information if position < len(panel.factors) else panel.weights
-        identity = jnp.eye(factor.size, dtype=panel.dtype)[..., None]
-        axes = solve_upper(level_roots(factor, roots[position], weights), identity)
-        return Direction(position, factor, axes.swapaxes(0, 1), followers)
 
-    return [direction(position) for position in range(len(factors))]
+def _blend(old: tuple | Array, new: tuple | Array, share: Scalar | float) -> tuple | Array:
+    """A step of `share` toward the new values, unless one of them has overflowed."""
+    is_finite = jnp.isfinite(sum(jnp.sum(each) for each in jax.tree.leaves(new)))
+    return jax.tree.map(lambda a, b: jnp.where(is_finite, (1 - share) * a + share * b, a).astype(a.dtype), old, new)

@@ -1,0 +1,99 @@
+"""Run the second stage: from a first stage's draws to each level's curve."""
+
+from dataclasses import fields, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqr.analysis.joint.mixing import Mixer, padded_blocks
+from jaxqr.analysis.joint.working import WorkingModel
+from jaxqr.errors import SamplingError
+from jaxqr.joint.curves import Imputed, Regression, curve_draws, solve_level, sum_scores
+from jaxqr.panel.tiling import padded_size
+from jaxqr.posterior.joint_record import FirstStage, JointPosterior
+from jaxqr.preparation.joint import is_weighted_afterwards
+from jaxqr.preparation.panel import canonical_order
+from jaxqr.runner.compiling import call
+
+MOST_VALUES = 2**23
+"""Draws times rows that are held at once."""
+
+
+def estimate(stage: FirstStage) -> JointPosterior:
+    """Solve each level on some of the draws, and then take one Newton step on each of all that have their effects."""
+    stage = _for_the_population(stage) if is_weighted_afterwards(stage.design) else stage
+    design, levels = stage.design, np.array(stage.quantiles)
+    order = np.resize(canonical_order(design), padded_size(len(design.counts)))
+    rows, count = (
+        _regression(stage, order),
+        next((each for each in (250, 125, 50) if each * len(order) <= MOST_VALUES), 25),
+    )
+
+    def imputed(positions: np.ndarray) -> Imputed:
+        mixer = Mixer(stage, positions)
+        return Imputed(*mixer.draws[:2], *(mixer.by_row(design, order) if design.groupings else (None, None)))
+
+    some = imputed(stage.spaced(count))
+    solutions: Any = jax.tree.map(lambda *each: np.stack(each), *(call(solve_level, p, rows, some) for p in levels))
+    positions = np.arange(stage.kept) if design.groupings else stage.spaced(count)
+    sums, scores = (
+        np.empty((len(levels), len(positions), len(design.terms) + 1)),
+        np.zeros((len(levels), 2, len(order))),
+    )
+    for first, block in zip(range(0, len(positions), count), padded_blocks(positions, count), strict=True):
+        draws, size = imputed(block), min(count, len(positions) - first)
+        shares = ((np.arange(count) < size) / len(positions)).astype(np.float32)
+        for at, level in enumerate(levels):
+            by_draw, by_row = call(sum_scores, level, solutions.departure[at], rows, draws, shares)
+            sums[at, first : first + size], scores[at] = by_draw[:size], scores[at] + by_row
+
+    # Without effects the location's mean stands for every draw. With them, the draws that were solved on set the zero.
+    coefficients = stage.at(stage.coefficients, positions) if design.groupings else some.coefficients.mean(axis=0)[None]
+    steps = (
+        sums - sums[:, stage.spaced(count) * bool(design.groupings)].mean(axis=1, keepdims=True)
+    ) @ solutions.inverse
+    steps += solutions.departure[:, None] + np.column_stack([coefficients, np.ones(len(coefficients))])
+    if not np.isfinite(steps).all():
+        raise SamplingError("A level's quantile regression has no finite solution. Try fewer terms, or another level.")
+    pooled = jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:]), (stage.coefficients, stage.shape))
+    curves = np.stack(
+        [curve_draws(*each, *pooled) for each in zip(steps.mean(axis=1), solutions.response, strict=True)], 1
+    )
+    back = np.argsort(order[: len(design.counts)])
+    return JointPosterior(
+        **{each.name: getattr(stage, each.name) for each in fields(stage)},
+        curves=curves.reshape(*stage.coefficients.shape[:2], *curves.shape[1:]),
+        solutions=solutions._replace(densities=solutions.densities[..., back]),
+        steps=steps,
+        scores=scores[..., back],
+    )
+
+
+def _regression(stage: FirstStage, order: np.ndarray) -> Regression:
+    design = stage.design
+    fixed, is_real = (design.fixed[order] @ stage.basis.fixed).T, np.arange(len(order)) < len(design.counts)
+    arrays = (
+        design.counts[order],
+        design.offset[order],
+        design.weights[order] * is_real,
+        fixed,
+        fixed[stage.model.shaping, :],
+    )
+    precision = stage.model.coefficient_precision(np.arange(len(fixed)) > 0)
+    return Regression._make([*(np.ascontiguousarray(each, np.float32) for each in arrays), stage.centre, precision])
+
+
+def _for_the_population(stage: FirstStage) -> FirstStage:
+    """Move the draws to where the subjects' sampling weights put the location, with the effects following."""
+    working = WorkingModel(Mixer(stage))
+    step = working.survey_step()
+    moves = [*working.following(step), np.zeros(1)]
+    return replace(
+        stage,
+        coefficients=stage.coefficients + step,
+        effect_draws=tuple(
+            each + move.astype(each.dtype) for each, move in zip(stage.effect_draws, moves, strict=True)
+        ),
+        effect_means=tuple(map(np.add, stage.effect_means, moves)),
+    )

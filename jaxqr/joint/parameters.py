@@ -1,0 +1,99 @@
+"""What the first stage samples, and its prior."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxqr.joint.distribution import KNOTS, Shape
+from jaxqr.linalg.xla import static
+from jaxqr.panel import Factor, Panel
+from jaxqr.panel.axes import AnyArray, ByTerm, Effects, Root, Scalar
+from jaxqr.sampler.priors import NormalPrior
+from jaxqr.sampler.priors.covariance import HalfNormalLkj
+
+GRID = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97)
+"""The levels that `JointState.curves` begins with. No estimate depends on them."""
+
+# The prior. The arrays are for the log scale, the tilt and the log odds of an excess zero.
+INTERCEPT_MEANS, INTERCEPT_SDS = np.array([-1.0, 0.0, -5.0]), np.array([1.5, 0.25, 2.0])
+SLOPE_SCALES, SLOPE_DEGREES = np.array([0.3, 0.2, 0.7]), 3
+"""All slopes of one of the three are a multivariate t of about this length. So their common scale is learned."""
+SIZE_SDS = np.array([[0.3, 0.2], [0.2, 0.1]])
+BEND_SD, POISSON_SD = 0.35, 2.5
+SPREAD_SD_SCALE = 0.5
+"""Of the half-normal on the SD of the subjects' spread effects."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class JointModel:
+    """The levels that are asked for, and the prior, of which sigma's part is unused. A pytree."""
+
+    quantiles: tuple[float, ...] = (0.25, 0.5, 0.75)
+    prior: NormalPrior = field(default_factory=NormalPrior)
+    shaping: tuple[int, ...] | None = static(default=None)
+    """The columns that shape the distribution besides moving it, the intercept first. By default, all."""
+
+    def levels(self, dtype: jnp.dtype) -> Float[Array, " quantiles"]:
+        """The grid, and then the levels asked for."""
+        return jnp.array([*GRID, *self.quantiles], dtype)
+
+    def covariance_priors(self, factors: int) -> tuple[HalfNormalLkj, ...]:
+        """One for each entry of a state's `roots`."""
+        return (*[self.prior.covariance] * factors, HalfNormalLkj(SPREAD_SD_SCALE, 1.0)) if factors else ()
+
+    def coefficient_precision(self, penalised: AnyArray) -> AnyArray:
+        return penalised / self.prior.coefficient_scale**2 + ~penalised / self.prior.intercept_scale**2
+
+
+class JointParameters(NamedTuple):
+    """One draw of the first stage."""
+
+    coefficients: ByTerm
+    """Of the location."""
+    shape: Shape
+    effects: tuple[Effects, ...]
+    """Each factor's alpha, and last the subjects' spread effects b. Empty for a panel without factors."""
+    roots: tuple[Root, ...]
+    """A lower-triangular root of the covariance of each."""
+
+
+def carriers(panel: Panel) -> tuple[Factor, ...]:
+    """The factor of each entry of the effects: the panel's, and then the subjects again, for their spreads."""
+    if not panel.factors:
+        return ()
+    subjects, ones = panel.factors[panel.nests[0][0]], jnp.ones_like(panel.offset)[None]
+    return *panel.factors, replace(subjects, columns=ones, parents=(), blocks=(1,), intercept_only=True)
+
+
+def log_prior(parameters: JointParameters, model: JointModel, panel: Panel) -> Scalar:
+    """Of all but the effects, up to a constant. A covariance's is a density of the free entries of its root."""
+    shape, coefficients = parameters.shape, parameters.coefficients
+    squares = jnp.sum(model.coefficient_precision(panel.penalised) * coefficients**2)
+    means, sds, size_sds = (each.astype(coefficients.dtype) for each in (INTERCEPT_MEANS, INTERCEPT_SDS, SIZE_SDS))
+    squares += jnp.sum(((shape.linear[:, 0] - means) / sds) ** 2) + jnp.sum((shape.by_size / size_sds) ** 2)
+    squares += jnp.sum((shape.bends / BEND_SD) ** 2) + (shape.poisson / POISSON_SD) ** 2
+    degrees, scatter = _slope_scatter(shape)
+    total = -(squares + degrees * jnp.sum(jnp.log(scatter))) / 2
+    priors = model.covariance_priors(len(panel.factors))
+    for prior, factor, root in zip(priors, carriers(panel), parameters.roots, strict=True):
+        total += prior.log_density(factor.blocks, root)
+    return total.astype(coefficients.dtype)
+
+
+def shape_precision(shape: Shape) -> Shape:
+    """Of each parameter's normal prior, the slopes' at the scale that they now have. For NumPy or JAX."""
+    (degrees, scatter), is_first = _slope_scatter(shape), np.arange(shape.linear.shape[1]) == 0
+    slopes = (degrees / scatter)[:, None]
+    linear = is_first / INTERCEPT_SDS[:, None] ** 2 + ~is_first * slopes
+    return Shape(linear, SIZE_SDS**-2, np.full(len(KNOTS), BEND_SD**-2), np.array(POISSON_SD**-2))
+
+
+def _slope_scatter(shape: Shape) -> tuple[int, AnyArray]:
+    """n and q of a multivariate t whose log density is -n log(q) / 2."""
+    count, squares = shape.linear.shape[1] - 1, (shape.linear[:, 1:] ** 2).sum(axis=1)
+    return SLOPE_DEGREES + count, SLOPE_DEGREES * SLOPE_SCALES**2 / max(count, 1) + squares

@@ -1,0 +1,59 @@
+"""A joint fit's arrays in a file, and those of format 2, whose chain had no first stage."""
+
+from typing import Any
+
+from jaxqr.design import Design
+from jaxqr.joint.curves import Solution
+from jaxqr.joint.distribution import Shape
+from jaxqr.joint.parameters import JointModel
+from jaxqr.posterior.joint_record import EarlierFit, JointPosterior, Reported
+from jaxqr.posterior.runs import Arrays, Description, read_run, write_run
+from jaxqr.sampler.priors import NormalPrior
+
+_PLAIN = ("curves", "coefficients", "gradients", "steps", "scores")
+_NESTED: dict[str, Any] = {"shape": Shape, "solutions": Solution}
+
+
+def write_joint(posterior: JointPosterior) -> tuple[Description, Arrays]:
+    """What it has beyond `write_run`."""
+    description: Description = {"joint": {"shaping": posterior.model.shaping}}
+    arrays = {name: getattr(posterior, name) for name in _PLAIN}
+    for name in _NESTED:
+        arrays |= {f"{name}_{part}": each for part, each in getattr(posterior, name)._asdict().items()}
+    if earlier := posterior.earlier:
+        description["earlier"], own = write_run(earlier)
+        arrays |= {f"earlier_{name}": each for name, each in (own | {"curves": earlier.curves}).items()}
+    return description, arrays
+
+
+def read_joint(
+    design: Design, prior: NormalPrior, described: Description, arrays: Arrays
+) -> JointPosterior | EarlierFit:
+    """Arrays that do not fit their description are a `ValueError`."""
+    joint, run = described["joint"], read_run(design, described, arrays, spreads=True)
+    if "grid" in joint:  # Format 2 held the curves of a grid of levels, and then those of the others asked for.
+        levels = [*joint["grid"], *joint["others"]]
+        places = [len(levels) - 1 - levels[::-1].index(each) for each in run["settings"].quantiles]
+        return EarlierFit(design, prior, _checked(design, Reported(**run, curves=arrays["curves"][:, :, places])))
+    earlier = None
+    if "earlier" in described:
+        own = {name.removeprefix("earlier_"): each for name, each in arrays.items() if name.startswith("earlier_")}
+        earlier = _checked(
+            design, Reported(**read_run(design, described["earlier"], own, spreads=True), curves=own["curves"])
+        )
+    nested = {name: kind(*(arrays[f"{name}_{part}"] for part in kind._fields)) for name, kind in _NESTED.items()}
+    model = JointModel((), prior, tuple(joint["shaping"]))
+    posterior = JointPosterior(
+        design=design, model=model, earlier=earlier, **run, **nested, **{name: arrays[name] for name in _PLAIN}
+    )
+    if posterior.scores.shape != (len(posterior.quantiles), 2, len(design.counts)):
+        raise ValueError("The scores are not of the table's rows.")
+    _checked(design, posterior)
+    return posterior
+
+
+def _checked(design: Design, run: Reported) -> Reported:
+    settings = run.settings
+    if run.curves.shape != (settings.replicates, run.curves.shape[1], len(settings.quantiles), len(design.terms) + 1):
+        raise ValueError("The curves do not match their description.")
+    return run
