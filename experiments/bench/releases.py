@@ -18,11 +18,11 @@ SCRATCH = tempfile.TemporaryDirectory()
 
 @cache
 def installed(version: str) -> Path:
-    """The folder that holds "before" or "now". pip compiles the bytecode, as it does for a user."""
+    """The folder that holds "before", "now" or a commit. pip compiles the bytecode, as it does for a user."""
     source, target = ROOT, Path(SCRATCH.name) / version
-    if version == "before":
-        (source := Path(SCRATCH.name) / "source").mkdir()
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+    if version != "now":
+        (source := Path(SCRATCH.name) / f"source-{version}").mkdir()
+        archive = subprocess.check_output(["git", "archive", RELEASE if version == "before" else version], cwd=ROOT)
         subprocess.run(["tar", "-x"], input=archive, cwd=source, check=True)
     install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", target, source]
     subprocess.run(install, check=True, capture_output=True)
