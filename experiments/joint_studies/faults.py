@@ -1,0 +1,82 @@
+"""The joint model on the hard shapes. Each case takes the table's seed and options of `fit`, and gives its figures."""
+
+from typing import Any
+
+import pandas as pd
+
+import jaxqr
+from experiments.joint_studies import shapes
+from experiments.output import Output
+
+LEVELS = (0.1, 0.5, 0.9)
+SUBJECT_SD = "sd(Intercept | id)"
+
+
+def nearly_constant(seed: int = 0, **options: Any) -> dict[str, float]:
+    """It should converge."""
+    return {"R-hat": _fit(shapes.nearly_constant(seed), options).summary()["rhat"].max()}
+
+
+def ceiling(seed: int = 0, **options: Any) -> dict[str, float]:
+    """A note should name the ceiling. With it declared, the median should beat each subject's own mean."""
+    data = shapes.ceiling(seed)
+    fit = _fit(data, {"quantiles": LEVELS} | options)
+    table, predicted = fit.summary(), fit.predict()
+    return {
+        "R-hat": table["rhat"].max(),
+        "notes that name the ceiling": sum("ceiling" in note and str(shapes.CEILING) in note for note in fit.notes),
+        "subjects' SD": _subject_sd(table),
+        "held-out absolute error": (predicted[0.5] - data["new"]).abs().mean(),
+        "that of each subject's own mean": (data.groupby("id")["y"].transform("mean") - data["new"]).abs().mean(),
+        "share of 0.9 quantiles above the ceiling": (predicted[0.9] > shapes.CEILING).mean(),
+    }
+
+
+def never_users(seed: int = 0, **options: Any) -> dict[str, float]:
+    """At x = 0, a new subject's quantiles are about 0, 6 and 15, and P(Y > 40) is under 0.005."""
+    fit, new = _fit(shapes.never_users(seed), {"quantiles": LEVELS} | options), pd.DataFrame({"x": [0.0], "g": [0]})
+    quantiles = fit.predict(new, unseen="population").iloc[0]
+    return {
+        "R-hat": fit.summary()["rhat"].max(),
+        **{f"new subject's quantile at {level:g}": each for level, each in quantiles.items()},
+        "new subject's P(Y > 40)": 1 - fit.cdf([40], new).iloc[0, 0],
+    }
+
+
+def idle_weights(seed: int = 0, **options: Any) -> dict[str, float]:
+    """The weights should leave the model as it is, and widen its intervals."""
+    data, figures, fixed = shapes.idle_weights(seed), {}, []
+    for name, weights in {"unweighted": {}, "weighted": {"weights": "w", "weight_type": "sampling"}}.items():
+        fit = _fit(data, options | weights)
+        table = fit.summary()
+        fixed.append(table.query("kind == 'fixed'"))
+        figures |= {
+            f"R-hat, {name}": table["rhat"].max(),
+            f"subjects' SD, {name}": _subject_sd(table),
+            f"spread's SD, {name}": float(fit.to_arviz(pointwise=False).posterior["spread_sd"].mean()),
+        }
+    plain, weighted = fixed
+    return figures | {
+        "largest move of a coefficient, in weighted SEs": ((weighted["mean"] - plain["mean"]) / weighted["sd"])
+        .abs()
+        .max(),
+        "least ratio of weighted to unweighted SE": (weighted["sd"] / plain["sd"]).min(),
+    }
+
+
+def all_cases(output: Output) -> None:
+    options = {"replicates": 2, "draws": 40, "warmup": 40} if output.short else {}
+    records = [
+        (case.__name__.replace("_", " "), figure, float(value))
+        for case in (nearly_constant, ceiling, never_users, idle_weights)
+        for figure, value in case(**options).items()
+    ]
+    output.table("faults", pd.DataFrame(records, columns=["case", "figure", "value"]))
+
+
+def _fit(data: pd.DataFrame, options: dict[str, Any]) -> jaxqr.Fit:
+    return jaxqr.fit(shapes.FORMULA, data, **{"joint": True} | options)
+
+
+def _subject_sd(table: pd.DataFrame) -> float:
+    return table.loc[table["term"] == SUBJECT_SD, "mean"].mean()
