@@ -1,83 +1,43 @@
 """The joint model's intervals, tests and influence, in repeated sampling."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
-
 import numpy as np
 import pandas as pd
-from scipy import optimize, stats
+from scipy import stats
 
 import jaxqr
+from experiments.joint_studies.designs import DESIGNS
 from experiments.joint_studies.prediction import FORMULA, real_panel
+from experiments.joint_studies.repeats import LEVELS, QUICK, performance, results, sizes
 from experiments.output import Output
 from experiments.repeated import accuracy
-from experiments.studies import coverage as paper_coverage
 from experiments.studies import delta_method
-from experiments.studies.structures import two_factors
-from jaxqr import Fit, simulate
+from jaxqr import simulate
 
-LEVELS = (0.1, 0.25, 0.5, 0.75, 0.9)
-EXTREME = (0.02, 0.98)
-QUICK = {"joint": True, "replicates": 1, "draws": 300, "warmup": 60}
-"""The Monte Carlo error is still only about a tenth of the standard error."""
-SLOPES = pd.Series({"x": simulate.SLOPE, "treated": simulate.TREATMENT})
-ROW = np.arange(300)
-TWO_FACTORS = "y ~ x + treated + urban + (1 | subject) + (1 | other)"
-
-
-def _table(design: Callable[..., simulate.Simulation], seed: int, **options: Any) -> pd.DataFrame:
-    return design(seed=seed, **options).data
-
-
-DESIGNS: dict[str, tuple[str, Callable[[int], pd.DataFrame]]] = {
-    **{name: (simulate.FORMULA, partial(_table, design)) for name, design in paper_coverage.DESIGNS.items()},
-    "random slope": ("y ~ x + treated + (1 + x | subject)", partial(_table, simulate.location_shift, slope_sd=0.3)),
-    "nested": (TWO_FACTORS, partial(two_factors, ROW // 5, ROW // 15)),
-    "crossed": (TWO_FACTORS, partial(two_factors, ROW // 5, (ROW // 5 + ROW % 5 * (1 + ROW // 100)) % 20)),
-    "20 subjects": (simulate.FORMULA, partial(_table, simulate.location_shift, subjects=20)),
-}
-
-
-def low_count_slopes(level: float) -> pd.Series:
-    """Among many zeros the jittered quantile is not linear. This is its best linear fit, given the effects."""
-    random, rows = np.random.default_rng(0), 400_000
-    columns = np.column_stack(
-        [np.ones(rows), random.uniform(-1, 1, rows), np.arange(rows) % 2, random.normal(0, 0.5, rows)]
-    )
-    start, uniform = np.array([0.7, *SLOPES, 1]), random.random(rows)
-    counts = np.floor(uniform + np.exp(columns @ start + simulate.SPREAD * stats.norm.ppf(uniform)))
-
-    def score(curve: np.ndarray) -> np.ndarray:
-        return (level - np.clip(level + np.exp(columns @ curve) - counts, 0, 1)) @ columns / rows
-
-    return pd.Series(
-        optimize.root(score, start + np.eye(4)[0] * simulate.SPREAD * stats.norm.ppf(level)).x[1:3], SLOPES.index
-    )
+DATA_SETS = 400
 
 
 def coverage(output: Output) -> None:
-    cells, sizes = [], []
-    for name, (formula, design) in list(DESIGNS.items())[: 1 if output.short else None]:
-        fits = jaxqr.fit_many(
-            formula, map(design, range(4 if output.short else 400)), quantiles=LEVELS + EXTREME, **QUICK
-        )
-        truth = pd.concat([SLOPES, pd.Series({"urban": 0.2})]) if formula == TWO_FACTORS else SLOPES
-        table = accuracy(fits, low_count_slopes if name == "low counts" else lambda _, truth=truth: truth)
-        cells.append(table["coverage"].unstack(0).loc[truth.index].reset_index(names="term").assign(design=name))
-        if name != "low counts":  # There the slopes do differ between the levels.
-            sizes.append({"design": name, **_rejections(fits)})
-    output.table("coverage", pd.concat(cells)[["design", "term", *sorted(LEVELS + EXTREME)]])
-    output.table("test-size", pd.DataFrame(sizes))
+    cells, rates = [], []
+    for name in list(DESIGNS)[: 1 if output.short else None]:
+        estimates, tests = results(output.folder, name, 4 if output.short else DATA_SETS)
+        table = performance(estimates).pivot(index="term", columns="quantile", values="coverage")
+        cells.append(table.loc[DESIGNS[name].slopes(0.5).index].reset_index(names="term").assign(design=name))
+        if DESIGNS[name].equal_slopes:
+            rates.append(sizes(tests).assign(design=name).set_index("design"))
+    output.table("coverage", pd.concat(cells)[["design", "term", *LEVELS]])
+    output.table("test-size", pd.concat(rates).reset_index())
 
 
 def short_panels(output: Output) -> None:
-    tables, datasets = [], [simulate.heteroskedastic(seed=seed).data for seed in range(4 if output.short else 400)]
-    for model, options in {"joint": QUICK, "paper's": {"replicates": 2, "effect_draws": 2}}.items():
-        fits = jaxqr.fit_many(simulate.FORMULA, datasets, quantiles=(0.1, 0.5, 0.9), **options)
-        table = accuracy(fits, simulate.heteroskedastic().true_coefficients).xs("x", level="term")
-        tables.append(table.reset_index().assign(model=model)[["model", "quantile", "bias", "rmse", "coverage"]])
-    output.table("short-panels", pd.concat(tables))
+    """The joint model's fits are those of the coverage study."""
+    design, count, levels = DESIGNS["heteroskedastic"], 4 if output.short else DATA_SETS, (0.1, 0.5, 0.9)
+    joint = performance(results(output.folder, "heteroskedastic", count)[0]).assign(model="joint")
+    fits = jaxqr.fit_many(
+        design.formula, map(design.table, range(count)), quantiles=levels, replicates=2, effect_draws=2
+    )
+    table = pd.concat([joint, accuracy(fits, design.slopes).reset_index().assign(model="paper's")])
+    table = table[(table["term"] == "x") & table["quantile"].isin(levels)]
+    output.table("short-panels", table[["model", "quantile", "bias", "rmse", "coverage"]])
 
 
 def derived(output: Output) -> None:
@@ -117,12 +77,3 @@ def influence(output: Output) -> None:
 
 def _renamed(data: pd.DataFrame) -> pd.DataFrame:
     return data.rename(columns={"subject": "id", "x": "a", "treated": "b"}).assign(c=data.index % 5)
-
-
-def _rejections(fits: list[Fit]) -> dict[str, float]:
-    """How often a 5% test finds that a slope differs between two levels."""
-    rates = {}
-    for first, second in ((0.25, 0.5), (0.9, 0.5), (0.9, 0.1)):
-        tests = pd.concat(fit.compare_quantiles(first, second) for fit in fits).set_index("term")["p_value"]
-        rates |= {f"{term}, {first} vs {second}": (tests[term] < 0.05).mean() for term in SLOPES.index}
-    return rates
