@@ -1,13 +1,16 @@
-from experiments.joint_studies import calibration, cost, intervals, prediction
+from experiments.joint_studies import calibration, cost, faults, holding_up, intervals, prediction, seeds
 from experiments.output import main
 
 main(
     "joint_studies",
     {
+        "holding-up": holding_up.both_versions,
+        "faults": faults.all_cases,
         "calibration": calibration.simulated,
         "prediction": prediction.held_out,
         "coverage": intervals.coverage,
         "short-panels": intervals.short_panels,
+        "seeds": seeds.standard_errors,
         "derived": intervals.derived,
         "influence": intervals.influence,
         "convergence": cost.convergence,
