@@ -91,7 +91,7 @@ def _fit_in_child(name: str, source: Path | None) -> dict[str, Any]:
     printed = subprocess.check_output(
         [sys.executable, "-P", Path(__file__).with_name("one_fit.py")],
         input=pickle.dumps((table.formula, table.load(), table.exposure)),
-        env=environment | {"PYTHONPATH": str(source), "JAXQR_NO_CACHE": "1"},
+        env=environment | {"PYTHONPATH": str(source)},
     )
     return json.loads(printed.splitlines()[-1])
 

@@ -22,7 +22,7 @@ FEWEST_DRAWS = 4  # Two in each half of a chain, for R-hat.
 LEAST_SIGMA_SHAPE = 0.25  # An inverse gamma of a smaller shape soon draws a value that overflows.
 # Of a run that chooses its own length, by whether it is joint.
 FIRST_DRAWS, FIRST_WARMUP, REPLICATES = {False: 150, True: 500}, {False: 100, True: 200}, {False: 8, True: 4}
-AUTOMATIC_CAP = 10_000
+AUTOMATIC_CAP, UNASKED_CAP = 10_000, 4000
 MOST_LANES = 10**6
 MOST_EXTREME_LEVEL = 1e-4  # Single-precision noise cannot resolve a tail much beyond it.
 
@@ -75,7 +75,8 @@ def make_settings(options: Options) -> Settings:
     thin, joint, replicates = whole("thin", options.thin, 1), bool(options.joint), options.replicates
     target, cap, effect_draws = options.target_ess, options.max_draws, options.effect_draws
     if automatic := is_automatic(options):
-        cap = AUTOMATIC_CAP * thin if cap is None else whole("max_draws", cap, FEWEST_DRAWS * thin)
+        usual = UNASKED_CAP if isinstance(options.draws, Default) and target is None else AUTOMATIC_CAP
+        cap = usual * thin if cap is None else whole("max_draws", cap, FEWEST_DRAWS * thin)
         draws = min(FIRST_DRAWS[joint] * thin, cap)
     elif isinstance(options.draws, str):
         raise InputError(f'draws must be a whole number or "auto", not {options.draws!r}.')

@@ -121,7 +121,11 @@ class Job:
         # Collapsing changes how the posterior is sampled and not what it is, so the record does not hold it.
         sampled = model if isinstance(model, JointModel) else replace(model, collapsed=model.prior.covariance.is_vague)
         records = posteriors(sample(panels, streams, sampled, settings, extension=extension))
-        if rule["precise"] and records[0].settings.draws >= settings.max_draws and next_length(records, **rule):
+        if (
+            self.options.draws == "auto"
+            and records[0].settings.draws >= settings.max_draws
+            and next_length(records, **rule)
+        ):
             warn(f"Sampling stopped at max_draws={settings.max_draws}, before the Monte Carlo error was negligible.")
         return [each if isinstance(each, Posterior) else estimate(each) for each in records]
 

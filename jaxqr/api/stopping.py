@@ -6,7 +6,7 @@ from math import ceil
 import numpy as np
 import pandas as pd
 
-from jaxqr.analysis.diagnostics.chain_notes import HIGHEST_RHAT, LOWEST_ESS, TARGET_RHAT
+from jaxqr.analysis.diagnostics.chain_notes import APART_RHAT, HIGHEST_RHAT, LOWEST_ESS, TARGET_RHAT, have_settled_apart
 from jaxqr.analysis.diagnostics.convergence import diagnostics
 from jaxqr.analysis.joint.estimation import estimate
 from jaxqr.analysis.joint.view import JointAnalysis
@@ -37,7 +37,8 @@ def next_length(records: Sequence[Posterior | FirstStage], *, precise: bool, pic
         highest = FIRST_STAGE_RHAT if isinstance(records[0], FirstStage) else HIGHEST_RHAT
         errors = max(each.eval("share / ess").max() for each in tables)
         factors += [LEAST_ESS / ess, 1.3 * (rhat > highest), errors / NEGLIGIBLE**2]
-    if (factor := max(factors)) <= 1:
+    is_stuck = (isinstance(each, FirstStage) and have_settled_apart(_watched(each)) for each in records)
+    if (factor := max(factors)) <= 1 or (rhat > APART_RHAT and all(is_stuck)):
         return None
     # Chains that are still leaving their starts look slow too. All their sweeps so far then become the warm-up.
     time = settings.replicates * settings.draws / ess
@@ -59,12 +60,14 @@ def _diagnosed(record: Posterior | FirstStage) -> pd.DataFrame:
         table, shares = analysis.diagnostics, variances / analysis.table["sd"].to_numpy() ** 2
     elif record.settings.target_ess:  # That is asked of the summary.
         table, shares = JointAnalysis(estimate(record)).diagnostics, 1
-    else:  # The first stage alone decides, so that no level depends on which others are asked for.
-        found = [
-            Parameter("fixed", "", each) for each in np.moveaxis(record.coefficients @ record.basis.fixed.T, -1, 0)
-        ]
-        spreads = record.shape.linear[:, :, :2].reshape(*record.coefficients.shape[:2], -1)
-        found += [Parameter("shape", "", each) for each in np.moveaxis(spreads, -1, 0)]
-        found += shared_parameters(record.design, record)
-        table, shares = diagnostics((0.5,), [each._replace(draws=each.draws[None]) for each in found]), 1
+    else:
+        table, shares = diagnostics((0.5,), _watched(record)), 1
     return table.assign(share=shares * (table["kind"] == "fixed"))
+
+
+def _watched(stage: FirstStage) -> list[Parameter]:
+    """What the curves rest on. The first stage alone decides, so that no level depends on which others are asked for."""
+    found = [Parameter("fixed", "", each) for each in np.moveaxis(stage.coefficients @ stage.basis.fixed.T, -1, 0)]
+    spreads = stage.shape.linear[:, :, :2].reshape(*stage.coefficients.shape[:2], -1)
+    found += [Parameter("shape", "", each) for each in np.moveaxis(spreads, -1, 0)]
+    return [each._replace(draws=each.draws[None]) for each in found + shared_parameters(stage.design, stage)]

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from jaxqr.analysis.diagnostics.convergence import diagnose
 from jaxqr.analysis.diagnostics.wording import marked_levels
 from jaxqr.design import Design
 from jaxqr.posterior.parameters import Parameter
@@ -13,6 +14,7 @@ from jaxqr.runner.settings import Settings
 HIGHEST_RHAT = 1.05
 LOWEST_ESS = 100
 TARGET_RHAT = 1.01
+APART_RHAT = 1.2
 ABOVE_COUNTS, BELOW_COUNTS = 10.0, -30.0
 """A log quantile so far above the largest log count, or so far below zero, is none that the counts led to."""
 
@@ -33,10 +35,23 @@ def convergence_notes(
             "use these estimates. A longer run will not mend them. Check that any offset is on the log scale, and "
             "drop or merge terms whose rows are nearly all zeros."
         )
+    elif worst["rhat"] > APART_RHAT and have_settled_apart(found):
+        yield (
+            f"The chains have settled on different answers: {figures}. The model can explain these counts in more than "
+            "one way, as when they heap on a value, and a longer run will not choose. Do not rely on those estimates."
+        )
     elif target and (fewest["ess"] < target or worst["rhat"] >= TARGET_RHAT):
         yield f"Sampling stopped at max_draws={settings.max_draws}, short of target_ess={target:g}: {figures}."
     elif disagree:
         yield f"The chains have not converged: {figures}. Raise draws and warmup, or set target_ess."
+
+
+def have_settled_apart(found: Sequence[Parameter]) -> bool:
+    """Whether the chains disagree most on something about which each has long made up its own mind."""
+    draws = np.concatenate([each.draws for each in found])
+    rhat = diagnose(draws)[0]
+    own_rhat, own_ess = diagnose(draws[rhat.argmax()], separate=True)
+    return bool(rhat.max() > APART_RHAT and own_rhat < HIGHEST_RHAT and own_ess > LOWEST_ESS * draws.shape[1] / 2)
 
 
 def have_run_away(design: Design, found: Sequence[Parameter]) -> list[bool]:

@@ -16,8 +16,9 @@ from jaxqr.preparation.joint import is_weighted_afterwards
 
 DRAWS, BLOCK = 500, 160
 """The one shape of a mixture, so that its programs compile once."""
-CONCENTRATION = 2
-"""Of a Dirichlet process about the normal law: that law counts as so many of the fitted levels."""
+NORMAL_MISFIT = 1 / 12
+"""A prior on how far the effects' law is from normal. That of N levels misses a new one by about 1 / N, and the two
+are mixed by the inverse squares of those errors."""
 NORMAL_POINTS, MOST_PEERS = 32, 2000
 LOWEST_LOCATION, WIDEST_SHAPE = -60, 12
 """Beyond these a row's law is degenerate, and single precision would overflow."""
@@ -67,13 +68,15 @@ class Mixer:
     def newcomers(self, at: int, uniforms: np.ndarray, random: np.random.Generator) -> dict[int, np.ndarray]:
         """New levels of a factor, at these quantiles (draws, levels) of its first effect. A subject has a spread too.
 
-        In each draw their law is that of the fitted levels' effects, with a little of the normal mixed in.
+        In each draw their law is that of the fitted levels' effects, with the normal mixed in where they are few.
         """
         stage, (count, _) = self.stage, uniforms.shape
         entries = [at, len(self.draws.effects) - 1][: 1 + (at == stage.subject_factor)]
         shares = level_weights(stage.design, stage.design.groupings[at])
         peers = random.permutation(len(shares))[:MOST_PEERS]
-        of_normal = np.full(NORMAL_POINTS, CONCENTRATION / NORMAL_POINTS * len(peers) / len(shares))
+        of_normal = np.full(
+            NORMAL_POINTS, shares[peers].sum() / (NORMAL_MISFIT * np.count_nonzero(shares)) ** 2 / NORMAL_POINTS
+        )
         shares, candidates = np.concatenate([shares[peers], of_normal]), []
         for entry in entries:
             root = self.draws.roots[entry]
