@@ -1,4 +1,4 @@
-"""Joint fits that many tests share. Most have one shape, since each new shape compiles for ten seconds."""
+"""Joint fits that many tests share. Most have one shape, since each new shape compiles for half a minute."""
 
 from functools import cache
 
@@ -11,7 +11,6 @@ from jaxqr import simulate
 SIMULATION = simulate.heteroskedastic(subjects=120)
 FORMULA, DATA = SIMULATION.formula, SIMULATION.data
 LEVELS = (0.1, 0.5, 0.8, 0.9)
-"""0.8 lies off the grid."""
 OPTIONS = {"joint": True, "quantiles": LEVELS, "replicates": 4, "draws": 400, "warmup": 300}
 
 

@@ -1,72 +1,109 @@
-"""The joint model in NumPy, written from its definition and not from the sampler. Levels lie along a last axis."""
+"""The joint model's first stage in NumPy, written from its definition in docs/joint.md and not from the sampler."""
 
+import generative
 import numpy as np
-from scipy.special import expit, logit
+from scipy import special, stats
 
-from jaxqr.joint.distribution import HALF_SMOOTHED_ROWS, HALF_SMOOTHED_UNEVENNESS, NARROWEST
-from jaxqr.joint.grid import GRID
-
-LOGITS = logit(GRID)
-SHARES = GRID * (1 - GRID) / np.sum(GRID * (1 - GRID))
-MEDIAN = GRID.tolist().index(0.5)
+from jaxqr.joint import parameters as priors
+from jaxqr.joint.distribution import KNOTS, Shape
+from jaxqr.joint.parameters import JointParameters
 
 
-def fanned_curves(location, spread, levels=GRID):
-    """Curves for the columns (1, x, ...). The rows' spread rises with x, and falls with the effects."""
-    curves = np.tile(np.append(location, 1.0), (len(levels), 1))
-    curves[:, [0, 1, -1]] += np.outer(logit(levels), [spread, spread / 8, -spread / 6])
-    return curves
+def broken_line(values, knots, slopes):
+    def hinge(t):
+        return (t + np.sqrt(t**2 + 0.25)) / 2
+
+    bends = ((slopes[at + 1] - slopes[at]) * (hinge(values - knot) - hinge(-knot)) for at, knot in enumerate(knots))
+    return slopes[0] * values + sum(bends)
 
 
-def smoothed(curves, centre, rows):
-    """The slopes and loadings pulled toward a quadratic, and the least gaps. `centre` is a central row's (x, a)."""
-    fitted = np.vander(LOGITS, 3) @ np.polyfit(LOGITS, curves, 2, w=np.sqrt(SHARES))
-    widths = np.diff(curves @ centre) / np.diff(LOGITS)
-    by_rows = 1 + (rows / HALF_SMOOTHED_ROWS) ** 2
-    by_unevenness = 1 + (widths.max() / widths.min() / HALF_SMOOTHED_UNEVENNESS) ** 4
-    result = curves + (fitted - curves) / (by_rows * by_unevenness)
-    result[:, 0] += (curves - result) @ centre
-    return result, NARROWEST * np.diff(curves @ centre)
-
-
-def knots(linear, least_gaps, log_spread):
-    """eta on the grid, from offset + x'beta(p) + lambda(p) a and from b."""
-    heights = np.cumsum(np.insert(np.maximum(np.diff(linear), least_gaps), 0, 0, axis=-1), axis=-1)
-    return linear[..., [MEDIAN]] + np.exp(log_spread)[..., None] * (heights - heights[..., [MEDIAN]])
-
-
-def below(knots, counts):
-    """P(Y < counts), through the textbook basis of Hermite's cubic."""
-    residuals = np.log(np.maximum(counts, 1)[..., None] - GRID) - knots
-    secants = np.diff(LOGITS) / -np.diff(residuals)
-    inner = 2 / (1 / secants[..., 1:] + 1 / secants[..., :-1])
-    slopes = np.concatenate([secants[..., :1], inner, secants[..., -1:]], axis=-1)
-
-    at = np.clip(np.sum(residuals > 0, axis=-1) - 1, 0, len(GRID) - 2)
-    left, right, left_slope, right_slope = (
-        np.take_along_axis(each, at[..., None] + side, -1)[..., 0] for each in (residuals, slopes) for side in (0, 1)
+def survival(counts, location, linear, shape, centre):
+    """P(Y > count), for one draw or several along a last axis. `linear` holds the three predictors, by row."""
+    top, size = np.log(np.maximum(counts, 0) + 0.5), np.logaddexp(0, location) - np.logaddexp(0, centre)
+    log_scale, tilt = (
+        linear[at] + shape.by_size[at, 0] * size + shape.by_size[at, 1] * (np.hypot(size, 1) - 1) for at in (0, 1)
     )
-    t = left / (left - right)
-    cubic = (2 * t**3 - 3 * t**2 + 1) * LOGITS[at] + (3 * t**2 - 2 * t**3) * LOGITS[at + 1]
-    cubic += (left - right) * ((t**3 - 2 * t**2 + t) * left_slope + (t**3 - t**2) * right_slope)
-    under = LOGITS[0] + left * (LOGITS[1] - LOGITS[0]) / (knots[..., 1] - knots[..., 0])
-    over = LOGITS[-1] + right * right_slope
-    return expit(np.select([t < 0, t > 1], [under, over], cubic)) * (counts > 0)
+    share = special.expit(shape.poisson)
+    variance = 1 - share + 2 * share * np.exp(centre) / (np.exp(top) + np.exp(location))
+    residual = broken_line((top - location) / np.exp(log_scale) / np.sqrt(variance), [0], [np.exp(tilt), np.exp(-tilt)])
+    slopes = [np.exp(shape.bends[at:3].sum(axis=0)) for at in range(4)]
+    slopes += [np.exp(shape.bends[3 : at + 1].sum(axis=0)) for at in range(3, 6)]
+    return np.where(counts < 0, 1, special.expit(-broken_line(residual, KNOTS, slopes)) * special.expit(-linear[2]))
 
 
-def log_mass(knots, counts):
-    """log P(Y = counts). It is accurate only where that is well above 1e-16."""
-    return np.log(np.maximum(below(knots, counts + 1) - below(knots, counts), 1e-300))
+def layout():
+    """24 rows of 8 subjects with correlated slopes, in 4 sites, crossed with 5 raters."""
+    fixed, (subjects,), offset = generative.layout("slopes")
+    (site, *_), (_, rater) = (generative.layout(each)[1] for each in ("nested intercepts", "crossed intercepts"))
+    return fixed, [site, subjects, rater], offset
 
 
-def draw_counts(random, knots):
-    """The largest y with P(Y < y) under a uniform, found one binary digit at a time."""
-    uniforms, counts = random.uniform(size=knots.shape[:-1]), np.zeros(knots.shape[:-1])
-    for digit in 2.0 ** np.arange(20, -1, -1):
-        counts += digit * (below(knots, counts + digit) < uniforms)
-    return counts
+def draw_prior(prior, count, seed=0):
+    """With the draws as a first axis."""
+    random, (fixed, groups, _) = np.random.default_rng(seed), layout()
+    terms, degrees = fixed.shape[1], priors.SLOPE_DEGREES
+    scales = priors.SLOPE_SCALES * np.sqrt(degrees / random.chisquare(degrees, (count, 3)) / (terms - 1))
+    linear = random.normal(0, scales[..., None], (count, 3, terms))
+    linear[..., 0] = random.normal(priors.INTERCEPT_MEANS, priors.INTERCEPT_SDS, (count, 3))
+    others = random.normal(0, priors.SIZE_SDS, (count, 2, 2)), random.normal(0, priors.BEND_SD, (count, len(KNOTS)))
+    shape = Shape(linear, *others, random.normal(0, priors.POISSON_SD, count))
+    sizes = [(1 if each.columns is None else each.columns.shape[1], each.codes.max() + 1) for each in groups]
+    roots = [np.stack([generative.draw_root(random, prior, (size,)) for _ in range(count)]) for size, _ in sizes]
+    roots.append(np.abs(random.normal(0, priors.SPREAD_SD_SCALE, (count, 1, 1))))
+    sizes.append((1, sizes[1][1]))
+    effects = tuple(root @ random.normal(size=(count, *size)) for root, size in zip(roots, sizes, strict=True))
+    coefficients = random.normal(0, [prior.intercept_scale, *[prior.coefficient_scale] * (terms - 1)], (count, terms))
+    return JointParameters(coefficients, shape, effects, tuple(roots))
 
 
-def check_scores(levels, linear, counts):
-    """p - P(y + u < p + exp(eta))."""
-    return levels - np.clip(levels + np.exp(linear) - counts[..., None], 0, 1)
+def survival_of(draws, centre):
+    """The function from counts, (rows, draws), to their `survival`."""
+    fixed, groups, offset = layout()
+    location, linear = (
+        offset[:, None] + fixed @ draws.coefficients.T,
+        np.einsum("dpk,rk->prd", draws.shape.linear, fixed),
+    )
+    for (codes, columns, _), effects in zip(groups, draws.effects, strict=False):
+        location += np.einsum(
+            "dlr,rl->rd", effects[..., codes], np.ones((len(codes), 1)) if columns is None else columns
+        )
+    linear[0] += draws.effects[-1][:, 0, groups[1].codes].T
+    shape = Shape(*(np.moveaxis(each, 0, -1) for each in draws.shape))
+    return lambda counts: survival(counts, location, linear, shape, centre)
+
+
+def draw_counts(draws, centre, largest=2**20):
+    """(draws, rows), by bisection. Those above `largest` come out as that."""
+    beyond = survival_of(draws, centre)
+    uniforms = np.random.default_rng(1).random((len(layout()[0]), len(draws.coefficients)))
+    low, high = np.full(uniforms.shape, -1.0), np.full(uniforms.shape, float(largest))
+    while (high - low > 1).any():
+        middle = np.ceil((low + high) / 2)
+        is_over = beyond(middle) < uniforms
+        low, high = np.where(is_over | (middle == high), low, middle), np.where(is_over, middle, high)
+    return high.T
+
+
+def log_posterior(draws, counts, prior, centre):
+    """Of each draw, up to a constant, as a density of the roots' entries."""
+    beyond, shape, terms = survival_of(draws, centre), draws.shape, draws.coefficients.shape[1]
+    total = np.log(beyond(counts[:, None] - 1) - beyond(counts[:, None])).sum(axis=0)
+    scales = [prior.intercept_scale, *[prior.coefficient_scale] * (terms - 1)]
+    normals = [(draws.coefficients, 0, scales), (shape.linear[..., 0], priors.INTERCEPT_MEANS, priors.INTERCEPT_SDS)]
+    normals += [
+        (shape.by_size, 0, priors.SIZE_SDS),
+        (shape.bends, 0, priors.BEND_SD),
+        (shape.poisson, 0, priors.POISSON_SD),
+    ]
+    total += sum(stats.norm.logpdf(*each).reshape(len(total), -1).sum(axis=1) for each in normals)
+    for at, scale in enumerate(priors.SLOPE_SCALES):
+        slopes = stats.multivariate_t(shape=np.eye(terms - 1) * scale**2 / (terms - 1), df=priors.SLOPE_DEGREES)
+        total += slopes.logpdf(shape.linear[:, at, 1:])
+    sd_scales = [*[prior.sd_scale] * (len(draws.roots) - 1), priors.SPREAD_SD_SCALE]
+    for roots, effects, scale in zip(draws.roots, draws.effects, sd_scales, strict=True):
+        sds = np.linalg.norm(roots, axis=-1)
+        total += stats.halfnorm.logpdf(sds, scale=scale).sum(axis=1)
+        total += [stats.multivariate_normal(cov=a @ a.T).logpdf(b.T).sum() for a, b in zip(roots, effects, strict=True)]
+        if roots.shape[-1] == 2:  # The LKJ, and the Jacobian from the second row to its length and the correlation.
+            total += (2 * prior.correlation_shape - 1) * np.log(roots[:, 1, 1] / sds[:, 1]) - np.log(sds[:, 1])
+    return total

@@ -12,7 +12,7 @@ from jaxqr.analysis.joint.estimation import estimate
 from jaxqr.analysis.joint.view import JointAnalysis
 from jaxqr.analysis.separate import SeparateAnalysis
 from jaxqr.posterior.joint_record import FirstStage
-from jaxqr.posterior.parameters import Parameter, shared_parameters
+from jaxqr.posterior.parameters import first_stage_parameters
 from jaxqr.posterior.record import Posterior
 from jaxqr.runner.settings import Length
 
@@ -37,7 +37,7 @@ def next_length(records: Sequence[Posterior | FirstStage], *, precise: bool, pic
         highest = FIRST_STAGE_RHAT if isinstance(records[0], FirstStage) else HIGHEST_RHAT
         errors = max(each.eval("share / ess").max() for each in tables)
         factors += [LEAST_ESS / ess, 1.3 * (rhat > highest), errors / NEGLIGIBLE**2]
-    is_stuck = (isinstance(each, FirstStage) and have_settled_apart(_watched(each)) for each in records)
+    is_stuck = (isinstance(each, FirstStage) and have_settled_apart(first_stage_parameters(each)) for each in records)
     if (factor := max(factors)) <= 1 or (rhat > APART_RHAT and all(is_stuck)):
         return None
     # Chains that are still leaving their starts look slow too. All their sweeps so far then become the warm-up.
@@ -60,14 +60,6 @@ def _diagnosed(record: Posterior | FirstStage) -> pd.DataFrame:
         table, shares = analysis.diagnostics, variances / analysis.table["sd"].to_numpy() ** 2
     elif record.settings.target_ess:  # That is asked of the summary.
         table, shares = JointAnalysis(estimate(record)).diagnostics, 1
-    else:
-        table, shares = diagnostics((0.5,), _watched(record)), 1
+    else:  # The first stage alone decides, so that no level depends on which others are asked for.
+        table, shares = diagnostics((0.5,), first_stage_parameters(record)), 1
     return table.assign(share=shares * (table["kind"] == "fixed"))
-
-
-def _watched(stage: FirstStage) -> list[Parameter]:
-    """What the curves rest on. The first stage alone decides, so that no level depends on which others are asked for."""
-    found = [Parameter("fixed", "", each) for each in np.moveaxis(stage.coefficients @ stage.basis.fixed.T, -1, 0)]
-    spreads = stage.shape.linear[:, :, :2].reshape(*stage.coefficients.shape[:2], -1)
-    found += [Parameter("shape", "", each) for each in np.moveaxis(spreads, -1, 0)]
-    return [each._replace(draws=each.draws[None]) for each in found + shared_parameters(stage.design, stage)]

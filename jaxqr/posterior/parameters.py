@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxqr.design import Design, Grouping
 from jaxqr.panel import spans
-from jaxqr.posterior.joint_record import JointPosterior, Run
+from jaxqr.posterior.joint_record import FirstStage, JointPosterior, Run
 from jaxqr.posterior.record import Posterior
 from jaxqr.preparation.basis import Basis
 
@@ -52,6 +52,14 @@ def shared_parameters(design: Design, run: Run) -> list[Parameter]:
     for grouping, transform, root in zip(design.groupings, run.basis.random, run.roots[:-1], strict=True):
         found += covariance_parameters(grouping, transform @ root @ (transform @ root).swapaxes(-1, -2), True)
     return found
+
+
+def first_stage_parameters(stage: FirstStage) -> list[Parameter]:
+    """What the curves mostly rest on: the location, the scale and tilt, and the covariances. They have one level."""
+    found = [Parameter("fixed", "", each) for each in np.moveaxis(stage.coefficients @ stage.basis.fixed.T, -1, 0)]
+    spreads = stage.shape.linear[:, :, :2].reshape(*stage.coefficients.shape[:2], -1)
+    found += [Parameter("shape", "", each) for each in np.moveaxis(spreads, -1, 0)]
+    return [each._replace(draws=each.draws[None]) for each in found + shared_parameters(stage.design, stage)]
 
 
 def joint_draws(posterior: JointPosterior) -> list[Parameter]:

@@ -1,7 +1,9 @@
 """What a joint fit answers, against the simulation's truth and against its other answers."""
 
 import warnings
+from dataclasses import replace
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -22,7 +24,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxqr
-from jaxqr import InputError, simulate
+from jaxqr import InputError, core, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning", "error::RuntimeWarning")
 
@@ -68,7 +70,7 @@ def test_comparing_levels_finds_the_tilt_and_no_other():
     truth = SIMULATION.true_coefficients(0.9) - SIMULATION.true_coefficients(0.1)
     assert ((compared["estimate"] - truth).abs() / compared["se"]).max() < 3.5
     assert compared.loc["x", "p_value"] < 1e-4
-    # Close levels share most of their error, whether or not they lie on the grid.
+    # Close levels share most of their error.
     close = tilted().compare_quantiles(0.9, 0.8, {"treated": 1})
     assert close["se"].item() < table_of(tilted()).loc[(0.9, "treated"), "sd"]
 
@@ -175,8 +177,8 @@ def test_counts_must_be_numbers(counts):
 def test_the_predictive_draws_follow_the_probabilities():
     draws = pd.concat([tilted().posterior_predictive(NEW, seed=seed) for seed in range(4)], axis=1)
     for count, chances in tilted().cdf([8, 15, 25, 50], NEW).items():
-        # The probabilities themselves average some 200 draws of a known subject's effects.
-        errors = np.sqrt(chances * (1 - chances) * (1 / draws.shape[1] + 0.2 / 200)) + 1 / draws.shape[1]
+        # The probabilities themselves average 500 draws of a known subject's effects.
+        errors = np.sqrt(chances * (1 - chances) * (1 / draws.shape[1] + 0.2 / 500)) + 1 / draws.shape[1]
         assert (((draws <= count).mean(axis=1) - chances).abs() < 4 * errors).all()
 
 
@@ -204,6 +206,72 @@ def test_arviz_gets_the_draws():
     one = tilted().to_arviz(0.8)
     assert_allclose(one.posterior["loading"].mean(), table_of(tilted()).loc[(0.8, "loading"), "mean"])
     assert_array_equal(one.observed_data["y"], DATA["y"])
+
+
+def test_the_printout_explains_itself_and_gives_each_sd_once():
+    printed = str(tilted())
+    assert "Loading:" in printed and "Spread:" in printed
+    assert printed.count("sd(Intercept | subject)") == tilted()._repr_html_().count("sd(Intercept | subject)") == 1
+
+
+def test_posterior_intervals_are_near_the_robust_ones_where_the_model_is_right():
+    posterior, robust = (tilted().summary(interval=each).query("kind == 'fixed'") for each in ("posterior", "robust"))
+    assert_array_equal(posterior["mean"], robust["mean"])
+    assert (posterior["sd"] / robust["sd"]).between(0.8, 1.5).all()
+    effects = [tilted().marginal_effects(interval=each)["se"] for each in ("posterior", "robust")]
+    assert (effects[0] / effects[1]).between(0.8, 1.5).all()
+
+
+def test_the_log_likelihood_is_that_of_the_core_and_of_the_criteria():
+    logs, criteria = tilted().to_arviz().log_likelihood["y"], tilted().criteria()
+    assert logs.shape == (4, 400, len(DATA))
+    totals = logs.sum("row").values
+    # The criteria average 500 of the draws.
+    assert_allclose(
+        criteria["nll"] + criteria["effective_parameters"] / 2, -totals.mean(), atol=4 * totals.std() / 500**0.5
+    )
+    assert criteria["effective_parameters"].between(60, 160).all()  # Most of the 120 effects, and some parameters.
+    assert_allclose(criteria["check_loss"], tilted().calibration()["check_loss"])
+
+    state, model, panel, basis = tilted().to_core(0.5)
+    with jax.enable_x64(True):
+        density = jax.jit(core.joint_log_density)
+        doubled = density(state, model, replace(panel, weights=2 * panel.weights)) - density(state, model, panel)
+    assert doubled == pytest.approx(totals[-1, -1], abs=0.01)
+    assert_allclose(basis @ state.coefficients, [3, 0.5, 0.3], atol=0.4)
+
+
+def test_the_derivative_in_the_level_is_the_curves_slope():
+    found = tilted().sensitivity().query("parameter == 'quantile' and term == 'Intercept'")
+    assert_allclose(found["derivative"], simulate.SPREAD / stats.norm.pdf(stats.norm.ppf(LEVELS)), rtol=0.25)
+
+
+@pytest.mark.slow
+def test_a_sensitivity_is_the_change_between_refits():
+    def means(**scales):
+        fit = fit_joint(prior=jaxqr.NormalPrior(**{"coefficient_scale": 0.1, "sd_scale": 0.15} | scales), draws=1000)
+        return fit, table_of(fit)["mean"]
+
+    table = means()[0].sensitivity().set_index(["parameter", "quantile", "term"])
+    for name, centre, term in (
+        ("coefficient_scale", 0.1, "x"),
+        ("coefficient_scale", 0.1, "treated"),
+        ("sd_scale", 0.15, "sd(Intercept | subject)"),
+    ):
+        high, low = (means(**{name: centre * each})[1].loc[0.5, term] for each in (1.2, 0.8))
+        # Each mean has a Monte Carlo error of up to 0.002, and a curve of this width is not quite straight.
+        assert table.loc[(name, 0.5, term), "derivative"] * 0.4 * centre == pytest.approx(
+            high - low, rel=0.2, abs=0.004
+        )
+        assert high - low > 0.008
+
+
+def test_unset_the_fit_chooses_its_length_and_no_level_depends_on_the_others():
+    alone, among = (jaxqr.fit(FORMULA, DATA, joint=True, quantiles=each) for each in (0.8, LEVELS))
+    assert "4 replicates of" in str(alone)
+    pd.testing.assert_frame_equal(table_of(alone), table_of(among).loc[[0.8]])
+    given = jaxqr.fit(FORMULA, DATA, joint=True, replicates=4, warmup=500, draws="auto")
+    assert "after 500 warm-up" in " ".join(str(given).split())
 
 
 def test_a_saved_fit_answers_alike(tmp_path):
@@ -257,10 +325,9 @@ def test_a_weight_of_two_is_the_row_written_twice():
         {"data": weighted, "weights": "w", "weight_type": "frequency"},
         {"data": weighted.loc[weighted.index.repeat(weighted["w"])]},
     ]
-    assert monte_carlo_scores(*(fit_joint(**each, draws=2000) for each in ways)).max() < 4
-    # One fit's standard error has a Monte Carlo error of about 5%. A ratio of two medians of nine has 3%.
-    errors = [[table_of(fit_joint(**each, seed=seed), "fixed")["sd"] for seed in range(9)] for each in ways]
-    assert_allclose(*np.median(errors, axis=1), rtol=0.1)
+    fits = [fit_joint(**each, draws=2000) for each in ways]
+    assert monte_carlo_scores(*fits).max() < 4
+    assert_allclose(*(table_of(each, "fixed")["sd"] for each in fits), rtol=0.06)  # Each has an error near 1%.
 
 
 @pytest.mark.slow
@@ -317,14 +384,7 @@ def test_an_option_with_no_meaning_is_refused(option, message):
 @pytest.mark.parametrize(
     ("question", "message"),
     [
-        (lambda fit: fit.criteria(), "criteria has no meaning for a joint fit"),
-        (lambda fit: fit.sensitivity(), "sensitivity has no meaning for a joint fit"),
-        (lambda fit: fit.to_core(0.5), "to_core has no meaning for a joint fit"),
-        (lambda fit: fit.to_arviz(pointwise=True), "no pointwise log-likelihood"),
-        (lambda fit: fit.summary(interval="posterior"), "no posterior intervals"),
-        (lambda fit: fit.predict_interval(interval="posterior"), "no posterior intervals"),
-        (lambda fit: fit.contrast({"x": 1}, interval="posterior"), "no posterior intervals"),
-        (lambda fit: fit.marginal_effects(interval="posterior"), "no posterior intervals"),
+        (lambda fit: fit.to_core(0.25), "0.25 was not fitted"),
         (lambda fit: fit.compare_quantiles(0.5, 0.25), "0.25 was not fitted"),
         (lambda fit: fit.posterior_predictive(0.25), "0.25 was not fitted"),
         (lambda fit: fit.cdf(3, NEW, unseen="everyone"), "unseen must be one of"),

@@ -189,12 +189,3 @@ def test_named_clusters_cover(monkeypatch):
     for fits, sound in ((many(*dummies, 150, cluster="id"), True), (wrong, False)):
         slopes = pd.concat(fit.summary() for fit in fits).query("term == 'x'")
         assert (abs(np.log(slopes["sd"].mean() / slopes["mean"].std())) < 4 / (2 * 150) ** 0.5) == sound
-
-
-@pytest.mark.slow
-def test_a_joint_fit_of_many_levels_gives_the_same_sandwich_from_sparse_scores():
-    data = correlated.confounded(0, 40, 10)
-    intervals = fit_joint("y ~ x + factor(id)", data, replicates=1, draws=100)._analysis.uncertainty("robust")
-    influence = intervals.influence
-    assert "sums" not in vars(influence)
-    assert_allclose(influence.core, influence.solve(influence.sums), atol=1e-9)

@@ -43,16 +43,20 @@ def test_the_flag_gives_the_librarys_joint_fit(run):
         ("--correction jackknife", "--correction belongs to the paper's model. Leave it out under --joint"),
         ("--prior lasso", "Under --joint use --prior normal"),
         ("--hyperparameter sigma_shape=3", "has no sigma"),
-        ("--interval posterior", "Leave out --interval, or --joint"),
     ],
 )
 def test_a_flag_with_no_meaning_is_refused_before_sampling(fit, no_compiling, flags, message):
     assert message in fit("--joint", *flags.split(), status=2).stderr
 
 
-def test_a_saved_joint_fit_has_no_posterior_intervals(run, joint):
-    for command in (["summary", joint], ["predict", joint, "new.csv"]):
-        assert "Use --interval robust" in run(*command, "--interval", "posterior", status=2).stderr
+def test_a_saved_joint_fit_has_posterior_intervals(run, joint):
+    table = read(run("summary", joint, "--interval", "posterior", "--format", "csv"))
+    assert_allclose(table["sd"], tilted().summary(interval="posterior")["sd"])
+
+
+def test_without_a_length_the_command_lets_the_fit_choose(run):
+    DATA.to_csv("panel.csv", index=False)
+    assert "4 replicates of" in run("fit", "panel.csv", "--formula", FORMULA, "--joint").stdout
 
 
 def test_predictions_are_the_librarys(run, joint):

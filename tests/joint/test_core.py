@@ -9,7 +9,7 @@ import pytest
 from lowered import precisions
 
 from jaxqr import InputError, core
-from jaxqr.joint.chain import joint_chunk_length
+from jaxqr.joint.chain import WINDOW
 from jaxqr.runner.program import Lanes, advance, begin
 
 KEY = jax.random.key(0)
@@ -41,27 +41,23 @@ def test_a_caller_can_jit_and_vmap_over_data_in_single_precision_and_strict_prom
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("x64")
-def test_a_step_is_pure_and_a_level_does_not_depend_on_the_others():
-    counts = np.random.default_rng(0).poisson(4, 24)
-    panel, keys = generative.make_panel("intercepts", generative.NORMAL).with_counts(counts), jax.random.split(KEY, 20)
-
-    def walk(model):
-        start = jax.jit(jax.vmap(lambda key: core.joint_start(key, model, panel)))
-        step = jax.jit(jax.vmap(lambda key, state: core.joint_step(key, state, model, panel)))
-        states = [start(keys)]
-        for number in range(3):
-            states.append(step(jax.random.split(jax.random.key(1 + number), 20), states[-1]))
-        assert (step(keys, states[0]).curves == step(keys, states[0]).curves).all()
-        return jax.device_get(states)
-
+def test_steps_are_pure_and_their_curves_average_to_the_estimate():
+    random, codes = np.random.default_rng(0), np.repeat(np.arange(30), 4)
+    fixed = np.column_stack([np.ones(120), random.normal(size=120)])
+    counts = random.poisson(np.exp(4 + 0.5 * fixed[:, 1] + random.normal(0, 0.3, 30)[codes]))
+    panel, model = core.make_panel(counts, fixed, [core.Group(codes)]), core.JointModel((0.6,))
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        alone, among = walk(core.JointModel((0.6,))), walk(core.JointModel((0.01, 0.3, 0.6)))
-    assert alone[0].curves[..., :-1].std(axis=0).min() > 0.01
-    assert (alone[-1].curves != alone[0].curves).all()
-    # Matrix products of other shapes may round otherwise.
-    same = np.r_[: len(alone[0].curves[0]) - 1, -1]
-    np.testing.assert_allclose(among[-1].curves[:, same], alone[-1].curves, atol=1e-3)
-    np.testing.assert_allclose(among[-1].effects, alone[-1].effects, atol=1e-3)
+        step, states = jax.jit(core.joint_step), [jax.jit(core.joint_start)(KEY, model, panel)]
+        for key in jax.random.split(KEY, 400):
+            states.append(step(key, core.JointState(*states[-1]), model, panel))
+        assert (step(key, states[-2], model, panel).curves == states[-1].curves).all()
+        assert np.isfinite(jax.jit(core.joint_log_density)(states[-1].parameters, model, panel))
+    assert states[-1].step_sizes == states[200].step_sizes != states[100].step_sizes
+    curves = np.mean([each.curves for each in states[200:]], axis=0)
+    assert curves.shape == (8, 3)
+    # The grid's levels rise, and 0.6 lies among them. A slope's standard error is near 0.02.
+    assert (np.diff(curves[[0, 1, 2, 3, 7, 4, 5, 6], 0]) > 0).all()
+    assert curves[-1, 1] == pytest.approx(0.5, abs=0.07)
 
 
 @pytest.mark.parametrize("structure", ["none", "intercepts"])
@@ -88,8 +84,8 @@ def test_every_structure_lowers_for_cuda_with_no_call_to_the_host(structure):
     lanes = Lanes(stacked, np.zeros((1, 2), np.uint32), np.array([0.5], dtype))
 
     def run(lanes):
-        counted = np.ones(joint_chunk_length(panel), dtype)
-        return advance(model, lanes, begin(model, lanes), np.int32(0), counted).trace.curves
+        counted = np.ones(WINDOW, dtype)
+        return advance(model, lanes, begin(model, lanes), np.int32(0), counted).trace.coefficients
 
     exported = jax.export.export(jax.jit(run), platforms=["cuda"])(lanes)
     assert exported.platforms == ("cuda",)

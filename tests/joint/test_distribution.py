@@ -1,76 +1,83 @@
-"""The grid's curves define a distribution, whatever they are."""
+"""The first stage's law and density against their definitions."""
 
 import jax
 import joint_reference as reference
 import numpy as np
 import pytest
-import wrong_joint_steps
-from scipy.special import expit
+from generative import NORMAL
+from numpy.testing import assert_allclose
 
-from jaxqr.joint import distribution
-from jaxqr.joint.grid import GRID, SIZE
+from jaxqr import core
+from jaxqr.joint import mixture
+from jaxqr.joint.distribution import Interval, Shape, ends, log_likelihood, make_law, slopes_at
 
 pytestmark = pytest.mark.usefixtures("x64")
-CASES = 1000
-SMALL = np.arange(200.0)
-COUNTS = np.concatenate([SMALL, np.round(np.geomspace(200, 1e15, 200))])[:, None]
+CENTRE = np.array(1.0)
 
 
-def wild_rows():
-    """Curves from far under one to the billions, from nearly flat to very wide. About half of them cross."""
-    random = np.random.default_rng(0)
-    widths = np.exp(random.uniform(-4, 1, (CASES, 1)))
-    gaps = widths * np.exp(random.normal(size=(CASES, SIZE))) * random.choice([1, -1], (CASES, SIZE), p=[0.9, 0.1])
-    centres = np.where(random.uniform(size=CASES) < 0.8, random.normal(0, 2, CASES), random.uniform(-20, 25, CASES))
-    linear = np.cumsum(gaps, axis=1)
-    linear += (centres - linear[:, reference.MEDIAN])[:, None]
-    return linear, widths * random.uniform(0.01, 0.3, (CASES, SIZE - 1)), random.normal(0, 0.7, CASES)
+def laws(location, dtype=np.float64, rows=200):
+    """40 draws of the prior, each the same in all rows."""
+    shape = reference.draw_prior(NORMAL, 40).shape
+    linear = shape.linear[..., :1].repeat(rows, axis=-1).astype(dtype)
+    return mixture.Mixture(np.full((40, rows), location), shape._replace(linear=linear), CENTRE)
 
 
-def evaluate(linear, least_gaps, log_spreads, counts):
-    """logit P(Y <= counts) and log P(Y = counts), as (counts, rows)."""
-    knots = distribution.make_knots(list(linear.T), least_gaps.T, jax.numpy.exp(log_spreads))
-    lower, upper = distribution.log_values(jax.numpy.maximum(counts, 1)), distribution.log_values(counts + 1)
-    return distribution.logit_cdf(knots, upper), distribution.log_probability(knots, lower, upper, counts == 0)
+@pytest.mark.parametrize("location", [-2.0, 1.0, 4.0])
+def test_the_probabilities_are_the_definitions_and_add_up(location):
+    given, counts = laws(location), np.arange(200.0)
+    below, masses = jax.jit(mixture.chances)(given, counts), np.exp(jax.jit(mixture.log_masses)(given, counts))
+    shape = Shape(*(np.moveaxis(each, 0, -1) for each in given.shape))
+    assert_allclose(1 - below.T, reference.survival(counts[:, None], location, shape.linear, shape, CENTRE), atol=1e-12)
+    assert (masses >= 0).all()
+    assert_allclose(masses.cumsum(axis=1), below, atol=1e-12)
 
 
-def at_wild_rows():
-    # A new function each time, so that a wrong step is traced and not found in the cache.
-    return map(np.asarray, jax.jit(lambda *each: evaluate(*each))(*wild_rows(), COUNTS))
+@pytest.mark.parametrize("size", [1e3, 1e9, 1e15])
+def test_single_precision_holds_a_huge_count(size):
+    counts = np.round(size * np.linspace(0.9, 1.1, 200))
+    single, double = (
+        jax.jit(mixture.log_masses)(laws(np.log(size), each), counts) for each in (np.float32, np.float64)
+    )
+    assert single.dtype == np.float32
+    assert_allclose(single, double, rtol=1e-3, atol=1e-3)
 
 
-def test_f_rises_and_the_probabilities_sum_to_one():
-    assert 0.3 < np.mean((np.diff(wild_rows()[0]) < 0).any(axis=1)) < 0.7
-    logits, logs = at_wild_rows()
-    assert (np.diff(logits, axis=0) > 0).all()
-    assert np.isfinite(logs).all() and (logs <= 0).all()
-    beyond = expit(-logits[len(SMALL) - 1])
-    np.testing.assert_allclose(np.exp(logs[: len(SMALL)]).sum(axis=0) + beyond, 1, atol=1e-12)
+def test_the_ends_give_the_likelihoods_own_slope():
+    given, interval = laws(1.0), Interval.of_counts(np.arange(200.0) % 9)
+
+    @jax.jit
+    @jax.vmap
+    def both(location, shape):
+        def moved(step):
+            law = make_law(location + step, shape._replace(linear=shape.linear + step), CENTRE)
+            return ends(law, interval), log_likelihood(law, interval)
+
+        (here, _), (change, slope) = jax.jvp(moved, (0.0,), (1.0,))
+        return (slopes_at(here)[0] * change).sum(axis=0), slope, here[2]
+
+    found, expected, gaps = both(given.location, given.shape)
+    # A gap under 0.01 is taken to first order.
+    assert_allclose(found[gaps > 0.02], expected[gaps > 0.02], rtol=0.02, atol=0.02)
+    assert (gaps > 0.02).mean() > 0.8
 
 
-def test_knots_that_cross_give_no_distribution(monkeypatch):
-    wrong_joint_steps.crossing_knots(monkeypatch)
-    logits, logs = at_wild_rows()
-    assert not (np.diff(logits, axis=0) > 0).all()
-    assert np.nanmax(np.exp(logs[: len(SMALL)]).sum(axis=0)) > 1.01
+@pytest.mark.parametrize("location", [-2.0, 3.0, 12.0])
+def test_a_quantile_is_where_the_jittered_counts_reach_its_level(location):
+    given, levels = laws(location), np.linspace(0.02, 0.9, 200)
+    found = np.asarray(jax.jit(mixture.jittered_quantiles)(given, levels))
+    low, high = (jax.jit(mixture.chances)(given, np.floor(found) - each).mean(axis=0) for each in (1, 0))
+    assert_allclose(low + found % 1 * (high - low), levels, atol=1e-3 if location > 7 else 1e-6)
 
 
-def test_f_matches_the_textbook_cubic():
-    logits, _ = at_wild_rows()
-    expected = reference.below(reference.knots(*wild_rows()), COUNTS + 1)
-    np.testing.assert_allclose(expit(logits), expected, rtol=1e-8, atol=1e-300)
-
-
-def test_f_is_p_at_each_levels_quantile():
-    linear = reference.fanned_curves([2.0, 0.0], 0.4)[:, :1].T
-    quantiles = GRID + np.exp(reference.knots(linear, 0, np.array([0.3]))[0])
-    logits, _ = jax.jit(evaluate)(linear, np.zeros((1, SIZE - 1)), np.array([0.3]), quantiles[:, None] - 1)
-    np.testing.assert_allclose(expit(logits[:, 0]), GRID, rtol=1e-12)
-
-
-def test_smoothing_matches_weighted_least_squares():
-    curves = reference.fanned_curves([1.0, 0.5], 0.4) + np.random.default_rng(0).normal(0, 0.03, (SIZE, 3))
-    centre = np.array([1, 0.3, 0])
-    found = jax.jit(distribution.smooth)(curves, centre, 200.0)
-    for actual, expected in zip(found, reference.smoothed(curves, centre, 200), strict=True):
-        np.testing.assert_allclose(actual, expected, atol=1e-12)
+def test_the_log_density_is_the_definitions_and_has_its_gradient():
+    draws, (fixed, groups, offset) = reference.draw_prior(NORMAL, 20), reference.layout()
+    draws = draws._replace(shape=draws.shape._replace(linear=draws.shape.linear / 3))
+    counts = np.random.default_rng(0).poisson(2, len(fixed))
+    panel, centre = core.make_panel(counts, fixed, groups, offset=offset, unpenalised=[0]), np.log(counts + 0.5).mean()
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        both = jax.vmap(jax.value_and_grad(core.joint_log_density), (0, None, None))
+        found, gradients = jax.jit(both)(draws, core.JointModel((), NORMAL), panel)
+    expected = reference.log_posterior(draws, counts, NORMAL, centre)
+    assert_allclose(found - found[0], expected - expected[0], atol=1e-4)
+    moved = reference.log_posterior(draws._replace(coefficients=draws.coefficients + 1e-4), counts, NORMAL, centre)
+    assert_allclose(gradients.coefficients.sum(axis=1), (moved - expected) / 1e-4, rtol=0.02, atol=0.05)

@@ -1,13 +1,16 @@
 """The joint model's own notes."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from joint_fits import DATA, fit_joint, tilted
 
+import jaxqr
+from experiments.joint_studies import calibration, shapes
 from jaxqr import simulate
 from jaxqr.analysis.joint import notes
-from jaxqr.analysis.joint.recalibration import IDENTITY
 from jaxqr.design import build_design
 
 
@@ -24,11 +27,26 @@ def test_too_few_subjects_or_rows_beyond_a_level_are_noted(subjects, quantiles, 
     intervals = SimpleNamespace(
         robust=True, quantiles=quantiles, posterior=SimpleNamespace(design=design), clusters=SimpleNamespace(thin=[])
     )
-    found = list(notes._few_notes(intervals))
+    found = list(notes.few_notes(intervals))
     assert len(found) == len(words)
     assert all(each in note for each, note in zip(words, found, strict=True))
 
 
-def test_a_large_recalibration_is_noted():
-    assert not list(notes._gap_notes(SimpleNamespace(recalibration=IDENTITY**1.1)))
-    assert "gap or a spike" in next(notes._gap_notes(SimpleNamespace(recalibration=np.sqrt(IDENTITY))))
+def test_a_ceiling_is_named_and_unbounded_counts_have_none():
+    (note,) = notes.ceiling_notes(build_design(shapes.FORMULA, shapes.ceiling(0)))
+    assert "ceiling at 30" in note
+    sound = [calibration.panel(family, seed, 150)[0] for family in calibration.FAMILIES for seed in range(5)]
+    assert not [note for each in sound for note in notes.ceiling_notes(build_design(calibration.FORMULA, each))]
+
+
+def test_counts_in_two_heaps_are_said_to_be_missed():
+    heaped = fit_joint(data=DATA.assign(y=np.where(DATA.index % 3, 20, 200)))
+    assert [any("probabilities miss" in note for note in each.notes) for each in (heaped, tilted())] == [True, False]
+
+
+def test_chains_that_have_settled_apart_are_not_told_to_go_on():
+    posterior = tilted()._posterior
+    curves = posterior.curves.copy()
+    curves[0, :, :, 1] += 0.2
+    (note,) = (each for each in jaxqr.Fit(replace(posterior, curves=curves)).notes if "R-hat" in each)
+    assert "settled on different answers" in note and "Raise draws" not in note

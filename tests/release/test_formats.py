@@ -3,8 +3,10 @@
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import jaxqr
@@ -65,25 +67,38 @@ def test_format_2_keeps_its_weights_and_its_formula():
         pd.testing.assert_frame_equal(table, stored(f"format-2-{name}"), check_dtype=False)
 
 
-def test_format_2_keeps_a_joint_fits_estimates():
-    fit, expected = jaxqr.load(FIXTURES / "format-2-joint.nc"), stored("format-2-joint-summary")
-    assert fit.quantiles == (0.5, 0.8)
-    estimates = fit.to_arviz().posterior["beta"].mean(["chain", "draw"]).transpose("quantile", "term")
-    assert_allclose(estimates.values.ravel(), expected.query("kind == 'fixed'")["mean"], rtol=1e-12, atol=1e-14)
-
-
 @pytest.mark.slow
+def test_a_joint_fit_of_format_2_keeps_what_it_reported_and_says_what_is_new(tmp_path):
+    with warnings.catch_warnings(record=True, action="always", category=jaxqr.JaxqrWarning) as caught:
+        opened = jaxqr.load(FIXTURES / "format-2-joint.nc")
+        opened.save(tmp_path / "again.nc")
+        again = jaxqr.load(tmp_path / "again.nc")
+    (warning,) = (each for each in caught if each.category is jaxqr.JaxqrWarning)
+    assert "standard errors, probabilities" in str(warning.message)
+    assert str(opened) == str(again)
+    assert "sampling weights w" in " ".join(str(opened).split())
+
+    saved = xr.open_groups(FIXTURES / "format-2-joint.nc", engine="h5netcdf", phony_dims="sort")
+    summary, predictions = (stored(f"format-2-joint-{name}") for name in ("summary", "predictions"))
+    exact, tight = ["quantile", "kind", "term", "mean", "rhat", "ess"], {"rtol": 1e-12, "atol": 1e-14}
+    for fit in (opened, again):
+        found = format_2_answers(fit)
+        pd.testing.assert_frame_equal(found["summary"][exact], summary[exact], check_dtype=False, **tight)
+        for name, draws in saved["/posterior"].items():
+            assert_allclose(fit.to_arviz(pointwise=False).posterior[name], draws, **tight)
+        loadings, means = summary.query("term == 'loading'")["mean"], saved["/jaxqr"]["effect_means_0"].values[0]
+        assert_allclose(fit.subject_effects()["mean"], np.outer(loadings, means).ravel(), **tight)
+        coefficients = summary.query("kind == 'fixed'").pivot(index="term", columns="quantile", values="mean")
+        typical = coefficients.loc["Intercept"] + 0.5 * coefficients.loc["x"] + coefficients.loc["treated"]
+        assert_allclose(fit.predict(NEW.tail(1), "linear").iloc[0], typical, **tight)
+        # What is derived anew comes from another model, and so agrees only to within its own error.
+        assert (found["summary"]["sd"] / summary["sd"])[summary["kind"] == "fixed"].between(0.6, 1.6).all()
+        assert found["predictions"]["estimate"].between(predictions["lower"], predictions["upper"]).all()
+
+
 @pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
-def test_format_2_keeps_a_joint_fits_answers():
-    """Its intervals and predictions are worked out anew, in single precision, so they hold to a tenth of an SE."""
-    fit = jaxqr.load(FIXTURES / "format-2-joint.nc")
-    assert "sampling weights w" in " ".join(str(fit).split())
-    found = format_2_answers(fit)
-    summary, predictions = (stored(f"format-2-joint-{name}") for name in found)
-    exact = ["quantile", "kind", "term", "mean"]
-    pd.testing.assert_frame_equal(found["summary"][exact], summary[exact], check_dtype=False, rtol=1e-12, atol=1e-14)
-    for name, expected, columns, errors in (
-        ("summary", summary, ["sd", "lower", "upper"], summary["sd"]),
-        ("predictions", predictions, ["estimate", "lower", "upper"], (predictions["upper"] - predictions["lower"]) / 4),
-    ):
-        assert (found[name][columns] - expected[columns]).abs().div(errors, axis=0).max(axis=None) < 0.1
+@pytest.mark.parametrize("name", ["format-3", "format-3-joint"])
+def test_format_3_keeps_its_answers(name):
+    """A joint fit's are worked out again in single precision."""
+    for question, table in format_2_answers(jaxqr.load(FIXTURES / f"{name}.nc")).items():
+        pd.testing.assert_frame_equal(table, stored(f"{name}-{question}"), check_dtype=False, rtol=1e-3)

@@ -20,9 +20,16 @@ ABOVE_COUNTS, BELOW_COUNTS = 10.0, -30.0
 
 
 def convergence_notes(
-    design: Design, settings: Settings, found: Sequence[Parameter], diagnosed: pd.DataFrame
+    design: Design,
+    settings: Settings,
+    found: Sequence[Parameter],
+    diagnosed: pd.DataFrame,
+    behind: Sequence[Parameter] = (),
 ) -> Iterator[str]:
-    """At most one. Only chains that are still among the counts are told to run for longer."""
+    """At most one. Only chains that are still among the counts are told to run for longer.
+
+    `behind` are parameters that the summary does not show, but rests on.
+    """
     worst, fewest = diagnosed.loc[diagnosed["rhat"].idxmax()], diagnosed.loc[diagnosed["ess"].idxmin()]
     figures = (
         f"R-hat reaches {worst['rhat']:.3f} ({worst['term']} at quantile {worst['quantile']:g}) and "
@@ -35,7 +42,7 @@ def convergence_notes(
             "use these estimates. A longer run will not mend them. Check that any offset is on the log scale, and "
             "drop or merge terms whose rows are nearly all zeros."
         )
-    elif worst["rhat"] > APART_RHAT and have_settled_apart(found):
+    elif disagree and have_settled_apart([*found, *behind]):
         yield (
             f"The chains have settled on different answers: {figures}. The model can explain these counts in more than "
             "one way, as when they heap on a value, and a longer run will not choose. Do not rely on those estimates."

@@ -25,7 +25,7 @@ from jaxqr.checks import choice
 from jaxqr.design import Design, Rows
 from jaxqr.errors import warn
 from jaxqr.posterior.joint_record import JointPosterior
-from jaxqr.posterior.parameters import Parameter, joint_parameters
+from jaxqr.posterior.parameters import Parameter, first_stage_parameters, joint_parameters
 
 
 class JointAnalysis:
@@ -57,7 +57,9 @@ class JointAnalysis:
 
     @property
     def sampling_notes(self) -> list[str]:
-        return list(convergence_notes(self.design, self.posterior.reported.settings, self.parameters, self.diagnostics))
+        settings, behind = self.posterior.reported.settings, first_stage_parameters(self.posterior)
+        behind = [] if self.posterior.earlier else behind
+        return list(convergence_notes(self.design, settings, self.parameters, self.diagnostics, behind))
 
     @cached_property
     def notes(self) -> list[str]:
