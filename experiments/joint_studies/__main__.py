@@ -13,7 +13,6 @@ main(
         "seeds": seeds.standard_errors,
         "derived": intervals.derived,
         "influence": intervals.influence,
-        "convergence": cost.convergence,
         "time": cost.beside_glmmtmb,
     },
 )

@@ -13,7 +13,7 @@ from experiments.repeated import accuracy
 from experiments.studies import delta_method
 from jaxqr import simulate
 
-DATA_SETS = 400
+DATA_SETS = 200
 
 
 def coverage(output: Output) -> None:
@@ -59,14 +59,16 @@ def influence(output: Output) -> None:
         "progabide": real_panel("progabide"),
         "simulated": _renamed(simulate.heteroskedastic().data),
     }.items():
-        options = {"joint": True, "quantiles": (0.1, 0.5, 0.9), "replicates": 2, "draws": 40 if output.short else 3000}
+        options = {"joint": True, "quantiles": (0.1, 0.5, 0.9), "replicates": 2, "draws": 40 if output.short else 1000}
         fit, subjects = (
             jaxqr.fit(FORMULA, data, **options | {"replicates": 8}),
             data["id"].unique()[: 4 if output.short else None],
         )
         tables = [data.assign(w=np.where(data["id"] == each, 1e-6, 1)) for each in subjects]
-        refits = jaxqr.fit_many(FORMULA, tables, weights="w", warmup=100, effect_draws=2, **options)
-        real = np.stack([each.to_arviz().posterior["beta"].mean(("chain", "draw")) for each in refits], axis=1)
+        refits = jaxqr.fit_many(FORMULA, tables, weights="w", warmup=100, **options)
+        real = np.stack(
+            [each.to_arviz(pointwise=False).posterior["beta"].mean(("chain", "draw")) for each in refits], axis=1
+        )
         foretold = fit.influence().query("subject in @subjects")["change"].to_numpy().reshape(real.shape)
         for level, a, b in zip(fit.quantiles, foretold, real, strict=True):
             records.append(
