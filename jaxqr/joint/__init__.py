@@ -8,6 +8,7 @@ It has two stages, and the second feeds nothing back.
     parameters      what is sampled, and the prior
     density         the two together, on a panel
     guide           a Gaussian stand-in for the likelihood, along which the effects follow the other parameters
+    coordinates     those other parameters as one free vector
     start, noise    where a chain starts, and its random numbers
 
 2. Given those draws, solve each level's quantile regression: `curves`, by `minimise`.

@@ -17,8 +17,8 @@ from jaxqr.panel.axes import AnyArray
 
 LARGEST = 2.0**63
 """Where the search for a quantile ends."""
-RESOLUTION = 1e-3
-"""Of that search. Above a thousand it does not tell neighbouring counts apart, and interpolates."""
+RESOLUTION = 1e-6
+"""Of that search. Above a million it does not tell neighbouring counts apart, and interpolates."""
 
 ByRow = Float[AnyArray, " rows"]
 ByDraw = Float[AnyArray, "draws rows"]

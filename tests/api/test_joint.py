@@ -266,6 +266,7 @@ def test_a_sensitivity_is_the_change_between_refits():
         assert high - low > 0.008
 
 
+@pytest.mark.slow
 def test_unset_the_fit_chooses_its_length_and_no_level_depends_on_the_others():
     alone, among = (jaxqr.fit(FORMULA, DATA, joint=True, quantiles=each) for each in (0.8, LEVELS))
     assert "4 replicates of" in str(alone)
@@ -289,6 +290,7 @@ def test_shuffling_the_rows_changes_nothing():
     pd.testing.assert_frame_equal(shuffled.predict().sort_index(), tilted().predict())
 
 
+@pytest.mark.slow
 def test_an_exposure_is_an_offset_and_moves_only_the_intercept():
     data = DATA.assign(days=7.0)
     exposed, offset = fit_joint(data=data, exposure="days"), fit_joint(FORMULA + " + offset(log(days))", data)
@@ -309,6 +311,7 @@ def test_a_category_stands_in_for_the_intercept():
         assert_allclose(table["se"], plain["se"], rtol=0.15)
 
 
+@pytest.mark.slow
 def test_sampling_weights_have_no_scale():
     weights = np.random.default_rng(0).integers(1000, 3000, len(DATA))
     first, second = (

@@ -54,6 +54,7 @@ def test_a_saved_joint_fit_has_posterior_intervals(run, joint):
     assert_allclose(table["sd"], tilted().summary(interval="posterior")["sd"])
 
 
+@pytest.mark.slow
 def test_without_a_length_the_command_lets_the_fit_choose(run):
     DATA.to_csv("panel.csv", index=False)
     assert "4 replicates of" in run("fit", "panel.csv", "--formula", FORMULA, "--joint").stdout

@@ -15,11 +15,11 @@ pytestmark = pytest.mark.usefixtures("x64")
 CENTRE = np.array(1.0)
 
 
-def laws(location, dtype=np.float64, rows=200):
+def laws(location, dtype=np.float64, rows=200, centre=CENTRE):
     """40 draws of the prior, each the same in all rows."""
     shape = reference.draw_prior(NORMAL, 40).shape
     linear = shape.linear[..., :1].repeat(rows, axis=-1).astype(dtype)
-    return mixture.Mixture(np.full((40, rows), location), shape._replace(linear=linear), CENTRE)
+    return mixture.Mixture(np.full((40, rows), location), shape._replace(linear=linear), centre)
 
 
 @pytest.mark.parametrize("location", [-2.0, 1.0, 4.0])
@@ -36,7 +36,8 @@ def test_the_probabilities_are_the_definitions_and_add_up(location):
 def test_single_precision_holds_a_huge_count(size):
     counts = np.round(size * np.linspace(0.9, 1.1, 200))
     single, double = (
-        jax.jit(mixture.log_masses)(laws(np.log(size), each), counts) for each in (np.float32, np.float64)
+        jax.jit(mixture.log_masses)(laws(np.log(size), each, centre=np.log(size / 3)), counts)
+        for each in (np.float32, np.float64)
     )
     assert single.dtype == np.float32
     assert_allclose(single, double, rtol=1e-3, atol=1e-3)
@@ -66,7 +67,7 @@ def test_a_quantile_is_where_the_jittered_counts_reach_its_level(location):
     given, levels = laws(location), np.linspace(0.02, 0.9, 200)
     found = np.asarray(jax.jit(mixture.jittered_quantiles)(given, levels))
     low, high = (jax.jit(mixture.chances)(given, np.floor(found) - each).mean(axis=0) for each in (1, 0))
-    assert_allclose(low + found % 1 * (high - low), levels, atol=1e-3 if location > 7 else 1e-6)
+    assert_allclose(low + found % 1 * (high - low), levels, atol=1e-6)
 
 
 def test_the_log_density_is_the_definitions_and_has_its_gradient():

@@ -39,6 +39,7 @@ def test_a_ceiling_is_named_and_unbounded_counts_have_none():
     assert not [note for each in sound for note in notes.ceiling_notes(build_design(calibration.FORMULA, each))]
 
 
+@pytest.mark.slow
 def test_counts_in_two_heaps_are_said_to_be_missed():
     heaped = fit_joint(data=DATA.assign(y=np.where(DATA.index % 3, 20, 200)))
     assert [any("probabilities miss" in note for note in each.notes) for each in (heaped, tilted())] == [True, False]
