@@ -7,6 +7,8 @@ import pandas as pd
 
 import jaxqr
 from jaxqr import simulate
+from jaxqr.analysis.diagnostics.convergence import standard_error
+from jaxqr.posterior.parameters import curve_parameters, shared_parameters
 
 SIMULATION = simulate.heteroskedastic(subjects=120)
 FORMULA, DATA = SIMULATION.formula, SIMULATION.data
@@ -33,13 +35,18 @@ def table_of(fit, kind=None):
 def monte_carlo_scores(first, second):
     """The differences of two fits' estimates, over their Monte Carlo error.
 
-    A summary's `sd` is a sampling error, so the error of a chain's mean comes from the draws themselves.
+    A curve's estimate is the mean of the curves that single draws give, so its error comes from those.
     """
     tables = []
     for fit in (first, second):
-        draws = np.stack([each.draws for each in fit._analysis.parameters], axis=1)
-        ess = fit._analysis.diagnostics["ess"].to_numpy().reshape(draws.shape[:2])
-        tables.append((draws.mean(axis=(2, 3)), draws.var(axis=(2, 3)) / ess))
+        posterior, (levels, _, size) = fit._posterior, fit._posterior.steps.shape
+        steps = posterior.steps.reshape(levels, len(posterior.curves), -1, size)
+        found = curve_parameters(posterior.design, posterior.basis, steps) + shared_parameters(
+            posterior.design, posterior
+        )
+        draws = [each.draws.reshape(-1, *each.draws.shape[-2:]) for each in found]
+        means = np.concatenate([each.mean(axis=(1, 2)) for each in draws])
+        tables.append((means, np.concatenate(list(map(standard_error, draws))) ** 2))
     (mean, variance), (other_mean, other_variance) = tables
     return np.abs(mean - other_mean) / np.sqrt(variance + other_variance)
 

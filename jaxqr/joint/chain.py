@@ -15,7 +15,7 @@ from jaxqr.joint.start import initial_parameters
 from jaxqr.joint.steps.centred import draw_covariances, draw_intercept
 from jaxqr.joint.steps.hamiltonian import Outcome, draw_parameters
 from jaxqr.joint.steps.subjects import draw_subjects
-from jaxqr.joint.steps.tuning import Tuning, adapt_step, tune
+from jaxqr.joint.steps.tuning import Tuning, adapt_step, restraint_at, tune
 from jaxqr.linalg.xla import Tree
 from jaxqr.panel.axes import Scalar
 
@@ -59,7 +59,9 @@ def run_windows(
 
     def run_window(chain: Chain, inputs: tuple[Int[Array, ""], Bool[Array, " sweeps"]]) -> tuple[Chain, Tree]:
         (window, warming), (parameters, old, log_step) = inputs, chain
-        tuning = lax.cond(warming[0], lambda: tune(window, old, parameters, target), lambda: old)
+        restraint = jnp.where(warming[-1], restraint_at(window * sweeps, target), 0)
+        tunes = warming[0] | (old.restraint > 0)  # A short warm-up ends with the restraint still to be lifted.
+        tuning = lax.cond(tunes, lambda: tune(window, old, parameters, target, restraint), lambda: old)
         noise = draw_noise(random.fold_in(key, 1 + window), target, len(tuning.whitening), sweeps)
 
         def run_sweep(carry: tuple[JointParameters, Scalar], index: Int[Array, ""]) -> tuple[tuple, Tree]:

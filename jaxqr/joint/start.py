@@ -32,10 +32,8 @@ def initial_parameters(key: PRNGKeyArray, target: Target) -> tuple[JointParamete
     residual = response - panel.combine(coefficients)
     sd = jnp.sqrt((1 + jnp.sum(weights * residual**2)) / total / (1 + len(panel.factors)))
 
-    linear = (
-        (INTERCEPT_MEANS.astype(dtype) + of_shape[:3] / 4).at[0].add(jnp.log(sd / LOGISTIC_SD) - INTERCEPT_MEANS[0])
-    )
-    linear = jnp.zeros((3, len(target.columns)), dtype).at[:, 0].set(linear)
+    intercepts = jnp.append(jnp.log(sd / LOGISTIC_SD), INTERCEPT_MEANS[1:].astype(dtype)) + of_shape[:3] / 4
+    linear = jnp.zeros((3, len(target.columns)), dtype).at[:, 0].set(intercepts)
     shape = Shape(linear, jnp.zeros((2, 2), dtype), bends / 10, of_shape[3])
     roots = []
     for at, factor in enumerate(factors):
@@ -53,5 +51,5 @@ def initial_parameters(key: PRNGKeyArray, target: Target) -> tuple[JointParamete
         for key, zero, factor in zip(keys[1:], zeros, factors, strict=True)
     ]
     identity = jnp.eye(len(unconstrain(parameters, factors, guides)[0]), dtype=dtype)
-    tuning = Tuning(guides, total * identity, identity / jnp.sqrt(total))
+    tuning = Tuning(guides, total * identity, identity / jnp.sqrt(total), jnp.zeros((), dtype))
     return parameters._replace(effects=place(target, guides, parameters, units).effects), tuning

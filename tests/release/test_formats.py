@@ -86,8 +86,7 @@ def test_a_joint_fit_of_format_2_keeps_what_it_reported_and_says_what_is_new(tmp
         pd.testing.assert_frame_equal(found["summary"][exact], summary[exact], check_dtype=False, **tight)
         for name, draws in saved["/posterior"].items():
             assert_allclose(fit.to_arviz(pointwise=False).posterior[name], draws, **tight)
-        loadings, means = summary.query("term == 'loading'")["mean"], saved["/jaxqr"]["effect_means_0"].values[0]
-        assert_allclose(fit.subject_effects()["mean"], np.outer(loadings, means).ravel(), **tight)
+        pd.testing.assert_frame_equal(fit.subject_effects(), stored("format-2-joint-effects"), check_dtype=False)
         coefficients = summary.query("kind == 'fixed'").pivot(index="term", columns="quantile", values="mean")
         typical = coefficients.loc["Intercept"] + 0.5 * coefficients.loc["x"] + coefficients.loc["treated"]
         assert_allclose(fit.predict(NEW.tail(1), "linear").iloc[0], typical, **tight)

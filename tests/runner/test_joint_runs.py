@@ -16,10 +16,15 @@ def curves(fit):
     return fit._posterior.curves
 
 
+def locations(fit):
+    """The first stage's draws. A curve's are centred on the estimate, which rests on all of them."""
+    return fit._posterior.coefficients
+
+
 @pytest.mark.slow
 def test_thinning_keeps_some_of_the_same_draws():
     fit = fit_joint(thin=4)
-    assert any(np.array_equal(curves(fit), curves(tilted())[:, first::4]) for first in range(4))
+    assert any(np.array_equal(locations(fit), locations(tilted())[:, first::4]) for first in range(4))
     assert_allclose(table_of(fit, "fixed")["sd"], table_of(tilted(), "fixed")["sd"], rtol=0.15)
     assert "100 draws, thinned by 4" in " ".join(str(fit).split())
 
@@ -56,7 +61,7 @@ def test_sampling_goes_on_until_the_target():
     fit = fit_joint(target_ess=2000)
     assert fit.summary()["ess"].min() >= 2000 and fit.summary()["rhat"].max() < 1.01
     assert curves(fit).shape[1] > 400
-    assert_array_equal(curves(fit)[:, :400], curves(tilted()))
+    assert_array_equal(locations(fit)[:, :400], locations(tilted()))
     assert_allclose(fit.predict(scale="linear"), tilted().predict(scale="linear"), atol=0.25)
 
 

@@ -15,7 +15,7 @@ from jaxqr.joint.density import Target
 from jaxqr.joint.guide import place
 from jaxqr.joint.noise import HamiltonianNoise
 from jaxqr.joint.parameters import JointParameters, carriers, log_prior
-from jaxqr.joint.steps.tuning import Tuning
+from jaxqr.joint.steps.tuning import Tuning, restrained
 from jaxqr.panel.axes import ByTerm, Effects, Scalar
 from jaxqr.sampler.on_demand import integrators
 
@@ -47,6 +47,8 @@ def draw_parameters(
         total += sum(
             jnp.sum(law.log_prior(units)) for law, units in zip(placed.conditionals, placed.units, strict=True)
         )
+        squares = jax.tree.map(lambda each, is_held: jnp.sum(each**2 * is_held), moved.shape, restrained(moved.shape))
+        total -= tuning.restraint * sum(squares) / 2
         return moved._replace(effects=placed.effects), -(total + jacobian)
 
     def kinetic(_: None, momentum: Position) -> Scalar:

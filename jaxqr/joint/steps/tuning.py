@@ -1,4 +1,8 @@
-"""What the steps learn during warm-up: the guides, the parameters' information and the length of a leapfrog step."""
+"""What warm-up sets: the guides, the parameters' information, the length of a leapfrog step, and the restraint.
+
+Far from the posterior, a tilt can stand in for a wrong scale and a bend undo it, and the chain stays in that poor mode.
+So the first sweeps *restrain* the law to a plain one, by a further normal prior that then fades away.
+"""
 
 from typing import NamedTuple
 
@@ -10,11 +14,11 @@ from jaxtyping import Array, Float, Int
 
 from jaxqr.joint.coordinates import Vector, unconstrain
 from jaxqr.joint.density import Predictors, Target
-from jaxqr.joint.distribution import ends, slopes_at
+from jaxqr.joint.distribution import Shape, ends, slopes_at
 from jaxqr.joint.guide import Guide, make_guides, place
 from jaxqr.joint.parameters import JointParameters, carriers, shape_precision
 from jaxqr.linalg.gaussian import inverse_root
-from jaxqr.linalg.xla import sum_slices
+from jaxqr.linalg.xla import Tree, sum_slices
 from jaxqr.panel.axes import Scalar
 from jaxqr.panel.gaussian_rows import GaussianRows
 
@@ -26,6 +30,8 @@ PARAMETERS_A_WINDOW = 60
 """Measuring the information of so many costs about a sweep. Larger models measure it in fewer windows."""
 RIDGE = 1e-5
 """Single precision cannot show that the information is positive in a direction that has less than this share."""
+RESTRAINED_SWEEPS, HALF_LIFE = 20, 5
+"""So long the restraint weighs as much as the rows. Then it halves every few sweeps."""
 
 
 class Tuning(NamedTuple):
@@ -35,10 +41,26 @@ class Tuning(NamedTuple):
     information: Float[Array, "parameters parameters"]
     """Of the vector of `unconstrain`, with the units held still."""
     whitening: Float[Array, "parameters parameters"]
-    """The inverse of its Cholesky factor."""
+    """The inverse of its Cholesky factor, with the restraint's part added."""
+    restraint: Scalar
+    """That prior's precision. It is zero in every sweep that is kept."""
 
 
-def tune(window: Int[Array, ""], tuning: Tuning, parameters: JointParameters, target: Target) -> Tuning:
+def restraint_at(sweep: Int[Array, ""], target: Target) -> Scalar:
+    halvings = jnp.maximum(sweep - RESTRAINED_SWEEPS, 0).astype(target.panel.dtype) / HALF_LIFE
+    precision = jnp.sum(target.panel.weights) * 0.5**halvings
+    return jnp.where(precision > 1, precision, 0)
+
+
+def restrained(shape: Shape) -> Shape:
+    """Ones for what the restraint holds: all but the typical scale, the Poisson share and the excess zeros."""
+    linear = jnp.ones_like(shape.linear).at[0, 0].set(0).at[2].set(0)
+    return Shape(linear, jnp.ones_like(shape.by_size), jnp.ones_like(shape.bends), jnp.zeros_like(shape.poisson))
+
+
+def tune(
+    window: Int[Array, ""], tuning: Tuning, parameters: JointParameters, target: Target, restraint: Scalar
+) -> Tuning:
     """Take in the Gauss-Newton curvature at this state. Differences serve, and compile far sooner than derivatives.
 
     Shifting every row's location and log scale gives the guides. Moving each parameter gives the information.
@@ -78,15 +100,17 @@ def tune(window: Int[Array, ""], tuning: Tuning, parameters: JointParameters, ta
     share = MEMORY / (MEMORY + window)
     guides = _blend(tuning.guides, make_guides(panel, parameters, *at_zero), share)
 
-    def with_information() -> Tuning:
+    def remeasured() -> Array:
         parts = [derivatives(each, slice(3, None)) for each in (rows, *effects)]
         parts[0] *= roots * jnp.sqrt(panel.weights).astype(roots.dtype)
         measured = sum(jnp.tensordot(each, each, [(*range(1, each.ndim),)] * 2) for each in parts).astype(panel.dtype)
         measured += jnp.diag(_prior_precision(parameters, target, len(origin)) + RIDGE * jnp.diag(measured))
-        information = _blend(tuning.information, measured, jnp.minimum(period * share, 1))
-        return Tuning(guides, *_blend(tuning[1:], (information, inverse_root(information)), 1))
+        return _blend(tuning.information, measured, jnp.minimum(period * share, 1))
 
-    return lax.cond(is_due, with_information, lambda: tuning._replace(guides=guides))
+    information = lax.cond(is_due, remeasured, lambda: tuning.information)
+    held = ravel_pytree((0 * parameters.coefficients, restrained(parameters.shape)))[0]
+    whitening = inverse_root(information + jnp.diag(restraint * jnp.pad(held, (0, len(origin) - len(held)))))
+    return Tuning(guides, *_blend((tuning.information, tuning.whitening), (information, whitening), 1), restraint)
 
 
 def adapt_step(log_step: Scalar, acceptance: Scalar, sweep: Int[Array, ""]) -> Scalar:
@@ -97,12 +121,11 @@ def adapt_step(log_step: Scalar, acceptance: Scalar, sweep: Int[Array, ""]) -> S
 def _prior_precision(parameters: JointParameters, target: Target, size: int) -> Vector:
     known = target.model.coefficient_precision(target.panel.penalised), shape_precision(parameters.shape)
     precision = ravel_pytree(known)[0].astype(target.panel.dtype)
-    return jnp.pad(
-        precision, (0, size - len(precision)), constant_values=1
-    )  # A covariance's coordinates have that scale.
+    # A covariance's coordinates have a scale of one.
+    return jnp.pad(precision, (0, size - len(precision)), constant_values=1)
 
 
-def _blend(old: tuple | Array, new: tuple | Array, share: Scalar | float) -> tuple | Array:
+def _blend(old: Tree, new: Tree, share: Scalar | float) -> Tree:
     """A step of `share` toward the new values, unless one of them has overflowed."""
     is_finite = jnp.isfinite(sum(jnp.sum(each) for each in jax.tree.leaves(new)))
     return jax.tree.map(lambda a, b: jnp.where(is_finite, (1 - share) * a + share * b, a).astype(a.dtype), old, new)
