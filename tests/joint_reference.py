@@ -26,8 +26,9 @@ def survival(counts, location, linear, shape, centre):
     share = special.expit(shape.poisson)
     variance = 1 - share + 2 * share * np.exp(centre) / (np.exp(top) + np.exp(location))
     residual = broken_line((top - location) / np.exp(log_scale) / np.sqrt(variance), [0], [np.exp(tilt), np.exp(-tilt)])
-    slopes = [np.exp(shape.bends[at:3].sum(axis=0)) for at in range(4)]
-    slopes += [np.exp(shape.bends[3 : at + 1].sum(axis=0)) for at in range(3, 6)]
+    bends = 0.8 * np.sin(np.arctan(shape.bends / 0.8))
+    slopes = [np.exp(bends[at:3].sum(axis=0)) for at in range(4)]
+    slopes += [np.exp(bends[3 : at + 1].sum(axis=0)) for at in range(3, 6)]
     return np.where(counts < 0, 1, special.expit(-broken_line(residual, KNOTS, slopes)) * special.expit(-linear[2]))
 
 

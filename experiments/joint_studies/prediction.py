@@ -60,11 +60,15 @@ def predictions(data: pd.DataFrame, **options: Any) -> tuple[float, float]:
 
 
 def against_glmmtmb(name: str) -> dict[str, Any]:
-    """The joint model runs at its defaults. The paper's has fewer draws, which adds only Monte Carlo error."""
+    """The joint model runs at its defaults on the further panels. Other fits are short, which adds only noise."""
     data = real_panel(name)
     peer = zip(SCORED, negative_binomial(FORMULA, data, "id", SCORED), strict=True)
     reference = np.mean([check_loss(data["y"] - each, level).mean() for level, each in peer])
-    found = {"joint": predictions(data, joint=True), "paper's": predictions(data, replicates=2, draws=500)}
+    short = {"replicates": 2, "draws": 500}
+    found = {
+        "joint": predictions(data, joint=True, **({} if name in FURTHER else short)),
+        "paper's": predictions(data, **short),
+    }
     losses = {f"loss: {model}": float(loss / reference) for model, (loss, _) in found.items()}
     return {"panel": name, **losses, **{f"coverage: {model}": float(worst) for model, (_, worst) in found.items()}}
 

@@ -12,7 +12,7 @@ from experiments.output import Output
 
 MODELS: dict[str, dict[str, Any]] = {
     "paper's": {"replicates": 1, "draws": 600, "warmup": 60, "effect_draws": 10},
-    "joint": {"joint": True, "replicates": 1, "draws": 150, "warmup": 50},
+    "joint": {"joint": True, "replicates": 1, "draws": 300, "warmup": 100},
 }
 
 

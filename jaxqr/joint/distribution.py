@@ -22,6 +22,8 @@ KNOTS = np.array([-4.0, -2.4, -1.1, 1.1, 2.4, 4.0])
 """Where H may bend: about the logits of 0.02, 0.08, 0.25 and their mirror images."""
 ROUNDING = 0.5
 """How far a corner reaches. Under half the gap between two knots, so that each bend stays apart."""
+SHARPEST_BEND = 0.8
+"""Of the logarithm of H's slope at a knot. A sharper one could single out a heap of counts, and each heap make a mode."""
 OPEN = 40.0
 """A logit so far under zero stands for minus infinity, and keeps the derivatives finite."""
 
@@ -36,7 +38,7 @@ class Shape(NamedTuple):
     by_size: Float[AnyArray, "2 2"]
     """The first two's coefficients on two functions of the location."""
     bends: Float[AnyArray, " knots"]
-    """How the logarithm of H's slope changes at each knot, going outward."""
+    """How the logarithm of H's slope changes at each knot, going outward, before it levels off at `SHARPEST_BEND`."""
     poisson: Float[AnyArray, ""]
     """logit w."""
 
@@ -78,7 +80,8 @@ def make_law(location: Values, shape: Shape, centre: Float[Array, ""]) -> Law:
     size = jnp.log((1 + jnp.exp(location.astype(dtype))) / (1 + jnp.exp(centre.astype(dtype))))
     varying = shape.linear[:2] + by_row(shape.by_size[:, 0]) * size
     log_scale, tilt = varying + by_row(shape.by_size[:, 1]) * (jnp.sqrt(size**2 + 1) - 1)
-    return Law(location, centre, log_scale, tilt, shape.linear[2], by_row(shape.bends), shape.poisson.astype(dtype))
+    bends = by_row(shape.bends * jax.lax.rsqrt(1 + (shape.bends / SHARPEST_BEND) ** 2))
+    return Law(location, centre, log_scale, tilt, shape.linear[2], bends, shape.poisson.astype(dtype))
 
 
 def logits(law: Law, interval: Interval) -> tuple[Values, Values]:
