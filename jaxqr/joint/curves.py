@@ -107,7 +107,8 @@ def solve_level(level: Scalar, rows: Regression, draws: Imputed) -> Solution:
     start = (jnp.zeros_like(anchor),), True, 0
     blank = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), jax.eval_shape(one_round, start)[0])
     found = lax.while_loop(lambda carry: (carry[2] < 2) | (carry[1] & (carry[2] < 6)), one_round, (blank, True, 0))[0]
-    return Solution(*found[:-1], _regress(found[-1].astype(dtype) @ found[1], flatten_shapes(draws.shape)))
+    response = _regress(found[-1].astype(dtype) @ found[1], flatten_shapes(draws.shape))
+    return Solution._make([*found[:-1], response])
 
 
 @standard_promotion

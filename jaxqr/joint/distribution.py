@@ -23,7 +23,7 @@ KNOTS = np.array([-4.0, -2.4, -1.1, 1.1, 2.4, 4.0])
 ROUNDING = 0.5
 """How far a corner reaches. Under half the gap between two knots, so that each bend stays apart."""
 SHARPEST_BEND = 0.8
-"""Of the logarithm of H's slope at a knot. A sharper one could single out a heap of counts, and each heap make a mode."""
+"""Of the logarithm of H's slope at a knot. A sharper one could single out a heap of counts, and make a mode."""
 OPEN = 40.0
 """A logit so far under zero stands for minus infinity, and keeps the derivatives finite."""
 

@@ -90,7 +90,7 @@ def place(
         effects = parameters.effects[at] if units is None else law.effects(units[at])
         found[at] = effects, law.units(effects) if units is None else units[at], law
         predictors = target.adding(predictors, at, effects)
-    effects_of, units_of, laws = (tuple(found[at][part] for at in sorted(found)) for part in range(3))
+    effects_of, units_of, laws = zip(*(found[at] for at in sorted(found)), strict=True) if found else ((), (), ())
     return Placed(effects_of, units_of, laws, predictors)
 
 

@@ -30,15 +30,15 @@ class _Search(NamedTuple):
     """The longest step that is known to be too short."""
     high: Scalar
     trial: Scalar
-    count: Int[Array, ""]
+    tried: Int[Array, ""]
 
 
 def minimise(gradient_at: Callable[[Vector], Vector], start: Vector, inverse: Matrix, tolerance: Scalar) -> Vector:
     """`inverse` is a guess at the inverse curvature. It stops once g' inverse g is under `tolerance`."""
     zero = jnp.zeros((), start.dtype)
 
-    def new_line(point: Vector, gradient: Vector, inverse: Matrix, count: Int[Array, ""]) -> _Search:
-        return _Search(point, gradient, inverse, zero, zero + jnp.inf, zero + FIRST_TRIAL, count)
+    def new_line(point: Vector, gradient: Vector, inverse: Matrix, tried: Int[Array, ""]) -> _Search:
+        return _Search(point, gradient, inverse, zero, zero + jnp.inf, zero + FIRST_TRIAL, tried)
 
     def advance(search: _Search) -> _Search:
         direction = -search.inverse @ search.gradient
@@ -50,15 +50,15 @@ def minimise(gradient_at: Callable[[Vector], Vector], start: Vector, inverse: Ma
         is_taken = ~is_short & (~is_long | (search.trial - search.low < 1e-3 * search.trial))
         low, high = jnp.where(is_short, search.trial, search.low), jnp.where(is_long, search.trial, search.high)
         trial = jnp.where(jnp.isinf(high), 2 * low, (low + high) / 2)
-        narrowed = search._replace(low=low, high=high, trial=trial, count=search.count + 1)
+        narrowed = search._replace(low=low, high=high, trial=trial, tried=search.tried + 1)
 
         image, rise = search.inverse @ change, step @ change
         update = jnp.outer(step, (1 + change @ image / rise) * step - image) - jnp.outer(image, step)
-        moved = new_line(search.point + step, gradient, search.inverse + update / rise, search.count + 1)
+        moved = new_line(search.point + step, gradient, search.inverse + update / rise, search.tried + 1)
         return jax.tree.map(lambda new, old: jnp.where(is_taken, new, old), moved, narrowed)
 
     def goes_on(search: _Search) -> Array:
         is_open = search.gradient @ search.inverse @ search.gradient * jnp.minimum(search.high, 1) > tolerance
-        return is_open & (search.count < MOST_GRADIENTS)
+        return is_open & (search.tried < MOST_GRADIENTS)
 
     return lax.while_loop(goes_on, advance, new_line(start, gradient_at(start), inverse, jnp.int32(0))).point

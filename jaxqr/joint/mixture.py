@@ -83,7 +83,8 @@ def row_scores(mixture: Mixture, counts: ByRow) -> RowScores:
             jnp.arange(2.0)
         )
         information = sum_slices((slopes_at(here)[1] * (there - here) / step) ** 2)
-        return RowScores(*jax.grad(total, (0, 1))(location, by_row), information)
+        of_location, of_shape = jax.grad(total, (0, 1))(location, by_row)
+        return RowScores(of_location, of_shape, information)
 
     def add(sums: RowScores, draws: tuple[ByDraw, Shape]) -> tuple[RowScores, None]:
         return jax.tree.map(lambda old, new: old + new / len(mixture.location), sums, of_draw(*draws)), None

@@ -49,7 +49,7 @@ def draw_noise(key: PRNGKeyArray, target: Target, parameters: int, sweeps: int) 
     subjects, outer = None, {}
     if factors:
         own, *others = (at for nest in panel.nests for at in nest)
-        shapes = [(sweeps, PROPOSALS, factors[own].size + 2, factors[own].levels)]
+        shapes: list[tuple[int, ...]] = [(sweeps, PROPOSALS, factors[own].size + 2, factors[own].levels)]
         shapes += [(sweeps, factors[at].size, factors[at].levels) for at in others]
         if jax.device_count() > 1:  # Parts that were cut from one draw would have to move between the devices.
             keys = random.split(long_key, len(shapes))

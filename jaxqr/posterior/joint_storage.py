@@ -41,10 +41,10 @@ def read_joint(
         earlier = _checked(
             design, Reported(**read_run(design, described["earlier"], own, spreads=True), curves=own["curves"])
         )
-    nested = {name: kind(*(arrays[f"{name}_{part}"] for part in kind._fields)) for name, kind in _NESTED.items()}
-    model = JointModel((), prior, tuple(joint["shaping"]))
+    run |= {name: kind(*(arrays[f"{name}_{part}"] for part in kind._fields)) for name, kind in _NESTED.items()}
+    run |= {name: arrays[name] for name in _PLAIN}
     posterior = JointPosterior(
-        design=design, model=model, earlier=earlier, **run, **nested, **{name: arrays[name] for name in _PLAIN}
+        design=design, model=JointModel((), prior, tuple(joint["shaping"])), earlier=earlier, **run
     )
     if posterior.scores.shape != (len(posterior.quantiles), 2, len(design.counts)):
         raise ValueError("The scores are not of the table's rows.")

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree, Shaped, UInt32
 
 from jaxqr.errors import InputError
 from jaxqr.joint.chain import Chain
+from jaxqr.joint.guide import Guide
 from jaxqr.linalg.xla import Tree
 from jaxqr.panel import Panel
 from jaxqr.runner.chains import AnyState
@@ -88,7 +89,7 @@ class Placement:
         if not isinstance(state, Chain):
             return with_effects(state)
         guides = tuple(
-            each._make(map(by_last_axis, each, (True, at not in apart, at not in apart)))
+            Guide(*map(by_last_axis, each, (True, at not in apart, at not in apart)))
             for at, each in enumerate(state.tuning.guides)
         )
         tuning, log_step = self.put((state.tuning._replace(guides=()), state.log_step), *lanes)

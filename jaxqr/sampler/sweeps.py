@@ -148,8 +148,8 @@ def _effects_then_covariance(
 ) -> tuple[Effects, Root]:
     at, factor, rescaled = equations.position, equations.factor, None
     if how.rescales(factor):
-        likelihood = equations.likelihood.own, _slope(equations, moves, effects)
-        root = rescaled = draw_each_sd(noise.ridges[at], root, *likelihood, factor.occupied, how.prior.log_sd_density)
+        gaussian = equations.likelihood.own, _slope(equations, moves, effects)
+        root = rescaled = draw_each_sd(noise.ridges[at], root, *gaussian, factor.occupied, how.prior.log_sd_density)
     drawn = draw_effects(noise.effects[at], effects, equations, moves, how.overrelaxation, rescaled)
     root = how.prior.draw_centred(noise.covariances[at], factor, root, drawn)
     if not how.interweave:

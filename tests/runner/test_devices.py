@@ -113,5 +113,5 @@ def test_joint_subjects_are_sharded_and_exchange_only_small_sums(tmp_path):
     assert mesh == "(1, 1, 2)"
     assert_same_joint_fit(fit)
     assert {kind for kind, _ in exchanges(program)} == {"all-reduce"}, exchanges(program)
-    replicates, levels, columns = 4, 8, 4
-    assert max(size for _, size in exchanges(program)) <= replicates * levels * columns**2
+    replicates, parameters = 4, 25  # The largest sum is their information, which does not grow with the rows.
+    assert max(size for _, size in exchanges(program)) <= replicates * parameters**2

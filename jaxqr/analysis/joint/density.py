@@ -43,14 +43,9 @@ def sensitivity(posterior: JointPosterior) -> pd.DataFrame:
     """A hyperparameter moves the first stage by a covariance, and the second through its prior on the curve."""
     design, solutions, prior = posterior.design, posterior.solutions, posterior.model.prior
     positions, replicates = np.arange(posterior.kept), len(posterior.curves)
-    draws = JointParameters(
-        *posterior.at((posterior.coefficients, posterior.shape), positions),
-        (),
-        posterior.at(posterior.roots, positions),
-    )
-    scores = asdict(
-        call(_prior_scores, draws, posterior.model, prepare_joint(design, basis=posterior.basis).panel).prior
-    )
+    coefficients, shape, roots = posterior.at((posterior.coefficients, posterior.shape, posterior.roots), positions)
+    draws, panel = JointParameters(coefficients, shape, (), roots), prepare_joint(design, basis=posterior.basis).panel
+    scores = asdict(call(_prior_scores, draws, posterior.model, panel).prior)
     steps = posterior.steps if design.groupings else posterior.steps[:, :1].repeat(len(positions), axis=1)
     found = curve_parameters(design, posterior.basis, steps.reshape(len(steps), replicates, -1, steps.shape[-1]))
     shared = [

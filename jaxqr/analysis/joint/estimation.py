@@ -25,10 +25,8 @@ def estimate(stage: FirstStage) -> JointPosterior:
     stage = _for_the_population(stage) if is_weighted_afterwards(stage.design) else stage
     design, levels = stage.design, np.array(stage.quantiles)
     order = np.resize(canonical_order(design), padded_size(len(design.counts)))
-    rows, count = (
-        _regression(stage, order),
-        next((each for each in (250, 125, 50) if each * len(order) <= MOST_VALUES), 25),
-    )
+    rows = _regression(stage, order)
+    count = next((each for each in (250, 125, 50) if each * len(order) <= MOST_VALUES), 25)
 
     def imputed(positions: np.ndarray) -> Imputed:
         mixer = Mixer(stage, positions)
@@ -37,10 +35,8 @@ def estimate(stage: FirstStage) -> JointPosterior:
     some = imputed(stage.spaced(count))
     solutions: Any = jax.tree.map(lambda *each: np.stack(each), *(call(solve_level, p, rows, some) for p in levels))
     positions = np.arange(stage.kept) if design.groupings else stage.spaced(count)
-    sums, scores = (
-        np.empty((len(levels), len(positions), len(design.terms) + 1)),
-        np.zeros((len(levels), 2, len(order))),
-    )
+    sums = np.empty((len(levels), len(positions), len(design.terms) + 1))
+    scores = np.zeros((len(levels), 2, len(order)))
     for first, block in zip(range(0, len(positions), count), padded_blocks(positions, count), strict=True):
         draws, size = imputed(block), min(count, len(positions) - first)
         shares = ((np.arange(count) < size) / len(positions)).astype(np.float32)
@@ -50,9 +46,8 @@ def estimate(stage: FirstStage) -> JointPosterior:
 
     # Without effects the location's mean stands for every draw. With them, the draws that were solved on set the zero.
     coefficients = stage.at(stage.coefficients, positions) if design.groupings else some.coefficients.mean(axis=0)[None]
-    steps = (
-        sums - sums[:, stage.spaced(count) * bool(design.groupings)].mean(axis=1, keepdims=True)
-    ) @ solutions.inverse
+    origin = sums[:, stage.spaced(count) * bool(design.groupings)].mean(axis=1, keepdims=True)
+    steps = (sums - origin) @ solutions.inverse
     steps += solutions.departure[:, None] + np.column_stack([coefficients, np.ones(len(coefficients))])
     if not np.isfinite(steps).all():
         raise SamplingError("A level's quantile regression has no finite solution. Try fewer terms, or another level.")

@@ -99,10 +99,8 @@ class Sandwich(Clusters):
 
 def prior_sources(posterior: JointPosterior, position: int) -> np.ndarray:
     """The second stage's prior pulls a curve by as much as it is uncertain, and no score shows that."""
-    solutions, precision = (
-        posterior.solutions,
-        posterior.model.coefficient_precision(np.arange(len(posterior.design.terms)) > 0),
-    )
+    solutions = posterior.solutions
+    precision = posterior.model.coefficient_precision(np.arange(len(posterior.design.terms)) > 0)
     roots = solutions.damping[position] * np.sqrt(np.append(precision, LOADING_SD**-2))
     return roots[:, None] * solutions.inverse[position]
 

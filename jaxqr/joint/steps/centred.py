@@ -15,7 +15,7 @@ def draw_covariances(noise: Sequence[StepNoise], parameters: JointParameters, ta
     """Each given its effects, as in the paper's model."""
     priors = target.model.covariance_priors(len(target.panel.factors))
     entries = zip(priors, noise, carriers(target.panel), parameters.roots, parameters.effects, strict=True)
-    return parameters._replace(roots=tuple(prior.draw_centred(*given) for prior, *given in entries))
+    return parameters._replace(roots=tuple(entry[0].draw_centred(*entry[1:]) for entry in entries))
 
 
 def draw_intercept(normals: Float[Array, " factors"], parameters: JointParameters, target: Target) -> JointParameters:

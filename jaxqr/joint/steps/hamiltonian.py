@@ -52,7 +52,7 @@ def draw_parameters(
         return moved._replace(effects=placed.effects), -(total + jacobian)
 
     def kinetic(_: None, momentum: Position) -> Scalar:
-        return sum(jnp.sum(each**2) for each in jax.tree.leaves(momentum)) / 2
+        return sum((jnp.sum(each**2) for each in momentum[1].values()), jnp.sum(momentum[0] ** 2)) / 2
 
     update = integrators.velocity_verlet(lambda position: locate(position)[1], kinetic)[1]
     # Now and then a much shorter step gets the chain through a place where the usual one always fails.

@@ -103,7 +103,8 @@ def tune(
     def remeasured() -> Array:
         parts = [derivatives(each, slice(3, None)) for each in (rows, *effects)]
         parts[0] *= roots * jnp.sqrt(panel.weights).astype(roots.dtype)
-        measured = sum(jnp.tensordot(each, each, [(*range(1, each.ndim),)] * 2) for each in parts).astype(panel.dtype)
+        first, *others = (jnp.tensordot(each, each, [(*range(1, each.ndim),)] * 2) for each in parts)
+        measured = sum(others, first).astype(panel.dtype)
         measured += jnp.diag(_prior_precision(parameters, target, len(origin)) + RIDGE * jnp.diag(measured))
         return _blend(tuning.information, measured, jnp.minimum(period * share, 1))
 
