@@ -77,6 +77,12 @@ class FirstStage(Run):
         """See `jaxqr.joint.density.Target`. Sorted, so that the rows' order changes no digit."""
         return np.array(np.sort(self.weights * np.log(self.design.counts + 0.5)).sum() / np.sort(self.weights).sum())
 
+    @cached_property
+    def shaping_range(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest fitted value of each standardised column that shapes the law."""
+        columns = self.design.fixed @ self.basis.fixed[:, self.model.shaping]
+        return columns.min(axis=0), columns.max(axis=0)
+
     @property
     def kept(self) -> int:
         """How many draws have their effects."""

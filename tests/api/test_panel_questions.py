@@ -24,7 +24,7 @@ from jaxqr.design import build_design
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged", "ignore:Dropped")
 FITTERS = {"paper's": (jaxqr.fit, 60), "joint": (fit_joint, 120)}
 DYNAMIC = f"y ~ {lagged.LAG} + log1p(first(y, id, time)) + (1 | id)"
-both_models = pytest.mark.parametrize("model", FITTERS)
+both_models = pytest.mark.parametrize("model", ["paper's", pytest.param("joint", marks=pytest.mark.slow)])
 
 
 def plausible(share, count, nominal):

@@ -248,5 +248,7 @@ def test_a_joint_fits_plots_show_its_tables():
     tops = [max(np.mean(line.get_ydata()) for line in lines) for lines in (typical, population)]
     assert tops[0] < tops[1]
     assert plots.calibration(fit).axes
-    with pytest.raises(InputError, match="no posterior intervals"):
-        plots.coefficients(fit, interval="posterior")
+    (panel,) = plots.coefficients(fit, "x", interval="posterior").axes
+    assert_allclose(
+        band(panel.collections[0]), fit.summary(interval="posterior").query("term == 'x'")[["lower", "upper"]]
+    )

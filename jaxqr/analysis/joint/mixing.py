@@ -60,7 +60,9 @@ class Mixer:
         stage, shape, fixed = self.stage, self.draws.shape, rows.fixed[block] @ self.stage.basis.fixed
         location = rows.offset[block] + self.draws.coefficients @ fixed.T + shifts
         check_countable(location.mean(axis=0), rows.index[block])
-        linear = np.tensordot(shape.linear, fixed[:, stage.model.shaping], (2, 1)).astype(np.float32)
+        # A log scale that went on linearly would explode. So beyond the fitted rows only the location moves.
+        shaping = fixed[:, stage.model.shaping].clip(*stage.shaping_range)
+        linear = np.tensordot(shape.linear, shaping, (2, 1)).astype(np.float32)
         linear[:, 0] += spreads
         by_row = shape._replace(linear=linear.clip(-WIDEST_SHAPE, WIDEST_SHAPE))
         return Mixture(location.clip(LOWEST_LOCATION, -LOWEST_LOCATION), by_row, stage.centre)
