@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxqr.linalg.xla import sum_slices
+from jaxqr.linalg.xla import compute_once, sum_slices
 from jaxqr.panel.axes import AnyArray
 
 KNOTS = np.array([-4.0, -2.4, -1.1, 1.1, 2.4, 4.0])
@@ -122,11 +122,12 @@ def cdf(law: Law, counts: Values) -> Values:
 
 def ends(law: Law, interval: Interval) -> Float[Array, " ends *rows"]:
     """The logits of the interval's top and bottom with the excess zeros counted in, and the gap between them."""
-    logit, gap = logits(law, interval)
+    logit, gap = compute_once(logits(law, interval))
     ordinary = logit + jax.nn.softplus(-law.zero)
     high, low = (jax.nn.softplus(each) for each in (ordinary, ordinary - gap))
     gap = jnp.where(gap < 0.01, gap * jax.nn.sigmoid(ordinary), high - low)  # A narrow gap's difference would cancel.
     gap = jnp.where(interval.is_open, jnp.abs(law.zero) + high + OPEN, gap + jnp.finfo(gap.dtype).tiny ** 0.5)
+    high, gap = compute_once((high, gap))  # XLA would not vectorise their arithmetic inside the stacking.
     return jnp.stack([law.zero + high, law.zero + high - gap, gap])
 
 
