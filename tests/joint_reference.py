@@ -17,13 +17,13 @@ def broken_line(values, knots, slopes):
     return slopes[0] * values + sum(bends)
 
 
-def survival(counts, location, linear, shape, centre):
+def survival(counts, location, linear, shape, typical, centre):
     """P(Y > count), for one draw or several along a last axis. `linear` holds the three predictors, by row."""
     top, size = np.log(np.maximum(counts, 0) + 0.5), np.logaddexp(0, location) - np.logaddexp(0, centre)
     log_scale, tilt = (
         linear[at] + shape.by_size[at, 0] * size + shape.by_size[at, 1] * (np.hypot(size, 1) - 1) for at in (0, 1)
     )
-    share = special.expit(shape.poisson)
+    share = np.tanh(np.exp(-centre) / (np.exp(typical) * np.pi / np.sqrt(3)) ** 2)
     variance = 1 - share + 2 * share * np.exp(centre) / (np.exp(top) + np.exp(location))
     residual = broken_line((top - location) / np.exp(log_scale) / np.sqrt(variance), [0], [np.exp(tilt), np.exp(-tilt)])
     bends = 0.8 * np.sin(np.arctan(shape.bends / 0.8))
@@ -47,7 +47,7 @@ def draw_prior(prior, count, seed=0):
     linear = random.normal(0, scales[..., None], (count, 3, terms))
     linear[..., 0] = random.normal(priors.INTERCEPT_MEANS, priors.INTERCEPT_SDS, (count, 3))
     others = random.normal(0, priors.SIZE_SDS, (count, 2, 2)), random.normal(0, priors.BEND_SD, (count, len(KNOTS)))
-    shape = Shape(linear, *others, random.normal(0, priors.POISSON_SD, count))
+    shape = Shape(linear, *others)
     sizes = [(1 if each.columns is None else each.columns.shape[1], each.codes.max() + 1) for each in groups]
     roots = [np.stack([generative.draw_root(random, prior, (size,)) for _ in range(count)]) for size, _ in sizes]
     roots.append(np.abs(random.normal(0, priors.SPREAD_SD_SCALE, (count, 1, 1))))
@@ -70,7 +70,7 @@ def survival_of(draws, centre):
         )
     linear[0] += draws.effects[-1][:, 0, groups[1].codes].T
     shape = Shape(*(np.moveaxis(each, 0, -1) for each in draws.shape))
-    return lambda counts: survival(counts, location, linear, shape, centre)
+    return lambda counts: survival(counts, location, linear, shape, draws.shape.linear[:, 0, 0], centre)
 
 
 def draw_counts(draws, centre, largest=2**20):
@@ -91,11 +91,7 @@ def log_posterior(draws, counts, prior, centre):
     total = np.log(beyond(counts[:, None] - 1) - beyond(counts[:, None])).sum(axis=0)
     scales = [prior.intercept_scale, *[prior.coefficient_scale] * (terms - 1)]
     normals = [(draws.coefficients, 0, scales), (shape.linear[..., 0], priors.INTERCEPT_MEANS, priors.INTERCEPT_SDS)]
-    normals += [
-        (shape.by_size, 0, priors.SIZE_SDS),
-        (shape.bends, 0, priors.BEND_SD),
-        (shape.poisson, 0, priors.POISSON_SD),
-    ]
+    normals += [(shape.by_size, 0, priors.SIZE_SDS), (shape.bends, 0, priors.BEND_SD)]
     total += sum(stats.norm.logpdf(*each).reshape(len(total), -1).sum(axis=1) for each in normals)
     for at, scale in enumerate(priors.SLOPE_SCALES):
         slopes = stats.multivariate_t(shape=np.eye(terms - 1) * scale**2 / (terms - 1), df=priors.SLOPE_DEGREES)

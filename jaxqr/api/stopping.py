@@ -1,13 +1,13 @@
 """When a run that chooses its own length has gone on long enough."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import ceil
 
 import numpy as np
 import pandas as pd
 
 from jaxqr.analysis.diagnostics.chain_notes import APART_RHAT, HIGHEST_RHAT, LOWEST_ESS, TARGET_RHAT, have_settled_apart
-from jaxqr.analysis.diagnostics.convergence import diagnostics
 from jaxqr.analysis.joint.estimation import estimate
 from jaxqr.analysis.joint.view import JointAnalysis
 from jaxqr.analysis.separate import SeparateAnalysis
@@ -19,8 +19,9 @@ from jaxqr.runner.settings import Length
 NEGLIGIBLE = 0.05
 """A coefficient's Monte Carlo error, over its standard error. It widens an interval by a thousandth."""
 LEAST_ESS = 2 * LOWEST_ESS
-FIRST_STAGE_RHAT = 1.03
-"""It leaves room for the curves, which are functions of those parameters, to stay under `HIGHEST_RHAT`."""
+WATCHED_LEVELS, WATCHED_RHAT = (0.1, 0.5, 0.9), 1.03
+"""A joint run is judged at fixed levels, so that no level depends on which others are asked for. The R-hat leaves room
+for other levels to stay under `HIGHEST_RHAT`."""
 WARMUP_TIMES = 5
 """The warm-up must last this many autocorrelation times."""
 
@@ -34,7 +35,7 @@ def next_length(records: Sequence[Posterior | FirstStage], *, precise: bool, pic
     if settings.target_ess:
         factors += [settings.target_ess / ess, 1.5 * (rhat >= TARGET_RHAT)]
     if precise:
-        highest = FIRST_STAGE_RHAT if isinstance(records[0], FirstStage) else HIGHEST_RHAT
+        highest = WATCHED_RHAT if isinstance(records[0], FirstStage) else HIGHEST_RHAT
         errors = max(each.eval("share / ess").max() for each in tables)
         factors += [LEAST_ESS / ess, 1.3 * (rhat > highest), errors / NEGLIGIBLE**2]
     is_stuck = (isinstance(each, FirstStage) and have_settled_apart(first_stage_parameters(each)) for each in records)
@@ -58,8 +59,8 @@ def _diagnosed(record: Posterior | FirstStage) -> pd.DataFrame:
         analysis = SeparateAnalysis(record)
         variances = np.stack([each.draws.var(axis=2).mean(axis=1) for each in analysis.parameters], axis=1).ravel()
         table, shares = analysis.diagnostics, variances / analysis.table["sd"].to_numpy() ** 2
-    elif record.settings.target_ess:  # That is asked of the summary.
+    else:
+        if not record.settings.target_ess:  # That is asked of the summary.
+            record = replace(record, settings=replace(record.settings, quantiles=WATCHED_LEVELS))
         table, shares = JointAnalysis(estimate(record)).diagnostics, 1
-    else:  # The first stage alone decides, so that no level depends on which others are asked for.
-        table, shares = diagnostics((0.5,), first_stage_parameters(record)), 1
     return table.assign(share=shares * (table["kind"] == "fixed"))

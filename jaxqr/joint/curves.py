@@ -167,8 +167,8 @@ def _under_the_model(
     def one(given: tuple) -> tuple[Array, Array, Array]:
         location, linear, shape, spread = given
         by_row = (shape.linear.astype(jnp.float32) @ rows.shaping).at[0].add(spread)
-        law, quantile = make_law(location, shape._replace(linear=by_row), rows.centre), level + jnp.exp(linear)
-        count = jnp.floor(quantile)
+        law = make_law(location, shape._replace(linear=by_row), shape.typical, rows.centre)
+        count = jnp.floor(quantile := level + jnp.exp(linear))
         mass = jnp.exp(log_likelihood(law, Interval.of_counts(count)))
         return mass, mass * jnp.exp(linear + spread), level - cdf(law, count) + mass * (1 - (quantile - count))
 

@@ -60,7 +60,8 @@ class Target(NamedTuple):
 
     def law(self, predictors: Predictors, shape: Shape) -> Law:
         linear = jnp.concatenate([predictors.log_scale[None], predictors.others])
-        return make_law(self.panel.offset + predictors.location, shape._replace(linear=linear), self.centre)
+        location = self.panel.offset + predictors.location
+        return make_law(location, shape._replace(linear=linear), shape.typical, self.centre)
 
     def log_rows(self, predictors: Predictors, shape: Shape) -> ByRow:
         """Each row's weighted log-likelihood, in the panel's precision."""

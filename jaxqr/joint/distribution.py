@@ -3,7 +3,7 @@
     logit P(Z <= z) = H(T(r)),        r = (z - m) / (s sqrt(v)),        v = 1 - w + 2 w e^c / (e^z + e^m).
 
 m is the location and s the scale. v lets low counts scatter more on the log scale: w is the share of the variance at
-the typical count e^c that is like a Poisson's. T and H are rising broken lines with rounded corners, so quantiles
+the typical count e^c that Poisson noise explains. T and H are rising broken lines with rounded corners, so quantiles
 cannot cross. T stretches one side of the median and squeezes the other, and H shapes the tails. Besides, a count may be
 an excess zero.
 """
@@ -24,6 +24,7 @@ ROUNDING = 0.5
 """How far a corner reaches. Under half the gap between two knots, so that each bend stays apart."""
 SHARPEST_BEND = 0.8
 """Of the logarithm of H's slope at a knot. A sharper one could single out a heap of counts, and make a mode."""
+LOGISTIC_SD = np.pi / 3**0.5
 OPEN = 40.0
 """A logit so far under zero stands for minus infinity, and keeps the derivatives finite."""
 
@@ -39,8 +40,11 @@ class Shape(NamedTuple):
     """The first two's coefficients on two functions of the location."""
     bends: Float[AnyArray, " knots"]
     """How the logarithm of H's slope changes at each knot, going outward, before it levels off at `SHARPEST_BEND`."""
-    poisson: Float[AnyArray, ""]
-    """logit w."""
+
+    @property
+    def typical(self) -> Float[AnyArray, " *draws"]:
+        """log s of a row with average columns, from the coefficients."""
+        return self.linear[..., 0, 0]
 
 
 class Interval(NamedTuple):
@@ -67,10 +71,11 @@ class Law(NamedTuple):
     zero: Values
     bends: Float[Array, " knots *rows"]
     poisson: Values
+    """Poisson noise's variance at the typical count, over the typical row's. w is its hyperbolic tangent."""
 
 
-def make_law(location: Values, shape: Shape, centre: Float[Array, ""]) -> Law:
-    """The arithmetic follows the precision of `shape.linear`. The rest of `shape` may vary by row too."""
+def make_law(location: Values, shape: Shape, typical: Float[AnyArray, "..."], centre: Float[Array, ""]) -> Law:
+    """The arithmetic follows the precision of `shape.linear`. The rest of `shape` and `typical` may vary by row too."""
     dtype = shape.linear.dtype
 
     def by_row(values: Float[Array, " first ..."]) -> Float[Array, " first *rows"]:
@@ -81,7 +86,9 @@ def make_law(location: Values, shape: Shape, centre: Float[Array, ""]) -> Law:
     varying = shape.linear[:2] + by_row(shape.by_size[:, 0]) * size
     log_scale, tilt = varying + by_row(shape.by_size[:, 1]) * (jnp.sqrt(size**2 + 1) - 1)
     bends = by_row(shape.bends * jax.lax.rsqrt(1 + (shape.bends / SHARPEST_BEND) ** 2))
-    return Law(location, centre, log_scale, tilt, shape.linear[2], bends, shape.poisson.astype(dtype))
+    # A free w would do what the tilt and the bends do, and leave a long curved ridge for the chain to follow.
+    poisson = jnp.exp(jnp.minimum(-centre - 2 * typical, OPEN)) / LOGISTIC_SD**2
+    return Law(location, centre, log_scale, tilt, shape.linear[2], bends, poisson.astype(dtype))
 
 
 def logits(law: Law, interval: Interval) -> tuple[Values, Values]:
@@ -93,7 +100,7 @@ def logits(law: Law, interval: Interval) -> tuple[Values, Values]:
     dtype, inner = law.log_scale.dtype, len(KNOTS) // 2
     distance, width = (interval.top - law.location).astype(dtype), interval.width.astype(dtype)
     top, typical = (jnp.exp((each - law.centre).astype(dtype)) for each in (interval.top, law.location))
-    step, share, rest = -top * jnp.expm1(-width), jax.nn.sigmoid(law.poisson), jax.nn.sigmoid(-law.poisson)
+    step, share, rest = -top * jnp.expm1(-width), jnp.tanh(law.poisson), 2 * jax.nn.sigmoid(-2 * law.poisson)
     above, below = 1 / (top + typical), 1 / (top - step + typical)
     high, low = (jax.lax.rsqrt(rest + 2 * share * each) for each in (above, below))
     rise = 2 * share * (step * above) * below * (high * low) ** 2 / (high + low)  # high - low

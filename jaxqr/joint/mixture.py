@@ -28,11 +28,12 @@ class Mixture(NamedTuple):
     location: ByDraw
     shape: Shape
     """With the draws as a first axis, and its linear part worked out for each row."""
+    typical: Float[AnyArray, " draws"]
     centre: Float[AnyArray, ""]
 
     @property
     def laws(self) -> Law:
-        return jax.vmap(make_law, (0, 0, None))(self.location, self.shape, self.centre)
+        return jax.vmap(make_law, (0, 0, 0, None))(*self)
 
 
 def chances(mixture: Mixture, counts: ByRow) -> ByDraw:
@@ -63,6 +64,7 @@ class RowScores(NamedTuple):
     location: ByRow
     shape: Shape
     """With the rows as a last axis. Its linear part is in the row's three predictors."""
+    typical: ByRow
     information: ByRow
     """In the location."""
 
@@ -70,26 +72,27 @@ class RowScores(NamedTuple):
 def row_scores(mixture: Mixture, counts: ByRow) -> RowScores:
     interval = Interval.of_counts(counts)
 
-    def of_draw(location: ByRow, shape: Shape) -> RowScores:
-        shared = (jnp.broadcast_to(each[..., None], (*each.shape, len(counts))) for each in shape[1:])
-        by_row = Shape(shape.linear, *(each.astype(shape.linear.dtype) for each in shared))
+    def of_draw(location: ByRow, shape: Shape, typical: Float[Array, ""]) -> RowScores:
+        def by_row(shared: AnyArray) -> Array:
+            return jnp.broadcast_to(shared[..., None], (*shared.shape, len(counts))).astype(shape.linear.dtype)
 
-        def total(location: ByRow, shape: Shape) -> Array:
-            return jnp.sum(log_likelihood(make_law(location, shape, mixture.centre), interval))
+        def total(location: ByRow, shape: Shape, typical: ByRow) -> Array:
+            return jnp.sum(log_likelihood(make_law(location, shape, typical, mixture.centre), interval))
+
+        def moved(steps: Float[Array, ""]) -> Array:
+            return ends(make_law(location + steps * step, shape, typical, mixture.centre), interval)
 
         # A difference serves for the information, which only steers a control variate.
         step = 0.01 * jnp.exp(shape.linear[0])
-        here, there = jax.vmap(lambda move: ends(make_law(location + move * step, shape, mixture.centre), interval))(
-            jnp.arange(2.0)
-        )
+        here, there = jax.vmap(moved)(jnp.arange(2.0))
         information = sum_slices((slopes_at(here)[1] * (there - here) / step) ** 2)
-        of_location, of_shape = jax.grad(total, (0, 1))(location, by_row)
-        return RowScores(of_location, of_shape, information)
+        given = location, Shape(shape.linear, *map(by_row, shape[1:])), by_row(typical)
+        return RowScores._make([*jax.grad(total, (0, 1, 2))(*given), information])
 
-    def add(sums: RowScores, draws: tuple[ByDraw, Shape]) -> tuple[RowScores, None]:
+    def add(sums: RowScores, draws: tuple) -> tuple[RowScores, None]:
         return jax.tree.map(lambda old, new: old + new / len(mixture.location), sums, of_draw(*draws)), None
 
-    draws = mixture.location, mixture.shape
+    draws = mixture[:3]
     blank = jax.eval_shape(of_draw, *jax.tree.map(lambda each: each[0], draws))
     return lax.scan(add, jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), blank), draws)[0]
 

@@ -23,7 +23,7 @@ INTERCEPT_MEANS, INTERCEPT_SDS = np.array([-1.0, 0.0, -5.0]), np.array([1.5, 0.2
 SLOPE_SCALES, SLOPE_DEGREES = np.array([0.3, 0.2, 0.7]), 3
 """All slopes of one of the three are a multivariate t of about this length. So their common scale is learned."""
 SIZE_SDS = np.array([[0.3, 0.2], [0.2, 0.1]])
-BEND_SD, POISSON_SD = 0.35, 2.5
+BEND_SD = 0.35
 SPREAD_SD_SCALE = 0.5
 """Of the half-normal on the SD of the subjects' spread effects."""
 
@@ -76,7 +76,7 @@ def log_prior(parameters: JointParameters, model: JointModel, panel: Panel) -> S
     squares = jnp.sum(model.coefficient_precision(panel.penalised) * coefficients**2)
     means, sds, size_sds = (each.astype(coefficients.dtype) for each in (INTERCEPT_MEANS, INTERCEPT_SDS, SIZE_SDS))
     squares += jnp.sum(((shape.linear[:, 0] - means) / sds) ** 2) + jnp.sum((shape.by_size / size_sds) ** 2)
-    squares += jnp.sum((shape.bends / BEND_SD) ** 2) + (shape.poisson / POISSON_SD) ** 2
+    squares += jnp.sum((shape.bends / BEND_SD) ** 2)
     degrees, scatter = _slope_scatter(shape)
     total = -(squares + degrees * jnp.sum(jnp.log(scatter))) / 2
     priors = model.covariance_priors(len(panel.factors))
@@ -87,13 +87,18 @@ def log_prior(parameters: JointParameters, model: JointModel, panel: Panel) -> S
 
 def shape_precision(shape: Shape) -> Shape:
     """Of each parameter's normal prior, the slopes' at the scale that they now have. For NumPy or JAX."""
-    (degrees, scatter), is_first = _slope_scatter(shape), np.arange(shape.linear.shape[1]) == 0
-    slopes = (degrees / scatter)[:, None]
-    linear = is_first / INTERCEPT_SDS[:, None] ** 2 + ~is_first * slopes
-    return Shape(linear, SIZE_SDS**-2, np.full(len(KNOTS), BEND_SD**-2), np.array(POISSON_SD**-2))
+    (degrees, scatter), is_first = _slope_scatter(shape), np.arange(shape.linear.shape[-1]) == 0
+    linear = is_first / INTERCEPT_SDS[:, None] ** 2 + ~is_first * (degrees / scatter)[..., None]
+    return Shape(linear, SIZE_SDS**-2, np.full(len(KNOTS), BEND_SD**-2))
+
+
+def shape_scores(draws: Shape) -> Shape:
+    """The gradient of the log prior at each draw."""
+    means = Shape(INTERCEPT_MEANS[:, None] * (np.arange(draws.linear.shape[-1]) == 0), np.zeros(()), np.zeros(()))
+    return jax.tree.map(lambda drawn, mean, precision: precision * (mean - drawn), draws, means, shape_precision(draws))
 
 
 def _slope_scatter(shape: Shape) -> tuple[int, AnyArray]:
     """n and q of a multivariate t whose log density is -n log(q) / 2."""
-    count, squares = shape.linear.shape[1] - 1, (shape.linear[:, 1:] ** 2).sum(axis=1)
+    count, squares = shape.linear.shape[-1] - 1, (shape.linear[..., 1:] ** 2).sum(axis=-1)
     return SLOPE_DEGREES + count, SLOPE_DEGREES * SLOPE_SCALES**2 / max(count, 1) + squares

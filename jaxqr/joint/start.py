@@ -1,5 +1,7 @@
 """Where a joint chain starts."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import random
@@ -7,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxqr.joint.coordinates import unconstrain
 from jaxqr.joint.density import Target
-from jaxqr.joint.distribution import KNOTS, Shape
+from jaxqr.joint.distribution import KNOTS, LOGISTIC_SD, Shape
 from jaxqr.joint.guide import make_guides, place
 from jaxqr.joint.parameters import INTERCEPT_MEANS, JointParameters, carriers
 from jaxqr.joint.steps.tuning import Tuning
@@ -16,15 +18,13 @@ from jaxqr.panel.elimination import fixed_system
 from jaxqr.panel.gaussian_rows import GaussianRows
 from jaxqr.sampler.on_demand import dist
 
-LOGISTIC_SD = np.pi / 3**0.5
-
 
 def initial_parameters(key: PRNGKeyArray, target: Target) -> tuple[JointParameters, Tuning]:
     """Least squares on log(y + 1/2), with the rows and the factors sharing its residual variance, all scattered."""
     panel, factors, dtype = target.panel, carriers(target.panel), target.panel.dtype
     weights, total, response = panel.weights, jnp.sum(panel.weights), target.interval.top - panel.offset
-    normals = dist.Normal().sample(key, (panel.terms + len(KNOTS) + 4 + len(factors),)).astype(dtype)
-    of_coefficients, bends, of_shape, of_sds = jnp.split(normals, np.cumsum([panel.terms, len(KNOTS), 4]))
+    normals = dist.Normal().sample(key, (panel.terms + len(KNOTS) + 3 + len(factors),)).astype(dtype)
+    of_coefficients, bends, of_shape, of_sds = jnp.split(normals, np.cumsum([panel.terms, len(KNOTS), 3]))
 
     gram, moments = fixed_system(GaussianRows(weights, weights * response), panel, [])
     gram += jnp.diag(jnp.diag(gram) * 100 * jnp.finfo(dtype).eps + target.model.coefficient_precision(panel.penalised))
@@ -32,9 +32,12 @@ def initial_parameters(key: PRNGKeyArray, target: Target) -> tuple[JointParamete
     residual = response - panel.combine(coefficients)
     sd = jnp.sqrt((1 + jnp.sum(weights * residual**2)) / total / (1 + len(panel.factors)))
 
-    intercepts = jnp.append(jnp.log(sd / LOGISTIC_SD), INTERCEPT_MEANS[1:].astype(dtype)) + of_shape[:3] / 4
+    # Half of the zeros start as excess ones. A chain soon drops those that it does not need, but seldom finds them.
+    excess = jnp.sum(weights * target.interval.is_open) / total / 2
+    odds = excess / (1 - excess) + math.exp(INTERCEPT_MEANS[2])
+    intercepts = jnp.log(jnp.array([sd / LOGISTIC_SD, 1, odds], dtype)) + of_shape / 4
     linear = jnp.zeros((3, len(target.columns)), dtype).at[:, 0].set(intercepts)
-    shape = Shape(linear, jnp.zeros((2, 2), dtype), bends / 10, of_shape[3])
+    shape = Shape(linear, jnp.zeros((2, 2), dtype), bends / 10)
     roots = []
     for at, factor in enumerate(factors):
         squares = jnp.sum(weights * factor.columns**2) / total

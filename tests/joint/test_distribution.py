@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from jaxqr import core
 from jaxqr.joint import mixture
 from jaxqr.joint.distribution import Interval, Shape, ends, log_likelihood, make_law, slopes_at
+from jaxqr.joint.parameters import log_prior, shape_scores
 
 pytestmark = pytest.mark.usefixtures("x64")
 CENTRE = np.array(1.0)
@@ -19,7 +20,7 @@ def laws(location, dtype=np.float64, rows=200, centre=CENTRE):
     """40 draws of the prior, each the same in all rows."""
     shape = reference.draw_prior(NORMAL, 40).shape
     linear = shape.linear[..., :1].repeat(rows, axis=-1).astype(dtype)
-    return mixture.Mixture(np.full((40, rows), location), shape._replace(linear=linear), centre)
+    return mixture.Mixture(np.full((40, rows), location), shape._replace(linear=linear), shape.typical, centre)
 
 
 @pytest.mark.parametrize("location", [-2.0, 1.0, 4.0])
@@ -27,7 +28,8 @@ def test_the_probabilities_are_the_definitions_and_add_up(location):
     given, counts = laws(location), np.arange(200.0)
     below, masses = jax.jit(mixture.chances)(given, counts), np.exp(jax.jit(mixture.log_masses)(given, counts))
     shape = Shape(*(np.moveaxis(each, 0, -1) for each in given.shape))
-    assert_allclose(1 - below.T, reference.survival(counts[:, None], location, shape.linear, shape, CENTRE), atol=1e-12)
+    beyond = reference.survival(counts[:, None], location, shape.linear, shape, given.typical, CENTRE)
+    assert_allclose(1 - below.T, beyond, atol=1e-12)
     assert (masses >= 0).all()
     assert_allclose(masses.cumsum(axis=1), below, atol=1e-12)
 
@@ -50,7 +52,7 @@ def test_the_ends_give_the_likelihoods_own_slope():
     @jax.vmap
     def both(location, shape):
         def moved(step):
-            law = make_law(location + step, shape._replace(linear=shape.linear + step), CENTRE)
+            law = make_law(location + step, shape._replace(linear=shape.linear + step), shape.typical + step, CENTRE)
             return ends(law, interval), log_likelihood(law, interval)
 
         (here, _), (change, slope) = jax.jvp(moved, (0.0,), (1.0,))
@@ -70,11 +72,23 @@ def test_a_quantile_is_where_the_jittered_counts_reach_its_level(location):
     assert_allclose(low + found % 1 * (high - low), levels, atol=1e-6)
 
 
+def test_the_shapes_scores_are_its_priors_gradient():
+    draws, (fixed, groups, _) = reference.draw_prior(NORMAL, 5), reference.layout()
+    panel = core.make_panel(np.ones(len(fixed)), fixed, groups, unpenalised=[0])
+    gradients = jax.jit(jax.vmap(jax.grad(lambda drawn: log_prior(drawn, core.JointModel((), NORMAL), panel))))(draws)
+    jax.tree.map(assert_allclose, shape_scores(draws.shape), gradients.shape)
+
+
 def test_the_log_density_is_the_definitions_and_has_its_gradient():
     draws, (fixed, groups, offset) = reference.draw_prior(NORMAL, 20), reference.layout()
     draws = draws._replace(shape=draws.shape._replace(linear=draws.shape.linear / 3))
     counts = np.random.default_rng(0).poisson(2, len(fixed))
     panel, centre = core.make_panel(counts, fixed, groups, offset=offset, unpenalised=[0]), np.log(counts + 0.5).mean()
+    # The reference subtracts two chances, which leaves a tiny mass no digits.
+    beyond = reference.survival_of(draws, centre)
+    is_plausible = (beyond(counts[:, None] - 1) - beyond(counts[:, None])).min(axis=0) > 1e-9
+    assert is_plausible.sum() >= 10
+    draws = jax.tree.map(lambda each: each[is_plausible], draws)
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         both = jax.vmap(jax.value_and_grad(core.joint_log_density), (0, None, None))
         found, gradients = jax.jit(both)(draws, core.JointModel((), NORMAL), panel)

@@ -27,7 +27,7 @@ FALSE_ALARM, LANES, SWEEPS, CENTRE, LARGEST = 1e-4, 4000, 10, 0.5, 2**20
 
 def scalars(draws):
     columns = [*draws.coefficients.T, *draws.shape.linear[:, :, :2].reshape(-1, 6).T, draws.shape.by_size[:, 0, 0]]
-    columns += [draws.shape.bends[:, 3], draws.shape.poisson, draws.roots[1][:, 1, 0] / draws.roots[1][:, 1, 1]]
+    columns += [draws.shape.bends[:, 3], draws.roots[1][:, 1, 0] / draws.roots[1][:, 1, 1]]
     for roots, effects in zip(draws.roots, draws.effects, strict=True):
         columns += [*np.log(np.linalg.norm(roots, axis=-1)).T, effects[:, 0, 0], effects[:, -1, 2]]
     return np.column_stack(columns)

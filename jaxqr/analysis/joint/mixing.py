@@ -65,7 +65,7 @@ class Mixer:
         linear = np.tensordot(shape.linear, shaping, (2, 1)).astype(np.float32)
         linear[:, 0] += spreads
         by_row = shape._replace(linear=linear.clip(-WIDEST_SHAPE, WIDEST_SHAPE))
-        return Mixture(location.clip(LOWEST_LOCATION, -LOWEST_LOCATION), by_row, stage.centre)
+        return Mixture(location.clip(LOWEST_LOCATION, -LOWEST_LOCATION), by_row, shape.typical, stage.centre)
 
     def newcomers(self, at: int, uniforms: np.ndarray, random: np.random.Generator) -> dict[int, np.ndarray]:
         """New levels of a factor, at these quantiles (draws, levels) of its first effect. A subject has a spread too.

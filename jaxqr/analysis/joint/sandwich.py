@@ -18,7 +18,7 @@ from jaxqr.analysis.joint.mixing import Mixer
 from jaxqr.analysis.joint.working import WorkingModel
 from jaxqr.design import Units
 from jaxqr.joint.curves import LOADING_SD, flatten_shapes
-from jaxqr.joint.parameters import shape_precision
+from jaxqr.joint.parameters import shape_scores
 from jaxqr.posterior.joint_record import JointPosterior
 
 Errors = tuple[np.ndarray, np.ndarray]
@@ -70,7 +70,7 @@ class Sandwich(Clusters):
             of_others = working.other_parameters(positions).T @ rest
             added += working.sums(self.units, working.scores) @ of_coefficients + self._other_scores @ of_others
             response = response + of_coefficients
-            others.append(np.sqrt(self._shape_precision)[:, None] * of_others[: len(self._shape_precision)])
+            others.append(self._shape_pulls[:, None] * of_others[: len(self._shape_pulls)])
         # A factor that spans several units is like more coefficients, whose prior is the law of its levels.
         outside, spanning = working.equations.outside(self.units), gradient[:0]
         if len(outside):
@@ -92,9 +92,10 @@ class Sandwich(Clusters):
         return self.working.other_scores(self.units)
 
     @cached_property
-    def _shape_precision(self) -> np.ndarray:
-        mean = jax.tree.map(lambda each: each.mean(axis=(0, 1)), self.posterior.shape)
-        return flatten_shapes(jax.tree.map(lambda each: each[None], shape_precision(mean)))[0]
+    def _shape_pulls(self) -> np.ndarray:
+        """The shape's prior is like one more unit. This is its score's root mean square, over the draws."""
+        pooled = jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:]), self.posterior.shape)
+        return np.sqrt(np.mean(flatten_shapes(shape_scores(pooled)) ** 2, axis=0))
 
 
 def prior_sources(posterior: JointPosterior, position: int) -> np.ndarray:

@@ -29,7 +29,7 @@ class WorkingModel:
 
         blocks = padded_blocks(np.arange(len(design.counts)))
         found = [call(row_scores, mixer.mixture(design, block), design.counts[block]) for block in blocks]
-        scores, self.of_shape, self.information = jax.tree.map(
+        scores, self.of_shape, self.of_typical, self.information = jax.tree.map(
             lambda *parts: stage.weights * np.concatenate(parts, axis=-1)[..., : len(design.counts)], *found
         )
         # Over the posterior, Z' scores has the mean u. What the draws miss that by is noise, and is taken off.
@@ -76,6 +76,7 @@ class WorkingModel:
         design, summed = stage.design, membership(units, np.ones(len(self.scores)))
         shaping = design.fixed @ stage.basis.fixed[:, stage.model.shaping]
         parts = [summed @ (each[:, None] * shaping) for each in shape.linear]
+        parts[0][:, 0] += summed @ self.of_typical
         parts += [summed @ each.reshape(-1, len(shaping)).T for each in shape[1:]]
         owners = [*design.groupings, design.groupings[stage.subject_factor]]
         for owner, roots, effects in zip(owners, draws.roots, draws.effects, strict=True):

@@ -53,9 +53,9 @@ def restraint_at(sweep: Int[Array, ""], target: Target) -> Scalar:
 
 
 def restrained(shape: Shape) -> Shape:
-    """Ones for what the restraint holds: all but the typical scale, the Poisson share and the excess zeros."""
+    """Ones for what the restraint holds: all but the typical scale and the excess zeros."""
     linear = jnp.ones_like(shape.linear).at[0, 0].set(0).at[2].set(0)
-    return Shape(linear, jnp.ones_like(shape.by_size), jnp.ones_like(shape.bends), jnp.zeros_like(shape.poisson))
+    return Shape(linear, jnp.ones_like(shape.by_size), jnp.ones_like(shape.bends))
 
 
 def tune(
