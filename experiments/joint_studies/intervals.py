@@ -13,7 +13,7 @@ from experiments.repeated import accuracy
 from experiments.studies import delta_method
 from jaxqr import simulate
 
-DATA_SETS = 100
+DATA_SETS = 200
 
 
 def coverage(output: Output) -> None:

@@ -14,7 +14,7 @@ from experiments.joint_studies.kept import kept
 
 LEVELS = (0.1, 0.25, 0.5, 0.75, 0.9)
 PAIRS = ((0.25, 0.5), (0.9, 0.5), (0.9, 0.1))
-QUICK = {"joint": True, "replicates": 1, "draws": 300, "warmup": 100}
+QUICK = {"joint": True, "replicates": 1, "draws": 800, "warmup": 120}
 GROUP = 50
 """Tables fitted at once."""
 
