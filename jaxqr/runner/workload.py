@@ -42,7 +42,7 @@ class Workload(NamedTuple):
             scatters = any(each.bundle_codes is not None or each.row_codes is not None for each in factors)
             brief = rows <= FEW_ROWS and not scatters and panel.dummies is None
             return cls(settings.quantiles, rows, working, chunk, chunk, parameters, effects, (1, 8000), brief)
-        parameters = terms + 3 * len(model.shaping or range(terms)) + 12 + covariances
+        parameters = terms + 3 * len(model.shaping or range(terms)) + 11 + covariances
         return cls(
             quantiles=(0.5,),
             rows=4 * rows,  # Its gradient has that many more temporaries.
