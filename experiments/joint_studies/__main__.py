@@ -1,4 +1,4 @@
-from experiments.joint_studies import calibration, cost, faults, holding_up, intervals, prediction, seeds
+from experiments.joint_studies import ablation, calibration, cost, faults, holding_up, intervals, prediction, seeds
 from experiments.output import main
 
 main(
@@ -13,6 +13,7 @@ main(
         "seeds": seeds.standard_errors,
         "derived": intervals.derived,
         "influence": intervals.influence,
+        "ablation": ablation.constants,
         "time": cost.beside_glmmtmb,
     },
 )

@@ -56,7 +56,9 @@ def joint_to_arviz(posterior: JointPosterior, quantile: float | None, pointwise:
         "posterior": draws.copy(deep=True),
         "observed_data": xr.Dataset({name: ("row", design.counts.astype(np.int64))}, rows),
     }
-    if len(positions) * len(design.counts) <= MOST_POINTWISE_VALUES if pointwise is None else pointwise:
+    if pointwise is None:  # A refit's rows do not belong to the draws that an earlier release saved.
+        pointwise = not posterior.earlier and len(positions) * len(design.counts) <= MOST_POINTWISE_VALUES
+    if pointwise:
         replicates, length = posterior.coefficients.shape[:2]
         coordinates = {"chain": np.arange(replicates), "draw": np.arange(0, length, posterior.stride), **rows}
         for group, values in (

@@ -198,15 +198,18 @@ class Fit:
         """
         return self._analysis.sensitivity()
 
-    def to_core(self, quantile: float) -> CoreInputs:
+    def to_core(self, quantile: float | None = None) -> CoreInputs:
         """The arguments of `core.log_density` and `core.numpyro_model` at a level, or of `core.joint_log_density`."""
         if not isinstance(posterior := self._posterior, Posterior):
-            posterior.position(quantile)
+            if quantile is not None:
+                posterior.position(quantile)
             drawn = jax.tree.map(
                 lambda each: each[0].astype(float), posterior.parameters(np.array([posterior.kept - 1]))
             )
             panel = prepare_joint(posterior.design, basis=posterior.basis).panel
             return CoreInputs(drawn, replace(posterior.model, quantiles=self.quantiles), panel, posterior.basis.fixed)
+        if quantile is None:
+            raise InputError(f"Each level of the paper's model has a density of its own. Name one of {self.quantiles}.")
         draws = states(posterior, posterior.position(quantile), with_effects=True)
         panel = prepare(posterior.design, posterior.model.prior, basis=posterior.basis).panel
         return CoreInputs(jax.tree.map(lambda each: each[0, -1], draws), posterior.model, panel, posterior.basis.fixed)

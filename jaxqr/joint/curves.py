@@ -26,7 +26,10 @@ LOADING_SD = 1.0
 """Of the normal prior on a loading, about one. It matters only where the effects' SD is next to zero."""
 TOLERANCE = 0.003
 """Of the search, in standard errors."""
+RIDGE = 0.01
+"""Of the regression on the shape's draws, which may be fewer than its parameters."""
 LARGEST_LINEAR = 43.0
+"""Just under the logarithm of the largest 64-bit count."""
 CACHED_VALUES = 2**15
 
 Curve = Float[AnyArray, " terms+1"]
@@ -192,8 +195,7 @@ def _sums(values: ByDraw, rows: Regression, shifts: ByDraw) -> Float[Array, "dra
 
 
 def _regress(values: Float[Array, "draws terms+1"], on: Float[Array, "draws shape"]) -> Float[Array, "shape terms+1"]:
-    """The ridge serves where there are fewer draws than parameters."""
     centred = (on - jnp.mean(on, axis=0)).astype(values.dtype)
     gram = centred.T @ centred
-    root = inverse_root(gram + jnp.diag(0.01 * jnp.diag(gram) + 1e-12))
+    root = inverse_root(gram + jnp.diag(RIDGE * jnp.diag(gram) + 1e-12))
     return root.T @ (root @ (centred.T @ values))

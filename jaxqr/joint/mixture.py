@@ -82,7 +82,7 @@ def row_scores(mixture: Mixture, counts: ByRow) -> RowScores:
         def moved(steps: Float[Array, ""]) -> Array:
             return ends(make_law(location + steps * step, shape, typical, mixture.centre), interval)
 
-        # A difference serves for the information, which only steers a control variate.
+        # A difference serves for the information. Over a hundredth of the scale it is within about 1%.
         step = 0.01 * jnp.exp(shape.linear[0])
         here, there = jax.vmap(moved)(jnp.arange(2.0))
         information = sum_slices((slopes_at(here)[1] * (there - here) / step) ** 2)

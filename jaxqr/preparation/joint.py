@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from jaxqr.design import Design
+from jaxqr.design import Design, Units
 
 WIDEST_SHAPING_TERM = 12
 """In columns. A wider term, such as a large category, only moves the first stage's distribution."""
@@ -22,5 +22,37 @@ def is_weighted_afterwards(design: Design) -> bool:
     return bool(design.groupings) and design.recipe["weight_type"] == "sampling"
 
 
+def sampled_units(design: Design) -> Units:
+    """The factor whose levels the sampling weights belong to: they vary least within those. Of equals, the finest."""
+
+    def within(units: Units) -> tuple[float, int]:
+        return round(float(np.var(np.log(_relative_weights(design, units)))), 9), -len(units.levels)
+
+    return min(design.groupings, key=within)
+
+
 def first_stage_weights(design: Design) -> np.ndarray:
-    return 1.0 * (design.weights > 0) if is_weighted_afterwards(design) else design.weights
+    """The powers on the rows' likelihoods."""
+    return _relative_weights(design, sampled_units(design)) if is_weighted_afterwards(design) else design.weights
+
+
+def level_weights(design: Design, units: Units) -> np.ndarray:
+    """How many each level stands for, with a mean of one over those that have rows.
+
+    Under sampling weights that is the least of its rows'. A row's weight is its level's, over the row's own chance of
+    being seen, which is at most one.
+    """
+    weights = design.weights if is_weighted_afterwards(design) else np.ones(len(design.weights))
+    least = _least(np.where(design.weights > 0, weights, np.inf), units)
+    return np.where(is_seen := np.isfinite(least), least, 0) / least[is_seen].mean()
+
+
+def _relative_weights(design: Design, units: Units) -> np.ndarray:
+    """With a mean of one in each level, so that its rows tell as much as before (Pfeffermann et al. 1998, method 2)."""
+    ratios = design.weights / _least(design.weights, units)[units.codes]  # Equal weights become exactly one.
+    return ratios * np.bincount(units.codes)[units.codes] / np.bincount(units.codes, ratios)[units.codes]
+
+
+def _least(values: np.ndarray, units: Units) -> np.ndarray:
+    np.minimum.at(least := np.full(len(units.levels), np.inf), units.codes, values)
+    return least

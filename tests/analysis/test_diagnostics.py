@@ -65,6 +65,8 @@ def test_arviz_takes_the_draws_and_the_pointwise_likelihood():
 
 
 def test_the_log_density_of_a_fit_is_flat_on_average_over_its_draws():
+    with pytest.raises(jaxqr.InputError, match="a density of its own"):
+        simulated(smoothing="interval").to_core()
     state, model, panel, basis = simulated(smoothing="interval").to_core(0.5)
     np.testing.assert_allclose(basis @ state.coefficients, draws(simulated(smoothing="interval"))[1, 0, -1])
     every = jax.tree.map(np.concatenate, states(simulated(smoothing="interval")._posterior, 1, with_effects=True))

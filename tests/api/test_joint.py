@@ -233,7 +233,7 @@ def test_the_log_likelihood_is_that_of_the_core_and_of_the_criteria():
     assert criteria["effective_parameters"].between(60, 160).all()  # Most of the 120 effects, and some parameters.
     assert_allclose(criteria["check_loss"], tilted().calibration()["check_loss"])
 
-    state, model, panel, basis = tilted().to_core(0.5)
+    state, model, panel, basis = tilted().to_core()
     with jax.enable_x64(True):
         density = jax.jit(core.joint_log_density)
         doubled = density(state, model, replace(panel, weights=2 * panel.weights)) - density(state, model, panel)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from joint_fits import DATA, fit_joint, tilted
 
@@ -39,6 +40,13 @@ def test_a_ceiling_is_named_and_unbounded_counts_have_none():
     assert not [note for each in sound for note in notes.ceiling_notes(build_design(calibration.FORMULA, each))]
 
 
+def test_a_frequency_table_has_the_ceiling_of_its_rows():
+    table = pd.DataFrame({"y": range(11), "n": [*[100] * 10, 3000]})
+    (note,) = notes.ceiling_notes(build_design("y ~ 1", table, weights="n"))
+    assert "3,000 rows" in note
+    assert [note] == list(notes.ceiling_notes(build_design("y ~ 1", table.loc[table.index.repeat(table["n"])])))
+
+
 @pytest.mark.slow
 def test_counts_in_two_heaps_are_said_to_be_missed():
     heaped = fit_joint(data=DATA.assign(y=np.where(DATA.index % 3, 20, 200)))
@@ -51,3 +59,13 @@ def test_chains_that_have_settled_apart_are_not_told_to_go_on():
     curves[0, :, :, 1] += 0.2
     (note,) = (each for each in jaxqr.Fit(replace(posterior, curves=curves)).notes if "R-hat" in each)
     assert "settled on different answers" in note and "Raise draws" not in note
+
+
+def test_the_refit_of_an_earlier_fit_has_its_own_note_on_convergence():
+    posterior = tilted()._posterior
+    curves = posterior.curves.copy()
+    curves[0, :, :, 1] += 0.2
+    (note,) = (
+        each for each in jaxqr.Fit(replace(posterior, curves=curves, earlier=posterior)).notes if "R-hat" in each
+    )
+    assert note.startswith("In the refit")

@@ -18,6 +18,8 @@ from jaxqr.runner.compiling import call
 
 MOST_VALUES = 2**23
 """Draws times rows that are held at once."""
+SOLVED_DRAWS = (250, 125, 50, 25)
+"""The search takes the most that fit. A few sizes, so that few programs compile."""
 
 
 def estimate(stage: FirstStage) -> JointPosterior:
@@ -26,7 +28,7 @@ def estimate(stage: FirstStage) -> JointPosterior:
     design, levels = stage.design, np.array(stage.quantiles)
     order = np.resize(canonical_order(design), padded_size(len(design.counts)))
     rows = _regression(stage, order)
-    count = next((each for each in (250, 125, 50) if each * len(order) <= MOST_VALUES), 25)
+    count = next((each for each in SOLVED_DRAWS if each * len(order) <= MOST_VALUES), SOLVED_DRAWS[-1])
 
     def imputed(positions: np.ndarray) -> Imputed:
         mixer = Mixer(stage, positions)

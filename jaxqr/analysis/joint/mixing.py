@@ -9,10 +9,10 @@ from scipy import special
 
 from jaxqr.analysis.prediction.quantiles import UNSEEN, check_countable
 from jaxqr.checks import choice
-from jaxqr.design import Design, Rows, Units
+from jaxqr.design import Rows
 from jaxqr.joint.mixture import Mixture
 from jaxqr.posterior.joint_record import FirstStage
-from jaxqr.preparation.joint import is_weighted_afterwards
+from jaxqr.preparation.joint import level_weights
 
 DRAWS, BLOCK = 500, 160
 """The one shape of a mixture, so that its programs compile once."""
@@ -108,17 +108,6 @@ class Mixer:
         random, count = np.random.default_rng(0), len(self.positions)
         evenly = [(random.permutation(count)[:, None] + 0.5) / count for _ in self.stage.design.groupings]
         return self.with_newcomers(evenly, random)
-
-
-def level_weights(design: Design, units: Units) -> np.ndarray:
-    """How many each level stands for, with a mean of one over those that have rows.
-
-    Under sampling weights that is the least of its rows' weights, since allowing for dropout only raises a later row's.
-    """
-    least = np.full(len(units.levels), np.inf)
-    weights = design.weights if is_weighted_afterwards(design) else np.ones(len(design.weights))
-    np.minimum.at(least, units.codes, np.where(design.weights > 0, weights, np.inf))
-    return np.where(is_seen := np.isfinite(least), least, 0) / least[is_seen].mean()
 
 
 def is_known(rows: Rows) -> np.ndarray:

@@ -16,6 +16,7 @@ from jaxqr.analysis.joint.mixing import Mixer
 from jaxqr.analysis.joint.probabilities import probability_integrals
 from jaxqr.analysis.joint.sandwich import JointIntervals
 from jaxqr.design import Design
+from jaxqr.design.weights import are_frequencies
 from jaxqr.preparation.joint import is_weighted_afterwards
 from jaxqr.preparation.panel import canonical_order
 
@@ -25,8 +26,9 @@ FEWEST_BEYOND = 10
 FEWEST_AT_CEILING = 8
 LARGEST_MISFIT, CHECKED_ROWS = 0.04, 3200
 EARLIER_FIT = (
-    "This joint fit was saved by jaxqr 0.1. Its draws, estimates and effects are as they were saved. Its standard "
-    "errors, probabilities, and predictions other than a typical subject's come from a refit by today's model."
+    "This joint fit was saved by jaxqr 0.1. Its draws, estimates and subjects' effects are as they were saved. Its "
+    "standard errors, probabilities, marginal effects, and predictions other than a typical subject's come from a "
+    "refit by today's model."
 )
 
 
@@ -82,9 +84,10 @@ def few_notes(intervals: JointIntervals) -> Iterator[str]:
 
 def ceiling_notes(design: Design) -> Iterator[str]:
     """On counts that stop short. Unbounded ones thin out toward their largest, so few subjects reach it."""
-    top, owners = design.counts.max(), subjects(design)
-    at_top, under = (np.count_nonzero(design.counts == each) for each in (top, top - 1))
-    reached = len(np.unique(owners.codes[design.counts == top]))
+    top, owners, copies = design.counts.max(), subjects(design), _copies(design)
+    at_top, under = (int(copies @ (design.counts == each)) for each in (top, top - 1))
+    are_rows = not design.groupings and design.cluster is None
+    reached = at_top if are_rows else len(np.unique(owners.codes[design.counts == top]))
     if at_top >= max(FEWEST_AT_CEILING, under / 2) and reached >= min(FEWEST_AT_CEILING, len(owners.levels)) / 2:
         yield (
             f"The counts seem to have a ceiling at {top:,.0f}: {at_top:,} rows have that count, and none has more. The "
@@ -97,9 +100,16 @@ def _misfit_notes(mixer: Mixer) -> Iterator[str]:
     chosen = canonical_order(mixer.stage.design)[:CHECKED_ROWS]  # That order is as good as random.
     (lower, upper), levels = probability_integrals(mixer, chosen), np.linspace(0.05, 0.95, 19)[:, None]
     under = np.clip((levels - lower) / np.maximum(upper - lower, 1e-12), 0, 1)
-    misfit = np.abs(np.average(under, axis=1, weights=mixer.stage.weights[chosen]) - levels[:, 0]).max()
-    if misfit > max(LARGEST_MISFIT, 1.36 / np.sqrt(len(chosen))):  # Kolmogorov's bound at 5%.
+    weights, copies = mixer.stage.weights[chosen], _copies(mixer.stage.design)[chosen]
+    misfit = np.abs(np.average(under, axis=1, weights=weights) - levels[:, 0]).max()
+    rows = weights.sum() ** 2 / np.sum(weights**2 / np.maximum(copies, 1))  # Kish's effective number.
+    if misfit > max(LARGEST_MISFIT, 1.36 / np.sqrt(rows)):  # Kolmogorov's bound at 5%.
         yield (
             f"The model's probabilities miss the counts' by up to {misfit:.2f}, as when those heap on some values or "
             "fall in two groups. Predictions and standard errors are then rough. Check them with cross_validate."
         )
+
+
+def _copies(design: Design) -> np.ndarray:
+    """How many observed rows each stands for."""
+    return design.weights if are_frequencies(design.weights, design.recipe["weight_type"]) else 1 * (design.weights > 0)

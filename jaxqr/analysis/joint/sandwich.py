@@ -1,8 +1,8 @@
 """The covariance of a joint fit's curves. docs/joint.md derives it.
 
-    influence of a cluster = A^-1 g + Cov(curve, theta) s
+    influence of a cluster = A^-1 g + Cov(curve, theta) h
 
-g is the cluster's score at the level, and s its score in the first stage's parameters theta. A covariance is held as a
+g is the cluster's score at the level, and h its score in the first stage's parameters theta. A covariance is held as a
 matrix F of *sources* of error, one a row, such that F'F is the covariance. All levels share the sources.
 """
 
@@ -93,7 +93,7 @@ class Sandwich(Clusters):
 
     @cached_property
     def _shape_pulls(self) -> np.ndarray:
-        """The shape's prior is like one more unit. This is its score's root mean square, over the draws."""
+        """How hard the prior pulls on each shape parameter: its score's root mean square, over the draws."""
         pooled = jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:]), self.posterior.shape)
         return np.sqrt(np.mean(flatten_shapes(shape_scores(pooled)) ** 2, axis=0))
 

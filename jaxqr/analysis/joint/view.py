@@ -1,6 +1,7 @@
 """A joint fit's `FitView`, and the rest of what `Fit` asks of it."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -57,9 +58,11 @@ class JointAnalysis:
 
     @property
     def sampling_notes(self) -> list[str]:
-        settings, behind = self.posterior.reported.settings, first_stage_parameters(self.posterior)
-        behind = [] if self.posterior.earlier else behind
-        return list(convergence_notes(self.design, settings, self.parameters, self.diagnostics, behind))
+        posterior = self.posterior
+        behind = [] if posterior.earlier else first_stage_parameters(posterior)
+        found = convergence_notes(self.design, posterior.reported.settings, self.parameters, self.diagnostics, behind)
+        of_refit = JointAnalysis(replace(posterior, earlier=None)).sampling_notes if posterior.earlier else []
+        return [*found, *(f"In the refit, from which the standard errors come: {each}" for each in of_refit)]
 
     @cached_property
     def notes(self) -> list[str]:

@@ -5,15 +5,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqr.analysis.inference.clusters import membership, subjects
+from jaxqr.analysis.inference.clusters import membership
 from jaxqr.analysis.inference.columns import Columns, dense, gram, scaled_rows
 from jaxqr.analysis.inference.mixed import MixedEquations
-from jaxqr.analysis.joint.mixing import Effects, Mixer, level_weights, padded_blocks
+from jaxqr.analysis.joint.mixing import Effects, Mixer, padded_blocks
 from jaxqr.design import Units
 from jaxqr.joint.curves import flatten_shapes
 from jaxqr.joint.mixture import row_scores
 from jaxqr.panel import lies_within
-from jaxqr.preparation.joint import is_weighted_afterwards
+from jaxqr.preparation.joint import is_weighted_afterwards, level_weights, sampled_units
 from jaxqr.runner.compiling import call
 
 
@@ -44,7 +44,7 @@ class WorkingModel:
         self.survey = np.ones(len(scores))
         """Each row's subject's sampling weight."""
         if is_weighted_afterwards(design):
-            self.survey = level_weights(design, subjects(design))[subjects(design).codes]
+            self.survey = level_weights(design, units := sampled_units(design))[units.codes]
             self.weighted_covariance = np.linalg.inv(self._precision(self.survey * self.information))
 
     def solve(self, sides: np.ndarray) -> np.ndarray:

@@ -1,0 +1,71 @@
+"""How much the joint model's constants matter, on real tables that it was not designed on."""
+
+import multiprocessing
+import os
+import warnings
+from collections.abc import Mapping
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+
+import jaxqr
+from experiments.joint_studies.kept import kept
+from experiments.joint_studies.tables import TABLES
+from experiments.output import Output
+from jaxqr.joint.distribution import KNOTS, LOGISTIC_SD
+
+NAMES = ("pscl.prussian", "MASS.Traffic")
+LAW, MIXING = "jaxqr.joint.distribution", "jaxqr.analysis.joint.mixing"
+CHANGES: dict[str, dict[str, Any]] = {
+    "knots a quarter nearer": {f"{LAW}.KNOTS": 0.75 * KNOTS},
+    "corners half as round": {f"{LAW}.ROUNDING": 0.25},
+    "Poisson noise halved": {f"{LAW}.LOGISTIC_SD": LOGISTIC_SD * 2**0.5},
+    "no term shapes the law": {"jaxqr.preparation.joint.WIDEST_SHAPING_TERM": 0},
+    "a tenth of the ridge": {"jaxqr.joint.curves.RIDGE": 0.001},
+    "25 draws for the curvature": {"jaxqr.analysis.joint.estimation.SOLVED_DRAWS": (25,)},
+    "new subjects: four times the normal's weight": {f"{MIXING}.NORMAL_MISFIT": 1 / 24},
+}
+
+
+def answers(name: str, change: Mapping[str, Any], seed: int, draws: int) -> dict[str, list[float]]:
+    """In a process of its own, since the constants are compiled in."""
+    os.environ["JAXQR_NO_CACHE"] = "1"
+    table, options = TABLES[name], {"quantiles": (0.1, 0.5, 0.9), "replicates": 4, "warmup": 200, "draws": draws}
+    with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings(action="ignore", category=jaxqr.JaxqrWarning))
+        for constant, value in change.items():
+            stack.enter_context(mock.patch(constant, value))
+        fit = jaxqr.fit(table.formula, table.load(), joint=True, seed=seed, **options)
+        slopes = fit.summary().query("kind == 'fixed'")
+        new = fit.data.drop(columns=table.formula.split("|")[1].strip(" )"))
+        quantiles = fit.predict(new, "jittered", unseen="population").mean()
+    return {"mean": slopes["mean"].tolist(), "sd": slopes["sd"].tolist(), "new": quantiles.tolist()}
+
+
+def constants(output: Output) -> None:
+    """The largest change over the tables, the coefficients and the levels 0.1, 0.5 and 0.9."""
+
+    def found(label: str, change: Mapping[str, Any], seed: int = 0) -> dict[str, np.ndarray]:
+        def apart(name: str) -> dict[str, list[float]]:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                return pool.submit(answers, name, change, seed, 50 if output.short else 1000).result()
+
+        folder = output.folder / "ablation" / label.replace(":", "")
+        parts = [kept(folder / f"{name}.json", partial(apart, name)) for name in NAMES[: 1 if output.short else None]]
+        return {key: np.concatenate([each[key] for each in parts]) for key in parts[0]}
+
+    plain, records = found("none", {}), []
+    for label, change in list(({"another seed": {}} | CHANGES).items())[: 1 if output.short else None]:
+        changed = found(label, change, seed=0 if change else 1)
+        moves = {
+            "estimate, in SEs": (changed["mean"] - plain["mean"]) / plain["sd"],
+            "SE, relative": changed["sd"] / plain["sd"] - 1,
+            "new subject's quantile, relative": changed["new"] / plain["new"] - 1,
+        }
+        records.append({"change": label} | {heading: np.abs(each).max() for heading, each in moves.items()})
+    output.table("ablation", pd.DataFrame(records))
