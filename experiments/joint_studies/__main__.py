@@ -1,4 +1,4 @@
-from experiments.joint_studies import ablation, calibration, cost, faults, holding_up, intervals, prediction, seeds
+from experiments.joint_studies import ablation, calibration, faults, holding_up, intervals, prediction, seeds
 from experiments.output import main
 
 main(
@@ -14,6 +14,5 @@ main(
         "derived": intervals.derived,
         "influence": intervals.influence,
         "ablation": ablation.constants,
-        "time": cost.beside_glmmtmb,
     },
 )

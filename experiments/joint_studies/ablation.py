@@ -33,8 +33,9 @@ CHANGES: dict[str, dict[str, Any]] = {
 
 
 def answers(name: str, change: Mapping[str, Any], seed: int, draws: int) -> dict[str, list[float]]:
-    """In a process of its own, since the constants are compiled in."""
-    os.environ["JAXQR_NO_CACHE"] = "1"
+    """In a process of its own, since some constants are compiled in, and the cache would not see them change."""
+    if any(each.startswith("jaxqr.joint.") for each in change):
+        os.environ["JAXQR_NO_CACHE"] = "1"
     table, options = TABLES[name], {"quantiles": (0.1, 0.5, 0.9), "replicates": 4, "warmup": 200, "draws": draws}
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings(action="ignore", category=jaxqr.JaxqrWarning))
