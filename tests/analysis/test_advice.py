@@ -8,6 +8,7 @@ from fits import DATA, FORMULA
 import jaxqr
 from experiments.question_studies import correlated, lagged
 from experiments.question_studies.common import counts
+from experiments.studies.low_counts import jittered_linear
 from jaxqr import simulate
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")]
@@ -139,12 +140,18 @@ def test_short_panels_go_to_the_joint_model():
 
 def test_low_counts_go_to_the_joint_model():
     truth = simulate.location_shift(intercept=0, subjects=600)
-    jitter, interval, joint = (
-        fit(FORMULA, truth.data, quantiles=(0.1, 0.5, 0.9), **each)
-        for each in ({}, {"smoothing": "interval"}, {"joint": True})
-    )
+    jitter, joint = (fit(FORMULA, truth.data, quantiles=(0.1, 0.5, 0.9), joint=each) for each in (False, True))
     assert is_mended("joint=True has no floor", jitter, joint, "sd(Intercept | subject)", 0.5)
-    assert is_mended("joint=True has neither", interval, joint, "Intercept", 0)
+
+
+def test_interval_smoothing_of_low_counts_goes_to_the_joint_model():
+    x = np.arange(3000) % 2
+    data = {"x": x, "y": np.random.default_rng(0).poisson(1 + x)}
+    interval, joint = (
+        fit("y ~ x", data, quantiles=0.25, **each) for each in ({"smoothing": "interval"}, {"joint": True})
+    )
+    truth = jittered_linear(0.25, 2) - jittered_linear(0.25, 1)
+    assert is_mended("joint=True has neither", interval, joint, "x", truth, 0.25)
 
 
 def test_short_chains_are_lengthened():
