@@ -69,3 +69,13 @@ def test_the_refit_of_an_earlier_fit_has_its_own_note_on_convergence():
         each for each in jaxqr.Fit(replace(posterior, curves=curves, earlier=posterior)).notes if "R-hat" in each
     )
     assert note.startswith("In the refit")
+
+
+def test_long_chains_that_barely_move_are_not_just_told_to_go_on():
+    posterior = tilted()._posterior
+    curves = posterior.curves.copy()
+    curves[:, :, :, 1] += np.random.default_rng(0).normal(0, 0.1, curves.shape[:2]).cumsum(axis=1)[..., None]
+    for draws, words in {400: "Raise draws", 4000: "move so slowly"}.items():
+        slow = replace(posterior, curves=curves, settings=replace(posterior.settings, draws=draws))
+        (note,) = (each for each in jaxqr.Fit(slow).notes if "R-hat" in each)
+        assert words in note

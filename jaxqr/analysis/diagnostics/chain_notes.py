@@ -15,6 +15,8 @@ HIGHEST_RHAT = 1.05
 LOWEST_ESS = 100
 TARGET_RHAT = 1.01
 APART_RHAT = 1.2
+LONG_RUN = 2000
+"""Draws, after which a tiny ESS is no longer a matter of the start."""
 ABOVE_COUNTS, BELOW_COUNTS = 10.0, -30.0
 """A log quantile so far above the largest log count, or so far below zero, is none that the counts led to."""
 
@@ -49,6 +51,12 @@ def convergence_notes(
         )
     elif target and (fewest["ess"] < target or worst["rhat"] >= TARGET_RHAT):
         yield f"Sampling stopped at max_draws={settings.max_draws}, short of target_ess={target:g}: {figures}."
+    elif settings.draws >= LONG_RUN and fewest["ess"] < LOWEST_ESS / 5:
+        needed = settings.draws * LOWEST_ESS / fewest["ess"]
+        yield (
+            f"The chains have not converged: {figures}. They move so slowly that each would need {needed:,.0f} draws "
+            "or far more, as when counts heap on one value or are nearly all zeros. Do not rely on those estimates."
+        )
     elif disagree:
         yield f"The chains have not converged: {figures}. Raise draws and warmup, or set target_ess."
 
