@@ -48,7 +48,7 @@ def level_weights(design: Design, units: Units) -> np.ndarray:
 
 
 def _relative_weights(design: Design, units: Units) -> np.ndarray:
-    """With a mean of one in each level, so that its rows tell as much as before (Pfeffermann et al. 1998, method 2)."""
+    """With a mean of one in each level, so that its rows tell as much as before (Carle 2009, method A)."""
     ratios = design.weights / _least(design.weights, units)[units.codes]  # Equal weights become exactly one.
     return ratios * np.bincount(units.codes)[units.codes] / np.bincount(units.codes, ratios)[units.codes]
 
