@@ -192,7 +192,8 @@ def test_chains_that_have_run_away_are_not_told_to_go_on():
         moved = replace(posterior, coefficients=coefficients, settings=replace(posterior.settings, **settings))
         return jaxqr.Fit(moved).notes[0]
 
-    assert "Raise draws" in note(0.5)
+    assert "Raise draws" in note(np.linspace(0.5, 0, simulated()._posterior.settings.draws))
+    assert "settled on different answers" in note(0.5)
     for each in (note(50), note(-50), note(50, target_ess=400)):
         assert each.startswith("At quantile 0.75 some chains have run away")
         assert not any(words in each for words in ("Raise draws", "target_ess", "max_draws"))

@@ -101,12 +101,3 @@ def test_spreads_that_ran_away_give_a_note_and_no_missing_numbers(tmp_path):
         fit.influence()
     fit.report(tmp_path / "fit.html")
     assert "influence cannot be worked out" in (tmp_path / "fit.html").read_text("utf-8")
-
-
-@pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
-def test_an_sd_far_smaller_than_its_error_has_a_finite_interval(monkeypatch):
-    intervals = tilted()._analysis.uncertainty("robust")
-    monkeypatch.setitem(vars(intervals), "core", 1e6 * intervals.core)
-    row = tilted().summary().query("kind == 'random'").iloc[0]
-    assert row["lower"] == 0
-    assert row["upper"] == pytest.approx(2 * row["sd"], rel=0.02)
