@@ -48,6 +48,7 @@ def rejected(count, levels, **options):
     return np.array([anova.anova(Noise(levels, seed, **options))["p_value"] < 0.05 for seed in range(count)]).T
 
 
+@pytest.mark.slow
 def test_anova_keeps_its_size_with_more_levels_than_clusters(monkeypatch):
     assert all(plausible(each, 0.05) for each in rejected(300, 61))
     monkeypatch.setattr(
@@ -74,6 +75,7 @@ def test_a_band_holds_the_whole_curve_and_single_intervals_do_not(monkeypatch):
     assert_allclose(bands.widening(samples[0], 0.95), whole)
 
 
+@pytest.mark.slow
 def test_with_one_or_two_levels_the_tests_are_the_familiar_ones():
     fit = simulated(quantiles=(0.75, 0.25))
     found = fit.anova().set_index(["hypothesis", "term"])

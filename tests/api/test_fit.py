@@ -153,6 +153,7 @@ def test_a_non_finite_draw_is_an_error_that_says_what_to_try():
         jaxqr.fit(FORMULA + " + offset(wild)", DATA.assign(wild=1e45 * DATA["x"] ** 2), **SHORT)
 
 
+@pytest.mark.slow
 def test_many_tables_are_one_batch_and_the_first_is_the_single_fit():
     tables = [DATA, DATA, simulate.heteroskedastic().data, DATA.assign(x=-DATA["x"])]
     first, twin, tilted, mirrored = map(posterior_table, jaxqr.fit_many(FORMULA, tables, replicates=2, draws=2000))

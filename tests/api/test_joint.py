@@ -95,6 +95,7 @@ def test_influence_adds_up_to_the_standard_errors():
     assert_allclose(errors / table_of(tilted(), "fixed")["sd"], 1, atol=0.1)
 
 
+@pytest.mark.slow
 def test_influence_is_what_dropping_subjects_does():
     changes = tilted().influence().query("quantile == 0.5 and term == 'treated'").set_index("subject")["change"]
     dropped = changes.nlargest(4)

@@ -108,6 +108,7 @@ def saved(tmp_path_factory):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
 @settings(derandomize=True, max_examples=10, deadline=None, database=None)
 @given(name=TEXT, arms=st.lists(TEXT, min_size=2, max_size=2, unique_by=str.strip), labels=LABELS, seed=st.integers(0))

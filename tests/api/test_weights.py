@@ -15,6 +15,7 @@ from jaxqr.preparation import copies, panel
 SURVEY = DATA.assign(w=np.random.default_rng(0).integers(1000, 3000, len(DATA)))
 
 
+@pytest.mark.slow
 def test_sampling_weights_give_one_answer_at_any_scale(tmp_path):
     tables = [SURVEY.assign(w=SURVEY["w"] * scale) for scale in (1, 1 / SURVEY["w"].sum(), 1e9 / 7)]
     first, *others = (jaxqr.fit("y ~ ns(x, 2)", each, weights="w", weight_type="sampling") for each in tables)

@@ -76,6 +76,7 @@ def test_one_level_is_a_row_for_each_term_and_owns_up_to_its_interval():
     assert "intervals: posterior" in caption(figure)
 
 
+@pytest.mark.slow
 def test_many_terms_are_cut_short():
     figure = plots.coefficients(plain())
     assert len(figure.axes) == 12 and "The first 12 of 24 terms" in caption(figure)
@@ -215,6 +216,7 @@ def test_bad_arguments(draw, message):
         draw()
 
 
+@pytest.mark.slow
 def test_the_transform_is_flat_when_the_model_is_right():
     (panel,) = plots.pit(tilted()).axes
     heights = np.array([bar.get_height() for bar in panel.containers[0]])
@@ -223,6 +225,7 @@ def test_the_transform_is_flat_when_the_model_is_right():
     assert "given its subject's other rows" in caption(panel.figure)
 
 
+@pytest.mark.slow
 def test_the_transform_shows_counts_that_heap():
     """No smooth distribution can follow counts that take two values far apart."""
     fit = fit_joint(data=DATA.assign(y=np.where(DATA.index % 3, 20, 200)))

@@ -112,6 +112,7 @@ def test_a_failure_leaves_the_old_page(tmp_path, monkeypatch):
     assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.slow
 def test_the_notebook_table_does_not_load_matplotlib(tmp_path):
     bare().save(tmp_path / "fit.nc")
     code = "import sys, jaxqr; print('<table' in jaxqr.load(sys.argv[1])._repr_html_(), 'matplotlib' in sys.modules)"

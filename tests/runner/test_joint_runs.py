@@ -35,6 +35,7 @@ def test_the_bar_changes_no_draw(capsys):
     assert not output.out and "100%" in output.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [1, 5], ids=["in warm-up", "later"])
 def test_an_interrupted_run_resumes_with_the_same_draws(tmp_path, monkeypatch, stop):
     path, saves, save = tmp_path / "run.npz", [], checkpoint.Checkpoint.save
@@ -65,6 +66,7 @@ def test_sampling_goes_on_until_the_target():
     assert_allclose(fit.predict(scale="linear"), tilted().predict(scale="linear"), atol=0.25)
 
 
+@pytest.mark.slow
 def test_the_cap_stops_it_and_says_so():
     fit = fit_joint(target_ess=10**6, max_draws=530)
     assert curves(fit).shape[1] == 530

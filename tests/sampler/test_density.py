@@ -97,5 +97,6 @@ def test_the_density_has_the_gradients_of_its_finite_differences():
     check_grads(density, (jax.tree.map(lambda each: each[0], state), model, LEVEL), 1, ["rev"], eps=1e-7)
 
 
+@pytest.mark.slow
 def test_numpyro_still_works_when_arviz_was_imported_first():
     subprocess.run([sys.executable, "-c", "import arviz, jaxqr, numpyro; numpyro.factor('a', 0.0)"], check=True)
