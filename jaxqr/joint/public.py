@@ -99,7 +99,7 @@ def joint_sample(
     drawn = jax.vmap(chain)(random.split(key, replicates))
     pooled = jax.tree.map(lambda each: each.reshape(replicates * draws, *each.shape[2:]), drawn)
     some = jax.tree.map(lambda each: each[:: -(-len(each) // MOST_IMPUTED)], pooled)
-    means, solutions = _solve(jnp.array(target.model.quantiles, panel.dtype), some, target)
+    means, solutions = _solve(jnp.array(target.model.quantiles, target.panel.dtype), some, target)
     curves = jax.vmap(curve_draws, (0, 0, None, None), 1)(means, solutions.response, pooled.coefficients, pooled.shape)
     curves = curves.reshape(replicates, draws, *curves.shape[1:])
     return JointDraws(curves[..., :-1], curves[..., -1], drawn.effects, drawn.roots)

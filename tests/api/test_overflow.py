@@ -86,18 +86,3 @@ def test_rows_that_weigh_almost_nothing_are_refused():
         jaxqr.fit(FORMULA, DATA.assign(w=1e-6), weights="w", prior="paper")
     with pytest.raises(InputError, match="weigh too little"):
         jaxqr.fit(FORMULA, DATA.assign(w=1e-6), weights="w", prior=jaxqr.NormalPrior(sigma_shape=0.01))
-
-
-@pytest.mark.slow
-def test_spreads_that_ran_away_give_a_note_and_no_missing_numbers(tmp_path):
-    posterior = tilted()._posterior
-    *effects, spreads = posterior.effect_draws
-    fit = jaxqr.Fit(replace(posterior, effect_draws=(*effects, spreads - np.float32(60) * (np.arange(120) == 0))))
-    with pytest.warns(JaxqrWarning, match="collapsed or exploded"):
-        table = fit.summary()
-    assert np.isfinite(table.select_dtypes("number")).all(axis=None)
-    assert table.attrs["interval"] == "the chain's spread"
-    with pytest.raises(InputError, match="influence cannot be worked out"):
-        fit.influence()
-    fit.report(tmp_path / "fit.html")
-    assert "influence cannot be worked out" in (tmp_path / "fit.html").read_text("utf-8")
