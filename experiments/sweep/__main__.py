@@ -4,9 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-import jax
-
-from experiments.sweep.models import FAMILY, draw_model
+from experiments.sweep.models import draw_model
 from experiments.sweep.questions import examine
 
 REPORT_EVERY = 5
@@ -24,8 +22,6 @@ for seed in range(arguments.first, arguments.first + arguments.models):
     model = draw_model(seed)
     with tempfile.TemporaryDirectory() as folder:
         refusal, faults = examine(model, Path(folder), report=seed % REPORT_EVERY == 0)
-    if (seed + 1) % (2 * FAMILY) == 0:
-        jax.clear_caches()  # Hundreds of compiled programs would exhaust the process's memory maps.
     refused, faulty = refused + bool(refusal), faulty + bool(faults)
     kind = ", joint" if model.options.get("joint") else ""
     print(f"{seed}: {model.formula}{kind}{f'  Refused: {refusal}' if refusal else ''}", flush=True)

@@ -68,10 +68,9 @@ def half_deviance(parameters: Array, problem: Problem, subjects: int) -> Array:
     return -jnp.log(jnp.diagonal(spread, axis1=1, axis2=2)).sum() - jax.nn.logsumexp(summands, axis=0).sum()
 
 
-@partial(jax.jit, static_argnames="subjects")
-def derivatives(parameters: Array, direction: Array, problem: Problem, subjects: int) -> tuple[Array, Array, Array]:
+def derivatives(parameters: Array, direction: Array, problem: Problem, subjects: Array) -> tuple[Array, Array, Array]:
     """The half deviance, its gradient, and its Hessian times `direction`: one program to compile for all three."""
-    objective = jax.value_and_grad(partial(half_deviance, problem=problem, subjects=subjects))
+    objective = jax.value_and_grad(partial(half_deviance, problem=problem, subjects=len(subjects)))
     (value, gradient), (_, curvature) = jax.jvp(objective, (parameters,), (direction,))
     return value, gradient, curvature
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxqr.classical.likelihood import Problem, derivatives
 from jaxqr.errors import InputError
 from jaxqr.linalg.xla import own_settings
+from jaxqr.runner.compiling import Hints, Program
 
 _STEPS = 200
 _FLAT = 1e-8
@@ -27,14 +28,15 @@ def maximize(problem: Problem, subjects: int, start: np.ndarray) -> Optimum:
 
     @lru_cache(maxsize=2)
     def expand(point: tuple[float, ...]) -> tuple[float, np.ndarray, np.ndarray]:
-        results = [derivatives(np.array(point), direction, problem, subjects) for direction in np.eye(len(point))]
+        results = [program(np.array(point), direction, *given) for direction in np.eye(len(point))]
         values, gradients, hessian = (np.array(part) for part in zip(*results, strict=True))
         if not (np.isfinite(values).all() and np.isfinite(gradients).all() and np.isfinite(hessian).all()):
             return np.inf, np.zeros(len(point)), np.eye(len(point))  # The trust region then shrinks.
         return float(values[0]), gradients[0], (hessian + hessian.T) / 2
 
     with own_settings():
-        problem = jax.device_put(problem)
+        given = jax.device_put((problem, np.arange(subjects)))
+        program = Program(derivatives, start, start, *given, hints=Hints())
         found = minimize(
             lambda point: expand(tuple(point))[:2],
             start,

@@ -67,12 +67,13 @@ def folder() -> Path | None:
 def entry_name(description: str) -> str:
     """For the program so described, with this software, machine and configuration."""
     device = jax.local_devices()[0]
-    settings = {name: value for name, value in jax.config.values.items() if "log_" not in name}
     machine = _processor(), device.device_kind, device.client.platform_version, os.environ.get("XLA_FLAGS")
-    return (
-        hashlib.sha256(repr((description, _SOFTWARE, machine, sorted(settings.items()))).encode()).hexdigest()
-        + "-cache"
-    )
+    return hashlib.sha256(repr((description, _SOFTWARE, machine, jax_settings())).encode()).hexdigest() + "-cache"
+
+
+def jax_settings() -> str:
+    """Those that may change a program, as this thread has them."""
+    return repr(sorted(each for each in jax.config.values.items() if "log_" not in each[0] and "cache" not in each[0]))
 
 
 def load(entry: Path) -> Compiled | None:

@@ -1,10 +1,10 @@
 """Turn a function into a compiled program: from memory, from the disk, or by compiling it in the background."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from copy import copy
-from functools import cache, lru_cache
+from functools import cache, lru_cache, wraps
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -14,9 +14,10 @@ from jaxtyping import PyTree
 
 from jaxqr.linalg.xla import own_settings
 from jaxqr.runner import cache as disk
+from jaxqr.runner.limits import are_maps_scarce
 
-MOST_HELD = 64
-"""Programs that stay loaded."""
+MOST_HELD = 128
+"""Programs that stay loaded, the longest unused going first."""
 
 
 class Hints(NamedTuple):
@@ -44,11 +45,11 @@ class Hints(NamedTuple):
         return options | {"xla_disable_hlo_passes": ",".join(skipped)} if skipped else options
 
 
-@cache
 def jitted(function: Callable[..., Any], hints: Hints) -> jax.stages.Wrapped:
-    """One `jit` for the life of the process, so that a shape compiles once."""
+    """Of a new wrapper each time, because JAX keeps all programs of a function for as long as that lives."""
     options = hints.options() if jax.default_backend() == "cpu" else {}
-    return jax.jit(function, compiler_options=dict(filter(_is_accepted, options.items())))
+    wrapper = wraps(function)(lambda *arguments: function(*arguments))
+    return jax.jit(wrapper, compiler_options=dict(filter(_is_accepted, options.items())))
 
 
 @cache
@@ -68,10 +69,15 @@ class Program:
     """
 
     def __init__(self, function: Callable[..., Any], *arguments: PyTree, hints: Hints) -> None:
-        folder = disk.folder() if _is_ours(function, arguments) else None
-        entry = folder and folder / disk.entry_name(f"{_describe(function, arguments)} {hints}")
-        self._slot = _slot(entry) if entry else []
-        if entry and not self._slot and (loaded := disk.load(entry)):
+        types, entry = _types(arguments), None
+        key = function, hints, types, disk.jax_settings()
+        if not _slot(key):
+            if are_maps_scarce():
+                _slot.cache_clear()
+            if _is_ours(function, arguments) and (folder := disk.folder()):
+                entry = folder / disk.entry_name(f"{function.__module__}.{function.__qualname__} {types} {hints}")
+        self._slot = _slot(key)
+        if entry and (loaded := disk.load(entry)):
             self._slot.append(loaded)
         self._future: Future[Compiled] = Future()
         if self._slot:
@@ -108,22 +114,21 @@ class Program:
 def call(function: Callable[..., Any], *arguments: PyTree, tiny: bool = False) -> PyTree:
     """A JAX function, compiled, in double precision and back in NumPy."""
     with own_settings():
-        if disk.folder() is None:
-            return jax.device_get(jitted(function, Hints(tiny))(*arguments))
         return jax.device_get(Program(function, *arguments, hints=Hints(tiny))(*arguments))
 
 
 @lru_cache(MOST_HELD)
-def _slot(entry: Path) -> list[Compiled]:
-    """Where an entry's program is held once it is loaded."""
+def _slot(key: Hashable) -> list[Compiled]:
+    """Where a program is held once it is loaded."""
     return []
 
 
-def _describe(function: Callable[..., Any], arguments: PyTree) -> str:
+def _types(arguments: PyTree) -> Hashable:
+    """All that a program depends on in its arguments."""
     leaves, structure = jax.tree.flatten(arguments)
     types = [each if isinstance(each, jax.ShapeDtypeStruct) else jax.typeof(each) for each in leaves]
-    shapes = [(each.shape, str(each.dtype), each.weak_type) for each in types]
-    return f"{function.__module__}.{function.__qualname__} {structure} {shapes}"
+    placed = tuple(getattr(each, "sharding", None) for each in leaves if jax.device_count() > 1)
+    return structure, tuple((each.shape, str(each.dtype), each.weak_type) for each in types), placed
 
 
 def _is_ours(function: Callable[..., Any], arguments: PyTree) -> bool:

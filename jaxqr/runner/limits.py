@@ -1,4 +1,4 @@
-"""The memory and cores that this process may use, under a container's or a batch system's limits too."""
+"""The memory, cores and memory maps that this process may use, under a container's or a batch system's limits too."""
 
 import os
 from collections.abc import Iterator
@@ -9,6 +9,7 @@ from pathlib import Path, PurePosixPath
 import psutil
 
 MEMBERSHIPS, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+MAPS, MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
 
 def host_memory() -> int:
@@ -28,6 +29,13 @@ def cores() -> int:
         if len(quota) == 2:  # "No limit" is written as max or -1, which leaves only the period.
             counts.append(ceil(quota[0] / quota[1]))
     return min(counts)
+
+
+def are_maps_scarce() -> bool:
+    """Whether half of what Linux allows are in use. A compiled kernel takes three, and XLA crashes without."""
+    with suppress(OSError):
+        return any(2 * MAPS.read_bytes().count(b"\n") > most for most in _numbers(MOST_MAPS))
+    return False
 
 
 def _groups(controller: str) -> Iterator[Path]:

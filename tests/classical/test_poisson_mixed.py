@@ -9,9 +9,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from jaxqr.classical import likelihood, optimize, poisson_mixed
+from jaxqr.classical import optimize, poisson_mixed
 from jaxqr.datasets import progabide
 from jaxqr.errors import InputError, JaxqrWarning
+from jaxqr.runner import compiling
 
 HERE = Path(__file__).parent
 LME4 = pd.read_csv(HERE / "lme4.csv")  # Made by experiments/lme4_reference.R with lme4 1.1-31.
@@ -122,12 +123,12 @@ def test_stopping_short_warns(monkeypatch):
         assert "did not converge" in repr(poisson_mixed(INTERCEPTS, TRIAL))
 
 
-def test_a_second_fit_neither_compiles_nor_changes_jax():
+def test_a_second_fit_neither_compiles_nor_changes_jax(monkeypatch):
     precision = jax.config.jax_enable_x64
     poisson_mixed(INTERCEPTS, TRIAL)
-    programs = likelihood.derivatives._cache_size()
+    monkeypatch.delattr(compiling, "jitted")
     poisson_mixed(f"{BASE} + age + (1 | subject)", TRIAL[::-1])
-    assert (likelihood.derivatives._cache_size(), jax.config.jax_enable_x64) == (programs, precision)
+    assert jax.config.jax_enable_x64 == precision
 
 
 @pytest.mark.parametrize(

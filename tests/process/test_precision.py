@@ -1,6 +1,7 @@
 """No product is left to a GPU's default of TF32. The tests that lower the runner's programs check those likewise."""
 
 from functools import partial
+from types import SimpleNamespace
 
 import generative
 import jax
@@ -15,8 +16,6 @@ from numpyro.infer.util import log_density
 
 import jaxqr
 from jaxqr import core
-from jaxqr.analysis.diagnostics import sensitivity
-from jaxqr.classical import optimize
 from jaxqr.runner import compiling
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
@@ -74,26 +73,23 @@ class Lowered(Exception):
 
 
 def lower_instead(function, *arguments):
-    raise Lowered(precisions(for_cuda(partial(function, *arguments))))
+    raise Lowered(precisions(for_cuda(function, *arguments)))
 
 
-@pytest.mark.parametrize(
-    ("module", "name", "use"),
-    [
-        (optimize, "derivatives", lambda: jaxqr.poisson_mixed(FORMULA, DATA)),
-        (sensitivity, "_likelihood_scores", lambda: simulated().sensitivity()),
-    ],
-    ids=["poisson_mixed", "sensitivity"],
-)
-def test_the_programs_outside_the_runner(monkeypatch, module, name, use):
-    monkeypatch.setattr(module, name, partial(lower_instead, getattr(module, name)))
+USES = {
+    "poisson_mixed": lambda fit: jaxqr.poisson_mixed(FORMULA, DATA),
+    "sensitivity": lambda fit: fit.sensitivity(),
+    "any function": lambda fit: compiling.call(jnp.matmul, SQUARE, SQUARE),
+}
+
+
+@pytest.mark.parametrize("use", USES.values(), ids=USES)
+def test_the_programs_outside_the_sampler(monkeypatch, use):
+    fit = simulated()
+    monkeypatch.setattr(compiling, "_slot", lambda key: [])
+    monkeypatch.setattr(
+        compiling, "jitted", lambda function, _: SimpleNamespace(lower=partial(lower_instead, function))
+    )
     with pytest.raises(Lowered) as found:
-        use()
-    assert found.value.args == ({"HIGHEST"},)
-
-
-def test_any_function_that_a_prediction_calls(monkeypatch):
-    monkeypatch.setattr(compiling, "jitted", lambda function, _: partial(lower_instead, function))
-    with pytest.raises(Lowered) as found:
-        compiling.call(jnp.matmul, SQUARE, SQUARE)
+        use(fit)
     assert found.value.args == ({"HIGHEST"},)

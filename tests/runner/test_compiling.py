@@ -1,9 +1,12 @@
-"""XLA's options are only hints."""
+"""XLA's options are only hints, and programs do not pile up."""
+
+from functools import lru_cache
 
 import jax
 import numpy as np
 import pytest
 
+from jaxqr.runner import compiling, limits
 from jaxqr.runner.compiling import Hints, Program, _is_accepted, call, jitted
 
 PATHS = {
@@ -24,3 +27,23 @@ def test_an_option_that_xla_refuses_is_left_out(monkeypatch, run, stale):
 @pytest.mark.skipif(jax.__version_info__ >= (0, 13), reason="A later JAX may drop any of them.")
 def test_the_known_versions_take_every_option():
     assert all(map(_is_accepted, Hints(use="once", serial=True).options().items()))
+
+
+@pytest.mark.skipif(not limits.MAPS.exists(), reason="Only Linux counts memory maps.")
+def test_programs_are_let_go_before_the_memory_maps_run_out(monkeypatch, tmp_path):
+    def kernels(values):
+        for _ in range(10):
+            values = jax.numpy.sort(jax.numpy.sin(values[1:]))
+        return values
+
+    def maps_after(size):
+        assert len(call(kernels, np.ones(size))) == size - 10
+        return len(limits.MAPS.read_text().splitlines())
+
+    monkeypatch.setattr(compiling, "_slot", lru_cache(None)(lambda key: []))
+    first, second = maps_after(20), maps_after(21)
+    each = second - first
+    monkeypatch.setattr(limits, "MOST_MAPS", tmp_path / "max_map_count")
+    limits.MOST_MAPS.write_text(str(2 * (second + each)))
+    assert each >= 10
+    assert max(map(maps_after, range(22, 32))) < second + 4 * each

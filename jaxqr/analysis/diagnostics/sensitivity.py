@@ -14,12 +14,12 @@ from jax import lax
 
 from jaxqr.analysis.diagnostics.convergence import standard_error
 from jaxqr.errors import InputError
-from jaxqr.linalg.xla import own_settings
 from jaxqr.panel import Panel
 from jaxqr.posterior.parameters import parameters
 from jaxqr.posterior.record import Posterior
 from jaxqr.posterior.states import states
 from jaxqr.preparation.panel import prepare
+from jaxqr.runner.compiling import call
 from jaxqr.sampler.density import log_likelihood, log_prior
 from jaxqr.sampler.smoothing import FixedJitter, Jitter
 from jaxqr.sampler.state import Model, State
@@ -47,14 +47,13 @@ def _scores(posterior: Posterior, panel: Panel, position: int) -> Iterator[tuple
     """Each setting's name, the stride of its draws, sigma at those, and the log posterior's derivative there."""
     model, level = posterior.model, posterior.quantiles[position]
     whole = states(posterior, position, with_effects=True)
-    with own_settings():
-        if model.smoothing.moves_target:
-            whole = whole._replace(scale=_scale_without_jitter(whole, model, panel, level))
-            for_prior, stride = whole, posterior.stride
-        else:
-            for_prior, stride = states(posterior, position, with_effects=False), 1
-        prior = jax.device_get(_prior_scores(for_prior, model, panel))
-        _, (of_model, of_level) = jax.device_get(_likelihood_scores(whole, model, panel, level))
+    if model.smoothing.moves_target:
+        whole = whole._replace(scale=_scale_without_jitter(whole, model, panel, level))
+        for_prior, stride = whole, posterior.stride
+    else:
+        for_prior, stride = states(posterior, position, with_effects=False), 1
+    prior = call(_prior_scores, for_prior, model, panel)
+    _, (of_model, of_level) = call(_likelihood_scores, whole, model, panel, level)
     for name, score in asdict(prior).items():
         yield name, stride, for_prior.scale, score
     if isinstance(model.smoothing, Jitter):
@@ -68,17 +67,15 @@ def _scale_without_jitter(draws: Any, model: Model, panel: Panel, level: float) 
     sigma follows every new jitter in full. No setting moves that part of its spread, so it must not enter a covariance.
     """
     rows, ones = float(np.sum(panel.weights)), np.ones_like(draws.scale)
-    at_unit_scale = np.asarray(_likelihood_scores(draws._replace(scale=ones), model, panel, level)[0])
+    at_unit_scale = call(_likelihood_scores, draws._replace(scale=ones), model, panel, level)[0]
     loss = rows * np.log(level * (1 - level)) - at_unit_scale
     return (loss + model.prior.sigma_scale) / np.random.default_rng(0).gamma((rows + model.prior.sigma_shape) * ones)
 
 
-@jax.jit
 def _prior_scores(draws: State, model: Model, panel: Panel) -> Any:
     return jax.vmap(jax.vmap(lambda state: jax.grad(log_prior, 1)(state, model.prior, panel)))(draws)
 
 
-@jax.jit
 def _likelihood_scores(draws: State, model: Model, panel: Panel, level: float) -> Any:
     gradient = jax.value_and_grad(log_likelihood, (1, 3))
     return lax.map(lambda replicate: lax.map(lambda state: gradient(state, model, panel, level), replicate), draws)

@@ -10,12 +10,11 @@ from jaxqr.analysis.prediction.linear import blocks, linear_draws
 from jaxqr.analysis.prediction.quantiles import LARGEST_LINEAR, check_countable
 from jaxqr.design import Rows
 from jaxqr.errors import InputError
-from jaxqr.linalg.xla import own_settings
 from jaxqr.posterior.record import Posterior
+from jaxqr.runner.compiling import call
 from jaxqr.sampler.smoothing import Interval, Smoothing
 
 
-@jax.jit
 def _log_likelihood(smoothing: Smoothing, *arguments: jax.Array) -> jax.Array:
     return smoothing.log_likelihood(*arguments)
 
@@ -23,9 +22,8 @@ def _log_likelihood(smoothing: Smoothing, *arguments: jax.Array) -> jax.Array:
 def row_log_likelihood(posterior: Posterior, position: int, block: slice, linear: np.ndarray, scale: Any) -> np.ndarray:
     """The weighted log-likelihood of a block of the fitted rows."""
     design, level = posterior.design, posterior.quantiles[position]
-    with own_settings():
-        values = _log_likelihood(posterior.model.smoothing, design.counts[block], linear, scale, level)
-    return np.asarray(values) * design.weights[block]
+    values = call(_log_likelihood, posterior.model.smoothing, design.counts[block], linear, scale, level)
+    return values * design.weights[block]
 
 
 def draws_by_block(posterior: Posterior, position: int, rows: Rows) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
