@@ -22,8 +22,8 @@ class Predictors(NamedTuple):
     location: ByRow
     """Without the offset."""
     log_scale: ByRow
-    others: Float[Array, "2 depth tiles"]
-    """Of the tilt and the excess zeros."""
+    tilt: ByRow
+    zero: ByRow
 
 
 class Target(NamedTuple):
@@ -49,7 +49,7 @@ class Target(NamedTuple):
     def predictors(self, parameters: JointParameters) -> Predictors:
         """Without the effects."""
         shaped = jnp.tensordot(parameters.shape.linear.astype(self.columns.dtype), self.columns, 1)
-        return Predictors(self.panel.combine(parameters.coefficients), shaped[0], shaped[1:])
+        return Predictors(self.panel.combine(parameters.coefficients), *jnp.unstack(shaped))
 
     def adding(self, predictors: Predictors, at: int, effects: Float[Array, "effects levels"]) -> Predictors:
         """With entry `at` of the effects added."""
@@ -59,7 +59,7 @@ class Target(NamedTuple):
         return predictors._replace(log_scale=predictors.log_scale + by_row.astype(self.columns.dtype))
 
     def law(self, predictors: Predictors, shape: Shape) -> Law:
-        linear = jnp.concatenate([predictors.log_scale[None], predictors.others])
+        linear = jnp.stack(predictors[1:])
         location = self.panel.offset + predictors.location
         return make_law(location, shape._replace(linear=linear), shape.typical, self.centre)
 

@@ -6,8 +6,13 @@ m is the location and s the scale. v lets low counts scatter more on the log sca
 the typical count e^c that Poisson noise explains. T and H are rising broken lines with rounded corners, so quantiles
 cannot cross. T stretches one side of the median and squeezes the other, and H shapes the tails. Besides, a count may be
 an excess zero.
+
+Each stage is computed once. Otherwise XLA repeats the whole chain for each derivative, at three times the cost.
 """
 
+from collections.abc import Sequence
+from itertools import pairwise
+from math import hypot
 from typing import NamedTuple
 
 import jax
@@ -15,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxqr.linalg.xla import compute_once, sum_slices
+from jaxqr.linalg.xla import compute_once
 from jaxqr.panel.axes import AnyArray
 
 KNOTS = np.array([-4.0, -2.4, -1.1, 1.1, 2.4, 4.0])
@@ -76,19 +81,17 @@ class Law(NamedTuple):
 
 def make_law(location: Values, shape: Shape, typical: Float[AnyArray, "..."], centre: Float[Array, ""]) -> Law:
     """The arithmetic follows the precision of `shape.linear`. The rest of `shape` and `typical` may vary by row too."""
-    dtype = shape.linear.dtype
-
-    def by_row(values: Float[Array, " first ..."]) -> Float[Array, " first *rows"]:
-        return values.reshape(values.shape + (1,) * (shape.linear.ndim - values.ndim)).astype(dtype)
-
+    dtype, (log_scale, tilt, zero) = shape.linear.dtype, jnp.unstack(shape.linear)
     # Both level off as m falls, since zeros cannot tell one very low location from another.
-    size = jnp.log((1 + jnp.exp(location.astype(dtype))) / (1 + jnp.exp(centre.astype(dtype))))
-    varying = shape.linear[:2] + by_row(shape.by_size[:, 0]) * size
-    log_scale, tilt = varying + by_row(shape.by_size[:, 1]) * (jnp.sqrt(size**2 + 1) - 1)
-    bends = by_row(shape.bends * jax.lax.rsqrt(1 + (shape.bends / SHARPEST_BEND) ** 2))
+    size = compute_once(jnp.log((1 + jnp.exp(location.astype(dtype))) / (1 + jnp.exp(centre.astype(dtype)))))
+    bent, by_size = jnp.sqrt(size**2 + 1) - 1, shape.by_size.astype(dtype)
+    log_scale, tilt = (
+        each + by_size[at, 0] * size + by_size[at, 1] * bent for at, each in enumerate((log_scale, tilt))
+    )
+    bends = (shape.bends * jax.lax.rsqrt(1 + (shape.bends / SHARPEST_BEND) ** 2)).astype(dtype)
     # A free w would do what the tilt and the bends do, and leave a long curved ridge for the chain to follow.
     poisson = jnp.exp(jnp.minimum(-centre - 2 * typical, OPEN)) / LOGISTIC_SD**2
-    return Law(location, centre, log_scale, tilt, shape.linear[2], bends, poisson.astype(dtype))
+    return Law(location, centre, *compute_once((log_scale, tilt)), zero, bends, poisson.astype(dtype))
 
 
 def logits(law: Law, interval: Interval) -> tuple[Values, Values]:
@@ -98,20 +101,20 @@ def logits(law: Law, interval: Interval) -> tuple[Values, Values]:
     top and the width, and takes the width through its mean slope.
     """
     dtype, inner = law.log_scale.dtype, len(KNOTS) // 2
-    distance, width = (interval.top - law.location).astype(dtype), interval.width.astype(dtype)
-    top, typical = (jnp.exp((each - law.centre).astype(dtype)) for each in (interval.top, law.location))
+    distance, width = compute_once((interval.top - law.location).astype(dtype)), interval.width.astype(dtype)
+    top, typical = (compute_once(jnp.exp((each - law.centre).astype(dtype))) for each in (interval.top, law.location))
     step, share, rest = -top * jnp.expm1(-width), jnp.tanh(law.poisson), 2 * jax.nn.sigmoid(-2 * law.poisson)
     above, below = 1 / (top + typical), 1 / (top - step + typical)
-    high, low = (jax.lax.rsqrt(rest + 2 * share * each) for each in (above, below))
+    high, low = (compute_once(jax.lax.rsqrt(rest + 2 * share * each)) for each in (above, below))
     rise = 2 * share * (step * above) * below * (high * low) ** 2 / (high + low)  # high - low
     scale = jnp.exp(-law.log_scale)
     residual, width = distance * high * scale, (width * low + distance * rise) * scale
 
     squeeze = jnp.exp(law.tilt)
-    residual, width = _broken_line(residual, width, np.zeros(1), jnp.stack([squeeze, 1 / squeeze]))
+    residual, width = _broken_line(residual, width, [0.0], [squeeze, 1 / squeeze])
     lower, upper = jnp.cumsum(law.bends[:inner][::-1], axis=0)[::-1], jnp.cumsum(law.bends[inner:], axis=0)
     slopes = jnp.exp(jnp.concatenate([lower, jnp.zeros_like(lower[:1]), upper]))
-    logit, gap = _broken_line(residual, width, KNOTS, slopes)
+    logit, gap = _broken_line(residual, width, KNOTS.tolist(), jnp.unstack(slopes))
     return logit, jnp.where(interval.is_open, jnp.maximum(logit, 0) + OPEN, gap)
 
 
@@ -153,13 +156,14 @@ def _log_mass(logit: Values, gap: Values) -> Values:
     return jnp.minimum(logit, 0) - jnp.maximum(low, 0) + jnp.log(rest)
 
 
-def _broken_line(
-    top: Values, width: Values, knots: Float[np.ndarray, " knots"], slopes: Float[Array, " knots+1 *rows"]
-) -> tuple[Values, Values]:
+def _broken_line(top: Values, width: Values, knots: Sequence[float], slopes: Sequence[Values]) -> tuple[Values, Values]:
     """The image of an interval under the line through zero that has these slopes. A corner is a rounded |t - knot|."""
-    at = knots.astype(top.dtype).reshape(-1, *[1] * top.ndim)
-    above, below = top - at, top - width - at
-    high, low, origin = (jnp.sqrt(each**2 + ROUNDING**2) for each in (above, below, at))
-    middle, changes = (slopes[0] + slopes[-1]) / 2, (slopes[1:] - slopes[:-1]) / 2
-    mean_slope = middle + sum_slices(changes * ((above + below) / (high + low)))
-    return middle * top + sum_slices(changes * (high - origin)), width * mean_slope
+    top, width = compute_once((top, width))
+    mean_slope = (slopes[0] + slopes[-1]) / 2
+    image = mean_slope * top
+    for knot, (before, after) in zip(knots, pairwise(slopes), strict=True):
+        above, below, change = top - knot, top - width - knot, (after - before) / 2
+        high, low = (jnp.sqrt(each**2 + ROUNDING**2) for each in (above, below))
+        image += change * (high - hypot(knot, ROUNDING))
+        mean_slope += change * ((above + below) / (high + low))
+    return compute_once((image, width * mean_slope))

@@ -119,7 +119,7 @@ def _solve(levels: Float[Array, " quantiles"], draws: JointParameters, target: T
         return values.reshape(*values.shape[:-2], -1).astype(jnp.float32)
 
     def by_row(effects: tuple[Effects, ...]) -> list[Array]:
-        predictors = Predictors(*[jnp.zeros_like(target.columns[0])] * 3)
+        predictors = Predictors(*[jnp.zeros_like(target.columns[0])] * 4)
         for at, each in enumerate(effects):
             predictors = target.adding(predictors, at, each)
         return [flat(each) for each in predictors[:2]]

@@ -31,7 +31,11 @@ class Hints(NamedTuple):
     """Every core runs a copy of its own, so spreading one over the cores would only cost."""
 
     def options(self) -> dict[str, str | int]:
-        options: dict[str, str | int] = {"xla_cpu_prefer_vector_width": 512}
+        options: dict[str, str | int] = {
+            "xla_cpu_prefer_vector_width": 512,
+            # The library's sums take ten times as long as XLA's own, so it gets only the matrix products.
+            "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+        }
         if jax.__version_info__ < (0, 11):
             options["xla_cpu_use_fusion_emitters"] = self.use == "long"  # The older ones compile a third faster.
         if self.use == "once":

@@ -74,8 +74,8 @@ def tune(
     def terms(index: Int[Array, ""]) -> list[Array]:
         change = steps * (jnp.arange(len(steps)) == index)
         moved = constrain(origin + change[3:])[0]
-        _, units, laws, (location, log_scale, others) = place(target, tuning.guides, moved, here.units)
-        shifted = Predictors(location + change[1], log_scale + change[2].astype(log_scale.dtype), others)
+        _, units, laws, (location, log_scale, *others) = place(target, tuning.guides, moved, here.units)
+        shifted = Predictors(location + change[1], log_scale + change[2].astype(log_scale.dtype), *others)
         standardised = (law.standardised(each) for law, each in zip(laws, units, strict=True))
         return [ends(target.law(shifted, moved.shape), target.interval), *standardised]
 
