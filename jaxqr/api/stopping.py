@@ -1,18 +1,17 @@
 """When a run that chooses its own length has gone on long enough."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from math import ceil
 
 import numpy as np
 import pandas as pd
 
 from jaxqr.analysis.diagnostics.chain_notes import APART_RHAT, HIGHEST_RHAT, LOWEST_ESS, TARGET_RHAT, have_settled_apart
-from jaxqr.analysis.joint.estimation import estimate
-from jaxqr.analysis.joint.view import JointAnalysis
+from jaxqr.analysis.diagnostics.convergence import diagnostics
+from jaxqr.analysis.joint.estimation import implied_curves
 from jaxqr.analysis.separate import SeparateAnalysis
 from jaxqr.posterior.joint_record import FirstStage
-from jaxqr.posterior.parameters import first_stage_parameters
+from jaxqr.posterior.parameters import first_stage_parameters, level_parameters
 from jaxqr.posterior.record import Posterior
 from jaxqr.runner.settings import Length
 
@@ -60,7 +59,7 @@ def _diagnosed(record: Posterior | FirstStage) -> pd.DataFrame:
         variances = np.stack([each.draws.var(axis=2).mean(axis=1) for each in analysis.parameters], axis=1).ravel()
         table, shares = analysis.diagnostics, variances / analysis.table["sd"].to_numpy() ** 2
     else:
-        if not record.settings.target_ess:  # That is asked of the summary.
-            record = replace(record, settings=replace(record.settings, quantiles=WATCHED_LEVELS))
-        table, shares = JointAnalysis(estimate(record)).diagnostics, 1
+        levels = record.quantiles if record.settings.target_ess else WATCHED_LEVELS  # The target is the summary's.
+        table = diagnostics(levels, level_parameters(record.design, record, implied_curves(record, levels)))
+        shares = bool(record.design.groupings)  # Without effects, the estimates do not depend on the draws.
     return table.assign(share=shares * (table["kind"] == "fixed"))

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxqr.joint.distribution import Interval, Shape, cdf, log_likelihood, make_law
 from jaxqr.joint.minimise import minimise
@@ -26,6 +26,7 @@ LOADING_SD = 1.0
 """Of the normal prior on a loading, about one. It matters only where the effects' SD is next to zero."""
 TOLERANCE = 0.003
 """Of the search, in standard errors."""
+MOST_ROUNDS = 6
 RIDGE = 0.01
 """Of the regression on the shape's draws, which may be fewer than its parameters."""
 LARGEST_LINEAR = 43.0
@@ -79,8 +80,8 @@ class Solution(NamedTuple):
 
 
 @standard_promotion
-def solve_level(level: Scalar, rows: Regression, draws: Imputed) -> Solution:
-    """Take the curvature from the first stage's density, search, and do so again until the search stays put."""
+def solve_level(level: Scalar, rows: Regression, draws: Imputed) -> tuple[Solution, Bool[Array, ""]]:
+    """Take the curvature from the first stage's density, search, and repeat. And if the search came to rest."""
     dtype, total, location = rows.precision.dtype, jnp.sum(rows.weights), _locations(rows, draws)
     precision = jnp.append(rows.precision, LOADING_SD**-2)
     anchor = jnp.append(jnp.mean(draws.coefficients, axis=0), 0).astype(dtype)
@@ -102,16 +103,20 @@ def solve_level(level: Scalar, rows: Regression, draws: Imputed) -> Solution:
             scores = _scores(level, departure, rows, draws, location)
             return damping * precision * (anchor + departure) - _mean_sum(scores, rows, shifts).astype(dtype)
 
-        solved = minimise(gradient, departure, inverse, damping * TOLERANCE**2)
+        solved, gave_up = minimise(gradient, departure, inverse, damping * TOLERANCE**2)
         drift = inverse @ _mean_sum(1 - masses, rows, shifts).astype(dtype)
         parts = solved, inverse, damping, scatter, jnp.stack([plain, by_shift]), drift, _sums(expected, rows, shifts)
-        return parts, (solved - departure) @ curvature @ (solved - departure) > damping, rounds + 1
+        return parts, gave_up | ((solved - departure) @ curvature @ (solved - departure) > damping), rounds + 1
+
+    def goes_on(carry: tuple) -> Bool[Array, ""]:
+        _, moves, rounds = carry
+        return (rounds < 2) | (moves & (rounds < MOST_ROUNDS))
 
     start = (jnp.zeros_like(anchor),), True, 0
     blank = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), jax.eval_shape(one_round, start)[0])
-    found = lax.while_loop(lambda carry: (carry[2] < 2) | (carry[1] & (carry[2] < 6)), one_round, (blank, True, 0))[0]
+    found, moves, _ = lax.while_loop(goes_on, one_round, (blank, True, 0))
     response = _regress(found[-1].astype(dtype) @ found[1], flatten_shapes(draws.shape))
-    return Solution._make([*found[:-1], response])
+    return Solution._make([*found[:-1], response]), jnp.logical_not(moves)
 
 
 @standard_promotion

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from jaxqr.linalg.gaussian import Matrix, Vector
 from jaxqr.panel.axes import Scalar
@@ -33,8 +33,10 @@ class _Search(NamedTuple):
     tried: Int[Array, ""]
 
 
-def minimise(gradient_at: Callable[[Vector], Vector], start: Vector, inverse: Matrix, tolerance: Scalar) -> Vector:
-    """`inverse` is a guess at the inverse curvature. It stops once g' inverse g is under `tolerance`."""
+def minimise(
+    gradient_at: Callable[[Vector], Vector], start: Vector, inverse: Matrix, tolerance: Scalar
+) -> tuple[Vector, Bool[Array, ""]]:
+    """Until g' inverse g is under `tolerance`, `inverse` being a guess at the inverse curvature. And if it gave up."""
     zero = jnp.zeros((), start.dtype)
 
     def new_line(point: Vector, gradient: Vector, inverse: Matrix, tried: Int[Array, ""]) -> _Search:
@@ -61,4 +63,5 @@ def minimise(gradient_at: Callable[[Vector], Vector], start: Vector, inverse: Ma
         is_open = search.gradient @ search.inverse @ search.gradient * jnp.minimum(search.high, 1) > tolerance
         return is_open & (search.tried < MOST_GRADIENTS)
 
-    return lax.while_loop(goes_on, advance, new_line(start, gradient_at(start), inverse, jnp.int32(0))).point
+    last = lax.while_loop(goes_on, advance, new_line(start, gradient_at(start), inverse, jnp.int32(0)))
+    return last.point, last.tried == MOST_GRADIENTS

@@ -127,7 +127,7 @@ def _solve(levels: Float[Array, " quantiles"], draws: JointParameters, target: T
     arrays = map(flat, (panel.counts, panel.offset, panel.weights, panel.covariates(), target.columns))
     rows = Regression._make([*arrays, target.centre, target.model.coefficient_precision(panel.penalised)])
     shifts, spreads = jax.vmap(by_row)(draws.effects) if panel.factors else (None, None)
-    solutions = jax.vmap(solve_level, (0, None, None))(levels, rows, Imputed(*draws[:2], shifts, spreads))
+    solutions, _ = jax.vmap(solve_level, (0, None, None))(levels, rows, Imputed(*draws[:2], shifts, spreads))
     means = jnp.append(jnp.mean(draws.coefficients, axis=0), 1) + solutions.departure
     return lax.select(_has_intercept(panel), means, means * np.nan), solutions
 

@@ -33,9 +33,12 @@ def parameters(posterior: Posterior) -> list[Parameter]:
 
 def joint_parameters(posterior: JointPosterior) -> list[Parameter]:
     """The fixed effects and the loading; then what all levels share, repeated for each."""
-    design, run = posterior.design, posterior.reported
-    found = curve_parameters(design, run.basis, np.moveaxis(run.curves, 2, 0))
-    shared = shared_parameters(design, run)
+    return level_parameters(posterior.design, posterior.reported, np.moveaxis(posterior.reported.curves, 2, 0))
+
+
+def level_parameters(design: Design, run: Run, curves: np.ndarray) -> list[Parameter]:
+    """The same for curves that lead with their levels."""
+    found, shared = curve_parameters(design, run.basis, curves), shared_parameters(design, run)
     return found + [each._replace(draws=np.broadcast_to(each.draws, found[0].draws.shape)) for each in shared]
 
 

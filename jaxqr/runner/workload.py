@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from jaxqr.joint.chain import WINDOW
-from jaxqr.joint.parameters import JointModel
+from jaxqr.joint.distribution import KNOTS
+from jaxqr.joint.parameters import SIZE_SDS, JointModel
 from jaxqr.panel import Panel
 from jaxqr.runner.chains import AnyModel
 from jaxqr.runner.settings import Settings
@@ -42,7 +43,8 @@ class Workload(NamedTuple):
             scatters = any(each.bundle_codes is not None or each.row_codes is not None for each in factors)
             brief = rows <= FEW_ROWS and not scatters and panel.dummies is None
             return cls(settings.quantiles, rows, working, chunk, chunk, parameters, effects, (1, 8000), brief)
-        parameters = terms + 3 * len(model.shaping or range(terms)) + 11 + covariances
+        shape = 3 * len(model.shaping or range(terms)) + SIZE_SDS.size + len(KNOTS)
+        parameters = terms + shape + covariances + 1  # The last is the spreads' SD.
         return cls(
             quantiles=(0.5,),
             rows=4 * rows,  # Its gradient has that many more temporaries.

@@ -1,7 +1,7 @@
 """What a joint fit answers, against the simulation's truth and against its other answers."""
 
 import warnings
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import jax
 import numpy as np
@@ -25,6 +25,10 @@ from scipy import stats
 
 import jaxqr
 from jaxqr import InputError, core, simulate
+from jaxqr.analysis.joint import estimation
+from jaxqr.joint import minimise
+from jaxqr.joint.curves import solve_level
+from jaxqr.posterior.joint_record import FirstStage
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning", "error::RuntimeWarning")
 
@@ -235,6 +239,7 @@ def test_the_log_likelihood_is_that_of_the_core_and_of_the_criteria():
     assert_allclose(criteria["check_loss"], tilted().calibration()["check_loss"])
 
     state, model, panel, basis = tilted().to_core()
+    assert_array_equal(tilted().to_core(0.5)[0].coefficients, state.coefficients)
     with jax.enable_x64(True):
         density = jax.jit(core.joint_log_density)
         doubled = density(state, model, replace(panel, weights=2 * panel.weights)) - density(state, model, panel)
@@ -421,3 +426,12 @@ def test_a_sound_fit_has_no_notes_and_gives_no_warning():
         fit = fit_joint(draws=2000)
         fit.summary()
     assert fit.notes == []
+
+
+def test_a_search_that_gives_up_says_so(monkeypatch):
+    posterior = tilted()._posterior
+    stage = FirstStage(**{each.name: getattr(posterior, each.name) for each in fields(FirstStage)})
+    monkeypatch.setattr(minimise, "MOST_GRADIENTS", 1)
+    monkeypatch.setattr(estimation, "solve_level", lambda *given: solve_level(*given))  # So that it is traced anew.
+    with pytest.warns(jaxqr.JaxqrWarning, match=r"did not settle at .*0\.9"):
+        estimation.estimate(stage)

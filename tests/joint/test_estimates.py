@@ -38,7 +38,7 @@ def test_without_random_effects_a_level_is_jittered_quantile_regression(mean, le
     rows = Regression(*arrays, np.log(mean), np.full(3, 1e-6))
     shape = Shape(np.tile([[-0.5], [0], [-6]], (4, 1, 1)), np.zeros((4, 2, 2)), np.zeros((4, 6)))
     location = np.array([np.log(mean), 0, 0])
-    solution = solve(np.array(level), rows, Imputed(np.tile(location, (4, 1)), shape, None, None))
+    solution, settled = solve(np.array(level), rows, Imputed(np.tile(location, (4, 1)), shape, None, None))
     found = location + solution.departure[:-1]
 
     def distance(level):
@@ -48,4 +48,5 @@ def test_without_random_effects_a_level_is_jittered_quantile_regression(mean, le
             / 0.025
         )
 
+    assert settled
     assert distance(level) < 0.1 < distance(level + 0.02)

@@ -61,15 +61,23 @@ def subjects(design: Design, name: str | None = None) -> Units:
     return choices[name]
 
 
+def are_rows_units(design: Design) -> bool:
+    """Whether nothing groups the rows."""
+    return not design.groupings and design.cluster is None
+
+
+def row_copies(design: Design) -> np.ndarray:
+    """How many observed rows each stands for."""
+    is_counted = are_frequencies(design.weights, design.recipe["weight_type"])
+    return design.weights if is_counted else np.ones(len(design.weights))
+
+
 class Clusters:
     """Independent units, and what any sandwich over them needs."""
 
     def __init__(self, design: Design, basis: np.ndarray, units: Units) -> None:
         self.design, self.basis, self.units = design, basis, units
-        # Each unit stands for one, unless the units are rows that have frequencies.
-        are_rows = not design.groupings and design.cluster is None
-        repeated = are_rows and are_frequencies(design.weights, design.recipe["weight_type"])
-        self.copies = design.weights if repeated else np.ones(len(units.levels))
+        self.copies = row_copies(design) if are_rows_units(design) else np.ones(len(units.levels))
         self.count = int(np.ceil(self.copies).sum())
         self.parameters = shared_terms(design, units)
         self.enough = enough(self.count, self.parameters)

@@ -11,12 +11,11 @@ from jaxqr.analysis.diagnostics.notes import thin_terms, unused_cluster_notes, z
 from jaxqr.analysis.diagnostics.separation import separation_notes
 from jaxqr.analysis.diagnostics.visits import adjusted_visit_notes
 from jaxqr.analysis.diagnostics.wording import marked_levels
-from jaxqr.analysis.inference.clusters import subjects
+from jaxqr.analysis.inference.clusters import are_rows_units, row_copies, subjects
 from jaxqr.analysis.joint.mixing import Mixer
 from jaxqr.analysis.joint.probabilities import probability_integrals
 from jaxqr.analysis.joint.sandwich import JointIntervals
 from jaxqr.design import Design
-from jaxqr.design.weights import are_frequencies
 from jaxqr.preparation.joint import is_weighted_afterwards
 from jaxqr.preparation.panel import canonical_order
 
@@ -84,10 +83,9 @@ def few_notes(intervals: JointIntervals) -> Iterator[str]:
 
 def ceiling_notes(design: Design) -> Iterator[str]:
     """On counts that stop short. Unbounded ones thin out toward their largest, so few subjects reach it."""
-    top, owners, copies = design.counts.max(), subjects(design), _copies(design)
+    top, owners, copies = design.counts.max(), subjects(design), row_copies(design)
     at_top, under = (int(copies @ (design.counts == each)) for each in (top, top - 1))
-    are_rows = not design.groupings and design.cluster is None
-    reached = at_top if are_rows else len(np.unique(owners.codes[design.counts == top]))
+    reached = at_top if are_rows_units(design) else len(np.unique(owners.codes[design.counts == top]))
     if at_top >= max(FEWEST_AT_CEILING, under / 2) and reached >= min(FEWEST_AT_CEILING, len(owners.levels)) / 2:
         yield (
             f"The counts seem to have a ceiling at {top:,.0f}: {at_top:,} rows have that count, and none has more. The "
@@ -100,7 +98,7 @@ def _misfit_notes(mixer: Mixer) -> Iterator[str]:
     chosen = canonical_order(mixer.stage.design)[:CHECKED_ROWS]  # That order is as good as random.
     (lower, upper), levels = probability_integrals(mixer, chosen), np.linspace(0.05, 0.95, 19)[:, None]
     under = np.clip((levels - lower) / np.maximum(upper - lower, 1e-12), 0, 1)
-    weights, copies = mixer.stage.weights[chosen], _copies(mixer.stage.design)[chosen]
+    weights, copies = mixer.stage.weights[chosen], row_copies(mixer.stage.design)[chosen]
     misfit = np.abs(np.average(under, axis=1, weights=weights) - levels[:, 0]).max()
     rows = weights.sum() ** 2 / np.sum(weights**2 / np.maximum(copies, 1))  # Kish's effective number.
     if misfit > max(LARGEST_MISFIT, 1.36 / np.sqrt(rows)):  # Kolmogorov's bound at 5%.
@@ -108,8 +106,3 @@ def _misfit_notes(mixer: Mixer) -> Iterator[str]:
             f"The model's probabilities miss the counts' by up to {misfit:.2f}, as when those heap on some values or "
             "fall in two groups. Predictions and standard errors are then rough. Check them with cross_validate."
         )
-
-
-def _copies(design: Design) -> np.ndarray:
-    """How many observed rows each stands for."""
-    return design.weights if are_frequencies(design.weights, design.recipe["weight_type"]) else 1 * (design.weights > 0)

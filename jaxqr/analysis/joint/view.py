@@ -56,7 +56,7 @@ class JointAnalysis:
     def diagnostics(self) -> pd.DataFrame:
         return diagnostics(self.quantiles, self.parameters)
 
-    @property
+    @cached_property
     def sampling_notes(self) -> list[str]:
         posterior = self.posterior
         behind = [] if posterior.earlier else first_stage_parameters(posterior)
