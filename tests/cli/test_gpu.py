@@ -1,0 +1,36 @@
+"""The check of a GPU, with the CPU standing in for one."""
+
+import jax
+import numpy as np
+import pytest
+from fits import simulated
+
+from jaxqr.cli.commands.gpu import LARGEST_SCORE, Timed, compare
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="There is a GPU.")
+def test_without_a_gpu_it_says_how_to_get_one(run):
+    assert "JAX sees no GPU" in run("gpu", status=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("change", "agrees"),
+    [
+        ({}, True),
+        ({"mean": lambda table: table["mean"] + table["sd"] / 2}, False),
+        ({"sd": lambda table: 1.5 * table["sd"]}, False),
+        ({"mean": lambda table: np.append(table["mean"][:-1], np.nan)}, False),
+    ],
+    ids=["another seed", "estimates", "errors", "not a number"],
+)
+def test_only_monte_carlo_error_passes(change, agrees):
+    found = compare(Timed(3, 1, simulated(seed=1).summary().assign(**change)), Timed(5, 4, simulated().summary()))
+    assert (found["largest difference"] <= LARGEST_SCORE) == agrees
+    assert found["speedup"] == 4
+
+
+@pytest.mark.slow
+def test_the_cpu_agrees_with_itself(run):
+    result = run("gpu", "--on-cpu", "--rows", "300")
+    assert [line.split()[0] for line in result.stdout.splitlines()[-2:]] == ["paper's", "joint"]
+    assert "The results agree" in result.stderr
