@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxqr.cli.cache import compilation_cache
-from jaxqr.runner import cache
+from jaxqr.runner import cache, compiling
 
 
 def compile_afresh(enabled=True):
@@ -47,6 +47,7 @@ def test_jaxs_variable_chooses_a_folder_that_is_never_pruned(folder, own, monkey
 
 
 def test_the_cache_is_on_unless_a_flag_or_variable_says_not(fit, own, monkeypatch):
+    monkeypatch.setattr(compiling, "_slot", lambda key: [])  # Each command is a new process, which holds no program.
     fit()
     monkeypatch.delenv("JAXQR_NO_CACHE")
     fit("--no-cache")

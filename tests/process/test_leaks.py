@@ -3,8 +3,10 @@
 import gc
 import subprocess
 import sys
+import time
 import weakref
 from contextlib import suppress
+from functools import cache
 
 import jax
 import numpy as np
@@ -49,7 +51,12 @@ def survivors(monkeypatch):
             before = jax.live_arrays()
             work()
             assert watched
-            jax.device_put(np.zeros(1))  # JAX hands back the host arrays that it borrowed only at its next transfer.
+            # JAX hands back borrowed host arrays at a transfer, once XLA's thread has let go. A cycle would stay.
+            for _ in range(100):
+                jax.device_put(np.zeros(1))
+                if all(each() is None for each in watched):
+                    break
+                time.sleep(0.02)
             return sum(each() is not None for each in watched), len(jax.live_arrays()) - len(before)
         finally:
             gc.enable()
@@ -98,6 +105,9 @@ def test_a_fit_that_fails_leaves_nothing(survivors, monkeypatch, owner, name, ki
             pytest.fail("It did not fail.")
 
     simulated()
+    if name == "compile":  # Forget the programs, but not their traces.
+        monkeypatch.setattr(compiling, "_slot", lambda key: [])
+        monkeypatch.setattr(compiling, "jitted", cache(compiling.jitted))
     monkeypatch.setattr(owner, name, fail)
     assert survivors(work) == (0, 0)
 
