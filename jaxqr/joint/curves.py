@@ -81,7 +81,7 @@ class Solution(NamedTuple):
 
 @standard_promotion
 def solve_level(level: Scalar, rows: Regression, draws: Imputed) -> tuple[Solution, Bool[Array, ""]]:
-    """Take the curvature from the first stage's density, search, and repeat. And if the search came to rest."""
+    """Take the curvature from the first stage's density, search, and repeat. Also says whether that settled."""
     dtype, total, location = rows.precision.dtype, jnp.sum(rows.weights), _locations(rows, draws)
     precision = jnp.append(rows.precision, LOADING_SD**-2)
     anchor = jnp.append(jnp.mean(draws.coefficients, axis=0), 0).astype(dtype)

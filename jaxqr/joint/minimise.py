@@ -36,7 +36,10 @@ class _Search(NamedTuple):
 def minimise(
     gradient_at: Callable[[Vector], Vector], start: Vector, inverse: Matrix, tolerance: Scalar
 ) -> tuple[Vector, Bool[Array, ""]]:
-    """Until g' inverse g is under `tolerance`, `inverse` being a guess at the inverse curvature. And if it gave up."""
+    """The point where g' inverse g is under `tolerance`, and whether the search gave up before it.
+
+    `inverse` is a guess at the inverse curvature.
+    """
     zero = jnp.zeros((), start.dtype)
 
     def new_line(point: Vector, gradient: Vector, inverse: Matrix, tried: Int[Array, ""]) -> _Search:

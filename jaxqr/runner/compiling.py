@@ -115,10 +115,10 @@ class Program:
             self._future.set_exception(error)
 
 
-def call(function: Callable[..., Any], *arguments: PyTree, tiny: bool = False) -> PyTree:
+def call(function: Callable[..., Any], *arguments: PyTree) -> PyTree:
     """A JAX function, compiled, in double precision and back in NumPy."""
     with own_settings():
-        return jax.device_get(Program(function, *arguments, hints=Hints(tiny))(*arguments))
+        return jax.device_get(Program(function, *arguments, hints=Hints())(*arguments))
 
 
 @lru_cache(MOST_HELD)

@@ -46,6 +46,7 @@ def test_jaxs_variable_chooses_a_folder_that_is_never_pruned(folder, own, monkey
     assert jax.config.values == before
 
 
+@pytest.mark.slow
 def test_the_cache_is_on_unless_a_flag_or_variable_says_not(fit, own, monkeypatch):
     monkeypatch.setattr(compiling, "_slot", lambda key: [])  # Each command is a new process, which holds no program.
     fit()

@@ -29,6 +29,7 @@ def test_the_known_versions_take_every_option():
     assert all(map(_is_accepted, Hints(use="once", serial=True).options().items()))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not limits.MAPS.exists(), reason="Only Linux counts memory maps.")
 def test_programs_are_let_go_before_the_memory_maps_run_out(monkeypatch, tmp_path):
     def kernels(values):
