@@ -428,6 +428,7 @@ def test_a_sound_fit_has_no_notes_and_gives_no_warning():
     assert fit.notes == []
 
 
+@pytest.mark.slow
 def test_a_search_that_gives_up_says_so(monkeypatch):
     posterior = tilted()._posterior
     stage = FirstStage(**{each.name: getattr(posterior, each.name) for each in fields(FirstStage)})

@@ -238,6 +238,7 @@ def test_the_transform_needs_a_joint_fit():
         plots.pit(bare())
 
 
+@pytest.mark.slow
 def test_a_joint_fits_plots_show_its_tables():
     fit, table = tilted(), table_of(tilted(), "fixed").xs("x", level="term")
     (panel,) = plots.coefficients(fit, "x").axes
