@@ -9,6 +9,7 @@ import pandas as pd
 from jaxqr.analysis.prediction.scales import transformation_to
 from jaxqr.design import Design
 from jaxqr.design.scaling import FINEST
+from jaxqr.mcmc.priors.smooths import SMOOTH_SCALE
 from jaxqr.runner.settings import Settings
 from jaxqr.support.alignment import aligned, wrap
 
@@ -26,7 +27,20 @@ def design_facts(design: Design) -> dict[str, str]:
         "Formula": design.formula,
         "Data": ", ".join(data),
         **({"Response": "; ".join(response)} if response else {}),
+        **({"Smooths": _smooths(design)} if design.smooths else {}),
     }
+
+
+def _smooths(design: Design) -> str:
+    limits: dict[str, str] = {}
+    for each in sorted(design.smooths, key=lambda each: len(each.columns)):
+        cycle = f", and repeats every {np.ptp(each.spline.knots):.6g}" * each.spline.is_cyclic
+        limits[each.term.name] = f"{each.term.name} has up to {len(each.columns)}{cycle}"
+    return f"the table gives their effective degrees of freedom, of which a line has 1. {'; '.join(limits.values())}"
+
+
+def smooth_priors(design: Design) -> list[str]:
+    return [f"smooths' SDs ~ HalfCauchy({SMOOTH_SCALE:g})"] * bool(design.smooths)
 
 
 def _measurement(design: Design) -> Iterator[str]:
@@ -89,7 +103,10 @@ def formatted(summary: pd.DataFrame) -> pd.DataFrame:
 
 def cells_by_quantile(summary: pd.DataFrame) -> pd.DataFrame:
     """`formatted`, with what the quantiles share, if any, given once, at the end and under "all"."""
-    cells, is_shared = formatted(summary), (summary["kind"] == "random") & summary.attrs.get("joint", False)
+    cells, is_shared = (
+        formatted(summary),
+        summary["kind"].isin(["random", "smooth"]) & summary.attrs.get("joint", False),
+    )
     return pd.concat([cells[~is_shared], cells[is_shared].drop_duplicates("term").assign(quantile="all")])
 
 

@@ -5,6 +5,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
+from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.design import Design, Rows
 from jaxqr.posterior.parameters import Parameter
 
@@ -40,6 +41,8 @@ class FitView(Protocol):
     @property
     def probability_integrals(self) -> np.ndarray | None:
         """P(Y < y) and P(Y <= y) of each fitted row, (2, rows), if the model has a whole distribution."""
+
+    def intervals(self, interval: str) -> Intervals: ...
 
     def summary(self, confidence: float, interval: str, simultaneous: bool = False) -> pd.DataFrame: ...
 

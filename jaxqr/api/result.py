@@ -11,13 +11,14 @@ import pandas as pd
 from jaxqr.analysis import text
 from jaxqr.analysis.diagnostics.calibration import in_sample
 from jaxqr.analysis.inference import effects
+from jaxqr.analysis.inference.smooths import smooth_table
 from jaxqr.analysis.prediction.probabilities import cdf_table
 from jaxqr.analysis.prediction.scales import MEASUREMENT_SCALES, own_scale, untransformed
 from jaxqr.analysis.view import FitView
 from jaxqr.api.options import DefaultWord
 from jaxqr.design import Rows, build_rows
 from jaxqr.design.new_rows import with_past
-from jaxqr.errors import InputError
+from jaxqr.errors import InputError, warn
 from jaxqr.models.dispatch import Analysis, Record, analysis_of, save_record
 from jaxqr.models.joint.parameters import JointModel, JointParameters
 from jaxqr.models.separate.state import Model, State
@@ -75,7 +76,7 @@ class Fit:
 
         Robust intervals are for the fixed effects, whose `sd` is then the robust standard error.
         `attrs["interval"]` says which interval the table holds. `simultaneous` widens each fixed effect's intervals
-        into a band that holds at all fitted quantiles at once.
+        into a band that holds at all fitted quantiles at once. A smooth's row holds its effective degrees of freedom.
         """
         return self._analysis.summary(level, interval, simultaneous)
 
@@ -87,6 +88,20 @@ class Fit:
         `tested` says so. With more than three quantiles, the tests are of each curve's average, tilt and bend.
         """
         return self._analysis.anova()
+
+    def smooths(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        points: int = 100,
+        level: float = 0.95,
+        interval: str = "robust",
+    ) -> pd.DataFrame:
+        """`quantile, term, x, estimate, se, lower, upper`: what each `s()` term adds to eta along its variable `x`.
+
+        Each curve has a mean of zero over the fitted rows. Its intervals hold on average along the curve.
+        """
+        return smooth_table(self._analysis.intervals(interval), terms, points, level)
 
     def predict(self, new: Any = None, scale: str = OWN_SCALE, *, unseen: str = "typical") -> pd.DataFrame:
         """Quantiles of the fitted rows or of `new`, on their index, with a column for each quantile level.
@@ -267,7 +282,9 @@ class Fit:
         if new is None:
             return design, design.index, np.ones(len(design.index), bool)
         frame, usable = with_past(design, as_frame(new))
-        return build_rows(design, frame if usable.all() else frame[usable]), frame.index, usable
+        rows = build_rows(design, frame if usable.all() else frame[usable])
+        warn(*rows.doubts)
+        return rows, frame.index, usable
 
     def _by_row(self, new: Any, answer: Callable[[Rows], pd.DataFrame]) -> pd.DataFrame:
         rows, index, usable = self._rows(new)

@@ -38,6 +38,8 @@ def poisson_mixed(
     """
     with explained(formula, frame := as_frame(data)):
         design = build_design(formula, frame, weights=weights, exposure=exposure)
+    if design.smooths:
+        raise InputError(f"poisson_mixed has no penalised smooths. For {design.smooths[0].term.name}, write ns(x, df).")
     grouping = _only_grouping(design)
     nodes = _nodes(nodes, len(grouping.terms))
 

@@ -4,7 +4,7 @@ Each of these imports only from those before it: `columns`, `functions`, `evalua
 `checks`, and `storage`.
 """
 
-from jaxqr.design.arrays import Design, Grouping, Recipe, Rows, Units
+from jaxqr.design.arrays import Design, Grouping, Recipe, Rows, Smooth, Units
 from jaxqr.design.build import build_design, build_rows
 from jaxqr.design.storage.record import design_from_record, design_to_record
 
@@ -13,6 +13,7 @@ __all__ = [
     "Grouping",
     "Recipe",
     "Rows",
+    "Smooth",
     "Units",
     "build_design",
     "build_rows",

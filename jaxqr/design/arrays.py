@@ -1,13 +1,15 @@
 """What a formula makes of a table: arrays and their labels."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
+from jaxqr.design.functions.smooths import Spline
 from jaxqr.design.scaling import Scaling
 from jaxqr.formula import Formula
+from jaxqr.formula.expressions import Variable
 
 Recipe = dict[str, Any]
 """All that is needed to code new rows as the fitted rows were coded. Plain JSON."""
@@ -37,6 +39,24 @@ class Grouping(Units):
     """Sizes of the runs of columns whose effects correlate: (2,) for `(1 + x | g)`, (1, 1) for `(1 + x || g)`."""
 
 
+class Smooth(NamedTuple):
+    """One curve of an `s()` term, and where its columns lie among the fixed ones."""
+
+    name: str
+    """The term's, followed by the level if it has a `by`."""
+    term: Variable
+    spline: Spline
+    straight: tuple[int, ...]
+    wiggly: range
+    shifts: tuple[int, ...]
+    """The columns of its `by`, which move it up and down."""
+
+    @property
+    def columns(self) -> list[int]:
+        """In the spline's order."""
+        return [*self.straight, *self.wiggly]
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
     """The right-hand side of a formula, evaluated."""
@@ -48,6 +68,8 @@ class Rows:
     groupings: tuple[Grouping, ...]
     bounds: np.ndarray | None = field(default=None, kw_only=True)
     """The lower and the upper, (2, rows), on the scale of the formula's left side. Infinite where a row has none."""
+    doubts: tuple[str, ...] = field(default=(), kw_only=True)
+    """Warnings for whoever asks about these rows."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +110,35 @@ class Design(Rows):
     """How many of those come first in their subject, and how many follow a gap. None if a saved fit does not say."""
     recipe: Recipe
     parsed: Formula
+    smooths: tuple[Smooth, ...] = ()
+
+    @property
+    def plain(self) -> int:
+        """How many fixed columns come before the smooths' wiggly ones."""
+        return self.smooths[0].wiggly.start if self.smooths else len(self.terms)
+
+    @property
+    def straightened(self) -> Self:
+        """Without the wiggly columns, and so of full rank."""
+        if not self.smooths:
+            return self
+        cut = {name: getattr(self, name)[: self.plain] for name in ("terms", "term_of", "margins")}
+        return replace(self, fixed=self.fixed[:, : self.plain], smooths=(), **cut)
+
+    @property
+    def is_shown(self) -> np.ndarray:
+        """Which fixed columns have a row of their own in a table. A smooth's mean nothing one by one."""
+        return ~np.isin(np.arange(len(self.terms)), [at for each in self.smooths for at in each.columns])
+
+    @property
+    def shown_terms(self) -> tuple[str, ...]:
+        return tuple(self.terms[at] for at in np.flatnonzero(self.is_shown))
+
+    @property
+    def wiggly(self) -> np.ndarray:
+        """(smooths, terms): which columns each smooth's SD governs."""
+        found = [np.isin(np.arange(len(self.terms)), each.wiggly) for each in self.smooths]
+        return np.array(found, bool).reshape(-1, len(self.terms))
 
     @property
     def is_measured(self) -> bool:

@@ -16,6 +16,7 @@ from jaxqr.design.coding.aliasing import drop_aliased, keep_fitted
 from jaxqr.design.coding.logicals import build_matrices
 from jaxqr.design.coding.matrix import Matrix
 from jaxqr.design.coding.random_effects import build_groupings
+from jaxqr.design.coding.smooths import beyond_the_data, check_smooths, with_smooths, with_wiggly_columns
 from jaxqr.design.coding.structure import constant_columns, margins
 from jaxqr.design.columns import as_numbers, refuse
 from jaxqr.design.columns.units import fitted_clusters, fitted_units, matched_units
@@ -111,6 +112,7 @@ def follow_recipe(
     y, bounds = read_response(parsed.response, evaluator)
     rows, (fixed, *random) = _code(parsed, evaluator, find_units)
 
+    check_smooths(parsed, evaluator, fixed)
     name, uses = Counter(fixed.names).most_common(1)[0]
     if uses > 1:
         raise InputError(f"Two fixed effects would both be named {name!r}. Rename the column.")
@@ -161,6 +163,7 @@ def follow_recipe(
         recipe=recipe,
         parsed=parsed,
     )
+    design = with_smooths(design, fixed, evaluator)
     return replace(design, scaling=_scaling(design)) if is_measured(recipe) else design
 
 
@@ -174,7 +177,12 @@ def build_rows(design: Design, new_frame: pd.DataFrame) -> Rows:
         return matched_units(new_frame, design.frame, known[":".join(identifiers)], identifiers)
 
     rows = _code(design.parsed, evaluator, find_units)[0]
-    return replace(rows, bounds=row_bounds(design.parsed.response, evaluator.frame, design.frame, design.recipe))
+    return replace(
+        rows,
+        fixed=with_wiggly_columns(rows.fixed, design.parsed, evaluator),
+        bounds=row_bounds(design.parsed.response, evaluator.frame, design.frame, design.recipe),
+        doubts=tuple(beyond_the_data(design.parsed, evaluator)),
+    )
 
 
 def _add_past(

@@ -9,6 +9,7 @@ from jaxqr.errors import InputError
 from jaxqr.formula.derived import Derived, means_in
 from jaxqr.formula.expressions import Scope, Variable, parse_variable
 from jaxqr.formula.names import fold
+from jaxqr.formula.smooths import smooths_of
 from jaxqr.formula.terms import Expander, Term, summands
 from jaxqr.formula.tokens import Tokens, is_bracketed, is_call, split, tokenize
 from jaxqr.formula.trees import calls_in, columns_in, header_of
@@ -44,6 +45,8 @@ class Formula:
     """Warnings on what R would read otherwise."""
     derived: tuple[Derived, ...] = ()
     """The columns that it makes from a subject's other rows, each after those that it reads."""
+    smooths: tuple[Variable, ...] = ()
+    """The fixed terms that are `s()`."""
 
     @property
     def past(self) -> tuple[Derived, ...]:
@@ -156,6 +159,9 @@ def _parse(formula: str, headers: tuple[str, ...], reserved: tuple[str | None, .
     named = tuple(header for header in headers if header in scope.named)
     parsed = Formula(response, terms, tuple(offsets), tuple(bars), named, tuple(scope.doubts))
     parsed = replace(parsed, derived=_in_use(parsed, scope.derived))
+    others = [response, *offsets, *(each for bar in bars for term in bar.terms for each in term)]
+    others += [Variable(each.name, each.value, each.sources) for each in parsed.derived]
+    parsed = replace(parsed, smooths=smooths_of(terms, others))
     if own := next((each for each in parsed.means if {*each.sources} & {*response.columns}), None):
         raise InputError(
             f"{own.name} holds each row's own response, so the response would be on both sides of the formula. For "

@@ -23,7 +23,7 @@ def columns_in(node: ast.expr) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for child in children(node) for name in columns_in(child)))
 
 
-def calls_in(node: ast.expr) -> Iterator[tuple[str, ast.Call]]:
+def calls_in(node: ast.AST) -> Iterator[tuple[str, ast.Call]]:
     """Each call in an expression, outermost first, with its function's name."""
     return ((ast.unparse(each.func), each) for each in ast.walk(node) if isinstance(each, ast.Call))
 

@@ -39,14 +39,15 @@ CONTRASTS = {
 CONTRAST_CALLS = tuple(name for name in CONTRASTS if name.startswith("contr.") or name.istitle())
 ACROSS_ROWS = ("lag", "first", "between", "within", "ave")
 FUNCTIONS = (
-    *("I", "c", "seq", "is.na", "cut", "interaction", "dummy"),
+    *("I", "c", "seq", "is.na", "cut", "interaction", "dummy", "s"),
     *(*ROW_BY_ROW, *CONVERSIONS, *LEARNED, *CATEGORICAL, *CONTRAST_CALLS, *ACROSS_ROWS),
 )
-PACKAGES = ("base", "stats", "splines", "lme4")
+PACKAGES = ("base", "stats", "splines", "lme4", "mgcv")
 """Those whose `package::` may stand before a function."""
 
 _HINTS = {
-    "s te ti t2 lo gp pspline": "Penalised smooths are not supported. For a curve, use a spline such as ns(x, 4).",
+    "te ti t2": "Smooths of several variables are not supported. Add one for each, as in s(x) + s(z).",
+    "lo gp pspline pb": "For a penalised smooth, write s(x).",
     "rcs": "For a restricted cubic spline with k knots, write ns(x, k - 1).",
     "polym": "Write out the terms, as in poly(x, 2) + poly(z, 2) + x:z.",
     "ar1 ar ma arma cs ou toep mat gau rr us corAR1": (

@@ -79,6 +79,8 @@ class Panel:
     """If `counts` holds measurements, the step that they were rounded to."""
     censoring: ByRow | None = None
     """-1 for a row at its lower bound, 1 at its upper, and 0 for the others."""
+    wiggly: Bool[AnyArray, "smooths terms"] | None = None
+    """For each smooth, the fixed columns whose prior is N(0, its SD^2). They are not `penalised`."""
 
     @property
     def dtype(self) -> np.dtype:

@@ -16,7 +16,7 @@ def chains_first(draws: np.ndarray) -> np.ndarray:
 
 
 def posterior_dataset(quantiles: Sequence[float], found: Sequence[Parameter]) -> xr.Dataset:
-    """`beta`, and where the model has them `sigma`, `loading`, `spread_sd`, `random` and `lambda2`."""
+    """`beta`, and where the model has them `sigma`, `loading`, `spread_sd`, `random`, `edf` and `lambda2`."""
     _, replicates, draws = found[0].draws.shape
     fixed = [each for each in found if each.kind == "fixed"]
     dataset = xr.Dataset(
@@ -32,7 +32,8 @@ def posterior_dataset(quantiles: Sequence[float], found: Sequence[Parameter]) ->
     for each in found:
         if each.kind in ("scale", "shrinkage", "loading"):
             dataset[each.term] = DRAW_AXES, chains_first(each.draws)
-    if random := [each for each in found if each.kind == "random"]:
-        dataset.coords["random_term"] = [each.term for each in random]
-        dataset["random"] = (*DRAW_AXES, "random_term"), chains_first(np.stack([each.draws for each in random], -1))
+    for kind, name in (("random", "random"), ("smooth", "edf")):
+        if own := [each for each in found if each.kind == kind]:
+            dataset.coords[f"{kind}_term"] = [each.term for each in own]
+            dataset[name] = (*DRAW_AXES, f"{kind}_term"), chains_first(np.stack([each.draws for each in own], -1))
     return dataset

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxqr.design import Grouping
+from jaxqr.design import Design, Grouping
 from jaxqr.panel import spans
 
 
@@ -14,6 +14,18 @@ class Parameter(NamedTuple):
     term: str
     draws: np.ndarray
     """(quantiles, replicates, draws)."""
+    smooth: str | None = None
+    """If it is a coefficient of a smooth's basis, that smooth. It then has no row in a table."""
+
+
+def fixed_parameters(design: Design, coefficients: np.ndarray) -> list[Parameter]:
+    """From draws that end with an axis of terms."""
+    owners = {at: each.name for each in design.smooths for at in each.columns}
+    return [Parameter("fixed", term, coefficients[..., at], owners.get(at)) for at, term in enumerate(design.terms)]
+
+
+def shown(found: list[Parameter]) -> list[Parameter]:
+    return [each for each in found if each.smooth is None]
 
 
 def covariance_parameters(grouping: Grouping, covariance: np.ndarray, correlated: bool) -> list[Parameter]:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxqr.design import Design
+from jaxqr.posterior.smooths import SmoothDraws
 from jaxqr.preparation.basis import Basis
 from jaxqr.runner.settings import Settings
 
@@ -28,10 +29,15 @@ class Sampled(Protocol):
     @property
     def stride(self) -> int: ...
 
+    @property
+    def smooths(self) -> SmoothDraws | None: ...
+
 
 def write_run(run: Sampled) -> tuple[Description, Arrays]:
     by_factor = {"basis": run.basis.random, **{name: getattr(run, name) for name in _BY_FACTOR}}
     arrays = {f"{name}_{factor}": each for name, values in by_factor.items() for factor, each in enumerate(values)}
+    if run.smooths:
+        arrays |= {f"smooth_{name}": each for name, each in run.smooths._asdict().items()}
     return {"settings": asdict(run.settings), "stride": run.stride}, arrays | {"basis": run.basis.fixed}
 
 
@@ -46,6 +52,7 @@ def read_run(design: Design, described: Description, arrays: Arrays, further: in
         "settings": Settings(**described["settings"] | {"quantiles": tuple(described["settings"]["quantiles"])}),
         "basis": Basis(arrays["basis"], by_factor("basis", factors)),
         "stride": described["stride"],
+        "smooths": SmoothDraws(*(arrays[f"smooth_{name}"] for name in SmoothDraws._fields)) if design.smooths else None,
         **{name: by_factor(name, factors + further) for name in _BY_FACTOR},
     }
 

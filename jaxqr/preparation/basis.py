@@ -16,9 +16,10 @@ class Basis(NamedTuple):
     random: tuple[np.ndarray, ...]
 
 
-def raw_basis(design: Design) -> Basis:
-    """The columns as they are."""
-    return Basis(np.eye(len(design.terms)), tuple(np.eye(len(each.terms)) for each in design.groupings))
+def raw_basis(design: Design, order: np.ndarray) -> Basis:
+    """The columns as they are, but for the smooths'."""
+    fixed = _with_smooths(np.eye(design.plain), design, order, orthogonal=False)
+    return Basis(fixed, tuple(np.eye(len(each.terms)) for each in design.groupings))
 
 
 def standard_basis(design: Design, order: np.ndarray) -> Basis:
@@ -37,7 +38,8 @@ def standard_basis(design: Design, order: np.ndarray) -> Basis:
             constant = np.flatnonzero((columns == 1).all(axis=0)).tolist()
             transform[span, span] = _standardise(columns, weights, constant, [()] * columns.shape[1])
         random.append(transform)
-    return Basis(_standardise(design.fixed[order], weights, design.constant, design.margins), tuple(random))
+    plain = _standardise(design.fixed[order, : design.plain], weights, design.constant, design.margins)
+    return Basis(_with_smooths(plain, design, order, orthogonal=True), tuple(random))
 
 
 def intercept_first(design: Design, basis: Basis, order: np.ndarray) -> Basis:
@@ -49,6 +51,24 @@ def intercept_first(design: Design, basis: Basis, order: np.ndarray) -> Basis:
         variance = np.average((design.fixed[order, dummy] - mean) ** 2, weights=design.weights[order])
         transform[:, dummy] = (transform[:, dummy] - mean * transform[:, first]) / np.sqrt(variance)
     return basis._replace(fixed=transform[:, np.argsort(np.arange(len(transform)) != first, kind="stable")])
+
+
+def _with_smooths(plain: np.ndarray, design: Design, order: np.ndarray, *, orthogonal: bool) -> np.ndarray:
+    """Rotate each smooth's wiggly columns until they are uncorrelated, smoothest first (Demmler and Reinsch 1975).
+
+    That leaves their prior as it is. If asked, they are first made `orthogonal` to the plain columns that they resemble.
+    """
+    transform, root = np.pad(plain, (0, len(design.terms) - len(plain))), np.sqrt(design.weights[order])[:, None]
+    for smooth in design.smooths:
+        inner = sorted({*design.constant, *smooth.straight, *smooth.shifts}) if orthogonal else []
+        wiggly, others = (root * design.fixed[np.ix_(order, np.array(each, int))] for each in (smooth.wiggly, inner))
+        slopes = np.linalg.lstsq(others, wiggly)[0]
+        rotation = np.linalg.svd(wiggly - others @ slopes, full_matrices=False)[2].T
+        rotation *= np.sign(rotation[np.abs(rotation).argmax(axis=0), np.arange(len(rotation))])
+        transform[[*smooth.wiggly, *inner], smooth.wiggly.start : smooth.wiggly.stop] = np.vstack(
+            [rotation, -slopes @ rotation]
+        )
+    return transform
 
 
 def _standardise(

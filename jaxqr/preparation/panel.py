@@ -57,7 +57,7 @@ def tile_design(
     columns = column_order(widths) if layout.padded else np.arange(len(widths))
     fixed = (design.fixed[rows] @ basis.fixed[:, columns]).astype(layout.dtype, copy=False)
     if layout.dtype == "float32":
-        _check_single_precision(fixed)
+        _check_single_precision(fixed[:, columns < design.plain])
     sizes = [np.bincount(each.codes[rows], minlength=len(each.levels)) for each in design.groupings]
     by_size = layout.padded and layout.sections == 1  # Or the first section would get all the largest subjects.
     places = tuple(np.argsort(np.argsort(-each * by_size, kind="stable")) for each in sizes)
@@ -73,7 +73,7 @@ def tile_design(
         groups,
         offset=design.scaling.inner_offset(design.offset)[rows],
         weights=(design.weights / copies)[rows],
-        unpenalised=np.flatnonzero(np.isin(columns, unpenalised)).tolist(),
+        unpenalised=np.flatnonzero(np.isin(columns, unpenalised) | (columns >= design.plain)).tolist(),
         sections=layout.sections,
         padded=layout.padded,
         spare=count_spare(widths) if layout.spare else None,
@@ -83,6 +83,9 @@ def tile_design(
         "strata": None if strata is None else strata[:, panel.rows],
         "resolution": None if resolution is None else np.array(resolution, layout.dtype),
         "censoring": None if censoring is None else censoring[rows][panel.rows],
+        "wiggly": np.pad(design.wiggly[:, columns], ((0, 0), (0, panel.terms - len(columns))))
+        if design.smooths
+        else None,
     }
     panel = replace(panel, **further)
     return Prepared(design, replace(panel, rows=rows.astype(np.int32)[panel.rows]), basis, places, np.argsort(columns))

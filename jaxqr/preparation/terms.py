@@ -11,9 +11,10 @@ NARROWEST, STEP = 10, 8
 
 
 def term_widths(design: Design, *, intercept_first: bool) -> np.ndarray:
-    """How many columns each column's term has. The first column counts as a term of its own."""
-    _, terms, counts = np.unique(design.term_of, return_inverse=True, return_counts=True)
-    return np.append(1, np.delete(counts[terms], design.constant[0] if intercept_first else 0))
+    """How many columns each column's term has. The first column counts as a term of its own, and wiggly ones as large."""
+    _, terms, counts = np.unique(design.term_of[: design.plain], return_inverse=True, return_counts=True)
+    widths = np.append(1, np.delete(counts[terms], design.constant[0] if intercept_first else 0))
+    return np.pad(widths, (0, len(design.terms) - design.plain), constant_values=FEWEST_DUMMIES)
 
 
 def column_order(widths: np.ndarray) -> np.ndarray:

@@ -10,12 +10,17 @@ import numpy as np
 import pandas as pd
 from scipy import fft, special
 
-from jaxqr.posterior.parameters import Parameter
+from jaxqr.posterior.parameters import Parameter, shown
 
 
 def diagnostics(quantiles: tuple[float, ...], found: list[Parameter], *, own_targets: bool = False) -> pd.DataFrame:
-    """`quantile, kind, term, rhat, ess`."""
+    """`quantile, kind, term, rhat, ess`. A smooth has the worst of its own and of its basis's."""
     rhat, ess = np.stack([diagnose(each.draws, own_targets=own_targets) for each in found], axis=-1)
+    for at, smooth in ((at, each.term) for at, each in enumerate(found) if each.kind == "smooth"):
+        own = [at, *(other for other, each in enumerate(found) if each.smooth == smooth)]
+        rhat[:, at], ess[:, at] = rhat[:, own].max(axis=1), ess[:, own].min(axis=1)
+    has_row = [each.smooth is None for each in found]
+    rhat, ess, found = rhat[:, has_row], ess[:, has_row], shown(found)
     return pd.DataFrame(
         {
             "quantile": np.repeat(quantiles, len(found)),

@@ -77,9 +77,9 @@ def has_effects(design: Design, units: Units) -> bool:
 
 def _has_dummies(design: Design, codes: np.ndarray) -> bool:
     first = np.unique(codes, return_index=True)[1]
-    if len(first) > len(design.terms):
+    if len(first) > design.plain:
         return False
-    return sum(np.array_equal(column, column[first][codes]) for column in design.fixed.T) == len(first)
+    return sum(np.array_equal(column, column[first][codes]) for column in design.fixed.T[: design.plain]) == len(first)
 
 
 def table_notes(design: Design, *, weighs_subjects: bool = False) -> Iterator[str]:

@@ -28,7 +28,10 @@ def thin_terms(intervals: Intervals) -> str:
     if not (intervals.robust and len(intervals.clusters.thin)):
         return ""
     marked = np.diag(intervals.own(0)) > np.diag(intervals.covariance(0)) / 4
-    return listed(list(compress(intervals.terms, marked)))
+    design = intervals.clusters.design
+    return listed(
+        list(dict.fromkeys(compress(np.where(design.is_shown, design.terms, design.term_of).tolist(), marked)))
+    )
 
 
 def zero_notes(design: Design, quantiles: tuple[float, ...], linear: np.ndarray) -> Iterator[str]:

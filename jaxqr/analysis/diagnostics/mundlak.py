@@ -69,7 +69,7 @@ def mundlak_notes(intervals: Intervals, scores: Callable[[StandardColumns], Scor
 
 def mundlak_tests(intervals: Intervals, scores: Callable[[StandardColumns], Scores]) -> list[Test]:
     """For each factor with enough levels, and each covariate whose means the model does not hold yet."""
-    design = intervals.clusters.design
+    design = intervals.clusters.design.straightened
     factors = [each for each in design.groupings if enough(len(each.levels), len(design.terms))]
     if not (intervals.robust and factors and (covariates := dict(covariates_of(design)))):
         return []

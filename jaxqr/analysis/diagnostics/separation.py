@@ -22,6 +22,7 @@ MOST_CROSSED = 4
 
 def separation_notes(design: Design) -> Iterator[str]:
     """A note for each end, which names the cells and the terms."""
+    design = design.straightened
     censoring = np.zeros(len(design.y)) if design.censoring is None else design.censoring
     lowest = (censoring < 0) | (design.y == 0) & (not design.is_measured)
     yield from _note(design, lowest, "is at its bound" if (censoring < 0).any() else "is zero")

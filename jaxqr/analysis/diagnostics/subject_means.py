@@ -25,7 +25,15 @@ def covariates_of(design: Design) -> Iterator[tuple[str, np.ndarray]]:
             continue
         tree, values = variable.tree, evaluator.covariate(variable)
         if isinstance(values, np.ndarray) and values.ndim > 1:
-            while isinstance(tree, ast.Call) and ast.unparse(tree.func) in ("I", "poly", "bs", "ns", "cr", "dummy"):
+            while isinstance(tree, ast.Call) and ast.unparse(tree.func) in (
+                "I",
+                "poly",
+                "bs",
+                "ns",
+                "cr",
+                "s",
+                "dummy",
+            ):
                 tree = tree.args[0]
             inner = Variable(ast.unparse(tree), tree, variable.columns)
             values = evaluator.covariate(inner) if is_category(evaluator, tree) else evaluator.vector(inner, gaps=True)

@@ -12,8 +12,10 @@ from scipy import special
 
 from jaxqr.analysis.diagnostics.wording import listed
 from jaxqr.analysis.inference.across_quantiles import quantile_correlation, square_root
+from jaxqr.analysis.inference.clusters import row_copies
 from jaxqr.analysis.inference.hypotheses import Hypotheses, Hypothesis
 from jaxqr.analysis.inference.intervals import Intervals
+from jaxqr.analysis.inference.smooths import tested_wiggles
 from jaxqr.errors import InputError, warn
 
 MOST_CONTRASTS = 3
@@ -23,6 +25,9 @@ LARGEST_CREDIT = 1.25
 """See `_degrees_of_differences`."""
 MOST_COLUMNS = 100
 """Past this, the Monte Carlo error of the covariance decides the test."""
+
+Tested = tuple[np.ndarray, np.ndarray]
+"""Estimates, (contrasts, columns), and their sources of error, (contrasts, sources, columns)."""
 
 
 def anova(intervals: Intervals) -> pd.DataFrame:
@@ -35,15 +40,20 @@ def anova(intervals: Intervals) -> pd.DataFrame:
     testable = {name: each for name, each in stated.items() if len(each.weights)}
     errors, estimates, records = _error_sources(intervals, weights, testable), weights @ intervals.estimates, []
     for name in hypotheses.terms:
-        width = len(stated[name].weights) if name in stated else hypotheses.width(name)
+        width, parts = len(stated[name].weights) if name in stated else hypotheses.width(name), []
+        if name in testable:
+            parts.append((estimates[:, testable[name].columns] @ testable[name].weights.T, errors[name]))
+        if len(wiggles := tested_wiggles(intervals, name, most - width)):
+            width += len(wiggles)
+            parts = [*parts, _without_penalty(intervals, weights, wiggles)] if width <= most else []
+        values, sources = _side_by_side(intervals, parts)
         affordable = int(intervals.degrees // (DEGREES_PER_TEST * max(width, 1)))
         for hypothesis, first in (("zero", 0), ("constant", 1))[: len(weights)]:
             chosen = slice(first, first + max(affordable, 1))
             statistic = p_value = np.nan
-            if name in testable:
-                tested = (estimates[chosen, testable[name].columns] @ testable[name].weights.T).ravel()
+            if parts:
                 degrees = _degrees_of_differences(intervals) if first else intervals.degrees
-                statistic, p_value = _wald(tested, np.hstack(list(errors[name][chosen])), degrees)
+                statistic, p_value = _wald(values[chosen].ravel(), np.hstack(list(sources[chosen])), degrees)
             records.append(
                 (name, hypothesis, statistic, width * len(weights[chosen]), p_value, hypotheses.describe(name))
             )
@@ -96,6 +106,35 @@ def _error_sources(intervals: Intervals, weights: np.ndarray, terms: dict[str, H
         name: np.hstack([shared[name], np.tensordot(combined, roots[name], 1).reshape(len(weights), -1, len(tested))])
         for name, (_, tested) in terms.items()
     }
+
+
+def _without_penalty(intervals: Intervals, weights: np.ndarray, columns: np.ndarray) -> Tested:
+    """Wiggly coefficients, one Newton step from the estimate toward where their scores are zero.
+
+    A test of the shrunk ones would hardly ever reject, since their covariance also allows for the shrinking.
+    """
+    clusters, values, sources = intervals.clusters, [], []
+    design = clusters.design
+    by_row = design.fixed @ clusters.basis[:, columns]
+    for position in range(len(intervals.quantiles)):
+        means, slopes, scores, sums, others = clusters.wiggles(position, columns)
+        values.append(means + scores @ by_row / slopes)
+        if intervals.robust:
+            sources.append(np.vstack([clusters.scatter(sums), others]) / slopes)
+        else:
+            sources.append((scores / np.sqrt(np.maximum(row_copies(design), 1)))[:, None] * by_row / slopes)
+    return weights @ values, np.tensordot(weights, sources, 1)
+
+
+def _side_by_side(intervals: Intervals, parts: list[Tested]) -> Tested:
+    """As one. They share the clusters' sources of error, and no others."""
+    if len(parts) < 2:
+        return parts[0] if parts else (np.empty(0), np.empty(0))
+    (values, first), (more, second) = parts
+    shared = len(intervals.clusters.units.levels) * intervals.robust
+    second = np.insert(second, [shared] * (first.shape[1] - shared), 0, axis=1)
+    first = np.pad(first, ((0, 0), (0, second.shape[1] - first.shape[1]), (0, 0)))
+    return np.hstack([values, more]), np.concatenate([first, second], axis=-1)
 
 
 def _degrees_of_differences(intervals: Intervals) -> float:

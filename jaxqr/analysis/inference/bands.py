@@ -23,7 +23,10 @@ def with_bands(summary: pd.DataFrame, intervals: Intervals, simultaneous: bool) 
     if count == 1 or not simultaneous:
         return summary
     table, fixed = summary.copy(), summary["kind"] == "fixed"
-    ratios, means = np.tile(widening(intervals, summary.attrs["level"]), count), summary.loc[fixed, "mean"]
+    ratios, means = (
+        np.tile(widening(intervals, summary.attrs["level"])[intervals.clusters.design.is_shown], count),
+        summary.loc[fixed, "mean"],
+    )
     for end in ("lower", "upper"):
         table.loc[fixed, end] = means + ratios * (summary.loc[fixed, end] - means)
     table.attrs |= {

@@ -1,6 +1,8 @@
 """Which rows the robust intervals take to be independent of which."""
 
+from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -24,15 +26,15 @@ def enough(clusters: int, terms: int) -> bool:
 def shared_terms(design: Design, units: Units) -> int:
     """How many coefficients use up the units' degrees of freedom. A named cluster's own, such as its dummy, do not."""
     if units is not design.cluster:
-        return len(design.terms)
+        return design.plain
     (_, first), own, constant = np.unique(units.codes, return_index=True), set(), set()
-    for position, column in enumerate(design.fixed.T):
+    for position, column in enumerate(design.fixed.T[: design.plain]):
         if np.ptp(units.codes[column != 0]) == 0:
             own.add(position)
         if np.array_equal(column, column[first][units.codes]):
             constant.add(position)
     # So many columns that are constant within the clusters are their dummies, in whatever coding.
-    return max(len(design.terms) - len(own | constant if len(constant) == len(units.levels) else own), 1)
+    return max(design.plain - len(own | constant if len(constant) == len(units.levels) else own), 1)
 
 
 def robust_units(design: Design) -> Units:
@@ -42,7 +44,7 @@ def robust_units(design: Design) -> Units:
 
     def merit(units: Units) -> tuple[bool, int, int]:
         held = sum(lies_within(other.codes, units.codes) for other in design.groupings)
-        usable = enough(len(units.levels), len(design.terms))
+        usable = enough(len(units.levels), design.plain)
         return usable, held if usable else 0, len(units.levels)
 
     return max(design.groupings, key=merit) if design.groupings else subjects(design)
@@ -72,14 +74,31 @@ def row_copies(design: Design) -> np.ndarray:
     return design.weights if is_counted else np.ones(len(design.weights))
 
 
+class Wiggles(NamedTuple):
+    """Some of a quantile's wiggly coefficients, standardised, with what it takes to undo their penalty."""
+
+    means: np.ndarray
+    slopes: np.ndarray
+    """How fast each one's score falls as it rises, with the random effects following."""
+    scores: np.ndarray
+    """Each row's, in its eta."""
+    sums: np.ndarray
+    """Each unit's scores in the coefficients, net of the factors that span several units."""
+    others: np.ndarray
+    """Those factors' own sources of error."""
+
+
 class Clusters:
     """Independent units, and what any sandwich over them needs."""
 
-    def __init__(self, design: Design, basis: np.ndarray, units: Units) -> None:
-        self.design, self.basis, self.units = design, basis, units
+    def __init__(
+        self, design: Design, basis: np.ndarray, units: Units, wiggliness: Sequence[float] | np.ndarray = ()
+    ) -> None:
+        """`wiggliness` is the effective number of each smooth's wiggly columns."""
+        self.design, self.basis, self.units, self.wiggliness = design, basis, units, wiggliness
         self.copies = row_copies(design) if are_rows_units(design) else np.ones(len(units.levels))
         self.count = int(np.ceil(self.copies).sum())
-        self.parameters = shared_terms(design, units)
+        self.parameters = shared_terms(design, units) + round(sum(wiggliness))
         self.enough = enough(self.count, self.parameters)
         self.description = f"robust, clustered on {units.name} ({self.count:,} units)"
 
@@ -90,7 +109,13 @@ class Clusters:
 
     @cached_property
     def thin(self) -> np.ndarray:
-        return thin_directions(self.design, self.columns, self.units, self.copies)
+        """Among the plain columns. Where a smooth rests on few units, its prior supplies the variance."""
+        plain, wiggly = self.design.plain, len(self.basis) - self.design.plain
+        columns = StandardColumns(self.design.fixed[:, :plain], self.basis[:plain, :plain]) if wiggly else self.columns
+        return np.insert(thin_directions(self.design, columns, self.units, self.copies), [plain] * wiggly, 0, axis=1)
+
+    def wiggles(self, position: int, columns: np.ndarray) -> Wiggles:
+        raise NotImplementedError
 
     def scatter(self, sums: np.ndarray) -> np.ndarray:
         """Each unit's sums, (units, quantities), centred and scaled so that their cross-products are a covariance."""

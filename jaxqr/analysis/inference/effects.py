@@ -72,12 +72,14 @@ def compare_quantiles(
     if one == other:
         raise InputError("Name two different quantiles to compare.")
     terms = intervals.terms
-    vectors = np.eye(len(terms)) if weights is None else _vector(terms, weights)[None]
+    vectors = (
+        np.eye(len(terms))[intervals.clusters.design.is_shown] if weights is None else _vector(terms, weights)[None]
+    )
     (shared, own), (other_shared, other_own) = intervals.split(one), intervals.split(other)
     difference = shared - other_shared
     variance = np.diag(vectors @ (difference.T @ difference + own + other_own) @ vectors.T)
     estimate = vectors @ (intervals.estimates[one] - intervals.estimates[other])
-    names = terms if weights is None else [_label(weights)]
+    names = intervals.clusters.design.shown_terms if weights is None else [_label(weights)]
     return pd.DataFrame({"term": names, **intervals.inference(estimate, variance, confidence)})
 
 

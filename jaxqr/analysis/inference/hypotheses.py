@@ -31,9 +31,10 @@ class Hypothesis(NamedTuple):
 
 
 class Hypotheses:
-    """One for each term but the intercept."""
+    """One for each term but the intercept. Of a smooth, they hold only its straight lines."""
 
     def __init__(self, design: Design) -> None:
+        design = design.straightened
         self.design, self.evaluator = design, Evaluator(design.frame, deepcopy(design.recipe), fitting=False)
         (self.matrix,) = build_matrices([design.parsed.fixed], self.evaluator, "fixed effects")
         """With the columns that empty cells cost the fit."""
@@ -49,12 +50,15 @@ class Hypotheses:
         term = self.terms[name]
         own = dict.fromkeys(column for each in term for column in each.columns)
         read = dict.fromkeys(column for other in self.containing[term] for each in other for column in each.columns)
-        what = "differences" if self._is_given((), term) else "coefficients"
+        is_smooth = term[0] in self.design.parsed.smooths
+        what = "curve" if is_smooth else "differences" if self._is_given((), term) else "coefficients"
         partners = [column for column in read if column not in own] or read
         return f"{what}, averaged over {' and '.join(partners)}" if partners else what
 
     def of(self, name: str) -> Hypothesis:
         term = self.terms[name]
+        if not self.width(name):
+            return Hypothesis(np.zeros(0, int), np.zeros((0, 0)))
         triangle, inverse, lengths, spanned = self._geometry
         own, columns = self._columns([term]), self._columns([term, *self.containing[term]])
         # The inverse's rows for some columns span all that the other columns leave unexplained.

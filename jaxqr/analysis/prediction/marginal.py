@@ -11,7 +11,7 @@ import pandas as pd
 from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.analysis.prediction.covariates import bracket, compared_values, is_continuous, settable
 from jaxqr.design import Design, Rows, build_rows
-from jaxqr.errors import InputError
+from jaxqr.errors import InputError, warn
 from jaxqr.panel import lies_within
 from jaxqr.support.checks import choice
 
@@ -38,15 +38,17 @@ def marginal_effects(
     if not isinstance(at, Mapping):
         raise InputError(f'at must give columns their values, as in {{"age": [20, 40]}}, not {at!r}.')
     grid = {choice("A column in at", name, settable(design)): _listed(each) for name, each in at.items()}
-    records = []
+    records, doubts = [], tuple[str, ...]()
     for values in product(*grid.values()):
         setting = dict(zip(grid, values, strict=True))
         frame, shown = design.frame.assign(**setting), {_heading(name): each for name, each in setting.items()}
         for name in names:
             for label, *change in _comparisons(design, frame, choice("variable", name, design.covariates)):
+                doubts = doubts or change[0].doubts or change[1].doubts
                 for quantile, estimate, variance in average(*change):
                     inference = intervals.inference(estimate, variance, confidence)
                     records.append({"quantile": quantile, "variable": name, "comparison": label, **shown, **inference})
+    warn(*doubts)
     return pd.DataFrame(records).sort_values("quantile", kind="stable", ignore_index=True)
 
 

@@ -121,8 +121,8 @@ class _Bounds(Evaluator):
         values, self._held = self.number(node), {}
         return values
 
-    def _value(self, node: ast.expr) -> Any:
-        return self._held[node] if node in self._held else super()._value(node)
+    def value(self, node: ast.expr) -> Any:
+        return self._held[node] if node in self._held else super().value(node)
 
 
 def _continuous_operands(node: ast.expr) -> Sequence[ast.expr]:

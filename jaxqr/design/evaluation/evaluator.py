@@ -18,6 +18,7 @@ from jaxqr.design.evaluation.arguments import apply, constant, python_name, read
 from jaxqr.design.evaluation.doubts import doubt_order, doubt_values
 from jaxqr.design.evaluation.fitted_table import FittedTable
 from jaxqr.design.evaluation.kinds import branches, is_category, is_logical, is_words
+from jaxqr.design.evaluation.smooths import straight_columns
 from jaxqr.design.functions import CATEGORICAL, LEARNED, ROW_BY_ROW
 from jaxqr.design.functions.bins import cut
 from jaxqr.design.functions.categorical import Source, dummy, interaction
@@ -39,14 +40,14 @@ class Evaluator(FittedTable):
     def covariate(self, variable: Variable) -> np.ndarray | Category:
         """A vector, a matrix with a column for each basis function, or a category."""
         if not is_category(self, variable.tree):
-            return self._finite(variable.tree, matrix=True)
+            return self.finite(variable.tree, matrix=True)
         category = self.category(variable.tree)
         if (missing := category.codes < 0).any():
             raise InputError(f"{self._place(variable.tree, int(missing.argmax()))} is missing. Fill it in.")
         return category
 
     def vector(self, variable: Variable, gaps: bool = False) -> np.ndarray:
-        return self._finite(variable.tree, gaps=gaps)
+        return self.finite(variable.tree, gaps=gaps)
 
     def missing(self, variable: Variable) -> np.ndarray:
         """The rows in which a missing cell leaves the variable without a value."""
@@ -54,10 +55,10 @@ class Evaluator(FittedTable):
             return gaps
         if is_category(self, variable.tree):
             return self.category(variable.tree).codes < 0
-        return np.isnan(self._finite(variable.tree, matrix=True, gaps=True)).reshape(len(gaps), -1).any(axis=1)
+        return np.isnan(self.finite(variable.tree, matrix=True, gaps=True)).reshape(len(gaps), -1).any(axis=1)
 
     def number(self, node: ast.expr) -> np.ndarray:
-        if isinstance(values := self._value(node), list):
+        if isinstance(values := self.value(node), list):
             raise InputError(f"{ast.unparse(node)} is several values, so it can only be an option or follow %in%.")
         if np.ndim(values) > 1:
             raise InputError(f"{ast.unparse(node)} makes several columns, so it can only be a term of the formula.")
@@ -69,7 +70,7 @@ class Evaluator(FittedTable):
                 return self.category(inner)
             case ast.Call(ast.Name(function), [first, *_]) if function in CATEGORICAL:
                 source = Source(self.text(first), self.state(node), self.doubts)
-                arguments, options = read_options(node, self._value)
+                arguments, options = read_options(node, self.value)
                 return apply(node, CATEGORICAL[function], [source, *arguments], options)
         category = categorize(self.text(node), self.state(node).setdefault("category", {}))
         return category._replace(contrasts="poly") if is_call_to(node, "cut") and category.ordered else category
@@ -83,7 +84,7 @@ class Evaluator(FittedTable):
             case ast.Constant(str(values)):
                 pass
             case _ if not is_category(self, node):
-                values = self._finite(node, gaps=True)
+                values = self.finite(node, gaps=True)
                 if isinstance(node, ast.Compare) or is_call_to(node, "is.na", "as.logical"):
                     values = pd.array(values, dtype="Float64").astype("boolean")
             case ast.Call(ast.Name("I"), [inner]):
@@ -100,16 +101,16 @@ class Evaluator(FittedTable):
                 values = self._learned(node, cut)
                 self.note_steps(columns_in(first))
             case ast.Call(ast.Name("interaction"), parts):
-                _, options = read_options(node, self._value, skip=len(parts))
+                _, options = read_options(node, self.value, skip=len(parts))
                 values = apply(node, interaction, [[self.category(part) for part in parts]], options)
             case _:
                 return self.category(node).reference_first().as_column(self.frame.index)
         return pd.Series(values, self.frame.index, name=ast.unparse(node))
 
-    def _finite(self, node: ast.expr, matrix: bool = False, gaps: bool = False) -> np.ndarray:
+    def finite(self, node: ast.expr, matrix: bool = False, gaps: bool = False) -> np.ndarray:
         """A value for each row. With `gaps`, it may be NaN where a cell that it reads is missing."""
         with np.errstate(all="ignore"):
-            values = self._value(node) if matrix else self.number(node)
+            values = self.value(node) if matrix else self.number(node)
             values = self.number(node) if isinstance(values, list) else np.asarray(values, dtype=float)
         values = np.full(len(self.frame), values) if values.ndim == 0 else values
         bad = ~(np.abs(values) <= limits.MAGNITUDE)
@@ -123,7 +124,7 @@ class Evaluator(FittedTable):
             )
         return values
 
-    def _value(self, node: ast.expr) -> Any:
+    def value(self, node: ast.expr) -> Any:
         match node:
             case ast.Constant(value) if not isinstance(value, str):
                 return value
@@ -136,14 +137,14 @@ class Evaluator(FittedTable):
             case ast.BinOp(left, operator, right):
                 return (ARITHMETIC | LOGIC)[type(operator)](self.number(left), self.number(right))
             case ast.Compare(left, [ast.In()], [right]):
-                return self._among(left, constant(right, self._value))
+                return self._among(left, constant(right, self.value))
             case ast.Compare(left, [operator], [right]):
                 return self._compare(left, type(operator), right)
             case ast.Call() if is_category(self, node):
                 pass
             case ast.Call(ast.Name("I"), [inner], []):
                 doubt_values(self, inner, "a category")
-                return self._value(inner)
+                return self.value(inner)
             case ast.Call(ast.Name("within"), [inner, _]):
                 return self.number(inner) - self.numbers(mean_name(node))
             case ast.Call(ast.Name("is.na"), [inner], []):
@@ -155,8 +156,10 @@ class Evaluator(FittedTable):
                 codes = self._learned(node, cut).codes
                 return np.where(codes < 0, np.nan, codes + 1.0)
             case ast.Call(ast.Name("dummy"), [inner, *_]):
-                arguments, options = read_options(node, self._value)
+                arguments, options = read_options(node, self.value)
                 return apply(node, dummy, [self.category(inner), *arguments], options)
+            case ast.Call(ast.Name("s")):
+                return straight_columns(self, node)
             case ast.Call(ast.Name(function)) if function in ROW_BY_ROW:
                 return self._row_by_row(node, function)
             case ast.Call(ast.Name(function), [_, *_]) if function in LEARNED:
@@ -174,11 +177,11 @@ class Evaluator(FittedTable):
         """The function sees only the rows that have a value. Its result is missing in the others."""
         if is_call_to(call, "poly") and any(isinstance(each, ast.Name) for each in call.args[1:]):
             raise InputError("poly() takes one column. Write out the terms, as in poly(x, 2) + poly(z, 2) + x:z.")
-        values, state = self._finite(call.args[0], gaps=True), self.state(call).setdefault("fitted", {})
+        values, state = self.finite(call.args[0], gaps=True), self.state(call).setdefault("fitted", {})
         present = ~np.isnan(values)
         if self.fitting and not present.any():
             raise InputError(f"Cannot evaluate {ast.unparse(call)}: every value is missing.")
-        arguments, options = read_options(call, self._value)
+        arguments, options = read_options(call, self.value)
         source = Input(values[present], state, self.sample(values))
         try:
             result = apply(call, function, [source, *arguments], options)

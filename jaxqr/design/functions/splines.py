@@ -43,7 +43,7 @@ def natural_spline(
     def splines(points: np.ndarray, values: np.ndarray, first: int = 0) -> np.ndarray:
         padded, chosen, ends = np.pad(points, 3, mode="edge"), np.eye(len(points) + 2)[:, first:], points[[0, -1]]
         rotation, _ = np.linalg.qr(BSpline(padded, chosen, 3)(ends, 2).T, mode="complete")
-        return _extend_linearly(BSpline(padded, chosen @ rotation[:, 2:], 3), values, ends)
+        return extend_linearly(BSpline(padded, chosen @ rotation[:, 2:], 3), values, ends)
 
     points = _knots(x, df, knots, 1 + bool(intercept), bounds, splines)
     return splines(points, x.values, first=0 if intercept else 1)
@@ -58,9 +58,9 @@ def regression_spline(x: Input, df: int | None = None, knots: Any = None, **boun
     points = _knots(x._replace(sample=np.unique(x.sample)), df, knots, 1, bounds)
     cardinal, ends = CubicSpline(points, np.eye(len(points)), bc_type="natural"), points[[0, -1]]
     if "means" not in x.state:
-        x.state["means"] = _extend_linearly(cardinal, x.sample, ends).mean(axis=0).tolist()
+        x.state["means"] = extend_linearly(cardinal, x.sample, ends).mean(axis=0).tolist()
     rotation, _ = np.linalg.qr(np.array(x.state["means"])[:, None], mode="complete")
-    return _extend_linearly(cardinal, x.values, ends) @ rotation[:, 1:]
+    return extend_linearly(cardinal, x.values, ends) @ rotation[:, 1:]
 
 
 def _knots(
@@ -108,7 +108,7 @@ def _untie(points: np.ndarray, values: np.ndarray, basis: Basis | None) -> np.nd
     return np.r_[lower, inner, upper]
 
 
-def _extend_linearly(spline: Callable[..., np.ndarray], values: np.ndarray, ends: np.ndarray) -> np.ndarray:
+def extend_linearly(spline: Callable[..., np.ndarray], values: np.ndarray, ends: np.ndarray) -> np.ndarray:
     nearest = values.clip(*ends)
     columns, outside = spline(nearest), nearest != values
     columns[outside] += (values - nearest)[outside, None] * spline(nearest[outside], 1)

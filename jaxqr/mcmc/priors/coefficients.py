@@ -31,7 +31,7 @@ class Shrinkage(NamedTuple):
     """The lasso's own variables, which a normal prior leaves alone."""
 
     variances: ByTerm
-    """Each coefficient's prior variance, g^2."""
+    """Each coefficient's prior variance: g^2, or under any prior a smooth's tau^2."""
     penalty: Scalar
     """lambda^2."""
 

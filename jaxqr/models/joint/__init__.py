@@ -9,9 +9,11 @@ It has two stages, and the second feeds nothing back.
     density         the two together, on a panel
     guide           a Gaussian stand-in for the likelihood, along which the effects follow the other parameters
     coordinates     those other parameters as one free vector
+    wiggles         the part of that vector that the smooths have
     start, noise    where a chain starts, and its random numbers
 
-2. Given those draws, solve each quantile's regression: `curves`, by `minimise`.
+2. Given those draws, solve each quantile's regression: `curves` of some `rows`, by `minimise`, with a smooth
+   `leaning` on the first stage.
 
 `mixture` averages the law over draws, for predictions and intervals. `public` is what `jaxqr.core` offers.
 

@@ -13,19 +13,24 @@ from jaxqr.mcmc.priors.steps.phi2_covariance import free_entries
 from jaxqr.models.joint.density import Target
 from jaxqr.models.joint.distribution import KNOTS, Shape
 from jaxqr.models.joint.guide import Guide
-from jaxqr.models.joint.parameters import SIZE_SDS, JointParameters, count_predictors
+from jaxqr.models.joint.parameters import SIZE_SDS, JointParameters, carriers, count_predictors
+from jaxqr.models.joint.wiggles import Leading, least_visible, widths
 from jaxqr.panel import Factor
 from jaxqr.panel.axes import ByTerm, Root, Scalar
 
 Vector = Float[Array, " parameters"]
 
+SMOOTH_LEVELS = 4
+"""A smooth's SD moves like that of a factor with so many levels, since only its few smoothest columns tell of it."""
+
 
 def unconstrain(
-    parameters: JointParameters, factors: Sequence[Factor], guides: Sequence[Guide]
+    parameters: JointParameters, target: Target, guides: Sequence[Guide], wiggles: Leading | None
 ) -> tuple[Vector, Callable[[Vector], tuple[JointParameters, Scalar]]]:
     """The vector, and the way back with its log Jacobian.
 
-    The intercept is taken net of the excess zeros, since low counts hardly tell the two apart.
+    The intercept is taken net of the excess zeros, since low counts hardly tell the two apart. `wiggles` is the
+    information about the smooths' coefficients, if there are any. Their SDs then come last.
     """
 
     def net(coefficients: ByTerm, shape: Shape, sign: int) -> ByTerm:
@@ -33,7 +38,7 @@ def unconstrain(
             return coefficients
         return coefficients + sign * jax.nn.softplus(shape.linear[2, 0]) * (np.arange(len(coefficients)) == 0)
 
-    maps = [_Covariance(*each) for each in zip(factors, guides, strict=True)]
+    maps = [_Covariance(*each) for each in zip(carriers(target.panel), guides, strict=True)]
     covariances = [each.free(root) for each, root in zip(maps, parameters.roots, strict=True)]
     coefficients = net(parameters.coefficients, parameters.shape, -1)
     vector, unravel = ravel_pytree((coefficients, parameters.shape, covariances))
@@ -44,7 +49,26 @@ def unconstrain(
         roots, jacobian = tuple(root for root, _ in found), sum((each for _, each in found), 0 * vector[0])
         return JointParameters(net(coefficients, shape, 1), shape, parameters.effects, roots), jacobian
 
-    return vector, constrain
+    if wiggles is None or target.members is None or parameters.smooth_sds is None:
+        return vector, constrain
+    members, unit, count = (
+        target.members,
+        least_visible(wiggles, target.members),
+        jnp.asarray(SMOOTH_LEVELS**0.5, vector.dtype),
+    )
+
+    def scales(sds: Array) -> Vector:
+        return jnp.pad(widths(sds, wiggles, members), (0, len(vector) - len(wiggles)), constant_values=1)
+
+    def constrain_smooths(longer: Vector) -> tuple[JointParameters, Scalar]:
+        lengths = longer[len(vector) :]
+        own = scales(sds := unit * _sd(lengths, count))
+        found, jacobian = constrain(longer[: len(vector)] * own)
+        jacobian += jnp.sum(jnp.log(own)) + jnp.sum(_log_slope(lengths, count))
+        return found._replace(smooth_sds=sds.reshape(len(found.shape.linear) + 1, -1)), jacobian
+
+    sds = parameters.smooth_sds.ravel()
+    return jnp.concatenate([vector / scales(sds), _length(sds / unit, count)]), constrain_smooths
 
 
 def by_parameter(coefficients: ByTerm, shape: Shape, size: int, covariances: float) -> Vector:
@@ -74,8 +98,7 @@ class _Covariance:
         self.unit = jax.lax.rsqrt(1 + jnp.diag(jnp.sum(guide.curvature, axis=-1)) / factor.occupied)
 
     def free(self, root: Root) -> Float[Array, " entries"]:
-        stretched = self.count * jnp.arcsinh(jnp.linalg.norm(root, axis=1) / self.unit)
-        lengths = stretched + jnp.log(-jnp.expm1(-stretched))
+        lengths = _length(jnp.linalg.norm(root, axis=1) / self.unit, self.count)
         if len(root) == 1:
             return lengths
         return (jnp.arcsinh(jnp.tril(root, -1) / jnp.diag(root)[:, None]) + jnp.diag(lengths))[self.entries]
@@ -91,6 +114,12 @@ class _Covariance:
         root = rows * (sds / jnp.linalg.norm(rows, axis=1))[:, None]
         polar = np.bincount(self.entries[0]).astype(values.dtype) * jnp.log(jnp.diag(root)) - jnp.log(sds)
         return root, jacobian + jnp.sum(polar) + jnp.sum(jnp.log(jnp.cosh(jnp.tril(matrix, -1))))
+
+
+def _length(sd: Array, count: Scalar) -> Array:
+    """The inverse of `_sd`."""
+    stretched = count * jnp.arcsinh(sd)
+    return stretched + jnp.log(-jnp.expm1(-stretched))
 
 
 @elementwise

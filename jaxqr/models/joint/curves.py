@@ -9,7 +9,7 @@ of log(y + u - p) - eta over exp(b), averaged over the jitter u and the draws. T
 gradient is the sum of (x, a) times the score p - P(y + u < p + exp(eta)).
 
 A measurement's quantile is eta itself, and its jitter is as wide as its rounding. A response at a bound takes in each
-draw a value from beyond it.
+draw a value from beyond it. A smooth's wiggly coefficients have the prior of `leaning`.
 """
 
 from typing import NamedTuple
@@ -23,7 +23,10 @@ from jaxqr.linalg.fusion import in_one_loop
 from jaxqr.linalg.gaussian import inverse_root
 from jaxqr.linalg.xla import compute_once, standard_promotion
 from jaxqr.models.joint.distribution import LatentInterval, Law, Shape, cdf, log_likelihood, make_law
+from jaxqr.models.joint.leaning import implied_departure, own_precision
 from jaxqr.models.joint.minimise import minimise
+from jaxqr.models.joint.mixture import ByDraw
+from jaxqr.models.joint.rows import Imputed, Regression
 from jaxqr.panel.axes import AnyArray, Scalar
 
 LOADING_SD = 1.0
@@ -38,35 +41,6 @@ LARGEST_LINEAR = 43.0
 CACHED_VALUES = 2**15
 
 Curve = Float[AnyArray, " terms+1"]
-ByDraw = Float[AnyArray, "draws rows"]
-
-
-class Regression(NamedTuple):
-    """The rows, in single precision and in any order, and the prior. Padding has no weight."""
-
-    y: Float[AnyArray, " rows"]
-    offset: Float[AnyArray, " rows"]
-    weights: Float[AnyArray, " rows"]
-    fixed: Float[AnyArray, "terms rows"]
-    shaping: Float[AnyArray, "shaping rows"]
-    centre: Float[AnyArray, ""] | None
-    precision: Float[AnyArray, " terms"]
-    """Of the coefficients' prior. The curves follow its dtype."""
-    resolution: Float[AnyArray, ""] | None
-    """Measurements have this, and counts the centre."""
-
-
-class Imputed(NamedTuple):
-    """Some draws of the first stage. Without random effects there are no shifts or spreads."""
-
-    coefficients: Float[AnyArray, "draws terms"]
-    shape: Shape
-    shifts: ByDraw | None
-    """a."""
-    spreads: ByDraw | None
-    """b."""
-    y: ByDraw | None = None
-    """If some responses lie at a bound, all of them, with those imputed."""
 
 
 class Solution(NamedTuple):
@@ -85,25 +59,36 @@ class Solution(NamedTuple):
     """The curve's derivative in p."""
     response: Float[AnyArray, "shape terms+1"]
     """How the curve that the first stage implies moves with each of its shape parameters."""
+    precision: Curve | None = None
+    """If there are smooths, the prior's, with the variances that this quantile chose."""
+    leaning: Float[AnyArray, "terms+shape terms+1"] | None = None
+    """And how the departure follows that prior's centre, as the first stage's coefficients and shape move it."""
 
 
 @standard_promotion
 def solve_quantile(quantile: Scalar, rows: Regression, draws: Imputed) -> tuple[Solution, Bool[Array, ""]]:
     """Take the curvature from the first stage's density, search, and repeat. Also says whether that settled."""
     dtype, total, location = rows.precision.dtype, jnp.sum(rows.weights), _locations(rows, draws)
-    precision = jnp.append(rows.precision, LOADING_SD**-2)
+    given = jnp.append(rows.precision, LOADING_SD**-2)
     anchor = jnp.append(jnp.mean(draws.coefficients, axis=0), 0).astype(dtype)
-    shifts = jnp.zeros_like(location[:, :1]) if draws.shifts is None else draws.shifts
+    shifts, first = jnp.zeros_like(location[:, :1]) if draws.shifts is None else draws.shifts, jnp.zeros_like(anchor)
+    if (wiggly := rows.wiggly) is not None:
+        implied, wiggly = implied_departure(quantile, rows, draws), jnp.pad(wiggly, ((0, 0), (0, 1)))
+        first, is_wiggly = jnp.append(implied.departure, 0), jnp.any(wiggly, axis=0)
+        anchor = jnp.where(is_wiggly, -first, anchor)
 
     def one_round(carry: tuple) -> tuple:
         (departure, *_), _, rounds = carry
         masses, densities, expected = _under_the_model(quantile, departure, rows, draws, location)
         plain, by_shift, by_square = (rows.weights * _mean(densities * shifts**power) for power in range(3))
         # The score's variance over its slope is the scale of the asymmetric Laplace that would match the loss.
-        scatter = rows.weights @ _mean(_scores(quantile, departure, rows, draws, location) ** 2) / total
-        damping = (scatter * total / jnp.sum(plain)).astype(dtype)
+        scatter = rows.weights @ _mean((scores := _scores(quantile, departure, rows, draws, location)) ** 2) / total
+        damping, precision = (scatter * total / jnp.sum(plain)).astype(dtype), given
         links = (rows.fixed @ by_shift)[:, None]
         curvature = jnp.block([[rows.fixed * plain @ rows.fixed.T, links], [links.T, jnp.sum(by_square)]]).astype(dtype)
+        if wiggly is not None:
+            at_centre = _mean_sum(scores, rows, shifts) + curvature @ (is_wiggly * (anchor + departure))
+            precision = own_precision(curvature / damping, at_centre / damping, given, wiggly)
         root = inverse_root(curvature + jnp.diag(damping * precision + 1e-6 * jnp.diag(curvature)))
         inverse = root.T @ root
 
@@ -114,17 +99,26 @@ def solve_quantile(quantile: Scalar, rows: Regression, draws: Imputed) -> tuple[
         solved, gave_up = minimise(gradient, departure, inverse, damping * TOLERANCE**2)
         drift = inverse @ _mean_sum(1 - masses, rows, shifts).astype(dtype)
         parts = solved, inverse, damping, scatter, jnp.stack([plain, by_shift]), drift, _sums(expected, rows, shifts)
-        return parts, gave_up | ((solved - departure) @ curvature @ (solved - departure) > damping), rounds + 1
+        moves = gave_up | ((solved - departure) @ curvature @ (solved - departure) > damping)
+        return (*parts, precision), moves, rounds + 1
 
     def goes_on(carry: tuple) -> Bool[Array, ""]:
         _, moves, rounds = carry
         return (rounds < 2) | (moves & (rounds < MOST_ROUNDS))
 
-    start = (jnp.zeros_like(anchor),), True, 0
-    blank = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), jax.eval_shape(one_round, start)[0])
-    found, moves, _ = lax.while_loop(goes_on, one_round, (blank, True, 0))
-    response = _regress(found[-1].astype(dtype) @ found[1], flatten_shapes(draws.shape))
-    return Solution._make([*found[:-1], response]), jnp.logical_not(moves)
+    _, *blank = (jnp.zeros(each.shape, each.dtype) for each in jax.eval_shape(one_round, ((first,), True, 0))[0])
+    (*found, sums, precision), moves, _ = lax.while_loop(goes_on, one_round, ((first, *blank), True, 0))
+    solution = Solution._make(
+        [*found, _regress(sums.astype(dtype) @ found[1], flatten_shapes(draws.shape)), None, None]
+    )
+    if wiggly is not None:
+        pulls = (solution.damping * precision * is_wiggly)[:-1, None] * solution.inverse[:-1]
+        leaning = implied.slopes @ pulls
+        drift = solution.drift + implied.drift @ pulls
+        solution = solution._replace(
+            drift=drift, response=solution.response + leaning[len(pulls) :], precision=precision, leaning=leaning
+        )
+    return solution, jnp.logical_not(moves)
 
 
 @standard_promotion
@@ -167,8 +161,8 @@ def _linear(departure: Curve, rows: Regression, draws: Imputed, location: ByDraw
 
 
 def _scores(quantile: Scalar, departure: Curve, rows: Regression, draws: Imputed, location: ByDraw) -> ByDraw:
-    """Without effects or bounds there is nothing to average over, and this is plain quantile regression."""
-    location = _mean(location)[None] if draws.shifts is None and draws.y is None else location
+    """Without effects, bounds or smooths there is nothing to average over, and this is plain quantile regression."""
+    location = _mean(location)[None] if draws.shifts is None and draws.y is None and rows.wiggly is None else location
     linear, y = _linear(departure, rows, draws, location), rows.y if draws.y is None else draws.y
     quantile = quantile.astype(jnp.float32)
     if rows.resolution is None:

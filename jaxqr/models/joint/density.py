@@ -5,13 +5,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxqr.linalg.xla import compute_once, standard_promotion
 from jaxqr.mcmc.priors.covariance import log_effects
 from jaxqr.models.joint.distribution import LatentInterval, Law, Shape, log_likelihood, make_law
-from jaxqr.models.joint.parameters import JointModel, JointParameters, carriers, log_prior
+from jaxqr.models.joint.parameters import JointModel, JointParameters, carriers, count_predictors, log_prior
 from jaxqr.panel import Panel
 from jaxqr.panel.axes import ByRow, Scalar
 
@@ -39,6 +40,8 @@ class Target(NamedTuple):
     """The rows' arithmetic follows their precision."""
     centre: Scalar | None
     """For counts, the mean of log(y + 1/2)."""
+    members: Float[Array, "sds leading"] | None = None
+    """For each of the flattened `smooth_sds`, ones at what it governs of the coefficients and of `Shape.linear`."""
 
     @classmethod
     def of(cls, model: JointModel, panel: Panel, dtype: DTypeLike = jnp.float32) -> "Target":
@@ -51,7 +54,9 @@ class Target(NamedTuple):
             if panel.resolution is None
             else None
         )
-        return cls(model, panel, interval, None if panel.dummies else fixed, columns.astype(dtype), centre)
+        wiggly = panel.wiggly, *[model.shaping_wiggles(panel)] * count_predictors(panel)
+        members = None if panel.wiggly is None else block_diag(*wiggly).astype(panel.dtype)
+        return cls(model, panel, interval, None if panel.dummies else fixed, columns.astype(dtype), centre, members)
 
     def predictors(self, parameters: JointParameters) -> Predictors:
         """Without the effects."""

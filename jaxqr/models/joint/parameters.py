@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxqr.linalg.xla import static
 from jaxqr.mcmc.priors import NormalPrior
 from jaxqr.mcmc.priors.covariance import HalfNormalLkj
+from jaxqr.mcmc.priors.smooths import Wiggly, log_smooths, without_wiggles
 from jaxqr.models.joint.distribution import KNOTS, Shape
 from jaxqr.panel import Factor, Panel
 from jaxqr.panel.axes import AnyArray, ByTerm, Effects, Root, Scalar
@@ -27,6 +28,8 @@ BEND_SD = 0.35
 """These two are of the priors on `Shape.by_size` and `Shape.bends`."""
 SPREAD_SD_SCALE = 0.5
 """Of the half-normal on the SD of the subjects' spread effects."""
+SHAPE_SMOOTH_SCALE = 0.1
+"""Of the half-Cauchy on a smooth's SD in those three. The rows tell less of them than of the location."""
 
 
 @jax.tree_util.register_dataclass
@@ -51,6 +54,16 @@ class JointModel:
         """Which of the shaping columns are no padding."""
         return panel.is_term if self.shaping is None else panel.is_term[np.array(self.shaping)]
 
+    def shaping_wiggles(self, panel: Panel) -> Wiggly | None:
+        """`Panel.wiggly`, among the shaping columns."""
+        return panel.wiggly if self.shaping is None or panel.wiggly is None else panel.wiggly[:, np.array(self.shaping)]
+
+    def plain_shape(self, shape: Shape, panel: Panel) -> tuple[Shape, AnyArray]:
+        """With the wiggly coefficients at zero, and how many slopes it then has."""
+        wiggly = self.shaping_wiggles(panel)
+        slopes = self.is_shaping(panel).sum() - 1 - (0 if wiggly is None else wiggly.sum())
+        return shape._replace(linear=without_wiggles(shape.linear, wiggly)), slopes
+
     def coefficient_precision(self, penalised: AnyArray) -> AnyArray:
         return penalised / self.prior.coefficient_scale**2 + ~penalised / self.prior.intercept_scale**2
 
@@ -65,6 +78,8 @@ class JointParameters(NamedTuple):
     """Each factor's alpha, and last the subjects' spread effects b. Empty for a panel without factors."""
     roots: tuple[Root, ...]
     """A lower-triangular root of the covariance of each."""
+    smooth_sds: Float[Array, "1+predictors smooths"] | None = None
+    """Each smooth's SD in the location, and then in each row of `Shape.linear`."""
 
 
 def count_predictors(panel: Panel) -> int:
@@ -87,7 +102,8 @@ def carriers(panel: Panel) -> tuple[Factor, ...]:
 
 def log_prior(parameters: JointParameters, model: JointModel, panel: Panel) -> Scalar:
     """Of all but the effects, up to a constant. A covariance's is a density of the free entries of its root."""
-    shape, coefficients = parameters.shape, parameters.coefficients
+    shape, slopes = model.plain_shape(parameters.shape, panel)
+    coefficients = without_wiggles(parameters.coefficients, panel.wiggly)
     squares = jnp.sum(model.coefficient_precision(panel.penalised) * coefficients**2)
     used = slice(len(shape.linear))
     sds = np.concatenate([INTERCEPT_SDS[used], SIZE_SDS.ravel(), np.full(len(KNOTS), BEND_SD)]).astype(
@@ -97,11 +113,14 @@ def log_prior(parameters: JointParameters, model: JointModel, panel: Panel) -> S
         [shape.linear[:, 0] - INTERCEPT_MEANS[used].astype(sds.dtype), shape.by_size.ravel(), shape.bends]
     )
     squares += jnp.sum(normal**2 * sds**-2)
-    degrees, scatter = _slope_scatter(shape, model.is_shaping(panel).sum() - 1)
+    degrees, scatter = _slope_scatter(shape, slopes)
     total = -(squares + degrees * jnp.sum(jnp.log(scatter))) / 2
     priors = model.covariance_priors(len(panel.factors))
     for prior, factor, root in zip(priors, carriers(panel), parameters.roots, strict=True):
         total += prior.log_density(factor.blocks, root)
+    if (smooth_sds := parameters.smooth_sds) is not None and panel.wiggly is not None:
+        total += log_smooths(parameters.coefficients, smooth_sds[0], panel.wiggly)
+        total += log_smooths(parameters.shape.linear, smooth_sds[1:], model.shaping_wiggles(panel), SHAPE_SMOOTH_SCALE)
     return total.astype(coefficients.dtype)
 
 

@@ -12,10 +12,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxqr.errors import InputError
 from jaxqr.linalg.xla import standard_promotion
 from jaxqr.models.joint.chain import Chain, run_sweeps, start_chain
-from jaxqr.models.joint.curves import Imputed, Regression, Solution, curve_draws, solve_quantile
+from jaxqr.models.joint.curves import Solution, curve_draws, solve_quantile
 from jaxqr.models.joint.density import Predictors, Target
 from jaxqr.models.joint.distribution import Shape
 from jaxqr.models.joint.parameters import JointModel, JointParameters
+from jaxqr.models.joint.rows import Imputed, Regression
 from jaxqr.models.joint.steps.tuning import Tuning
 from jaxqr.panel import Panel
 from jaxqr.panel.axes import ByTerm, Effects, Root, Scalar
@@ -33,6 +34,7 @@ class Carried(NamedTuple):
     coefficients: ByTerm
     shape: Shape
     learned: Tuning
+    smooth_sds: Array | None = None
 
 
 class JointState(NamedTuple):
@@ -51,7 +53,9 @@ class JointState(NamedTuple):
     @property
     def parameters(self) -> JointParameters:
         """For `joint_log_density`."""
-        return JointParameters(self.tuning.coefficients, self.tuning.shape, self.effects, self.roots)
+        return JointParameters(
+            self.tuning.coefficients, self.tuning.shape, self.effects, self.roots, self.tuning.smooth_sds
+        )
 
 
 class JointDraws(NamedTuple):
@@ -103,9 +107,9 @@ def joint_sample(
 
 
 def _state(chain: Chain, updates: Int[Array, ""], target: Target) -> JointState:
-    (coefficients, shape, effects, roots), quantiles = chain.parameters, target.model.levels(target.panel.dtype)
+    (coefficients, shape, effects, roots, sds), quantiles = chain.parameters, target.model.levels(target.panel.dtype)
     curves = _solve(quantiles, jax.tree.map(lambda each: each[None], chain.parameters), target)[0]
-    return JointState(curves, effects, roots, Carried(updates, coefficients, shape, chain.tuning), chain.log_step)
+    return JointState(curves, effects, roots, Carried(updates, coefficients, shape, chain.tuning, sds), chain.log_step)
 
 
 def _solve(quantiles: Float[Array, " quantiles"], draws: JointParameters, target: Target) -> tuple[Array, Solution]:
@@ -123,7 +127,7 @@ def _solve(quantiles: Float[Array, " quantiles"], draws: JointParameters, target
 
     arrays = map(flat, (panel.counts, panel.offset, panel.weights, panel.covariates(), target.columns))
     rows = Regression._make(
-        [*arrays, target.centre, target.model.coefficient_precision(panel.penalised), panel.resolution]
+        [*arrays, target.centre, target.model.coefficient_precision(panel.penalised), panel.resolution, panel.wiggly]
     )
     shifts, spreads = jax.vmap(by_row)(draws.effects) if panel.factors else (None, None)
     solutions, _ = jax.vmap(solve_quantile, (0, None, None))(quantiles, rows, Imputed(*draws[:2], shifts, spreads))

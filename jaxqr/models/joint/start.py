@@ -7,13 +7,20 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxqr.linalg.gaussian import gaussian_step
+from jaxqr.mcmc.priors.smooths import by_column
 from jaxqr.models.joint.coordinates import is_moving, unconstrain
 from jaxqr.models.joint.density import Target
 from jaxqr.models.joint.distribution import KNOTS, LOGISTIC_SD, Shape
 from jaxqr.models.joint.guide import make_guides, place
 from jaxqr.models.joint.mixture import ByRow
 from jaxqr.models.joint.noise import draw_together
-from jaxqr.models.joint.parameters import INTERCEPT_MEANS, JointParameters, carriers, count_predictors
+from jaxqr.models.joint.parameters import (
+    INTERCEPT_MEANS,
+    SHAPE_SMOOTH_SCALE,
+    JointParameters,
+    carriers,
+    count_predictors,
+)
 from jaxqr.models.joint.steps.tuning import Tuning
 from jaxqr.panel.axes import ByTerm
 from jaxqr.panel.fixed_system import fixed_system
@@ -21,6 +28,8 @@ from jaxqr.panel.gaussian_rows import GaussianRows
 
 FRINGE, HUBER_STEPS = 5.0, 20
 """The first is in the units of a standardised measurement."""
+ROUGH = 2.0
+"""A smooth's first SD. From too rough a curve the chain soon calms down, but from a line it may miss a fast wave."""
 
 
 def initial_parameters(key: PRNGKeyArray, target: Target) -> tuple[JointParameters, Tuning]:
@@ -31,6 +40,8 @@ def initial_parameters(key: PRNGKeyArray, target: Target) -> tuple[JointParamete
     of_coefficients, bends, of_shape, of_sds, *units = (each.astype(dtype) for each in draw_together(key, shapes)[1])
 
     prior = jnp.where(panel.is_term, target.model.coefficient_precision(panel.penalised), 1)
+    if panel.wiggly is not None:
+        prior = by_column(jnp.full(len(panel.wiggly), ROUGH**-2, dtype), panel.wiggly, prior)
 
     def regress(weights: ByRow, normals: ByTerm) -> ByTerm:
         gram, moments = fixed_system(GaussianRows(weights, weights * response), panel, [])
@@ -65,13 +76,19 @@ def initial_parameters(key: PRNGKeyArray, target: Target) -> tuple[JointParamete
     zeros = tuple(jnp.zeros((each.size, each.levels), dtype) for each in factors)
     parameters = JointParameters(coefficients, shape, zeros, tuple(roots))
 
-    precision = weights / sd**2
+    precision, wiggles = weights / sd**2, None
+    if panel.wiggly is not None and target.members is not None:
+        scales = jnp.array([ROUGH, *[SHAPE_SMOOTH_SCALE] * len(linear)], dtype) * jnp.exp(of_shape[0] / 4)
+        parameters = parameters._replace(smooth_sds=jnp.outer(scales, jnp.ones(len(panel.wiggly), dtype)))
+        pairs = [(precision, panel.covariates()), *[(weights, target.columns)] * len(linear)]
+        wiggles = jnp.concatenate([jnp.sum(own * columns**2, axis=(1, 2)) for own, columns in pairs])
+        wiggles *= jnp.any(target.members, axis=0)
     rows = GaussianRows(precision, precision * response), GaussianRows(weights, weights * linear[0, 0])
     guides = make_guides(panel, parameters, *rows)
     units = [each * factor.is_occupied for each, factor in zip(units, factors, strict=True)]
-    size = len(unconstrain(parameters, factors, guides)[0])
+    size = len(unconstrain(parameters, target, guides, wiggles)[0])
     identity = jnp.eye(size, dtype=dtype)
     tuning = Tuning(
-        guides, total * identity, identity * is_moving(target, size) / jnp.sqrt(total), jnp.zeros((), dtype)
+        guides, total * identity, identity * is_moving(target, size) / jnp.sqrt(total), jnp.zeros((), dtype), wiggles
     )
     return parameters._replace(effects=place(target, guides, parameters, units).effects), tuning

@@ -15,6 +15,7 @@ from jaxqr.models.separate.noise import ShortNoise, complete_noise, draw_short_n
 from jaxqr.models.separate.smoothing import Rounded
 from jaxqr.models.separate.state import Model, State, initial_state
 from jaxqr.models.separate.steps.phi_collapsed import COLLAPSED_NOISE
+from jaxqr.models.separate.steps.tau_smooths import smooth_noise
 from jaxqr.models.separate.sweeps import SWEEPS
 from jaxqr.panel import Panel
 from jaxqr.panel.axes import AnyArray, ByRow, Scalar
@@ -69,6 +70,7 @@ def chunk_noise(
         NoiseRequest((sweep.shape_per_row * jnp.sum(panel.weights) + prior.sigma_shape,)),
         *(COLLAPSED_NOISE if model.collapses(each) else prior.covariance.noise_request(each) for each in panel.factors),
         *(NoiseRequest(uniforms=each * COLLAPSED_NOISE.uniforms) for each in model.ridges(panel)),
+        *([] if panel.wiggly is None else [smooth_noise(panel.wiggly)]),
         prior.coefficients.noise_request(panel.penalised),
     ]
     return draw_short_noise(

@@ -12,6 +12,7 @@ from jaxqr.mcmc.priors import Prior
 from jaxqr.mcmc.priors.coefficients import Shrinkage
 from jaxqr.mcmc.priors.covariance import log_effects
 from jaxqr.mcmc.priors.inverse_gamma import inverse_gamma_log_density, inverse_gamma_site
+from jaxqr.mcmc.priors.smooths import log_smooths, sds_in, without_wiggles
 from jaxqr.models.separate.chain import follow_dtype
 from jaxqr.models.separate.state import Model, State
 from jaxqr.panel import Panel
@@ -29,7 +30,10 @@ def log_likelihood(state: State, model: Model, panel: Panel, quantile: ScalarLik
 @standard_promotion
 def log_prior(state: State, prior: Prior, panel: Panel) -> Scalar:
     """The log prior of everything but the random effects."""
-    total = prior.coefficients.log_density(state.coefficients, state.shrinkage.penalty, panel.penalised)
+    plain = without_wiggles(state.coefficients, panel.wiggly)
+    total = prior.coefficients.log_density(plain, state.shrinkage.penalty, panel.penalised)
+    if panel.wiggly is not None:
+        total += log_smooths(state.coefficients, sds_in(state.shrinkage.variances, panel.wiggly), panel.wiggly)
     total += inverse_gamma_log_density(state.scale, prior.sigma_shape, prior.sigma_scale)
     for factor, root in zip(panel.factors, state.roots, strict=True):
         total += prior.covariance.log_density(factor.blocks, root)
@@ -47,13 +51,20 @@ def log_density(state: State, model: Model, panel: Panel, quantile: ScalarLike) 
 def numpyro_model(model: Model, panel: Panel, quantile: ScalarLike) -> None:
     """The same posterior for NumPyro's samplers, with non-centred effects.
 
-    Its sites are `coefficients`, `scale`, `penalty` under a lasso, and `root_0`, `effects_0` and so on by factor.
+    Its sites are `coefficients`, `scale`, `penalty` under a lasso, any `smooth_sds`, and
+    `root_0`, `effects_0` and so on by factor.
     """
     prior, shrinkage, penalty = model.prior, model.prior.coefficients, jnp.ones(())
     if shrinkage.has_penalty:
         penalty = numpyro.sample("penalty", dist.ImproperUniform(dist.constraints.positive, (), ()))
     coefficients = numpyro.sample("coefficients", dist.ImproperUniform(dist.constraints.real, (), (panel.terms,)))
-    numpyro.factor("coefficients_prior", shrinkage.log_density(coefficients, penalty, panel.penalised))
+    numpyro.factor(
+        "coefficients_prior",
+        shrinkage.log_density(without_wiggles(coefficients, panel.wiggly), penalty, panel.penalised),
+    )
+    if panel.wiggly is not None:
+        sds = numpyro.sample("smooth_sds", dist.ImproperUniform(dist.constraints.positive, (), (len(panel.wiggly),)))
+        numpyro.factor("smooths_prior", log_smooths(coefficients, sds, panel.wiggly))
     scale = inverse_gamma_site("scale", prior.sigma_shape, prior.sigma_scale)
     effects = []
     for index, factor in enumerate(panel.factors):

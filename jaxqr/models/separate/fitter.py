@@ -19,6 +19,7 @@ from jaxqr.models.separate.inference.jackknife import corrected, refits
 from jaxqr.models.separate.inference.view import SeparateAnalysis
 from jaxqr.models.separate.state import Model
 from jaxqr.models.separate.sweeps import SWEEPS
+from jaxqr.posterior.parameters import shown
 from jaxqr.preparation.panel import Layout, Prepared
 from jaxqr.runner.results import Results
 from jaxqr.runner.settings import Settings
@@ -61,7 +62,9 @@ class SeparateFitter:
         """No draw of the effects is read, so none is copied."""
         light = replace(results, effects=tuple(each[:, :, :, :0] for each in results.effects))
         analysis = SeparateAnalysis(self.collect(light, position, prepared, settings))
-        variances = np.stack([each.draws.var(axis=2).mean(axis=1) for each in analysis.parameters], axis=1).ravel()
+        variances = np.stack(
+            [each.draws.var(axis=2).mean(axis=1) for each in shown(analysis.parameters)], axis=1
+        ).ravel()
         return Watched(analysis.diagnostics.assign(share=variances / analysis.table["sd"].to_numpy() ** 2))
 
     def collect(self, results: Results, position: int, prepared: Prepared, settings: Settings) -> Posterior:

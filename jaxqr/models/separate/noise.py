@@ -31,6 +31,7 @@ class PassNoise(NamedTuple):
     covariances: tuple[StepNoise, ...]
     ridges: tuple[StepNoise, ...]
     """By factor. A hierarchy's shares take those of its narrowest."""
+    smooths: StepNoise | None = None
 
 
 class Noise(NamedTuple):
@@ -54,7 +55,7 @@ class ShortNoise(NamedTuple):
     key: PRNGKeyArray
     coefficients: Float[Array, "passes hierarchies terms"]
     steps: tuple[StepNoise, ...]
-    """Of sigma, each factor's covariance, each one's ridges and then beta's prior. The passes are a first axis."""
+    """Of sigma, each factor's covariance, each one's ridges, any smooths and beta's prior, with the passes first."""
 
 
 def draw_short_noise(
@@ -91,8 +92,10 @@ def complete_noise(short: ShortNoise, panel: Panel) -> Noise:
     latent, choice = _fraction(low >> 9, 23), _fraction((high & 511) << 9 | low & 511, 18) + 2.0**-19
     # These two steps run once a sweep, so they use the first pass's share.
     scale, shrinkage = jax.tree.map(lambda each: each[0], (short.steps[0], short.steps[-1]))
-    ridges = 1 + len(panel.factors)
-    by_pass = PassNoise(short.coefficients, tuple(effects), short.steps[1:ridges], short.steps[ridges:-1])
+    ridges, smooths = 1 + len(panel.factors), 1 + 2 * len(panel.factors)
+    by_pass = PassNoise(
+        short.coefficients, tuple(effects), short.steps[1:ridges], short.steps[ridges:smooths], *short.steps[smooths:-1]
+    )
     return Noise(latent, mixing**2, choice, scale, shrinkage, by_pass)
 
 

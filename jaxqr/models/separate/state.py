@@ -14,6 +14,7 @@ from jaxqr.mcmc.loss import check_loss
 from jaxqr.mcmc.on_demand import dist
 from jaxqr.mcmc.priors import NormalPrior, Prior
 from jaxqr.mcmc.priors.coefficients import Shrinkage
+from jaxqr.mcmc.priors.smooths import by_column
 from jaxqr.models.separate.smoothing import Jitter, Rounded, Smoothing, Unsmoothed
 from jaxqr.panel import Factor, Panel
 from jaxqr.panel.axes import ByTerm, Effects, Root, Scalar
@@ -85,6 +86,8 @@ def initial_state(key: PRNGKeyArray, model: Model, panel: Panel, quantile: Scala
     gram += jnp.diag(jnp.diag(gram)) * jnp.finfo(dtype).eps ** 0.5
     # A column can be zero in every row that has weight, as when a fold holds out a rare category. It starts near zero.
     gram = jnp.where(jnp.diag(jnp.diag(gram) == 0), total, gram)
+    if panel.wiggly is not None:
+        gram += jnp.diag(total * jnp.any(panel.wiggly, axis=0))
     # Dividing by the total weight makes the noise as wide as one row would leave it: it moves eta by about a half.
     coefficients = gaussian_step(gram / total, moments / total, normals[scales:] / (2 * jnp.sqrt(terms)), 0.0)
 
@@ -96,5 +99,10 @@ def initial_state(key: PRNGKeyArray, model: Model, panel: Panel, quantile: Scala
     for factor, multiple in zip(panel.factors, multiples[1:], strict=True):
         square = 4 * jnp.sum(panel.weights * factor.columns**2) / total
         roots.append(jnp.eye(factor.size, dtype=dtype) * multiple / jnp.sqrt(jnp.where(square > 0, square, 1)))
-    shrinkage = Shrinkage(1 + coefficients**2, jnp.ones((), dtype))
+    variances = 1 + coefficients**2
+    if (
+        panel.wiggly is not None
+    ):  # From too rough a curve the chain soon calms down. From a line it may miss a fast wave.
+        variances = by_column(jnp.full(len(panel.wiggly), 10 * multiples[0]), panel.wiggly, variances)
+    shrinkage = Shrinkage(variances, jnp.ones((), dtype))
     return State(coefficients, multiples[0] * jnp.sum(panel.weights * loss) / total, effects, tuple(roots), shrinkage)

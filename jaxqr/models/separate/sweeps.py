@@ -14,7 +14,9 @@ from jax import lax
 from jaxqr.linalg.gaussian import OVERRELAXATION, Overrelaxation
 from jaxqr.linalg.triangular import multiply
 from jaxqr.linalg.xla import compute_once
+from jaxqr.mcmc.noise import StepNoise
 from jaxqr.mcmc.priors.covariance import CovariancePrior
+from jaxqr.mcmc.priors.smooths import by_column, sds_in
 from jaxqr.mcmc.priors.steps.phi2_covariance import NonCentred
 from jaxqr.models.separate.noise import Noise, PassNoise
 from jaxqr.models.separate.state import Model, State
@@ -23,13 +25,14 @@ from jaxqr.models.separate.steps.beta_fixed_effects import coefficient_step
 from jaxqr.models.separate.steps.phi_collapsed import draw_collapsed_sd
 from jaxqr.models.separate.steps.phi_ridges import draw_each_sd, draw_nested_shares
 from jaxqr.models.separate.steps.sigma_scale import draw_printed_scale, draw_scale
+from jaxqr.models.separate.steps.tau_smooths import draw_smooth_sds
 from jaxqr.models.separate.steps.v_mixing import draw_mixing
 from jaxqr.panel import Factor, Panel
 from jaxqr.panel.axes import ByRow, ByTerm, Effects, Root, Scalar
 from jaxqr.panel.blocks import Moves
 from jaxqr.panel.elimination import Eliminated, eliminate, row_scores
 from jaxqr.panel.factor import predict_nested
-from jaxqr.panel.fixed_system import fixed_moves, fixed_system
+from jaxqr.panel.fixed_system import FixedSystem, fixed_moves, fixed_system
 from jaxqr.panel.gaussian_rows import GaussianRows
 
 
@@ -52,6 +55,7 @@ def paper_sweep(
     before, only_pass = state, jax.tree.map(lambda each: each[0], noise.passes)
     normal, likelihood = only_pass.coefficients[0], fixed_system(rows, panel, [])
     step = coefficient_step(normal, state.coefficients, likelihood, _prior_precision(state, model, panel), 0.0)
+    state, step = draw_smooths(only_pass.smooths, state, step, likelihood, panel)
     state = draw_shrinkage(noise, state._replace(scale=scale, coefficients=state.coefficients + step), model, panel)
     scores = []
     for hierarchy in panel.hierarchies:
@@ -98,6 +102,8 @@ def blocked_pass(
         scores.append(row_scores(rows, panel, eliminated))
         likelihood, prior = fixed_system(rows, panel, eliminated), _prior_precision(state, model, panel)
         step = coefficient_step(normal, state.coefficients, likelihood, prior, OVERRELAXATION)
+        if hierarchy == panel.hierarchies[0]:
+            state, step = draw_smooths(noise.smooths, state, step, likelihood, panel)
         state = state._replace(coefficients=state.coefficients + step)
         state = draw_hierarchy(noise, state, eliminated, fixed_moves(rows, panel, eliminated, step), how)
         rows = rows.after(_change_in_eta(panel, before, state))
@@ -107,7 +113,26 @@ def blocked_pass(
 def draw_shrinkage(noise: Noise, state: State, model: Model, panel: Panel) -> State:
     """Steps 5 and 6, or whatever stands for them under the model's prior on beta."""
     drawn = model.prior.coefficients.draw(noise.shrinkage, state.shrinkage, state.coefficients, panel.penalised)
-    return state._replace(shrinkage=drawn)
+    return state._replace(
+        shrinkage=drawn._replace(variances=_for_smooths(state.shrinkage.variances, drawn.variances, panel))
+    )
+
+
+def draw_smooths(
+    noise: StepNoise | None, state: State, step: ByTerm, likelihood: FixedSystem, panel: Panel
+) -> tuple[State, ByTerm]:
+    """Each smooth's SD, which the state holds as its coefficients' variance. It adds to beta's pending `step`."""
+    if noise is None or panel.wiggly is None:
+        return state, step
+    variances, moved = (
+        state.shrinkage.variances,
+        likelihood._replace(gradient=likelihood.gradient - likelihood.precision @ step),
+    )
+    sds, further = draw_smooth_sds(
+        noise, sds_in(variances, panel.wiggly), state.coefficients + step, moved, panel.wiggly
+    )
+    shrinkage = state.shrinkage._replace(variances=by_column(sds**2, panel.wiggly, variances))
+    return state._replace(shrinkage=shrinkage), step + further
 
 
 def draw_shares(
@@ -168,7 +193,12 @@ def _slope(equations: Eliminated, moves: Moves, effects: Effects) -> Effects:
 
 
 def _prior_precision(state: State, model: Model, panel: Panel) -> ByTerm:
-    return jnp.where(panel.is_term, model.prior.coefficients.precision(state.shrinkage, panel.penalised), 1)
+    precision = jnp.where(panel.is_term, model.prior.coefficients.precision(state.shrinkage, panel.penalised), 1)
+    return _for_smooths(1 / state.shrinkage.variances, precision, panel)
+
+
+def _for_smooths(own: ByTerm, others: ByTerm, panel: Panel) -> ByTerm:
+    return others if panel.wiggly is None else jnp.where(jnp.any(panel.wiggly, axis=0), own, others)
 
 
 def _change_in_eta(panel: Panel, before: State, after: State) -> ByRow:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxqr.models.joint.fitting.preparation import shaping_columns, shaping_in_panel
 from jaxqr.models.joint.fitting.record import FirstStage
 from jaxqr.models.joint.parameters import JointModel, owners
+from jaxqr.posterior.smooths import smooth_draws
 from jaxqr.preparation.panel import Prepared
 from jaxqr.runner.results import Results
 from jaxqr.runner.settings import Settings
@@ -23,12 +24,18 @@ def collect_joint(
     trace = jax.tree.map(lambda each: np.array(each[position, :, 0], float), results.trace)
     linear = trace.shape.linear.take(np.searchsorted(shaping_in_panel(prepared), columns[list(shaping)]), axis=-1)
     sweeps = settings.replicates * results.draws
+    coefficients, smooths = trace.coefficients.take(columns, axis=-1), None
+    if design.smooths:
+        sets = np.zeros((1 + linear.shape[-2], *coefficients.shape))
+        sets[0], sets[1:, ..., list(shaping)] = coefficients, np.moveaxis(linear, -2, 0)
+        smooths = smooth_draws(design, basis, sets, np.moveaxis(trace.smooth_sds, -2, 0))
     return FirstStage(
         design=design,
         model=model,
         settings=settings,
         basis=basis,
-        coefficients=trace.coefficients.take(columns, axis=-1),
+        coefficients=coefficients,
+        smooths=smooths,
         shape=trace.shape._replace(linear=linear),
         roots=trace.roots,
         gradients=trace.gradients.take(columns, axis=-1),

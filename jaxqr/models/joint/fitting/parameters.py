@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxqr.design import Design
 from jaxqr.models.joint.fitting.record import FirstStage, JointPosterior, Run
-from jaxqr.posterior.parameters import Parameter, covariance_parameters
+from jaxqr.posterior.parameters import Parameter, covariance_parameters, fixed_parameters
 from jaxqr.preparation.basis import Basis
 
 
@@ -26,13 +26,13 @@ def in_user_units(design: Design, basis: Basis, coefficients: np.ndarray) -> np.
 def curve_parameters(design: Design, basis: Basis, curves: np.ndarray) -> list[Parameter]:
     """From standardised curves with any leading axes."""
     coefficients = in_user_units(design, basis, curves[..., :-1])
-    found = [Parameter("fixed", term, coefficients[..., index]) for index, term in enumerate(design.terms)]
+    found = fixed_parameters(design, coefficients)
     return found + [Parameter("loading", "loading", curves[..., -1])] * bool(design.groupings)
 
 
 def shared_parameters(design: Design, run: Run) -> list[Parameter]:
-    """The SDs and correlations of a joint fit, whose draws have no axis of quantiles."""
-    found = []
+    """The location's smooths, and the SDs and correlations. Their draws have no axis of quantiles."""
+    found = [each._replace(draws=each.draws[0]) for each in run.smooths.parameters(design)] if run.smooths else []
     for grouping, transform, root in zip(design.groupings, run.basis.random, run.roots[:-1], strict=True):
         root = design.scaling.unit * (transform @ root)
         found += covariance_parameters(grouping, root @ root.swapaxes(-1, -2), True)

@@ -1,5 +1,6 @@
 """The joint model's panel, and what else it takes from a design."""
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,8 @@ from jaxqr.preparation.terms import term_widths
 
 WIDEST_SHAPING_TERM = 12
 """In columns. A wider term, such as a large category, only moves the first stage's distribution."""
+SHAPING_WIGGLES = 8
+"""So many of a smooth's wiggly columns, the smoothest, shape it too."""
 
 
 def prepare_joint(design: Design, layout: Layout = PLAIN, basis: Basis | None = None) -> Prepared:
@@ -24,8 +27,11 @@ def prepare_joint(design: Design, layout: Layout = PLAIN, basis: Basis | None = 
 
 def shaping_columns(design: Design) -> tuple[int, ...]:
     """See `JointModel.shaping`. They are positions in the basis that has the intercept first."""
-    widths = term_widths(design, intercept_first=True).tolist()
-    return tuple(at for at, width in enumerate(widths) if at == 0 or width <= WIDEST_SHAPING_TERM)
+    widths = term_widths(design, intercept_first=True)[: design.plain].tolist()
+    curves = Counter(each.term for each in design.smooths)
+    narrow = (each for each in design.smooths if curves[each.term] <= WIDEST_SHAPING_TERM)
+    plain = (at for at, width in enumerate(widths) if at == 0 or width <= WIDEST_SHAPING_TERM)
+    return *plain, *(at for each in narrow for at in each.wiggly[:SHAPING_WIGGLES])
 
 
 def shaping_in_panel(prepared: Prepared) -> tuple[int, ...]:

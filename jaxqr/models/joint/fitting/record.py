@@ -14,6 +14,7 @@ from jaxqr.models.joint.distribution import Shape
 from jaxqr.models.joint.fitting.preparation import first_stage_weights
 from jaxqr.models.joint.parameters import JointModel, JointParameters
 from jaxqr.posterior.runs import freeze
+from jaxqr.posterior.smooths import SmoothDraws
 from jaxqr.preparation.basis import Basis
 from jaxqr.runner.settings import Settings
 from jaxqr.support.checks import quantile_position
@@ -30,6 +31,8 @@ class Run:
     effect_draws: tuple[np.ndarray, ...]
     """At every `stride`-th draw: (replicates, draws / stride, effects, levels)."""
     effect_means: tuple[np.ndarray, ...]
+    smooths: SmoothDraws | None = None
+    """Its sets are the location, and then the rows of `Shape.linear`."""
 
     def __post_init__(self) -> None:
         freeze(self)
@@ -95,8 +98,14 @@ class FirstStage(Run):
 
     @property
     def has_latents(self) -> bool:
-        """Whether the second stage depends on the draws: through effects, or through responses beyond a bound."""
-        return bool(self.design.groupings) or self.design.is_censored
+        """Whether the second stage depends on the draws: through effects, smooths or responses beyond a bound."""
+        return bool(self.design.groupings or self.smooths) or self.design.is_censored
+
+    @cached_property
+    def prior_precision(self) -> np.ndarray:
+        """Of the location's coefficients. For the wiggly ones, it is that of a normal prior that does as theirs did."""
+        plain = self.model.coefficient_precision(np.arange(self.design.plain) > 0)
+        return np.append(plain, self.smooths.precision(self.design, 0) if self.smooths else [])
 
     @cached_property
     def shaping_range(self) -> tuple[np.ndarray, np.ndarray]:
@@ -121,7 +130,10 @@ class FirstStage(Run):
     def parameters(self, positions: np.ndarray) -> JointParameters:
         coefficients, shape, roots = self.at((self.coefficients, self.shape, self.roots), positions)
         effects: Any = tuple(each.reshape(-1, *each.shape[2:])[positions] for each in self.effect_draws)
-        return JointParameters(coefficients, shape, effects, roots)
+        return JointParameters(coefficients, shape, effects, roots, self.smooth_sds(positions))
+
+    def smooth_sds(self, positions: np.ndarray) -> Any:
+        return self.at(np.moveaxis(self.smooths.sds, 0, -2), positions) if self.smooths else None
 
     def position(self, quantile: float) -> int:
         """Where a quantile lies among those fitted."""

@@ -28,6 +28,7 @@ class JointTrace(NamedTuple):
     shape: Shape
     roots: tuple[Float[AnyArray, "*lanes draws effects effects"], ...]
     gradients: Float[AnyArray, "*lanes draws terms"]
+    smooth_sds: Float[AnyArray, "*lanes draws 1+predictors smooths"] | None
 
 
 @jax.tree_util.register_dataclass
@@ -70,7 +71,7 @@ class JointSampler:
         self, schedule: Schedule, key: PRNGKeyArray, panel: Panel, quantile: None, state: Chain, noise: None
     ) -> CallOutput:
         def keep(drawn: JointParameters, outcome: Outcome) -> tuple[JointTrace, tuple[Array, ...]]:
-            trace = JointTrace(drawn.coefficients, drawn.shape, drawn.roots, outcome.gradient)
+            trace = JointTrace(drawn.coefficients, drawn.shape, drawn.roots, outcome.gradient, drawn.smooth_sds)
             return trace, tuple(each.astype(jnp.float32) for each in drawn.effects)
 
         chunk, warmup, counted = schedule
@@ -83,8 +84,8 @@ class JointSampler:
         effects = tuple(panel.effect_axes[at] for at in owners(panel))
         guides = tuple(Guide._make((-1, each, each)) for each in effects)
         parameters, tuning = (
-            JointParameters._make((None, None, effects, None)),
-            Tuning._make((guides, None, None, None)),
+            JointParameters._make((None, None, effects, None, None)),
+            Tuning._make((guides, None, None, None, None)),
         )
         return Chain._make((parameters, tuning, None))
 

@@ -22,7 +22,9 @@ def write_joint(posterior: JointPosterior) -> Contents:
     description |= {"joint": {"shaping": posterior.model.shaping}}
     arrays |= {name: getattr(posterior, name) for name in _PLAIN}
     for name in _NESTED:
-        arrays |= {f"{name}_{part}": each for part, each in getattr(posterior, name)._asdict().items()}
+        arrays |= {
+            f"{name}_{part}": each for part, each in getattr(posterior, name)._asdict().items() if each is not None
+        }
     if earlier := posterior.earlier:
         description["earlier"], own = write_run(earlier)
         arrays |= {f"earlier_{name}": each for name, each in (own | {"curves": earlier.curves}).items()}
@@ -47,7 +49,9 @@ def read_joint(contents: Contents) -> JointPosterior | EarlierFit:
         earlier = _checked(
             design, Reported(**read_run(design, described["earlier"], own, spreads), curves=own["curves"])
         )
-    run |= {name: kind(*(arrays[f"{name}_{part}"] for part in kind._fields)) for name, kind in _NESTED.items()}
+    for name, kind in _NESTED.items():  # Only a fit with smooths has the parts that have a default.
+        parts = (part for part in kind._fields if design.smooths or part not in kind._field_defaults)
+        run[name] = kind(*(arrays[f"{name}_{part}"] for part in parts))
     run |= {name: arrays[name] for name in _PLAIN}
     posterior = JointPosterior(
         design=design, model=JointModel((), prior, tuple(joint["shaping"])), earlier=earlier, **run

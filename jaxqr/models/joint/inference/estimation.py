@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxqr.analysis.diagnostics.wording import marked_quantiles
 from jaxqr.errors import SamplingError, warn
-from jaxqr.models.joint.curves import curve_draws
+from jaxqr.models.joint.curves import curve_draws, flatten_shapes
 from jaxqr.models.joint.fitting.preparation import is_weighted_afterwards
 from jaxqr.models.joint.fitting.record import FirstStage, JointPosterior
 from jaxqr.models.joint.inference.predictive import Predictive, blank_block
@@ -43,6 +43,9 @@ def estimate(stage: FirstStage) -> JointPosterior:
     origin = sums[:, stage.spaced(count) * stage.has_latents].mean(axis=1, keepdims=True)
     steps = (sums - origin) @ solutions.inverse
     steps += solutions.departure[:, None] + np.column_stack([coefficients, np.ones(len(coefficients))])
+    if solutions.leaning is not None:
+        parameters = np.hstack([coefficients, flatten_shapes(stage.at(stage.shape, positions))])
+        steps += (parameters - parameters[stage.spaced(count)].mean(axis=0)) @ solutions.leaning
     if not np.isfinite(steps).all():
         raise SamplingError("A quantile's regression has no finite solution. Try fewer terms, or another quantile.")
     return JointPosterior(

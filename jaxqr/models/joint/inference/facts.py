@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from jaxqr.analysis.text import describe_run, design_facts, prior_units
+from jaxqr.analysis.text import describe_run, design_facts, prior_units, smooth_priors
 from jaxqr.models.joint.fitting.record import JointPosterior
 
 NOTABLE_ZEROS = 0.03
@@ -13,6 +13,7 @@ def joint_facts(posterior: JointPosterior) -> dict[str, str]:
     """By heading."""
     design, prior, run = posterior.design, posterior.model.prior, posterior.reported
     priors = prior.describe(design.constant, [each.blocks for each in design.groupings])
+    priors += smooth_priors(design)
     priors = [each for each in priors if "sigma" not in each]
     facts = {**design_facts(design), "Model": f"joint: all quantiles come from one distribution of the {design.noun}s"}
     if not design.is_measured and (zeros := special.expit(posterior.shape.linear[:, :, 2, 0]).mean()) >= NOTABLE_ZEROS:

@@ -10,6 +10,7 @@ from jaxqr.analysis.diagnostics.extremes import heap_notes, stray_notes
 from jaxqr.analysis.diagnostics.inputs import input_notes
 from jaxqr.analysis.diagnostics.mundlak import Scores, mundlak_notes
 from jaxqr.analysis.diagnostics.separation import separation_notes
+from jaxqr.analysis.diagnostics.smooth_notes import narrow_basis_notes
 from jaxqr.analysis.diagnostics.visits import adjusted_visit_notes
 from jaxqr.analysis.diagnostics.wording import marked_quantiles
 from jaxqr.analysis.inference.clusters import row_copies, subjects
@@ -47,6 +48,7 @@ def notes(intervals: JointIntervals, predictive: Predictive, sampling: list[str]
         *[EARLIER_FIT] * bool(posterior.earlier),
         *single_row_notes(design),
         *separation_notes(design),
+        *(narrow_basis_notes(intervals, scores.rows) if scores else ()),
         *lagged_response_notes(design),
         *(mundlak_notes(intervals, lambda _: scores) if scores else ()),
         *adjusted_visit_notes(design),

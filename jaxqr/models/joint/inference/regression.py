@@ -6,10 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqr.models.joint.curves import Imputed, Regression, Solution, solve_quantile, sum_scores
+from jaxqr.models.joint.curves import Solution, solve_quantile, sum_scores
 from jaxqr.models.joint.fitting.record import FirstStage
 from jaxqr.models.joint.inference.predictive import Predictive, padded_blocks
 from jaxqr.models.joint.mixture import drawn_beyond
+from jaxqr.models.joint.rows import Imputed, Regression
 from jaxqr.panel.tiling import padded_size
 from jaxqr.preparation.panel import canonical_order
 from jaxqr.preparation.terms import count_spare, term_widths
@@ -36,8 +37,15 @@ class Regressions:
         offset = design.scaling.inner_offset(design.offset)
         arrays = stage.responses[0][order], offset[order], design.weights[order] * is_real, *columns
         precision = self._padded(stage.model.coefficient_precision(np.arange(len(design.terms)) > 0), 1)
+        wiggly = self._padded(design.wiggly) if design.smooths else None
         self.rows = Regression._make(
-            [*(np.ascontiguousarray(each, np.float32) for each in arrays), stage.centre, precision, stage.resolution]
+            [
+                *(np.ascontiguousarray(each, np.float32) for each in arrays),
+                stage.centre,
+                precision,
+                stage.resolution,
+                wiggly,
+            ]
         )
         self.curve = np.append(np.arange(len(design.terms)), len(precision))
         """Where a curve lies in a padded one."""
@@ -60,6 +68,11 @@ class Regressions:
             drift=solved.drift[:, curve],
             response=solved.response[:, is_used][..., curve],
         )
+        if solved.leaning is not None:
+            parameters = np.append(self._padded(np.ones(len(curve) - 1, bool)), is_used)
+            unpadded = unpadded._replace(
+                precision=solved.precision[:, curve], leaning=solved.leaning[:, parameters][..., curve]
+            )
         return jax.tree.map(np.ascontiguousarray, unpadded), settled
 
     def scores(

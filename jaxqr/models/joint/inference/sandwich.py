@@ -11,11 +11,11 @@ from functools import cached_property
 import jax
 import numpy as np
 
-from jaxqr.analysis.inference.clusters import Clusters, membership, robust_units
+from jaxqr.analysis.inference.clusters import Clusters, Wiggles, membership, robust_units
 from jaxqr.analysis.inference.columns import gram, scaled_rows, sparse_columns
 from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.design import Units
-from jaxqr.models.joint.curves import LOADING_SD, flatten_shapes
+from jaxqr.models.joint.curves import LOADING_SD
 from jaxqr.models.joint.fitting.parameters import in_user_units
 from jaxqr.models.joint.fitting.record import JointPosterior
 from jaxqr.models.joint.inference.predictive import Predictive
@@ -30,7 +30,10 @@ class JointSandwich(Clusters):
     """The joint model's. Its curves are standardised, and end with the loading."""
 
     def __init__(self, posterior: JointPosterior, working: WorkingModel | None, units: Units) -> None:
-        super().__init__(posterior.design, posterior.basis.fixed, units)
+        wiggliness = (
+            posterior.smooths.degrees(posterior.design).mean(axis=(1, 2)).max(axis=0) if posterior.smooths else ()
+        )
+        super().__init__(posterior.design, posterior.basis.fixed, units, wiggliness)
         self.posterior, self.working = posterior, working
 
     def errors(self, position: int) -> Errors:
@@ -45,24 +48,42 @@ class JointSandwich(Clusters):
         # Raising a row's effects lowers its score as raising its curve would, times the loading.
         (plain, by_shift), effects = posterior.solutions.densities[position], self.working.equations.effects
         slopes = effects @ scaled_rows(columns.values, plain) @ of_columns + np.outer(effects @ by_shift, inverse[-1])
-        through, others = self.through_effects(-posterior.mean_curves[position, -1] * slopes, posterior.steps[position])
+        gradient = -posterior.mean_curves[position, -1] * slopes
+        through, others = self.through_effects(gradient, posterior.steps[position], _leaning(posterior, position))
         return added + through, np.vstack([priors, others])
 
-    def through_effects(self, gradient: np.ndarray, draws: np.ndarray | None = None) -> Errors:
+    def wiggles(self, position: int, columns: np.ndarray) -> Wiggles:
+        posterior, working, scores = self.posterior, self.working, self.posterior.scores[position, 0]
+        assert working is not None
+        by_row, absorbed = self.design.fixed @ self.basis[:, columns], working.absorbed[:, columns]
+        direct, effects = working.information @ by_row**2, working.equations.effects
+        marginal = direct - np.sum(effects @ (working.information[:, None] * by_row) * absorbed, axis=0)
+        ratio, outside = (
+            posterior.solutions.densities[position, 0] @ by_row**2 / direct,
+            working.equations.outside(self.units),
+        )
+        sums = membership(self.units, scores) @ (by_row - effects[outside].T @ absorbed[outside])
+        return Wiggles(
+            posterior.mean_curves[position, columns], ratio * marginal, scores, sums, ratio * absorbed[outside]
+        )
+
+    def through_effects(
+        self, gradient: np.ndarray, draws: np.ndarray | None = None, direct: np.ndarray | float = 0
+    ) -> Errors:
         """Of quantities that have this gradient in the effects, (effects, quantities), as the first stage moves those.
 
         The working model gives Cov(quantity, coefficients). Given the quantities' `draws`, the rest of the covariance
         is taken from them. By Stein's identity the gradients of the log-density carry just the working model's part, so
-        little Monte Carlo error is left.
+        little Monte Carlo error is left. `direct` is their gradient in the first stage's coefficients themselves.
         """
         working, posterior = self.working, self.posterior
         assert working is not None
-        by_coefficient = -working.absorbed.T @ gradient
+        by_coefficient = direct - working.absorbed.T @ gradient
         response = working.weighted_covariance.T @ by_coefficient
         added, others = working.sums(self.units, working.survey * working.scores, response), []
         if draws is not None:
             positions = np.arange(posterior.kept)
-            rest = draws + posterior.at(posterior.gradients, positions) @ (working.covariance @ by_coefficient)
+            rest = draws + posterior.at(self._gradients, positions) @ (working.covariance @ by_coefficient)
             rest = (rest - rest.mean(axis=0)) / len(rest)
             of_coefficients = self._on_plain_columns(posterior.at(posterior.coefficients, positions).T @ rest)
             of_others = working.other_parameters(positions).T @ rest
@@ -85,6 +106,15 @@ class JointSandwich(Clusters):
         return among @ np.linalg.solve(among[plain], covariances[plain])
 
     @cached_property
+    def _gradients(self) -> np.ndarray:
+        """A wiggly coefficient's is huge where its SD is small. Weights that depend on the SD alone keep the identity."""
+        posterior, gradients = self.posterior, self.posterior.gradients
+        if not posterior.smooths:
+            return gradients
+        variances, plain = posterior.smooths.variances(self.design, 0), self.design.plain
+        return np.dstack([gradients[..., :plain], gradients[..., plain:] * variances / variances.mean(axis=(0, 1))])
+
+    @cached_property
     def _other_scores(self) -> np.ndarray:
         assert self.working is not None
         return self.working.other_scores(self.units)
@@ -92,16 +122,40 @@ class JointSandwich(Clusters):
     @cached_property
     def _shape_pulls(self) -> np.ndarray:
         """How hard the prior pulls on each shape parameter: its score's root mean square, over the draws."""
-        pooled = jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:]), self.posterior.shape)
-        return np.sqrt(np.mean(flatten_shapes(shape_scores(pooled)) ** 2, axis=0))
+        posterior, design, shaping = self.posterior, self.design, np.array(self.posterior.model.shaping)
+        pooled, is_plain = (
+            jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:]), posterior.shape),
+            shaping < design.plain,
+        )
+        scores = shape_scores(pooled._replace(linear=pooled.linear[..., is_plain]))
+        linear, *others = (np.mean(each**2, axis=0) for each in scores)
+        if posterior.smooths:
+            own = [
+                posterior.smooths.precision(design, 1 + at)[shaping[~is_plain] - design.plain]
+                for at in range(len(linear))
+            ]
+            linear = np.hstack([linear, own])
+        return np.sqrt(np.concatenate([each.ravel() for each in (linear, *others)]))
 
 
 def prior_sources(posterior: JointPosterior, position: int) -> np.ndarray:
     """The second stage's prior pulls a curve by as much as it is uncertain, and no score shows that."""
     solutions = posterior.solutions
-    precision = posterior.model.coefficient_precision(np.arange(len(posterior.design.terms)) > 0)
-    roots = solutions.damping[position] * np.sqrt(np.append(precision, LOADING_SD**-2))
-    return roots[:, None] * solutions.inverse[position]
+    precision = (
+        np.append(posterior.prior_precision, LOADING_SD**-2)
+        if solutions.precision is None
+        else solutions.precision[position]
+    )
+    return (solutions.damping[position] * np.sqrt(precision))[:, None] * solutions.inverse[position]
+
+
+def _leaning(posterior: JointPosterior, position: int) -> np.ndarray | float:
+    """The curve's gradient in the first stage's coefficients, by way of the smooths' prior."""
+    solutions, terms = posterior.solutions, len(posterior.design.terms)
+    if solutions.precision is None or solutions.leaning is None:
+        return 0
+    pulls = solutions.damping[position] * solutions.precision[position, :terms] * posterior.design.wiggly.any(axis=0)
+    return pulls[:, None] * solutions.inverse[position, :terms] + solutions.leaning[position, :terms]
 
 
 class JointIntervals(Intervals):

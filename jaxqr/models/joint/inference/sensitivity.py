@@ -20,7 +20,10 @@ def sensitivity(posterior: JointPosterior) -> pd.DataFrame:
     design, solutions, prior = posterior.design, posterior.solutions, posterior.model.prior
     positions, replicates = np.arange(posterior.kept), len(posterior.curves)
     coefficients, shape, roots = posterior.at((posterior.coefficients, posterior.shape, posterior.roots), positions)
-    draws, panel = JointParameters(coefficients, shape, (), roots), prepare_joint(design, basis=posterior.basis).panel
+    draws, panel = (
+        JointParameters(coefficients, shape, (), roots, posterior.smooth_sds(positions)),
+        prepare_joint(design, basis=posterior.basis).panel,
+    )
     scores = asdict(call(_prior_scores, draws, posterior.model, panel).prior)
     steps = posterior.steps if posterior.has_latents else posterior.steps[:, :1].repeat(len(positions), axis=1)
     found = curve_parameters(design, posterior.basis, steps.reshape(len(steps), replicates, -1, steps.shape[-1]))
@@ -29,7 +32,7 @@ def sensitivity(posterior: JointPosterior) -> pd.DataFrame:
     ]
 
     is_first = np.arange(steps.shape[-1]) == 0
-    pulls = solutions.damping[:, None] * posterior.mean_curves * (np.arange(len(is_first)) < len(design.terms))
+    pulls = solutions.damping[:, None] * posterior.mean_curves * (np.arange(len(is_first)) < design.plain)
     direct = {
         name: np.einsum("qij,qj->qi", solutions.inverse, 2 * pulls * own / getattr(prior, name) ** 3)
         for name, own in (("intercept_scale", is_first), ("coefficient_scale", ~is_first))
@@ -40,6 +43,8 @@ def sensitivity(posterior: JointPosterior) -> pd.DataFrame:
         own = direct.get(name, 0 * pulls)
         moves = [*posterior.to_user @ own[:, :-1].T, own[:, -1]][: len(found)]
         for each, move in zip([*found, *shared], [*moves, *[0] * len(shared)], strict=True):
+            if each.smooth:
+                continue
             products = (each.draws - each.draws.mean(axis=(1, 2), keepdims=True)) * (score - score.mean())
             columns = np.broadcast_arrays(
                 posterior.quantiles, products.mean(axis=(1, 2)) + move, standard_error(products)

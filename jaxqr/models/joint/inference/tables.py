@@ -21,16 +21,15 @@ def summarise(intervals: JointIntervals, diagnosed: pd.DataFrame, confidence: fl
         variances.append(np.sum(to_user @ (shared.T @ shared + own) * to_user, axis=1))
     estimates = np.column_stack([intervals.estimates, posterior.reported.mean_curves[:, -1]])
     values = np.stack([estimates, np.sqrt(variances), *intervals.bounds(estimates, np.array(variances), confidence)])
-    if design.groupings:
+    values = values[..., np.append(design.is_shown, bool(design.groupings))]
+    if design.groupings or design.smooths:
         rows, reported = (
             np.stack([pooled(each.draws, confidence) for each in shared_parameters(design, run)], axis=-1)
             for run in (posterior, posterior.reported)
         )
         rows[0], rows[2], rows[3] = reported[0], np.minimum(rows[2], reported[0]), np.maximum(rows[3], reported[0])
         values = np.concatenate([values, np.repeat(rows[:, None], len(estimates), axis=1)], axis=-1)
-    table = summary_table(
-        values if design.groupings else values[..., :-1], diagnosed, intervals.description, confidence
-    )
+    table = summary_table(values, diagnosed, intervals.description, confidence)
     table.attrs["joint"] = True
     return table
 

@@ -25,7 +25,7 @@ class WorkingModel:
         self.roots = [np.linalg.cholesky(np.mean(each @ each.swapaxes(-1, -2), axis=(0, 1))) for each in stage.roots]
         self.equations = MixedEquations(design, list(map(np.matmul, stage.basis.random, self.roots)))
         self.columns, effects = StandardColumns(design.fixed, stage.basis.fixed), self.equations.effects
-        self.prior = stage.model.coefficient_precision(np.arange(len(design.terms)) > 0)
+        self.prior = stage.prior_precision
 
         blocks = padded_blocks(np.arange(len(design.y)))
         found = in_threads(lambda block: call_fused(row_scores, *predictive.observed(block)), blocks)

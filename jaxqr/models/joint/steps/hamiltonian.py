@@ -17,6 +17,7 @@ from jaxqr.models.joint.guide import place
 from jaxqr.models.joint.noise import HamiltonianNoise
 from jaxqr.models.joint.parameters import JointParameters, carriers, log_prior
 from jaxqr.models.joint.steps.tuning import Tuning, restrained
+from jaxqr.models.joint.wiggles import widths
 from jaxqr.panel.axes import ByTerm, Effects, Scalar
 
 DURATION = 2.0
@@ -38,7 +39,7 @@ def draw_parameters(
 ) -> tuple[JointParameters, Outcome]:
     """One path, and the Metropolis choice of its end."""
     factors, held = carriers(target.panel), place(target, tuning.guides, parameters).units
-    origin, constrain = unconstrain(parameters, factors, tuning.guides)
+    origin, constrain = unconstrain(parameters, target, tuning.guides, tuning.wiggles)
 
     def locate(position: Position) -> tuple[JointParameters, Scalar]:
         moved, jacobian = constrain(origin + position[0] @ tuning.whitening)
@@ -73,4 +74,7 @@ def draw_parameters(
     acceptance = jnp.where(jnp.isfinite(gain), jnp.exp(jnp.minimum(gain, 0)), 0)
     chosen = jax.tree.map(lambda new, old: jnp.where(noise.uniforms[1] < acceptance, new, old), last, first)
     gradient = -tuning.information[: target.panel.terms] @ (chosen.z_grad[0] @ tuning.whitening)
-    return locate(chosen.z)[0], Outcome(acceptance, gradient)
+    drawn = locate(chosen.z)[0]
+    if drawn.smooth_sds is not None and tuning.wiggles is not None and target.members is not None:
+        gradient /= widths(drawn.smooth_sds, tuning.wiggles, target.members)[: len(gradient)]
+    return drawn, Outcome(acceptance, gradient)

@@ -19,7 +19,8 @@ from jaxqr.models.joint.coordinates import by_parameter, is_moving, unconstrain
 from jaxqr.models.joint.density import Predictors, Target
 from jaxqr.models.joint.distribution import Curvature, Shape, ends
 from jaxqr.models.joint.guide import Guide, make_guides, place
-from jaxqr.models.joint.parameters import JointParameters, carriers, shape_precision
+from jaxqr.models.joint.parameters import JointParameters, shape_precision
+from jaxqr.models.joint.wiggles import Leading, standardised, widths
 from jaxqr.panel.axes import Scalar
 from jaxqr.panel.gaussian_rows import GaussianRows
 
@@ -31,6 +32,8 @@ PARAMETERS_A_WINDOW = 60
 """A model with more measures its information in fewer windows."""
 RIDGE = 1e-5
 """Single precision cannot show that the information is positive in a direction that has less than this share."""
+NARROWEST = 1e-3
+"""A coefficient of a smaller width moves the rows by less than single precision shows."""
 RESTRAINED_SWEEPS, HALF_LIFE = 20, 5
 """So long the restraint weighs as much as the rows. Then it halves every few sweeps."""
 
@@ -45,6 +48,8 @@ class Tuning(NamedTuple):
     """The inverse of its Cholesky root, with the restraint's part added. Padding's columns are zero."""
     restraint: Scalar
     """That prior's precision. It is zero in every sweep that is kept."""
+    wiggles: Leading | None = None
+    """The likelihood's information about each wiggly coefficient, and zero for the others."""
 
 
 def restraint_at(sweep: Int[Array, ""], target: Target) -> Scalar:
@@ -68,8 +73,8 @@ def tune(
     Shifting every row's location and log scale gives the guides. Moving each parameter gives the information.
     """
     panel, here = target.panel, place(target, tuning.guides, parameters)
-    origin, constrain = unconstrain(parameters, carriers(panel), tuning.guides)
-    weights, moving = panel.weights, is_moving(target, len(origin))
+    origin, constrain = unconstrain(parameters, target, tuning.guides, tuning.wiggles)
+    weights, moving, members = panel.weights, is_moving(target, len(origin)), target.members
 
     def terms(change: Array) -> list[Array]:
         """The rows' `ends` and the standardised effects, with the location, log scale and vector changed."""
@@ -77,7 +82,9 @@ def tune(
         _, units, laws, (location, log_scale, tilt, zero) = place(target, tuning.guides, moved, here.units)
         shifted = Predictors(location + change[0], log_scale + change[1].astype(log_scale.dtype), tilt, zero)
         rows = jnp.stack(in_one_loop(ends, target.law(shifted, moved.shape), target.interval))
-        return [rows, *(law.standardised(each).astype(rows.dtype) for law, each in zip(laws, units, strict=True))]
+        effects = [law.standardised(each) for law, each in zip(laws, units, strict=True)]
+        effects += [] if members is None else [standardised(moved, members)]
+        return [rows, *(each.astype(rows.dtype) for each in effects)]
 
     # The moves are small beside a row's scatter, or a parameter's posterior SD.
     of_rows = 0.01 * jnp.array([jnp.exp(parameters.shape.linear[0, 0]), 1], panel.dtype)
@@ -99,7 +106,7 @@ def tune(
     period = 1 + lax.div(jnp.sum(moving).astype(jnp.int32), jnp.int32(PARAMETERS_A_WINDOW))
     is_due = (window & (window - 1) == 0) | (lax.rem(window.astype(jnp.int32), period) == 0)
 
-    def remeasured() -> Array:
+    def remeasured() -> tuple[Array, Leading | None]:
         scales = compute_once(jnp.sqrt(weights).astype(unmoved[0].dtype))
 
         def differences(index: Int[Array, ""]) -> list[Array]:
@@ -109,15 +116,25 @@ def tune(
         rows, *effects = map(_gram, lax.map(differences, jnp.arange(2, len(steps))))
         measured = sum(effects, rows).astype(panel.dtype) / jnp.outer(steps[2:], steps[2:])
         # A covariance's coordinates have a scale of one.
-        shape = shape_precision(parameters.shape, target.model.is_shaping(panel).sum() - 1)
-        prior = by_parameter(target.model.coefficient_precision(panel.penalised), shape, len(origin), 1)
+        shape = shape_precision(*target.model.plain_shape(parameters.shape, panel))
+        prior, wiggles = by_parameter(target.model.coefficient_precision(panel.penalised), shape, len(origin), 1), None
+        if members is not None and parameters.smooth_sds is not None and tuning.wiggles is not None:
+            # Their prior's part was measured with the effects'.
+            is_wiggly, count = jnp.any(members, axis=0), len(tuning.wiggles)
+            prior = prior.at[:count].multiply(~is_wiggly)
+            moves = steps[2 : 2 + count] * jnp.maximum(
+                widths(parameters.smooth_sds, tuning.wiggles, members), NARROWEST
+            )
+            wiggles = is_wiggly * jnp.diag(sum(effects[:-1], rows))[:count] / moves**2
         measured += _diagonal(jnp.where(moving, prior, 1).astype(panel.dtype)) + RIDGE * _diagonal(measured)
-        return _blend(tuning.information, measured, jnp.minimum(period * share, 1))
+        return _blend((tuning.information, tuning.wiggles), (measured, wiggles), jnp.minimum(period * share, 1))
 
-    information = lax.cond(is_due, remeasured, lambda: tuning.information)
+    information, wiggles = lax.cond(is_due, remeasured, lambda: (tuning.information, tuning.wiggles))
     held = by_parameter(0 * parameters.coefficients, restrained(parameters.shape), len(origin), 0)
     whitening = inverse_root(information + _diagonal(restraint * held)) * moving
-    return Tuning(guides, *_blend((tuning.information, tuning.whitening), (information, whitening), 1), restraint)
+    return Tuning(
+        guides, *_blend((tuning.information, tuning.whitening), (information, whitening), 1), restraint, wiggles
+    )
 
 
 def adapt_step(log_step: Scalar, acceptance: Scalar, sweep: Int[Array, ""]) -> Scalar:

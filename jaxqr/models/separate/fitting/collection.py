@@ -8,6 +8,7 @@ import numpy as np
 from jaxqr.models.separate.fitting.record import Posterior
 from jaxqr.models.separate.smoothing import Rounded
 from jaxqr.models.separate.state import Model
+from jaxqr.posterior.smooths import smooth_draws
 from jaxqr.preparation.panel import Prepared
 from jaxqr.runner.results import Results
 from jaxqr.runner.settings import Settings
@@ -42,4 +43,7 @@ def collect(results: Results, position: int, prepared: Prepared, model: Model, s
         effect_draws=tuple(in_user_units(f, each[position].swapaxes(0, 1)) for f, each in enumerate(results.effects)),
         effect_means=tuple(in_user_units(f, each[position] / sweeps) for f, each in enumerate(results.totals.effects)),
         scores=np.stack(scores) / (sweeps * unit),
+        smooths=smooth_draws(design, basis, trace.coefficients[..., columns], trace.smooth_sds)
+        if design.smooths
+        else None,
     )

@@ -1,16 +1,17 @@
 """The parameters that the paper's model reports, with their names."""
 
 from jaxqr.models.separate.fitting.record import Posterior
-from jaxqr.posterior.parameters import Parameter, covariance_parameters
+from jaxqr.posterior.parameters import Parameter, covariance_parameters, fixed_parameters
 
 
 def parameters(posterior: Posterior) -> list[Parameter]:
-    """The fixed effects, sigma, the random effects' SDs and correlations, and the lasso's lambda^2."""
+    """The fixed effects, the smooths, sigma, the random effects' SDs and correlations, and the lasso's lambda^2."""
     design, prior = posterior.design, posterior.model.prior
-    found = [Parameter("fixed", term, posterior.coefficients[..., index]) for index, term in enumerate(design.terms)]
+    found = fixed_parameters(design, posterior.coefficients)
+    found += posterior.smooths.parameters(design) if posterior.smooths else []
     found.append(Parameter("scale", "sigma", posterior.scale))
     for factor, grouping in enumerate(design.groupings):
         found += covariance_parameters(grouping, posterior.covariances(factor), prior.covariance.has_correlations)
-    if prior.reports_penalty(len(design.terms), design.constant):
+    if prior.reports_penalty(design.plain, design.constant):
         found.append(Parameter("shrinkage", "lambda2", posterior.penalty))
     return found

@@ -8,6 +8,7 @@ import numpy as np
 from jaxqr.design import Design
 from jaxqr.models.separate.state import Model
 from jaxqr.posterior.runs import freeze
+from jaxqr.posterior.smooths import SmoothDraws
 from jaxqr.preparation.basis import Basis
 from jaxqr.runner.settings import Settings
 from jaxqr.support.checks import quantile_position
@@ -44,6 +45,7 @@ class Posterior:
     scores: np.ndarray
     """The posterior mean gradient of each row's weighted log-likelihood in its eta: (quantiles, rows)."""
     correction: Correction | None = None
+    smooths: SmoothDraws | None = None
 
     def __post_init__(self) -> None:
         freeze(self)

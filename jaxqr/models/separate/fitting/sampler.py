@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Float32, Int, PRNGKeyArray, PyTree, UInt32
 
+from jaxqr.mcmc.priors.smooths import sds_in
 from jaxqr.models.separate.chain import chunk_length, chunk_noise, start, sweep_kernel
 from jaxqr.models.separate.noise import ShortNoise
 from jaxqr.models.separate.state import Model, State
@@ -25,6 +26,7 @@ class Trace(NamedTuple):
     scale: Float[AnyArray, "*lanes draws"]
     roots: tuple[Float[AnyArray, "*lanes draws effects effects"], ...]
     penalty: Float[AnyArray, "*lanes draws"]
+    smooth_sds: Float[AnyArray, "*lanes draws smooths"] | None
 
 
 Carry = tuple[State, Totals]
@@ -89,7 +91,8 @@ class SeparateSampler:
                 carry[1],
                 Totals(scores, state.effects),
             )
-            trace = Trace(state.coefficients, state.scale, state.roots, state.shrinkage.penalty)
+            sds = None if panel.wiggly is None else sds_in(state.shrinkage.variances, panel.wiggly)
+            trace = Trace(state.coefficients, state.scale, state.roots, state.shrinkage.penalty, sds)
             return (state, totals), (trace, tuple(each.astype(jnp.float32) for each in state.effects))
 
         # A row's score is single precision from the start. The host adds up the chunks in double.

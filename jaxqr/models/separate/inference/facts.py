@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
-from jaxqr.analysis.text import describe_run, design_facts, prior_units
+from jaxqr.analysis.text import describe_run, design_facts, prior_units, smooth_priors
 from jaxqr.models.separate.fitting.record import Posterior
 
 
@@ -11,6 +11,7 @@ def facts(posterior: Posterior) -> dict[str, str]:
     """By heading."""
     design, model = posterior.design, posterior.model
     priors = model.prior.describe(design.constant, [each.blocks for each in design.groupings])
+    priors += smooth_priors(design)
     columns = "standardised" if model.prior.standardised else "raw"
     return {
         **design_facts(design),

@@ -19,6 +19,7 @@ from jaxqr.analysis.diagnostics.extremes import heap_notes, stray_notes
 from jaxqr.analysis.diagnostics.inputs import input_notes
 from jaxqr.analysis.diagnostics.mundlak import Scores, marginal_precision, mundlak_notes
 from jaxqr.analysis.diagnostics.separation import separation_notes
+from jaxqr.analysis.diagnostics.smooth_notes import narrow_basis_notes
 from jaxqr.analysis.diagnostics.visits import adjusted_visit_notes
 from jaxqr.analysis.diagnostics.wording import marked_quantiles
 from jaxqr.analysis.inference.columns import StandardColumns
@@ -31,6 +32,7 @@ from jaxqr.models.separate.smoothing import Interval, Jitter
 
 SHORT_PANEL = 10
 TAIL = 0.2
+FEW_FOR_A_CURVE = 200
 FLOOR_SHARE = 0.25
 LOW_COUNT, LOW_SHARE = 1, 0.25
 """Counts are low at a quantile level where more than this share of the rows have a quantile of at most this count."""
@@ -45,6 +47,7 @@ def notes(intervals: SeparateIntervals, diagnosed: pd.DataFrame) -> list[str]:
         *sampling_notes(posterior, diagnosed),
         *single_row_notes(posterior.design),
         *separation_notes(posterior.design),
+        *narrow_basis_notes(intervals, posterior.scores[_nearest_median(posterior)]),
         *lagged_response_notes(posterior.design),
         *mundlak_notes(intervals, partial(_mundlak_scores, posterior)),
         *adjusted_visit_notes(posterior.design),
@@ -146,6 +149,14 @@ def _short_panel_notes(posterior: Posterior) -> Iterator[str]:
 
 def _model_notes(posterior: Posterior) -> Iterator[str]:
     design, model = posterior.design, posterior.model
+    beyond = (design.weights.sum() * min(p, 1 - p) * (min(p, 1 - p) < TAIL) for p in posterior.quantiles)
+    if design.smooths and (
+        tails := marked_quantiles(posterior.quantiles, (0 < each < FEW_FOR_A_CURVE for each in beyond))
+    ):
+        yield (
+            f"Few rows lie beyond {tails}, and here each quantile's smooths rest on their own rows, so they may follow "
+            "noise. With joint=True a tail's curve leans on the median's."
+        )
     if model.prior.coefficients.has_penalty:
         yield "The lasso shrinks coefficients toward zero. That bias remains, and no interval here allows for it."
     if model.sampler == "paper":
@@ -154,15 +165,21 @@ def _model_notes(posterior: Posterior) -> Iterator[str]:
         yield "Weights that are not whole numbers make the latent responses' share of the variance approximate."
 
 
+def _nearest_median(posterior: Posterior) -> int:
+    return int(np.abs(np.array(posterior.quantiles) - 0.5).argmin())
+
+
 def _mundlak_scores(posterior: Posterior, columns: StandardColumns) -> Scores:
     """At the quantile level nearest the median, where a short panel biases the slopes least.
 
     The rows' information is scaled until the working model gives the posterior's variances. The asymmetric Laplace's
     own is far too low where the floor for zeros inflates sigma.
     """
-    position = int(np.abs(np.array(posterior.quantiles) - 0.5).argmin())
+    position = _nearest_median(posterior)
     equations, information = working_model(posterior, position)
-    variances = np.maximum(posterior.coefficients[position].var(axis=1, ddof=1).mean(axis=0), 1e-300)
+    variances = np.maximum(
+        posterior.coefficients[position, ..., : posterior.design.plain].var(axis=1, ddof=1).mean(axis=0), 1e-300
+    )
     to_user = np.linalg.inv(columns.transform)
     for _ in range(2):  # Gauss-Newton steps on the logarithms.
         precision, absorbed = marginal_precision(equations, information, columns)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxqr.analysis.inference.clusters import Clusters, membership
+from jaxqr.analysis.inference.clusters import Clusters, Wiggles, membership
 from jaxqr.analysis.inference.columns import Matrix
 from jaxqr.analysis.inference.mixed import MixedEquations
 from jaxqr.design import Units
@@ -67,7 +67,8 @@ class SeparateSandwich(Clusters):
     """The paper's model's."""
 
     def __init__(self, posterior: Posterior, units: Units) -> None:
-        super().__init__(posterior.design, posterior.basis.fixed, units)
+        wiggliness = posterior.smooths.degrees(posterior.design).mean(axis=(0, 1, 2)) if posterior.smooths else ()
+        super().__init__(posterior.design, posterior.basis.fixed, units, wiggliness)
         self.posterior = posterior
 
     def pieces(self, position: int) -> Pieces:
@@ -79,11 +80,21 @@ class SeparateSandwich(Clusters):
         prior = posterior.model.prior.average_curvature(
             draws / unit, posterior.penalty[position], posterior.design.constant
         )
+        if posterior.smooths:
+            prior[posterior.design.plain :] = posterior.smooths.precision(posterior.design, position)
         standardised = covariance @ to_user
         bread = self.columns.transform @ standardised
         scores, other_sources = self._scores(position)
         others = np.vstack([np.sqrt(prior)[:, None] / unit * standardised, other_sources @ bread])
         return Pieces(self, scores, bread, others, to_user.T @ self.unseen(covariance) @ to_user)
+
+    def wiggles(self, position: int, columns: np.ndarray) -> Wiggles:
+        posterior, design, transform = self.posterior, self.design, self.columns.transform[:, columns]
+        assert posterior.smooths is not None
+        means = (posterior.coefficients[position].mean(axis=(0, 1)) - design.origin) @ self._from_user
+        slopes = posterior.smooths.information[position, columns] / design.scaling.unit**2
+        sums, others = self._scores(position)
+        return Wiggles(means[columns], slopes, posterior.scores[position], sums @ transform, others @ transform)
 
     @cached_property
     def _from_user(self) -> Matrix:

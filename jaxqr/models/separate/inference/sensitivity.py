@@ -22,6 +22,7 @@ from jaxqr.models.separate.inference.states import states
 from jaxqr.models.separate.smoothing import FixedJitter, Jitter
 from jaxqr.models.separate.state import Model, State
 from jaxqr.panel import Panel
+from jaxqr.posterior.parameters import shown
 from jaxqr.runner.compiling import call
 
 
@@ -32,7 +33,7 @@ def sensitivity(posterior: Posterior) -> pd.DataFrame:
     if posterior.scale[0, 0, :: posterior.stride].size < 4:
         raise InputError("The fit kept too few draws of the random effects. Fit again with effect_draws=1000.")
     panel = prepare(posterior.design, posterior.model.prior, basis=posterior.basis).panel
-    found, records, unit = parameters(posterior), [], posterior.design.scaling.unit
+    found, records, unit = shown(parameters(posterior)), [], posterior.design.scaling.unit
     axes = -1 if isinstance(posterior.model.smoothing, FixedJitter) else (-2, -1)
     for position, quantile in enumerate(posterior.quantiles):
         for setting, stride, scale, score in _scores(posterior, panel, position):

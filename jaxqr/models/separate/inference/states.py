@@ -27,6 +27,10 @@ def states(posterior: Posterior, position: int, *, with_effects: bool) -> State:
         if with_effects
     ]
     # g^2 is not kept, and no density needs it; one is a valid value for a sweep to start from.
-    shrinkage = Shrinkage(np.ones_like(coefficients), posterior.penalty[position][kept])
+    variances = np.ones_like(coefficients)
+    if posterior.smooths:
+        design = posterior.design
+        variances[..., design.plain :] = posterior.smooths.sds[position][kept] ** 2 @ design.wiggly[:, design.plain :]
+    shrinkage = Shrinkage(variances, posterior.penalty[position][kept])
     roots = tuple(each[position][kept] / unit for each in posterior.roots)
     return State(coefficients, posterior.scale[position][kept] / unit, tuple(effects), roots, shrinkage)

@@ -11,16 +11,17 @@ from jaxqr.models.separate.fitting.parameters import parameters
 from jaxqr.models.separate.fitting.record import Posterior
 from jaxqr.models.separate.inference.intervals import SeparateIntervals
 from jaxqr.models.separate.inference.sandwich import SeparateSandwich
+from jaxqr.posterior.parameters import shown
 from jaxqr.support.checks import probability
 
 
 def summarise(intervals: SeparateIntervals, diagnosed: pd.DataFrame, confidence: float) -> pd.DataFrame:
     """Posterior summaries, with the fixed effects' replaced where the intervals are robust."""
     posterior, confidence = intervals.posterior, probability("level", confidence)
-    drawn = parameters(posterior)[len(intervals.terms) * intervals.robust :]
+    drawn = shown(parameters(posterior)[len(intervals.terms) * intervals.robust :])
     table = np.stack([pooled(each.draws, confidence) for each in drawn], axis=-1)
     if intervals.robust:
-        table = np.concatenate([fixed_rows(intervals, confidence), table], axis=-1)
+        table = np.concatenate([fixed_rows(intervals, confidence)[..., posterior.design.is_shown], table], axis=-1)
     return summary_table(table, diagnosed, intervals.description, confidence)
 
 

@@ -1,0 +1,64 @@
+"""A smooth's curve with its band, and what the test of a smooth needs."""
+
+import ast
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxqr.analysis.inference.intervals import Intervals
+from jaxqr.design import Design, Smooth
+from jaxqr.errors import InputError
+from jaxqr.formula.smooths import call_of
+from jaxqr.formula.trees import header_of
+from jaxqr.support.checks import choice, whole
+
+
+def chosen_smooths(design: Design, terms: str | Sequence[str] | None) -> list[Smooth]:
+    """A name may be a whole term's, or that of one level's curve."""
+    if not design.smooths:
+        raise InputError("The model has no smooth. Write one as s(x) in the formula.")
+    known = dict.fromkeys(name for each in design.smooths for name in (each.term.name, each.name))
+    listed = known if terms is None else [terms] if isinstance(terms, str) or not np.iterable(terms) else terms
+    if not (names := {choice("A smooth", each, known) for each in listed}):
+        raise InputError("Name at least one smooth.")
+    return [each for each in design.smooths if names & {each.term.name, each.name}]
+
+
+def smooth_table(
+    intervals: Intervals, terms: str | Sequence[str] | None, points: int, confidence: float
+) -> pd.DataFrame:
+    """`quantile, term, x, estimate, se, lower, upper`, at evenly spaced x."""
+    design, tables = intervals.clusters.design, []
+    for smooth in chosen_smooths(design, terms):
+        x = np.linspace(smooth.spline.knots[0], smooth.spline.knots[-1], whole("points", points, 2))
+        columns, own = smooth.spline(x), smooth.columns
+        for position, quantile in enumerate(intervals.quantiles):
+            variance = np.sum(columns @ intervals.covariance(position)[np.ix_(own, own)] * columns, axis=1)
+            found = intervals.inference(columns @ intervals.estimates[position, own], variance, confidence)
+            tables.append(
+                pd.DataFrame({"quantile": quantile, "term": smooth.name, "x": as_given(design, smooth, x), **found})
+            )
+    table = pd.concat(tables, ignore_index=True).drop(columns="p_value")
+    table.attrs = {"interval": intervals.description, "level": confidence}
+    return table
+
+
+def as_given(design: Design, smooth: Smooth, x: np.ndarray) -> Any:
+    """The values of a smooth's variable, as dates if it is a column of them."""
+    variable = call_of(smooth.term).args[0]
+    if isinstance(variable, ast.Name) and design.recipe["kinds"].get(header_of(variable)) == "date":
+        return pd.Timestamp(design.recipe["origin"]).tz_localize(None) + pd.to_timedelta(x, "D").round("s")
+    return x
+
+
+def tested_wiggles(intervals: Intervals, term: str, room: float) -> np.ndarray:
+    """The smoothest wiggly columns of a term's curves: as many as each uses, while all of them fit in the `room`.
+
+    The rougher ones hold little but noise, and would cost the test its power.
+    """
+    pairs = zip(intervals.clusters.design.smooths, intervals.clusters.wiggliness, strict=True)
+    own = [(each, degrees) for each, degrees in pairs if each.term.name == term]
+    most = max(room // max(len(own), 1), 1)
+    return np.array([at for each, used in own for at in each.wiggly[: int(np.clip(np.ceil(used), 1, most))]], int)

@@ -1,0 +1,55 @@
+"""Evaluating `s()`: a spline for all rows, or one for each level of a category."""
+
+import ast
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxqr.design.evaluation.arguments import apply, constant
+from jaxqr.design.evaluation.kinds import is_category
+from jaxqr.design.functions.smooths import Spline, learn_spline
+from jaxqr.errors import InputError
+from jaxqr.formula.smooths import option_of
+
+if TYPE_CHECKING:
+    from jaxqr.design.evaluation.evaluator import Evaluator
+
+
+class Piece(NamedTuple):
+    """One curve of a smooth term."""
+
+    name: str
+    spline: Spline
+    rows: np.ndarray
+    """Whether it applies to each row."""
+    x: np.ndarray
+
+    def columns(self, chosen: slice) -> np.ndarray:
+        own = self.spline(self.x[self.rows])[:, chosen]
+        found = np.zeros((len(self.x), own.shape[1]))
+        found[self.rows], found[np.isnan(self.x)] = own, np.nan
+        return found
+
+
+def pieces_of(evaluator: "Evaluator", call: ast.Call) -> list[Piece]:
+    name, x = ast.unparse(call), np.broadcast_to(evaluator.finite(call.args[0], gaps=True), len(evaluator.frame))
+    masks = {name: ~np.isnan(x)}
+    if (by := option_of(call, "by")) is not None:
+        if not is_category(evaluator, by):
+            raise InputError(f"{name}: by must be a category. If it is one, write by = factor({ast.unparse(by)}).")
+        category = evaluator.category(by)
+        x, first = np.where(category.codes < 0, np.nan, x), int(category.contrasts == "poly")
+        levels = list(enumerate(category.labels))[first:]
+        masks = {f"{name}[{label}]": masks[name] & (category.codes == code) for code, label in levels}
+    splines = evaluator.state(call)
+    for own in (each for each in masks if each not in splines):
+        options = {str(each.arg): constant(each.value, evaluator.value) for each in call.keywords if each.arg != "by"}
+        learn = partial(learn_spline, evaluator.sample(np.where(masks[own], x, np.nan)), evaluator.sample(x))
+        splines[own] = list(apply(ast.Name(own), learn, [], options))
+    return [Piece(own, Spline(*splines[own]), rows, x) for own, rows in masks.items()]
+
+
+def straight_columns(evaluator: "Evaluator", call: ast.Call) -> np.ndarray:
+    """What the term has without a penalty: a line for each curve that is not cyclic."""
+    return np.hstack([each.columns(slice(each.spline.straight)) for each in pieces_of(evaluator, call)])

@@ -1,0 +1,96 @@
+"""The basis of a penalised smooth: a cubic spline whose roughness is a plain sum of squares.
+
+The *wiggly* columns Z hold all that a straight line does not. The integral of the squared second derivative of Zb is
+a multiple of b'b, so the penalty is the prior b ~ N(0, tau^2 I). They are scaled so that tau is the root mean square
+distance of such a curve from a line.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqr.design.functions.inputs import whole_number
+from jaxqr.design.functions.splines import extend_linearly
+from jaxqr.formula import limits
+
+DEFAULT_KNOTS = 20
+FEWEST_VALUES = 3
+_CLOSEST = 1e-6
+"""Values within this share of the range count as one."""
+
+
+class Spline(NamedTuple):
+    """Plain JSON. Its first column is the straight line, unless it is cyclic."""
+
+    knots: list[float]
+    values: list[list[float]]
+    """Of each column at the knots."""
+    is_cyclic: bool
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        spline = _interpolating(np.array(self.knots), np.array(self.values), self.is_cyclic)
+        return spline(x) if self.is_cyclic else extend_linearly(spline, x, np.array(self.knots)[[0, -1]])
+
+    @property
+    def straight(self) -> int:
+        """How many of its columns have no penalty."""
+        return int(not self.is_cyclic)
+
+
+def learn_spline(
+    own: np.ndarray, whole: np.ndarray, k: int = DEFAULT_KNOTS, bs: str = "cr", knots: Any = None
+) -> Spline:
+    """For the sorted values `own`, which may be one level's. Its columns have a mean of zero over the `whole` sample."""
+    is_cyclic = bs == "cc"
+    points = _place_knots(
+        own, whole_number("k", k, FEWEST_VALUES + is_cyclic, limits.BASIS), is_cyclic and _period(whole, knots)
+    )
+    # These splines are zero at both ends, so none of them is a line. A Cholesky root keeps the columns unique.
+    inner = np.eye(len(points))[:, 1:-1]
+    wiggly = inner @ np.linalg.inv(_roughness_root(points, inner, is_cyclic))
+    line = np.empty((len(points), 0)) if is_cyclic else (points[:, None] - own.mean()) / own.std()
+    unpenalised = np.column_stack([np.ones(len(points)), line])
+
+    def at(x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return Spline(points.tolist(), values.tolist(), is_cyclic)(x)
+
+    wiggly -= unpenalised @ np.linalg.lstsq(at(own, unpenalised), at(own, wiggly))[0]
+    values = np.column_stack([line, wiggly / np.sqrt(at(own, wiggly).var(axis=0).sum())])
+    return Spline(points.tolist(), (values - at(whole, values).mean(axis=0)).tolist(), is_cyclic)
+
+
+def _period(sample: np.ndarray, ends: Any) -> float:
+    """Whole numbers name the parts of a cycle, so its last and first lie one step apart: December is not January."""
+    if ends is None:
+        is_whole = not (sample % 1).any() and np.abs(sample).max() < 2**53
+        return float(np.ptp(sample) + (np.gcd.reduce(np.diff(sample).astype(np.int64)) if is_whole else 0))
+    if np.shape(ends) != (2,) or not 0 < (period := float(ends[1]) - float(ends[0])) < np.inf:
+        raise ValueError("knots must be the two ends of the cycle, in rising order, as in knots = c(0, 24)")
+    return period
+
+
+def _place_knots(sample: np.ndarray, count: int, period: float) -> np.ndarray:
+    """Evenly among the distinct values. With a knot at each of them, more would add nothing."""
+    first, span = sample[0], period or np.ptp(sample)
+    values = np.sort(np.append((sample - first) % period, period)) if period else sample - first
+    distinct = values[np.append(True, np.diff(np.round(values / (span or 1) / _CLOSEST)) > 0)]
+    if (found := len(distinct) - bool(period)) < FEWEST_VALUES:
+        raise ValueError(f"it needs {FEWEST_VALUES} distinct values, and has {found}. Use a plain term")
+    distinct[-1] = span
+    return first + np.quantile(distinct, np.linspace(0, 1, min(count, len(distinct))))
+
+
+def _interpolating(knots: np.ndarray, values: np.ndarray, is_cyclic: bool) -> Any:
+    from scipy.interpolate import CubicSpline
+
+    values = np.vstack([values[:-1], values[:1]]) if is_cyclic else values
+    return CubicSpline(knots, values, bc_type="periodic" if is_cyclic else "natural")
+
+
+def _roughness_root(knots: np.ndarray, values: np.ndarray, is_cyclic: bool) -> np.ndarray:
+    """R, where R'R holds the integrals of products of second derivatives. Two Gauss points a piece are exact."""
+    unit = (knots - knots[0]) / np.ptp(knots)
+    widths, spline = np.diff(unit), _interpolating(unit, values, is_cyclic)
+    places = (unit[:-1] + widths * (1 + side / 3**0.5) / 2 for side in (-1, 1))
+    root = np.linalg.qr(np.vstack([np.sqrt(widths)[:, None] * spline(each, 2) for each in places]))[1]
+    return root * np.sign(np.diag(root))[:, None]

@@ -1,0 +1,39 @@
+"""What the second stage is given: the rows, and some draws of the first stage."""
+
+from typing import NamedTuple
+
+from jaxtyping import Float
+
+from jaxqr.mcmc.priors.smooths import Wiggly
+from jaxqr.models.joint.distribution import Shape
+from jaxqr.models.joint.mixture import ByDraw
+from jaxqr.panel.axes import AnyArray
+
+
+class Regression(NamedTuple):
+    """The rows, in single precision and in any order, and the prior. Padding has no weight."""
+
+    y: Float[AnyArray, " rows"]
+    offset: Float[AnyArray, " rows"]
+    weights: Float[AnyArray, " rows"]
+    fixed: Float[AnyArray, "terms rows"]
+    shaping: Float[AnyArray, "shaping rows"]
+    centre: Float[AnyArray, ""] | None
+    precision: Float[AnyArray, " terms"]
+    """Of the coefficients' prior. The curves follow its dtype."""
+    resolution: Float[AnyArray, ""] | None
+    """Measurements have this, and counts the centre."""
+    wiggly: Wiggly | None = None
+
+
+class Imputed(NamedTuple):
+    """Some draws of the first stage. Without random effects there are no shifts or spreads."""
+
+    coefficients: Float[AnyArray, "draws terms"]
+    shape: Shape
+    shifts: ByDraw | None
+    """a."""
+    spreads: ByDraw | None
+    """b."""
+    y: ByDraw | None = None
+    """If some responses lie at a bound, all of them, with those imputed."""
