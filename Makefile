@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
-EXPERIMENTS = paper studies/separate studies/joint studies/questions studies/measurements bench sweep
+EXPERIMENTS = paper studies/separate studies/joint studies/questions studies/measurements studies/smooths bench sweep
 
 .PHONY: demo test test-slow lint $(EXPERIMENTS) studies joint_studies question_studies
 

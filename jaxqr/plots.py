@@ -4,12 +4,13 @@ A plot of one quantile takes `quantile`, by default the fitted one nearest the m
 as `fit.summary()` spells them.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
 
+from jaxqr.api.options import DefaultWord
 from jaxqr.api.result import Fit, view_of
 from jaxqr.charts.chains import draw_traces
 from jaxqr.charts.coverage import draw_calibration
@@ -18,9 +19,13 @@ from jaxqr.charts.pit import draw_pit
 from jaxqr.charts.predictions import draw_fan
 from jaxqr.charts.response import draw_response
 from jaxqr.charts.selection import Terms
+from jaxqr.charts.smooths import draw_smooths
 from jaxqr.charts.subjects import draw_caterpillar, draw_influence
 
-__all__ = ["calibration", "caterpillar", "coefficients", "fan", "influence", "pit", "response", "traces"]
+__all__ = ["calibration", "caterpillar", "coefficients", "fan", "influence", "pit", "response", "smooth", "traces"]
+
+TYPICAL = DefaultWord("typical")
+"""Beside a subject's own values it stands for "population"."""
 
 
 def response(data: Any, column: str, *, log: bool | None = None) -> Figure:
@@ -57,10 +62,11 @@ def fan(
     covariate: str,
     *,
     at: Mapping[str, Any] | None = None,
-    unseen: str = "typical",
+    unseen: str = TYPICAL,
     level: float = 0.95,
     interval: str = "robust",
     log: bool | None = None,
+    subject: Any = None,
 ) -> Figure:
     """A new subject's predicted quantiles over one column, with their intervals and the data.
 
@@ -68,8 +74,18 @@ def fan(
         at: Values for other columns. The rest are held at their median or, if discrete, their commonest value.
         unseen: `"typical"`, a subject whose effects are zero, or `"population"`, with the effects integrated out.
         log: Whether the responses have a log axis. By default, if their tail is long.
+        subject: One fitted subject, whose own values are drawn on top. The other columns are then held at that
+            subject's values, and `unseen` is by default `"population"`, which makes a centile chart.
     """
-    return draw_fan(view_of(fit), covariate, at, unseen, level, interval, log).finish()
+    unseen = "population" if subject is not None and isinstance(unseen, DefaultWord) else unseen
+    return draw_fan(view_of(fit), covariate, at, unseen, level, interval, log, subject).finish()
+
+
+def smooth(
+    fit: Fit, terms: str | Sequence[str] | None = None, *, level: float = 0.95, interval: str = "robust"
+) -> Figure:
+    """The curves of the `s()` terms at each quantile, with their bands, as in `fit.smooths`."""
+    return draw_smooths(view_of(fit), terms, level, interval).finish()
 
 
 def calibration(fit_or_table: Fit | pd.DataFrame) -> Figure:

@@ -9,6 +9,7 @@ from jaxqr.charts.canvas import BLUE, GREY, SMALL, Sheet, name_panel
 from jaxqr.charts.scales import DENSITY_CELLS, smoothed
 from jaxqr.charts.selection import DEFAULT_PANELS, Terms, choose_quantile, choose_terms
 from jaxqr.posterior.parameters import Parameter
+from jaxqr.posterior.parameters import shown as shown_parameters
 
 MOST_POINTS = 1000
 LONG_TAIL = 30
@@ -16,7 +17,7 @@ LONG_TAIL = 30
 
 def draw_traces(view: FitView, quantile: float | None = None, terms: Terms = None) -> Sheet:
     """A panel for each parameter, with its density in the right margin."""
-    quantile, found = choose_quantile(view, quantile), view.parameters
+    quantile, found = choose_quantile(view, quantile), shown_parameters(view.parameters)
     if terms is None:
         # Sigma and the variances mix worst, so it is the coefficients that give way.
         others = [each for each in found if each.kind != "fixed" and not each.term.startswith("cor(")]
@@ -53,6 +54,8 @@ def _as_shown(parameter: Parameter, position: int) -> tuple[str, np.ndarray]:
     draws = parameter.draws[position].astype(float)
     if parameter.kind == "random" and parameter.term.startswith("sd("):
         return f"phi² = var{parameter.term.removeprefix('sd')}", draws**2
+    if parameter.kind == "smooth":
+        return f"edf of {parameter.term}", draws
     return "lambda²" if parameter.kind == "shrinkage" else parameter.term, draws
 
 

@@ -20,12 +20,12 @@ def draw_coefficients(
     intervals = f"{100 * confidence:g}% intervals: {summary.attrs['interval']}."
     response = shorten(design.response, 44)
     if len(view.quantiles) == 1:
-        chosen, remark = choose_terms(terms, design.terms, MOST_PANELS)
+        chosen, remark = choose_terms(terms, design.shown_terms, MOST_PANELS)
         caption = f"Coefficients for {response} at quantile {view.quantiles[0]:g}. {intervals}{remark}"
         sheet = Sheet(1, caption, 0.9 + 0.36 * len(chosen))
         _forest(sheet.panels[0], fixed.loc[chosen])
         return sheet
-    chosen, remark = choose_terms(terms, design.terms)
+    chosen, remark = choose_terms(terms, design.shown_terms)
     sheet = Sheet(len(chosen), f"Coefficients for {response}, on the log scale. {intervals}{remark}")
     for panel, term in zip(sheet.panels, chosen, strict=True):
         _path(panel, fixed.loc[term])

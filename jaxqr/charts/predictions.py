@@ -1,25 +1,24 @@
 """The fan chart: predicted quantiles over a covariate, with the data."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from jaxqr.analysis.prediction.scales import LARGEST_LINEAR, own_scale, untransformed
 from jaxqr.analysis.view import FitView
-from jaxqr.charts.canvas import GREY, Sheet, name_panel, shorten
-from jaxqr.charts.profile import Grid, held_values, sweep, unseen_rows
+from jaxqr.charts.canvas import GREY, VERMILION, Sheet, name_panel, shorten
+from jaxqr.charts.profile import Grid, held_values, rows_of_subject, sweep, unseen_rows
 from jaxqr.charts.scales import count_axis, use_log, use_log_of_measurements
+from jaxqr.charts.selection import quantile_colours, spaced_quantiles
 from jaxqr.design import Design
 from jaxqr.errors import InputError
 from jaxqr.support.checks import choice
 
-MOST_QUANTILES = 5
 MOST_POINTS = 5000
 MOST_HELD = 12
 
@@ -32,16 +31,18 @@ def draw_fan(
     confidence: float = 0.95,
     interval: str = "robust",
     log: bool | None = None,
+    subject: Any = None,
 ) -> Sheet:
     """Lines with bands over a quantity, points with bars over categories."""
     design = view.design
     if not design.covariates:
         raise InputError("The model has no covariate to draw a fan over.")
     along = sweep(design, choice("covariate", covariate, design.covariates))
-    held = held_values(design, covariate, at)
+    label, own = rows_of_subject(design, subject)
+    held = held_values(design, covariate, at, own)
     rows, scale = unseen_rows(design, covariate, along.values, held), _scale_of(design)
     table = view.predict_interval(rows, scale, unseen, confidence, interval)
-    shown, kind = _spaced_quantiles(table["quantile"].unique()), table.attrs["interval"]
+    shown, kind = spaced_quantiles(table["quantile"].unique()), table.attrs["interval"]
     table = table[table["quantile"].isin(shown)]
 
     y, shift = _at_held_offset(design, covariate, held, scale)
@@ -53,6 +54,7 @@ def draw_fan(
         _subject_remark(design, unseen),
         f"{100 * confidence:g}% intervals: {kind}.",
         _held_remark(held),
+        "Beyond its own data, a smooth goes on straight." * bool(rows.doubts),
         f"Drawn: {len(shown)} of {len(view.quantiles)} quantiles." * (len(shown) < len(view.quantiles)),
         f"The {len(along.values)} commonest categories." * bool(pd.isna(along.observed).any()),
         f"Dots: {len(points):,} of the {len(y):,} rows" if len(points) < len(y) else "Dots: all rows",
@@ -66,7 +68,24 @@ def draw_fan(
     panel.scatter(places, y[points], 9, GREY, alpha=np.clip(200 / len(points), 0.12, 0.4), linewidths=0)
     _quantiles(panel, along, table, shown, stepped=not design.is_measured)
 
-    log = _measurement_axis(panel, y, table, log) if design.is_measured else _count_axis(panel, y, points, table, log)
+    if subject is not None:
+        path = visible[own[visible]][np.argsort(along.observed[visible][own[visible]], kind="stable")]
+        panel.plot(
+            along.observed[path],
+            y[path],
+            "o-",
+            color=VERMILION,
+            markersize=4.5,
+            linewidth=1.2,
+            label=shorten(label, 30),
+        )
+        points = np.union1d(points, path)
+
+    log = (
+        _measurement_axis(panel, y[visible], table, log)
+        if design.is_measured
+        else _count_axis(panel, y, points, table, log)
+    )
     _covariate_axis(panel, along)
     unit = " (days)" * (design.frame[covariate].dtype.kind == "m" and not along.categorical)
     name = design.parsed.response.columns[0] if scale == "response" else design.response
@@ -107,7 +126,6 @@ def _count_axis(panel: Axes, counts: np.ndarray, points: np.ndarray, table: pd.D
 
 def _measurement_axis(panel: Axes, y: np.ndarray, table: pd.DataFrame, log: bool | None) -> bool:
     """A wild band must not squeeze the data, so the axis passes them by half their range at most."""
-    y = y[np.isfinite(y)]
     is_log = use_log_of_measurements(y, log)
     forward, back = (np.log, np.exp) if is_log else (np.positive, np.positive)
     ends = forward([y.min(), y.max()])
@@ -116,14 +134,6 @@ def _measurement_axis(panel: Axes, y: np.ndarray, table: pd.DataFrame, log: bool
     panel.set_yscale("log" if is_log else "linear")
     panel.set_ylim(*back(np.array([min(ends[0], bands[0]), max(ends[1], bands[1])]) + margins / 25))
     return is_log
-
-
-def _spaced_quantiles(quantiles: Iterable[float]) -> list[float]:
-    """All of a few quantiles; of many, those nearest the deciles at each end and the quartiles."""
-    shown = sorted(quantiles)
-    if len(shown) <= MOST_QUANTILES:
-        return shown
-    return sorted(shown.pop(int(np.abs(np.array(shown) - aim).argmin())) for aim in (0.5, 0.1, 0.9, 0.25, 0.75))
 
 
 def _subject_remark(design: Design, unseen: str) -> str:
@@ -142,17 +152,17 @@ def _held_remark(held: dict[str, Any]) -> str:
 
 
 def _quantiles(panel: Axes, along: Grid, table: pd.DataFrame, shown: list[float], *, stepped: bool) -> None:
-    colours = colormaps["viridis"](np.linspace(0, 0.72, len(shown)))
+    colours = quantile_colours(len(shown))
     for rank, (quantile, colour) in enumerate(zip(shown, colours, strict=True)):
         estimate, lower, upper = table.loc[table["quantile"] == quantile, ["estimate", "lower", "upper"]].to_numpy().T
         style: dict[str, Any] = {"color": colour, "label": f"p = {quantile:g}"}
         if along.categorical:
             places = along.places + 0.6 * ((rank + 0.5) / len(shown) - 0.5)
-            panel.plot(places, estimate, "osD^v"[rank], markersize=5, **style)
+            panel.plot(places, estimate, "osD^v<>ph"[rank], markersize=5, **style)
             panel.vlines(places, lower, upper, color=colour)
         else:
             # Quantiles often share a count, so each line is thinner than the one it may lie on.
-            width = 1.3 + 1.5 * (len(shown) - 1 - rank) / max(len(shown) - 1, 1)
+            width = 1.3 + 1.5 * stepped * (len(shown) - 1 - rank) / max(len(shown) - 1, 1)
             panel.plot(
                 along.places, estimate, drawstyle="steps-mid" if stepped else "default", linewidth=width, **style
             )

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxqr.analysis.inference.clusters import are_rows_units, subjects
 from jaxqr.analysis.prediction.covariates import as_quantity, is_continuous, settable
 from jaxqr.design import Design, Rows, build_rows
-from jaxqr.design.columns import factorize
+from jaxqr.design.columns import factorize, label
+from jaxqr.design.columns.levels import match
 from jaxqr.errors import InputError
 from jaxqr.support.checks import choice
 
@@ -48,8 +50,25 @@ def sweep(design: Design, name: str) -> Grid:
     return Grid(levels[kept], place_of[kept], place_of[codes], categorical=True)
 
 
-def held_values(design: Design, covariate: str, at: Mapping[str, Any] | None) -> dict[str, Any]:
-    """Every other column that a prediction reads, at its value in `at` or else at a typical one."""
+def rows_of_subject(design: Design, subject: Any) -> tuple[str, np.ndarray]:
+    """Its name in a legend, and which rows are its own. With no subject, all are."""
+    if subject is None:
+        return "", np.ones(len(design.y), bool)
+    if are_rows_units(design):
+        raise InputError("The model has no subjects. Fit it with a random effect such as (1 | id), or with cluster.")
+    units = subjects(design)
+    if isinstance(units.levels, pd.MultiIndex):
+        code = next((at for at, each in enumerate(units.levels) if isinstance(subject, tuple) and each == subject), -1)
+    else:
+        code = match(pd.Series([subject], name=units.name), units.levels)[0] if pd.api.types.is_scalar(subject) else -1
+    if code < 0:
+        example = units.levels[:1].tolist()[0]
+        raise InputError(f"subject must be one fitted level of {units.name}, such as {example!r}, not {subject!r}.")
+    return f"{units.name} {label(subject)}", units.codes == code
+
+
+def held_values(design: Design, covariate: str, at: Mapping[str, Any] | None, rows: np.ndarray) -> dict[str, Any]:
+    """Every other column that a prediction reads, at its value in `at` or else at one that is typical of the `rows`."""
     names, at = [name for name in settable(design) if name != covariate], {} if at is None else at
     if not isinstance(at, Mapping) or any(map(pd.api.types.is_list_like, at.values())):
         raise InputError(f'at must give each column one value, as in {{"age": 30}}, not {at!r}.')
@@ -57,12 +76,12 @@ def held_values(design: Design, covariate: str, at: Mapping[str, Any] | None) ->
         raise InputError(f"at has nothing to set: the model reads no column but {covariate!r}.")
     for name in at:
         choice("A column in at", name, names)
-    held = {name: at[name] if name in at else _typical(design, name) for name in names}
+    held = {name: at[name] if name in at else _typical(design, name, design.weights * rows) for name in names}
     try:
         unseen_rows(design, covariate, design.frame[covariate].array[:1], held)
     except InputError:  # The commonest values of nested categories may never occur together.
         if discrete := [name for name in names if name not in at and not is_continuous(design, name)]:
-            held |= zip(discrete, design.frame[discrete].value_counts(dropna=False).idxmax(), strict=True)
+            held |= zip(discrete, design.frame.loc[rows, discrete].value_counts(dropna=False).idxmax(), strict=True)
     return held
 
 
@@ -73,12 +92,12 @@ def unseen_rows(design: Design, covariate: str, values: Any, held: dict[str, Any
     return replace(rows, groupings=groupings)
 
 
-def _typical(design: Design, name: str) -> Any:
+def _typical(design: Design, name: str, weights: np.ndarray) -> Any:
     """The weighted median of a continuous column or the commonest value of another. Either was observed."""
     column, quantity = design.frame[name], as_quantity(design, name)
     if quantity is not None and is_continuous(design, name):
         order = np.argsort(quantity.to_numpy())
-        cumulative = (design.weights * quantity.notna().to_numpy())[order].cumsum()
+        cumulative = (weights * quantity.notna().to_numpy())[order].cumsum()
         return column.iloc[order[np.searchsorted(cumulative, cumulative[-1] / 2)]]
     codes, levels = factorize(column)
-    return levels[np.bincount(codes, design.weights).argmax()]
+    return levels[np.bincount(codes, weights).argmax()]

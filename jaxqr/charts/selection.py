@@ -2,12 +2,17 @@
 
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+from matplotlib import colormaps
+
 from jaxqr.analysis.view import FitView
 from jaxqr.errors import InputError
 from jaxqr.support.checks import choice, quantile_position
 
 Terms = str | Iterable[str] | None
 DEFAULT_PANELS, MOST_PANELS = 12, 30
+MOST_QUANTILES = 9
+"""As many as a centile chart has."""
 
 
 def choose_quantile(view: FitView, quantile: float | None) -> float:
@@ -15,6 +20,18 @@ def choose_quantile(view: FitView, quantile: float | None) -> float:
     if quantile is None:
         return min(sorted(view.quantiles), key=lambda each: round(abs(each - 0.5), 9))
     return view.quantiles[quantile_position(quantile, view.quantiles)]
+
+
+def spaced_quantiles(quantiles: Iterable[float]) -> list[float]:
+    """All of a few quantiles; of many, those nearest the deciles at each end and the quartiles."""
+    shown = sorted(quantiles)
+    if len(shown) <= MOST_QUANTILES:
+        return shown
+    return sorted(shown.pop(int(np.abs(np.array(shown) - aim).argmin())) for aim in (0.5, 0.1, 0.9, 0.25, 0.75))
+
+
+def quantile_colours(count: int) -> np.ndarray:
+    return colormaps["viridis"](np.linspace(0, 0.72, count))
 
 
 def choose_terms(terms: Terms, choices: Sequence[str], most: int = DEFAULT_PANELS) -> tuple[list[str], str]:

@@ -27,7 +27,7 @@ def draw_influence(
     view: FitView, quantile: float | None = None, terms: Terms = None, factor: str | None = None
 ) -> Sheet:
     """A panel for each term."""
-    quantile, (chosen, remark) = choose_quantile(view, quantile), choose_terms(terms, view.design.terms)
+    quantile, (chosen, remark) = choose_quantile(view, quantile), choose_terms(terms, view.design.shown_terms)
     table, unit = scaled_influence(view, factor), shorten(subjects(view.design, factor).name)
     table = table[table["quantile"] == quantile]
     caption = (

@@ -35,6 +35,14 @@ def orthodont() -> pd.DataFrame:
     return _read("orthodont.csv")
 
 
+def chicks() -> pd.DataFrame:
+    """The weights in grams of 50 chicks on four diets, every second day from hatching to day 20, and on day 21.
+
+    The data are from Crowder and Hand (1990), Analysis of Repeated Measures, as tabulated in R (`ChickWeight`).
+    """
+    return _read("chicks.csv")
+
+
 def _read(name: str) -> pd.DataFrame:
     with (files(__name__) / name).open("rb") as file:
         return pd.read_csv(file)

@@ -56,7 +56,7 @@ def intercept_first(design: Design, basis: Basis, order: np.ndarray) -> Basis:
 def _with_smooths(plain: np.ndarray, design: Design, order: np.ndarray, *, orthogonal: bool) -> np.ndarray:
     """Rotate each smooth's wiggly columns until they are uncorrelated, smoothest first (Demmler and Reinsch 1975).
 
-    That leaves their prior as it is. If asked, they are first made `orthogonal` to the plain columns that they resemble.
+    That leaves their prior as it is. If asked, they are first made `orthogonal` to the plain columns like them.
     """
     transform, root = np.pad(plain, (0, len(design.terms) - len(plain))), np.sqrt(design.weights[order])[:, None]
     for smooth in design.smooths:

@@ -11,7 +11,7 @@ NARROWEST, STEP = 10, 8
 
 
 def term_widths(design: Design, *, intercept_first: bool) -> np.ndarray:
-    """How many columns each column's term has. The first column counts as a term of its own, and wiggly ones as large."""
+    """How many columns each column's term has. The first counts as a term of its own, and wiggly ones as large."""
     _, terms, counts = np.unique(design.term_of[: design.plain], return_inverse=True, return_counts=True)
     widths = np.append(1, np.delete(counts[terms], design.constant[0] if intercept_first else 0))
     return np.pad(widths, (0, len(design.terms) - design.plain), constant_values=FEWEST_DUMMIES)

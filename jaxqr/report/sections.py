@@ -21,6 +21,7 @@ from jaxqr.charts.coverage import draw_calibration
 from jaxqr.charts.paths import draw_coefficients
 from jaxqr.charts.pit import draw_pit
 from jaxqr.charts.predictions import draw_fan
+from jaxqr.charts.smooths import draw_smooths
 from jaxqr.charts.subjects import draw_influence, scaled_influence
 from jaxqr.design.columns import label
 from jaxqr.errors import InputError
@@ -46,6 +47,7 @@ def sections(view: FitView) -> dict[str, Any]:
         "measured": design.is_measured,
         "grouped": bool(design.groupings),
         "paths": _picture(draw_coefficients(view)),
+        "smooths": _picture(draw_smooths(view)) if design.smooths else None,
         "fans": list(islice(_fans(view), MOST_FANS)),
         "convergence": _convergence(diagnosed),
         "limits": {"rhat": HIGHEST_RHAT, "ess": LOWEST_ESS},
@@ -75,12 +77,12 @@ def _influence_section(view: FitView) -> dict[str, Any]:
         return {"no_influence": str(error)}
     strongest = influential["quantile"].iloc[0]
     moved = influential.loc[influential["quantile"] == strongest, "term"]
-    terms = list(dict.fromkeys([*moved, *design.terms]))[:6]
+    terms = list(dict.fromkeys([*moved, *design.shown_terms]))[:6]
     return {
         "no_influence": None,
         "unit": subjects(design).name,
         "influential": influential.assign(subject=influential["subject"].map(label)).to_dict("records"),
-        "influence": _picture(draw_influence(view, strongest, sorted(terms, key=design.terms.index))),
+        "influence": _picture(draw_influence(view, strongest, sorted(terms, key=design.shown_terms.index))),
     }
 
 
@@ -95,10 +97,10 @@ def _picture(sheet: Sheet) -> dict[str, Any]:
 
 
 def _fans(view: FitView) -> Iterator[dict[str, Any]]:
-    """The first continuous covariate, then the others in the formula's order."""
+    """The smooths' variables or else the first continuous covariate, then the others in the formula's order."""
     design = view.design
     first = next(([name] for name in design.covariates if is_continuous(design, name)), [])
-    for name in dict.fromkeys([*first, *design.covariates]):
+    for name in dict.fromkeys([*(each.columns[0] for each in design.parsed.smooths), *first, *design.covariates]):
         with suppress(InputError):  # A nested category cannot vary while the one around it is held.
             yield _picture(draw_fan(view, name, unseen="population"))
 

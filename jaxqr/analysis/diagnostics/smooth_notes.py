@@ -48,7 +48,7 @@ def _further_columns(piece: Piece, weights: np.ndarray, knots: int) -> np.ndarra
 
 
 def _p_value(sums: np.ndarray, copies: np.ndarray) -> float:
-    """Of the squared length of the total, as a chi-square with the mean and variance that random signs would give it."""
+    """Of the total's squared length, as a chi-square with the mean and variance that random signs would give it."""
     scaled = sums / np.sqrt(np.maximum(copies, 1))[:, None]
     lengths = np.sum(scaled**2, axis=1)
     variance = 2 * (np.sum((scaled.T @ scaled) ** 2) - np.sum(lengths**2 / np.maximum(copies, 1)))

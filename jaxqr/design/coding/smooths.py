@@ -56,8 +56,8 @@ def with_smooths(design: Design, plain: Matrix, evaluator: Evaluator) -> Design:
 
 def check_smooths(parsed: Formula, evaluator: Evaluator, plain: Matrix) -> None:
     """Refuse two lines in one variable, and doubt a `by` whose levels lack something."""
-    if not plain.names:
-        raise InputError("The formula has no fixed effect but a cyclic smooth. Keep the intercept.")
+    if all(term and term[0] in parsed.smooths for term in plain.terms):
+        raise InputError("A smooth has a mean of zero, so it cannot be the only fixed effect. Keep the intercept.")
     for variable in parsed.smooths:
         call, pieces = call_of(variable), pieces_of(evaluator, call_of(variable))
         x, by = ast.unparse(call.args[0]), option_of(call, "by")

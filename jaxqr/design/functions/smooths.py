@@ -40,7 +40,7 @@ class Spline(NamedTuple):
 def learn_spline(
     own: np.ndarray, whole: np.ndarray, k: int = DEFAULT_KNOTS, bs: str = "cr", knots: Any = None
 ) -> Spline:
-    """For the sorted values `own`, which may be one level's. Its columns have a mean of zero over the `whole` sample."""
+    """For the sorted values `own`, which may be one level's. Its columns average zero over the `whole` sample."""
     is_cyclic = bs == "cc"
     points = _place_knots(
         own, whole_number("k", k, FEWEST_VALUES + is_cyclic, limits.BASIS), is_cyclic and _period(whole, knots)

@@ -9,7 +9,7 @@ of log(y + u - p) - eta over exp(b), averaged over the jitter u and the draws. T
 gradient is the sum of (x, a) times the score p - P(y + u < p + exp(eta)).
 
 A measurement's quantile is eta itself, and its jitter is as wide as its rounding. A response at a bound takes in each
-draw a value from beyond it. A smooth's wiggly coefficients have the prior of `leaning`.
+draw a value from beyond it. A smooth's coefficients have the prior of `leaning`.
 """
 
 from typing import NamedTuple
@@ -72,10 +72,10 @@ def solve_quantile(quantile: Scalar, rows: Regression, draws: Imputed) -> tuple[
     given = jnp.append(rows.precision, LOADING_SD**-2)
     anchor = jnp.append(jnp.mean(draws.coefficients, axis=0), 0).astype(dtype)
     shifts, first = jnp.zeros_like(location[:, :1]) if draws.shifts is None else draws.shifts, jnp.zeros_like(anchor)
-    if (wiggly := rows.wiggly) is not None:
-        implied, wiggly = implied_departure(quantile, rows, draws), jnp.pad(wiggly, ((0, 0), (0, 1)))
-        first, is_wiggly = jnp.append(implied.departure, 0), jnp.any(wiggly, axis=0)
-        anchor = jnp.where(is_wiggly, -first, anchor)
+    if (smooths := rows.smooths) is not None:
+        implied, smooths = implied_departure(quantile, rows, draws), jnp.pad(smooths, ((0, 0), (0, 1)))
+        first, leans = jnp.append(implied.departure, 0), jnp.any(smooths, axis=0)
+        anchor = jnp.where(leans, -first, anchor)
 
     def one_round(carry: tuple) -> tuple:
         (departure, *_), _, rounds = carry
@@ -86,9 +86,9 @@ def solve_quantile(quantile: Scalar, rows: Regression, draws: Imputed) -> tuple[
         damping, precision = (scatter * total / jnp.sum(plain)).astype(dtype), given
         links = (rows.fixed @ by_shift)[:, None]
         curvature = jnp.block([[rows.fixed * plain @ rows.fixed.T, links], [links.T, jnp.sum(by_square)]]).astype(dtype)
-        if wiggly is not None:
-            at_centre = _mean_sum(scores, rows, shifts) + curvature @ (is_wiggly * (anchor + departure))
-            precision = own_precision(curvature / damping, at_centre / damping, given, wiggly)
+        if smooths is not None:
+            at_centre = _mean_sum(scores, rows, shifts) + curvature @ (leans * (anchor + departure))
+            precision = own_precision(curvature / damping, at_centre / damping, given, smooths)
         root = inverse_root(curvature + jnp.diag(damping * precision + 1e-6 * jnp.diag(curvature)))
         inverse = root.T @ root
 
@@ -111,8 +111,8 @@ def solve_quantile(quantile: Scalar, rows: Regression, draws: Imputed) -> tuple[
     solution = Solution._make(
         [*found, _regress(sums.astype(dtype) @ found[1], flatten_shapes(draws.shape)), None, None]
     )
-    if wiggly is not None:
-        pulls = (solution.damping * precision * is_wiggly)[:-1, None] * solution.inverse[:-1]
+    if smooths is not None:
+        pulls = (solution.damping * precision * leans)[:-1, None] * solution.inverse[:-1]
         leaning = implied.slopes @ pulls
         drift = solution.drift + implied.drift @ pulls
         solution = solution._replace(
@@ -162,7 +162,7 @@ def _linear(departure: Curve, rows: Regression, draws: Imputed, location: ByDraw
 
 def _scores(quantile: Scalar, departure: Curve, rows: Regression, draws: Imputed, location: ByDraw) -> ByDraw:
     """Without effects, bounds or smooths there is nothing to average over, and this is plain quantile regression."""
-    location = _mean(location)[None] if draws.shifts is None and draws.y is None and rows.wiggly is None else location
+    location = _mean(location)[None] if draws.shifts is None and draws.y is None and rows.smooths is None else location
     linear, y = _linear(departure, rows, draws, location), rows.y if draws.y is None else draws.y
     quantile = quantile.astype(jnp.float32)
     if rows.resolution is None:

@@ -1,7 +1,7 @@
 """The second stage's prior on a smooth. A quantile's curve leans on the one that the first stage implies.
 
 That one is the median's curve, widened by the smooths of the scale and the tilt, and all rows have helped to fit it.
-The quantile's own rows pull the wiggly coefficients away from it as far as a variance of their own allows.
+The quantile's own rows pull the coefficients away from it as far as a variance of their own allows.
 """
 
 from typing import NamedTuple
@@ -38,7 +38,7 @@ class Implied(NamedTuple):
 
 def implied_departure(quantile: Scalar, rows: Regression, draws: Imputed) -> Implied:
     """Regress each row's quantile, less its location, on the columns. The rows count by their densities there."""
-    assert rows.wiggly is not None
+    assert rows.smooths is not None
     dtype = rows.precision.dtype
     mean, unravel = ravel_pytree(jax.tree.map(lambda each: jnp.mean(each, axis=0, dtype=dtype), draws[:2]))
     fixed = rows.fixed.astype(dtype)
@@ -66,8 +66,8 @@ def implied_departure(quantile: Scalar, rows: Regression, draws: Imputed) -> Imp
     _, pull_back, density = jax.vjp(chance_and_density, mean, has_aux=True)
     weighted = fixed * (rows.weights * density)
     gram = weighted @ fixed.T
-    roughest = jnp.min(jnp.where(rows.wiggly, jnp.diag(gram), jnp.inf), axis=1)
-    ridge = by_column(RIDGE * roughest, rows.wiggly, 0) + 10 * jnp.finfo(dtype).eps * (1 + jnp.diag(gram))
+    roughest = jnp.min(jnp.where(rows.smooths, jnp.diag(gram), jnp.inf), axis=1)
+    ridge = by_column(RIDGE * roughest, rows.smooths, 0) + 10 * jnp.finfo(dtype).eps * (1 + jnp.diag(gram))
     inverse = _inverse(gram, ridge)
     slopes = lax.map(lambda column: pull_back(-rows.weights * column)[0], fixed)
     # A count's quantile is p + exp(eta), so p itself takes a share of a rise.
@@ -75,7 +75,7 @@ def implied_departure(quantile: Scalar, rows: Regression, draws: Imputed) -> Imp
     return Implied(inverse @ (weighted @ away), slopes.T @ inverse, inverse @ (fixed @ (rows.weights * rises)))
 
 
-def own_precision(curvature: Matrix, gradient: Vector, others: Vector, wiggly: Wiggly) -> Vector:
+def own_precision(curvature: Matrix, gradient: Vector, others: Vector, smooths: Wiggly) -> Vector:
     """Each coefficient's prior precision, with the variances that maximise a normal marginal likelihood.
 
     The `gradient` is at the prior's centre, and `others` are the plain coefficients' precisions. Each update sets a
@@ -83,11 +83,11 @@ def own_precision(curvature: Matrix, gradient: Vector, others: Vector, wiggly: W
     """
 
     def update(_: Array, variances: BySmooth) -> BySmooth:
-        inverse = _inverse(curvature, by_column(1 / variances, wiggly, others) + 1e-6 * jnp.diag(curvature))
-        degrees = by_smooth(jnp.sum(inverse * curvature, axis=1), wiggly)
-        return jnp.fmax(by_smooth((inverse @ gradient) ** 2, wiggly) / (degrees + LEAST_VARIANCE), LEAST_VARIANCE)
+        inverse = _inverse(curvature, by_column(1 / variances, smooths, others) + 1e-6 * jnp.diag(curvature))
+        degrees = by_smooth(jnp.sum(inverse * curvature, axis=1), smooths)
+        return jnp.fmax(by_smooth((inverse @ gradient) ** 2, smooths) / (degrees + LEAST_VARIANCE), LEAST_VARIANCE)
 
-    return by_column(1 / lax.fori_loop(0, UPDATES, update, jnp.ones(len(wiggly), gradient.dtype)), wiggly, others)
+    return by_column(1 / lax.fori_loop(0, UPDATES, update, jnp.ones(len(smooths), gradient.dtype)), smooths, others)
 
 
 def _inverse(matrix: Matrix, diagonal: Vector) -> Matrix:

@@ -23,7 +23,8 @@ class Regression(NamedTuple):
     """Of the coefficients' prior. The curves follow its dtype."""
     resolution: Float[AnyArray, ""] | None
     """Measurements have this, and counts the centre."""
-    wiggly: Wiggly | None = None
+    smooths: Wiggly | None = None
+    """The columns of each that lean on the first stage."""
 
 
 class Imputed(NamedTuple):

@@ -67,7 +67,10 @@ def test_a_combination_that_the_fit_never_saw_is_refused(table, terms):
 def test_a_chart_holds_nested_categories_at_values_that_occur_together(table):
     # North is the commonest site, but the commonest pop is in the west.
     table = table.iloc[[*range(20), *range(55, 60), 59]]
-    assert held_values(build_design("y ~ x + site/pop", table), "x", None) == {"site": "west", "pop": "p12"}
+    assert held_values(build_design("y ~ x + site/pop", table), "x", None, np.ones(len(table), bool)) == {
+        "site": "west",
+        "pop": "p12",
+    }
 
 
 def test_uniquely_named_levels_nest_in_random_effects(table):

@@ -34,6 +34,13 @@ def shaping_columns(design: Design) -> tuple[int, ...]:
     return *plain, *(at for each in narrow for at in each.wiggly[:SHAPING_WIGGLES])
 
 
+def smooth_columns(design: Design) -> np.ndarray:
+    """(smooths, terms): each smooth's columns, its line included, in the basis that has the intercept first."""
+    positions = np.arange(len(design.terms))
+    order = np.argsort(positions != design.constant[0], kind="stable")
+    return np.array([np.isin(order, each.columns) for each in design.smooths], bool).reshape(-1, len(order))
+
+
 def shaping_in_panel(prepared: Prepared) -> tuple[int, ...]:
     """Where those lie among the panel's columns, with its padding."""
     others = np.delete(prepared.columns, shaping_columns(prepared.design))

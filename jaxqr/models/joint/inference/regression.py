@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxqr.models.joint.curves import Solution, solve_quantile, sum_scores
+from jaxqr.models.joint.fitting.preparation import smooth_columns
 from jaxqr.models.joint.fitting.record import FirstStage
 from jaxqr.models.joint.inference.predictive import Predictive, padded_blocks
 from jaxqr.models.joint.mixture import drawn_beyond
@@ -37,14 +38,14 @@ class Regressions:
         offset = design.scaling.inner_offset(design.offset)
         arrays = stage.responses[0][order], offset[order], design.weights[order] * is_real, *columns
         precision = self._padded(stage.model.coefficient_precision(np.arange(len(design.terms)) > 0), 1)
-        wiggly = self._padded(design.wiggly) if design.smooths else None
+        smooths = self._padded(smooth_columns(design)) if design.smooths else None
         self.rows = Regression._make(
             [
                 *(np.ascontiguousarray(each, np.float32) for each in arrays),
                 stage.centre,
                 precision,
                 stage.resolution,
-                wiggly,
+                smooths,
             ]
         )
         self.curve = np.append(np.arange(len(design.terms)), len(precision))

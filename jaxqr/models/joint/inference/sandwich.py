@@ -17,6 +17,7 @@ from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.design import Units
 from jaxqr.models.joint.curves import LOADING_SD
 from jaxqr.models.joint.fitting.parameters import in_user_units
+from jaxqr.models.joint.fitting.preparation import smooth_columns
 from jaxqr.models.joint.fitting.record import JointPosterior
 from jaxqr.models.joint.inference.predictive import Predictive
 from jaxqr.models.joint.inference.working import WorkingModel
@@ -107,7 +108,7 @@ class JointSandwich(Clusters):
 
     @cached_property
     def _gradients(self) -> np.ndarray:
-        """A wiggly coefficient's is huge where its SD is small. Weights that depend on the SD alone keep the identity."""
+        """A wiggly coefficient's is huge where its SD is small. Weighing by the SD keeps Stein's identity."""
         posterior, gradients = self.posterior, self.posterior.gradients
         if not posterior.smooths:
             return gradients
@@ -154,7 +155,11 @@ def _leaning(posterior: JointPosterior, position: int) -> np.ndarray | float:
     solutions, terms = posterior.solutions, len(posterior.design.terms)
     if solutions.precision is None or solutions.leaning is None:
         return 0
-    pulls = solutions.damping[position] * solutions.precision[position, :terms] * posterior.design.wiggly.any(axis=0)
+    pulls = (
+        solutions.damping[position]
+        * solutions.precision[position, :terms]
+        * smooth_columns(posterior.design).any(axis=0)
+    )
     return pulls[:, None] * solutions.inverse[position, :terms] + solutions.leaning[position, :terms]
 
 

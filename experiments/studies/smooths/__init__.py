@@ -1,0 +1,1 @@
+"""Penalised smooths: docs/studies/smooths.md."""
