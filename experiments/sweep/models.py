@@ -8,6 +8,7 @@ import pandas as pd
 
 WITHIN = ["x", "I(visit == 1)", "factor(visit)", "log(dose)", "poly(x, 2)", "ns(dose, 3)", "day", "flag", "x:arm"]
 BETWEEN = ["trt", "arm", "age", "trt*age", "scale(age)", "trt:arm"]
+SMOOTHS = ["s(weeks)", "s(survey, k = 8)", "s(weeks, bs = 'cc')", "s(lots, by = arm, k = 6)"]
 RANDOM = [
     "",
     "(1 | id)",
@@ -44,6 +45,7 @@ def draw_model(seed: int) -> Drawn:
         terms = ["0", "arm", *terms]
     else:
         terms = [pick("1", "1", "1", "0") if terms and not joint else "1", *terms]
+    terms += [_pick(np.random.default_rng([family, 0, 2]), *[""] * 6, *SMOOTHS)]
     terms += [pick("", "", "offset(log(weeks))"), effects]
     smoothing, weights = (
         pick("jitter", "jitter", "interval", "fixed-jitter"),

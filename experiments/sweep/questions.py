@@ -25,6 +25,7 @@ def questions(fit: Fit, folder: Path) -> dict[str, Callable[[], Any]]:
         "summary, posterior": lambda: fit.summary(0.8, "posterior"),
         "summary, simultaneous": lambda: fit.summary(simultaneous=True),
         "anova": lambda: fit.anova().dropna(),  # A term may be too wide to test.
+        "smooths": fit.smooths,
         "predict": fit.predict,
         "predict, population": lambda: fit.predict(strangers, "jittered", unseen="population"),
         "predict, response": lambda: fit.predict(known, "response").clip(-1e300, 1e300),

@@ -3,6 +3,7 @@
 import json
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
@@ -32,6 +33,24 @@ def show_summary(fit: Fit, form: str, **interval: Any) -> None:
         show(json_text({**facts, "notes": list(map(with_flags, notes))}, "summary", table), for_machines=True)
     for message in dict.fromkeys([*warned, *notes]):
         remark("Warning" if message in warned else "Note", message)
+
+
+def show_table(
+    fit: Fit,
+    name: str,
+    table: pd.DataFrame,
+    form: str,
+    caption: str,
+    as_text: Callable[[pd.DataFrame], pd.DataFrame] = pd.DataFrame,
+) -> None:
+    """Any other answer about a fit. People get the `caption`, and JSON has the rows under `name`."""
+    if form == "table":
+        show(f"{caption}\n\n{plain_text(as_text(table))}")
+    elif form == "csv":
+        show(to_csv_text(table), for_machines=True)
+    else:
+        facts = {"formula": fit.formula, "quantiles": fit.quantiles, **table.attrs}
+        show(json_text(facts, name, table), for_machines=True)
 
 
 def json_text(facts: dict[str, Any], name: str, table: pd.DataFrame) -> str:

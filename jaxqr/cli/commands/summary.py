@@ -1,15 +1,15 @@
 """`jaxqr summary`."""
 
+from typing import Any
+
 import click
 
 from jaxqr.analysis.inference.anova import anova_cells
 from jaxqr.api.fitting import load
 from jaxqr.api.result import Fit
 from jaxqr.cli import flags
-from jaxqr.cli.console import show
-from jaxqr.cli.formats import json_text, plain_text, show_summary
+from jaxqr.cli.formats import show_summary, show_table
 from jaxqr.errors import InputError
-from jaxqr.table import to_csv_text
 
 
 @click.command(short_help="Print the summary of a saved fit, or tests of its terms.")
@@ -21,7 +21,8 @@ from jaxqr.table import to_csv_text
 @click.option(
     "--anova", is_flag=True, help="Instead, test whether each term is zero, or constant across the quantiles."
 )
-def summary(saved: str, form: str, level: float, interval: str, simultaneous: bool, anova: bool) -> None:
+@click.option("--smooths", is_flag=True, help="Instead, give each smooth's curve at 100 points, with its band.")
+def summary(saved: str, form: str, anova: bool, smooths: bool, **options: Any) -> None:
     """Print the summary of a fit that `jaxqr fit --out` saved.
 
     \b
@@ -30,21 +31,17 @@ def summary(saved: str, form: str, level: float, interval: str, simultaneous: bo
       jaxqr summary fit.nc --level 0.9 --interval posterior --format json
       jaxqr summary fit.nc --anova
     """
-    options = {"level": level, "interval": interval, "simultaneous": simultaneous}
-    if not anova:
-        show_summary(load(saved), form, **options)
-    elif stray := [name for name, value in options.items() if value != flags.default_of(Fit.summary, name)]:
+    given = [name for name, value in options.items() if value != flags.default_of(Fit.summary, name)]
+    if anova and (stray := [*given, *["smooths"] * smooths]):
         raise InputError(f"--anova gives tests, and --{stray[0]} is for intervals. Leave one of them out.")
+    if smooths and options.pop("simultaneous"):
+        raise InputError("--simultaneous is for coefficients, and not for --smooths. Leave one of them out.")
+    fit = load(saved)
+    if anova:
+        table = fit.anova()
+        show_table(fit, "anova", table, form, f"Wald tests; covariance: {table.attrs['interval']}", anova_cells)
+    elif smooths:
+        table = fit.smooths(**options)
+        show_table(fit, "smooths", table, form, f"{100 * options['level']:g}% intervals: {table.attrs['interval']}")
     else:
-        _show_anova(load(saved), form)
-
-
-def _show_anova(fit: Fit, form: str) -> None:
-    table = fit.anova()
-    if form == "table":
-        show(f"Wald tests; covariance: {table.attrs['interval']}\n\n{plain_text(anova_cells(table))}")
-    elif form == "csv":
-        show(to_csv_text(table), for_machines=True)
-    else:
-        facts = {"formula": fit.formula, "quantiles": fit.quantiles, **table.attrs}
-        show(json_text(facts, "anova", table), for_machines=True)
+        show_summary(fit, form, **options)
