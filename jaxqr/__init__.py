@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jaxqr import plots as plots
     from jaxqr import simulate as simulate
     from jaxqr.api.fitting import fit, fit_many, load
+    from jaxqr.api.pooling import pool
     from jaxqr.api.result import Fit
     from jaxqr.api.validation import cross_validate
     from jaxqr.classical import poisson_mixed
@@ -35,11 +36,13 @@ __all__ = [
     "fit_many",
     "load",
     "poisson_mixed",
+    "pool",
     "read_table",
 ]
 
 _NAMES = {
     "api.fitting": ("fit", "fit_many", "load"),
+    "api.pooling": ("pool",),
     "api.result": ("Fit",),
     "api.validation": ("cross_validate",),
     "classical": ("poisson_mixed",),

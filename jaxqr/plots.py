@@ -17,12 +17,24 @@ from jaxqr.charts.coverage import draw_calibration
 from jaxqr.charts.paths import draw_coefficients
 from jaxqr.charts.pit import draw_pit
 from jaxqr.charts.predictions import draw_fan
+from jaxqr.charts.residuals import draw_residuals
 from jaxqr.charts.response import draw_response
 from jaxqr.charts.selection import Terms
 from jaxqr.charts.smooths import draw_smooths
 from jaxqr.charts.subjects import draw_caterpillar, draw_influence
 
-__all__ = ["calibration", "caterpillar", "coefficients", "fan", "influence", "pit", "response", "smooth", "traces"]
+__all__ = [
+    "calibration",
+    "caterpillar",
+    "coefficients",
+    "fan",
+    "influence",
+    "pit",
+    "residuals",
+    "response",
+    "smooth",
+    "traces",
+]
 
 TYPICAL = DefaultWord("typical")
 """Beside a subject's own values it stands for "population"."""
@@ -98,3 +110,12 @@ def calibration(fit_or_table: Fit | pd.DataFrame) -> Figure:
 def pit(fit: Fit) -> Figure:
     """A joint fit's probability integral transform: a histogram that is flat if its distributions are right."""
     return draw_pit(view_of(fit)).finish()
+
+
+def residuals(fit: Fit, against: Any = None, *, seed: int = 0) -> Figure:
+    """A joint fit's `residuals` beside their Q-Q plot.
+
+    They are drawn against a typical subject's prediction, or `against` a covariate or time: the name of a column that
+    the model reads, or a Series on the index of the fitted table.
+    """
+    return draw_residuals(view_of(fit), against, seed).finish()

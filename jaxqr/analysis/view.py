@@ -20,6 +20,13 @@ class FitView(Protocol):
     def quantiles(self) -> tuple[float, ...]: ...
 
     @property
+    def kind(self) -> str:
+        """The model and its choices. Two fits of one formula can be pooled if these agree."""
+
+    @property
+    def sampling_notes(self) -> list[str]: ...
+
+    @property
     def facts(self) -> dict[str, str]:
         """The model, the data and the run in words, by heading."""
 

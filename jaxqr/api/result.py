@@ -1,6 +1,6 @@
 """What `jaxqr.fit` returns."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,22 +10,25 @@ import pandas as pd
 
 from jaxqr.analysis import text
 from jaxqr.analysis.diagnostics.calibration import in_sample
+from jaxqr.analysis.diagnostics.residuals import residuals
+from jaxqr.analysis.diagnostics.serial import serial_correlation
 from jaxqr.analysis.inference import effects
+from jaxqr.analysis.inference.pairwise import pairwise
 from jaxqr.analysis.inference.smooths import smooth_table
+from jaxqr.analysis.prediction.forecasts import run_ahead
+from jaxqr.analysis.prediction.marginal import marginal_effects
 from jaxqr.analysis.prediction.probabilities import cdf_table
 from jaxqr.analysis.prediction.scales import MEASUREMENT_SCALES, own_scale, untransformed
 from jaxqr.analysis.view import FitView
+from jaxqr.api.asking import ask
 from jaxqr.api.options import DefaultWord
-from jaxqr.design import Rows, build_rows
-from jaxqr.design.new_rows import with_past
-from jaxqr.errors import InputError, warn
+from jaxqr.errors import InputError
 from jaxqr.models.dispatch import Analysis, Record, analysis_of, save_record
 from jaxqr.models.joint.parameters import JointModel, JointParameters
 from jaxqr.models.separate.state import Model, State
 from jaxqr.panel import Panel
 from jaxqr.support.checks import choice, whole
 from jaxqr.support.files import PathLike
-from jaxqr.table import as_frame
 
 OWN_SCALE = DefaultWord("count")
 """For a measurement it stands for "modelled"."""
@@ -103,7 +106,9 @@ class Fit:
         """
         return smooth_table(self._analysis.intervals(interval), terms, points, level)
 
-    def predict(self, new: Any = None, scale: str = OWN_SCALE, *, unseen: str = "typical") -> pd.DataFrame:
+    def predict(
+        self, new: Any = None, scale: str = OWN_SCALE, *, unseen: str = "typical", given: Any = None
+    ) -> pd.DataFrame:
         """Quantiles of the fitted rows or of `new`, on their index, with a column for each quantile level.
 
         A new row whose `lag` is in neither table gets NaN, with a warning.
@@ -114,8 +119,11 @@ class Fit:
                 transformation such as `log(y)`; or `"linear"`. Only the last may cross, or pass a bound.
             unseen: For a subject that the fit never saw, the quantile of the `"typical"` subject, whose effects
                 are zero, or of the `"population"`, with the effects integrated out.
+            given: Further rows of some subjects, new or known, with their responses. Those subjects' effects are
+                updated by them, with no refit. It needs `joint=True`.
         """
-        return self._by_row(new, lambda rows: self._analysis.predict(rows, self._scale(scale), unseen))
+        asked = ask(self._posterior.design, new, given)
+        return asked.padded(self._analysis.given(asked.given).predict(asked.rows, self._scale(scale), unseen))
 
     def predict_interval(
         self,
@@ -125,47 +133,75 @@ class Fit:
         unseen: str = "typical",
         level: float = 0.95,
         interval: str = "robust",
+        given: Any = None,
     ) -> pd.DataFrame:
         """`row, quantile, estimate, lower, upper`: the quantiles of `predict`, each with its interval."""
-        rows, index, usable = self._rows(new)
-        table = self._analysis.predict_interval(rows, self._scale(scale), unseen, level, interval)
+        rows, index, usable, observed, _ = asked = ask(self._posterior.design, new, given)
+        table = self._analysis.given(observed).predict_interval(rows, self._scale(scale), unseen, level, interval)
         if usable.all():
             return table
         count = len(self.quantiles)
-        padded = _padded(table, pd.RangeIndex(len(index) * count), usable.repeat(count))
+        padded = asked._replace(index=pd.RangeIndex(len(index) * count), usable=usable.repeat(count)).padded(table)
         return padded.assign(
             row=index.to_flat_index().repeat(count), quantile=np.tile(table["quantile"].head(count), len(index))
         )
 
-    def cdf(self, counts: Any, new: Any = None, *, unseen: str = "population", scale: str = OWN_SCALE) -> pd.DataFrame:
+    def cdf(
+        self, counts: Any, new: Any = None, *, unseen: str = "population", scale: str = OWN_SCALE, given: Any = None
+    ) -> pd.DataFrame:
         """P(Y <= count) for the fitted rows or `new`, with a column for each of `counts`. Needs `joint=True`.
 
         A subject that the fit never saw is one of the `"population"`, unless `unseen` says `"typical"`. For a
-        measurement, `counts` are its values, on the `scale` `"modelled"` or `"response"`.
+        measurement, `counts` are its values, on the `scale` `"modelled"` or `"response"`. With a subject's
+        earlier rows `given`, as in `predict`, it tells how unusual a value is for that subject.
         """
         design, chosen = self._posterior.design, self._observable_scale(scale)
-
-        def answer(rows: Rows) -> pd.DataFrame:
-            return cdf_table(design, rows, counts, chosen, lambda values: self._analysis.cdf(values, rows, unseen))
-
-        return self._by_row(new, answer)
+        asked = ask(design, new, given)
+        analysis = self._analysis.given(asked.given)
+        return asked.padded(
+            cdf_table(design, asked.rows, counts, chosen, lambda values: analysis.cdf(values, asked.rows, unseen))
+        )
 
     def posterior_predictive(
-        self, quantile: float | None = None, new: Any = None, *, seed: int = 0, scale: str = OWN_SCALE
+        self,
+        quantile: float | None = None,
+        new: Any = None,
+        *,
+        seed: int = 0,
+        scale: str = OWN_SCALE,
+        given: Any = None,
     ) -> pd.DataFrame:
-        """Responses drawn from the model, a column for each draw. `scale` is as in `cdf`.
+        """Responses drawn from the model, a column for each draw. `scale` and `given` are as in `cdf`.
 
         A joint fit needs no `quantile`, and gives each new subject one set of effects in a draw. The paper's model
         needs one, and for counts `smoothing="interval"`. It gives each row of a new subject effects of its own, so do
         not sum those by subject.
+
+        Where a row's lagged response is that of another new row, which has none, each draw feeds the next period.
         """
         if new is None and (hasattr(quantile, "columns") or isinstance(quantile, Mapping)):
             quantile, new = None, quantile  # A joint fit is naturally called with the table alone.
-        rows, index, usable = self._rows(new)
-        chosen = self._observable_scale(scale)
-        drawn = self._analysis.predictive_draws(quantile, rows, whole("seed", seed, 0))
-        drawn = untransformed(self._posterior.design, drawn, chosen)
-        return _padded(pd.DataFrame(drawn.T, rows.index), index, usable).rename_axis(columns="draw")
+        design, chosen = self._posterior.design, self._observable_scale(scale)
+        rows, _, _, observed, ahead = asked = ask(design, new, given, runs_ahead=True)
+        simulator = self._analysis.given(observed).simulator(quantile, rows, whole("seed", seed, 0))
+        drawn = simulator.draw(rows) if ahead is None else run_ahead(design, ahead, rows, simulator)
+        return asked.padded(pd.DataFrame(untransformed(design, drawn, chosen).T)).rename_axis(columns="draw")
+
+    def residuals(self, *, seed: int = 0) -> pd.Series:
+        """Each fitted row's randomised quantile residual, with that row left out. Needs `joint=True`.
+
+        They are standard normal if the model is right. The `seed` breaks ties, such as those of counts.
+        """
+        return residuals(self._analysis, seed)
+
+    def serial_correlation(self, time: Any, *, seed: int = 0) -> pd.DataFrame:
+        """`correlation, se, p_value, pairs, advice`: are a subject's successive residuals more alike than its others?
+
+        `time` is the name of a column that the model reads, or a Series on the index of the fitted table. Where the
+        p-value is under 0.05, `advice` names the `lag` to add.
+        """
+        values = self.residuals(seed=seed).to_numpy()
+        return serial_correlation(self._posterior.design, values, self._analysis.subject_loadings(), time)
 
     def subject_effects(self, level: float = 0.95) -> pd.DataFrame:
         """`quantile, factor, subject, term, mean, sd, lower, upper`: the random effects, with posterior intervals."""
@@ -193,7 +229,29 @@ class Fit:
         fitted rows. Its error counts the sampling of the subjects, so it holds for their population.
         `at={"age": [20, 40]}` first sets those columns in every row, and adds them to the result.
         """
-        return self._analysis.marginal_effects(variables, at, level, interval)
+        return marginal_effects(*self._analysis.averaging(interval), variables, at, level)
+
+    def pairwise(
+        self,
+        variable: str,
+        by: str | Sequence[str] | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        family: str = "quantile",
+        level: float = 0.95,
+        interval: str = "robust",
+    ) -> pd.DataFrame:
+        """`quantile, ..., contrast, estimate, se, lower, upper, p_value`: each level of `variable` less each other.
+
+        The differences are those of `marginal_effects`, averaged over the fitted rows.
+
+        Args:
+            by: Columns within each of whose values to compare. The result has them too.
+            at: The same for chosen values, as in `{"age": [20, 40]}`.
+            family: Where the intervals and p-values hold at once: for all rows of one `"quantile"`, or for the pairs
+                of one `"cell"` of `by` and `at`, as in emmeans.
+        """
+        return pairwise(*self._analysis.averaging(interval), variable, by, at, family, level)
 
     def contrast(self, weights: Mapping[str, float], *, level: float = 0.95, interval: str = "robust") -> pd.DataFrame:
         """`quantile, contrast, estimate, se, lower, upper, p_value` of a weighted sum such as `{"a": 1, "b": -1}`."""
@@ -275,27 +333,6 @@ class Fit:
         return choice(
             "scale", self._scale(scale), MEASUREMENT_SCALES[:2] if self._posterior.design.is_measured else ["count"]
         )
-
-    def _rows(self, new: Any) -> tuple[Rows, pd.Index, np.ndarray]:
-        """The rows that have the lags which a prediction needs, the index of all rows, and which those are."""
-        design = self._posterior.design
-        if new is None:
-            return design, design.index, np.ones(len(design.index), bool)
-        frame, usable = with_past(design, as_frame(new))
-        rows = build_rows(design, frame if usable.all() else frame[usable])
-        warn(*rows.doubts)
-        return rows, frame.index, usable
-
-    def _by_row(self, new: Any, answer: Callable[[Rows], pd.DataFrame]) -> pd.DataFrame:
-        rows, index, usable = self._rows(new)
-        return _padded(answer(rows), index, usable)
-
-
-def _padded(table: pd.DataFrame, index: pd.Index, usable: np.ndarray) -> pd.DataFrame:
-    """With a row of NaN for each that is not `usable`."""
-    if usable.all():
-        return table
-    return table.set_axis(np.flatnonzero(usable)).reindex(range(len(usable))).set_axis(index)
 
 
 def view_of(fit: Fit) -> FitView:

@@ -1,7 +1,8 @@
 """Judge a model on rows that it did not see."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,16 +13,37 @@ from jaxqr.analysis.inference.clusters import subjects
 from jaxqr.analysis.prediction.scales import own_scale
 from jaxqr.api.job import Job
 from jaxqr.api.options import Options
-from jaxqr.design import Design, Rows
-from jaxqr.errors import InputError, warn
-from jaxqr.models.dispatch import analysis_of
-from jaxqr.preparation.panel import keep_rows
+from jaxqr.design import Design, Rows, build_rows
+from jaxqr.design.columns import label, refuse
+from jaxqr.design.observed import observe, take
+from jaxqr.design.panel_terms.periods import time_order
+from jaxqr.errors import InputError, silenced, warn
+from jaxqr.formula.names import require_column
+from jaxqr.models.dispatch import Record, analysis_of
+from jaxqr.preparation.panel import Prepared, keep_rows
 from jaxqr.support.checks import choice, whole
 from jaxqr.table import as_frame
 
+HOLDOUTS = ("rows", "subjects", "future")
+
+
+class Fold(NamedTuple):
+    record: Record
+    held: np.ndarray
+    """Which of the whole design's rows it predicts."""
+    rows: Rows
+    y: np.ndarray
+
 
 def cross_validate(
-    formula: str, data: Any, *, folds: int | str = 5, holdout: str = "rows", **options: Any
+    formula: str,
+    data: Any,
+    *,
+    folds: int | str = 5,
+    holdout: str = "rows",
+    time: str | None = None,
+    periods: int = 1,
+    **options: Any,
 ) -> pd.DataFrame:
     """Held-out check loss and calibration, from one batch of refits with the options of `fit`.
 
@@ -29,6 +51,9 @@ def cross_validate(
         folds: How many folds, or the name of a column that gives each row's fold.
         holdout: `"rows"` deals each subject's rows into the folds. `"subjects"` holds out whole subjects.
             Either way, a subject with no rows left in the fit is predicted by the population's quantile.
+            `"future"` predicts each of the last `folds` periods from a fit to the earlier ones alone.
+        time: For `"future"`, the column of numbers or dates whose values are the periods.
+        periods: How many periods each of those fits predicts. Lags are taken as observed, so look one step ahead.
 
     Returns:
         `quantile, check_loss, se, below, at_or_below`. A calibrated model has below <= quantile <= at_or_below.
@@ -38,43 +63,70 @@ def cross_validate(
         raise InputError("The jackknife does not change predictions, so cross_validate has no use for correction.")
     job, frame = Job(formula, Options.of(options)), as_frame(data)
     frame = frame if frame.index.is_unique else frame.reset_index(drop=True)
+    if (choice("holdout", holdout, HOLDOUTS) == "future") != (time is not None) or (time is None and periods != 1):
+        raise InputError('holdout="future" needs time, the column of periods. No other holdout takes time or periods.')
     prepared = job.prepare(frame)
     design = prepared.design
     if leaky := [each.name for each in design.parsed.means if design.parsed.reads_response(each.sources)]:
         raise InputError(
             f"{leaky[0]} holds the {design.noun}s that would be held out, so it cannot be cross-validated."
         )
-    dealt = _deal(design, frame, folds, choice("holdout", holdout, ("rows", "subjects")), job.settings.seed)
-    held_out = [dealt == fold for fold in np.unique(dealt)]
-    posteriors = job.sample([keep_rows(prepared, ~held) for held in held_out], range(len(held_out)))
+    if time is None:
+        found = _dealt_folds(job, prepared, _deal(design, frame, folds, holdout, job.settings.seed))
+    else:
+        found = _future_folds(job, design, frame, time, whole("folds", folds, 1), whole("periods", periods, 1))
 
-    predicted, log_scores = np.empty((len(job.settings.quantiles), len(dealt))), np.empty(len(dealt))
-    analyses = [analysis_of(each) for each in posteriors]
-    for held, analysis in zip(held_out, analyses, strict=True):
-        rows = _held_out_rows(design, held)
+    y, weights, doubt = design.y.copy(), np.zeros(len(design.y)), None
+    predicted, log_scores = np.tile(y, (len(job.settings.quantiles), 1)), np.zeros(len(y))
+    for record, held, rows, responses in found:
+        analysis, y[held], weights[held] = analysis_of(record), responses, design.weights[held]
         predicted[:, held] = analysis.predict(rows, own_scale(design), "population").to_numpy().T
-        if has_scores := (scores := analysis.log_scores(design.y[held], rows)) is not None:
+        if has_scores := (scores := analysis.log_scores(responses, rows)) is not None:
             log_scores[held] = scores
-    if doubt := next((note for each in analyses for note in each.sampling_notes), None):
+        doubt = doubt or next(iter(analysis.sampling_notes), None)
+    if doubt:
         warn(f"In a fold: {doubt}")
-    table = calibration(design, job.settings.quantiles, predicted)
-    return table.assign(log_score=np.average(log_scores, weights=design.weights)) if has_scores else table
+    table = calibration(replace(design, y=y, weights=weights), job.settings.quantiles, predicted)
+    return table.assign(log_score=np.average(log_scores, weights=weights)) if has_scores else table
 
 
-def _held_out_rows(design: Design, held: np.ndarray) -> Rows:
-    """The held-out rows, in which a level with no other row is unknown."""
-    groupings = []
-    for each in design.groupings:
-        codes = each.codes[held]
-        codes = np.where(np.isin(codes, each.codes[~held]), codes, -1)
-        groupings.append(replace(each, codes=codes, columns=each.columns[held]))
-    return Rows(
-        design.index[held],
-        design.fixed[held],
-        design.offset[held],
-        tuple(groupings),
-        bounds=None if design.bounds is None else design.bounds[:, held],
-    )
+def _dealt_folds(job: Job, prepared: Prepared, dealt: np.ndarray) -> Iterator[Fold]:
+    design, held_out = prepared.design, [dealt == fold for fold in np.unique(dealt)]
+    records = job.sample([keep_rows(prepared, ~held) for held in held_out], range(len(held_out)))
+    for record, held in zip(records, held_out, strict=True):
+        rows = take(design, held)
+        # A level with no other row is unknown.
+        groupings = (
+            replace(each, codes=np.where(np.isin(each.codes, fitted.codes[~held]), each.codes, -1))
+            for each, fitted in zip(rows.groupings, design.groupings, strict=True)
+        )
+        yield Fold(record, held, replace(rows, groupings=tuple(groupings)), design.y[held])
+
+
+def _future_folds(job: Job, design: Design, frame: pd.DataFrame, time: str, folds: int, periods: int) -> Iterator[Fold]:
+    """Each is fitted to a table of the earlier rows, so that not even a knot or a subject's mean has seen later ones."""
+    headers = list(map(str, frame.columns))
+    column = frame.iloc[:, headers.index(require_column(time, headers, "For time: the table"))]
+    times = pd.Series(time_order(column), frame.index)
+    own = times.loc[design.index].to_numpy()
+    refuse(column.loc[design.index], np.isnan(own), "is no time. Every fitted row needs one.")
+    if len(seen := np.unique(own)) <= folds * periods:
+        raise InputError(
+            f"The fitted rows have {len(seen)} values of {time!r}, too few to predict the last {folds * periods}. Ask for fewer folds."
+        )
+    later, prepared, tests = design.frame.drop(columns=[each.name for each in design.parsed.means]), [], []
+    for values in seen[-folds * periods :].reshape(folds, periods):
+        held = np.isin(own, values)
+        try:
+            with silenced():  # The whole table has had its warnings.
+                prepared.append(job.prepare(frame[times < values[0]]))
+            rows = build_rows(prepared[-1].design, later[held])
+        except InputError as error:
+            raise InputError(
+                f"In the forecast from {time} {label(column[times == values[0]].iloc[0])}: {error}"
+            ) from error
+        tests.append((held, rows, observe(prepared[-1].design, later[held], rows).y))
+    return (Fold(record, *test) for record, test in zip(job.sample(prepared, range(folds)), tests, strict=True))
 
 
 def _deal(design: Design, frame: pd.DataFrame, folds: int | str, holdout: str, seed: int) -> np.ndarray:

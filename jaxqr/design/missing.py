@@ -17,6 +17,9 @@ from jaxqr.formula import Formula
 from jaxqr.formula.trees import calls_in, columns_in, given_as
 from jaxqr.formula.vocabulary import LEARNED
 
+MANY_DROPPED = 0.1
+"""The share of the rows from which imputing is worth its trouble."""
+
 
 def optional_columns(parsed: Formula, reserved: Collection[str | None]) -> set[str]:
     """The columns in which a missing value need not cost the row."""
@@ -58,6 +61,9 @@ def describe_dropped(
         text += describe_without_past(np.sum(causes == FIRST), np.sum(causes == GAP))
         text += f"; and {missing.sum():,} with missing values ({_tally(lost[missing])})." if missing.any() else "."
         text = " ".join([text, *dict.fromkeys(on_shared_gaps(past, places[causes == GAP]))])
+    has_response = lost.filter(parsed.response.columns).notna().all(axis=1).to_numpy()
+    if np.sum(missing & has_response) >= MANY_DROPPED * total:
+        text += " To keep those that have a response, impute their gaps several times and combine the fits with pool."
     for function, call in (each for variable in parsed.variables for each in calls_in(variable.tree)):
         counts_bins = function == "cut" and any(isinstance(each, ast.Constant) for each in given_as(call, 1, "breaks"))
         if (function in LEARNED or counts_bins) and lost.filter(columns_in(call)).notna().all(axis=1).any():

@@ -52,26 +52,50 @@ def complete_new(design: Design, evaluator: Evaluator) -> None:
         _refuse_missing(design, frame[frame[each.name].isna()], [*each.sources, each.name])
 
 
-def with_past(design: Design, new: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
-    """The new table with its lags, and which rows have them all. The others serve only as the past of those."""
-    parsed, usable = design.parsed, np.ones(len(new), bool)
-    if not parsed.past:
-        return new, usable
-    frame, needed = read_new(design, new), {*parsed.needed} - design.optional
-    made = [each.name for each in parsed.past if each.name in frame]
-    if gaps := [name for name in made if name in needed and frame[name].hasnans]:
-        usable = frame[gaps].notna().all(axis=1).to_numpy()
-        if not usable.any():
-            raise InputError(
-                f"No new row has a value of {' and '.join(gaps)}: the earlier period is neither in the new table nor "
-                f"in the fitted one. Add its rows, or give the value as a column {gaps[0]!r}."
-            )
-        warn(
-            f"{np.sum(~usable):,} of {len(new):,} rows have no value of {' or '.join(gaps)}, and so no prediction. "
-            f"The first is {row_name(new.index, int(usable.argmin()))}."
+def under_fitted_names(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
+    """Whichever of the model's columns the table has."""
+    headers = list(map(str, frame.columns))
+    names = [*design.frame, *([] if design.history is None else design.history)]
+    return select(frame, {name: header for name in names if (header := find_column(name, headers)) is not None})
+
+
+def with_lags(design: Design, new: pd.DataFrame, earlier: pd.DataFrame | None = None) -> pd.DataFrame:
+    """The new table with its lags, which may also come from `earlier` rows that have the fit's names."""
+    if not (past := [each.name for each in design.parsed.past]):
+        return new
+    frame, headers = read_new(design, new), list(map(str, new.columns))
+    if earlier is not None:
+        both = pd.concat([earlier.drop(columns=past, errors="ignore"), under_fitted_names(design, new)])
+        frame = read_new(design, both).iloc[len(earlier) :]
+    return new.assign(**{name: frame[name].array for name in past if name in frame and not find_column(name, headers)})
+
+
+def lacking_lags(design: Design, frame: pd.DataFrame) -> dict[str, np.ndarray]:
+    """For each lag that a prediction needs and some rows lack, which those are."""
+    needed, headers = {*design.parsed.needed} - design.optional, list(map(str, frame.columns))
+    found = {each.name: find_column(each.name, headers) for each in design.parsed.past if each.name in needed}
+    gaps = {name: frame.iloc[:, headers.index(header)].isna().to_numpy() for name, header in found.items() if header}
+    return {name: each for name, each in gaps.items() if each.any()}
+
+
+def has_lags(design: Design, frame: pd.DataFrame) -> np.ndarray:
+    return ~np.any([np.zeros(len(frame), bool), *lacking_lags(design, frame).values()], axis=0)
+
+
+def check_lags(design: Design, frame: pd.DataFrame, usable: np.ndarray) -> None:
+    """Say that the rows which are not `usable` have no prediction. They serve only as the past of the others."""
+    if usable.all():
+        return
+    gaps = list(lacking_lags(design, frame))
+    if not usable.any():
+        raise InputError(
+            f"No new row has a value of {' and '.join(gaps)}: the earlier period is neither in the new table nor "
+            f"in the fitted one. Add its rows, or give the value as a column {gaps[0]!r}."
         )
-    headers = list(map(str, new.columns))
-    return new.assign(**{name: frame[name].array for name in made if not find_column(name, headers)}), usable
+    warn(
+        f"{np.sum(~usable):,} of {len(frame):,} rows have no value of {' or '.join(gaps)}, and so no prediction. "
+        f"The first is {row_name(frame.index, int(usable.argmin()))}."
+    )
 
 
 def _refuse_missing(design: Design, frame: pd.DataFrame, names: Sequence[str]) -> None:

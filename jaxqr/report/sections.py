@@ -21,6 +21,7 @@ from jaxqr.charts.coverage import draw_calibration
 from jaxqr.charts.paths import draw_coefficients
 from jaxqr.charts.pit import draw_pit
 from jaxqr.charts.predictions import draw_fan
+from jaxqr.charts.residuals import draw_residuals
 from jaxqr.charts.smooths import draw_smooths
 from jaxqr.charts.subjects import draw_influence, scaled_influence
 from jaxqr.design.columns import label
@@ -55,6 +56,7 @@ def sections(view: FitView) -> dict[str, Any]:
         "calibration": calibration.sort_values("quantile").to_dict("records"),
         "coverage": _picture(draw_calibration(calibration, held_out=False)),
         "pit": None if view.probability_integrals is None else _picture(draw_pit(view)),
+        "residuals": None if view.probability_integrals is None else _picture(draw_residuals(view)),
         **_tests_section(view),
         **_influence_section(view),
     }

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxqr.analysis.inference.across_quantiles import square_root
 from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.analysis.prediction.covariates import bracket, compared_values, is_continuous, settable
 from jaxqr.design import Design, Rows, build_rows
@@ -18,8 +19,25 @@ from jaxqr.support.checks import choice
 RESULT_COLUMNS = ("quantile", "variable", "comparison", "estimate", "se", "lower", "upper", "p_value")
 Comparison = tuple[str, Rows, Rows, Any]
 """A label, the rows before and after, and the size of the change."""
-Average = Callable[[Rows, Rows, Any], Iterator[tuple[float, float, float]]]
-"""A model's average effect of a comparison: each quantile, the estimate and its variance."""
+
+
+class Effect(NamedTuple):
+    """An average effect at one quantile. Its variance is sources'sources + gradient' own gradient."""
+
+    estimate: float
+    sources: np.ndarray
+    gradient: np.ndarray
+    own: np.ndarray
+
+
+Average = Callable[[Rows, Rows, Any], Iterator[Effect]]
+"""A model's average effect of a comparison, at each quantile."""
+
+
+def covariance_of(effects: Sequence[Effect]) -> np.ndarray:
+    """Of several at one quantile."""
+    sources, gradients = np.array([each.sources for each in effects]), np.array([each.gradient for each in effects])
+    return sources @ sources.T + gradients @ effects[0].own @ gradients.T
 
 
 def marginal_effects(
@@ -32,12 +50,9 @@ def marginal_effects(
     """One row for each quantile level, variable, comparison and combination of the values in `at`."""
     design = intervals.clusters.design
     names = design.covariates if variables is None else [variables] if isinstance(variables, str) else list(variables)
-    at = {} if at is None else at
     if not names:
         raise InputError("The model has no covariate whose effect could be shown.")
-    if not isinstance(at, Mapping):
-        raise InputError(f'at must give columns their values, as in {{"age": [20, 40]}}, not {at!r}.')
-    grid = {choice("A column in at", name, settable(design)): _listed(each) for name, each in at.items()}
+    grid = settings_in(design, at)
     records, doubts = [], tuple[str, ...]()
     for values in product(*grid.values()):
         setting = dict(zip(grid, values, strict=True))
@@ -45,11 +60,17 @@ def marginal_effects(
         for name in names:
             for label, *change in _comparisons(design, frame, choice("variable", name, design.covariates)):
                 doubts = doubts or change[0].doubts or change[1].doubts
-                for quantile, estimate, variance in average(*change):
-                    inference = intervals.inference(estimate, variance, confidence)
+                for quantile, effect in zip(intervals.quantiles, average(*change), strict=True):
+                    inference = intervals.inference(effect.estimate, max(covariance_of([effect]).item(), 0), confidence)
                     records.append({"quantile": quantile, "variable": name, "comparison": label, **shown, **inference})
     warn(*doubts)
     return pd.DataFrame(records).sort_values("quantile", kind="stable", ignore_index=True)
+
+
+def settings_in(design: Design, at: Mapping[str, Any] | None) -> dict[str, list[Any]]:
+    if not isinstance(at := {} if at is None else at, Mapping):
+        raise InputError(f'at must give columns their values, as in {{"age": [20, 40]}}, not {at!r}.')
+    return {choice("A column in at", name, settable(design)): _listed(each) for name, each in at.items()}
 
 
 def _listed(values: Any) -> list[Any]:
@@ -86,11 +107,13 @@ def signed_rows(design: Design, before: Rows, after: Rows) -> list[tuple[Rows, i
     return [(Rows(after.index, after.fixed - before.fixed, after.offset - before.offset, groupings), 1)]
 
 
-def sampling_of_levels(intervals: Intervals, slopes: Sequence[np.ndarray], covariances: Sequence[np.ndarray]) -> float:
-    """Where no clusters show how a factor's levels vary, its fitted covariance does."""
+def sampling_of_levels(
+    intervals: Intervals, slopes: Sequence[np.ndarray], covariances: Sequence[np.ndarray]
+) -> list[np.ndarray]:
+    """Where no clusters show how a factor's levels vary, its fitted covariance gives the sources of error."""
     design, units = intervals.clusters.design, intervals.clusters.units
-    return sum(
-        np.sum(each @ covariance * each)
+    return [
+        (each @ square_root(covariance)).ravel()
         for grouping, each, covariance in zip(design.groupings, slopes, covariances, strict=True)
         if not (intervals.robust and lies_within(grouping.codes, units.codes))
-    )
+    ]

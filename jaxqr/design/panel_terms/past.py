@@ -51,6 +51,13 @@ class Past:
             new[column.name] = self._look_up(column, rows, _stacked(own, self.rows[column.name]))
         return new
 
+    def positions_read(self, column: Derived, new: pd.DataFrame) -> np.ndarray:
+        """For each new row, the one new row that a lag reads, or -1."""
+        evaluator = Evaluator(new, copy.deepcopy(self.recipe), fitting=False)
+        rows = _describe(column, evaluator, subject_codes(new, column.identifiers, self.frame))
+        own = _placed(rows).drop_duplicates(["subject", "period"], keep=False)
+        return np.append(own.index, -1)[_keys(own).get_indexer(_wanted(column, rows, own))]
+
     def carry(self, column: Derived, numbers: np.ndarray) -> np.ndarray:
         """Given a number for each row, that of the row which the column reads. NaN if there is no such row."""
         rows = self.rows[column.name]

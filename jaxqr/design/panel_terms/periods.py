@@ -5,7 +5,7 @@ import ast
 import numpy as np
 import pandas as pd
 
-from jaxqr.design.columns import as_dates, as_numbers, refuse
+from jaxqr.design.columns import as_dates, as_numbers, kind_of, refuse
 from jaxqr.design.evaluation.evaluator import Evaluator
 from jaxqr.formula.trees import header_of
 
@@ -20,6 +20,15 @@ def read_periods(evaluator: Evaluator, time: ast.expr) -> np.ndarray:
     periods = as_numbers(column, _ADVICE, gaps=True)
     refuse(column, (periods % 1 > 0) | (np.abs(periods) > 2**53), f"is not a whole number of periods. {_ADVICE}")
     return periods
+
+
+def time_order(column: pd.Series) -> np.ndarray:
+    """Numbers that rise with the time, which need not be regular. NaN where it is missing."""
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
+        return column.cat.codes.where(column.notna()).to_numpy(float)
+    if kind_of(column) == "date":
+        return as_dates(column).rank().to_numpy(float)
+    return as_numbers(column, "Times must be numbers, dates or an ordered category.", gaps=True)
 
 
 def are_dates(evaluator: Evaluator, time: ast.expr) -> bool:

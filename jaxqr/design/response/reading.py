@@ -35,24 +35,26 @@ def refuse_marked_limits(frame: pd.DataFrame, response: Variable) -> None:
                     refuse(column, (column == cell).to_numpy(bool, na_value=False), f"is not a number. To {advice}")
 
 
-def read_response(response: Variable, evaluator: Evaluator) -> tuple[np.ndarray, np.ndarray | None]:
-    """Its values and its bounds, both on the scale of the formula's left side."""
-    frame, recipe = evaluator.frame, evaluator.recipe
+def read_response(
+    response: Variable, evaluator: Evaluator, fitted: pd.DataFrame | None = None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Its values and its bounds, both on the scale of the formula's left side. New rows come with the `fitted` ones."""
+    frame, recipe, fitted = evaluator.frame, evaluator.recipe, evaluator.frame if fitted is None else fitted
     if isinstance(response.tree, ast.Name):
         column = frame[response.name]
     else:
         column = pd.Series(evaluator.vector(response), frame.index, name=response.name)
     y = as_response(column, recipe)
-    if not is_measured(recipe) and not y.any():
+    if evaluator.fitting and not is_measured(recipe) and not y.any():
         raise InputError(f"The counts in {response.name!r} are all zero, so there is nothing to model.")
     if not recipe["bounds"]:
         return y, None
-    own, given = _of_bounds(response, frame, recipe), read_bounds(recipe["bounds"], frame)
+    own, given = _of_bounds(response, fitted, recipe), read_bounds(recipe["bounds"], frame)
     if not is_measured(recipe):
         check_whole(recipe["bounds"], given, frame)
     values = on_bounds(own.column if own else y, given)
     check_within(frame[response.columns[0]] if own else column, values, given)
-    return own(values) if own else values, row_bounds(response, frame, frame, recipe)
+    return own(values) if own else values, row_bounds(response, frame, fitted, recipe)
 
 
 def row_bounds(response: Variable, rows: pd.DataFrame, fitted: pd.DataFrame, recipe: Recipe) -> np.ndarray | None:

@@ -9,6 +9,7 @@ from jaxqr.analysis.export import MOST_POINTWISE_VALUES, assembled, observed, va
 from jaxqr.models.joint.fitting.parameters import joint_draws
 from jaxqr.models.joint.fitting.record import JointPosterior
 from jaxqr.models.joint.inference import probabilities
+from jaxqr.models.joint.inference.simulation import simulator
 from jaxqr.posterior.dataset import posterior_dataset
 
 
@@ -30,7 +31,7 @@ def to_arviz(posterior: JointPosterior, quantile: float | None, pointwise: bool 
             ("log_likelihood", probabilities.log_likelihood(posterior, positions)),
             (
                 "posterior_predictive",
-                probabilities.predictive_draws(posterior, positions, design, posterior.settings.seed),
+                simulator(posterior, positions, design, posterior.settings.seed).draw(design),
             ),
         ):
             groups[group] = xr.Dataset(

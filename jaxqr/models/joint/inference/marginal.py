@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxqr.analysis.inference.clusters import membership
-from jaxqr.analysis.prediction.marginal import sampling_of_levels, signed_rows
+from jaxqr.analysis.prediction.marginal import Effect, sampling_of_levels, signed_rows
 from jaxqr.analysis.prediction.scales import with_slopes_in_eta
 from jaxqr.design import Rows
 from jaxqr.models.joint.fitting.parameters import in_user_units
@@ -16,8 +16,8 @@ from jaxqr.models.joint.inference.sandwich import JointIntervals
 
 def average(
     predictive: Predictive, intervals: JointIntervals, before: Rows, after: Rows, change: Any
-) -> Iterator[tuple[float, float, float]]:
-    """Each quantile with its average effect over the draws of the effects, and that effect's variance.
+) -> Iterator[Effect]:
+    """Each quantile's average effect over the draws of the effects, with its error.
 
     The effect is the weighted mean of the expected quantile over the rows `after`, less that over the rows `before`,
     over the `change` between them. The delta method takes its gradients in the curve and in the effects.
@@ -29,7 +29,7 @@ def average(
         for rows, sign in signed_rows(design, before, after)
     ]
     roots = list(map(np.matmul, posterior.basis.random, working.roots)) if working else []
-    for position, quantile in enumerate(posterior.quantiles):
+    for position in range(len(posterior.quantiles)):
         by_row, by_curve, loading = np.zeros(len(share)), 0, posterior.mean_curves[position, -1]
         by_effect = [np.zeros((len(each.levels), len(each.terms))) for each in design.groupings]
         for rows, moments in sides:
@@ -54,12 +54,8 @@ def average(
             draws = zip(posterior.effect_draws, by_effect, posterior.basis.random, strict=False)
             moves = sum(np.tensordot(each, (gradient @ transform).T, 2).ravel() for each, gradient, transform in draws)
             sources += (moves - np.mean(moves)) / np.sqrt(len(sources))
-        variance = sources @ sources + by_curve @ own @ by_curve
-        yield (
-            quantile,
-            by_row.sum(),
-            variance + sampling_of_levels(intervals, by_effect, [each @ each.T for each in roots]),
-        )
+        of_levels = sampling_of_levels(intervals, by_effect, [each @ each.T for each in roots])
+        yield Effect(by_row.sum(), np.concatenate([sources, *of_levels]), np.asarray(by_curve), own)
 
 
 def _moments(predictive: Predictive, intervals: JointIntervals, rows: Rows) -> np.ndarray:

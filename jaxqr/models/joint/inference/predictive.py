@@ -30,11 +30,12 @@ Effects = Sequence[np.ndarray]
 
 
 class Predictive:
-    """By default of evenly spaced draws."""
+    """By default of evenly spaced draws, with their own effects."""
 
-    def __init__(self, stage: FirstStage, positions: np.ndarray | None = None) -> None:
+    def __init__(self, stage: FirstStage, positions: np.ndarray | None = None, effects: Effects | None = None) -> None:
         self.stage, self.positions = stage, stage.spaced(DRAWS) if positions is None else positions
         self.draws: Any = stage.parameters(self.positions)
+        self.draws = self.draws._replace(effects=effects or self.draws.effects)
 
     def by_row(self, rows: Rows, block: np.ndarray, effects: Effects | None = None) -> tuple[np.ndarray, np.ndarray]:
         """a and b, (draws, rows). A new level has none, unless `effects` holds one more level for it."""
@@ -44,11 +45,11 @@ class Predictive:
 
         def of_levels(values: np.ndarray, at: int, columns: np.ndarray) -> np.ndarray:
             codes = rows.groupings[at].codes[block]
-            has_effects = (codes >= 0) | (values.shape[-1] > len(self.stage.design.groupings[at].levels))
+            has_effects = (codes >= 0) | (values.shape[-1] > self.draws.effects[at].shape[-1])
             return values.take(codes, axis=-1) * (columns * has_effects).astype(np.float32)
 
         for at, (grouping, transform) in enumerate(zip(rows.groupings, self.stage.basis.random, strict=True)):
-            for effect, column in enumerate((grouping.columns[block] @ transform).T):
+            for effect, column in enumerate(np.moveaxis(grouping.columns[..., block, :] @ transform, -1, 0)):
                 shifts += of_levels(effects[at][:, effect], at, column)
         return shifts, of_levels(effects[-1][:, 0], self.stage.subject_factor, np.ones(1))
 
@@ -58,15 +59,19 @@ class Predictive:
         return self.at(rows, block, *self.by_row(rows, block, self._with_population if integrates else None))
 
     def at(self, rows: Rows, block: np.ndarray, shifts: np.ndarray, spreads: np.ndarray) -> Mixture:
-        """With the given a and b."""
-        stage, shape, fixed = self.stage, self.draws.shape, rows.fixed[block]
-        location = stage.design.scaling.inner_offset(rows.offset[block]) + self._coefficients @ fixed.T + shifts
+        """With the given a and b. The rows may differ from draw to draw, along a first axis."""
+        stage, shape, fixed = self.stage, self.draws.shape, rows.fixed[..., block, :]
+        location = (
+            stage.design.scaling.inner_offset(rows.offset[..., block])
+            + _combine(self._coefficients[:, None], fixed)[:, 0]
+            + shifts
+        )
         if not stage.design.is_measured:
             check_countable(location.mean(axis=0), rows.index[block])
             location = location.clip(LOWEST_LOCATION, -LOWEST_LOCATION)
         # A log scale that went on linearly would explode. So beyond the fitted rows only the location moves.
         shaping = (fixed @ stage.basis.fixed[:, stage.model.shaping]).clip(*stage.shaping_range)
-        linear = np.tensordot(shape.linear, shaping, (2, 1)).astype(np.float32)
+        linear = _combine(shape.linear, shaping).astype(np.float32)
         linear[:, 0] += spreads
         by_row = shape._replace(linear=linear.clip(-WIDEST_SHAPE, WIDEST_SHAPE))
         return Mixture(location, by_row, shape.typical, stage.centre, stage.resolution)
@@ -122,6 +127,11 @@ class Predictive:
         random, count = np.random.default_rng(0), len(self.positions)
         evenly = [(random.permutation(count)[:, None] + 0.5) / count for _ in self.stage.design.groupings]
         return self.with_newcomers(evenly, random)
+
+
+def _combine(coefficients: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """(draws, sets, rows), from (draws, sets, terms) and (rows, terms) or (draws, rows, terms)."""
+    return np.tensordot(coefficients, columns, (2, 1)) if columns.ndim == 2 else coefficients @ columns.mT
 
 
 def blank_block(stage: FirstStage) -> tuple[Mixture, np.ndarray, np.ndarray | None]:

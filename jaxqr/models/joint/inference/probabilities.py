@@ -1,22 +1,18 @@
-"""A joint fit as a whole distribution: its probabilities, and draws from it."""
+"""A joint fit as a whole distribution: its probabilities."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
-from jaxqr.analysis.prediction.rounding import as_recorded, cell_tops
-from jaxqr.analysis.prediction.scales import within_bounds
+from jaxqr.analysis.prediction.rounding import cell_tops
 from jaxqr.design import Design, Rows
 from jaxqr.design.arrays import censoring_of
 from jaxqr.design.scaling import FARTHEST
 from jaxqr.models.joint.fitting.record import FirstStage
 from jaxqr.models.joint.inference.predictive import DRAWS, Predictive, padded_blocks
-from jaxqr.models.joint.mixture import LARGEST, chances, drawn_responses, log_masses, masses_and_chances
+from jaxqr.models.joint.mixture import chances, log_masses, masses_and_chances
 from jaxqr.runner.compiling import call_fused, in_threads
-
-PREDICTIVE_DRAWS = 1000
 
 
 def cdf(predictive: Predictive, values: np.ndarray, rows: Rows, unseen: str) -> np.ndarray:
@@ -77,30 +73,6 @@ def log_likelihood(stage: FirstStage, positions: np.ndarray) -> np.ndarray:
         for block in padded_blocks(np.arange(len(design.y))):
             logs[part[:, None], block] = call_fused(log_masses, *predictive.observed(block))
     return (logs - log_widths(design, design.censoring)) * stage.weights
-
-
-def predictive_draws(stage: FirstStage, positions: np.ndarray, rows: Rows, seed: int) -> np.ndarray:
-    """(draws, rows). Within a draw, all rows of one new level share its new effects."""
-    random, drawn, groupings, sizes = np.random.default_rng(seed), np.empty((len(positions), len(rows.offset))), [], []
-    for grouping, fitted in zip(rows.groupings, stage.design.groupings, strict=True):
-        codes, is_new = grouping.codes.copy(), grouping.codes < 0
-        names, numbers = np.unique([] if grouping.peers is None else grouping.peers[is_new], return_inverse=True)
-        codes[is_new] = len(fitted.levels) + numbers
-        groupings.append(replace(grouping, codes=codes))
-        sizes.append(len(names))
-    rows = Rows(rows.index, rows.fixed, rows.offset, tuple(groupings), bounds=rows.bounds)
-    for part, predictive in _predictives(stage, positions):
-        effects = (
-            predictive.with_newcomers([random.random((DRAWS, size)) for size in sizes], random) if any(sizes) else None
-        )
-        for block in padded_blocks(np.arange(len(rows.offset))):
-            mixture = predictive.at(rows, block, *predictive.by_row(rows, block, effects))
-            drawn[part[:, None], block] = call_fused(
-                drawn_responses, mixture, random.uniform(2.0**-53, 1, (DRAWS, len(block)))
-            )
-    if stage.design.is_measured:
-        return within_bounds(as_recorded(stage.design, stage.design.scaling.restore(drawn, rows.offset)), rows)
-    return within_bounds(drawn, rows).clip(0, LARGEST / 2).astype(np.int64)  # A stray draw from a heavy tail is capped.
 
 
 def _predictives(stage: FirstStage, positions: np.ndarray) -> Iterator[tuple[np.ndarray, Predictive]]:

@@ -1,6 +1,6 @@
 """A joint fit's `FitView`, and the rest of what `Fit` asks of it."""
 
-from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -16,17 +16,21 @@ from jaxqr.analysis.inference.anova import anova
 from jaxqr.analysis.inference.bands import with_bands
 from jaxqr.analysis.inference.clusters import subjects
 from jaxqr.analysis.inference.intervals import INTERVALS
-from jaxqr.analysis.prediction.marginal import marginal_effects
+from jaxqr.analysis.prediction.forecasts import Simulator
+from jaxqr.analysis.prediction.marginal import Average
 from jaxqr.analysis.prediction.quantiles import quantile_table
 from jaxqr.design import Design, Rows
+from jaxqr.design.observed import Observed
 from jaxqr.errors import warn
 from jaxqr.models.joint.fitting.parameters import first_stage_parameters, joint_parameters
 from jaxqr.models.joint.fitting.preparation import prepare_joint
 from jaxqr.models.joint.fitting.record import JointPosterior
 from jaxqr.models.joint.inference import criteria, marginal, notes, probabilities, quantiles, sensitivity, tables
 from jaxqr.models.joint.inference.facts import joint_facts
+from jaxqr.models.joint.inference.histories import conditioned
 from jaxqr.models.joint.inference.predictive import Predictive
 from jaxqr.models.joint.inference.sandwich import JointIntervals, JointSandwich
+from jaxqr.models.joint.inference.simulation import PREDICTIVE_DRAWS, simulator
 from jaxqr.models.joint.inference.working import WorkingModel
 from jaxqr.models.joint.parameters import JointModel, JointParameters
 from jaxqr.panel import Panel
@@ -40,6 +44,7 @@ class JointAnalysis:
     def __init__(self, posterior: JointPosterior) -> None:
         self.posterior = posterior
         self._found: dict[str, JointIntervals] = {}
+        self._given: Observed | None = None
 
     @property
     def design(self) -> Design:
@@ -48,6 +53,10 @@ class JointAnalysis:
     @property
     def quantiles(self) -> tuple[float, ...]:
         return self.posterior.quantiles
+
+    @property
+    def kind(self) -> str:
+        return f"joint, {self.posterior.model.prior}"
 
     @property
     def facts(self) -> dict[str, str]:
@@ -98,36 +107,48 @@ class JointAnalysis:
         return table
 
     def predict(self, rows: Rows, scale: str, unseen: str) -> pd.DataFrame:
-        linear = quantiles.linear_quantiles(self.posterior, self._predictive, rows, unseen)
+        linear = quantiles.linear_quantiles(self.posterior, self._informed, rows, unseen)
         return quantile_table(self.design, rows, linear, self.quantiles, scale)
 
     def predict_interval(self, rows: Rows, scale: str, unseen: str, confidence: float, interval: str) -> pd.DataFrame:
-        return quantiles.predict_interval(self._predictive, self.intervals(interval), rows, scale, unseen, confidence)
+        return quantiles.predict_interval(self._informed, self.intervals(interval), rows, scale, unseen, confidence)
 
     def cdf(self, values: np.ndarray, rows: Rows, unseen: str) -> np.ndarray:
-        return probabilities.cdf(self._predictive, values, rows, unseen)
+        return probabilities.cdf(self._informed, values, rows, unseen)
 
     def log_scores(self, y: np.ndarray, rows: Rows) -> np.ndarray:
         return probabilities.log_scores(self._predictive, y, rows)
 
-    def predictive_draws(self, quantile: float | None, rows: Rows, seed: int) -> np.ndarray:
-        """(draws, rows). All quantiles have the one distribution."""
+    def given(self, rows: Observed | None) -> "JointAnalysis":
+        """For predictions that have seen these rows too. It shares what this one keeps."""
+        if rows is None:
+            return self
+        other = copy(self)
+        other._given = rows
+        vars(other).pop("_informed", None)
+        return other
+
+    def simulator(self, quantile: float | None, rows: Rows, seed: int) -> Simulator:
+        """All quantiles have the one distribution."""
         if quantile is not None:
             self.posterior.position(quantile)
-        return probabilities.predictive_draws(
-            self.posterior, self.posterior.spaced(probabilities.PREDICTIVE_DRAWS), rows, seed
+        return simulator(self.posterior, self.posterior.spaced(PREDICTIVE_DRAWS), rows, seed, self._given)
+
+    def subject_loadings(self) -> np.ndarray:
+        """(rows, effects): the subjects' random columns for standard normal effects, over each row's SD."""
+        if not self.design.groupings or (working := self._working) is None:
+            return np.zeros((len(self.design.y), 0))
+        at = self.posterior.subject_factor
+        return np.sqrt(working.information)[:, None] * (
+            self.design.groupings[at].columns @ self.posterior.basis.random[at] @ working.roots[at]
         )
 
     def subject_effects(self, confidence: float) -> pd.DataFrame:
         return tables.subject_effects(self.posterior, confidence)
 
-    def marginal_effects(
-        self, variables: str | Sequence[str] | None, at: Mapping[str, object] | None, confidence: float, interval: str
-    ) -> pd.DataFrame:
+    def averaging(self, interval: str) -> tuple[JointIntervals, Average]:
         intervals = self.intervals(interval)
-        return marginal_effects(
-            intervals, partial(marginal.average, self._predictive, intervals), variables, at, confidence
-        )
+        return intervals, partial(marginal.average, self._predictive, intervals)
 
     def influence(self, factor: str | None) -> pd.DataFrame:
         return tables.influence(JointSandwich(self.posterior, self._working, subjects(self.design, factor)))
@@ -155,6 +176,10 @@ class JointAnalysis:
     @cached_property
     def _predictive(self) -> Predictive:
         return Predictive(self.posterior)
+
+    @cached_property
+    def _informed(self) -> Predictive:
+        return conditioned(self._predictive, self._given)
 
     @cached_property
     def _working(self) -> WorkingModel | None:

@@ -8,7 +8,7 @@ import xarray as xr
 from jaxqr.analysis.export import MOST_POINTWISE_VALUES, assembled, observed, variable_name
 from jaxqr.models.separate.fitting.parameters import parameters
 from jaxqr.models.separate.fitting.record import Posterior
-from jaxqr.models.separate.inference.pointwise import log_likelihood, replicated_responses
+from jaxqr.models.separate.inference.pointwise import log_likelihood, replicator
 from jaxqr.models.separate.smoothing import Interval, Rounded
 from jaxqr.posterior.dataset import posterior_dataset
 
@@ -40,6 +40,9 @@ def to_arviz(posterior: Posterior, quantile: float | None, pointwise: bool | Non
         groups["log_likelihood"] = group([log_likelihood(posterior, each) for each in positions])
         seed = posterior.settings.seed
         groups["posterior_predictive"] = group(
-            [replicated_responses(posterior, each, design, seed) for each in positions]
+            [
+                replicator(posterior, each, seed).draw(design).reshape(posterior.settings.replicates, -1, len(design.y))
+                for each in positions
+            ]
         )
     return assembled(groups)

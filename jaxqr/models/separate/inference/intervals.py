@@ -44,14 +44,16 @@ class SeparateIntervals(Intervals):
         The effects move with beta as they do in the posterior; what is left of them keeps its posterior variance.
         """
         gradient, leftover = self.through_effects(position, gradient, effect_part)
-        return np.maximum(np.sum(gradient @ self.covariance(position) * gradient, axis=1), 0) + leftover
+        return np.maximum(np.sum(gradient @ self.covariance(position) * gradient, axis=1), 0) + np.sum(
+            leftover**2, axis=1
+        )
 
     def through_effects(
         self, position: int, gradient: np.ndarray, effect_part: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient once the random effects follow beta, and the posterior variance that beta does not explain."""
+        """The gradient once the random effects follow beta, and the sources of the error that beta does not explain."""
         if effect_part is None:
-            return gradient, np.zeros(len(gradient))
+            return gradient, gradient[:, :0]
         draws = self.posterior.coefficients[position, :, :: self.posterior.stride].reshape(-1, gradient.shape[1])
         centred, part = draws - draws.mean(axis=0), effect_part - effect_part.mean(axis=1, keepdims=True)
         degrees = len(draws) - 1 - gradient.shape[1]
@@ -62,4 +64,4 @@ class SeparateIntervals(Intervals):
             )
         sds = centred.std(axis=0)
         slopes = part @ np.linalg.pinv(centred / sds).T / sds
-        return gradient + slopes, np.sum((part - slopes @ centred.T) ** 2, axis=1) / degrees
+        return gradient + slopes, (part - slopes @ centred.T) / np.sqrt(degrees)

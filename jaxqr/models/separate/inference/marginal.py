@@ -6,51 +6,48 @@ from typing import Any
 import numpy as np
 
 from jaxqr.analysis.inference.clusters import membership
-from jaxqr.analysis.prediction.marginal import sampling_of_levels, signed_rows
+from jaxqr.analysis.prediction.marginal import Effect, sampling_of_levels, signed_rows
 from jaxqr.analysis.prediction.scales import with_slopes_in_eta
 from jaxqr.design import Rows
 from jaxqr.models.separate.inference.intervals import SeparateIntervals
 from jaxqr.models.separate.inference.linear import linear_mean
 
 
-def average(
-    intervals: SeparateIntervals, before: Rows, after: Rows, change: Any
-) -> Iterator[tuple[float, float, float]]:
-    """Each quantile with its average effect, and that effect's variance by the delta method."""
+def average(intervals: SeparateIntervals, before: Rows, after: Rows, change: Any) -> Iterator[Effect]:
+    """Each quantile's average effect, with its error by the delta method."""
     posterior, design = intervals.posterior, intervals.posterior.design
     share = design.weights / design.weights.sum() / change
     sides = []
     for rows, sign in signed_rows(design, before, after):
         values, terms = with_slopes_in_eta(design, linear_mean(posterior, rows), rows.index)
         sides.append((rows, sign * share * values, sign * share * terms))
-    for position, quantile in enumerate(posterior.quantiles):
+    for position in range(len(posterior.quantiles)):
         by_row = np.sum([values[position] for _, values, _ in sides], axis=0)
         gradient = sum(terms[position] @ rows.fixed for rows, _, terms in sides)
         by_side = (
             [membership(each, terms[position]) @ each.columns for each in rows.groupings] for rows, _, terms in sides
         )
         slopes = [np.sum(each, axis=0) for each in zip(*by_side, strict=True)]
-        yield quantile, by_row.sum(), _variance(intervals, position, by_row, np.atleast_2d(gradient), slopes)
+        yield _with_error(intervals, position, by_row, np.atleast_2d(gradient), slopes)
 
 
-def _variance(
+def _with_error(
     intervals: SeparateIntervals, position: int, by_row: np.ndarray, gradient: np.ndarray, slopes: Sequence[np.ndarray]
-) -> float:
-    """Of a sum over the rows, as an estimate for the population that their subjects were drawn from.
+) -> Effect:
+    """A sum over the rows, as an estimate for the population that their subjects were drawn from.
 
     `gradient` is the sum's in beta, and `slopes` are its gradients in each factor's effects, (levels, effects).
     """
     posterior = intervals.posterior
     parts = [np.tensordot(draws[position], each, 2) for draws, each in zip(posterior.effect_draws, slopes, strict=True)]
     effect_part = np.sum(parts, axis=0).reshape(1, -1) if parts else None
+    (total,), (leftover,) = intervals.through_effects(position, gradient, effect_part)
+    error_sources, own = intervals.split(position)
+    sources = error_sources @ total if intervals.robust else leftover
     if intervals.robust:
         # Another sample of clusters changes the sum in two ways, which correlate: through beta, and by its own rows.
-        (total,), _ = intervals.through_effects(position, gradient, effect_part)
-        error_sources, unseen = intervals.split(position)
-        sources = error_sources @ total
         sources[: len(intervals.clusters.units.levels)] += intervals.clusters.scatter_of_mean(by_row)
-        variance = sources @ sources + total @ unseen @ total
-    else:
-        (variance,) = intervals.variance(position, gradient, effect_part)
     covariances = [posterior.covariances(factor)[position].mean(axis=(0, 1)) for factor in range(len(slopes))]
-    return variance + sampling_of_levels(intervals, slopes, covariances)
+    return Effect(
+        by_row.sum(), np.concatenate([sources, *sampling_of_levels(intervals, slopes, covariances)]), total, own
+    )

@@ -1,11 +1,13 @@
 """Each row's log-likelihood and replicated response, at the draws that kept the random effects."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxqr.analysis.prediction.forecasts import Simulator
 from jaxqr.analysis.prediction.rounding import as_recorded
 from jaxqr.analysis.prediction.scales import LARGEST_LINEAR, check_countable
 from jaxqr.design import Rows
@@ -40,17 +42,36 @@ def log_likelihood(posterior: Posterior, position: int) -> np.ndarray:
     return np.concatenate([row_log_likelihood(posterior, position, *piece) for piece in pieces], axis=-1)
 
 
-def replicated_responses(posterior: Posterior, position: int, rows: Rows, seed: int) -> np.ndarray:
-    """(replicates, kept draws, rows): floor(p + exp(z)), or a measurement's z. A new level gets new effects."""
+def replicator(posterior: Posterior, position: int, seed: int) -> Simulator:
+    """Of floor(p + exp(z)), or of a measurement's z. Each row of a new level gets new effects."""
     require_likelihood(posterior, "Posterior predictive draws")
-    random, quantile, drawn = np.random.default_rng([seed, position]), posterior.quantiles[position], []
+    random, lanes = np.random.default_rng([seed, position]), posterior.scale[position, :, :: posterior.stride].shape
+
+    def draw(rows: Rows) -> np.ndarray:
+        if rows.offset.ndim > 1:
+            fixed, offset, *columns = (
+                each.reshape(*lanes, *each.shape[1:])
+                for each in (rows.fixed, rows.offset, *(each.columns for each in rows.groupings))
+            )
+            groupings = tuple(replace(each, columns=own) for each, own in zip(rows.groupings, columns, strict=True))
+            rows = replace(rows, fixed=fixed, offset=offset, groupings=groupings)
+        return np.concatenate(_replicated(posterior, position, rows, random))
+
+    return Simulator(lanes[0] * lanes[1], draw)
+
+
+def _replicated(posterior: Posterior, position: int, rows: Rows, random: np.random.Generator) -> np.ndarray:
+    """(replicates, kept draws, rows)."""
+    quantile, drawn = posterior.quantiles[position], []
     is_measured = posterior.design.is_measured
     for block, linear, scale in draws_by_block(posterior, position, rows):
         # A stray draw from a heavy tail is capped. A row whose whole distribution lies out there is refused.
         if not is_measured:
             check_countable(linear.mean(axis=(0, 1)), rows.index[block])
         for factor, grouping in enumerate(rows.groupings):
-            columns = grouping.columns[block] @ posterior.basis.random[factor] * (grouping.codes[block, None] < 0)
+            columns = (
+                grouping.columns[..., block, :] @ posterior.basis.random[factor] * (grouping.codes[block, None] < 0)
+            )
             if columns.any():
                 roots = posterior.roots[factor][position, :, :: posterior.stride]
                 linear = linear + np.linalg.norm(columns @ roots, axis=-1) * random.standard_normal(linear.shape)

@@ -1,6 +1,5 @@
 """The analysis of the paper's model, in which each quantile level is fitted separately."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -14,8 +13,10 @@ from jaxqr.analysis.inference.anova import anova
 from jaxqr.analysis.inference.bands import with_bands
 from jaxqr.analysis.inference.effects import effects_table
 from jaxqr.analysis.inference.intervals import INTERVALS
-from jaxqr.analysis.prediction.marginal import marginal_effects
+from jaxqr.analysis.prediction.forecasts import Simulator
+from jaxqr.analysis.prediction.marginal import Average
 from jaxqr.design import Design, Rows
+from jaxqr.design.observed import Observed
 from jaxqr.errors import InputError, warn
 from jaxqr.models.separate.fitting.parameters import parameters
 from jaxqr.models.separate.fitting.preparation import prepare
@@ -25,7 +26,7 @@ from jaxqr.models.separate.inference.criteria import criteria
 from jaxqr.models.separate.inference.facts import facts
 from jaxqr.models.separate.inference.intervals import SeparateIntervals
 from jaxqr.models.separate.inference.marginal import average
-from jaxqr.models.separate.inference.pointwise import replicated_responses
+from jaxqr.models.separate.inference.pointwise import replicator
 from jaxqr.models.separate.inference.quantiles import predict, predict_interval
 from jaxqr.models.separate.inference.sensitivity import sensitivity
 from jaxqr.models.separate.inference.states import states
@@ -51,6 +52,11 @@ class SeparateAnalysis:
     @property
     def quantiles(self) -> tuple[float, ...]:
         return self.posterior.quantiles
+
+    @property
+    def kind(self) -> str:
+        model, correction = self.posterior.model, ", jackknife" * bool(self.posterior.correction)
+        return f"the paper's, {model.prior}, {model.sampler} sampler{f', {model.smoothing}' * (not self.design.is_measured)}{correction}"
 
     @property
     def facts(self) -> dict[str, str]:
@@ -107,21 +113,26 @@ class SeparateAnalysis:
     def predict_interval(self, rows: Rows, scale: str, unseen: str, confidence: float, interval: str) -> pd.DataFrame:
         return predict_interval(self.intervals(interval, corrected=False), rows, scale, unseen, confidence)
 
-    def predictive_draws(self, quantile: float | None, rows: Rows, seed: int) -> np.ndarray:
-        """(draws, rows)."""
+    def given(self, rows: Observed | None) -> "SeparateAnalysis":
+        if rows is not None:
+            raise InputError("given needs one set of effects for all quantiles, which only joint=True fits.")
+        return self
+
+    def simulator(self, quantile: float | None, rows: Rows, seed: int) -> Simulator:
         if quantile is None:
             raise InputError(f"Each quantile is a model of its own here, so name one: {list(self.quantiles)}.")
-        return np.concatenate(replicated_responses(self.posterior, self.posterior.position(quantile), rows, seed))
+        return replicator(self.posterior, self.posterior.position(quantile), seed)
+
+    def subject_loadings(self) -> np.ndarray:
+        raise InputError("Residuals need a whole distribution of the response, which only joint=True fits.")
 
     def subject_effects(self, confidence: float) -> pd.DataFrame:
         posterior = self.posterior
         return effects_table(self.design, self.quantiles, posterior.effect_draws, posterior.effect_means, confidence)
 
-    def marginal_effects(
-        self, variables: str | Sequence[str] | None, at: Mapping[str, object] | None, confidence: float, interval: str
-    ) -> pd.DataFrame:
+    def averaging(self, interval: str) -> tuple[SeparateIntervals, Average]:
         intervals = self.intervals(interval, corrected=False)
-        return marginal_effects(intervals, partial(average, intervals), variables, at, confidence)
+        return intervals, partial(average, intervals)
 
     def influence(self, factor: str | None) -> pd.DataFrame:
         return influence(self.posterior, factor)

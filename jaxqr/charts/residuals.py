@@ -1,0 +1,92 @@
+"""Residuals against the prediction or a column, and against the normal's quantiles."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
+from scipy import special
+
+from jaxqr.analysis.diagnostics.residuals import column_for_rows, residuals
+from jaxqr.analysis.view import FitView
+from jaxqr.charts.canvas import BLUE, GREY, VERMILION, Sheet, name_panel, shorten
+from jaxqr.charts.selection import choose_quantile
+from jaxqr.design.columns import as_dates, as_numbers, factorize, kind_of
+from jaxqr.errors import InputError
+
+MOST_POINTS, MOST_BINS, ROWS_A_BIN, MOST_NAMES = 5000, 12, 60, 20
+QUARTILES = (0.25, 0.5, 0.75)
+
+
+def draw_residuals(view: FitView, against: Any = None, seed: int = 0) -> Sheet:
+    """A known subject's own prediction has seen the row, and would show a trend under the right model too."""
+    design, values = view.design, residuals(view, seed).to_numpy()
+    if against is None:
+        position = view.quantiles.index(quantile := choose_quantile(view, None))
+        linear = design.offset + design.fixed @ view.intervals("posterior").estimates[position]
+        column = pd.Series(linear, name=f"Typical quantile {quantile:g}" + " (log scale)" * (not design.is_measured))
+    else:
+        column = column_for_rows(design, "against", against)
+    given = ", each given its subject's other rows" * bool(design.groupings)
+    sheet = Sheet(
+        2,
+        f"Quantile residuals{given}. If the model is right, their quartiles follow the dashed lines, and the Q-Q plot "
+        "keeps mostly to its band.",
+        3.2,
+    )
+    seen = column.notna().to_numpy()
+    _scatter(sheet.panels[0], _places(sheet.panels[0], column[seen]), values[seen])
+    name_panel(sheet.panels[0], x=str(column.name), y="Residual")
+    _normal_quantiles(sheet.panels[1], np.sort(values))
+    return sheet
+
+
+def _places(panel: Axes, column: pd.Series) -> np.ndarray:
+    """Where the rows lie on the axis, which this labels."""
+    if column.empty:
+        raise InputError(f"{column.name!r} is missing in every fitted row.")
+    kind = "category" if column.dtype == bool else kind_of(column)
+    if kind == "date":
+        panel.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=6))
+        panel.xaxis.set_major_formatter(ConciseDateFormatter(locator, usetex=False))
+        return date2num(as_dates(column).dt.tz_localize(None))
+    if kind != "category":
+        return as_numbers(column)
+    codes, levels = factorize(column)
+    named = range(0, len(levels), -(-len(levels) // MOST_NAMES))
+    panel.set_xticks(named, [shorten(levels[at], 14) for at in named], rotation=90 * (len(levels) > 4))
+    return codes.astype(float)
+
+
+def _scatter(panel: Axes, x: np.ndarray, values: np.ndarray) -> None:
+    random, distinct = np.random.default_rng(0), np.unique(x)
+    points, is_few = random.permutation(len(x))[:MOST_POINTS], len(distinct) <= MOST_NAMES
+    jitter = random.uniform(-0.25, 0.25, len(points)) * (np.diff(distinct).min() if is_few and len(distinct) > 1 else 0)
+    panel.scatter(
+        x[points] + jitter, values[points], 7, GREY, alpha=np.clip(200 / len(points), 0.12, 0.4), linewidths=0
+    )
+    count = int(np.clip(len(x) // ROWS_A_BIN, 2, MOST_BINS))
+    bins = pd.DataFrame({"x": x, "residual": values}).groupby(
+        x if is_few else (pd.Series(x).rank(pct=True) * count - 1e-9) // 1
+    )
+    for share in QUARTILES:
+        panel.axhline(special.ndtri(share), color=GREY, linewidth=0.8, linestyle="--")
+        panel.plot(
+            bins["x"].median().to_numpy(),
+            bins["residual"].quantile(share).to_numpy(),
+            ".-",
+            color=VERMILION,
+            linewidth=1.2,
+        )
+
+
+def _normal_quantiles(panel: Axes, ordered: np.ndarray) -> None:
+    """The band holds each point 19 times in 20. Of many rows, those nearest an even grid are drawn, and all in the tails."""
+    count = len(ordered)
+    ranks = np.unique(np.ceil(count * special.ndtr(np.linspace(-6, 6, MOST_POINTS))).clip(1, count).astype(int))
+    expected = special.ndtri((ranks - 0.375) / (count + 0.25))
+    lower, upper = (special.ndtri(special.betaincinv(ranks, count + 1 - ranks, each)) for each in (0.025, 0.975))
+    panel.fill_between(expected, lower, upper, color=GREY, alpha=0.2, linewidth=0)
+    panel.plot(expected, ordered[ranks - 1], ".", color=BLUE, markersize=3)
+    name_panel(panel, x="Normal quantile", y="Residual")

@@ -1,0 +1,57 @@
+"""Rows that the fit did not see, with their responses."""
+
+import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from jaxqr.design.arrays import Design, Rows
+from jaxqr.design.evaluation.evaluator import Evaluator
+from jaxqr.design.response.reading import read_response
+from jaxqr.design.weights import read_weights
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    rows: Rows
+    y: np.ndarray
+    weights: np.ndarray
+
+
+def observe(design: Design, frame: pd.DataFrame, rows: Rows) -> Observed:
+    """`frame` has the fit's names for its columns. A row counts once, unless it has a weight that is no survey's."""
+    y = read_response(
+        design.parsed.response, Evaluator(frame, copy.deepcopy(design.recipe), fitting=False), design.frame
+    )[0]
+    name, weight_type = design.recipe["weights"], design.recipe["weight_type"]
+    is_weighted = name in frame and weight_type != "sampling"
+    return Observed(rows, y, read_weights(frame[name], weight_type) if is_weighted else np.ones(len(y)))
+
+
+def take(rows: Rows, chosen: np.ndarray | slice) -> Rows:
+    groupings = tuple(
+        replace(
+            each,
+            codes=each.codes[chosen],
+            columns=each.columns[chosen],
+            peers=None if each.peers is None else each.peers[chosen],
+        )
+        for each in rows.groupings
+    )
+    bounds = None if rows.bounds is None else rows.bounds[:, chosen]
+    return Rows(rows.index[chosen], rows.fixed[chosen], rows.offset[chosen], groupings, bounds=bounds)
+
+
+def stacked(first: Rows, second: Rows) -> Rows:
+    groupings = tuple(
+        replace(
+            one, codes=np.append(one.codes, other.codes), columns=np.vstack([one.columns, other.columns]), peers=None
+        )
+        for one, other in zip(first.groupings, second.groupings, strict=True)
+    )
+    bounds = None if first.bounds is None or second.bounds is None else np.hstack([first.bounds, second.bounds])
+    index = first.index.to_flat_index().append(second.index.to_flat_index())
+    return Rows(
+        index, np.vstack([first.fixed, second.fixed]), np.append(first.offset, second.offset), groupings, bounds=bounds
+    )

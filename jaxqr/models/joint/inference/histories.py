@@ -1,0 +1,166 @@
+"""Some subjects' effects, drawn afresh in each draw of the first stage given further rows of theirs.
+
+The other parameters stay as they were drawn. Given those, a subject's effects depend on its own rows alone. They start
+from a Gaussian stand-in for that posterior, and Metropolis steps under the true likelihood correct them. The draws
+are many, so their own mean and scatter make the proposal.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from jaxqr.design.arrays import censoring_of
+from jaxqr.design.observed import Observed, stacked, take
+from jaxqr.models.joint.distribution import LOGISTIC_SD
+from jaxqr.models.joint.inference.predictive import Predictive, padded_blocks
+from jaxqr.models.joint.mixture import Mixture, log_masses
+from jaxqr.runner.compiling import call_fused, in_threads
+
+SWEEPS, WALK_EVERY = 18, 3
+DEGREES = 6
+"""Of the t that proposes. Its tails reach a posterior that the stand-in has missed."""
+HUBER, HUBER_STEPS = 2.0, 15
+"""A row pulls on the stand-in as if it were at most so many SDs away."""
+
+
+def conditioned(predictive: Predictive, given: Observed | None) -> Predictive:
+    """With the given rows' new levels after the fitted ones. Of the fitted levels, only the subjects move."""
+    if given is None:
+        return predictive
+    update, random = _Update(predictive, given), np.random.default_rng(predictive.positions[0])
+    units = update.start(random)
+    logs = update.log_rows(units)
+    for sweep in range(SWEEPS):
+        for at in units:
+            proposal, reversal = _propose(units[at], random, walks=sweep % WALK_EVERY == WALK_EVERY - 1)
+            proposed = update.log_rows(units | {at: proposal})
+            gain = (
+                (proposed - logs) @ update.members[at]
+                + update.log_prior(at, proposal)
+                - update.log_prior(at, units[at])
+            )
+            moves = np.log(random.random(gain.shape)) < gain + reversal
+            units[at] = np.where(moves[:, None], proposal, units[at])
+            logs = np.where(moves[:, update.places[at]] & (update.places[at] >= 0), proposed, logs)
+    return Predictive(predictive.stage, predictive.positions, update.finished(units))
+
+
+class _Update:
+    """A factor's *units*, (draws, effects, levels), are its moving effects less the stand-in's mean in that draw.
+
+    The subjects' end with their spread effect over its SD.
+    """
+
+    def __init__(self, predictive: Predictive, given: Observed) -> None:
+        stage, design = predictive.stage, predictive.stage.design
+        self.subject, self.roots = stage.subject_factor, predictive.draws.roots
+        own = np.isin(design.groupings[self.subject].codes, given.rows.groupings[self.subject].codes)
+        rows, y = stacked(take(design, own), given.rows), np.append(design.y[own], given.y)
+        self.y, self.weights = design.scaling.standardise(y, rows.offset), np.append(stage.weights[own], given.weights)
+        self.censoring = None if rows.bounds is None else censoring_of(y, rows.bounds, of_counts=not design.is_measured)
+        self.effects, self.moving, self.places, self.members, self.columns = (
+            list(predictive.draws.effects),
+            {},
+            {},
+            {},
+            {},
+        )
+        for at, grouping in enumerate(rows.groupings):
+            fitted, seen = len(grouping.levels), np.unique(grouping.codes)
+            if not len(moving := seen if at == self.subject else seen[seen >= fitted]):
+                continue
+            for entry in (at, -1)[: 1 + (at == self.subject)]:
+                self.effects[entry] = np.pad(self.effects[entry], ((0, 0), (0, 0), (0, max(seen[-1] + 1 - fitted, 0))))
+                self.effects[entry][..., moving] = 0
+            inside = np.flatnonzero(np.isin(grouping.codes, moving))
+            self.moving[at], self.places[at] = moving, np.full(len(y), -1)
+            self.places[at][inside] = np.searchsorted(moving, grouping.codes[inside])
+            self.members[at] = sparse.csr_array(
+                (np.ones(len(inside)), (inside, self.places[at][inside])), (len(y), len(moving))
+            )
+            self.columns[at] = (grouping.columns @ stage.basis.random[at]).T * (self.places[at] >= 0)
+        self.blocks = list(padded_blocks(np.arange(len(y))))
+        self.still = [
+            predictive.at(rows, block, *predictive.by_row(rows, block, self.effects)) for block in self.blocks
+        ]
+        """Each block's law with the moving effects at zero."""
+        self.inverses = {at: np.linalg.inv(self.roots[at]) for at in self.moving}
+        self.means: dict[int, np.ndarray] = {}
+
+    def start(self, random: np.random.Generator) -> dict[int, np.ndarray]:
+        """Set the stand-in's means, and draw the units from it."""
+        from scipy.sparse.linalg import splu
+
+        location = np.hstack([each.location for each in self.still])[:, : len(self.y)]
+        log_scale = np.hstack([each.shape.linear[:, 0].mean(axis=0) for each in self.still])[: len(self.y)]
+        variances, residuals = (LOGISTIC_SD * np.exp(log_scale.astype(float))) ** 2, self.y - location
+        if self.still[0].resolution is None:
+            variances, residuals = variances + 1 / (self.y + 0.5), np.log(self.y + 0.5) - location
+        roots = {at: np.linalg.cholesky(np.mean(self.roots[at] @ self.roots[at].mT, axis=0)) for at in self.moving}
+        loaded = sparse.hstack(
+            [self.members[at] * each[:, None] for at in roots for each in roots[at].T @ self.columns[at]]
+        ).tocsc()
+        weights, typical = self.weights / variances, residuals.mean(axis=0)
+        for _ in range(HUBER_STEPS):
+            system = splu((loaded.T @ (loaded * weights[:, None]) + sparse.eye_array(loaded.shape[1])).tocsc())
+            distances = np.abs(typical - loaded @ system.solve(loaded.T @ ((used := weights) * typical))) / np.sqrt(
+                variances
+            )
+            weights = self.weights / variances / np.maximum(distances / HUBER, 1)
+        noise = loaded.T @ (np.sqrt(used) * random.standard_normal(residuals.shape)).T
+        means, units = (
+            system.solve(each).T
+            for each in (loaded.T @ (used * residuals).T, noise + random.standard_normal(noise.shape))
+        )
+        ends, found = np.cumsum([len(roots[at]) * len(self.moving[at]) for at in roots])[:-1], {}
+        for at, *parts in zip(roots, np.hsplit(means, ends), np.hsplit(units, ends), strict=True):
+            self.means[at], found[at] = (roots[at] @ each.reshape(len(each), len(roots[at]), -1) for each in parts)
+        spreads = random.standard_normal(found[self.subject][:, :1].shape)
+        return found | {self.subject: np.concatenate([found[self.subject], spreads], axis=1)}
+
+    def log_rows(self, units: dict[int, np.ndarray]) -> np.ndarray:
+        """(draws, rows), weighted."""
+        effects, spreads = {at: self._effects(at, each) for at, each in units.items()}, self._spreads(units)
+
+        def of_block(pair: tuple[np.ndarray, Mixture]) -> np.ndarray:
+            block, still = pair
+            location, linear = still.location.copy(), still.shape.linear.copy()
+            for at, own in effects.items():
+                for effect, column in enumerate(self.columns[at]):
+                    location += own[:, effect].take(self.places[at][block], axis=1) * column[block]
+            linear[:, 0] += spreads.take(self.places[self.subject][block], axis=1)
+            moved = still._replace(location=location, shape=still.shape._replace(linear=linear))
+            return call_fused(
+                log_masses, moved, self.y[block], None if self.censoring is None else self.censoring[block]
+            )
+
+        found = np.hstack(in_threads(of_block, list(zip(self.blocks, self.still, strict=True))))[:, : len(self.y)]
+        return np.fmax(found, -1e30) * self.weights  # A proposal so wild that it overflows is refused.
+
+    def log_prior(self, at: int, units: np.ndarray) -> np.ndarray:
+        squares = np.sum((self.inverses[at] @ self._effects(at, units)) ** 2, axis=1)
+        return -(squares + (at == self.subject) * units[:, -1] ** 2) / 2
+
+    def finished(self, units: dict[int, np.ndarray]) -> tuple[np.ndarray, ...]:
+        for at, each in units.items():
+            self.effects[at][..., self.moving[at]] = self._effects(at, each)
+        self.effects[-1][:, 0, self.moving[self.subject]] = self._spreads(units)
+        return tuple(self.effects)
+
+    def _effects(self, at: int, units: np.ndarray) -> np.ndarray:
+        return self.means[at] + units[:, : self.means[at].shape[1]]
+
+    def _spreads(self, units: dict[int, np.ndarray]) -> np.ndarray:
+        return self.roots[-1][:, 0] * units[self.subject][:, -1]
+
+
+def _propose(units: np.ndarray, random: np.random.Generator, *, walks: bool) -> tuple[np.ndarray, np.ndarray | float]:
+    """A random walk or a fresh t, in the scatter of each level's draws. Also the log ratio of going back to going there."""
+    size, mean = units.shape[1], units.mean(axis=0)
+    centred = (units - mean).T
+    root = np.linalg.cholesky(centred @ centred.mT / len(units))
+    normals = random.standard_normal(centred.shape, np.float32)
+    if walks:
+        return units + (root @ normals).T * 2 / size**0.5, 0.0
+    normals = normals * np.sqrt(DEGREES / random.chisquare(DEGREES, normals[:, :1].shape))
+    there, back = (np.log1p(np.sum(each**2, axis=1) / DEGREES).T for each in (normals, np.linalg.inv(root) @ centred))
+    return mean + (root @ normals).T, (DEGREES + size) / 2 * (there - back)
