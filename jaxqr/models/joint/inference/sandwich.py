@@ -64,9 +64,23 @@ class JointSandwich(Clusters):
             working.equations.outside(self.units),
         )
         sums = membership(self.units, scores) @ (by_row - effects[outside].T @ absorbed[outside])
-        return Wiggles(
-            posterior.mean_curves[position, columns], ratio * marginal, scores, sums, ratio * absorbed[outside]
+        means = posterior.mean_curves[position, columns] + self._shape_correction(
+            position, columns, sums / (ratio * marginal)
         )
+        return Wiggles(means, ratio * marginal, scores, sums, ratio * absorbed[outside])
+
+    def _shape_correction(self, position: int, columns: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """The drawn effects echo the fitted shape, so a smooth there moves the scores by less than it moves the curve.
+
+        It moves them by their covariance with its own scores. `moves` are the units', over their slopes.
+        """
+        posterior, found = self.posterior, np.zeros(len(columns))
+        linear, shaping = posterior.shape.linear.mean(axis=(0, 1)), np.array(posterior.model.shaping)
+        for at, column in enumerate(columns):
+            own = np.flatnonzero(np.tile(shaping == column, len(linear)))
+            slopes = moves[:, at] @ self._other_scores[:, own] - posterior.solutions.response[position, own, column]
+            found[at] = slopes @ linear.ravel()[own]
+        return found
 
     def through_effects(
         self, gradient: np.ndarray, draws: np.ndarray | None = None, direct: np.ndarray | float = 0
