@@ -2,7 +2,7 @@
 
 Each design is a quantile function, and a count is its value at a uniform draw. All but the paper's have the columns
 `y`, `subject`, `x` (uniform from -1 to 1, within subject, slope 0.5) and `treated` (0 or 1, between subjects, slope
-0.3), and normal random intercepts of SD `subject_sd`.
+0.3), and normal random intercepts of SD `subject_sd`. `dropout` stands apart, and gives only a table.
 """
 
 from collections.abc import Callable
@@ -11,15 +11,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
 from jaxqr.errors import InputError
 from jaxqr.support.checks import choice, is_number, probability, whole
 
-__all__ = ["Simulation", "heteroskedastic", "location_shift", "many_zeros", "overdispersed", "paper"]
+__all__ = ["Simulation", "dropout", "heteroskedastic", "location_shift", "many_zeros", "overdispersed", "paper"]
 
 FORMULA = "y ~ x + treated + (1 | subject)"
 SLOPE, TREATMENT = 0.5, 0.3
+TREND, LEAVING = -0.4, ("observed", "unseen")
 SPREAD, SPREAD_SLOPE = 0.5, 0.3
 ERRORS = {"normal": stats.norm(), "skewed": stats.gamma(2, -(2**0.5), 2**-0.5), "heavy": stats.t(3, 0, 3**-0.5)}
 """Each has mean zero and variance one."""
@@ -114,6 +115,25 @@ def many_zeros(
     random, table, linear = _panel(intercept, subject_sd, subjects, rows, seed)
     counts = stats.poisson(np.exp(linear))
     return _simulate(random, table, FORMULA, lambda p: counts.ppf(np.maximum(p - share, 0) / (1 - share)).clip(0))
+
+
+def dropout(leaving: str = "observed", *, subjects: int = 200, rows: int = 5, seed: int = 0) -> pd.DataFrame:
+    """The rows of a trial, `subject, time, treated, y`, that people tend to leave when their count is high.
+
+    `leaving` says which count: the last `"observed"` one, or the `"unseen"` one of the visit that they miss. Had all
+    stayed, every quantile would have the slopes -0.4 in `time`, which runs from 0 to 1, and 0.3 in `treated`.
+    """
+    random, table = _subjects(subjects, rows, seed)
+    table = table.assign(time=np.tile(np.linspace(0, 1, int(rows)), int(subjects)), treated=table["subject"] % 2)
+    linear = table[["time", "treated"]].to_numpy() @ [TREND, TREATMENT] + random.normal(0, 0.4, len(table))
+    table["y"] = np.round(np.exp(3.5 + linear + random.normal(0, 0.5, int(subjects))[table["subject"] - 1])).astype(int)
+    leaves = (
+        (random.random(len(table)) < special.expit(1.5 * (np.log1p(table["y"]) - 3.5) - 2))
+        .to_numpy()
+        .reshape(-1, int(rows))
+    )
+    deciding = leaves[:, :-1] if choice("leaving", leaving, LEAVING) == "observed" else leaves[:, 1:]
+    return table[np.pad(deciding.cumsum(axis=1), ((0, 0), (1, 0))).ravel() == 0].reset_index(drop=True)
 
 
 def _check_numbers(**values: float) -> None:

@@ -19,6 +19,7 @@ def questions(fit: Fit, folder: Path) -> dict[str, Callable[[], Any]]:
     first, last = fit.quantiles[0], fit.quantiles[-1]
     known = fit.data.head(3)
     strangers = known.drop(columns=["id", "row", "rater"], errors="ignore")
+    newcomers = known.assign(id="new", site="other")
     return {
         "notes": lambda: (fit.notes, str(fit), fit._repr_html_()),
         "summary": fit.summary,
@@ -35,6 +36,10 @@ def questions(fit: Fit, folder: Path) -> dict[str, Callable[[], Any]]:
         "cdf, population": lambda: _check_probabilities(fit.cdf([0, 1, 50], strangers)),
         "posterior_predictive, known": lambda: fit.posterior_predictive(first, known),
         "posterior_predictive": lambda: fit.posterior_predictive(first, strangers),
+        "predict, given": lambda: fit.predict(newcomers, given=newcomers),
+        "residuals": lambda: fit.residuals().to_frame(),
+        "serial_correlation": lambda: fit.serial_correlation(np.arange(len(fit.data))),
+        "pairwise": lambda: fit.pairwise(next((name for name in ("arm", "g", "trt", "visit") if name in fit.data), "")),
         "subject_effects": fit.subject_effects,
         "ratios": lambda: fit.ratios().drop(columns=["ratio", "lower", "upper"]),  # exp may rightly overflow.
         "marginal_effects": fit.marginal_effects,

@@ -1,5 +1,6 @@
 """From the tables `new` and `given` to the rows that a prediction is for, and those that it is conditional on."""
 
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,7 +10,8 @@ import pandas as pd
 from jaxqr.analysis.inference.clusters import subjects
 from jaxqr.design import Design, Rows, build_rows
 from jaxqr.design.columns.levels import factorize, match
-from jaxqr.design.new_rows import check_lags, has_lags, read_new, under_fitted_names, with_lags
+from jaxqr.design.evaluation.evaluator import Evaluator
+from jaxqr.design.new_rows import check_lags, complete_new, has_lags, read_new, under_fitted_names, with_lags
 from jaxqr.design.observed import Observed, observe, take
 from jaxqr.design.panel_terms.ahead import Ahead, can_run_ahead
 from jaxqr.errors import InputError, warn
@@ -97,9 +99,11 @@ def _together(design: Design, history: pd.DataFrame, new: pd.DataFrame) -> tuple
     """Coded as one table, so that they agree on who is new, and on a new subject's means."""
     new, count = under_fitted_names(design, new), len(history)
     read_new(design, new)
-    # A mean that only one table supplies is worked out for both.
-    means = [each.name for each in design.parsed.means if (each.name in new) != (each.name in history)]
-    both = pd.concat([history, new]).drop(columns=means)
+    both = pd.concat([history, new])
+    if means := [each.name for each in design.parsed.means if (each.name in new) != (each.name in history)]:
+        evaluator = Evaluator(read_new(design, both.drop(columns=means)), deepcopy(design.recipe), fitting=False)
+        complete_new(design, evaluator)  # For the table that does not supply them.
+        both[means] = np.where(both[means].isna(), evaluator.frame[means], both[means])
     rows, groupings = build_rows(design, both), []
     for grouping in rows.groupings:
         assert grouping.peers is not None

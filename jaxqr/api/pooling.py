@@ -31,7 +31,8 @@ def pool(fits: Iterable[Fit], *, level: float = 0.95, interval: str = "robust") 
     for number, own in enumerate(map(_model, views)):
         if name := next((name for name in first | own if own.get(name) != first.get(name)), None):
             raise InputError(
-                f"Fits 1 and {number + 1} differ in their {name}: {first.get(name)} and {own.get(name)}. Only fits of one model can be pooled."
+                f"Fits 1 and {number + 1} differ in their {name}: {first.get(name)} and {own.get(name)}. "
+                "Only fits of one model can be pooled."
             )
     _doubt(views)
     design, found = views[0].design, [each.intervals(interval) for each in views]
@@ -64,9 +65,7 @@ def _model(view: FitView) -> dict[str, Any]:
 def _doubt(views: list[FitView]) -> None:
     first, *others = (each.design for each in views)
     if all(each.frame.equals(first.frame) for each in others):
-        warn(
-            "The fits all have the same table, so pooling adds nothing for its gaps. Fit a different imputation in each."
-        )
+        warn("The fits all have the same table, so pooling adds nothing for its gaps. Fit another imputation in each.")
     learned = {name: state.get("fitted") for name, state in first.recipe.get("learned", {}).items()}
     if moved := [
         name
@@ -74,7 +73,7 @@ def _doubt(views: list[FitView]) -> None:
         if any(each.recipe["learned"].get(name, {}).get("fitted") != state for each in others)
     ]:
         warn(
-            f"{listing(moved)} learned other centres, scales or knots from each table, so the coefficients do not mean "
+            f"{listing(moved)} learned other centres or knots from each table, so the coefficients do not mean "
             "quite the same in all. Give those as numbers, as in scale(x, 50, 10) or ns(x, knots = c(40, 60), "
             "Boundary.knots = c(20, 90))."
         )

@@ -104,7 +104,7 @@ def _dealt_folds(job: Job, prepared: Prepared, dealt: np.ndarray) -> Iterator[Fo
 
 
 def _future_folds(job: Job, design: Design, frame: pd.DataFrame, time: str, folds: int, periods: int) -> Iterator[Fold]:
-    """Each is fitted to a table of the earlier rows, so that not even a knot or a subject's mean has seen later ones."""
+    """Each is fitted to a table of the earlier rows, so not even a knot or a subject's mean has seen later ones."""
     headers = list(map(str, frame.columns))
     column = frame.iloc[:, headers.index(require_column(time, headers, "For time: the table"))]
     times = pd.Series(time_order(column), frame.index)
@@ -112,7 +112,8 @@ def _future_folds(job: Job, design: Design, frame: pd.DataFrame, time: str, fold
     refuse(column.loc[design.index], np.isnan(own), "is no time. Every fitted row needs one.")
     if len(seen := np.unique(own)) <= folds * periods:
         raise InputError(
-            f"The fitted rows have {len(seen)} values of {time!r}, too few to predict the last {folds * periods}. Ask for fewer folds."
+            f"The fitted rows have {len(seen)} values of {time!r}, too few to predict the last {folds * periods}. "
+            "Ask for fewer folds."
         )
     later, prepared, tests = design.frame.drop(columns=[each.name for each in design.parsed.means]), [], []
     for values in seen[-folds * periods :].reshape(folds, periods):

@@ -82,7 +82,7 @@ def _scatter(panel: Axes, x: np.ndarray, values: np.ndarray) -> None:
 
 
 def _normal_quantiles(panel: Axes, ordered: np.ndarray) -> None:
-    """The band holds each point 19 times in 20. Of many rows, those nearest an even grid are drawn, and all in the tails."""
+    """The band holds each point 19 times in 20. Of many rows, all in the tails are drawn, and some of the rest."""
     count = len(ordered)
     ranks = np.unique(np.ceil(count * special.ndtr(np.linspace(-6, 6, MOST_POINTS))).clip(1, count).astype(int))
     expected = special.ndtri((ranks - 0.375) / (count + 0.25))

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from jaxqr.cli.commands import demo, fit, gpu, predict, report, summary
+from jaxqr.cli.commands import demo, fit, gpu, predict, questions, report, summary, validate
 from jaxqr.cli.console import plain_failures, plain_warnings
 from jaxqr.version import __version__
 
@@ -28,7 +28,18 @@ class _Commands(click.Group):
 @click.group(
     "jaxqr",
     cls=_Commands,
-    commands=[demo.demo, fit.fit, summary.summary, predict.predict, report.report, gpu.gpu],
+    commands=[
+        demo.demo,
+        fit.fit,
+        summary.summary,
+        predict.predict,
+        questions.pairwise,
+        questions.residuals,
+        questions.pool,
+        validate.validate,
+        report.report,
+        gpu.gpu,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110, "show_default": True},
 )
 @click.version_option(__version__, message="jaxqr %(version)s")

@@ -48,8 +48,11 @@ def _level(_: click.Context, __: click.Parameter, value: float) -> float:
 
 level = mirror(Fit.summary, "level", values.number, "The intervals' confidence level.", callback=_level)
 
+table_format = click.option(
+    "--format", "form", type=click.Choice(FORMATS), default="table", help="How to print the table."
+)
 summary = together(
-    click.option("--format", "form", type=click.Choice(FORMATS), default="table", help="How to print the summary."),
+    table_format,
     level,
     mirror(Fit.summary, "interval", INTERVALS, "Sandwich intervals clustered on subjects, or the posterior's own."),
 )
@@ -105,6 +108,22 @@ _READER: dict[str, dict[str, Any]] = {
     "stack_as": {"metavar": "NAME", "default": "visit", "help": "The name of the column of visits that --stack adds."},
 }
 reader = together(*(click.option(flag(name), **settings) for name, settings in _READER.items()))
+
+
+model = together(
+    fitting,
+    click.option(
+        "--hyperparameter",
+        "hyperparameters",
+        type=values.hyperparameter,
+        multiple=True,
+        metavar="NAME=VALUE",
+        help="A setting of the prior, such as coefficient_scale=1. Repeatable.",
+    ),
+    no_cache,
+    reader,
+)
+"""All that `read_model` takes, and --no-cache."""
 
 
 def take_reader_options(options: dict[str, Any]) -> dict[str, Any]:

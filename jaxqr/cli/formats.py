@@ -3,7 +3,6 @@
 import json
 import math
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
@@ -35,22 +34,22 @@ def show_summary(fit: Fit, form: str, **interval: Any) -> None:
         remark("Warning" if message in warned else "Note", message)
 
 
-def show_table(
-    fit: Fit,
-    name: str,
-    table: pd.DataFrame,
-    form: str,
-    caption: str,
-    as_text: Callable[[pd.DataFrame], pd.DataFrame] = pd.DataFrame,
-) -> None:
-    """Any other answer about a fit. People get the `caption`, and JSON has the rows under `name`."""
+def show_table(fit: Fit, name: str, table: pd.DataFrame, form: str, caption: str) -> None:
+    """Any other answer about a fit."""
+    show_answer({"formula": fit.formula, "quantiles": fit.quantiles}, name, table, form, caption)
+
+
+def show_answer(facts: dict[str, Any], name: str, table: pd.DataFrame, form: str, caption: str) -> None:
+    """People get the `caption`. JSON has the `facts`, and the rows under `name`."""
     if form == "table":
-        show(f"{caption}\n\n{plain_text(as_text(table))}")
-    elif form == "csv":
-        show(to_csv_text(table), for_machines=True)
+        cells = table.assign(quantile=table["quantile"].map("{:g}".format)) if "quantile" in table else table
+        show(f"{caption}\n\n{plain_text(cells)}")
     else:
-        facts = {"formula": fit.formula, "quantiles": fit.quantiles, **table.attrs}
-        show(json_text(facts, name, table), for_machines=True)
+        show(to_csv_text(table) if form == "csv" else json_text(facts | table.attrs, name, table), for_machines=True)
+
+
+def interval_caption(table: pd.DataFrame) -> str:
+    return f"{100 * table.attrs['level']:g}% intervals: {table.attrs['interval']}"
 
 
 def json_text(facts: dict[str, Any], name: str, table: pd.DataFrame) -> str:

@@ -6,13 +6,16 @@ from functools import partial
 from operator import attrgetter
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxqr.design import Design
 from jaxqr.design.checks.provenance import identifying_columns
+from jaxqr.design.columns import label
+from jaxqr.design.new_rows import under_fitted_names
 from jaxqr.errors import InputError, warn
 from jaxqr.formula import Formula, parse_formula
-from jaxqr.formula.names import find_column
+from jaxqr.formula.names import find_column, require_column
 from jaxqr.table import read_table
 from jaxqr.table.remarks import Remarks
 from jaxqr.table.value_labels import CodesWarning
@@ -45,10 +48,12 @@ def read_for_fit(
     return table
 
 
-def read_for_prediction(path: str, design: Design, options: dict[str, Any]) -> pd.DataFrame:
+def read_for_prediction(
+    path: str, design: Design, options: dict[str, Any], further: Iterable[str] = ()
+) -> pd.DataFrame:
     """Labels that were text in the fit are text here too, though this file may hold only the 7 of 007, 7 and A1."""
     needed = [*design.predictors, *design.identifiers]
-    labels = [name for name in needed if _holds_labels(design, name)]
+    labels, needed = [name for name in needed if _holds_labels(design, name)], [*needed, *further]
 
     def read(text: list[str]) -> pd.DataFrame:
         chosen: dict[str, Any] = {**options, "text": lambda headers: [*options["text"], *_present(text, headers)]}
@@ -62,6 +67,27 @@ def read_for_prediction(path: str, design: Design, options: dict[str, Any]) -> p
             table = read([name for name in labels if name not in coded])
     # Each prediction needs a row of its own, and a stacked table has several for a line.
     return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="row")) if options.get("stack") else table
+
+
+def read_beside(path: str, design: Design, name: str, options: dict[str, Any]) -> pd.Series:
+    """A further column of the file that was fitted, in the fitted rows."""
+    table = read_for_prediction(path, design, options, [name, *design.parsed.response.columns])
+    column, shared = table[require_column(name, list(table.columns))], under_fitted_names(design, table)
+    # The fit's rows are labelled by their lines, or by their places if the table came from Python or was stacked.
+    for lines in (table.index, pd.RangeIndex(len(table))):
+        if lines.is_unique and design.index.isin(lines).all():
+            rows = shared.set_axis(lines).loc[design.index]
+            checked = {*design.parsed.response.columns, *design.parsed.identifiers}
+            if all(each in rows and _are_alike(rows[each], design.frame[each]) for each in checked):
+                return column.set_axis(lines).loc[design.index]
+    raise InputError(f"{path} does not have the fitted rows where the fit has them. Give the file that was fitted.")
+
+
+def _are_alike(first: pd.Series, second: pd.Series) -> bool:
+    """Text may have cost a number its last digits."""
+    if first.dtype.kind in "iuf" and second.dtype.kind in "iuf":
+        return np.allclose(first.astype(float), second.astype(float), atol=0, equal_nan=True)
+    return list(map(label, first)) == list(map(label, second))
 
 
 def _has_other_labels(fitted: pd.Series, table: pd.DataFrame) -> bool:

@@ -6,6 +6,8 @@ from decimal import Decimal, DecimalException
 
 import click
 
+from jaxqr.design.columns.levels import NUMBER, PADDED
+
 MOST_QUANTILES = MOST_COUNTS = 10_000
 
 
@@ -91,3 +93,13 @@ def _range(first: Decimal, last: Decimal, step: Decimal) -> list[Decimal]:
     if step > last - first > 0:
         raise click.BadParameter(f"the step {step} is longer than the range. The order is first:last:step.")
     return [first + step * position for position in range(int((last - first) // step) + 1)]
+
+
+def setting(text: str) -> tuple[str, list[float | str]]:
+    """`age=20,40` or `sex=female`."""
+    name, sign, listed = text.partition("=")
+    if not (name and sign and listed):
+        raise click.BadParameter(f"{text!r} is not a column with its values, such as age=20,40.")
+    return name, [
+        float(each) if NUMBER.fullmatch(each) and not PADDED.fullmatch(each) else each for each in listed.split(",")
+    ]

@@ -7,12 +7,13 @@ from jaxqr.api.options import DECLARED
 from jaxqr.mcmc.priors import PRIORS
 
 _READER = ("delimiter", "decimal", "thousands", "header_line", "date_order", "encoding", "stack_as", "stack")
-_NAMES = (*DECLARED, *_READER, "level", "interval", "scale", "unseen")
+_NAMES = (*DECLARED, *_READER, "level", "interval", "scale", "unseen", "given", "holdout", "periods", "family")
 _ANY = "|".join(_NAMES)
 _COMPOUND = "|".join(name for name in _NAMES if "_" in name)
 _HYPERPARAMETER = "|".join(sorted({field.name for prior in PRIORS.values() for field in fields(prior)}))
 
 _PYTHON_ASIDE = re.compile(rf" \((?:{_ANY}|sheet|missing|text)=.*? in Python\)")
+_OWN_COLUMN = re.compile(r"Pass the column itself, as in time=.*")
 _BOUNDS = re.compile(r"\bbounds=\(([^,]+), ([^)]+)\)")
 # Quotations of the user's own columns, values and files are matched first, so that they stay as they are.
 _MENTION = re.compile(
@@ -36,6 +37,7 @@ def flag(name: str) -> str:
 
 def with_flags(message: str) -> str:
     """`Set target_ess, or smoothing="interval"` becomes `Set --target-ess, or --smoothing interval`."""
+    message = _OWN_COLUMN.sub("Give the fitted file with --data.", message)
     message = _BOUNDS.sub(lambda pair: f"--bounds {pair[1]},{pair[2]}".replace("None", "none"), message)
     return _MENTION.sub(_reworded, _PYTHON_ASIDE.sub("", message))
 

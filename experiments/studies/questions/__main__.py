@@ -1,5 +1,16 @@
 from experiments.output import main
-from experiments.studies.questions import clusters, correlated, curves, lagged
+from experiments.studies.questions import (
+    clusters,
+    correlated,
+    curves,
+    dropout,
+    forecasts,
+    gaps,
+    histories,
+    lagged,
+    pairs,
+    serial,
+)
 
 main(
     "studies/questions",
@@ -9,5 +20,11 @@ main(
         "lagged": lagged.bias,
         "curves": curves.tests_and_bands,
         "clusters": clusters.coverage,
+        "given": histories.beside_a_refit,
+        "serial": serial.size_and_power,
+        "pairs": pairs.family_wise_error,
+        "gaps": gaps.coverage,
+        "dropout": dropout.bias,
+        "forecasts": forecasts.beside_hhh4,
     },
 )

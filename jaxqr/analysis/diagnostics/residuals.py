@@ -39,7 +39,7 @@ def column_for_rows(design: Design, argument: str, column: Any) -> pd.Series:
     if not isinstance(column, pd.Series):
         if np.ndim(column) != 1 or len(column) != len(design.index):
             raise InputError(
-                f"{argument} must be a column's name, a Series, or {len(design.index):,} values: one for each fitted row."
+                f"{argument} must be a column's name, a Series, or a value for each of {len(design.index):,} rows."
             )
         return pd.Series(np.asarray(column), design.index, name=argument)
     if not column.index.equals(design.index):

@@ -1,15 +1,17 @@
 """`jaxqr fit`."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import click
+import pandas as pd
 
 from jaxqr.api import fitting
 from jaxqr.api.options import DECLARED
-from jaxqr.cli import flags, values
+from jaxqr.cli import flags
 from jaxqr.cli.cache import compilation_cache
 from jaxqr.cli.console import advice_if_interrupted, tell
 from jaxqr.cli.formats import show_summary
@@ -28,17 +30,7 @@ _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".xlsx", ".html")
 @click.option("--formula", required=True, help="In lme4's style, and in quotes.")
 @click.option("--out", type=flags.PATH, metavar="FIT.nc", help="Save the fit, for summary, predict and report.")
 @flags.summary
-@flags.fitting
-@click.option(
-    "--hyperparameter",
-    "hyperparameters",
-    type=values.hyperparameter,
-    multiple=True,
-    metavar="NAME=VALUE",
-    help="A setting of the prior, such as coefficient_scale=1. Repeatable.",
-)
-@flags.no_cache
-@flags.reader
+@flags.model
 def fit(
     file: str,
     formula: str,
@@ -46,7 +38,6 @@ def fit(
     form: str,
     level: float,
     interval: str,
-    hyperparameters: tuple[tuple[str, float], ...],
     no_cache: bool,
     **options: Any,
 ) -> None:
@@ -72,10 +63,7 @@ def fit(
             f"--out saves the whole fit as netCDF, so name it like fit.nc, not {out}. "
             "For the summary in a file, use --format csv > summary.csv."
         )
-    options["prior"] = _prior(options["prior"], dict(hyperparameters))
-    others = [options[name] for name, each in DECLARED.items() if each.kind == "column"]
-    others += bound_columns(options["bounds"])
-    data = read_for_fit(file, formula, others, flags.take_reader_options(options), options["cluster"])
+    data = read_model(file, formula, options)
 
     with advice_if_interrupted(lambda: _how_to_resume(checkpoint)), compilation_cache(not no_cache):
         result = fitting.fit(formula, data, **options)
@@ -89,6 +77,14 @@ def fit(
             raise OSError(f"The fit was not saved to {out}: {getattr(error, 'strerror', None) or error}") from error
         tell(f"Saved the fit to {out}.")
     show_summary(result, form, level=level, interval=interval)
+
+
+def read_model(file: str, formula: str, options: dict[str, Any], further: Sequence[str | None] = ()) -> pd.DataFrame:
+    """Read the columns that the model needs, and leave `options` as the library takes them."""
+    options["prior"] = _prior(options["prior"], dict(options.pop("hyperparameters")))
+    others = [options[name] for name, each in DECLARED.items() if each.kind == "column"]
+    others += [*bound_columns(options["bounds"]), *further]
+    return read_for_fit(file, formula, others, flags.take_reader_options(options), options["cluster"])
 
 
 def _how_to_resume(checkpoint: str | None) -> str:

@@ -1,6 +1,5 @@
 """`jaxqr predict`."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import pandas as pd
 from jaxqr.analysis.inference.intervals import INTERVALS
 from jaxqr.analysis.prediction.quantiles import UNSEEN
 from jaxqr.analysis.prediction.scales import COUNT_SCALES, MEASUREMENT_SCALES, own_scale
+from jaxqr.api.asking import ask
 from jaxqr.api.fitting import load
 from jaxqr.api.result import Fit, view_of
 from jaxqr.cli import flags, values
@@ -18,11 +18,11 @@ from jaxqr.cli.console import remark, show, tell
 from jaxqr.cli.formats import json_text, plain_text
 from jaxqr.cli.paths import check_outputs
 from jaxqr.cli.reading import read_for_prediction
-from jaxqr.design import Design, build_rows
+from jaxqr.design import Design
 from jaxqr.design.columns import label, row_name
-from jaxqr.design.new_rows import with_past
-from jaxqr.errors import InputError, JaxqrWarning
+from jaxqr.errors import InputError, silenced
 from jaxqr.formula.names import require_column
+from jaxqr.support.checks import whole
 from jaxqr.support.files import atomic_write
 from jaxqr.table import to_csv_text
 
@@ -49,6 +49,23 @@ _FORMAT_OF_SUFFIX = {".csv": "csv", ".json": "json", ".txt": "table"}
     help="In place of quantiles, a joint fit's P(Y <= value) at values such as 0,3,10, or counts such as 0:20. "
     "--unseen is then population by default.",
 )
+@click.option(
+    "--draws",
+    type=values.number,
+    metavar="N",
+    help="In place of quantiles, so many predictive draws. A lagged response is then run ahead, period by period.",
+)
+@click.option(
+    "--quantile", type=values.number, help="For --draws of the paper's model, the quantile whose model to use."
+)
+@flags.mirror(Fit.posterior_predictive, "seed", int, "For --draws.")
+@click.option(
+    "--given",
+    "history",
+    type=flags.PATH,
+    metavar="FILE",
+    help="Earlier rows of new or known subjects, with their responses. They update a joint fit's effects.",
+)
 @click.option("--keep", multiple=True, metavar="COLUMN", help="Copy a column of FILE to the output. Repeatable.")
 @click.option("--format", "form", type=click.Choice(flags.FORMATS), help="[default: by the ending of --out, or table]")
 @click.option("--out", type=flags.PATH, help="Write to this file instead of standard output.")
@@ -61,6 +78,10 @@ def predict(
     interval: str | None,
     level: float,
     asked: str | None,
+    draws: int | None,
+    quantile: float | None,
+    seed: int,
+    history: str | None,
     keep: tuple[str, ...],
     form: str | None,
     out: str | None,
@@ -77,13 +98,23 @@ def predict(
       jaxqr predict fit.nc new.csv
       jaxqr predict fit.nc new.csv --keep subject --interval robust --out predictions.csv
       jaxqr predict joint.nc new.csv --cdf 0,3,10
+      jaxqr predict joint.nc next_visit.csv --given history.csv
     """
-    check_outputs({"the saved fit": saved, "the data file": file}, {"--out": out})
+    check_outputs(
+        {"the saved fit": saved, "the data file": file, **({"the given rows": history} if history else {})},
+        {"--out": out},
+    )
     form = form or _format_for(out)
     fit = load(saved)
     design = view_of(fit).design
     scale, counts = scale if _was_typed("scale") else own_scale(design), _cdf_values(asked, design)
-    if asked is not None:
+    if draws is None and (stray := next(filter(_was_typed, ("quantile", "seed")), None)):
+        raise InputError(f"--{stray} is for --draws. Add that, or leave it out.")
+    if draws is not None:
+        if stray := "cdf" * (asked is not None) or next(filter(_was_typed, ("unseen", "interval", "level")), None):
+            raise InputError(f"--draws gives responses, and --{stray} does not apply. Leave one of them out.")
+        unseen = "population"
+    elif asked is not None:
         if stray := next(filter(_was_typed, ("scale", "interval", "level")[design.is_measured :]), None):
             raise InputError(f"--cdf gives probabilities, and --{stray} is for quantiles. Leave one of them out.")
         unseen = unseen if _was_typed("unseen") else flags.default_of(Fit.cdf, "unseen")
@@ -91,20 +122,25 @@ def predict(
         interval = interval or flags.default_of(Fit.predict_interval, "interval")
 
     new = read_for_prediction(file, design, reader_options)
+    observed = [*design.parsed.response.columns, *filter(None, [design.recipe["weights"]])]
+    given = None if history is None else read_for_prediction(history, design, reader_options, observed)
     kept = [require_column(name, list(new.columns), "For --keep: the table") for name in keep]
     facts: dict[str, Any] = {"formula": fit.formula, "quantiles": fit.quantiles, "scale": scale, "unseen": unseen}
-    if asked is not None:
-        predictions = fit.cdf(counts, new, unseen=unseen, scale=scale).rename(columns="at_most_{}".format)
+    if draws is not None:
+        predictions = _some(fit.posterior_predictive(quantile, new, seed=seed, scale=scale, given=given), draws)
+        facts = {"formula": fit.formula, "scale": scale}
+    elif asked is not None:
+        predictions = fit.cdf(counts, new, unseen=unseen, scale=scale, given=given).rename(columns="at_most_{}".format)
         facts = {"formula": fit.formula, "unseen": unseen}
         facts |= {"values": counts, "scale": scale} if design.is_measured else {"counts": counts}
     elif interval:
-        intervals = fit.predict_interval(new, scale, unseen=unseen, level=level, interval=interval)
+        intervals = fit.predict_interval(new, scale, unseen=unseen, level=level, interval=interval, given=given)
         predictions = _widened(intervals)
         facts |= intervals.attrs
         remark("Note", f"{100 * level:g}% intervals for the quantiles: {facts['interval']}.")
     else:
-        predictions = fit.predict(new, scale, unseen=unseen).rename(columns=str)
-    _note_unseen(design, new, unseen)
+        predictions = fit.predict(new, scale, unseen=unseen, given=given).rename(columns=str)
+    _note_unseen(design, new, given, unseen, runs_ahead=draws is not None)
     if scale == "count" and not counts and predictions.isna().any(axis=None):
         predictions = predictions.astype("Int64")  # Beside the empty cells of rows without a lag, 7 is not 7.0.
     table = _labelled(predictions, new, kept)
@@ -119,6 +155,14 @@ def predict(
     with atomic_write(out) as partial:
         partial.write_bytes(text.encode())
     tell(f"Saved the predictions to {out}.")
+
+
+def _some(drawn: pd.DataFrame, count: int) -> pd.DataFrame:
+    """Evenly spaced, so that all replicates have their share."""
+    if (count := whole("--draws", count, 1)) > drawn.shape[1]:
+        raise InputError(f"This fit gives at most {drawn.shape[1]:,} draws. Ask for fewer.")
+    chosen = drawn.iloc[:, [each * drawn.shape[1] // count for each in range(count)]]
+    return chosen.set_axis([f"draw_{each + 1}" for each in range(count)], axis=1)
 
 
 def _cdf_values(asked: str | None, design: Design) -> tuple[float, ...]:
@@ -142,17 +186,18 @@ def _format_for(out: str | None) -> str:
     raise InputError(f"End --out in one of {', '.join(_FORMAT_OF_SUFFIX)}, or say what it should hold with --format.")
 
 
-def _note_unseen(design: Design, new: pd.DataFrame, unseen: str) -> None:
+def _note_unseen(
+    design: Design, new: pd.DataFrame, given: pd.DataFrame | None, unseen: str, *, runs_ahead: bool
+) -> None:
     """A mistyped or renamed subject would otherwise pass for a new one."""
-    with warnings.catch_warnings(action="ignore", category=JaxqrWarning):  # The prediction has given them.
-        new, usable = with_past(design, new)
-        groupings = build_rows(design, new := new[usable]).groupings
-    for grouping in groupings:
+    with silenced():  # The prediction has given the warnings.
+        rows = ask(design, new, given, runs_ahead=runs_ahead).rows
+    for grouping in rows.groupings:
         if (unknown := grouping.codes < 0).any():
             remark(
                 "Note",
-                f"{grouping.name!r} is new to the fit, or not given, in {unknown.sum():,} of {len(new):,} rows, first "
-                f"on {row_name(new.index, int(unknown.argmax()))}. They are predicted with --unseen {unseen}.",
+                f"{grouping.name!r} is new to the fit, or not given, in {unknown.sum():,} of {len(unknown):,} rows, "
+                f"first on {row_name(rows.index, int(unknown.argmax()))}. They are predicted with --unseen {unseen}.",
             )
 
 

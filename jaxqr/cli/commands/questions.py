@@ -16,14 +16,18 @@ from jaxqr.cli.reading import read_beside
 from jaxqr.errors import InputError
 
 _saved = click.argument("saved", metavar="FIT.nc", type=flags.PATH)
-_intervals = flags.together(flags.table_format, flags.level, flags.mirror(Fit.pairwise, "interval", INTERVALS, "The kind of standard error."))
+_intervals = flags.together(
+    flags.table_format, flags.level, flags.mirror(Fit.pairwise, "interval", INTERVALS, "The kind of standard error.")
+)
 
 
 @click.command(short_help="Compare every pair of a category's levels.")
 @_saved
 @click.argument("variable")
 @click.option("--by", multiple=True, metavar="COLUMN", help="Compare within each value of this column. Repeatable.")
-@click.option("--at", multiple=True, type=values.setting, metavar="COLUMN=VALUES", help="The same, at values such as age=20,40.")
+@click.option(
+    "--at", multiple=True, type=values.setting, metavar="COLUMN=VALUES", help="The same, at values such as age=20,40."
+)
 @flags.mirror(Fit.pairwise, "family", FAMILIES, "What holds at once: all rows of a quantile, or one cell of --by.")
 @_intervals
 def pairwise(saved: str, variable: str, at: tuple[tuple[str, list[Any]], ...], form: str, **options: Any) -> None:

@@ -8,7 +8,7 @@ from jaxqr.analysis.inference.anova import anova_cells
 from jaxqr.api.fitting import load
 from jaxqr.api.result import Fit
 from jaxqr.cli import flags
-from jaxqr.cli.formats import show_summary, show_table
+from jaxqr.cli.formats import interval_caption, show_summary, show_table
 from jaxqr.errors import InputError
 
 
@@ -39,9 +39,15 @@ def summary(saved: str, form: str, anova: bool, smooths: bool, **options: Any) -
     fit = load(saved)
     if anova:
         table = fit.anova()
-        show_table(fit, "anova", table, form, f"Wald tests; covariance: {table.attrs['interval']}", anova_cells)
+        show_table(
+            fit,
+            "anova",
+            anova_cells(table) if form == "table" else table,
+            form,
+            f"Wald tests; covariance: {table.attrs['interval']}",
+        )
     elif smooths:
         table = fit.smooths(**options)
-        show_table(fit, "smooths", table, form, f"{100 * options['level']:g}% intervals: {table.attrs['interval']}")
+        show_table(fit, "smooths", table, form, interval_caption(table))
     else:
         show_summary(fit, form, **options)

@@ -16,7 +16,9 @@ from jaxqr.cli.paths import check_outputs
 @click.argument("file", type=flags.PATH)
 @click.option("--formula", required=True, help="In lme4's style, and in quotes.")
 @flags.mirror(cross_validate, "holdout", HOLDOUTS, "Some rows of each subject, whole subjects, or the last periods.")
-@flags.mirror(cross_validate, "folds", str, "How many refits, or the column that gives each row's fold.", metavar="N|COLUMN")
+@flags.mirror(
+    cross_validate, "folds", str, "How many refits, or the column that gives each row's fold.", metavar="N|COLUMN"
+)
 @flags.mirror(cross_validate, "time", str, "For --holdout future, the column of periods.", metavar="COLUMN")
 @flags.mirror(cross_validate, "periods", values.number, "How many of them each refit predicts.", metavar="N")
 @flags.table_format

@@ -9,11 +9,17 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxqr.design import build_design, build_rows, design_from_record, design_to_record
-from jaxqr.design.new_rows import with_past
+from jaxqr.design.new_rows import check_lags, has_lags, with_lags
 from jaxqr.errors import InputError, JaxqrWarning
 from jaxqr.formula import parse_formula
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped")
+
+
+def with_past(design, new):
+    frame = with_lags(design, new)
+    check_lags(design, frame, usable := has_lags(design, frame))
+    return frame, usable
 
 
 def refused(message):

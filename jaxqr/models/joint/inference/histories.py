@@ -154,7 +154,7 @@ class _Update:
 
 
 def _propose(units: np.ndarray, random: np.random.Generator, *, walks: bool) -> tuple[np.ndarray, np.ndarray | float]:
-    """A random walk or a fresh t, in the scatter of each level's draws. Also the log ratio of going back to going there."""
+    """A random walk or a fresh t, in the scatter of each level's draws; and its log density back, less that forth."""
     size, mean = units.shape[1], units.mean(axis=0)
     centred = (units - mean).T
     root = np.linalg.cholesky(centred @ centred.mT / len(units))

@@ -56,7 +56,8 @@ class SeparateAnalysis:
     @property
     def kind(self) -> str:
         model, correction = self.posterior.model, ", jackknife" * bool(self.posterior.correction)
-        return f"the paper's, {model.prior}, {model.sampler} sampler{f', {model.smoothing}' * (not self.design.is_measured)}{correction}"
+        smoothing = f", {model.smoothing}" * (not self.design.is_measured)
+        return f"the paper's, {model.prior}, {model.sampler} sampler{smoothing}{correction}"
 
     @property
     def facts(self) -> dict[str, str]:

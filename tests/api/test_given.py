@@ -1,0 +1,138 @@
+"""Predictions that are given further rows of a subject."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from fits import simulated
+from joint_fits import DATA, fit_joint, tilted
+from numpy.testing import assert_allclose
+from scipy import special
+
+from jaxqr import InputError, JaxqrWarning
+from jaxqr.api.asking import ask
+from jaxqr.design.observed import take
+from jaxqr.models.joint.inference import histories
+from jaxqr.models.joint.inference.predictive import BLOCK, DRAWS, Predictive
+from jaxqr.models.joint.mixture import log_masses
+from jaxqr.runner.compiling import call_fused
+
+HISTORIES = {"usual": [30, 45, 22], "zeros": [0, 0, 0, 0], "a stray": [20, 25, 18, 90_000], "one row": [3]}
+GIVEN = pd.DataFrame(
+    [(name, 0.0, 1, y) for name, counts in HISTORIES.items() for y in counts], columns=["subject", "x", "treated", "y"]
+)
+NEXT = GIVEN.drop_duplicates("subject").drop(columns="y").set_axis(list(HISTORIES))
+
+
+def misses(fit):
+    """Of each subject's mean effect and its square, in Monte Carlo errors, beside importance sampling from the prior."""
+    posterior, random, found = fit._posterior, np.random.default_rng(0), []
+    predictive, asked = Predictive(posterior), ask(posterior.design, NEXT, GIVEN)
+    effects = histories.conditioned(predictive, asked.given).by_row(asked.rows, np.arange(len(NEXT)))[0]
+    sds = [each[:, 0] for each in predictive.draws.roots]
+    for counts, drawn in zip(HISTORIES.values(), effects.T, strict=True):
+        # Twice as wide as the prior, since these histories lie far out.
+        normals, row = 2 * random.normal(size=(12, 2, DRAWS, BLOCK)), take(asked.rows, np.zeros(BLOCK, int))
+        laws = [predictive.at(row, np.arange(BLOCK), sds[0] * a, sds[1] * b) for a, b in normals]
+        logs = np.hstack([sum(call_fused(log_masses, law, np.full(BLOCK, float(y))) for y in counts) for law in laws])
+        weights = special.softmax(logs - 3 / 8 * np.hstack(np.sum(normals**2, axis=1)), axis=1)
+        exact = sds[0] * np.hstack(normals[:, 0])
+        centre = np.mean(np.sum(weights * exact, axis=1))
+        for power in (1, 2):
+            errors = (drawn - centre) ** power - np.sum(weights * (exact - centre) ** power, axis=1)
+            found.append(abs(errors.mean()) / errors.std() * np.sqrt(DRAWS))
+    return max(found)
+
+
+@pytest.mark.slow
+def test_the_effects_are_drawn_from_their_posterior(monkeypatch):
+    assert misses(tilted()) < 4
+    right = histories._propose
+    monkeypatch.setattr(histories, "_propose", lambda *given, walks: (right(*given, walks=walks)[0], 0))
+    assert misses(tilted()) > 4
+
+
+def test_all_four_methods_follow_the_history():
+    fit = tilted()
+    medians, (chances,) = fit.predict(NEXT, given=GIVEN)[0.5], fit.cdf(20, NEXT, given=GIVEN).T.to_numpy()
+    assert medians["zeros"] < medians["one row"] < medians["a stray"] < medians["usual"] + 15
+    assert_allclose(fit.predict_interval(NEXT, given=GIVEN).query("quantile == 0.5")["estimate"], medians)
+    drawn = fit.posterior_predictive(new=NEXT, given=GIVEN)
+    assert list(drawn.index) == list(HISTORIES)
+    assert_allclose(drawn.le(20).mean(axis=1), chances, atol=4 * np.sqrt(0.25 / 1000 + 0.05 / 500))
+    assert fit.predict(NEXT)[0.5].nunique() == 1, "the fit itself stays as it was"
+
+
+def test_a_known_subject_gains_rows_and_no_other_moves():
+    fit, new = tilted(), pd.DataFrame({"subject": [1, 2], "x": 0.0, "treated": [1, 0]})
+    own = DATA.query("subject == 1")
+    further = own.assign(y=4 * own["y"]).set_axis(range(9000, 9005))
+    before, after = fit.predict(new, "jittered")[0.5], fit.predict(new, "jittered", given=further)[0.5]
+    alone = fit.predict(new.assign(subject=-1).head(1), "jittered", given=further.assign(subject=-1))[0.5]
+    assert 1.3 * before[0] < after[0] < alone[0] / 1.2
+    assert after[1] == before[1]
+
+
+def test_a_subject_is_known_by_its_value_whatever_its_type():
+    history, new = GIVEN.head(3).assign(subject=900), NEXT.head(1)
+    with warnings.catch_warnings(action="error", category=JaxqrWarning):
+        found = [tilted().predict(new.assign(subject=each), given=history) for each in (900, 900.0, "900")]
+    assert all(each.equals(found[0]) for each in found)
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        (GIVEN.assign(subject="other"), "No level of subject is in both"),
+        (pd.concat([GIVEN, DATA.head(2)]), "repeat rows that the fit has seen"),
+        (pd.concat([GIVEN, DATA.head(5)], ignore_index=True), "repeat rows that the fit has seen"),
+        (GIVEN.assign(y=GIVEN["y"].mask(GIVEN.index == 0)), "Dropped 1 of the 12 given rows"),
+    ],
+)
+def test_a_doubtful_history_draws_a_warning(given, message):
+    with pytest.warns(JaxqrWarning, match=message):
+        ask(tilted()._posterior.design, NEXT, given)
+
+
+@pytest.mark.parametrize(
+    ("new", "given", "message"),
+    [
+        (NEXT, GIVEN.drop(columns="y"), "given needs the column 'y'"),
+        (NEXT, GIVEN.drop(columns="x"), "In given: .*'x'"),
+        (NEXT.drop(columns="subject"), GIVEN, "the new table needs the column 'subject'"),
+        (NEXT, GIVEN.assign(y=-1), "Column 'y'"),
+    ],
+)
+def test_a_history_that_cannot_be_used_is_refused(new, given, message):
+    with pytest.raises(InputError, match=message):
+        tilted().predict(new, given=given)
+
+
+def test_the_papers_model_names_the_joint_one():
+    with pytest.raises(InputError, match="joint=True"):
+        simulated().predict(NEXT, given=GIVEN)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
+def test_a_new_sites_patients_tell_of_the_site_beside_slopes_means_and_bounds():
+    random, (subject, t) = np.random.default_rng(0), np.divmod(np.arange(800), 4)
+    effects = random.normal(0, 1, 50)[subject // 4] + random.normal(0, 0.3, 200)[subject]
+    table = pd.DataFrame({"id": subject, "site": subject // 4, "t": t, "x": random.normal(size=800)})
+    table["y"] = np.exp(
+        effects + random.normal(0, 0.2, 200)[subject] * t + 0.5 * table["x"] + random.normal(0, 0.2, 800)
+    ).clip(0.2)
+    formula = "log(y) ~ t + within(x, id) + between(x, id) + (1 | site) + (t | id)"
+    fit = fit_joint(
+        formula, table.query("site < 30"), response="continuous", bounds=(0.2, None), replicates=2, quantiles=0.5
+    )
+    later = table.query("site >= 30 and y > 0.2")
+    for is_held, most in ((later["t"] == 3, 0.45), (later["id"] % 4 == 0, 0.75)):
+        held = later[is_held]
+        found = (
+            fit.predict(held, unseen="population", given=each)[0.5]
+            for each in (table.query("site >= 30").drop(held.index), None)
+        )
+        informed, blind = (np.abs(each - np.log(held["y"])).mean() for each in found)
+        assert informed < most * blind
