@@ -229,7 +229,8 @@ class Fit:
         fitted rows. Its error counts the sampling of the subjects, so it holds for their population.
         `at={"age": [20, 40]}` first sets those columns in every row, and adds them to the result.
         """
-        return marginal_effects(*self._analysis.averaging(interval), variables, at, level)
+        intervals, average = self._analysis.averaging(interval)
+        return marginal_effects(intervals, average, variables, at, level)
 
     def pairwise(
         self,
@@ -251,7 +252,8 @@ class Fit:
             family: Where the intervals and p-values hold at once: for all rows of one `"quantile"`, or for the pairs
                 of one `"cell"` of `by` and `at`, as in emmeans.
         """
-        return pairwise(*self._analysis.averaging(interval), variable, by, at, family, level)
+        intervals, average = self._analysis.averaging(interval)
+        return pairwise(intervals, average, variable, by, at, family, level)
 
     def contrast(self, weights: Mapping[str, float], *, level: float = 0.95, interval: str = "robust") -> pd.DataFrame:
         """`quantile, contrast, estimate, se, lower, upper, p_value` of a weighted sum such as `{"a": 1, "b": -1}`."""

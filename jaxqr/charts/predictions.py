@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-from jaxqr.analysis.prediction.scales import LARGEST_LINEAR, own_scale, untransformed
+from jaxqr.analysis.prediction.scales import own_scale, untransformed
 from jaxqr.analysis.view import FitView
 from jaxqr.charts.canvas import GREY, VERMILION, Sheet, name_panel, shorten
 from jaxqr.charts.profile import Grid, held_values, rows_of_subject, sweep, unseen_rows
@@ -17,7 +17,7 @@ from jaxqr.charts.scales import count_axis, use_log, use_log_of_measurements
 from jaxqr.charts.selection import quantile_colours, spaced_quantiles
 from jaxqr.design import Design
 from jaxqr.errors import InputError
-from jaxqr.support.checks import choice
+from jaxqr.support.checks import LARGEST_LINEAR, choice
 
 MOST_POINTS = 5000
 MOST_HELD = 12

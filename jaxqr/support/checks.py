@@ -8,6 +8,9 @@ from typing import Any
 
 from jaxqr.errors import InputError
 
+LARGEST_LINEAR = 43.0
+"""Just under the logarithm of the largest 64-bit count."""
+
 
 def choice(name: str, value: Any, choices: Iterable[str]) -> str:
     """One of the listed words."""

@@ -100,7 +100,7 @@ def test_the_serial_tests_advice_removes_the_correlation():
 @cache
 def trial(joint=False):
     table = pairs.table("count", 0)
-    table["y"] *= 1 + ((table["arm"] == "c") & (table["visit"] == 2))
+    table["y"] *= 1 + 2 * ((table["arm"] == "c") & (table["visit"] == 2))
     return jaxqr.fit(pairs.FORMULA, table, joint=joint, **SHORT)
 
 

@@ -18,7 +18,8 @@ from jaxqr.models.joint.inference.predictive import BLOCK, DRAWS, Predictive
 from jaxqr.models.joint.mixture import log_masses
 from jaxqr.runner.compiling import call_fused
 
-HISTORIES = {"usual": [30, 45, 22], "zeros": [0, 0, 0, 0], "a stray": [20, 25, 18, 90_000], "one row": [3]}
+pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
+HISTORIES = {"usual": [30, 45, 22], "low": [6, 4, 7, 5], "a stray": [20, 25, 18, 90_000], "one row": [11]}
 GIVEN = pd.DataFrame(
     [(name, 0.0, 1, y) for name, counts in HISTORIES.items() for y in counts], columns=["subject", "x", "treated", "y"]
 )
@@ -26,7 +27,7 @@ NEXT = GIVEN.drop_duplicates("subject").drop(columns="y").set_axis(list(HISTORIE
 
 
 def misses(fit):
-    """Of each subject's mean effect and its square, in Monte Carlo errors, beside importance sampling from the prior."""
+    """Of each subject's mean effect and its square, in Monte Carlo errors, beside importance sampling."""
     posterior, random, found = fit._posterior, np.random.default_rng(0), []
     predictive, asked = Predictive(posterior), ask(posterior.design, NEXT, GIVEN)
     effects = histories.conditioned(predictive, asked.given).by_row(asked.rows, np.arange(len(NEXT)))[0]
@@ -56,7 +57,7 @@ def test_the_effects_are_drawn_from_their_posterior(monkeypatch):
 def test_all_four_methods_follow_the_history():
     fit = tilted()
     medians, (chances,) = fit.predict(NEXT, given=GIVEN)[0.5], fit.cdf(20, NEXT, given=GIVEN).T.to_numpy()
-    assert medians["zeros"] < medians["one row"] < medians["a stray"] < medians["usual"] + 15
+    assert medians["low"] < medians["one row"] < medians["a stray"] < medians["usual"] + 15
     assert_allclose(fit.predict_interval(NEXT, given=GIVEN).query("quantile == 0.5")["estimate"], medians)
     drawn = fit.posterior_predictive(new=NEXT, given=GIVEN)
     assert list(drawn.index) == list(HISTORIES)
@@ -109,13 +110,18 @@ def test_a_history_that_cannot_be_used_is_refused(new, given, message):
         tilted().predict(new, given=given)
 
 
+def test_a_history_out_of_the_models_reach_draws_a_warning():
+    """The fitted counts are near 20, so the model can only take these zeros for four accidents."""
+    with pytest.warns(JaxqrWarning, match="unlike any that the model expects.*row 3"):
+        tilted().predict(NEXT, given=GIVEN.head(7).assign(y=[30, 45, 22, 0, 0, 0, 0]))
+
+
 def test_the_papers_model_names_the_joint_one():
     with pytest.raises(InputError, match="joint=True"):
         simulated().predict(NEXT, given=GIVEN)
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
 def test_a_new_sites_patients_tell_of_the_site_beside_slopes_means_and_bounds():
     random, (subject, t) = np.random.default_rng(0), np.divmod(np.arange(800), 4)
     effects = random.normal(0, 1, 50)[subject // 4] + random.normal(0, 0.3, 200)[subject]

@@ -112,3 +112,19 @@ def bounded_answers(fit):
 def test_format_3_keeps_a_measurements_units_transformation_and_bounds():
     for question, table in bounded_answers(jaxqr.load(FIXTURES / "format-3-bounded.nc")).items():
         pd.testing.assert_frame_equal(table, stored(f"format-3-bounded-{question}"), check_dtype=False, rtol=1e-3)
+
+
+def smooth_answers(fit):
+    new = pd.DataFrame({"t": [0.5, 7.0, 30.0], "month": [1, 6, 14], "g": ["a", "b", "b"], "id": [0, 1, 99]})
+    return {
+        "summary": fit.summary(),
+        "predictions": fit.predict_interval(new, "linear"),
+        "curves": fit.smooths(points=4),
+    }
+
+
+@pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
+@pytest.mark.parametrize("name", ["format-3-smooths", pytest.param("format-3-joint-smooths", marks=pytest.mark.slow)])
+def test_format_3_keeps_the_meaning_of_a_smooth(name):
+    for question, table in smooth_answers(jaxqr.load(FIXTURES / f"{name}.nc")).items():
+        pd.testing.assert_frame_equal(table, stored(f"{name}-{question}"), check_dtype=False, rtol=1e-3, atol=1e-6)

@@ -19,6 +19,6 @@ set.seed(1)
 found <- sapply(models, function(control) {
   # "final" keeps the parameters of this fit, which has seen no later week.
   ahead <- oneStepAhead(hhh4(fluBYBW, control), tp = c(last, nrow(counts) - 1), type = "final", verbose = FALSE)
-  -scores(ahead, which = "logs")
+  -mean(scores(ahead, which = "logs"))
 })
 write.csv(data.frame(lags = names(models), log_score = found), arguments[3], row.names = FALSE)

@@ -8,11 +8,10 @@ import pandas as pd
 from jaxqr.design import Design, Rows
 from jaxqr.design.response.transformation import Transformation
 from jaxqr.errors import InputError
-from jaxqr.support.checks import choice
+from jaxqr.support.checks import LARGEST_LINEAR, choice
 
 COUNT_SCALES = ("count", "jittered", "linear")
 MEASUREMENT_SCALES = ("modelled", "response", "linear")
-LARGEST_LINEAR = 43.0  # exp of it still fits a 64-bit integer.
 
 
 def scales_of(design: Design) -> tuple[str, ...]:

@@ -52,7 +52,7 @@ def read_response(
     own, given = _of_bounds(response, fitted, recipe), read_bounds(recipe["bounds"], frame)
     if not is_measured(recipe):
         check_whole(recipe["bounds"], given, frame)
-    values = on_bounds(own.column if own else y, given)
+    values = on_bounds(evaluator.numbers(*response.columns) if own else y, given)
     check_within(frame[response.columns[0]] if own else column, values, given)
     return own(values) if own else values, row_bounds(response, frame, fitted, recipe)
 

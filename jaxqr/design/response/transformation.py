@@ -27,8 +27,8 @@ class Transformation:
                 "in the table first."
             )
         self.response, self.recipe, self.purpose = response, deepcopy(recipe), purpose
-        self.column = Evaluator(frame, self.recipe, fitting=False).numbers(*response.columns)
-        known = np.unique(self.column[~np.isnan(self.column)])
+        column = Evaluator(frame, self.recipe, fitting=False).numbers(*response.columns)
+        known = np.unique(column[~np.isnan(column)])
         self.known = known[np.diff(known, prepend=-np.inf) > _NOISE * np.abs(known)]
         self.steps = np.diff(self(self.known))
         if (self.steps > 0).any() and (self.steps < 0).any():

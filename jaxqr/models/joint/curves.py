@@ -28,6 +28,7 @@ from jaxqr.models.joint.minimise import minimise
 from jaxqr.models.joint.mixture import ByDraw
 from jaxqr.models.joint.rows import Imputed, Regression
 from jaxqr.panel.axes import AnyArray, Scalar
+from jaxqr.support.checks import LARGEST_LINEAR
 
 LOADING_SD = 1.0
 """Of the normal prior on a loading, about one. It matters only where the effects' SD is next to zero."""
@@ -36,8 +37,6 @@ TOLERANCE = 0.003
 MOST_ROUNDS = 6
 RIDGE = 0.01
 """Of the regression on the shape's draws, which may be fewer than its parameters."""
-LARGEST_LINEAR = 43.0
-"""Just under the logarithm of the largest 64-bit count."""
 CACHED_VALUES = 2**15
 
 Curve = Float[AnyArray, " terms+1"]

@@ -47,7 +47,7 @@ def implied_departure(quantile: Scalar, rows: Regression, draws: Imputed) -> Imp
         coefficients, shape = unravel(parameters)
         by_row = Shape(shape.linear.astype(jnp.float32) @ rows.shaping, *shape[1:])
         one = jax.tree.map(lambda each: each[None], (rows.offset + coefficients @ fixed, by_row, shape.typical))
-        return Mixture(*one, rows.centre, rows.resolution)
+        return Mixture._make([*one, rows.centre, rows.resolution])
 
     def chance_and_density(parameters: Vector) -> tuple[ByRow, ByRow]:
         mixture = law_of(parameters)

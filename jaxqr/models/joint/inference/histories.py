@@ -5,19 +5,25 @@ from a Gaussian stand-in for that posterior, and Metropolis steps under the true
 are many, so their own mean and scatter make the proposal.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from jaxqr.design.arrays import censoring_of
+from jaxqr.design.columns import row_name
 from jaxqr.design.observed import Observed, stacked, take
+from jaxqr.errors import warn
 from jaxqr.models.joint.distribution import LOGISTIC_SD
 from jaxqr.models.joint.inference.predictive import Predictive, padded_blocks
-from jaxqr.models.joint.mixture import Mixture, log_masses
+from jaxqr.models.joint.mixture import Mixture, log_masses, masses_and_chances
 from jaxqr.runner.compiling import call_fused, in_threads
 
 SWEEPS, WALK_EVERY = 18, 3
 DEGREES = 6
 """Of the t that proposes. Its tails reach a posterior that the stand-in has missed."""
+FALSE_ALARMS = 0.001
 HUBER, HUBER_STEPS = 2.0, 15
 """A row pulls on the stand-in as if it were at most so many SDs away."""
 
@@ -41,6 +47,12 @@ def conditioned(predictive: Predictive, given: Observed | None) -> Predictive:
             moves = np.log(random.random(gain.shape)) < gain + reversal
             units[at] = np.where(moves[:, None], proposal, units[at])
             logs = np.where(moves[:, update.places[at]] & (update.places[at] >= 0), proposed, logs)
+    if (odd := update.surprising(units)[-len(given.y) :]).any():
+        warn(
+            f"Some given rows are unlike any that the model expects of a subject, so what it predicts from them is "
+            f"doubtful. Check them, or fit again with them. The first such subject has "
+            f"{row_name(given.rows.index, int(odd.argmax()))}."
+        )
     return Predictive(predictive.stage, predictive.positions, update.finished(units))
 
 
@@ -118,23 +130,18 @@ class _Update:
         return found | {self.subject: np.concatenate([found[self.subject], spreads], axis=1)}
 
     def log_rows(self, units: dict[int, np.ndarray]) -> np.ndarray:
-        """(draws, rows), weighted."""
-        effects, spreads = {at: self._effects(at, each) for at, each in units.items()}, self._spreads(units)
+        """(draws, rows), weighted. A proposal so wild that it overflows is refused."""
+        return np.fmax(self._evaluate(log_masses, units), -1e30) * self.weights
 
-        def of_block(pair: tuple[np.ndarray, Mixture]) -> np.ndarray:
-            block, still = pair
-            location, linear = still.location.copy(), still.shape.linear.copy()
-            for at, own in effects.items():
-                for effect, column in enumerate(self.columns[at]):
-                    location += own[:, effect].take(self.places[at][block], axis=1) * column[block]
-            linear[:, 0] += spreads.take(self.places[self.subject][block], axis=1)
-            moved = still._replace(location=location, shape=still.shape._replace(linear=linear))
-            return call_fused(
-                log_masses, moved, self.y[block], None if self.censoring is None else self.censoring[block]
-            )
-
-        found = np.hstack(in_threads(of_block, list(zip(self.blocks, self.still, strict=True))))[:, : len(self.y)]
-        return np.fmax(found, -1e30) * self.weights  # A proposal so wild that it overflows is refused.
+    def surprising(self, units: dict[int, np.ndarray]) -> np.ndarray:
+        """Whether each row's subject is out of the model's reach, by a chi-square of its effects and its errors."""
+        logs, at_most = self._evaluate(masses_and_chances, units)
+        tails = np.minimum(at_most.mean(axis=0), np.mean(1 - at_most + np.exp(logs), axis=0)).clip(1e-7, 0.5)
+        members, own = self.members[self.subject], self._effects(self.subject, units[self.subject])
+        squares = special.ndtri(tails) ** 2 @ members + np.sum(
+            np.mean(self.inverses[self.subject] @ own, axis=0) ** 2, axis=0
+        )
+        return (special.chdtrc(members.sum(axis=0), squares) * len(squares) < FALSE_ALARMS)[self.places[self.subject]]
 
     def log_prior(self, at: int, units: np.ndarray) -> np.ndarray:
         squares = np.sum((self.inverses[at] @ self._effects(at, units)) ** 2, axis=1)
@@ -145,6 +152,23 @@ class _Update:
             self.effects[at][..., self.moving[at]] = self._effects(at, each)
         self.effects[-1][:, 0, self.moving[self.subject]] = self._spreads(units)
         return tuple(self.effects)
+
+    def _evaluate(self, program: Callable[..., Any], units: dict[int, np.ndarray]) -> np.ndarray:
+        effects, spreads = {at: self._effects(at, each) for at, each in units.items()}, self._spreads(units)
+
+        def of_block(pair: tuple[np.ndarray, Mixture]) -> np.ndarray:
+            block, still = pair
+            location, linear = still.location.copy(), still.shape.linear.copy()
+            for at, own in effects.items():
+                for effect, column in enumerate(self.columns[at]):
+                    location += own[:, effect].take(self.places[at][block], axis=1) * column[block]
+            linear[:, 0] += spreads.take(self.places[self.subject][block], axis=1)
+            moved = still._replace(location=location, shape=still.shape._replace(linear=linear))
+            return call_fused(program, moved, self.y[block], None if self.censoring is None else self.censoring[block])
+
+        return np.concatenate(in_threads(of_block, list(zip(self.blocks, self.still, strict=True))), axis=-1)[
+            ..., : len(self.y)
+        ]
 
     def _effects(self, at: int, units: np.ndarray) -> np.ndarray:
         return self.means[at] + units[:, : self.means[at].shape[1]]

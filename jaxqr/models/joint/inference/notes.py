@@ -15,13 +15,13 @@ from jaxqr.analysis.diagnostics.visits import adjusted_visit_notes
 from jaxqr.analysis.diagnostics.wording import marked_quantiles
 from jaxqr.analysis.inference.clusters import row_copies, subjects
 from jaxqr.design.arrays import censoring_of
-from jaxqr.models.joint.curves import LARGEST_LINEAR
 from jaxqr.models.joint.fitting.preparation import is_weighted_afterwards
 from jaxqr.models.joint.fitting.record import JointPosterior
 from jaxqr.models.joint.inference.predictive import Predictive
 from jaxqr.models.joint.inference.probabilities import probability_integrals
 from jaxqr.models.joint.inference.sandwich import JointIntervals
 from jaxqr.preparation.panel import canonical_order
+from jaxqr.support.checks import LARGEST_LINEAR
 
 FEWEST_SUBJECTS = 25
 FEWEST_BEYOND = 10

@@ -34,8 +34,8 @@ class Predictive:
 
     def __init__(self, stage: FirstStage, positions: np.ndarray | None = None, effects: Effects | None = None) -> None:
         self.stage, self.positions = stage, stage.spaced(DRAWS) if positions is None else positions
-        self.draws: Any = stage.parameters(self.positions)
-        self.draws = self.draws._replace(effects=effects or self.draws.effects)
+        draws: Any = stage.parameters(self.positions)
+        self.draws = draws._replace(effects=effects or draws.effects)
 
     def by_row(self, rows: Rows, block: np.ndarray, effects: Effects | None = None) -> tuple[np.ndarray, np.ndarray]:
         """a and b, (draws, rows). A new level has none, unless `effects` holds one more level for it."""

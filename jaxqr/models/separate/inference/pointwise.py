@@ -9,13 +9,14 @@ import numpy as np
 
 from jaxqr.analysis.prediction.forecasts import Simulator
 from jaxqr.analysis.prediction.rounding import as_recorded
-from jaxqr.analysis.prediction.scales import LARGEST_LINEAR, check_countable
+from jaxqr.analysis.prediction.scales import check_countable
 from jaxqr.design import Rows
 from jaxqr.errors import InputError
 from jaxqr.models.separate.fitting.record import Posterior
 from jaxqr.models.separate.inference.linear import blocks, linear_draws
 from jaxqr.models.separate.smoothing import Interval, Rounded, Smoothing
 from jaxqr.runner.compiling import call
+from jaxqr.support.checks import LARGEST_LINEAR
 
 
 def _log_likelihood(smoothing: Smoothing, *arguments: jax.Array) -> jax.Array:
