@@ -15,6 +15,7 @@ from jaxqr.api.job import Job
 from jaxqr.api.options import Options
 from jaxqr.design import Design, Rows, build_rows
 from jaxqr.design.columns import label, refuse
+from jaxqr.design.new_rows import under_fitted_names, with_lags
 from jaxqr.design.observed import observe, take
 from jaxqr.design.panel_terms.periods import time_order
 from jaxqr.errors import InputError, silenced, warn
@@ -115,18 +116,20 @@ def _future_folds(job: Job, design: Design, frame: pd.DataFrame, time: str, fold
             f"The fitted rows have {len(seen)} values of {time!r}, too few to predict the last {folds * periods}. "
             "Ask for fewer folds."
         )
-    later, prepared, tests = design.frame.drop(columns=[each.name for each in design.parsed.means]), [], []
+    prepared, tests = [], []
     for values in seen[-folds * periods :].reshape(folds, periods):
         held = np.isin(own, values)
         try:
             with silenced():  # The whole table has had its warnings.
                 prepared.append(job.prepare(frame[times < values[0]]))
-            rows = build_rows(prepared[-1].design, later[held])
+            fold, window = prepared[-1].design, frame[times.between(values[0], values[-1])]
+            later = under_fitted_names(fold, with_lags(fold, window)).loc[design.index[held]]
+            rows = build_rows(fold, later)
         except InputError as error:
             raise InputError(
                 f"In the forecast from {time} {label(column[times == values[0]].iloc[0])}: {error}"
             ) from error
-        tests.append((held, rows, observe(prepared[-1].design, later[held], rows).y))
+        tests.append((held, rows, observe(fold, later, rows).y))
     return (Fold(record, *test) for record, test in zip(job.sample(prepared, range(folds)), tests, strict=True))
 
 

@@ -18,6 +18,8 @@ from jaxqr import InputError, JaxqrWarning, plots, simulate
 from jaxqr.analysis.diagnostics.serial import serial_correlation
 from jaxqr.analysis.inference.pairwise import _at_once
 from jaxqr.analysis.inference.rubin import combine
+from jaxqr.analysis.prediction.forecasts import Simulator, run_ahead
+from jaxqr.api.asking import ask
 from jaxqr.design import build_design
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
@@ -237,8 +239,30 @@ def test_each_drawn_period_feeds_the_next(joint):
     assert np.isnan(drawn[6]).all()
 
 
+def test_a_new_subjects_mean_holds_in_all_periods_ahead():
+    design = build_design("y ~ lag(y, id, t) + between(x, id) + (1 | id)", autoregression(), response="continuous")
+    new, means = pd.DataFrame({"id": 500, "t": range(4), "x": [9, 1, 2, 6], "y": [2, None, None, None]}), []
+
+    def draw(rows):
+        means.append(rows.fixed[0, 0, 2])
+        return rows.fixed[..., 1] + 1
+
+    asked = ask(design, new, runs_ahead=True)
+    assert run_ahead(design, asked.ahead, asked.rows, Simulator(2, draw)).tolist() == [[3, 4, 5]] * 2
+    assert means == [3, 3, 3]
+
+
+@pytest.mark.parametrize("times", [np.arange(6) / 4, 2 * np.arange(6), pd.date_range("2020", periods=6, freq="MS")])
+def test_the_serial_tests_advice_can_be_followed_whatever_the_times(times):
+    table = serial.table(3.0, 0, 0.8, 0).assign(when=np.tile(times, 100))
+    found = serial_correlation(
+        build_design("y ~ 1 + (1 | id)", table), np.log(table["y"]).to_numpy() - 3, np.ones((600, 1)), table["when"]
+    )
+    assert len(build_design(f"y ~ {found['advice'][0][4:-16]}", table).y) == 500
+
+
 def test_a_forecast_is_that_of_a_fit_to_the_earlier_rows_alone():
-    table, formula = autoregression(), "log(y) ~ log(lag(y, id, t)) + ns(x, 2) + between(x, id)"
+    table, formula = autoregression(), "log(y) ~ log(lag(y, id, t)) + ns(x, 2) + between(x, id) + lag(scale(x), id, t)"
     options = {"response": "continuous", "quantiles": 0.5, **SHORT}
     found = jaxqr.cross_validate(
         formula, table.sample(frac=1, random_state=0), holdout="future", time="t", folds=1, periods=2, **options

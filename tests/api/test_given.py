@@ -12,6 +12,7 @@ from scipy import special
 
 from jaxqr import InputError, JaxqrWarning
 from jaxqr.api.asking import ask
+from jaxqr.design import build_design
 from jaxqr.design.observed import take
 from jaxqr.models.joint.inference import histories
 from jaxqr.models.joint.inference.predictive import BLOCK, DRAWS, Predictive
@@ -88,7 +89,7 @@ def test_a_subject_is_known_by_its_value_whatever_its_type():
         (GIVEN.assign(subject="other"), "No level of subject is in both"),
         (pd.concat([GIVEN, DATA.head(2)]), "repeat rows that the fit has seen"),
         (pd.concat([GIVEN, DATA.head(5)], ignore_index=True), "repeat rows that the fit has seen"),
-        (GIVEN.assign(y=GIVEN["y"].mask(GIVEN.index == 0)), "Dropped 1 of the 12 given rows"),
+        (GIVEN.assign(y=GIVEN["y"].mask(GIVEN.index == 0)), "1 of the 12 given rows lack a value"),
     ],
 )
 def test_a_doubtful_history_draws_a_warning(given, message):
@@ -100,7 +101,7 @@ def test_a_doubtful_history_draws_a_warning(given, message):
     ("new", "given", "message"),
     [
         (NEXT, GIVEN.drop(columns="y"), "given needs the column 'y'"),
-        (NEXT, GIVEN.drop(columns="x"), "In given: .*'x'"),
+        (NEXT, GIVEN.drop(columns="x"), "given needs the column 'x'"),
         (NEXT.drop(columns="subject"), GIVEN, "the new table needs the column 'subject'"),
         (NEXT, GIVEN.assign(y=-1), "Column 'y'"),
     ],
@@ -108,6 +109,20 @@ def test_a_doubtful_history_draws_a_warning(given, message):
 def test_a_history_that_cannot_be_used_is_refused(new, given, message):
     with pytest.raises(InputError, match=message):
         tilted().predict(new, given=given)
+
+
+def test_a_history_that_tells_nothing_or_lacks_a_factor_says_so():
+    table = DATA.assign(t=DATA.index % 5, site=DATA["subject"] % 4)
+    design, history = (
+        build_design("y ~ lag(y, subject, t) + (1 | subject) + (1 | site)", table),
+        table.head(5).assign(subject=900),
+    )
+    with pytest.warns(JaxqrWarning, match="3 of the 3 given rows lack a value or a lag"):
+        ask(design, history.tail(1).assign(t=5), history.iloc[::2])
+    with warnings.catch_warnings(action="error", category=JaxqrWarning):
+        assert len(ask(design, history.tail(1).assign(t=5), history).given.y) == 4
+    with pytest.raises(InputError, match="given needs the column 'site'"):
+        ask(design, history.tail(1), history.drop(columns="site"))
 
 
 def test_a_history_out_of_the_models_reach_draws_a_warning():
@@ -133,6 +148,13 @@ def test_a_new_sites_patients_tell_of_the_site_beside_slopes_means_and_bounds():
     fit = fit_joint(
         formula, table.query("site < 30"), response="continuous", bounds=(0.2, None), replicates=2, quantiles=0.5
     )
+    known, further = (
+        table.query("site == 0").head(1).assign(id=-1),
+        table.query("site == 0").assign(id=lambda rows: rows["id"] + 900),
+    )
+    assert (
+        fit.predict(known, given=further.assign(y=3 * table["y"]))[0.5].item() > fit.predict(known)[0.5].item() + 0.1
+    ), "a small fitted site moves too"
     later = table.query("site >= 30 and y > 0.2")
     for is_held, most in ((later["t"] == 3, 0.45), (later["id"] % 4 == 0, 0.75)):
         held = later[is_held]

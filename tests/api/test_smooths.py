@@ -135,17 +135,15 @@ def test_the_poisson_comparison_refuses_a_smooth():
 
 @pytest.mark.slow
 def test_a_tail_leans_on_the_median_but_can_have_a_curve_of_its_own():
-    """One row in twelve gains a bump that is too fine for the scale's smooth. The median hardly feels it."""
+    """One row in ten gains a wave that is too fast for the scale's smooth. The median hardly feels it."""
     random = np.random.default_rng(0)
-    x = random.uniform(size=6000)
-    bump = 6 * np.exp(-(((x - 0.5) / 0.05) ** 2))
-    table = pd.DataFrame({"x": x, "y": random.normal(size=6000) + bump * (random.random(6000) < 1 / 12)})
-    fit = jaxqr.fit(
-        "y ~ s(x)", table, response="continuous", joint=True, quantiles=(0.001, 0.5, 0.97), replicates=2, draws=300
-    )
-    curves = fit.predict({"x": [0.2, 0.5]})
-    assert curves[0.97].diff().iloc[1] > 3 and abs(curves[0.5].diff().iloc[1]) < 0.4
-    assert abs(curves[0.001].diff().iloc[1]) < 1.5, "six rows lie under that quantile"
+    x = random.uniform(size=3000)
+    y = random.normal(size=3000) + 3 * (1 + np.cos(14 * np.pi * x)) * (random.random(3000) < 0.1)
+    options = {"response": "continuous", "joint": True, "replicates": 1, "draws": 250, "warmup": 150}
+    fit = jaxqr.fit("y ~ s(x, k = 30)", {"x": x, "y": y}, quantiles=(0.001, 0.5, 0.97), **options)
+    waves = (-1) ** np.arange(12) @ fit.predict({"x": np.arange(2, 14) / 14}) / 6
+    # From trough to crest, the true quantiles rise by 0.03, 0.14 and 4.6. Three rows lie under the first.
+    assert waves[0.97] > 4.6 / 2 and waves[[0.001, 0.5]].abs().max() < 0.4
 
 
 def seasons():

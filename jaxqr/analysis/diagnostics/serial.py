@@ -15,7 +15,7 @@ from scipy import special
 from jaxqr.analysis.diagnostics.residuals import column_for_rows
 from jaxqr.analysis.inference.clusters import are_rows_units, membership, subjects
 from jaxqr.design import Design, Units
-from jaxqr.design.columns import label, refuse
+from jaxqr.design.columns import kind_of, label, refuse
 from jaxqr.design.panel_terms.periods import time_order
 from jaxqr.errors import InputError
 from jaxqr.formula.names import quoted
@@ -51,7 +51,7 @@ def serial_correlation(design: Design, residuals: np.ndarray, loadings: np.ndarr
     scale = pairs * (np.mean(residuals**2) - any_pair.sum() / len(before))
     correlation, error = excess.sum() / scale, excess.std(ddof=1) * np.sqrt(len(excess)) / scale
     p_value = 2 * special.stdtr(len(excess) - 1, -abs(correlation) / error)
-    advice = _advice(design, units, str(column.name)) if p_value < SIGNIFICANCE else ""
+    advice = _advice(design, units, column) if p_value < SIGNIFICANCE else ""
     return pd.DataFrame(
         [{"correlation": correlation, "se": error, "p_value": p_value, "pairs": pairs, "advice": advice}]
     )
@@ -82,12 +82,15 @@ def _shared(units: Units, loadings: np.ndarray) -> np.ndarray:
     return whitened / np.sqrt(1 - np.sum(whitened**2, axis=1, keepdims=True))
 
 
-def _advice(design: Design, units: Units, time: str) -> str:
-    parsed = design.parsed
+def _advice(design: Design, units: Units, column: pd.Series) -> str:
+    parsed, time, times = design.parsed, quoted(str(column.name)), time_order(column)
+    steps_by_one = not (times % 1).any() and np.diff(np.unique(times)).min() == 1
+    if kind_of(column) == "category" or (kind_of(column) != "date" and not steps_by_one):
+        time = f"as.integer(factor({time}))"
     identifiers = next(
         (bar.identifiers for bar in parsed.bars if ":".join(bar.identifiers) == units.name), (units.name,)
     )
-    arguments = f"{ast.unparse(parsed.response.tree)}, {':'.join(map(quoted, identifiers))}, {quoted(time)}"
+    arguments = f"{ast.unparse(parsed.response.tree)}, {':'.join(map(quoted, identifiers))}, {time}"
     steps = [each.steps or 0 for each in parsed.past_responses]
     terms = [f"lag({arguments}{f', {max(steps) + 1}' if any(steps) else ''})"]
     terms += [f"first({arguments})"] * bool(design.groupings and 0 not in steps)

@@ -11,6 +11,7 @@ from jaxqr.design.evaluation.kinds import is_category
 from jaxqr.design.functions.smooths import Spline, learn_spline
 from jaxqr.errors import InputError
 from jaxqr.formula.smooths import option_of
+from jaxqr.formula.trees import is_call_to
 
 if TYPE_CHECKING:
     from jaxqr.design.evaluation.evaluator import Evaluator
@@ -37,7 +38,9 @@ def pieces_of(evaluator: "Evaluator", call: ast.Call) -> list[Piece]:
     masks = {name: ~np.isnan(x)}
     if (by := option_of(call, "by")) is not None:
         if not is_category(evaluator, by):
-            raise InputError(f"{name}: by must be a category. If it is one, write by = factor({ast.unparse(by)}).")
+            text = ast.unparse(by)
+            spelled = text.replace("seq(", "interaction(", 1) if is_call_to(by, "seq") else f"factor({text})"
+            raise InputError(f"{name}: by must be a category. If it is one, write by = {spelled}.")
         category = evaluator.category(by)
         x, first = np.where(category.codes < 0, np.nan, x), int(category.contrasts == "poly")
         levels = list(enumerate(category.labels))[first:]

@@ -1,5 +1,6 @@
 """Lagged responses several periods ahead, where each draw of a response is the next period's lag."""
 
+import ast
 import copy
 
 import numpy as np
@@ -15,7 +16,8 @@ def can_run_ahead(design: Design) -> bool:
     """A mean of lagged responses would need the periods that are yet to be drawn."""
     parsed = design.parsed
     in_means = any(parsed.reads_response(each.sources) for each in parsed.means)
-    return any(each.steps for each in parsed.past_responses) and not in_means and len(parsed.response.columns) == 1
+    can_undo = isinstance(parsed.response.tree, ast.Name) or (design.is_measured and len(parsed.response.columns) == 1)
+    return any(each.steps for each in parsed.past_responses) and can_undo and not in_means
 
 
 class Ahead:
@@ -52,6 +54,11 @@ class Ahead:
     def stand_in(self) -> pd.DataFrame:
         """The table with some fitted value for each lag that is yet to be drawn."""
         return self.frame.fillna({name: self.fitted[name].dropna().iloc[0] for name in self.sources})
+
+    def hold(self, columns: pd.DataFrame) -> None:
+        """Give the reached rows these columns, which one period's rows alone would get wrong."""
+        padded = columns.set_axis(np.flatnonzero(self.reached)).reindex(range(len(self.frame)))
+        self.frame = self.frame.assign(**{name: each.array for name, each in padded.items()})
 
     def start(self, draws: int) -> None:
         for name in (self.response, *self.sources):

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
+from jaxqr.design import Design, Rows
 from jaxqr.design.arrays import censoring_of
 from jaxqr.design.columns import row_name
 from jaxqr.design.observed import Observed, stacked, take
@@ -23,13 +24,14 @@ from jaxqr.runner.compiling import call_fused, in_threads
 SWEEPS, WALK_EVERY = 18, 3
 DEGREES = 6
 """Of the t that proposes. Its tails reach a posterior that the stand-in has missed."""
+NOTABLE_SHARE = 0.1
 FALSE_ALARMS = 0.001
 HUBER, HUBER_STEPS = 2.0, 15
 """A row pulls on the stand-in as if it were at most so many SDs away."""
 
 
 def conditioned(predictive: Predictive, given: Observed | None) -> Predictive:
-    """With the given rows' new levels after the fitted ones. Of the fitted levels, only the subjects move."""
+    """With the given rows' new levels after the fitted ones."""
     if given is None:
         return predictive
     update, random = _Update(predictive, given), np.random.default_rng(predictive.positions[0])
@@ -65,26 +67,20 @@ class _Update:
     def __init__(self, predictive: Predictive, given: Observed) -> None:
         stage, design = predictive.stage, predictive.stage.design
         self.subject, self.roots = stage.subject_factor, predictive.draws.roots
-        own = np.isin(design.groupings[self.subject].codes, given.rows.groupings[self.subject].codes)
+        self.moving = _moving_levels(design, given.rows, self.subject)
+        own = np.any([np.isin(design.groupings[at].codes, levels) for at, levels in self.moving.items()], axis=0)
         rows, y = stacked(take(design, own), given.rows), np.append(design.y[own], given.y)
         self.y, self.weights = design.scaling.standardise(y, rows.offset), np.append(stage.weights[own], given.weights)
         self.censoring = None if rows.bounds is None else censoring_of(y, rows.bounds, of_counts=not design.is_measured)
-        self.effects, self.moving, self.places, self.members, self.columns = (
-            list(predictive.draws.effects),
-            {},
-            {},
-            {},
-            {},
-        )
-        for at, grouping in enumerate(rows.groupings):
-            fitted, seen = len(grouping.levels), np.unique(grouping.codes)
-            if not len(moving := seen if at == self.subject else seen[seen >= fitted]):
-                continue
+        self.effects, self.places, self.members, self.columns = list(predictive.draws.effects), {}, {}, {}
+        for at, moving in self.moving.items():
+            grouping = rows.groupings[at]
+            further = max(moving[-1] + 1 - len(grouping.levels), 0)
             for entry in (at, -1)[: 1 + (at == self.subject)]:
-                self.effects[entry] = np.pad(self.effects[entry], ((0, 0), (0, 0), (0, max(seen[-1] + 1 - fitted, 0))))
+                self.effects[entry] = np.pad(self.effects[entry], ((0, 0), (0, 0), (0, further)))
                 self.effects[entry][..., moving] = 0
             inside = np.flatnonzero(np.isin(grouping.codes, moving))
-            self.moving[at], self.places[at] = moving, np.full(len(y), -1)
+            self.places[at] = np.full(len(y), -1)
             self.places[at][inside] = np.searchsorted(moving, grouping.codes[inside])
             self.members[at] = sparse.csr_array(
                 (np.ones(len(inside)), (inside, self.places[at][inside])), (len(y), len(moving))
@@ -162,7 +158,7 @@ class _Update:
             for at, own in effects.items():
                 for effect, column in enumerate(self.columns[at]):
                     location += own[:, effect].take(self.places[at][block], axis=1) * column[block]
-            linear[:, 0] += spreads.take(self.places[self.subject][block], axis=1)
+            linear[:, 0] += spreads.take(places := self.places[self.subject][block], axis=1) * (places >= 0)
             moved = still._replace(location=location, shape=still.shape._replace(linear=linear))
             return call_fused(program, moved, self.y[block], None if self.censoring is None else self.censoring[block])
 
@@ -175,6 +171,16 @@ class _Update:
 
     def _spreads(self, units: dict[int, np.ndarray]) -> np.ndarray:
         return self.roots[-1][:, 0] * units[self.subject][:, -1]
+
+
+def _moving_levels(design: Design, given: Rows, subject: int) -> dict[int, np.ndarray]:
+    """By factor: the given subjects, and any other level of whose rows the given ones are a notable share."""
+    found = {}
+    for at, (fitted, own) in enumerate(zip(design.groupings, given.groupings, strict=True)):
+        levels, counts = np.unique(own.codes, return_counts=True)
+        sizes = np.bincount(fitted.codes, minlength=levels[-1] + 1)[levels]
+        found[at] = levels[(at == subject) | (counts >= NOTABLE_SHARE * (counts + sizes))]
+    return {at: levels for at, levels in found.items() if len(levels)}
 
 
 def _propose(units: np.ndarray, random: np.random.Generator, *, walks: bool) -> tuple[np.ndarray, np.ndarray | float]:
