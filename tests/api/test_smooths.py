@@ -15,6 +15,7 @@ from experiments.sweep.models import Drawn
 from experiments.sweep.questions import examine
 from jaxqr import InputError, JaxqrWarning, plots
 from jaxqr.cli import main
+from jaxqr.models.joint.fitting import preparation
 from jaxqr.posterior.smooths import smooth_draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
@@ -134,16 +135,23 @@ def test_the_poisson_comparison_refuses_a_smooth():
 
 
 @pytest.mark.slow
-def test_a_tail_leans_on_the_median_but_can_have_a_curve_of_its_own():
-    """One row in ten gains a wave that is too fast for the scale's smooth. The median hardly feels it."""
+def test_a_tail_with_few_rows_leans_on_the_median():
+    """About three rows lie beyond each of these quantiles. The bump's own root mean square is 0.23."""
+    options = {"quantiles": (0.005, 0.995), "replicates": 2, "draws": 500, "warmup": 200, "joint": True}
+    table = jaxqr.fit(FORMULA, curved("bump", "normal", 0), **options).smooths()
+    assert (table["estimate"] - CURVES["bump"](table["x"])).groupby(table["quantile"]).std().max() < 0.23 * 2 / 3
+
+
+@pytest.mark.slow
+def test_a_tail_with_many_rows_can_have_a_curve_of_its_own(monkeypatch):
+    """The first stage is kept from following a wave in the spread, so a tail has only its own rows to show it."""
+    monkeypatch.setattr(preparation, "SHAPING_WIGGLES", 0)
     random = np.random.default_rng(0)
-    x = random.uniform(size=3000)
-    y = random.normal(size=3000) + 3 * (1 + np.cos(14 * np.pi * x)) * (random.random(3000) < 0.1)
+    x = random.uniform(size=2000)
+    table = {"x": x, "y": random.normal(0, 1 + 0.4 * np.cos(4 * np.pi * x))}
     options = {"response": "continuous", "joint": True, "replicates": 1, "draws": 250, "warmup": 150}
-    fit = jaxqr.fit("y ~ s(x, k = 30)", {"x": x, "y": y}, quantiles=(0.001, 0.5, 0.97), **options)
-    waves = (-1) ** np.arange(12) @ fit.predict({"x": np.arange(2, 14) / 14}) / 6
-    # From trough to crest, the true quantiles rise by 0.03, 0.14 and 4.6. Three rows lie under the first.
-    assert waves[0.97] > 4.6 / 2 and waves[[0.001, 0.5]].abs().max() < 0.4
+    curve = jaxqr.fit("y ~ s(x)", table, quantiles=0.9, **options).predict({"x": [0.25, 0.5, 0.75]})[0.9]
+    assert curve @ [-0.5, 1, -0.5] > 1.03 / 2, "from trough to crest, the true quantile rises by 1.03"
 
 
 def seasons():

@@ -6,6 +6,7 @@ are many, so their own mean and scatter make the proposal.
 """
 
 from collections.abc import Callable
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from jaxqr.errors import warn
 from jaxqr.models.joint.distribution import LOGISTIC_SD
 from jaxqr.models.joint.inference.predictive import Predictive, padded_blocks
 from jaxqr.models.joint.mixture import Mixture, log_masses, masses_and_chances
+from jaxqr.panel import lies_within
 from jaxqr.runner.compiling import call_fused, in_threads
 
 SWEEPS, WALK_EVERY = 18, 3
@@ -180,6 +182,9 @@ def _moving_levels(design: Design, given: Rows, subject: int) -> dict[int, np.nd
         levels, counts = np.unique(own.codes, return_counts=True)
         sizes = np.bincount(fitted.codes, minlength=levels[-1] + 1)[levels]
         found[at] = levels[(at == subject) | (counts >= NOTABLE_SHARE * (counts + sizes))]
+    for (inner, narrow), (outer, wide) in permutations(enumerate(design.groupings), 2):
+        if lies_within(narrow.codes, wide.codes):  # Held still, the levels inside one would pin it.
+            found[inner] = np.union1d(found[inner], narrow.codes[np.isin(wide.codes, found[outer])])
     return {at: levels for at, levels in found.items() if len(levels)}
 
 
