@@ -7,9 +7,9 @@ import pandas as pd
 
 from jaxqr.api.given import code_together, read_history
 from jaxqr.design import Design, Rows, build_rows
+from jaxqr.design.ahead import Ahead, can_run_ahead
 from jaxqr.design.new_rows import check_lags, has_lags, under_fitted_names, with_lags, with_means
 from jaxqr.design.observed import Observed
-from jaxqr.design.panel_terms.ahead import Ahead, can_run_ahead
 from jaxqr.errors import warn
 from jaxqr.table import as_frame
 

@@ -25,6 +25,7 @@ def noted(fit, words):
     return any(words in note for note in fit.notes)
 
 
+@pytest.mark.slow
 def test_each_note_appears_when_it_applies_and_only_then():
     zeros = simulate.many_zeros().data
     assert simulated().notes == []

@@ -175,6 +175,7 @@ def test_pool_combines_the_summaries():
     assert_allclose(found["sd"] ** 2, each["sd"].agg(lambda sd: np.mean(sd**2)) + 4 / 3 * each["mean"].var())
 
 
+@pytest.mark.slow
 def test_pool_refuses_other_models_and_doubts_what_is_not_comparable():
     others = {
         "terms": jaxqr.fit("y ~ x + (1 | subject)", DATA),
@@ -261,6 +262,7 @@ def test_the_serial_tests_advice_can_be_followed_whatever_the_times(times):
     assert len(build_design(f"y ~ {found['advice'][0][4:-16]}", table).y) == 500
 
 
+@pytest.mark.slow
 def test_a_forecast_is_that_of_a_fit_to_the_earlier_rows_alone():
     table, formula = autoregression(), "log(y) ~ log(lag(y, id, t)) + ns(x, 2) + between(x, id) + lag(scale(x), id, t)"
     options = {"response": "continuous", "quantiles": 0.5, **SHORT}

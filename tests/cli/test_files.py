@@ -16,6 +16,7 @@ def table_of(result):
     return pd.read_csv(io.StringIO(result.stdout))
 
 
+@pytest.mark.slow
 def test_a_wide_table_is_recognised_stacked_and_predicted(fit, run, visits, expected):
     wide = visits.assign(visit=[1, 2, 3, 4] * 20).pivot_table(
         ["count", "dose"], ["subject", "région"], "visit", sort=False

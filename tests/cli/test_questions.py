@@ -36,6 +36,7 @@ def test_pairs_and_pooling(saved, expected):
     assert "--joint" in refusal("residuals", saved)
 
 
+@pytest.mark.slow
 def test_residuals_histories_and_draws():
     (fit := tilted()).save("joint.nc")
     timed = DATA.assign(visit=DATA.groupby("subject").cumcount())

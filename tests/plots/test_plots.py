@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from plots.shared_fits import ARMS, DOSE, bare, mixed, plain
 
 from jaxqr import InputError, plots
+from jaxqr.charts.selection import spaced_quantiles
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
 
@@ -151,7 +152,8 @@ def test_fan_over_categories():
 def test_fan_over_a_step_uses_the_observed_values():
     (panel,) = plots.fan(plain(), "visit").axes
     assert [text.get_text() for text in panel.get_xticklabels()] == ["1", "2", "3", "4"]
-    assert [line.get_label() for line in panel.lines] == [f"p = {each}" for each in (0.1, 0.25, 0.5, 0.75, 0.9)]
+    assert [line.get_label() for line in panel.lines] == [f"p = {each}" for each in plain().quantiles]
+    assert spaced_quantiles(np.arange(1, 20) / 20) == [0.1, 0.25, 0.5, 0.75, 0.9]
 
 
 @pytest.mark.parametrize("fit", [mixed, plain])

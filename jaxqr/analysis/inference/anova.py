@@ -43,8 +43,8 @@ def anova(intervals: Intervals) -> pd.DataFrame:
         width, parts = len(stated[name].weights) if name in stated else hypotheses.width(name), []
         if name in testable:
             parts.append((estimates[:, testable[name].columns] @ testable[name].weights.T, errors[name]))
-        if len(wiggles := tested_wiggles(intervals, name, most - width)):
-            width += len(wiggles)
+        if hypotheses.is_smooth(name):
+            width += len(wiggles := tested_wiggles(intervals, name, most - width))
             parts = [*parts, _without_penalty(intervals, weights, wiggles)] if width <= most else []
         values, sources = _side_by_side(intervals, parts)
         affordable = int(intervals.degrees // (DEGREES_PER_TEST * max(width, 1)))

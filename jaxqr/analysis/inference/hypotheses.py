@@ -46,12 +46,14 @@ class Hypotheses:
     def width(self, name: str) -> int:
         return len(self._columns([self.terms[name]]))
 
+    def is_smooth(self, name: str) -> bool:
+        return self.terms[name][0] in self.design.parsed.smooths
+
     def describe(self, name: str) -> str:
         term = self.terms[name]
         own = dict.fromkeys(column for each in term for column in each.columns)
         read = dict.fromkeys(column for other in self.containing[term] for each in other for column in each.columns)
-        is_smooth = term[0] in self.design.parsed.smooths
-        what = "curve" if is_smooth else "differences" if self._is_given((), term) else "coefficients"
+        what = "curve" if self.is_smooth(name) else "differences" if self._is_given((), term) else "coefficients"
         partners = [column for column in read if column not in own] or read
         return f"{what}, averaged over {' and '.join(partners)}" if partners else what
 

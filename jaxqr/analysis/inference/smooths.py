@@ -60,5 +60,5 @@ def tested_wiggles(intervals: Intervals, term: str, room: float) -> np.ndarray:
     """
     pairs = zip(intervals.clusters.design.smooths, intervals.clusters.wiggliness, strict=True)
     own = [(each, degrees) for each, degrees in pairs if each.term.name == term]
-    most = max(room // max(len(own), 1), 1)
+    most = max(room // len(own), 1)
     return np.array([at for each, used in own for at in each.wiggly[: int(np.clip(np.ceil(used), 1, most))]], int)

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxqr.analysis.prediction.scales import untransformed
 from jaxqr.design import Design, Rows, build_rows
+from jaxqr.design.ahead import Ahead
 from jaxqr.design.observed import take
-from jaxqr.design.panel_terms.ahead import Ahead
 
 
 class Simulator(NamedTuple):

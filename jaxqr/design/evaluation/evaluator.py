@@ -16,9 +16,8 @@ from jaxqr.design.columns.categories import Category, categorize
 from jaxqr.design.columns.levels import match, r_label
 from jaxqr.design.evaluation.arguments import apply, constant, python_name, read_options
 from jaxqr.design.evaluation.doubts import doubt_order, doubt_values
-from jaxqr.design.evaluation.fitted_table import FittedTable
 from jaxqr.design.evaluation.kinds import branches, is_category, is_logical, is_words
-from jaxqr.design.evaluation.smooths import straight_columns
+from jaxqr.design.evaluation.smooths import Evaluating, straight_columns
 from jaxqr.design.functions import CATEGORICAL, LEARNED, ROW_BY_ROW
 from jaxqr.design.functions.bins import cut
 from jaxqr.design.functions.categorical import Source, dummy, interaction
@@ -34,7 +33,7 @@ from jaxqr.formula.trees import columns_in, header_of, is_call_to
 from jaxqr.formula.vocabulary import STATISTICS
 
 
-class Evaluator(FittedTable):
+class Evaluator(Evaluating):
     """Computes expressions in the columns of a table."""
 
     def covariate(self, variable: Variable) -> np.ndarray | Category:

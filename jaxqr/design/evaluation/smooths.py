@@ -1,20 +1,33 @@
 """Evaluating `s()`: a spline for all rows, or one for each level of a category."""
 
 import ast
+from abc import ABC, abstractmethod
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxqr.design.columns.categories import Category
 from jaxqr.design.evaluation.arguments import apply, constant
+from jaxqr.design.evaluation.fitted_table import FittedTable
 from jaxqr.design.evaluation.kinds import is_category
 from jaxqr.design.functions.smooths import Spline, learn_spline
 from jaxqr.errors import InputError
 from jaxqr.formula.smooths import option_of
 from jaxqr.formula.trees import is_call_to
 
-if TYPE_CHECKING:
-    from jaxqr.design.evaluation.evaluator import Evaluator
+
+class Evaluating(FittedTable, ABC):
+    """What a smooth needs of the `Evaluator`, which calls it in turn."""
+
+    @abstractmethod
+    def finite(self, node: ast.expr, matrix: bool = False, gaps: bool = False) -> np.ndarray: ...
+
+    @abstractmethod
+    def category(self, node: ast.expr) -> Category: ...
+
+    @abstractmethod
+    def value(self, node: ast.expr) -> Any: ...
 
 
 class Piece(NamedTuple):
@@ -33,7 +46,7 @@ class Piece(NamedTuple):
         return found
 
 
-def pieces_of(evaluator: "Evaluator", call: ast.Call) -> list[Piece]:
+def pieces_of(evaluator: Evaluating, call: ast.Call) -> list[Piece]:
     name, x = ast.unparse(call), np.broadcast_to(evaluator.finite(call.args[0], gaps=True), len(evaluator.frame))
     masks = {name: ~np.isnan(x)}
     if (by := option_of(call, "by")) is not None:
@@ -53,6 +66,6 @@ def pieces_of(evaluator: "Evaluator", call: ast.Call) -> list[Piece]:
     return [Piece(own, Spline(*splines[own]), rows, x) for own, rows in masks.items()]
 
 
-def straight_columns(evaluator: "Evaluator", call: ast.Call) -> np.ndarray:
+def straight_columns(evaluator: Evaluating, call: ast.Call) -> np.ndarray:
     """What the term has without a penalty: a line for each curve that is not cyclic."""
     return np.hstack([each.columns(slice(each.spline.straight)) for each in pieces_of(evaluator, call)])

@@ -115,6 +115,7 @@ def test_the_shapes_scores_are_its_priors_gradient():
     jax.tree.map(assert_allclose, shape_scores(draws.shape), gradients.shape)
 
 
+@pytest.mark.slow
 def test_the_log_density_is_the_definitions_and_has_its_gradient():
     draws, (fixed, groups, offset) = reference.draw_prior(NORMAL, 20), reference.layout()
     draws = draws._replace(shape=draws.shape._replace(linear=draws.shape.linear / 3))
