@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from jaxqr.design.functions.smooths import Spline
 from jaxqr.design.scaling import Scaling
+from jaxqr.design.spline import Spline
 from jaxqr.formula import Formula
 from jaxqr.formula.expressions import Variable
 

@@ -11,7 +11,8 @@ from jaxqr.design.columns.categories import Category
 from jaxqr.design.evaluation.arguments import apply, constant
 from jaxqr.design.evaluation.fitted_table import FittedTable
 from jaxqr.design.evaluation.kinds import is_category
-from jaxqr.design.functions.smooths import Spline, learn_spline
+from jaxqr.design.functions.smooths import learn_spline
+from jaxqr.design.spline import Spline
 from jaxqr.errors import InputError
 from jaxqr.formula.smooths import option_of
 from jaxqr.formula.trees import is_call_to

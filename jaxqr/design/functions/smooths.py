@@ -5,36 +5,18 @@ a multiple of b'b, so the penalty is the prior b ~ N(0, tau^2 I). They are scale
 distance of such a curve from a line.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxqr.design.functions.inputs import whole_number
-from jaxqr.design.functions.splines import extend_linearly
+from jaxqr.design.spline import Spline, interpolating
 from jaxqr.formula import limits
 
 DEFAULT_KNOTS = 20
 FEWEST_VALUES = 3
 _CLOSEST = 1e-6
 """Values within this share of the range count as one."""
-
-
-class Spline(NamedTuple):
-    """Plain JSON. Its first column is the straight line, unless it is cyclic."""
-
-    knots: list[float]
-    values: list[list[float]]
-    """Of each column at the knots."""
-    is_cyclic: bool
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        spline = _interpolating(np.array(self.knots), np.array(self.values), self.is_cyclic)
-        return spline(x) if self.is_cyclic else extend_linearly(spline, x, np.array(self.knots)[[0, -1]])
-
-    @property
-    def straight(self) -> int:
-        """How many of its columns have no penalty."""
-        return int(not self.is_cyclic)
 
 
 def learn_spline(
@@ -80,17 +62,10 @@ def _place_knots(sample: np.ndarray, count: int, period: float) -> np.ndarray:
     return first + np.quantile(distinct, np.linspace(0, 1, min(count, len(distinct))))
 
 
-def _interpolating(knots: np.ndarray, values: np.ndarray, is_cyclic: bool) -> Any:
-    from scipy.interpolate import CubicSpline
-
-    values = np.vstack([values[:-1], values[:1]]) if is_cyclic else values
-    return CubicSpline(knots, values, bc_type="periodic" if is_cyclic else "natural")
-
-
 def _roughness_root(knots: np.ndarray, values: np.ndarray, is_cyclic: bool) -> np.ndarray:
     """R, where R'R holds the integrals of products of second derivatives. Two Gauss points a piece are exact."""
     unit = (knots - knots[0]) / np.ptp(knots)
-    widths, spline = np.diff(unit), _interpolating(unit, values, is_cyclic)
+    widths, spline = np.diff(unit), interpolating(unit, values, is_cyclic)
     places = (unit[:-1] + widths * (1 + side / 3**0.5) / 2 for side in (-1, 1))
     root = np.linalg.qr(np.vstack([np.sqrt(widths)[:, None] * spline(each, 2) for each in places]))[1]
     return root * np.sign(np.diag(root))[:, None]

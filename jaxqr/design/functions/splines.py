@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxqr.design.functions.inputs import Input, OutsideRange, require_distinct, whole_number
 from jaxqr.design.rank import independent_columns
+from jaxqr.design.spline import extend_linearly
 from jaxqr.formula import limits
 
 Basis = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -106,10 +107,3 @@ def _untie(points: np.ndarray, values: np.ndarray, basis: Basis | None) -> np.nd
         if rank(fewer := np.delete(inner, position)) == whole:
             inner = fewer
     return np.r_[lower, inner, upper]
-
-
-def extend_linearly(spline: Callable[..., np.ndarray], values: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    nearest = values.clip(*ends)
-    columns, outside = spline(nearest), nearest != values
-    columns[outside] += (values - nearest)[outside, None] * spline(nearest[outside], 1)
-    return columns
