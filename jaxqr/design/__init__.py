@@ -1,7 +1,7 @@
 """A formula and a table to arrays, their labels, and a recipe for coding new rows. Start at `build`.
 
 Each of these imports only from those before it: `columns`, `functions`, `evaluation`, `coding` and `panel_terms`,
-`checks`, and `storage`.
+`checks`, and `storage`. For new rows, see `new_rows`, `observed` if they have a response, and `ahead` for forecasts.
 """
 
 from jaxqr.design.arrays import Design, Grouping, Recipe, Rows, Smooth, Units
