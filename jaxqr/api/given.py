@@ -29,7 +29,7 @@ def read_history(design: Design, given: pd.DataFrame, new: pd.DataFrame) -> Hist
     if not design.groupings and not parsed.past:
         raise InputError("given updates a subject's random effects, and the model has none. Add one, such as (1 | id).")
     earlier, new = (under_fitted_names(design, each) for each in (given, new))
-    subject = next((bar.identifiers for bar in parsed.bars if ":".join(bar.identifiers) == subjects(design).name), ())
+    subject = parsed.identifiers_of(subjects(design).name)
     needed = [*parsed.identifiers, *parsed.response.columns]
     needed += [name for name in design.predictors if name not in {each.name for each in parsed.derived}]
     for table, frame, names in (("given", earlier, needed), ("With given, the new table", new, subject)):

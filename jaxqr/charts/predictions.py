@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from jaxqr.analysis.prediction.scales import own_scale, untransformed
 from jaxqr.analysis.view import FitView
 from jaxqr.charts.canvas import GREY, VERMILION, Sheet, name_panel, shorten
 from jaxqr.charts.profile import Grid, held_values, rows_of_subject, sweep, unseen_rows
-from jaxqr.charts.scales import count_axis, use_log, use_log_of_measurements
+from jaxqr.charts.scales import count_axis, date_axis, use_log, use_log_of_measurements
 from jaxqr.charts.selection import quantile_colours, spaced_quantiles
 from jaxqr.design import Design
 from jaxqr.errors import InputError
@@ -180,6 +179,4 @@ def _covariate_axis(panel: Axes, along: Grid) -> None:
         panel.set_xticks(along.places, names, **(slant if slanted else {}))
         panel.set_xlim(-0.5, len(names) - 0.5)
     elif along.places.dtype.kind == "M":
-        locator = AutoDateLocator(minticks=3, maxticks=7)
-        panel.xaxis.set_major_locator(locator)
-        panel.xaxis.set_major_formatter(ConciseDateFormatter(locator, usetex=False))
+        date_axis(panel, 3, 7)

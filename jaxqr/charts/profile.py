@@ -57,10 +57,7 @@ def rows_of_subject(design: Design, subject: Any) -> tuple[str, np.ndarray]:
     if are_rows_units(design):
         raise InputError("The model has no subjects. Fit it with a random effect such as (1 | id), or with cluster.")
     units = subjects(design)
-    if isinstance(units.levels, pd.MultiIndex):
-        code = next((at for at, each in enumerate(units.levels) if isinstance(subject, tuple) and each == subject), -1)
-    else:
-        code = match(pd.Series([subject], name=units.name), units.levels)[0] if pd.api.types.is_scalar(subject) else -1
+    code = match(pd.Series([subject], name=units.name), units.levels)[0] if pd.api.types.is_scalar(subject) else -1
     if code < 0:
         example = units.levels[:1].tolist()[0]
         raise InputError(f"subject must be one fitted level of {units.name}, such as {example!r}, not {subject!r}.")

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
+from matplotlib.dates import date2num
 from scipy import special
 
 from jaxqr.analysis.diagnostics.residuals import column_for_rows, residuals
 from jaxqr.analysis.view import FitView
 from jaxqr.charts.canvas import BLUE, GREY, VERMILION, Sheet, name_panel, shorten
+from jaxqr.charts.scales import date_axis
 from jaxqr.charts.selection import choose_quantile
 from jaxqr.design.columns import as_dates, as_numbers, factorize, kind_of
 from jaxqr.errors import InputError
@@ -48,8 +49,7 @@ def _places(panel: Axes, column: pd.Series) -> np.ndarray:
         raise InputError(f"{column.name!r} is missing in every fitted row.")
     kind = "category" if column.dtype == bool else kind_of(column)
     if kind == "date":
-        panel.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=6))
-        panel.xaxis.set_major_formatter(ConciseDateFormatter(locator, usetex=False))
+        date_axis(panel)
         return date2num(as_dates(column).dt.tz_localize(None))
     if kind != "category":
         return as_numbers(column)

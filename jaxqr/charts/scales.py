@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import FixedLocator, MaxNLocator, StrMethodFormatter
 from scipy.ndimage import gaussian_filter1d
 
@@ -34,6 +35,13 @@ def count_axis(panel: Axes, name: str, low: float, high: float, log: bool) -> No
     axis.set_major_locator(FixedLocator(ticks.tolist(), nbins=12) if log and len(ticks) > 2 else even)
     axis.set_major_formatter(StrMethodFormatter("{x:,.0f}" if high < 1e6 else "{x:g}"))
     getattr(panel, f"set_{name}lim")(low, high)
+
+
+def date_axis(panel: Axes, fewest_ticks: int = 2, most_ticks: int = 6) -> None:
+    """Give the x axis short date labels."""
+    locator = AutoDateLocator(minticks=fewest_ticks, maxticks=most_ticks)
+    panel.xaxis.set_major_locator(locator)
+    panel.xaxis.set_major_formatter(ConciseDateFormatter(locator, usetex=False))
 
 
 def smoothed(shares: np.ndarray, cell: float, values: np.ndarray, least: float = 0.0) -> np.ndarray:

@@ -4,11 +4,11 @@ import ast
 from collections.abc import Sequence
 
 import numpy as np
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from jaxqr.analysis.inference.smooths import as_given, chosen_smooths, smooth_table
 from jaxqr.analysis.view import FitView
 from jaxqr.charts.canvas import GREY, Sheet, name_panel, shorten
+from jaxqr.charts.scales import date_axis
 from jaxqr.charts.selection import DEFAULT_PANELS, MOST_PANELS, quantile_colours, spaced_quantiles
 from jaxqr.design.coding.smooths import fitted_pieces
 from jaxqr.formula.smooths import call_of
@@ -45,8 +45,7 @@ def draw_smooths(
         panel.vlines(seen, 0, 0.025, color=GREY, linewidth=0.5, transform=panel.get_xaxis_transform())
         panel.axhline(0, color=GREY, linewidth=0.8, linestyle="--")
         if is_dated:
-            panel.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=6))
-            panel.xaxis.set_major_formatter(ConciseDateFormatter(locator, usetex=False))
+            date_axis(panel)
         variable = ast.unparse(call_of(smooth.term).args[0])
         name_panel(panel, smooth.name, variable, "Effect" if design.is_measured else "Effect (log scale)")
     sheet.legend()

@@ -1,6 +1,7 @@
 """Rows that the fit did not see, with their responses."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -41,6 +42,12 @@ def take(rows: Rows, chosen: np.ndarray | slice) -> Rows:
     )
     bounds = None if rows.bounds is None else rows.bounds[:, chosen]
     return Rows(rows.index[chosen], rows.fixed[chosen], rows.offset[chosen], groupings, bounds=bounds)
+
+
+def map_covariates(rows: Rows, change: Callable[[np.ndarray], np.ndarray]) -> Rows:
+    """Change `fixed`, `offset` and the effects' `columns` alike."""
+    groupings = tuple(replace(each, columns=change(each.columns)) for each in rows.groupings)
+    return replace(rows, fixed=change(rows.fixed), offset=change(rows.offset), groupings=groupings)
 
 
 def stacked(first: Rows, second: Rows) -> Rows:

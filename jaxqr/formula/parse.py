@@ -86,6 +86,10 @@ class Formula:
     def identifiers(self) -> tuple[str, ...]:
         return _unique(bar.identifiers for bar in self.bars)
 
+    def identifiers_of(self, factor: str) -> tuple[str, ...]:
+        """The columns that make up a grouping factor. None do if no bar has it, as with a cluster."""
+        return next((bar.identifiers for bar in self.bars if ":".join(bar.identifiers) == factor), ())
+
     @property
     def needed(self) -> tuple[str, ...]:
         """The columns in which a fitted row needs a value. What a lag reads, it needs of another row."""

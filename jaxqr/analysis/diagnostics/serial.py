@@ -87,9 +87,7 @@ def _advice(design: Design, units: Units, column: pd.Series) -> str:
     steps_by_one = not (times % 1).any() and np.diff(np.unique(times)).min() == 1
     if kind_of(column) == "category" or (kind_of(column) != "date" and not steps_by_one):
         time = f"as.integer(factor({time}))"
-    identifiers = next(
-        (bar.identifiers for bar in parsed.bars if ":".join(bar.identifiers) == units.name), (units.name,)
-    )
+    identifiers = parsed.identifiers_of(units.name) or (units.name,)
     arguments = f"{ast.unparse(parsed.response.tree)}, {':'.join(map(quoted, identifiers))}, {time}"
     steps = [each.steps or 0 for each in parsed.past_responses]
     terms = [f"lag({arguments}{f', {max(steps) + 1}' if any(steps) else ''})"]

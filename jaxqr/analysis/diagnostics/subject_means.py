@@ -63,5 +63,4 @@ def varying_means(
 
 def spelled(design: Design, factor: Grouping) -> str:
     """The factor as a formula names it."""
-    identifiers = next(bar.identifiers for bar in design.parsed.bars if ":".join(bar.identifiers) == factor.name)
-    return ":".join(map(quoted, identifiers))
+    return ":".join(map(quoted, design.parsed.identifiers_of(factor.name)))

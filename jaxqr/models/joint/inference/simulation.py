@@ -9,7 +9,7 @@ from jaxqr.analysis.prediction.forecasts import Simulator
 from jaxqr.analysis.prediction.rounding import as_recorded
 from jaxqr.analysis.prediction.scales import within_bounds
 from jaxqr.design import Rows
-from jaxqr.design.observed import Observed
+from jaxqr.design.observed import Observed, map_covariates
 from jaxqr.models.joint.fitting.record import FirstStage
 from jaxqr.models.joint.inference.histories import conditioned
 from jaxqr.models.joint.inference.predictive import DRAWS, Predictive, padded_blocks
@@ -62,7 +62,4 @@ def _numbered(rows: Rows, names: Iterable[np.ndarray], predictive: Predictive) -
 
 
 def _of_draws(rows: Rows, part: np.ndarray) -> Rows:
-    if rows.offset.ndim == 1:
-        return rows
-    groupings = tuple(replace(each, columns=each.columns[part]) for each in rows.groupings)
-    return replace(rows, fixed=rows.fixed[part], offset=rows.offset[part], groupings=groupings)
+    return rows if rows.offset.ndim == 1 else map_covariates(rows, lambda each: each[part])

@@ -1,7 +1,6 @@
 """Each row's log-likelihood and replicated response, at the draws that kept the random effects."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ from jaxqr.analysis.prediction.forecasts import Simulator
 from jaxqr.analysis.prediction.rounding import as_recorded
 from jaxqr.analysis.prediction.scales import check_countable
 from jaxqr.design import Rows
+from jaxqr.design.observed import map_covariates
 from jaxqr.errors import InputError
 from jaxqr.models.separate.fitting.record import Posterior
 from jaxqr.models.separate.inference.linear import blocks, linear_draws
@@ -50,12 +50,7 @@ def replicator(posterior: Posterior, position: int, seed: int) -> Simulator:
 
     def draw(rows: Rows) -> np.ndarray:
         if rows.offset.ndim > 1:
-            fixed, offset, *columns = (
-                each.reshape(*lanes, *each.shape[1:])
-                for each in (rows.fixed, rows.offset, *(each.columns for each in rows.groupings))
-            )
-            groupings = tuple(replace(each, columns=own) for each, own in zip(rows.groupings, columns, strict=True))
-            rows = replace(rows, fixed=fixed, offset=offset, groupings=groupings)
+            rows = map_covariates(rows, lambda each: each.reshape(*lanes, *each.shape[1:]))
         return np.concatenate(_replicated(posterior, position, rows, random))
 
     return Simulator(lanes[0] * lanes[1], draw)
