@@ -4,7 +4,7 @@ from experiments.studies.joint import ablation, calibration, faults, holding_up,
 main(
     "studies/joint",
     {
-        "holding-up": holding_up.both_versions,
+        "holding-up": holding_up.real_tables,
         "faults": faults.all_cases,
         "calibration": calibration.simulated,
         "prediction": prediction.held_out,

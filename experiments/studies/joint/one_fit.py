@@ -1,4 +1,4 @@
-"""Fit a pickled (formula, table, exposure) from standard input, and print JSON. It uses only what 0016f14 has."""
+"""Fit a pickled (formula, table, exposure) from standard input, and print JSON."""
 
 import json
 import pickle
