@@ -1,10 +1,12 @@
 """Bayesian quantile regression for longitudinal count data."""
 
+import sys
 from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from jaxqr.support import forks as forks  # It must see the forks that come before any other use of jaxqr.
+from jaxqr.support import host
 from jaxqr.version import __version__
 
 if TYPE_CHECKING:
@@ -12,6 +14,7 @@ if TYPE_CHECKING:
     from jaxqr import plots as plots
     from jaxqr import simulate as simulate
     from jaxqr.api.fitting import fit, fit_many, load
+    from jaxqr.api.one_quantile import QuantileFit
     from jaxqr.api.pooling import pool
     from jaxqr.api.result import Fit
     from jaxqr.api.validation import cross_validate
@@ -27,6 +30,7 @@ __all__ = [
     "LassoPrior",
     "NormalPrior",
     "PaperPrior",
+    "QuantileFit",
     "SamplingError",
     "__version__",
     "core",
@@ -42,6 +46,7 @@ __all__ = [
 
 _NAMES = {
     "api.fitting": ("fit", "fit_many", "load"),
+    "api.one_quantile": ("QuantileFit",),
     "api.pooling": ("pool",),
     "api.result": ("Fit",),
     "api.validation": ("cross_validate",),
@@ -64,3 +69,7 @@ def __getattr__(name: str) -> object:
 
 def __dir__() -> list[str]:
     return sorted({*__all__, "plots", "simulate"})
+
+
+if host.IS_IN_R:
+    import_module("jaxqr.r").serve_r(sys.modules[__name__])

@@ -1,4 +1,4 @@
-"""What `releases.run_case` times: cases.py CASE ARGUMENTS. It uses only what every release has."""
+"""What `processes.run_case` times: cases.py CASE ARGUMENTS."""
 
 import json
 import sys
@@ -10,9 +10,7 @@ import jaxqr
 
 
 def printed(path, formula, options):
-    fit = jaxqr.fit(formula, pd.read_csv(path), **options)
-    print(fit)
-    return str(fit)
+    print(jaxqr.fit(formula, pd.read_csv(path), **options))
 
 
 def printed_and_changed(path, formula, options, added):
@@ -24,11 +22,11 @@ def printed_and_changed(path, formula, options, added):
 
 
 def printed_and_reported(path, formula, options):
-    """The seconds of the report that follows."""
+    """The printout, and the seconds of the report that follows."""
     print(fit := jaxqr.fit(formula, pd.read_csv(path), **options))
     began = time.perf_counter()
     fit.report(f"{path}.html")
-    return time.perf_counter() - began
+    return str(fit), time.perf_counter() - began
 
 
 def warm(path, formula, options, seeds):

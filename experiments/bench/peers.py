@@ -58,8 +58,7 @@ def effective_draws(output: Output) -> None:
     output.table("ess", table.assign(**ratios), digits=1)
 
     seconds, ess = timed(lambda: float(subprocess.check_output([sys.executable, "-c", FIRST_FIT])))
-    needed = ess / peer["fixed ESS/s"]
-    first = {"jaxqr s": seconds, "fixed ESS": int(ess), f"{peer['sampler']} s": needed, "ratio": needed / seconds}
+    first = {"fixed ESS": int(ess), f"{peer['sampler']}'s time / jaxqr's": ess / peer["fixed ESS/s"] / seconds}
     output.table("first-fit", pd.DataFrame([first]), digits=1)
 
 

@@ -7,33 +7,31 @@ import pandas as pd
 
 import jaxqr
 from experiments import panels
-from experiments.bench.measure import cold_and_warm, in_new_process, peak_gibibytes, timed
-from experiments.bench.waiting import PLAIN, unbalanced
+from experiments.bench.measure import cold_and_warm, in_new_process, peak_gibibytes
+from experiments.bench.waiting import MODELS, PLAIN, unbalanced
 from experiments.output import Output
 
 FOUR_LANES = {"quantiles": (0.5, 0.9), "replicates": 2, "progress": False}
 
 
 def quantiles(output: Output) -> None:
-    output.table("quantiles", in_new_process(_quantiles), digits=2)
+    records = [{"model": model, **in_new_process(_quantiles, joint)} for model, joint in MODELS.items()]
+    output.table("quantiles", pd.DataFrame(records), digits=2)
 
 
 def rows(output: Output) -> None:
-    sizes = (2000, 20_000) if output.short else (100_000, 1_000_000)
-    table = pd.DataFrame([in_new_process(_large, size, 5, 300) for size in sizes]).drop(columns="terms")
-    output.table("rows", table.assign(**{"time ratio": table["warm s"] / table["warm s"].iloc[0]}), digits=2)
-
-
-def joint_rows(output: Output) -> None:
-    sizes = (2000, 20_000) if output.short else (100_000, 1_000_000)
-    table = pd.DataFrame([in_new_process(_large, size, 5, 75, True) for size in sizes]).drop(columns=["terms", "ns"])
-    output.table("joint-rows", table.assign(**{"time ratio": table["warm s"] / table["warm s"].iloc[0]}), digits=2)
+    sizes, tables = (2000, 20_000) if output.short else (100_000, 1_000_000), {}
+    for model, joint in MODELS.items():
+        table = pd.DataFrame([in_new_process(_large, size, 5, 75 if joint else 300, joint) for size in sizes])
+        tables[model] = table.assign(**{"time ratio": table["warm s"] / table["warm s"].iloc[0]})
+    table = pd.concat(tables, names=["model"]).reset_index("model")
+    output.table("rows", table.drop(columns="terms"), digits=1)
 
 
 def terms(output: Output) -> None:
     size = 2000 if output.short else 50_000
     table = pd.DataFrame([in_new_process(_large, size, count, 40) for count in (5, 50, 100, 200)])
-    output.table("terms", table.assign(**{"GiB in rows x k^2": 8 * size * table["terms"] ** 2 / 2**30}), digits=2)
+    output.table("terms", table.drop(columns="rows"), digits=1)
 
 
 def models(output: Output) -> None:
@@ -48,7 +46,7 @@ def _responses(rows):
     """One table as counts, and jittered as measurements, at one length."""
     counts, records = unbalanced(rows), []
     measurements = counts.assign(y=np.log(counts["y"] + np.random.default_rng(0).random(rows)))
-    for model, joint in {"paper": False, "joint": True}.items():
+    for model, joint in MODELS.items():
         fit = partial(
             jaxqr.fit, f"{PLAIN} + (1 | id)", joint=joint, replicates=4, draws=300, warmup=200, progress=False
         )
@@ -57,13 +55,11 @@ def _responses(rows):
     return pd.DataFrame(records, columns=["model", "counts s", "measurements s", "ratio"])
 
 
-def _quantiles():
-    levels = {3: (0.25, 0.5, 0.75), 99: np.arange(1, 100) / 100}
-    fits = [partial(jaxqr.fit, *panels.progabide(), quantiles=each, progress=False) for each in levels.values()]
-    table = pd.DataFrame(cold_and_warm(*fits), columns=["cold s", "warm s"])
-    table.insert(0, "quantiles", list(levels))
-    table["ms a lane"] = 1000 * table["warm s"] / (8 * table["quantiles"])
-    return table.assign(**{"`summary()` s": [min(timed(fit().summary)[0] for _ in range(2)) for fit in fits]})
+def _quantiles(joint):
+    fit = partial(jaxqr.fit, *panels.progabide(), joint=joint, progress=False)
+    many = np.arange(1, 100) / 100
+    (_, three), (_, all_99) = cold_and_warm(lambda: str(fit()), lambda: str(fit(quantiles=many)))
+    return {"3 quantiles, s": three, "99 quantiles, s": all_99, "ratio": all_99 / three}
 
 
 def _large(size, count, sweeps, joint=False):
@@ -77,8 +73,7 @@ def _large(size, count, sweeps, joint=False):
     length = {"draws": sweeps * 2 // 3, "warmup": sweeps - sweeps * 2 // 3}
     fit = partial(jaxqr.fit, formula, data, joint=joint, **length, **FOUR_LANES)
     ((cold, warm),) = cold_and_warm(fit, repeats=1)
-    fit_cost = {"cold s": cold, "warm s": warm, "ns": warm / (4 * size * sweeps) * 1e9, "peak GiB": peak_gibibytes()}
-    return {"rows": size, "terms": count, **fit_cost}
+    return {"rows": size, "terms": count, "cold s": cold, "warm s": warm, "peak GiB": peak_gibibytes()}
 
 
 def _models():
@@ -96,5 +91,5 @@ def _models():
         "nested": fit("(1 | site/subject)"),
         "crossed": fit("(1 | subject) + (1 | visit)"),
     }
-    table = pd.DataFrame(cold_and_warm(*fits.values()), list(fits), ["cold s", "warm s"]).reset_index(names="model")
-    return table.assign(**{"time ratio": table["warm s"] / table["warm s"].iloc[0]})
+    warm = np.array([seconds for _, seconds in cold_and_warm(*fits.values())])
+    return pd.DataFrame({"model": list(fits), "time ratio": warm / warm[0]})

@@ -12,7 +12,8 @@ from jaxqr.analysis import text
 from jaxqr.analysis.diagnostics.calibration import in_sample
 from jaxqr.analysis.diagnostics.residuals import residuals
 from jaxqr.analysis.diagnostics.serial import serial_correlation
-from jaxqr.analysis.inference import effects
+from jaxqr.analysis.inference import effects, estimates
+from jaxqr.analysis.inference.intervals import INTERVALS
 from jaxqr.analysis.inference.pairwise import pairwise
 from jaxqr.analysis.inference.smooths import smooth_table
 from jaxqr.analysis.prediction.forecasts import run_ahead
@@ -21,13 +22,14 @@ from jaxqr.analysis.prediction.probabilities import cdf_table
 from jaxqr.analysis.prediction.scales import MEASUREMENT_SCALES, own_scale, untransformed
 from jaxqr.analysis.view import FitView
 from jaxqr.api.asking import ask
+from jaxqr.api.one_quantile import QuantileFit, with_warnings
 from jaxqr.api.options import DefaultWord
 from jaxqr.errors import InputError
 from jaxqr.models.dispatch import Analysis, Record, analysis_of, save_record
 from jaxqr.models.joint.parameters import JointModel, JointParameters
 from jaxqr.models.separate.state import Model, State
 from jaxqr.panel import Panel
-from jaxqr.support.checks import choice, whole
+from jaxqr.support.checks import choice, quantile_position, whole
 from jaxqr.support.files import PathLike
 
 OWN_SCALE = DefaultWord("count")
@@ -82,6 +84,26 @@ class Fit:
         into a band that holds at all fitted quantiles at once. A smooth's row holds its effective degrees of freedom.
         """
         return self._analysis.summary(level, interval, simultaneous)
+
+    def at(self, quantile: float, *, interval: str = "robust") -> QuantileFit:
+        """One of the fitted quantile levels, with `coef()` and `vcov()` by term, and a column in maketables."""
+        position = quantile_position(quantile, self.quantiles)
+        return QuantileFit(self._analysis, position, choice("interval", interval, INTERVALS))
+
+    def coef(self, *, interval: str = "robust") -> pd.DataFrame:
+        """The fixed effects, with a row for each term and a column for each quantile level. Smooths are left out.
+
+        They are the means of `summary(interval=interval)`. Only the jackknife makes those depend on the `interval`.
+        """
+        return estimates.coefficients(with_warnings(self._analysis, interval))
+
+    def vcov(self, *, interval: str = "robust") -> pd.DataFrame:
+        """The covariance of the fixed effects of all quantiles together, labelled by quantile level and term.
+
+        It goes with `coef().unstack()`. `attrs["df"]` holds the degrees of freedom of its t intervals. The paper's
+        model has a posterior for each quantile, so under posterior intervals the covariance between them is zero.
+        """
+        return estimates.whole_covariance(with_warnings(self._analysis, interval))
 
     def anova(self) -> pd.DataFrame:
         """`term, hypothesis, statistic, df, p_value, tested`: Wald tests of each term, a category or spline as one.
@@ -323,6 +345,9 @@ class Fit:
         from jaxqr.report import notebook_table
 
         return notebook_table(self._analysis)
+
+    def __getstate__(self) -> dict[str, Record]:
+        return {"_posterior": self._posterior}  # All else is worked out again.
 
     @cached_property
     def _analysis(self) -> Analysis:

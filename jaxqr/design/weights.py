@@ -20,7 +20,7 @@ def weighted_rows(frame: pd.DataFrame, weights: str) -> np.ndarray:
     values = as_numbers(frame[weights], gaps=True)
     refuse(frame[weights], values < 0, "is a negative weight. Weights must be 0 or more.")
     if len(frame) and not values.any():
-        raise InputError(f"There are no rows to fit: every weight in column {weights!r} is 0.")
+        raise InputError(f"There are no rows to fit: every weight in column {weights!r} is zero.")
     return values != 0
 
 

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from jaxqr.errors import InputError
+from jaxqr.support.host import IS_IN_R
 from jaxqr.table.remarks import Remarks, as_text_category
 
 LARGEST_EXACT_INTEGER = 2**53  # float64 rounds whole numbers past this
+R_INTEGER_NA = -(2**31)
 
 
 def as_frame(data: object) -> pd.DataFrame:
@@ -69,7 +71,8 @@ def _from_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
         for name, values in columns.items()
     }
     try:
-        return pd.DataFrame(exact)
+        is_one_row = bool(exact) and all(map(pd.api.types.is_scalar, exact.values()))
+        return pd.DataFrame([exact] if is_one_row else exact)
     except (ValueError, TypeError) as error:
         raise InputError(f"data must map each name to one column, all of the same length ({error}).") from error
 
@@ -89,6 +92,8 @@ def _plain(column: pd.Series) -> pd.Series:
         return pd.Series(pd.Categorical.from_codes(column.cat.codes, plain, dtype.ordered), index=column.index)
     if pd.api.types.is_object_dtype(dtype):
         return _from_objects(column)
+    if IS_IN_R and dtype.kind == "i" and (column == R_INTEGER_NA).any():  # reticulate converted it, as in r.data.
+        return _plain(column.mask(column == R_INTEGER_NA))
     if isinstance(dtype, np.dtypes.LongDoubleDType):
         return column.astype(float)
     if isinstance(dtype, np.dtype | pd.DatetimeTZDtype) or (dtype == "str" and dtype.na_value is not pd.NA):

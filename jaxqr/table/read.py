@@ -10,6 +10,8 @@ import pandas as pd
 from jaxqr.errors import InputError
 from jaxqr.table.cells.columns import convert_columns
 from jaxqr.table.formats import read_file
+from jaxqr.table.formats.file import File
+from jaxqr.table.formats.r.reader import read_r
 from jaxqr.table.layout.finding import find_table
 from jaxqr.table.layout.rows import NumberedRows
 from jaxqr.table.options import ReadOptions, Wanted
@@ -78,6 +80,15 @@ def read_table(
         return convert_columns(table, options, delimiter, stored)
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from error.__cause__
+
+
+def read_serialized(content: bytes) -> pd.DataFrame:
+    """A data frame from R's `serialize`, read as its .rds file would be."""
+    options = ReadOptions(None, None, None, None, None, None, None, (), (), None)
+    if not (columns := read_r(File(Path("data"), content, "rds"), options)) or not len(columns[0].values):
+        raise InputError("The data frame has no rows.")
+    table, stored = as_table(columns)
+    return convert_columns(table, options, ",", stored)
 
 
 def _read_cells(path: Path, options: ReadOptions) -> tuple[pd.DataFrame, dict[str, Stored], str]:

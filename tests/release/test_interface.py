@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import jaxqr
+import jaxqr.sklearn
 from jaxqr.api.result import CoreInputs
 from jaxqr.classical.result import PoissonFit
 from jaxqr.cli import main
@@ -31,7 +32,7 @@ LAYERS = [
     {f"{each}.fitter" for each in MODELS} | {"models.dispatch", "charts"},
     {"report"},
     {"api"},
-    {"plots"},
+    {"plots", "r", "sklearn"},
     {"cli"},
     {"__init__", "__main__", "models"},
 ]
@@ -44,7 +45,7 @@ FOREIGN = {
 }
 PACKAGE = Path(jaxqr.__file__).parent
 RANK = {part: position for position, layer in enumerate(LAYERS) for part in layer}
-OPAQUE = (jaxqr.Fit, jaxqr.core.Panel, jaxqr.simulate.Simulation, PoissonFit)
+OPAQUE = (jaxqr.Fit, jaxqr.QuantileFit, jaxqr.core.Panel, jaxqr.simulate.Simulation, PoissonFit)
 
 
 def signature(function):
@@ -54,7 +55,7 @@ def signature(function):
 
 
 def interface():
-    for module in (jaxqr, jaxqr.core, jaxqr.plots, jaxqr.simulate):
+    for module in (jaxqr, jaxqr.core, jaxqr.plots, jaxqr.simulate, jaxqr.sklearn):
         for name in module.__all__:
             value = getattr(module, name)
             is_error = isinstance(value, type) and issubclass(value, Exception)
@@ -63,7 +64,7 @@ def interface():
     yield f"jaxqr.datasets.progabide{signature(jaxqr.datasets.progabide)}"
     yield f"CoreInputs{signature(CoreInputs)}"
     yield f"Panel.with_counts{signature(jaxqr.core.Panel.with_counts)}"
-    for kind in (jaxqr.Fit, jaxqr.simulate.Simulation, PoissonFit):
+    for kind in (jaxqr.Fit, jaxqr.QuantileFit, jaxqr.simulate.Simulation, PoissonFit):
         for name in sorted(name for name in {*vars(kind), *kind.__dataclass_fields__} if not name.startswith("_")):
             value = getattr(kind, name, None)
             yield f"{kind.__name__}.{name}{signature(value) if callable(value) else ''}"

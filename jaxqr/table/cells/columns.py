@@ -85,7 +85,7 @@ def _stored_text(name: str, column: pd.Series, parser: CellParser, as_text: bool
     unmarked = cells.keep(np.array([value not in MISSING for value in cells.values], bool))
     if not as_text and unmarked.values and (parsed := parser.parse_as_told(unmarked)) is not None:
         return parsed
-    if len(unmarked.values) < len(cells.values) and not np.isnan(parse_numbers(unmarked.values, ".")).any():
+    if 0 < len(unmarked.values) < len(cells.values) and not np.isnan(parse_numbers(unmarked.values, ".")).any():
         cells = unmarked
     if padded := [value for value, count in Counter(cells.values).items() if count > 1]:
         warn(f"Column {name!r} has {shorten(padded[0])} with and without padding. They are read as one value.")

@@ -55,6 +55,7 @@ def test_stored_text_stays_text_and_is_a_category(write, kind):
     assert table["site"].tolist()[:3] == ["10", "9", "35"]
     found = design("y ~ site + region", table.query("y > 0"))
     assert (found.terms[1:], found.dropped) == (("site[T.10]", "site[T.35]", "region[T.NA]"), 0)
+    assert read_table(write(kind, {"region": ["NA"]}))["region"].eq("NA").all()
 
 
 @pytest.mark.parametrize("kind", WRITERS)

@@ -1,4 +1,4 @@
-"""Install the checkout and the last release side by side, and run a case of `cases.py` in a new process of either."""
+"""Time whole new processes: a case of `cases.py` with jaxqr installed as a user has it, or a peer in R."""
 
 import json
 import os
@@ -13,28 +13,23 @@ import pandas as pd
 
 from experiments.bench.measure import timed
 
-RELEASE = "0016f14"
 ROOT = Path(__file__).parents[2]
 SCRATCH = tempfile.TemporaryDirectory()
 
 
 @cache
-def installed(version: str) -> Path:
-    """The folder that holds "before", "now" or a commit. pip compiles the bytecode, as it does for a user."""
-    source, target = ROOT, Path(SCRATCH.name) / version
-    if version != "now":
-        (source := Path(SCRATCH.name) / f"source-{version}").mkdir()
-        archive = subprocess.check_output(["git", "archive", RELEASE if version == "before" else version], cwd=ROOT)
-        subprocess.run(["tar", "-x"], input=archive, cwd=source, check=True)
-    install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", target, source]
+def installed() -> Path:
+    """The folder that holds a copy of the checkout. pip compiles the bytecode, as it does for a user."""
+    target = Path(SCRATCH.name) / "installed"
+    install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", target, ROOT]
     subprocess.run(install, check=True, capture_output=True)
     return target
 
 
-def run_case(version: str, case: str, *arguments: Any, cache_folder: str | None = None) -> tuple[float, Any]:
+def run_case(case: str, *arguments: Any, cache_folder: str | None = None) -> tuple[float, Any]:
     """The seconds that the whole process took, and what the case returned."""
     environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
-    environment["PYTHONPATH"] = str(installed(version))
+    environment["PYTHONPATH"] = str(installed())
     environment |= {"XDG_CACHE_HOME": cache_folder, "HOME": cache_folder} if cache_folder else {"JAXQR_NO_CACHE": "1"}
     command = [sys.executable, "-P", Path(__file__).with_name("cases.py"), case, json.dumps(arguments)]
     seconds, printed = timed(lambda: subprocess.check_output(command, env=environment))

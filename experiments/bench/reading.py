@@ -1,20 +1,16 @@
-"""How long an untidy file takes to read, over the time of a clean one with the same table.
+"""How long an untidy file takes to read, over the time of a clean one with the same table."""
 
-python -m experiments.reading [--rows N]
-"""
-
-import argparse
 import csv
 import tempfile
 import time
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from jaxqr import JaxqrWarning, read_table
+from experiments.output import Output
+from jaxqr import read_table
 
 Writer = Callable[[pd.DataFrame, Path], object]
 
@@ -72,18 +68,15 @@ def seconds_to_read(table: pd.DataFrame, write: Writer, folder: Path) -> float:
     return seconds
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser("python -m experiments.reading")
-    parser.add_argument("--rows", type=int, default=1_000_000)
-    table = visits(parser.parse_args().rows)
-    warnings.simplefilter("ignore", JaxqrWarning)  # Of the code page.
+def untidy_files(output: Output) -> None:
+    table = visits(10_000 if output.short else 1_000_000)
+    writers = {
+        "clean": clean,
+        "a title, semicolons, `1.234,56`, `31.01.2024`, cp1252": european,
+        "all quoted, `1,234.56`, `01/31/2024 01:30:00 PM`, UTF-16": american,
+        "padded, `1 234,56`, a typeset minus, `31 Jan 2024`": french,
+    }
     with tempfile.TemporaryDirectory() as folder:
-        times = {
-            each.__name__: seconds_to_read(table, each, Path(folder)) for each in (clean, european, american, french)
-        }
-    for name, seconds in times.items():
-        print(f"{name:10} {seconds:5.1f} s  {seconds / times['clean']:4.1f} times the clean file")
-
-
-if __name__ == "__main__":
-    main()
+        seconds = np.array([seconds_to_read(table, each, Path(folder)) for each in writers.values()])
+    found = {"file": list(writers), "processor s": seconds, "time ratio": seconds / seconds[0]}
+    output.table("reading", pd.DataFrame(found), digits=1)

@@ -1,0 +1,41 @@
+"""The fixed effects and their covariance as labelled tables, for other packages to take. Smooths are left out."""
+
+import numpy as np
+import pandas as pd
+
+from jaxqr.analysis.inference.intervals import Intervals
+
+
+def coefficients(intervals: Intervals) -> pd.DataFrame:
+    """A row for each term, and a column for each quantile level."""
+    values = intervals.estimates[:, intervals.clusters.design.is_shown].T
+    return pd.DataFrame(values, _terms(intervals), pd.Index(intervals.quantiles, name="quantile"))
+
+
+def covariance_at(intervals: Intervals, position: int) -> pd.DataFrame:
+    """Of one quantile's coefficients."""
+    shown, terms = intervals.clusters.design.is_shown, _terms(intervals)
+    return _labelled(intervals.covariance(position)[np.ix_(shown, shown)], terms, intervals)
+
+
+def whole_covariance(intervals: Intervals) -> pd.DataFrame:
+    """Of all quantiles' coefficients. Between two quantiles it is what `compare_quantiles` takes it to be."""
+    shown, terms = intervals.clusters.design.is_shown, _terms(intervals)
+    positions = range(len(intervals.quantiles))
+    sources = np.hstack([intervals.split(position)[0][:, shown] for position in positions])
+    values = sources.T @ sources
+    for position in positions:
+        block = slice(position * len(terms), (position + 1) * len(terms))
+        values[block, block] = covariance_at(intervals, position)
+    labels = pd.MultiIndex.from_product([intervals.quantiles, terms], names=["quantile", "term"])
+    return _labelled(values, labels, intervals)
+
+
+def _terms(intervals: Intervals) -> pd.Index:
+    return pd.Index(intervals.clusters.design.shown_terms, name="term")
+
+
+def _labelled(covariance: np.ndarray, labels: pd.Index, intervals: Intervals) -> pd.DataFrame:
+    table = pd.DataFrame((covariance + covariance.T) / 2, labels, labels)
+    table.attrs = {"interval": intervals.description, "df": intervals.degrees if intervals.robust else np.inf}
+    return table

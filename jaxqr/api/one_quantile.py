@@ -1,0 +1,98 @@
+"""What `fit.at(0.5)` returns: one quantile of a fit, shaped like the single models that other packages expect."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from jaxqr.analysis import text
+from jaxqr.analysis.inference import estimates
+from jaxqr.analysis.inference.intervals import Intervals
+from jaxqr.analysis.view import FitView
+from jaxqr.errors import silenced, warn
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class QuantileFit:
+    """One quantile level of a fit. Get one from `Fit.at`.
+
+    `maketables.ETable` takes a list of these, and gives each a column.
+    """
+
+    _view: FitView
+    _position: int
+    _interval: str
+
+    @property
+    def quantile(self) -> float:
+        """The quantile level."""
+        return self._view.quantiles[self._position]
+
+    def coef(self) -> pd.Series:
+        """The fixed effects, by term. Smooths are left out."""
+        return estimates.coefficients(with_warnings(self._view, self._interval)).iloc[:, self._position]
+
+    def vcov(self) -> pd.DataFrame:
+        """The covariance of `coef()`. `attrs["df"]` holds the degrees of freedom of its t intervals."""
+        return estimates.covariance_at(with_warnings(self._view, self._interval), self._position)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """This quantile's rows of `Fit.summary`."""
+        return self._own_rows(self._view.summary(level, self._interval))
+
+    def __repr__(self) -> str:
+        with silenced():  # The notes say the same.
+            return text.describe(self._view.facts, self.summary(), self._view.notes)
+
+    def _own_rows(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table[table["quantile"] == self.quantile].reset_index(drop=True)
+
+    # The rest is maketables' plug-in format.
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        fixed = self.summary().query("kind == 'fixed'").set_index("term")
+        tests = self._view.intervals(self._interval).inference(fixed["mean"], fixed["sd"] ** 2, 0.95)
+        table = fixed.assign(t=fixed["mean"] / fixed["sd"], p=tests["p_value"])
+        table = table.rename(columns={"mean": "b", "sd": "se", "lower": "ci95l", "upper": "ci95u"})
+        return table[["b", "se", "t", "p", "ci95l", "ci95u"]]
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return f"{self._view.design.response}, quantile {self.quantile:g}"
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return [*self._variation(), "N", *self._levels()]
+
+    def __maketables_stat__(self, key: str) -> Any:
+        with silenced():
+            intervals = self._view.intervals(self._interval)
+        return {
+            "quantile": self.quantile,
+            "N": len(self._view.design.y),
+            "n_clusters": intervals.clusters.count if intervals.robust else None,
+            "se_type": f"by: {intervals.clusters.units.name}" if intervals.robust else "posterior",
+            **self._variation(),
+            **self._levels(),
+        }.get(key)
+
+    def _variation(self) -> dict[str, float]:
+        """The random effects' SDs and correlations, a joint fit's loading, and the smooths' degrees of freedom."""
+        rows = self._own_rows(self._view.table).query("kind in ('random', 'loading', 'smooth')")
+        # LaTeX would set the bar as a dash.
+        names = rows["term"].str.replace(" | ", " by ", regex=False)
+        return dict(zip(names.mask(rows["kind"] == "smooth", "df of " + names), rows["mean"], strict=True))
+
+    def _levels(self) -> dict[str, int]:
+        design = self._view.design
+        return {
+            f"Levels of {each.name}": len(each.levels) for each in filter(None, [*design.groupings, design.cluster])
+        }
+
+
+def with_warnings(view: FitView, interval: str) -> Intervals:
+    """Bare numbers come with no notes, so these warn as `summary` does."""
+    intervals = view.intervals(interval)
+    warn(*view.sampling_notes)
+    return intervals

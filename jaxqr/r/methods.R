@@ -1,0 +1,107 @@
+# R's half of the way to jaxqr, which importing jaxqr runs. Its methods are for jaxqr's own objects alone.
+
+bridge <- function(name) reticulate::py_get_attr(reticulate::import("jaxqr.r.bridge", convert = FALSE), name)
+ask <- function(name, ...) reticulate::py_call(bridge(name), ...)
+
+to_python <- function(x) {
+  if (is.function(x) && !is.null(attr(x, "python"))) return(attr(x, "python"))
+  if (is.null(x) || inherits(x, "python.builtin.object")) return(x)
+  if (is.data.frame(x)) {
+    rows <- if (.row_names_info(x) > 0) as.list(attr(x, "row.names"))
+    return(ask("table", serialize(x, NULL), rows))
+  }
+  if (inherits(x, "formula")) return(enc2utf8(paste(trimws(deparse(x, 500L)), collapse = " ")))
+  if (is.matrix(x)) stop("jaxqr takes a data frame, not a matrix. Convert it with as.data.frame().", call. = FALSE)
+  if (inherits(x, "POSIXt")) x <- format(as.POSIXct(x), "%Y-%m-%d %H:%M:%S", tz = "UTC")
+  if (is.factor(x) || inherits(x, "Date")) x <- structure(as.character(x), names = names(x))
+  if (is.list(x) || length(x) != 1 || !is.null(names(x))) return(lapply(x, to_python))
+  if (is.na(x)) NULL else as.vector(x)
+}
+
+# The answer is taken apart in Python, since converting it whole would convert the objects that it holds too.
+from_python <- function(packed) {
+  part <- function(name) reticulate::py_call(reticulate::py_get_attr(packed, "get"), name)
+  plain <- function(name) unlist(reticulate::py_to_r(part(name)))
+  each <- function(name) {
+    items <- part(name)
+    lapply(seq_len(reticulate::py_len(items)) - 1L, function(at) from_python(reticulate::py_get_item(items, at)))
+  }
+  switch(plain("kind"),
+    plain = plain("value"),
+    object = as_jaxqr(part("value")),
+    `function` = as_function(part("value")),
+    list = structure(each("items"), names = plain("names")),
+    table = as_table(reticulate::py_to_r(packed)),
+    as_vector(reticulate::py_to_r(packed))
+  )
+}
+
+as_table <- function(packed) {
+  rows <- make.unique(as.character(unlist(packed$rows)))
+  if (!length(rows) || identical(rows, as.character(seq_along(rows)))) rows <- .set_row_names(packed$size)
+  structure(lapply(packed$columns, as_vector), names = unlist(packed$names), row.names = rows, class = "data.frame")
+}
+
+as_vector <- function(packed) {
+  x <- readBin(packed$bytes, "double", length(packed$bytes) / 8)
+  x[is.nan(x)] <- NA
+  levels <- as.character(unlist(packed$levels))
+  x <- switch(packed$kind,
+    double = x,
+    integer = as.integer(x),
+    logical = as.logical(x),
+    character = levels[x],
+    factor = factor(levels[x], levels),
+    date = .Date(x / 86400),
+    time = .POSIXct(x, "UTC"),
+    duration = .difftime(x, "secs")
+  )
+  dim(x) <- unlist(packed$shape)
+  names(x) <- unlist(packed$names)
+  x
+}
+
+as_jaxqr <- function(object) structure(object, class = c("jaxqr", class(object)))
+
+as_function <- function(callable) {
+  structure(python = callable, class = "jaxqr_function", function(...) {
+    arguments <- lapply(list(...), to_python)
+    is_named <- if (is.null(names(arguments))) logical(length(arguments)) else nzchar(names(arguments))
+    named <- if (any(is_named)) arguments[is_named] else reticulate::dict()
+    received(ask("call", callable, unname(arguments[!is_named]), named))
+  })
+}
+
+received <- function(answer) {
+  part <- function(name) reticulate::py_call(reticulate::py_get_attr(answer, "get"), name)
+  for (text in reticulate::py_to_r(part("warnings"))) warning(text, call. = FALSE)
+  error <- reticulate::py_to_r(part("error"))
+  if (!is.null(error)) stop(errorCondition(error$message, class = error$class))
+  value <- from_python(part("value"))
+  if (is.null(value)) invisible(NULL) else value
+}
+
+member <- function(x, name) received(ask("member", x, name))
+
+for (class in c("jaxqr", "jaxqr.r.RModule")) {
+  .S3method("$", class, member)
+  .S3method("[[", class, member)
+}
+
+.S3method("print", "jaxqr_function", function(x, ...) {
+  writeLines(reticulate::import("pydoc")$render_doc(attr(x, "python"), "%s", renderer = reticulate::import("pydoc")$plaintext))
+  invisible(x)
+})
+
+# R's usual generics.
+.S3method("summary", "jaxqr", function(object, ...) object$summary(...))
+registerS3method("coef", "jaxqr", envir = asNamespace("stats"), function(object, ...) {
+  found <- object$coef(...)
+  if (is.data.frame(found)) as.matrix(found) else found
+})
+registerS3method("vcov", "jaxqr", envir = asNamespace("stats"), function(object, ...) as.matrix(object$vcov(...)))
+registerS3method("anova", "jaxqr", envir = asNamespace("stats"), function(object, ...) object$anova(...))
+registerS3method("residuals", "jaxqr", envir = asNamespace("stats"), function(object, ...) object$residuals(...))
+registerS3method("predict", "jaxqr", envir = asNamespace("stats"), function(object, newdata = NULL, ...) {
+  object$predict(newdata, ...)
+})
