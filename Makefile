@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 EXPERIMENTS = paper studies/separate studies/joint studies/questions studies/measurements studies/smooths bench sweep
 
-.PHONY: demo test test-slow lint $(EXPERIMENTS) studies joint_studies question_studies
+.PHONY: demo docs examples test test-slow lint $(EXPERIMENTS) studies joint_studies question_studies
 
 demo: $(VENV)/installed
 	$(BIN)/jaxqr demo
@@ -20,6 +20,14 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Sphinx warns of a broken link, and a warning fails the build. A whole rebuild sees the links into a changed page too.
+docs: $(VENV)/installed-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going --fresh-env --doctree-dir build/doctrees docs build/docs
+	@echo "Open build/docs/index.html in a browser."
+
+examples: $(VENV)/installed-dev
+	$(BIN)/python -m experiments.examples $(ARGS)
 
 # ARGS=--update-docs also rewrites the tables of the docs page; ARGS=--help lists the parts.
 $(EXPERIMENTS): $(VENV)/installed-dev
@@ -40,4 +48,8 @@ $(VENV)/installed: pyproject.toml | $(BIN)/pip
 
 $(VENV)/installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	@touch $@ $(VENV)/installed
+
+$(VENV)/installed-docs: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[docs]'
 	@touch $@ $(VENV)/installed

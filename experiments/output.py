@@ -44,16 +44,17 @@ class Output:
 
 def main(name: str, parts: dict[str, Callable[[Output], None]]) -> None:
     """Run the parts that the command line names, or all of them."""
+    page = DOCS / "evidence" / f"{Path(name).name}.md"
     parser = argparse.ArgumentParser(f"python -m experiments.{name.replace('/', '.')}")
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--out", type=Path, default=Path("results") / name, help="the folder for tables and figures")
     either = parser.add_mutually_exclusive_group()
     either.add_argument("--short", action="store_true", help="small sizes, to see that it runs")
-    either.add_argument("--update-docs", action="store_true", help=f"rewrite the tables and figures of docs/{name}.md")
+    either.add_argument("--update-docs", action="store_true", help=f"rewrite the tables and figures of {page.name}")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"no part {unknown.pop()!r}; choose among {', '.join(parts)}")
-    output = Output(arguments.out, DOCS / f"{name}.md" if arguments.update_docs else None, short=arguments.short)
+    output = Output(arguments.out, page if arguments.update_docs else None, short=arguments.short)
     warnings.simplefilter("ignore", JaxqrWarning)  # Every data set counts, whatever its diagnostics say.
     began = time.perf_counter()
     for part in arguments.parts or parts:

@@ -1,4 +1,4 @@
-"""The joint model's first stage in NumPy, written from its definition in docs/joint.md and not from the sampler."""
+"""The joint model's first stage in NumPy, written from docs/method/joint-model.md and not from the sampler."""
 
 import generative
 import numpy as np

@@ -1,1 +1,1 @@
-"""Speed and memory beside the peers: docs/bench.md."""
+"""Speed and memory beside the peers: docs/evidence/bench.md."""

@@ -1,1 +1,1 @@
-"""Every table and figure of the paper, beside the published numbers: docs/paper.md."""
+"""Every table and figure of the paper, beside the published numbers: docs/evidence/paper.md."""

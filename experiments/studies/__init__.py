@@ -1,1 +1,1 @@
-"""How well the answers hold up. Each part writes the tables of its page in docs/studies."""
+"""How well the answers hold up. Each part writes the tables of its page in docs/evidence."""

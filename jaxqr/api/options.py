@@ -52,29 +52,29 @@ class Options:
     quantiles: float | Iterable[float] = _option(
         (0.25, 0.5, 0.75), "quantiles", "One quantile level or several, each strictly between 0 and 1."
     )
-    replicates: int = _option(Default(8), "count", "The number of chains at each quantile.")
+    replicates: int = _option(Default(8), "count", "The number of independent chains.")
     draws: int | Literal["auto"] = _option(
         Default(1000),
         "length",
-        "Sweeps of each chain after warm-up; or auto, until the Monte Carlo error is negligible. "
+        "The draws that each chain keeps after warm-up. With auto, it runs until more would hardly matter. "
         "Unset, a joint fit chooses its own length.",
     )
     warmup: int = _option(
-        Default(500), "count", "Sweeps of each chain to discard. Automatic draws replace the default."
+        Default(500), "count", "The draws that each chain discards at its start. A fit that chooses its own length chooses this too."
     )
     seed: int = _option(0, "count", "The same seed gives the same result.")
     prior: str | Prior = _option(
-        "normal", tuple(PRIORS), "Weak and proper; the lasso on standardised columns; or the paper's."
+        "normal", tuple(PRIORS), "The priors: weak ones, a lasso that shrinks the slopes, or the paper's."
     )
     smoothing: str = _option(
-        "jitter", tuple(SMOOTHINGS), "Jitter redrawn each sweep, or once a replicate; or the counts' own likelihood."
+        "jitter", tuple(SMOOTHINGS), "How the paper's model smooths counts: by a new jitter in each draw, by one for each chain, or as intervals."
     )
     sampler: str = _option("blocked", tuple(SWEEPS), "The exact sampler, or the paper's steps as printed.")
     weights: str | None = _option(None, "column", "A column of weights. Say what they stand for with weight_type.")
     exposure: str | None = _option(None, "column", "A column whose logarithm is added to the offset.")
-    cluster: str | None = _option(None, "column", "The column that intervals cluster on. It must hold each subject.")
-    correction: str | None = _option(None, CORRECTIONS, "Correct the coefficients for short-panel bias.")
-    zeta: float | None = _option(None, "number", f"The jitter's floor, {Jitter().zeta:g} by default.")
+    cluster: str | None = _option(None, "column", "The column that intervals cluster on. Each subject must lie within one of its levels.")
+    correction: str | None = _option(None, CORRECTIONS, "Correct the slopes of the paper's model for their bias when subjects have few rows.")
+    zeta: float | None = _option(None, "number", f"The small number that stands in for a zero count's jittered value, {Jitter().zeta:g} by default.")
     thin: int = _option(1, "count", "Keep one in so many draws.")
     effect_draws: int | None = _option(
         None, "count", "Draws of the random effects to keep at each quantile. By default, up to 8,000."

@@ -49,9 +49,10 @@ class CoreInputs(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """An immutable fitted model. Get one from `fit`, `fit_many` or `load`.
+    """A fitted model, which never changes. Get one from `fit`, `fit_many` or `load`.
 
-    Wherever there is an `interval`, `"robust"` is the subject-level sandwich and `"posterior"` the posterior's own.
+    Most methods return a DataFrame. Wherever they appear, `level` is the confidence level of the intervals, and
+    `interval` is their kind: `"robust"`, from a sandwich estimator over the subjects, or `"posterior"`.
     """
 
     _posterior: Record
@@ -77,11 +78,15 @@ class Fit:
         return list(self._analysis.notes)
 
     def summary(self, level: float = 0.95, interval: str = "robust", *, simultaneous: bool = False) -> pd.DataFrame:
-        """`quantile, kind, term, mean, sd, lower, upper, rhat, ess`. Warns when the chains have not converged.
+        """The estimates with their intervals. It warns if the chains have not converged.
 
-        Robust intervals are for the fixed effects, whose `sd` is then the robust standard error.
-        `attrs["interval"]` says which interval the table holds. `simultaneous` widens each fixed effect's intervals
-        into a band that holds at all fitted quantiles at once. A smooth's row holds its effective degrees of freedom.
+        Args:
+            simultaneous: Widen each fixed effect's intervals until they hold at all fitted quantiles at once.
+
+        Returns:
+            The columns `quantile, kind, term, mean, sd, lower, upper, rhat, ess`. `kind` is `fixed`, `smooth`,
+            `loading`, `scale`, `random` or `shrinkage`. For a fixed effect, `sd` is the standard error. For a smooth,
+            `mean` is the effective degrees of freedom. `attrs["interval"]` names the kind of interval.
         """
         return self._analysis.summary(level, interval, simultaneous)
 
@@ -106,11 +111,13 @@ class Fit:
         return estimates.whole_covariance(with_warnings(self._analysis, interval))
 
     def anova(self) -> pd.DataFrame:
-        """`term, hypothesis, statistic, df, p_value, tested`: Wald tests of each term, a category or spline as one.
+        """Test each term as a whole, with all the columns of a category or a spline together.
 
-        The hypotheses are that its coefficients are `"zero"` at every quantile, and `"constant"` across them. A
-        term inside an interaction or a power is averaged over its partners, so no reference or origin matters;
-        `tested` says so. With more than three quantiles, the tests are of each curve's average, tilt and bend.
+        There are two Wald tests of each: that it is `"zero"` at every quantile, and that it is `"constant"` across
+        them. A term inside an interaction or a power is averaged over its partners, and `tested` says so.
+
+        Returns:
+            The columns `term, hypothesis, statistic, df, p_value, tested`.
         """
         return self._analysis.anova()
 
@@ -122,27 +129,33 @@ class Fit:
         level: float = 0.95,
         interval: str = "robust",
     ) -> pd.DataFrame:
-        """`quantile, term, x, estimate, se, lower, upper`: what each `s()` term adds to eta along its variable `x`.
+        """The curve of each `s()` term along its variable, on the scale of the coefficients.
 
         Each curve has a mean of zero over the fitted rows. Its intervals hold on average along the curve.
+
+        Returns:
+            The columns `quantile, term, x, estimate, se, lower, upper`.
         """
         return smooth_table(self._analysis.intervals(interval), terms, points, level)
 
     def predict(
         self, new: Any = None, scale: str = OWN_SCALE, *, unseen: str = "typical", given: Any = None
     ) -> pd.DataFrame:
-        """Quantiles of the fitted rows or of `new`, on their index, with a column for each quantile level.
-
-        A new row whose `lag` is in neither table gets NaN, with a warning.
+        """The quantiles of the fitted rows, or of `new` rows.
 
         Args:
-            scale: `"count"`, integers that never cross; `"jittered"`, p + exp(eta); or `"linear"`, eta. For a
-                measurement: by default `"modelled"`, that of the formula's left side; `"response"`, which undoes a
-                transformation such as `log(y)`; or `"linear"`. Only the last may cross, or pass a bound.
-            unseen: For a subject that the fit never saw, the quantile of the `"typical"` subject, whose effects
-                are zero, or of the `"population"`, with the effects integrated out.
-            given: Further rows of some subjects, new or known, with their responses. Those subjects' effects are
-                updated by them, with no refit. It needs `joint=True`.
+            new: A table with the columns that the model reads. A row whose `lag` is not found gets NaN, with a warning.
+            scale: For counts, `"count"` gives whole numbers, and `"jittered"` the smooth quantiles behind them. For a
+                measurement, the default is `"modelled"`, the formula's left side, and `"response"` undoes a
+                transformation such as `log(y)`. `"linear"` gives the linear predictor. Only that scale lets quantiles
+                cross, or pass a bound.
+            unseen: For a subject that the fit never saw, give the quantile of a `"typical"` subject, whose random
+                effects are zero, or that of the whole `"population"`.
+            given: Further rows of some subjects, new or known, with their responses. They update those subjects'
+                effects, with no refit. It needs `joint=True`.
+
+        Returns:
+            A column for each quantile level, on the index of the rows.
         """
         asked = ask(self._posterior.design, new, given)
         return asked.padded(self._analysis.given(asked.given).predict(asked.rows, self._scale(scale), unseen))
@@ -157,7 +170,11 @@ class Fit:
         interval: str = "robust",
         given: Any = None,
     ) -> pd.DataFrame:
-        """`row, quantile, estimate, lower, upper`: the quantiles of `predict`, each with its interval."""
+        """The quantiles of `predict`, each with an interval that says how well it is known.
+
+        Returns:
+            The columns `row, quantile, estimate, lower, upper`.
+        """
         rows, index, usable, observed, _ = asked = ask(self._posterior.design, new, given)
         table = self._analysis.given(observed).predict_interval(rows, self._scale(scale), unseen, level, interval)
         if usable.all():
@@ -171,11 +188,13 @@ class Fit:
     def cdf(
         self, counts: Any, new: Any = None, *, unseen: str = "population", scale: str = OWN_SCALE, given: Any = None
     ) -> pd.DataFrame:
-        """P(Y <= count) for the fitted rows or `new`, with a column for each of `counts`. Needs `joint=True`.
+        """The probability of each of `counts` or less, for the fitted rows or `new` ones. It needs `joint=True`.
 
-        A subject that the fit never saw is one of the `"population"`, unless `unseen` says `"typical"`. For a
-        measurement, `counts` are its values, on the `scale` `"modelled"` or `"response"`. With a subject's
-        earlier rows `given`, as in `predict`, it tells how unusual a value is for that subject.
+        For a measurement, `counts` are its values, on the `scale` `"modelled"` or `"response"`. The other arguments are
+        as in `predict`.
+
+        Returns:
+            A column for each of `counts`.
         """
         design, chosen = self._posterior.design, self._observable_scale(scale)
         asked = ask(design, new, given)
@@ -193,13 +212,17 @@ class Fit:
         scale: str = OWN_SCALE,
         given: Any = None,
     ) -> pd.DataFrame:
-        """Responses drawn from the model, a column for each draw. `scale` and `given` are as in `cdf`.
+        """Simulate responses from the model. `new`, `scale` and `given` are as in `cdf`.
 
-        A joint fit needs no `quantile`, and gives each new subject one set of effects in a draw. The paper's model
-        needs one, and for counts `smoothing="interval"`. It gives each row of a new subject effects of its own, so do
-        not sum those by subject.
+        A joint fit needs no `quantile`. Within one draw, all rows of a new subject share one set of random effects.
 
-        Where a row's lagged response is that of another new row, which has none, each draw feeds the next period.
+        The paper's model needs a `quantile`, and for counts `smoothing="interval"`. It gives each row of a new subject
+        effects of its own, so do not sum those rows by subject.
+
+        If a row's lagged response is that of another new row, which has no response, its simulated value is used.
+
+        Returns:
+            A column for each draw.
         """
         if new is None and (hasattr(quantile, "columns") or isinstance(quantile, Mapping)):
             quantile, new = None, quantile  # A joint fit is naturally called with the table alone.
@@ -210,29 +233,40 @@ class Fit:
         return asked.padded(pd.DataFrame(untransformed(design, drawn, chosen).T)).rename_axis(columns="draw")
 
     def residuals(self, *, seed: int = 0) -> pd.Series:
-        """Each fitted row's randomised quantile residual, with that row left out. Needs `joint=True`.
+        """Each fitted row's quantile residual, with that row left out. It needs `joint=True`.
 
         They are standard normal if the model is right. The `seed` breaks ties, such as those of counts.
         """
         return residuals(self._analysis, seed)
 
     def serial_correlation(self, time: Any, *, seed: int = 0) -> pd.DataFrame:
-        """`correlation, se, p_value, pairs, advice`: are a subject's successive residuals more alike than its others?
+        """Test whether a subject's successive residuals are more alike than its others. It needs `joint=True`.
 
-        `time` is the name of a column that the model reads, or a Series on the index of the fitted table. Where the
-        p-value is under 0.05, `advice` names the `lag` to add.
+        `time` is the name of a column that the model reads, or a Series on the index of the fitted table.
+
+        Returns:
+            The columns `correlation, se, p_value, pairs, advice`. Where the p-value is under 0.05, `advice` names the
+            `lag` to add.
         """
         values = self.residuals(seed=seed).to_numpy()
         return serial_correlation(self._posterior.design, values, self._analysis.subject_loadings(), time)
 
     def subject_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """`quantile, factor, subject, term, mean, sd, lower, upper`: the random effects, with posterior intervals."""
+        """The random effects, with posterior intervals.
+
+        Returns:
+            The columns `quantile, factor, subject, term, mean, sd, lower, upper`.
+        """
         return self._analysis.subject_effects(level)
 
     def ratios(self, level: float = 0.95, interval: str = "robust") -> pd.DataFrame:
-        """`quantile, term, ratio, lower, upper`: by how much one unit of a term multiplies the quantile less p.
+        """The coefficients as ratios: how many times larger the quantile gets with one more unit of each term.
 
-        A measurement has them only if the left of the formula is a logarithm.
+        For counts, it is the jittered quantile minus its quantile level that is multiplied. A measurement has ratios
+        only if the left of the formula is `log`, `log2`, `log10` or `log1p` of it.
+
+        Returns:
+            The columns `quantile, term, ratio, lower, upper`.
         """
         return effects.ratios(self._posterior.design, self.summary(level, interval))
 
@@ -244,12 +278,16 @@ class Fit:
         level: float = 0.95,
         interval: str = "robust",
     ) -> pd.DataFrame:
-        """`quantile, variable, comparison, estimate, se, lower, upper, p_value`: effects on the quantile.
+        """Each variable's effect on the quantile, in counts or in the units of a measurement's left side.
 
-        They are in counts, or in the units of a measurement's left side, and know no bounds.
-        The slope of a continuous column, or the change from a discrete column's first value, averaged over the
-        fitted rows. Its error counts the sampling of the subjects, so it holds for their population.
-        `at={"age": [20, 40]}` first sets those columns in every row, and adds them to the result.
+        It is the slope of a continuous column, or the change from a discrete column's first value, averaged over the
+        fitted rows. It takes no account of bounds. Its error allows for the sampling of the subjects.
+
+        Args:
+            at: Values to give to every row first, as in `{"age": [20, 40]}`. The result has those columns too.
+
+        Returns:
+            The columns `quantile, variable, comparison, estimate, se, lower, upper, p_value`.
         """
         intervals, average = self._analysis.averaging(interval)
         return marginal_effects(intervals, average, variables, at, level)
@@ -264,54 +302,76 @@ class Fit:
         level: float = 0.95,
         interval: str = "robust",
     ) -> pd.DataFrame:
-        """`quantile, ..., contrast, estimate, se, lower, upper, p_value`: each level of `variable` less each other.
+        """Compare each two levels of `variable`, with an adjustment for multiple comparisons.
 
         The differences are those of `marginal_effects`, averaged over the fitted rows.
 
         Args:
-            by: Columns within each of whose values to compare. The result has them too.
+            by: Columns within each of whose values to compare.
             at: The same for chosen values, as in `{"age": [20, 40]}`.
-            family: Where the intervals and p-values hold at once: for all rows of one `"quantile"`, or for the pairs
-                of one `"cell"` of `by` and `at`, as in emmeans.
+            family: Which comparisons to adjust for: all those of one `"quantile"`, or those of one `"cell"` of `by` and
+                `at`, as in emmeans.
+
+        Returns:
+            The columns `quantile, contrast, estimate, se, lower, upper, p_value`, and those of `by` and `at`.
         """
         intervals, average = self._analysis.averaging(interval)
         return pairwise(intervals, average, variable, by, at, family, level)
 
     def contrast(self, weights: Mapping[str, float], *, level: float = 0.95, interval: str = "robust") -> pd.DataFrame:
-        """`quantile, contrast, estimate, se, lower, upper, p_value` of a weighted sum such as `{"a": 1, "b": -1}`."""
+        """A weighted sum of coefficients. `{"a": 1, "b": -1}` is the coefficient of `a` minus that of `b`.
+
+        Returns:
+            The columns `quantile, contrast, estimate, se, lower, upper, p_value`.
+        """
         return effects.contrast(self._analysis.intervals(interval), weights, level)
 
     def compare_quantiles(
         self, first: float, second: float, weights: Mapping[str, float] | None = None, *, level: float = 0.95
     ) -> pd.DataFrame:
-        """`term, estimate, se, lower, upper, p_value`: each coefficient, or one contrast, at `first` less `second`.
+        """Each coefficient, or one contrast of `weights`, at the quantile level `first` minus the same at `second`.
 
-        The two quantiles' covariance comes from the subjects' scores; with too few subjects it is taken as zero.
+        The covariance between the two comes from the sandwich. With too few subjects for that, it is taken as zero.
+
+        Returns:
+            The columns `term, estimate, se, lower, upper, p_value`.
         """
         return effects.compare_quantiles(self._analysis.intervals("robust"), first, second, weights, level)
 
     def criteria(self) -> pd.DataFrame:
-        """`quantile, poisson_nll, poisson_dic, nll, dic, effective_parameters, check_loss`, all in sample.
+        """Measures of fit on the fitted rows. Lower is better.
 
-        A measurement has no Poisson columns.
+        Returns:
+            The columns `quantile, poisson_nll, poisson_dic, nll, dic, effective_parameters, check_loss`. A measurement
+            has no Poisson columns, and its others are in the units of the formula's left side.
         """
         return self._analysis.criteria()
 
     def calibration(self) -> pd.DataFrame:
-        """`quantile, check_loss, se, below, at_or_below` in sample; `cross_validate` gives them held out."""
+        """The shares of fitted responses that lie under their quantiles. `cross_validate` gives them held out.
+
+        Returns:
+            The columns `quantile, check_loss, se, below, at_or_below`.
+        """
         return in_sample(self._analysis)
 
     def influence(self, factor: str | None = None) -> pd.DataFrame:
-        """`quantile, subject, term, change`: how the posterior mean would move, were that subject dropped.
+        """How far each coefficient would move, were one subject left out.
 
         The subjects are the levels of `factor`, by default the one with most levels. It may name the clusters.
+
+        Returns:
+            The columns `quantile, subject, term, change`.
         """
         return self._analysis.influence(factor)
 
     def sensitivity(self) -> pd.DataFrame:
-        """`quantile, kind, term, parameter, derivative, mcse`: how each posterior mean moves with each setting.
+        """How fast each estimate changes with each setting.
 
         The settings are the prior's hyperparameters, `log_zeta` under jitter, and the quantile level, `quantile`.
+
+        Returns:
+            The columns `quantile, kind, term, parameter, derivative, mcse`.
         """
         return self._analysis.sensitivity()
 
@@ -321,10 +381,11 @@ class Fit:
         return CoreInputs(state, model, panel, self._posterior.design.scaling.unit * self._posterior.basis.fixed)
 
     def to_arviz(self, quantile: float | None = None, *, pointwise: bool | None = None) -> Any:
-        """The draws of all quantiles, or of one, as the installed ArviZ takes them.
+        """The draws of all quantiles, or of one: an `InferenceData` for ArviZ 0.x, and a `DataTree` for 1.x.
 
         `pointwise` adds the groups `log_likelihood` and `posterior_predictive`, which for counts need a joint fit or
-        interval smoothing. By default they are added while they hold no more than 25 million values.
+        interval smoothing. By default they are added while they hold no more than 25 million values. The log-likelihood
+        is each row's, given its subject's effects. For LOO of the paper's model, name one quantile.
         """
         return self._analysis.to_arviz(quantile, pointwise)
 

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from jaxqr.analysis.text import formatted
 from jaxqr.analysis.view import FitView
 from jaxqr.charts.canvas import BLUE, GREY, SMALL, Sheet, name_panel, shorten
+from jaxqr.charts.scales import linear_label
 from jaxqr.charts.selection import MOST_PANELS, Terms, choose_terms
 
 MARKED_QUANTILES = 12
@@ -24,9 +25,11 @@ def draw_coefficients(
         caption = f"Coefficients for {response} at quantile {view.quantiles[0]:g}. {intervals}{remark}"
         sheet = Sheet(1, caption, 0.9 + 0.36 * len(chosen))
         _forest(sheet.panels[0], fixed.loc[chosen])
+        name_panel(sheet.panels[0], x=linear_label("Coefficient", design))
         return sheet
     chosen, remark = choose_terms(terms, design.shown_terms)
-    sheet = Sheet(len(chosen), f"Coefficients for {response}, on the log scale. {intervals}{remark}")
+    scale = "" if design.is_measured else ", on the log scale"
+    sheet = Sheet(len(chosen), f"Coefficients for {response}{scale}. {intervals}{remark}")
     for panel, term in zip(sheet.panels, chosen, strict=True):
         _path(panel, fixed.loc[term])
         name_panel(panel, term, "Quantile level", "Coefficient")
@@ -57,4 +60,3 @@ def _forest(panel: Axes, rows: pd.DataFrame) -> None:
     labels = [f"{shorten(term, 28)}\n{value}" for term, value in zip(rows.index, values, strict=True)]
     panel.set_yticks(places, labels, fontsize=SMALL)
     panel.set_ylim(len(rows) - 0.5, -0.5)
-    name_panel(panel, x="Coefficient (log scale)")

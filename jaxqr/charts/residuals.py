@@ -11,7 +11,7 @@ from scipy import special
 from jaxqr.analysis.diagnostics.residuals import column_for_rows, residuals
 from jaxqr.analysis.view import FitView
 from jaxqr.charts.canvas import BLUE, GREY, VERMILION, Sheet, name_panel, shorten
-from jaxqr.charts.scales import date_axis
+from jaxqr.charts.scales import date_axis, linear_label
 from jaxqr.charts.selection import choose_quantile
 from jaxqr.design.columns import as_dates, as_numbers, factorize, kind_of
 from jaxqr.errors import InputError
@@ -26,7 +26,7 @@ def draw_residuals(view: FitView, against: Any = None, seed: int = 0) -> Sheet:
     if against is None:
         position = view.quantiles.index(quantile := choose_quantile(view, None))
         linear = design.offset + design.fixed @ view.intervals("posterior").estimates[position]
-        column = pd.Series(linear, name=f"Typical quantile {quantile:g}" + " (log scale)" * (not design.is_measured))
+        column = pd.Series(linear, name=linear_label(f"Typical quantile {quantile:g}", design))
     else:
         column = column_for_rows(design, "against", against)
     given = ", each given its subject's other rows" * bool(design.groupings)

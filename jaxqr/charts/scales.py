@@ -6,9 +6,15 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import FixedLocator, MaxNLocator, StrMethodFormatter
 from scipy.ndimage import gaussian_filter1d
 
+from jaxqr.design import Design
 from jaxqr.errors import InputError
 
 DENSITY_CELLS = 400
+
+
+def linear_label(name: str, design: Design) -> str:
+    """For an axis in the linear predictor's units, which only for counts are logarithms."""
+    return name if design.is_measured else f"{name} (log scale)"
 
 
 def use_log(counts: np.ndarray, log: bool | None) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxqr.analysis.inference.smooths import as_given, chosen_smooths, smooth_table
 from jaxqr.analysis.view import FitView
 from jaxqr.charts.canvas import GREY, Sheet, name_panel, shorten
-from jaxqr.charts.scales import date_axis
+from jaxqr.charts.scales import date_axis, linear_label
 from jaxqr.charts.selection import DEFAULT_PANELS, MOST_PANELS, quantile_colours, spaced_quantiles
 from jaxqr.design.coding.smooths import fitted_pieces
 from jaxqr.formula.smooths import call_of
@@ -47,6 +47,6 @@ def draw_smooths(
         if is_dated:
             date_axis(panel)
         variable = ast.unparse(call_of(smooth.term).args[0])
-        name_panel(panel, smooth.name, variable, "Effect" if design.is_measured else "Effect (log scale)")
+        name_panel(panel, smooth.name, variable, linear_label("Effect", design))
     sheet.legend()
     return sheet

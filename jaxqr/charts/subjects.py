@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from jaxqr.analysis.inference.clusters import subjects
 from jaxqr.analysis.view import FitView
 from jaxqr.charts.canvas import BLUE, GREY, PALE_BLUE, SMALL, VERMILION, Sheet, name_panel, shorten
+from jaxqr.charts.scales import linear_label
 from jaxqr.charts.selection import DEFAULT_PANELS, Terms, choose_quantile, choose_terms
 from jaxqr.support.checks import choice
 
@@ -62,7 +63,7 @@ def draw_caterpillar(
     for panel, ((name, term), rows) in zip(sheet.panels, effects, strict=True):
         _effects(panel, rows.sort_values("mean"), all_named=len(rows) <= most_names)
         unit = shorten(name) + f" ({SPACED_NAMES} of {len(rows):,} named)" * (len(rows) > most_names)
-        name_panel(panel, f"{term} | {name}", "Effect (log scale)", unit)
+        name_panel(panel, f"{term} | {name}", linear_label("Effect", view.design), unit)
     return sheet
 
 

@@ -1,4 +1,4 @@
-"""A fit as one netCDF file, whichever model it is of. docs/saved-fits.md describes the format."""
+"""A fit as one netCDF file, whichever model it is of. docs/reference/saved-fits.md describes the format."""
 
 import io
 import json

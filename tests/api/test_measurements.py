@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.text import Text
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
@@ -182,6 +183,9 @@ def test_it_is_saved_drawn_reported_and_cross_validated_in_its_own_words(joint, 
     assert "median measurement" in words and not re.search(r"\bcounts?\b", words)
     (axes,) = plots.fan(again, "x").axes
     assert axes.get_ylabel() == "y" and 5 < np.median(axes.lines[1].get_ydata()) < 15
+    one_quantile = jaxqr.fit(FORMULA, DATA, joint=joint, **OPTIONS | {"quantiles": 0.5})
+    for figure in (plots.coefficients(again), plots.coefficients(one_quantile), plots.caterpillar(again)):
+        assert not any("log scale" in each.get_text() for each in figure.findobj(Text))
     table = jaxqr.cross_validate(FORMULA, DATA, folds=2, joint=joint, **OPTIONS)
     assert (np.abs(table["below"] - table["quantile"]) < 0.1).all()
     assert not joint or -2.2 < table["log_score"][0] < -1.4  # The true law's, given the effects, is -1.37.

@@ -10,6 +10,7 @@ import pytest
 from click.testing import CliRunner
 
 import jaxqr
+from experiments.examples import rerun
 from experiments.output import Output
 from jaxqr.cli import main
 
@@ -17,27 +18,34 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
-def examples(page):
-    blocks = re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
-    # The README's two `make` commands are what runs this test.
-    return [(language, code) for language, code in blocks if not code.startswith("make ")]
+def blocks(language, text):
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+
+
+def commands(page):
+    """The README's two `make` commands are what runs this test."""
+    return [line for line in "".join(blocks("sh", page.read_text())).splitlines() if not line.startswith("make ")]
+
+
+def printed_words(text):
+    """Another machine draws other numbers."""
+    return re.findall(r"[A-Za-z_]+", "".join(blocks("text", text)))
+
+
+RUNNABLE = [page for page in PAGES if commands(page) or blocks("python", page.read_text())]
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error:The chains have not converged")
-@pytest.mark.parametrize("page", [each for each in PAGES if examples(each)], ids=lambda page: page.stem)
-def test_the_examples_run(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.stem)
+def test_the_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("RANK", raising=False)
     shutil.copy(ROOT / "jaxqr" / "datasets" / "progabide.csv", tmp_path)
-    names = {}
-    for language, code in examples(page):
-        if language == "python":
-            exec(compile(code, page.name, "exec"), names)
-            continue
-        for command, *arguments in map(shlex.split, code.splitlines()):
-            result = CliRunner().invoke(main, arguments)
-            assert (command, result.exit_code) == ("jaxqr", 0), result.output
+    assert printed_words(rerun(page.read_text())) == printed_words(page.read_text())
+    for command, *arguments in map(shlex.split, commands(page)):
+        result = CliRunner().invoke(main, arguments)
+        assert (command, result.exit_code) == ("jaxqr", 0), result.output
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -48,15 +56,20 @@ def test_links_lead_somewhere_and_no_table_is_empty(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
-    assert "-->\n<!-- end" not in page.read_text()
+    assert "-->\n<!-- end" not in page.read_text() and "```text\n```" not in page.read_text()
 
 
-def test_the_readme_lists_every_page_and_the_reference_every_name():
-    assert all(page.relative_to(ROOT).as_posix() in PAGES[0].read_text() for page in PAGES[1:])
-    reference = "".join((ROOT / "docs" / f"{each}.md").read_text() for each in ("api", "core", "plots"))
-    names = [*jaxqr.__all__, *jaxqr.core.__all__, *jaxqr.plots.__all__, *jaxqr.simulate.__all__, *dir(jaxqr.Fit)]
-    names += jaxqr.fit.__kwdefaults__
-    assert not [name for name in names if not name.startswith("_") and f"`{name}" not in reference]
+def test_the_index_lists_every_page_and_the_reference_every_name():
+    index = ROOT / "docs" / "index.md"
+    listed = [index.parent / each for each in re.findall(r"^- \[.*?\]\((.*?)\)", index.read_text(), re.MULTILINE)]
+    assert sorted([index, *listed]) == PAGES[1:]
+    reference = "".join(each.read_text() for each in (ROOT / "docs" / "reference").glob("*.md"))
+    assert {*jaxqr.__all__, "plots", "simulate"} - {*re.findall(r":: jaxqr\.(\w+)", reference)} == {"__version__"}
+
+
+def test_an_example_rewrites_its_own_output_and_nothing_else():
+    page = "```python\nx = 2\nprint(1)\n```\n\nProse.\n\n```python\nprint(x)\n```\n\n```text\n{}\n```\n"
+    assert rerun(page.format("old")) == page.format(2)
 
 
 def test_an_experiment_rewrites_its_own_table_and_nothing_else(tmp_path):

@@ -1,1 +1,1 @@
-"""The evidence for docs/questions.md."""
+"""Tests, dropout and forecasts: docs/evidence/questions.md."""

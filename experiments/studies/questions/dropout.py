@@ -21,7 +21,7 @@ ANALYSES = {
 
 
 def with_weights(trial: pd.DataFrame) -> pd.DataFrame:
-    """The recipe of docs/questions.md."""
+    """The recipe of docs/how-to/missing.md."""
     trial = trial.sort_values(["subject", "time"])
     trial["stays"] = trial.duplicated("subject", keep="last").astype(int)
     model = smf.logit("stays ~ np.log1p(y) + treated + C(time)", trial.query("time < time.max()")).fit(disp=False)

@@ -1,1 +1,1 @@
-"""Penalised smooths: docs/studies/smooths.md."""
+"""Penalised smooths: docs/evidence/smooths.md."""

@@ -1,4 +1,4 @@
-"""The joint model: all quantile levels share one set of random effects. docs/joint.md derives it.
+"""The joint model: all quantile levels share one set of random effects. docs/method/joint-model.md states it.
 
 It has two stages, and the second feeds nothing back.
 

@@ -1,4 +1,4 @@
-"""The paper's model (Jantre), which fits each quantile level separately. docs/model.md states it.
+"""The paper's model (Jantre), which fits each quantile level separately. docs/method/paper-model.md states it.
 
 density     the log posterior
 state       the choices that make a `Model`, what a chain samples, and where it starts

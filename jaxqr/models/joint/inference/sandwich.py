@@ -1,4 +1,4 @@
-"""The covariance of a joint fit's curves. docs/joint.md derives it.
+"""The covariance of a joint fit's curves. docs/method/intervals.md derives it.
 
     influence of a cluster = A^-1 g + Cov(curve, theta) h
 

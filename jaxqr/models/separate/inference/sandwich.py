@@ -1,4 +1,4 @@
-"""The subject-level sandwich V = C (G + P) C of the fixed effects. docs/intervals.md derives it."""
+"""The subject-level sandwich V = C (G + P) C of the fixed effects. docs/method/intervals.md derives it."""
 
 from functools import cached_property
 from typing import NamedTuple
