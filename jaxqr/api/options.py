@@ -60,21 +60,33 @@ class Options:
         "Unset, a joint fit chooses its own length.",
     )
     warmup: int = _option(
-        Default(500), "count", "The draws that each chain discards at its start. A fit that chooses its own length chooses this too."
+        Default(500),
+        "count",
+        "The draws that each chain discards at its start. A fit that chooses its own length chooses this too.",
     )
     seed: int = _option(0, "count", "The same seed gives the same result.")
     prior: str | Prior = _option(
         "normal", tuple(PRIORS), "The priors: weak ones, a lasso that shrinks the slopes, or the paper's."
     )
     smoothing: str = _option(
-        "jitter", tuple(SMOOTHINGS), "How the paper's model smooths counts: by a new jitter in each draw, by one for each chain, or as intervals."
+        "jitter",
+        tuple(SMOOTHINGS),
+        "How the paper's model smooths counts: by a new jitter in each draw, by one for each chain, or as intervals.",
     )
     sampler: str = _option("blocked", tuple(SWEEPS), "The exact sampler, or the paper's steps as printed.")
     weights: str | None = _option(None, "column", "A column of weights. Say what they stand for with weight_type.")
     exposure: str | None = _option(None, "column", "A column whose logarithm is added to the offset.")
-    cluster: str | None = _option(None, "column", "The column that intervals cluster on. Each subject must lie within one of its levels.")
-    correction: str | None = _option(None, CORRECTIONS, "Correct the slopes of the paper's model for their bias when subjects have few rows.")
-    zeta: float | None = _option(None, "number", f"The small number that stands in for a zero count's jittered value, {Jitter().zeta:g} by default.")
+    cluster: str | None = _option(
+        None, "column", "The column that intervals cluster on. Each subject must lie within one of its levels."
+    )
+    correction: str | None = _option(
+        None, CORRECTIONS, "Correct the slopes of the paper's model for their bias when subjects have few rows."
+    )
+    zeta: float | None = _option(
+        None,
+        "number",
+        f"The small number that stands in for a zero count's jittered value, {Jitter().zeta:g} by default.",
+    )
     thin: int = _option(1, "count", "Keep one in so many draws.")
     effect_draws: int | None = _option(
         None, "count", "Draws of the random effects to keep at each quantile. By default, up to 8,000."
@@ -83,7 +95,10 @@ class Options:
         None, "count", "Go on until every parameter has this ESS and an R-hat under 1.01."
     )
     max_draws: int | None = _option(
-        None, "count", "The cap on draws: by default 50 times draws under target_ess, or 10,000 under auto."
+        None,
+        "count",
+        "The cap on draws: by default 50 times draws under target_ess, 10,000 under auto, "
+        "and 4,000 for a joint fit with draws unset.",
     )
     dtype: str = _option("float64", DTYPES, "The precision of the sampler.")
     shard: str = _option("auto", SHARDS, "What several devices split between them; by default, as memory demands.")

@@ -144,7 +144,8 @@ class Fit:
         """The quantiles of the fitted rows, or of `new` rows.
 
         Args:
-            new: A table with the columns that the model reads. A row whose `lag` is not found gets NaN, with a warning.
+            new: A table with the columns that the model reads. Without the subject's column, every row is a new
+                subject. A row whose `lag` is not found gets NaN, with a warning, unless no row's is, which is an error.
             scale: For counts, `"count"` gives whole numbers, and `"jittered"` the smooth quantiles behind them. For a
                 measurement, the default is `"modelled"`, the formula's left side, and `"response"` undoes a
                 transformation such as `log(y)`. `"linear"` gives the linear predictor. Only that scale lets quantiles
@@ -172,6 +173,8 @@ class Fit:
     ) -> pd.DataFrame:
         """The quantiles of `predict`, each with an interval that says how well it is known.
 
+        In a joint fit, a fitted subject's interval is for that subject's own true quantile.
+
         Returns:
             The columns `row, quantile, estimate, lower, upper`.
         """
@@ -191,7 +194,7 @@ class Fit:
         """The probability of each of `counts` or less, for the fitted rows or `new` ones. It needs `joint=True`.
 
         For a measurement, `counts` are its values, on the `scale` `"modelled"` or `"response"`. The other arguments are
-        as in `predict`.
+        as in `predict`, but `unseen` is by default `"population"`.
 
         Returns:
             A column for each of `counts`.
@@ -214,7 +217,8 @@ class Fit:
     ) -> pd.DataFrame:
         """Simulate responses from the model. `new`, `scale` and `given` are as in `cdf`.
 
-        A joint fit needs no `quantile`. Within one draw, all rows of a new subject share one set of random effects.
+        A joint fit needs no `quantile`. Within one draw, all rows of a new subject share one set of random effects. Do
+        not take means of its draws, since their far tails are very heavy.
 
         The paper's model needs a `quantile`, and for counts `smoothing="interval"`. It gives each row of a new subject
         effects of its own, so do not sum those rows by subject.
@@ -240,9 +244,10 @@ class Fit:
         return residuals(self._analysis, seed)
 
     def serial_correlation(self, time: Any, *, seed: int = 0) -> pd.DataFrame:
-        """Test whether a subject's successive residuals are more alike than its others. It needs `joint=True`.
+        """Test whether a subject's successive residuals are more alike, or less, than its others.
 
-        `time` is the name of a column that the model reads, or a Series on the index of the fitted table.
+        It needs `joint=True`. `time` is the name of a column that the model reads, or a Series on the index of the
+        fitted table.
 
         Returns:
             The columns `correlation, se, p_value, pairs, advice`. Where the p-value is under 0.05, `advice` names the
@@ -263,7 +268,8 @@ class Fit:
         """The coefficients as ratios: how many times larger the quantile gets with one more unit of each term.
 
         For counts, it is the jittered quantile minus its quantile level that is multiplied. A measurement has ratios
-        only if the left of the formula is `log`, `log2`, `log10` or `log1p` of it.
+        only if the left of the formula is `log`, `log2`, `log10` or `log1p` of it. Under `log1p`, it is one plus the
+        quantile that is multiplied.
 
         Returns:
             The columns `quantile, term, ratio, lower, upper`.
@@ -331,7 +337,8 @@ class Fit:
     ) -> pd.DataFrame:
         """Each coefficient, or one contrast of `weights`, at the quantile level `first` minus the same at `second`.
 
-        The covariance between the two comes from the sandwich. With too few subjects for that, it is taken as zero.
+        The covariance between the two comes from the sandwich. With too few subjects for that, the paper's model takes
+        it as zero, and the joint model keeps only the part that its draws share.
 
         Returns:
             The columns `term, estimate, se, lower, upper, p_value`.
@@ -339,11 +346,14 @@ class Fit:
         return effects.compare_quantiles(self._analysis.intervals("robust"), first, second, weights, level)
 
     def criteria(self) -> pd.DataFrame:
-        """Measures of fit on the fitted rows. Lower is better.
+        """Measures of fit on the fitted rows.
+
+        Between fits of the same rows at one quantile level, a lower `nll`, `dic` or `check_loss` is better. Do not
+        choose a quantile level by them.
 
         Returns:
             The columns `quantile, poisson_nll, poisson_dic, nll, dic, effective_parameters, check_loss`. A measurement
-            has no Poisson columns, and its others are in the units of the formula's left side.
+            has no Poisson columns, and its others depend on the units of the formula's left side.
         """
         return self._analysis.criteria()
 
@@ -386,6 +396,9 @@ class Fit:
         `pointwise` adds the groups `log_likelihood` and `posterior_predictive`, which for counts need a joint fit or
         interval smoothing. By default they are added while they hold no more than 25 million values. The log-likelihood
         is each row's, given its subject's effects. For LOO of the paper's model, name one quantile.
+
+        Take intervals from `summary`, and differences between quantiles from `compare_quantiles`. These draws lack part
+        of the uncertainty of both.
         """
         return self._analysis.to_arviz(quantile, pointwise)
 

@@ -48,6 +48,8 @@ def cross_validate(
 ) -> pd.DataFrame:
     """Held-out check loss and calibration, from one batch of refits with the options of `fit`.
 
+    Scores are in the units of the formula's left side, so compare only models with the same left side and rows.
+
     Args:
         folds: How many folds, or the name of a column that gives each row's fold.
         holdout: `"rows"` deals each subject's rows into the folds. `"subjects"` holds out whole subjects.

@@ -74,7 +74,11 @@ def against_glmmtmb(name: str) -> dict[str, Any]:
         "paper's": predictions(data, **short),
     }
     losses = {f"loss: {model}": float(loss / reference) for model, (loss, _) in found.items()}
-    return {"panel": name, **losses, **{f"coverage: {model}": float(worst) for model, (_, worst) in found.items()}}
+    return {
+        "panel": name,
+        **losses,
+        **{f"calibration error: {model}": float(worst) for model, (_, worst) in found.items()},
+    }
 
 
 def held_out(output: Output) -> None:
