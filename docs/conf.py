@@ -13,7 +13,6 @@ project, release = "jaxqr", __version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-smartquotes = False  # They would turn a flag's two hyphens into a dash.
 
 default_role = "code"  # Docstrings mark code as Markdown does.
 autodoc_member_order = "bysource"
