@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_silent = ContextVar("silent", default=False)
+_withheld: ContextVar[list[str] | None] = ContextVar("withheld", default=None)
 
 
 class InputError(ValueError):
@@ -23,7 +23,8 @@ class JaxqrWarning(UserWarning):
 
 def warn(*messages: str, category: type[JaxqrWarning] = JaxqrWarning) -> None:
     """Give each message as a `JaxqrWarning`, from the nearest line of the user's own code."""
-    if _silent.get():
+    if (withheld := _withheld.get()) is not None:
+        withheld.extend(messages)
         return
     frame, depth = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxqr":
@@ -33,10 +34,14 @@ def warn(*messages: str, category: type[JaxqrWarning] = JaxqrWarning) -> None:
 
 
 @contextmanager
-def silenced() -> Iterator[None]:
-    """Have `warn` say nothing, in this thread alone. The warning filters are shared by all threads, so they stay."""
-    token = _silent.set(True)
+def silenced() -> Iterator[list[str]]:
+    """Have `warn` add its messages to a list and say nothing, in this thread alone.
+
+    The warning filters are shared by all threads, so they stay.
+    """
+    withheld: list[str] = []
+    token = _withheld.set(withheld)
     try:
-        yield
+        yield withheld
     finally:
-        _silent.reset(token)
+        _withheld.reset(token)

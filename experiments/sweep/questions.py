@@ -25,6 +25,9 @@ def questions(fit: Fit, folder: Path) -> dict[str, Callable[[], Any]]:
         "summary": fit.summary,
         "summary, posterior": lambda: fit.summary(0.8, "posterior"),
         "summary, simultaneous": lambda: fit.summary(simultaneous=True),
+        "at": lambda: fit.at(last).__maketables_coef_table__,
+        "coef": fit.coef,
+        "vcov": lambda: _check_covariance(fit),
         "anova": lambda: fit.anova().dropna(),  # A term may be too wide to test.
         "smooths": fit.smooths,
         "predict": fit.predict,
@@ -82,6 +85,12 @@ def _fault(question: Callable[[], Any]) -> str | None:
     if isinstance(answer, pd.DataFrame) and not np.isfinite(answer.select_dtypes("number")).all(axis=None):
         return f"A number is not finite:\n{answer.head()}"
     return None
+
+
+def _check_covariance(fit: Fit) -> None:
+    fixed = fit.summary().query("kind == 'fixed'")
+    np.testing.assert_allclose(np.sqrt(np.diag(fit.vcov())), fixed["sd"], rtol=0.02)
+    np.testing.assert_allclose(fit.coef().unstack(), fixed["mean"], rtol=1e-5, atol=1e-8)
 
 
 def _check_probabilities(table: pd.DataFrame) -> None:

@@ -1,6 +1,5 @@
 """Python's half of the way to R. Tables go there as dicts, lists, text and bytes, which reticulate converts well."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxqr.errors import InputError, SamplingError
+from jaxqr.errors import InputError, SamplingError, silenced
 from jaxqr.table.read import read_serialized
 
 Packed = dict[str, Any]
@@ -48,12 +47,12 @@ def _unpacked(value: Any) -> Any:
 
 
 def _answer(ask: Callable[[], Any]) -> Packed:
-    with warnings.catch_warnings(record=True) as caught:
+    with silenced() as messages:
         try:
             answer = {"value": _packed(ask())}
         except (InputError, SamplingError) as error:
             answer = {"error": {"class": type(error).__name__, "message": str(error)}}
-    return answer | {"warnings": list(dict.fromkeys(str(each.message) for each in caught))}
+    return answer | {"warnings": list(dict.fromkeys(messages))}
 
 
 def _packed(value: Any) -> Packed:

@@ -64,7 +64,8 @@ def real_tables(output: Output) -> None:
         "failed with no note": ("silent", "sum"),
     }
     output.table("holding-up", judged.groupby("set", sort=False).agg(**totals).reset_index())
-    output.table("tables", rows.assign(**{"ran away": rows["ran away"].map({True: "yes", False: "no"})}))
+    shown = rows.drop(columns="CPU seconds")  # Times belong to the benchmarks, which have the machine to themselves.
+    output.table("tables", shown.assign(**{"ran away": rows["ran away"].map({True: "yes", False: "no"})}))
 
 
 def _fit_in_child(name: str) -> dict[str, Any]:

@@ -62,6 +62,7 @@ VARIANTS = list(product(["blocked", "paper"], SMOOTHINGS, PRIORS))
 STRUCTURES = ["intercepts", "none", "slopes", "intercepts", "crossed", "independent", "nested"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", range(len(VARIANTS)), ids=["-".join(each) for each in VARIANTS])
 def test_every_variant_lowers_for_cuda_with_no_call_to_the_host(index):
     sampler, smoothing, prior = VARIANTS[index]
