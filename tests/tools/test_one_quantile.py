@@ -94,5 +94,6 @@ def test_maketables_gives_each_quantile_a_column(make, tmp_path):
             assert f"quantile {row.quantile:g}" in text
             assert f"{row.mean:.3f} ({row.sd:.3f}) [{row.lower:.2f} {row.upper:.2f}] {row.p:.4f}" in text
         assert all(
-            each in text for each in ("Observations", str(len(fit.data)), "sd(Intercept by subject)", f"{sd:.3f}")
+            each in text
+            for each in ("Observations", str(len(fit.data)), "sd(Intercept by subject)", f"{round(sd, 3):g}")
         )
