@@ -47,7 +47,7 @@ def against_peers(name: str, **options: Any) -> dict[str, Any]:
         "panel": name,
         "rows": len(data),
         **{f"loss / {peer}'s": float(np.mean(own / each)) for peer, each in losses.items()},
-        "worst coverage error": float(np.abs(np.mean(y <= predicted, axis=0) - QUANTILES).max()),
+        "worst calibration error": float(np.abs(np.mean(y <= predicted, axis=0) - QUANTILES).max()),
         "R-hat": max(float(fit.summary()["rhat"].max()) for fit in fits),
     }
 
