@@ -16,7 +16,6 @@ class RModule(ModuleType):
 def serve_r(package: ModuleType) -> None:
     """Give the R session that has imported `package` its methods."""
     package.__class__ = RModule
-    path = ", ".join(
-        map(str, Path(__file__).with_name("methods.R").as_posix().encode())
-    )  # As bytes, it needs no quotes.
+    # As bytes, the path needs no quoting.
+    path = ", ".join(map(str, Path(__file__).with_name("methods.R").as_posix().encode()))
     sys.modules["__main__"].r[f"sys.source(rawToChar(as.raw(c({path}))), new.env(parent = baseenv()))"]

@@ -1,7 +1,7 @@
 """Python's half of the way to R. Tables go there as dicts, lists, text and bytes, which reticulate converts well."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -23,20 +23,24 @@ def call(function: Callable[..., Any], positional: list[Any], named: dict[str, A
     return _answer(lambda: function(*_unpacked(positional), **_unpacked(named)))
 
 
-def table(content: bytearray, row_names: list[Any] | None) -> partial[pd.DataFrame]:
+@dataclass
+class Table:
     """A data frame from R's `serialize`. It is read during the call, so that its warnings and errors are the call's."""
-    return partial(_read, bytes(content), row_names)
+
+    content: bytearray
+    row_names: list[Any] | None
 
 
-def _read(content: bytes, row_names: list[Any] | None) -> pd.DataFrame:
-    frame = read_serialized(content)
-    return frame if row_names is None else frame.set_axis(pd.Index(row_names, name="row"))
+def factor(labels: list[str | None], levels: list[str]) -> pd.Categorical:
+    """A factor outside a data frame, whose first level must stay its reference."""
+    return pd.Categorical(labels, levels)
 
 
 def _unpacked(value: Any) -> Any:
     match value:
-        case partial():
-            return value()
+        case Table(content, row_names):
+            frame = read_serialized(bytes(content))
+            return frame if row_names is None else frame.set_axis(pd.Index(row_names, name="row"))
         case dict():
             return {name: _unpacked(each) for name, each in value.items()}
         case list():

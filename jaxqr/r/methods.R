@@ -8,11 +8,14 @@ to_python <- function(x) {
   if (is.null(x) || inherits(x, "python.builtin.object")) return(x)
   if (is.data.frame(x)) {
     rows <- if (.row_names_info(x) > 0) as.list(attr(x, "row.names"))
-    return(ask("table", serialize(x, NULL), rows))
+    return(ask("Table", serialize(x, NULL), rows))
   }
   if (inherits(x, "formula")) return(enc2utf8(paste(trimws(deparse(x, 500L)), collapse = " ")))
   if (is.matrix(x)) stop("jaxqr takes a data frame, not a matrix. Convert it with as.data.frame().", call. = FALSE)
   if (inherits(x, "POSIXt")) x <- format(as.POSIXct(x), "%Y-%m-%d %H:%M:%S", tz = "UTC")
+  if (is.factor(x) && length(x) > 1) {
+    return(ask("factor", to_python(as.character(x)), as.list(enc2utf8(levels(x)[!is.na(levels(x))]))))
+  }
   if (is.factor(x) || inherits(x, "Date")) x <- structure(as.character(x), names = names(x))
   if (is.list(x) || length(x) != 1 || !is.null(names(x))) return(lapply(x, to_python))
   if (is.na(x)) NULL else as.vector(x)
@@ -81,7 +84,7 @@ received <- function(answer) {
   if (is.null(value)) invisible(NULL) else value
 }
 
-member <- function(x, name) received(ask("member", x, name))
+member <- function(x, name, ...) received(ask("member", x, name))
 
 for (class in c("jaxqr", "jaxqr.r.RModule")) {
   .S3method("$", class, member)
@@ -100,6 +103,15 @@ registerS3method("coef", "jaxqr", envir = asNamespace("stats"), function(object,
   if (is.data.frame(found)) as.matrix(found) else found
 })
 registerS3method("vcov", "jaxqr", envir = asNamespace("stats"), function(object, ...) as.matrix(object$vcov(...)))
+# R's default would take normal intervals from vcov, and these are t intervals.
+registerS3method("confint", "jaxqr", envir = asNamespace("stats"), function(object, parm, level = 0.95, ...) {
+  table <- object$summary(level = level, ...)
+  ends <- as.matrix(table[table$kind == "fixed", c("lower", "upper")])
+  dimnames(ends) <- list(rownames(suppressWarnings(object$vcov(...))), paste(50 * (1 + c(-level, level)), "%"))
+  if (missing(parm)) ends else ends[parm, , drop = FALSE]
+})
+registerS3method("nobs", "jaxqr", envir = asNamespace("stats"), function(object, ...) nrow(object$data))
+registerS3method("fitted", "jaxqr", envir = asNamespace("stats"), function(object, ...) object$predict(...))
 registerS3method("anova", "jaxqr", envir = asNamespace("stats"), function(object, ...) object$anova(...))
 registerS3method("residuals", "jaxqr", envir = asNamespace("stats"), function(object, ...) object$residuals(...))
 registerS3method("predict", "jaxqr", envir = asNamespace("stats"), function(object, newdata = NULL, ...) {

@@ -48,6 +48,10 @@ same(coef(median), setNames(fixed$mean, fixed$term))
 same(sqrt(diag(vcov(median))), setNames(fixed$sd, fixed$term))
 same(coef(fit)[, "0.5"], coef(median))
 same(vcov(fit)["0.5:age", "0.5:age"], vcov(median)["age", "age"])
+same(confint(median, level = 0.9), matrix(c(fixed$lower, fixed$upper), ncol = 2, dimnames = list(fixed$term, c("5 %", "95 %"))))
+same(c(confint(fit, "0.5:age")), unname(confint(median)["age", ]))
+same(nobs(fit), nrow(complete))
+same(fitted(fit), predict(fit))
 same(fit$contrast(c(age = 2))$estimate, 2 * unname(coef(fit)["age", ]))
 stopifnot(is.data.frame(anova(fit)), nrow(fit$marginal_effects("age", at = list(arm = factor("drug")))) == 2)
 
@@ -57,6 +61,12 @@ same(predict(fit, some), predict(fit)[rownames(some), ])
 same(predict(fit, transform(some, arm = factor(arm, c("drug", "placebo")))), predict(fit, some))
 same(unlist(predict(fit, as.list(some[1, ]))), unlist(predict(fit, some[1, ])))
 same(names(predict(fit, some)), c("0.25", "0.5"))
+
+# A factor keeps its reference level and its NA in a plain list too.
+both <- lapply(list(trial, as.list(trial)), function(data) suppressWarnings(jaxqr$fit(seizures ~ arm + site, data, quantiles = 0.5)))
+same(coef(both[[2]]), coef(both[[1]]))
+arms <- factor(c("drug", "placebo"), c("placebo", "drug"))
+same(fit$marginal_effects("age", at = list(arm = arms)), fit$marginal_effects("age", at = list(arm = c("drug", "placebo"))))
 
 error <- tryCatch(jaxqr$fit(seizures ~ agee, trial), InputError = conditionMessage)
 stopifnot(grepl("Did you mean 'age'", error))
