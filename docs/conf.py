@@ -17,7 +17,6 @@ myst_heading_anchors = 3
 default_role = "code"  # Docstrings mark code as Markdown does.
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-add_module_names = True
 
 html_theme, html_title = "furo", "jaxqr"
 html_show_copyright = html_copy_source = False
