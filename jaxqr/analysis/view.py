@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.design import Design, Rows
+from jaxqr.errors import warn
 from jaxqr.posterior.parameters import Parameter
 
 
@@ -64,3 +65,10 @@ class FitView(Protocol):
     def subject_effects(self, confidence: float) -> pd.DataFrame: ...
 
     def influence(self, factor: str | None) -> pd.DataFrame: ...
+
+
+def with_warnings(view: FitView, interval: str) -> Intervals:
+    """Bare numbers come with no notes, so these warn as `summary` does."""
+    intervals = view.intervals(interval)
+    warn(*view.sampling_notes)
+    return intervals

@@ -7,9 +7,8 @@ import pandas as pd
 
 from jaxqr.analysis import text
 from jaxqr.analysis.inference import estimates
-from jaxqr.analysis.inference.intervals import Intervals
-from jaxqr.analysis.view import FitView
-from jaxqr.errors import silenced, warn
+from jaxqr.analysis.view import FitView, with_warnings
+from jaxqr.errors import silenced
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,10 +88,3 @@ class QuantileFit:
         return {
             f"Levels of {each.name}": len(each.levels) for each in filter(None, [*design.groupings, design.cluster])
         }
-
-
-def with_warnings(view: FitView, interval: str) -> Intervals:
-    """Bare numbers come with no notes, so these warn as `summary` does."""
-    intervals = view.intervals(interval)
-    warn(*view.sampling_notes)
-    return intervals

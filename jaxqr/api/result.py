@@ -20,9 +20,9 @@ from jaxqr.analysis.prediction.forecasts import run_ahead
 from jaxqr.analysis.prediction.marginal import marginal_effects
 from jaxqr.analysis.prediction.probabilities import cdf_table
 from jaxqr.analysis.prediction.scales import MEASUREMENT_SCALES, own_scale, untransformed
-from jaxqr.analysis.view import FitView
+from jaxqr.analysis.view import FitView, with_warnings
 from jaxqr.api.asking import ask
-from jaxqr.api.one_quantile import QuantileFit, with_warnings
+from jaxqr.api.one_quantile import QuantileFit
 from jaxqr.api.options import DefaultWord
 from jaxqr.errors import InputError
 from jaxqr.models.dispatch import Analysis, Record, analysis_of, save_record

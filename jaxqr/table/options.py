@@ -19,16 +19,16 @@ DELIMITER_NAMES = {"tab": "\t", r"\t": "\t", "space": " ", "comma": ",", "semico
 class ReadOptions:
     """The keyword arguments of `read_table`, checked and in one spelling."""
 
-    encoding: str | None
-    delimiter: str | None
-    decimal: str | None
-    thousands: str | None
-    header_line: int | None
-    sheet: str | int | None
-    date_order: str | None
-    missing: Collection[str]
-    text: Wanted
-    columns: Wanted
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    thousands: str | None = None
+    header_line: int | None = None
+    sheet: str | int | None = None
+    date_order: str | None = None
+    missing: Collection[str] = ()
+    text: Wanted = ()
+    columns: Wanted = None
 
     def __post_init__(self) -> None:
         try:

@@ -84,7 +84,7 @@ def read_table(
 
 def read_serialized(content: bytes) -> pd.DataFrame:
     """A data frame from R's `serialize`, read as its .rds file would be."""
-    options = ReadOptions(None, None, None, None, None, None, None, (), (), None)
+    options = ReadOptions()
     if not (columns := read_r(File(Path("data"), content, "rds"), options)) or not len(columns[0].values):
         raise InputError("The data frame has no rows.")
     table, stored = as_table(columns)
