@@ -5,6 +5,7 @@ main(
     "studies/measurements",
     {
         "prediction": prediction.held_out,
+        "other-models": prediction.other_models,
         "coverage": intervals.coverage,
         "quantreg": quantreg.beside_rq,
         "bounds": intervals.at_a_bound,

@@ -1,4 +1,4 @@
-"""Held-out loss and coverage on real panels of measurements, beside lmer and lqmm on the same folds."""
+"""Held-out loss and coverage on real panels of measurements, beside lmer, lqmm and brms on the same folds."""
 
 from functools import partial
 from pathlib import Path
@@ -31,18 +31,35 @@ def panel(name: str) -> pd.DataFrame:
     return pd.read_csv(DATA / f"{name}.csv").rename(columns={"t": "fold"}) if name in GIVEN else folded(*FURTHER[name])
 
 
-def against_peers(name: str, **options: Any) -> dict[str, Any]:
+def loss(data: pd.DataFrame, predicted: np.ndarray) -> np.ndarray:
+    """At each quantile."""
+    return check_loss(data[["y"]].to_numpy() - predicted, QUANTILES).mean(axis=0)
+
+
+def brms_loss(name: str, output: Output) -> np.ndarray:
+    def compute() -> list[float]:
+        return loss(data := panel(name), run_peer("brms", FORMULA, data, *QUANTILES).to_numpy()).tolist()
+
+    return np.array(kept(output.folder / "brms" / f"{name}.json", compute))
+
+
+def by_fold(formula: str, data: pd.DataFrame, **options: Any) -> tuple[list[jaxqr.Fit], np.ndarray]:
+    """The fit without each fold, and every row's held-out quantiles."""
+    held = [data["fold"] == fold for fold in range(4)]
+    fits = [jaxqr.fit(formula, data[~each], response="continuous", quantiles=QUANTILES, **options) for each in held]
+    predicted = pd.concat(fit.predict(data[each], unseen="population") for fit, each in zip(fits, held, strict=True))
+    return fits, predicted.sort_index().to_numpy()
+
+
+def against_peers(name: str, output: Output, **options: Any) -> dict[str, Any]:
     """A loss is the mean, over the quantiles, of its ratio to the peer's."""
     data, lqmm = panel(name), pd.read_csv(DATA / "lqmm_loss.csv", index_col="panel")
     y, (mean, sd) = data[["y"]].to_numpy(), run_peer("lmer", FORMULA, data).to_numpy().T
-    lmer = check_loss(y - stats.norm.ppf(QUANTILES, mean[:, None], sd[:, None]), QUANTILES).mean(axis=0)
-    losses = {"lmer": lmer, **({"lqmm": lqmm.loc[name].to_numpy()} if name in GIVEN else {})}
-    held = [data["fold"] == fold for fold in range(4)]
-    options |= {"response": "continuous", "joint": True, "quantiles": QUANTILES}
-    fits = [jaxqr.fit(FORMULA, data[~each], **options) for each in held]
-    predicted = pd.concat(fit.predict(data[each], unseen="population") for fit, each in zip(fits, held, strict=True))
-    predicted = predicted.sort_index().to_numpy()
-    own = check_loss(y - predicted, QUANTILES).mean(axis=0)
+    losses = {"lmer": loss(data, stats.norm.ppf(QUANTILES, mean[:, None], sd[:, None]))}
+    if name in GIVEN:
+        losses |= {"lqmm": lqmm.loc[name].to_numpy()} | ({} if output.short else {"brms": brms_loss(name, output)})
+    fits, predicted = by_fold(FORMULA, data, joint=True, **options)
+    own = loss(data, predicted)
     return {
         "panel": name,
         "rows": len(data),
@@ -57,6 +74,20 @@ def held_out(output: Output) -> None:
     options = {"replicates": 2, "draws": 40, "warmup": 40} if output.short else {}
     for heading, names in groups.items():
         paths = {name: output.folder / "held-out" / f"{name}.json" for name in names}
-        records = [kept(path, partial(against_peers, name, **options)) for name, path in paths.items()]
+        records = [kept(path, partial(against_peers, name, output, **options)) for name, path in paths.items()]
         means = pd.DataFrame(records).filter(like="loss").apply(stats.gmean)
         output.table(heading, pd.DataFrame([*records, {"panel": "geometric mean", **means}], dtype=object))
+
+
+def other_models(output: Output) -> None:
+    """The paper's model is brms's but for its priors, so their losses should agree. `a` is each panel's time."""
+    if output.short:
+        return
+    models = (FORMULA, False), (FORMULA, True), (FORMULA.replace("(1 | id)", "(a | id)"), True)
+    records = []
+    for name in GIVEN:
+        data = panel(name)
+        separate, joint, sloped = (loss(data, by_fold(formula, data, joint=each)[1]) for formula, each in models)
+        records.append((name, np.mean(separate / brms_loss(name, output)), np.mean(sloped / joint)))
+    columns = ["panel", "the paper's model / brms", "the joint model with a random slope / without"]
+    output.table("other-models", pd.DataFrame(records, columns=columns))
