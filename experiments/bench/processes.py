@@ -41,7 +41,7 @@ def run_r(script: str) -> float:
     try:
         return timed(lambda: subprocess.run(["Rscript", "-e", script], check=True, capture_output=True))[0]
     except (OSError, subprocess.CalledProcessError):
-        print("Skipped a peer that needs R with glmmTMB and quantreg (Debian's r-cran-glmmtmb and r-cran-quantreg).")
+        print("Skipped a peer that needs R with glmmTMB, brms and quantreg.")
         return float("nan")
 
 

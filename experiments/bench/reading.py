@@ -3,6 +3,7 @@
 import csv
 import tempfile
 import time
+import timeit
 from collections.abc import Callable
 from pathlib import Path
 
@@ -61,11 +62,8 @@ def clean(table: pd.DataFrame, path: Path) -> None:
 def seconds_to_read(table: pd.DataFrame, write: Writer, folder: Path) -> float:
     """Processor time, which other work on the machine disturbs least. The table read must be the one written."""
     write(table, path := folder / "visits.csv")
-    began = time.process_time()
-    found = read_table(path)
-    seconds = time.process_time() - began
-    pd.testing.assert_frame_equal(found.reset_index(drop=True), table, check_dtype=False)
-    return seconds
+    pd.testing.assert_frame_equal(read_table(path).reset_index(drop=True), table, check_dtype=False)
+    return min(timeit.repeat(lambda: read_table(path), "gc.enable()", time.process_time, repeat=3, number=1))
 
 
 def untidy_files(output: Output) -> None:
