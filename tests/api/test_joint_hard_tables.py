@@ -21,14 +21,14 @@ def test_arabidopsis_stays_among_its_counts():
 
 
 def test_nearly_constant_counts_converge():
-    assert faults.nearly_constant()["R-hat"] < 1.05
+    assert faults.nearly_constant()["largest R-hat"].item() < 1.05
 
 
 def test_a_new_subject_is_like_the_fitted_ones_and_not_like_their_normal_law(monkeypatch):
     def is_right(found):
-        quantiles = [found[f"new subject's quantile at {each}"] for each in faults.LEVELS]
+        quantiles = [found[f"{each} quantile"].item() for each in faults.LEVELS]
         # Of 90 users' effects, the median and the 0.83 quantile have errors of about a count.
-        return np.abs(np.subtract(quantiles, [0, 6, 15])).max() <= 3 and found["new subject's P(Y > 40)"] < 0.01
+        return np.abs(np.subtract(quantiles, [0, 6, 15])).max() <= 3 and found["chance of over 40"].item() < 0.01
 
     assert is_right(faults.never_users())
     monkeypatch.setattr(predictive, "NORMAL_MISFIT", 1e-6)
@@ -36,11 +36,11 @@ def test_a_new_subject_is_like_the_fitted_ones_and_not_like_their_normal_law(mon
 
 
 def test_idle_sampling_weights_leave_the_model_alone():
-    found = faults.idle_weights(draws=500, replicates=4, warmup=200)
-    for figure in ("subjects' SD", "spread's SD"):
-        assert found[f"{figure}, weighted"] == found[f"{figure}, unweighted"]
-    assert found["least ratio of weighted to unweighted SE"] > 1
-    assert found["largest move of a coefficient, in weighted SEs"] < 3.5
+    found = faults.idle_weights(draws=500, replicates=4, warmup=200).set_index("fit")
+    for figure in ("SD of subject effects", "SD of spread effects"):
+        assert found.loc["weighted", figure] == found.loc["unweighted", figure]
+    assert found.loc["weighted", "least widening"] > 1
+    assert found.loc["weighted", "largest change"] < 3.5
 
 
 def test_informative_weights_carry_the_slopes_to_the_population(monkeypatch):
