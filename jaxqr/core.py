@@ -3,7 +3,15 @@
 from jaxqr.mcmc.gig import gig_half
 from jaxqr.models.joint.density import joint_log_density
 from jaxqr.models.joint.parameters import JointModel, JointParameters
-from jaxqr.models.joint.public import JointDraws, JointState, joint_sample, joint_start, joint_step
+from jaxqr.models.joint.public import (
+    JointDraws,
+    JointEstimate,
+    JointState,
+    joint_estimate,
+    joint_sample,
+    joint_start,
+    joint_step,
+)
 from jaxqr.models.separate.chain import sample, sample_chain, start, step
 from jaxqr.models.separate.density import log_density, numpyro_model
 from jaxqr.models.separate.smoothing import FixedJitter, Interval, Jitter, Unsmoothed
@@ -16,6 +24,7 @@ __all__ = [
     "Interval",
     "Jitter",
     "JointDraws",
+    "JointEstimate",
     "JointModel",
     "JointParameters",
     "JointState",
@@ -24,6 +33,7 @@ __all__ = [
     "State",
     "Unsmoothed",
     "gig_half",
+    "joint_estimate",
     "joint_log_density",
     "joint_sample",
     "joint_start",

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _withheld: ContextVar[list[str] | None] = ContextVar("withheld", default=None)
+_given: ContextVar["dict[str, type[JaxqrWarning]] | None"] = ContextVar("given", default=None)
 
 
 class InputError(ValueError):
@@ -21,8 +22,15 @@ class JaxqrWarning(UserWarning):
     """The result stands, but something about it needs a look: dropped rows, chains that disagree."""
 
 
+class NotFiniteWarning(JaxqrWarning):
+    """It says why an answer holds NaN or infinity."""
+
+
 def warn(*messages: str, category: type[JaxqrWarning] = JaxqrWarning) -> None:
     """Give each message as a `JaxqrWarning`, from the nearest line of the user's own code."""
+    if (given := _given.get()) is not None:
+        messages = tuple(each for each in dict.fromkeys(messages) if each not in given)
+        given.update(dict.fromkeys(messages, category))
     if (withheld := _withheld.get()) is not None:
         withheld.extend(messages)
         return
@@ -41,7 +49,25 @@ def silenced() -> Iterator[list[str]]:
     """
     withheld: list[str] = []
     token = _withheld.set(withheld)
+    outer = _given.set(None)  # What is withheld has not been given.
     try:
         yield withheld
     finally:
+        _given.reset(outer)
         _withheld.reset(token)
+
+
+@contextmanager
+def without_repeats() -> Iterator[None]:
+    """Have `warn` give each message once, until the outermost such block ends."""
+    outer = _given.get()
+    token = _given.set({} if outer is None else outer)
+    try:
+        yield
+    finally:
+        _given.reset(token)
+
+
+def has_warned(category: type[JaxqrWarning]) -> bool:
+    """Whether the present block of `without_repeats` has given a warning of this category."""
+    return category in (_given.get() or {}).values()

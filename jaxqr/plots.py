@@ -1,17 +1,19 @@
 """Plots of responses and of fits. Each returns a matplotlib Figure that pyplot does not hold.
 
 A plot of one quantile takes `quantile`, by default the fitted one nearest the median. `terms` is one name or several,
-as `fit.summary()` spells them.
+as `fit.summary()` spells them. A plot of a fit that has not converged warns.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
 
+from jaxqr.analysis.caveats import with_caveats
 from jaxqr.api.options import DefaultWord
 from jaxqr.api.result import Fit, view_of
+from jaxqr.charts.canvas import Sheet
 from jaxqr.charts.chains import draw_traces
 from jaxqr.charts.coverage import draw_calibration
 from jaxqr.charts.paths import draw_coefficients
@@ -47,26 +49,26 @@ def response(data: Any, column: str, *, log: bool | None = None) -> Figure:
 
 def traces(fit: Fit, quantile: float | None = None, terms: Terms = None) -> Figure:
     """Traces and densities of the coefficients, sigma, each random effect's variance phi^2, and lambda^2."""
-    return draw_traces(view_of(fit), quantile, terms).finish()
+    return _plot(draw_traces, fit, quantile, terms)
 
 
 def coefficients(
     fit: Fit, terms: Terms = None, *, level: float = 0.95, interval: str = "robust", simultaneous: bool = False
 ) -> Figure:
     """The fixed effects against the quantile level, with the intervals that `fit.summary` gives for these options."""
-    return draw_coefficients(view_of(fit), terms, level, interval, simultaneous).finish()
+    return _plot(draw_coefficients, fit, terms, level, interval, simultaneous)
 
 
 def influence(fit: Fit, quantile: float | None = None, terms: Terms = None, *, factor: str | None = None) -> Figure:
     """How each coefficient would move without each subject, as in `fit.influence(factor)`."""
-    return draw_influence(view_of(fit), quantile, terms, factor).finish()
+    return _plot(draw_influence, fit, quantile, terms, factor)
 
 
 def caterpillar(
     fit: Fit, quantile: float | None = None, terms: Terms = None, *, factor: str | None = None, level: float = 0.95
 ) -> Figure:
     """The ranked random effects of every grouping factor, or of one, as in `fit.subject_effects(level)`."""
-    return draw_caterpillar(view_of(fit), quantile, terms, factor, level).finish()
+    return _plot(draw_caterpillar, fit, quantile, terms, factor, level)
 
 
 def fan(
@@ -90,14 +92,14 @@ def fan(
             subject's values, and `unseen` is by default `"population"`, which makes a centile chart.
     """
     unseen = "population" if subject is not None and isinstance(unseen, DefaultWord) else unseen
-    return draw_fan(view_of(fit), covariate, at, unseen, level, interval, log, subject).finish()
+    return _plot(draw_fan, fit, covariate, at, unseen, level, interval, log, subject)
 
 
 def smooth(
     fit: Fit, terms: str | Sequence[str] | None = None, *, level: float = 0.95, interval: str = "robust"
 ) -> Figure:
     """The curves of the `s()` terms at each quantile, with their bands, as in `fit.smooths`."""
-    return draw_smooths(view_of(fit), terms, level, interval).finish()
+    return _plot(draw_smooths, fit, terms, level, interval)
 
 
 def calibration(fit_or_table: Fit | pd.DataFrame) -> Figure:
@@ -109,7 +111,7 @@ def calibration(fit_or_table: Fit | pd.DataFrame) -> Figure:
 
 def pit(fit: Fit) -> Figure:
     """A joint fit's probability integral transform: a histogram that is flat if its distributions are right."""
-    return draw_pit(view_of(fit)).finish()
+    return _plot(draw_pit, fit)
 
 
 def residuals(fit: Fit, against: Any = None, *, seed: int = 0) -> Figure:
@@ -118,4 +120,9 @@ def residuals(fit: Fit, against: Any = None, *, seed: int = 0) -> Figure:
     They are drawn against a typical subject's prediction, or `against` a covariate or time: the name of a column that
     the model reads, or a Series on the index of the fitted table.
     """
-    return draw_residuals(view_of(fit), against, seed).finish()
+    return _plot(draw_residuals, fit, against, seed)
+
+
+def _plot(draw: Callable[..., Sheet], fit: Fit, *arguments: Any) -> Figure:
+    view = view_of(fit)
+    return with_caveats(view, lambda: draw(view, *arguments).finish())

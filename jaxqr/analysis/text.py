@@ -1,7 +1,7 @@
 """A fit in words."""
 
 from collections.abc import Iterator
-from math import floor, inf, log10
+from math import floor, inf, isfinite, log10
 
 import numpy as np
 import pandas as pd
@@ -86,7 +86,9 @@ def interval_caption(summary: pd.DataFrame) -> str:
 
 def number(value: float, error: float | None = None) -> str:
     """Three decimals, or as many more as it takes to show its error, by default the value itself."""
-    size = abs(value if error is None else error)
+    size = abs(error if error is not None and isfinite(error) else value)
+    if not isfinite(size):
+        return str(value)
     decimals = 3 if size >= 0.005 or size == 0 else 1 - floor(log10(size))
     if decimals <= 7 and abs(value) < 1e6:
         return f"{value:.{decimals}f}"

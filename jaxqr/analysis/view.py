@@ -7,12 +7,11 @@ import pandas as pd
 
 from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.design import Design, Rows
-from jaxqr.errors import warn
 from jaxqr.posterior.parameters import Parameter
 
 
 class FitView(Protocol):
-    """The tables have the columns of `Fit`'s methods of the same names, and warn as those do."""
+    """The tables have the columns of `Fit`'s methods of the same names. Users get them through `caveats`."""
 
     @property
     def design(self) -> Design: ...
@@ -25,7 +24,8 @@ class FitView(Protocol):
         """The model and its choices. Two fits of one formula can be pooled if these agree."""
 
     @property
-    def sampling_notes(self) -> list[str]: ...
+    def sampling_notes(self) -> list[str]:
+        """Why the fit has not converged, if it has not. They hold for every number that it gives."""
 
     @property
     def facts(self) -> dict[str, str]:
@@ -65,10 +65,3 @@ class FitView(Protocol):
     def subject_effects(self, confidence: float) -> pd.DataFrame: ...
 
     def influence(self, factor: str | None) -> pd.DataFrame: ...
-
-
-def with_warnings(view: FitView, interval: str) -> Intervals:
-    """Bare numbers come with no notes, so these warn as `summary` does."""
-    intervals = view.intervals(interval)
-    warn(*view.sampling_notes)
-    return intervals

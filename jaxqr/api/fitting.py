@@ -4,9 +4,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, cast
 
+from jaxqr.analysis.caveats import warn_of_unconverged
 from jaxqr.api.job import Job
 from jaxqr.api.options import Options, as_keywords
-from jaxqr.api.result import Fit
+from jaxqr.api.result import Fit, view_of
 from jaxqr.errors import InputError, silenced, warn
 from jaxqr.models.dispatch import load_record
 from jaxqr.models.joint.fitting.record import EarlierFit, JointPosterior
@@ -26,12 +27,16 @@ def fit(formula: str, data: Any, options: Options) -> Fit:
 
     `prior` may also be a `NormalPrior`, `LassoPrior` or `PaperPrior`, which sets its hyperparameters.
 
+    It warns if the fit has not converged, or has stopped short of `target_ess`.
+
     Raises:
         InputError: A column, row or argument cannot be used.
         SamplingError: A chain drew a non-finite value.
     """
     job = Job(formula, options)
-    return _fit_prepared(job, [job.prepare(data)])[0]
+    (result,) = _fit_prepared(job, [job.prepare(data)])
+    warn(*view_of(result).sampling_notes)
+    return result
 
 
 def fit_many(formula: str, datasets: Iterable[Any], **options: Any) -> list[Fit]:
@@ -49,7 +54,9 @@ def fit_many(formula: str, datasets: Iterable[Any], **options: Any) -> list[Fit]
             raise InputError(f"datasets[{position}]: {error}") from error
     if not prepared:
         raise InputError("datasets is empty. Pass at least one table.")
-    return _fit_prepared(job, prepared)
+    fits = _fit_prepared(job, prepared)
+    warn_of_unconverged({f"datasets[{position}]": view_of(each).sampling_notes for position, each in enumerate(fits)})
+    return fits
 
 
 def load(path: PathLike) -> Fit:

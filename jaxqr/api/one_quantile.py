@@ -6,11 +6,13 @@ from typing import Any
 import pandas as pd
 
 from jaxqr.analysis import text
+from jaxqr.analysis.caveats import methods_with_caveats
 from jaxqr.analysis.inference import estimates
-from jaxqr.analysis.view import FitView, with_warnings
-from jaxqr.errors import silenced
+from jaxqr.analysis.view import FitView
+from jaxqr.errors import silenced, without_repeats
 
 
+@methods_with_caveats(lambda fit: fit._view, exempt=set())
 @dataclass(frozen=True, eq=False, repr=False)
 class QuantileFit:
     """One quantile level of a fit. Get one from `Fit.at`.
@@ -29,11 +31,11 @@ class QuantileFit:
 
     def coef(self) -> pd.Series:
         """The fixed effects, by term. Smooths are left out."""
-        return estimates.coefficients(with_warnings(self._view, self._interval)).iloc[:, self._position]
+        return estimates.coefficients(self._view.intervals(self._interval)).iloc[:, self._position]
 
     def vcov(self) -> pd.DataFrame:
         """The covariance of `coef()`. `attrs["df"]` holds the degrees of freedom of its t intervals."""
-        return estimates.covariance_at(with_warnings(self._view, self._interval), self._position)
+        return estimates.covariance_at(self._view.intervals(self._interval), self._position)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """This quantile's rows of `Fit.summary`."""
@@ -50,8 +52,9 @@ class QuantileFit:
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        fixed = self.summary().query("kind == 'fixed'").set_index("term")
-        tests = self._view.intervals(self._interval).inference(fixed["mean"], fixed["sd"] ** 2, 0.95)
+        with without_repeats():
+            fixed = self.summary().query("kind == 'fixed'").set_index("term")
+            tests = self._view.intervals(self._interval).inference(fixed["mean"], fixed["sd"] ** 2, 0.95)
         table = fixed.assign(t=fixed["mean"] / fixed["sd"], p=tests["p_value"])
         table = table.rename(columns={"mean": "b", "sd": "se", "lower": "ci95l", "upper": "ci95u"})
         return table[["b", "se", "t", "p", "ci95l", "ci95u"]]

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxqr.analysis.caveats import warn_of_not_finite, warn_of_unconverged
 from jaxqr.analysis.inference.rubin import combine
 from jaxqr.analysis.view import FitView
 from jaxqr.api.result import Fit, view_of
-from jaxqr.errors import InputError, warn
+from jaxqr.errors import InputError, warn, without_repeats
 from jaxqr.formula.names import listing
 from jaxqr.support.checks import probability
 
@@ -35,7 +36,9 @@ def pool(fits: Iterable[Fit], *, level: float = 0.95, interval: str = "robust") 
                 "Only fits of one model can be pooled."
             )
     _doubt(views)
-    design, found = views[0].design, [each.intervals(interval) for each in views]
+    design = views[0].design
+    with without_repeats():
+        found = [each.intervals(interval) for each in views]
     places, shown = range(len(quantiles := views[0].quantiles)), np.flatnonzero(design.is_shown)
     estimates = np.stack([each.estimates[:, shown] for each in found])
     variances = np.array([[np.diag(each.covariance(at))[shown] for at in places] for each in found])
@@ -43,6 +46,7 @@ def pool(fits: Iterable[Fit], *, level: float = 0.95, interval: str = "robust") 
     index = pd.MultiIndex.from_product([quantiles, design.shown_terms], names=["quantile", "term"])
     table = pd.DataFrame({name: each.ravel() for name, each in columns.items()}, index).reset_index()
     table.attrs = {"interval": found[0].description, "level": confidence, "imputations": len(views)}
+    warn_of_not_finite(table)
     return table
 
 
@@ -77,5 +81,4 @@ def _doubt(views: list[FitView]) -> None:
             "quite the same in all. Give those as numbers, as in scale(x, 50, 10) or ns(x, knots = c(40, 60), "
             "Boundary.knots = c(20, 90))."
         )
-    if doubt := next((note for each in views for note in each.sampling_notes), None):
-        warn(f"In one of the fits: {doubt}")
+    warn_of_unconverged({f"fit {number}": each.sampling_notes for number, each in enumerate(views, 1)})

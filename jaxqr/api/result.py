@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxqr.analysis import text
+from jaxqr.analysis.caveats import methods_with_caveats
 from jaxqr.analysis.diagnostics.calibration import in_sample
 from jaxqr.analysis.diagnostics.residuals import residuals
 from jaxqr.analysis.diagnostics.serial import serial_correlation
@@ -20,7 +21,7 @@ from jaxqr.analysis.prediction.forecasts import run_ahead
 from jaxqr.analysis.prediction.marginal import marginal_effects
 from jaxqr.analysis.prediction.probabilities import cdf_table
 from jaxqr.analysis.prediction.scales import MEASUREMENT_SCALES, own_scale, untransformed
-from jaxqr.analysis.view import FitView, with_warnings
+from jaxqr.analysis.view import FitView
 from jaxqr.api.asking import ask
 from jaxqr.api.one_quantile import QuantileFit
 from jaxqr.api.options import DefaultWord
@@ -47,12 +48,16 @@ class CoreInputs(NamedTuple):
     """`basis @ state.coefficients` is in the user's units, less a measurement's origin, which the fit prints."""
 
 
+# The report and a saved fit hold the notes themselves.
+@methods_with_caveats(lambda fit: fit._analysis, exempt={"at", "report", "save"})
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
     """A fitted model, which never changes. Get one from `fit`, `fit_many` or `load`.
 
     Most methods return a DataFrame. Wherever they appear, `level` is the confidence level of the intervals, and
     `interval` is their kind: `"robust"`, from a sandwich estimator over the subjects, or `"posterior"`.
+
+    Every method that returns numbers warns if the fit has not converged, or if some of them are not finite.
     """
 
     _posterior: Record
@@ -78,7 +83,7 @@ class Fit:
         return list(self._analysis.notes)
 
     def summary(self, level: float = 0.95, interval: str = "robust", *, simultaneous: bool = False) -> pd.DataFrame:
-        """The estimates with their intervals. It warns if the chains have not converged.
+        """The estimates with their intervals.
 
         Args:
             simultaneous: Widen each fixed effect's intervals until they hold at all fitted quantiles at once.
@@ -100,7 +105,7 @@ class Fit:
 
         They are the means of `summary(interval=interval)`. Only the jackknife makes those depend on the `interval`.
         """
-        return estimates.coefficients(with_warnings(self._analysis, interval))
+        return estimates.coefficients(self._analysis.intervals(interval))
 
     def vcov(self, *, interval: str = "robust") -> pd.DataFrame:
         """The covariance of the fixed effects of all quantiles together, labelled by quantile level and term.
@@ -108,7 +113,7 @@ class Fit:
         It goes with `coef().unstack()`. `attrs["df"]` holds the degrees of freedom of its t intervals. The paper's
         model has a posterior for each quantile, so under posterior intervals the covariance between them is zero.
         """
-        return estimates.whole_covariance(with_warnings(self._analysis, interval))
+        return estimates.whole_covariance(self._analysis.intervals(interval))
 
     def anova(self) -> pd.DataFrame:
         """Test each term as a whole, with all the columns of a category or a spline together.

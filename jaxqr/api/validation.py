@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxqr.analysis.caveats import warn_of_not_finite, warn_of_unconverged
 from jaxqr.analysis.diagnostics.calibration import calibration
 from jaxqr.analysis.diagnostics.folds import row_folds, subject_folds
 from jaxqr.analysis.inference.clusters import subjects
@@ -18,7 +19,7 @@ from jaxqr.design.columns import label, refuse
 from jaxqr.design.new_rows import under_fitted_names, with_lags
 from jaxqr.design.observed import observe, take
 from jaxqr.design.panel_terms.periods import time_order
-from jaxqr.errors import InputError, silenced, warn
+from jaxqr.errors import InputError, silenced
 from jaxqr.formula.names import require_column
 from jaxqr.models.dispatch import Record, analysis_of
 from jaxqr.preparation.panel import Prepared, keep_rows
@@ -79,18 +80,22 @@ def cross_validate(
     else:
         found = _future_folds(job, design, frame, time, whole("folds", folds, 1), whole("periods", periods, 1))
 
-    y, weights, doubt = design.y.copy(), np.zeros(len(design.y)), None
+    y = design.y.copy()
+    weights = np.zeros(len(y))
+    notes_by_fold = {}
     predicted, log_scores = np.tile(y, (len(job.settings.quantiles), 1)), np.zeros(len(y))
-    for record, held, rows, responses in found:
+    for number, (record, held, rows, responses) in enumerate(found, 1):
         analysis, y[held], weights[held] = analysis_of(record), responses, design.weights[held]
         predicted[:, held] = analysis.predict(rows, own_scale(design), "population").to_numpy().T
         if has_scores := (scores := analysis.log_scores(responses, rows)) is not None:
             log_scores[held] = scores
-        doubt = doubt or next(iter(analysis.sampling_notes), None)
-    if doubt:
-        warn(f"In a fold: {doubt}")
+        notes_by_fold[f"fold {number}"] = analysis.sampling_notes
+    warn_of_unconverged(notes_by_fold)
     table = calibration(replace(design, y=y, weights=weights), job.settings.quantiles, predicted)
-    return table.assign(log_score=np.average(log_scores, weights=weights)) if has_scores else table
+    if has_scores:
+        table["log_score"] = np.average(log_scores, weights=weights)
+    warn_of_not_finite(table)
+    return table
 
 
 def _dealt_folds(job: Job, prepared: Prepared, dealt: np.ndarray) -> Iterator[Fold]:

@@ -9,6 +9,7 @@ from jaxqr.analysis.view import FitView
 from jaxqr.charts.canvas import BLUE, GREY, PALE_BLUE, SMALL, VERMILION, Sheet, name_panel, shorten
 from jaxqr.charts.scales import linear_label
 from jaxqr.charts.selection import DEFAULT_PANELS, Terms, choose_quantile, choose_terms
+from jaxqr.errors import InputError
 from jaxqr.support.checks import choice
 
 NAMED_INFLUENCES = 3
@@ -19,6 +20,8 @@ SPACED_NAMES = 15
 def scaled_influence(view: FitView, factor: str | None = None) -> pd.DataFrame:
     """`fit.influence`, with each change also as `errors`, in the standard errors of `fit.summary()`."""
     table, summary = view.influence(factor), view.summary(0.95, "robust")
+    if not np.isfinite(table["change"]).all():
+        raise InputError("The subjects' influence overflowed or is undefined, as the fit's standard errors are.")
     errors = summary.loc[summary["kind"] == "fixed", ["quantile", "term", "sd"]]
     table = table.merge(errors, on=["quantile", "term"], how="left")
     return table.assign(errors=table["change"] / table["sd"])

@@ -11,7 +11,7 @@ from jaxqr.design.columns import row_name
 from jaxqr.design.evaluation.evaluator import Evaluator
 from jaxqr.design.panel_terms.means import add_new_means
 from jaxqr.design.panel_terms.past import Past
-from jaxqr.errors import InputError, warn
+from jaxqr.errors import InputError, NotFiniteWarning, warn
 from jaxqr.formula.names import find_column, require_column
 
 
@@ -112,7 +112,8 @@ def check_lags(design: Design, frame: pd.DataFrame, usable: np.ndarray) -> None:
         )
     warn(
         f"{np.sum(~usable):,} of {len(frame):,} rows have no value of {' or '.join(gaps)}, and so no prediction. "
-        f"The first is {row_name(frame.index, int(usable.argmin()))}."
+        f"The first is {row_name(frame.index, int(usable.argmin()))}.",
+        category=NotFiniteWarning,
     )
 
 

@@ -68,7 +68,8 @@ def test_sampling_goes_on_until_the_target():
 
 @pytest.mark.slow
 def test_the_cap_stops_it_and_says_so():
-    fit = fit_joint(target_ess=10**6, max_draws=530)
+    with pytest.warns(JaxqrWarning, match="max_draws=530"):
+        fit = fit_joint(target_ess=10**6, max_draws=530)
     assert curves(fit).shape[1] == 530
     with pytest.warns(JaxqrWarning, match="max_draws=530"):
         fit.summary()

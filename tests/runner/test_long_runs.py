@@ -102,7 +102,8 @@ def test_a_run_toward_a_target_resumes_too(tmp_path, monkeypatch):
 
 
 def test_the_cap_stops_it_and_says_so():
-    fit = jaxqr.fit(FORMULA, DATA, draws=100, target_ess=10**6, max_draws=730)
+    with pytest.warns(JaxqrWarning, match="max_draws=730"):
+        fit = jaxqr.fit(FORMULA, DATA, draws=100, target_ess=10**6, max_draws=730)
     assert draws(fit).shape[2] == 730
     with pytest.warns(JaxqrWarning, match="max_draws=730"):
         fit.summary()

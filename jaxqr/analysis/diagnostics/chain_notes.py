@@ -1,4 +1,4 @@
-"""Notes on chains that disagree, are too short, or have run away."""
+"""Notes on chains that disagree, are too short, or have run away, and on a search that did not settle."""
 
 from collections.abc import Iterator, Sequence
 
@@ -64,6 +64,15 @@ def convergence_notes(
         )
     elif disagree:
         yield f"The chains have not converged: {figures}. Raise draws and warmup, or set target_ess."
+
+
+def unsettled_notes(quantiles: Sequence[float], unsettled: Sequence[float]) -> Iterator[str]:
+    """Name the quantile levels at which a search for the coefficients gave up."""
+    if where := marked_quantiles(quantiles, [each in unsettled for each in quantiles]):
+        yield (
+            f"The search for the coefficients did not settle at {where}. Do not rely on the estimates there. Try fewer "
+            "terms, or a less extreme quantile."
+        )
 
 
 def have_settled_apart(found: Sequence[Parameter]) -> bool:

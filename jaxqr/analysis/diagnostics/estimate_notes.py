@@ -13,6 +13,15 @@ from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.design import Design
 
 
+def lost_error_notes(intervals: Intervals) -> Iterator[str]:
+    """Name the quantile levels at which some standard error is not finite."""
+    if where := marked_quantiles(intervals.quantiles, intervals.lost):
+        yield (
+            f"At {where} the standard errors overflowed or are undefined, so intervals and tests are missing. Doubt "
+            "the estimates too, and look for a covariate or a response that lies far beyond the others."
+        )
+
+
 def unused_cluster_notes(intervals: Intervals) -> Iterator[str]:
     """On named clusters that are too few, so that a grouping factor stands in for them."""
     design, used = intervals.clusters.design, intervals.clusters.units

@@ -16,7 +16,7 @@ from jaxqr.analysis.inference.clusters import row_copies
 from jaxqr.analysis.inference.hypotheses import Hypotheses, Hypothesis
 from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.analysis.inference.smooths import tested_wiggles
-from jaxqr.errors import InputError, warn
+from jaxqr.errors import InputError, NotFiniteWarning, warn
 
 MOST_CONTRASTS = 3
 DEGREES_PER_TEST = 5
@@ -35,6 +35,7 @@ def anova(intervals: Intervals) -> pd.DataFrame:
     hypotheses, weights = Hypotheses(intervals.clusters.design), smooth_contrasts(intervals.quantiles)
     if not hypotheses.terms:
         raise InputError("The model has no term to test but its intercept.")
+    intervals.check_finite("tests of terms")
     most = min(MOST_COLUMNS, intervals.degrees / 2)
     stated = {name: hypotheses.of(name) for name in hypotheses.terms if 0 < hypotheses.width(name) <= most}
     testable = {name: each for name, each in stated.items() if len(each.weights)}
@@ -62,7 +63,8 @@ def anova(intervals: Intervals) -> pd.DataFrame:
         warn(
             f"There is no test of {listed(untested)}. A term may have up to {MOST_COLUMNS} columns, and needs at least "
             "twice as many clusters, and far more draws, than it has columns. One with no df has nothing that the "
-            "rows can tell from the other terms."
+            "rows can tell from the other terms.",
+            category=NotFiniteWarning,
         )
     table.attrs = {"interval": intervals.description}
     return table

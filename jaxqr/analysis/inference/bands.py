@@ -22,6 +22,7 @@ def with_bands(summary: pd.DataFrame, intervals: Intervals, simultaneous: bool) 
     count = len(intervals.quantiles)
     if count == 1 or not simultaneous:
         return summary
+    intervals.check_finite("simultaneous intervals")
     table, fixed = summary.copy(), summary["kind"] == "fixed"
     ratios, means = (
         np.tile(widening(intervals, summary.attrs["level"])[intervals.clusters.design.is_shown], count),

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.design import Design
-from jaxqr.errors import InputError, warn
+from jaxqr.errors import InputError, NotFiniteWarning, warn
 from jaxqr.formula.expressions import Variable
 from jaxqr.support.checks import choice, is_number, probability, quantile_position
 
@@ -42,7 +42,10 @@ def ratios(design: Design, summary: pd.DataFrame) -> pd.DataFrame:
     with np.errstate(over="ignore"):
         values = np.exp(log_base * fixed[["mean", "lower", "upper"]]).rename(columns={"mean": "ratio"})
     if len(beyond := fixed.loc[np.isinf(values["upper"]), "term"]):
-        warn(f"One unit of {beyond.iloc[0]} is so large a step that its ratio overflows. Measure it in smaller units.")
+        warn(
+            f"One unit of {beyond.iloc[0]} is so large a step that its ratio overflows. Measure it in smaller units.",
+            category=NotFiniteWarning,
+        )
     return fixed[["quantile", "term"]].join(values)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from jaxqr.analysis.inference.clusters import Clusters
+from jaxqr.errors import InputError
 from jaxqr.support.checks import probability
 
 INTERVALS = ("robust", "posterior")
@@ -40,6 +41,16 @@ class Intervals:
         if position not in self._covariances:
             self._covariances[position] = self._covariance(position)
         return self._covariances[position]
+
+    @property
+    def lost(self) -> np.ndarray:
+        """Whether each quantile's covariance holds NaN or infinity."""
+        return np.array([not np.isfinite(self.covariance(at)).all() for at in range(len(self.quantiles))])
+
+    def check_finite(self, wanted: str) -> None:
+        """Refuse what is `wanted`, which cannot be worked out around a missing standard error."""
+        if self.lost.any():
+            raise InputError(f"There are no {wanted}, since the fit's standard errors overflowed or are undefined.")
 
     def _covariance(self, position: int) -> np.ndarray:
         shared, own = self.split(position)

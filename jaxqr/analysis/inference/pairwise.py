@@ -54,6 +54,7 @@ def pairwise(
             f"That makes {len(cells) * len(pairs):,} pairs, past the limit of {MOST_PAIRS:,}. Use fewer levels."
         )
 
+    intervals.check_finite("adjusted comparisons")
     effects, doubts = [], tuple[str, ...]()  # Each level against the first, cell by cell.
     for cell in cells:
         setting = dict(zip(grid, cell, strict=True))

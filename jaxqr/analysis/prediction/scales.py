@@ -27,6 +27,8 @@ def on_scale(design: Design, rows: Rows, linear: np.ndarray, quantiles: tuple[fl
     """`linear` is (quantiles, rows). On every other scale, the quantiles are sorted and lie within the bounds."""
     if choice("scale", scale, scales_of(design)) == "linear":
         return linear
+    is_lost = np.isnan(linear).any(axis=0)
+    linear = np.where(is_lost, np.nan, linear)  # Sorted, the rest of such a row would land on the wrong levels.
     ordered, order = np.empty_like(linear), np.argsort(quantiles)
     if design.is_measured:
         ordered[order] = np.sort(linear, axis=0)
@@ -35,7 +37,8 @@ def on_scale(design: Design, rows: Rows, linear: np.ndarray, quantiles: tuple[fl
     ordered[order] = np.sort(np.array(quantiles)[:, None] + np.exp(linear), axis=0)
     if scale == "jittered":
         return ordered if rows.bounds is None else ordered.clip(rows.bounds[0], rows.bounds[1] + 1)
-    return within_bounds(np.ceil(ordered - 1), rows).astype(np.int64)
+    counts = within_bounds(np.ceil(ordered - 1), rows)
+    return counts if is_lost.any() else counts.astype(np.int64)
 
 
 def within_bounds(values: np.ndarray, rows: Rows) -> np.ndarray:

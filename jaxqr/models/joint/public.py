@@ -26,6 +26,8 @@ TUNING_STEPS = 200
 MOST_IMPUTED = 400
 """Draws that `joint_sample` solves the quantiles for."""
 
+Settled = Bool[Array, " quantiles"]
+
 
 class Carried(NamedTuple):
     """What a chain needs that `JointState` has no field for."""
@@ -35,6 +37,7 @@ class Carried(NamedTuple):
     shape: Shape
     learned: Tuning
     smooth_sds: Array | None = None
+    settled: Settled | None = None
 
 
 class JointState(NamedTuple):
@@ -57,6 +60,11 @@ class JointState(NamedTuple):
             self.tuning.coefficients, self.tuning.shape, self.effects, self.roots, self.tuning.smooth_sds
         )
 
+    @property
+    def settled(self) -> Settled | None:
+        """Whether the search for each of the `curves` settled."""
+        return self.tuning.settled
+
 
 class JointDraws(NamedTuple):
     """The mean of the coefficients' and the loadings' draws is the estimate."""
@@ -65,6 +73,14 @@ class JointDraws(NamedTuple):
     loadings: Float[Array, "*draws quantiles"]
     effects: tuple[Float[Array, "*draws effects levels"], ...]
     roots: tuple[Float[Array, "*draws effects effects"], ...]
+
+
+class JointEstimate(NamedTuple):
+    """The draws of `joint_sample`, with the status of the second stage."""
+
+    draws: JointDraws
+    settled: Settled
+    """Whether the search for each quantile's curve settled. Where it did not, do not rely on the draws."""
 
 
 @standard_promotion
@@ -86,11 +102,18 @@ def joint_step(key: PRNGKeyArray, state: JointState, model: JointModel, panel: P
     return _state(run_sweeps(key, updates[None], TUNING_STEPS, chain, target, lambda *_: None)[0], updates + 1, target)
 
 
-@standard_promotion
 def joint_sample(
     key: PRNGKeyArray, model: JointModel, panel: Panel, *, replicates: int, draws: int, warmup: int
 ) -> JointDraws:
     """Many chains' draws after warm-up, with leading axes (replicates, draws)."""
+    return joint_estimate(key, model, panel, replicates=replicates, draws=draws, warmup=warmup).draws
+
+
+@standard_promotion
+def joint_estimate(
+    key: PRNGKeyArray, model: JointModel, panel: Panel, *, replicates: int, draws: int, warmup: int
+) -> JointEstimate:
+    """Sample as `joint_sample` does, and also say whether each quantile's search settled."""
     target, numbers = _checked_target(model, panel), jnp.arange(warmup + draws, dtype=jnp.int32)
 
     def chain(key: PRNGKeyArray) -> JointParameters:
@@ -100,20 +123,24 @@ def joint_sample(
     drawn = jax.vmap(chain)(random.split(key, replicates))
     pooled = jax.tree.map(lambda each: each.reshape(replicates * draws, *each.shape[2:]), drawn)
     some = jax.tree.map(lambda each: each[:: -(-len(each) // MOST_IMPUTED)], pooled)
-    means, solutions = _solve(jnp.array(target.model.quantiles, target.panel.dtype), some, target)
+    means, solutions, settled = _solve(jnp.array(target.model.quantiles, target.panel.dtype), some, target)
     curves = jax.vmap(curve_draws, (0, 0, None, None), 1)(means, solutions.response, pooled.coefficients, pooled.shape)
     curves = curves.reshape(replicates, draws, *curves.shape[1:])
-    return JointDraws(curves[..., :-1], curves[..., -1], drawn.effects, drawn.roots)
+    return JointEstimate(JointDraws(curves[..., :-1], curves[..., -1], drawn.effects, drawn.roots), settled)
 
 
 def _state(chain: Chain, updates: Int[Array, ""], target: Target) -> JointState:
-    (coefficients, shape, effects, roots, sds), quantiles = chain.parameters, target.model.levels(target.panel.dtype)
-    curves = _solve(quantiles, jax.tree.map(lambda each: each[None], chain.parameters), target)[0]
-    return JointState(curves, effects, roots, Carried(updates, coefficients, shape, chain.tuning, sds), chain.log_step)
+    drawn = chain.parameters
+    quantiles = target.model.levels(target.panel.dtype)
+    curves, _, settled = _solve(quantiles, jax.tree.map(lambda each: each[None], drawn), target)
+    carried = Carried(updates, drawn.coefficients, drawn.shape, chain.tuning, drawn.smooth_sds, settled)
+    return JointState(curves, drawn.effects, drawn.roots, carried, chain.log_step)
 
 
-def _solve(quantiles: Float[Array, " quantiles"], draws: JointParameters, target: Target) -> tuple[Array, Solution]:
-    """Each quantile's curve and its whole solution."""
+def _solve(
+    quantiles: Float[Array, " quantiles"], draws: JointParameters, target: Target
+) -> tuple[Array, Solution, Settled]:
+    """Return each quantile's curve, its whole solution, and whether the search for it settled."""
     panel = target.panel
 
     def flat(values: Float[Array, "... depth tiles"]) -> Float[Array, "... rows"]:
@@ -130,9 +157,11 @@ def _solve(quantiles: Float[Array, " quantiles"], draws: JointParameters, target
         [*arrays, target.centre, target.model.coefficient_precision(panel.penalised), panel.resolution, panel.wiggly]
     )
     shifts, spreads = jax.vmap(by_row)(draws.effects) if panel.factors else (None, None)
-    solutions, _ = jax.vmap(solve_quantile, (0, None, None))(quantiles, rows, Imputed(*draws[:2], shifts, spreads))
+    solutions, settled = jax.vmap(solve_quantile, (0, None, None))(
+        quantiles, rows, Imputed(*draws[:2], shifts, spreads)
+    )
     means = jnp.append(jnp.mean(draws.coefficients, axis=0), 1) + solutions.departure
-    return lax.select(_has_intercept(panel), means, means * np.nan), solutions
+    return lax.select(_has_intercept(panel), means, means * np.nan), solutions, settled
 
 
 def _checked_target(model: JointModel, panel: Panel) -> Target:

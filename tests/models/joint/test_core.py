@@ -28,10 +28,13 @@ def test_a_caller_can_jit_and_vmap_over_data_in_single_precision_and_strict_prom
     @jax.jit
     @jax.vmap
     def fit(key, counts, fixed):
-        return SAMPLE(key, core.JointModel((0.4, 0.6)), core.make_panel(counts, fixed, [core.Group(codes)]))
+        panel = core.make_panel(counts, fixed, [core.Group(codes)])
+        return core.joint_estimate(key, core.JointModel((0.4, 0.6)), panel, **SAMPLE.keywords)
 
     with jax.enable_x64(False), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        draws = jax.device_get(fit(jax.random.split(KEY, 3), counts, fixed))
+        draws, settled = jax.device_get(fit(jax.random.split(KEY, 3), counts, fixed))
+    assert settled.shape == (3, 2)
+    assert settled[:2].all()
     assert draws.coefficients.shape == (3, 2, 150, 2, 2)
     assert {each.dtype for each in jax.tree.leaves(draws)} == {np.dtype(np.float32)}
     slopes = draws.coefficients[:2, ..., 1].reshape(2, -1)
@@ -57,6 +60,8 @@ def test_steps_are_pure_and_their_curves_average_to_the_estimate():
     assert states[-1].step_sizes == states[200].step_sizes != states[100].step_sizes
     curves = np.mean([each.curves for each in states[200:]], axis=0)
     assert curves.shape == (8, 3)
+    assert states[-1].settled.shape == (8,)
+    assert states[-1].settled.all()
     # The grid's levels rise, and 0.6 lies among them. A slope's standard error is near 0.02.
     assert (np.diff(curves[[0, 1, 2, 3, 7, 4, 5, 6], 0]) > 0).all()
     assert curves[-1, 1] == pytest.approx(0.5, abs=0.07)

@@ -149,6 +149,8 @@ class JointPosterior(FirstStage, Reported):
     """The curve by one Newton step on each kept draw alone. Their mean is the estimate."""
     scores: np.ndarray
     """Each row's weighted score, as a mean over the draws: (quantiles, without a and with it, rows)."""
+    unsettled: tuple[float, ...] = ()
+    """The quantile levels at which the search for the curve gave up."""
     earlier: Reported | None = None
     """For a fit that format 2 saved, what it reported. All else is then from a refit."""
 

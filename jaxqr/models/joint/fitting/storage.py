@@ -19,7 +19,7 @@ _NESTED: dict[str, Any] = {"shape": Shape, "solutions": Solution}
 
 def write_joint(posterior: JointPosterior) -> Contents:
     description, arrays = write_run(posterior)
-    description |= {"joint": {"shaping": posterior.model.shaping}}
+    description |= {"joint": {"shaping": posterior.model.shaping, "unsettled": posterior.unsettled}}
     arrays |= {name: getattr(posterior, name) for name in _PLAIN}
     for name in _NESTED:
         arrays |= {
@@ -53,6 +53,7 @@ def read_joint(contents: Contents) -> JointPosterior | EarlierFit:
         parts = (part for part in kind._fields if design.smooths or part not in kind._field_defaults)
         run[name] = kind(*(arrays[f"{name}_{part}"] for part in parts))
     run |= {name: arrays[name] for name in _PLAIN}
+    run["unsettled"] = tuple(joint.get("unsettled", ()))
     posterior = JointPosterior(
         design=design, model=JointModel((), prior, tuple(joint["shaping"])), earlier=earlier, **run
     )

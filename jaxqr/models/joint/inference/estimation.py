@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import fields, replace
+from itertools import compress
 
 import jax
 import numpy as np
 
-from jaxqr.analysis.diagnostics.wording import marked_quantiles
-from jaxqr.errors import SamplingError, warn
+from jaxqr.errors import SamplingError
 from jaxqr.models.joint.curves import curve_draws, flatten_shapes
 from jaxqr.models.joint.fitting.preparation import is_weighted_afterwards
 from jaxqr.models.joint.fitting.record import FirstStage, JointPosterior
@@ -31,9 +31,8 @@ def estimate(stage: FirstStage) -> JointPosterior:
     """Solve each quantile on some of the draws, then take one Newton step on each of all that have their effects."""
     stage = _for_the_population(stage) if is_weighted_afterwards(stage.design) else stage
     regressions = Regressions(stage)
-    (solutions, settled), count = regressions.solve(stage.quantiles), regressions.count
-    if where := marked_quantiles(stage.quantiles, ~settled):
-        warn(f"The search for the coefficients did not settle at {where}. Try fewer terms, or a less extreme quantile.")
+    solutions, settled = regressions.solve(stage.quantiles)
+    count = regressions.count
     positions = np.arange(stage.kept) if stage.has_latents else stage.spaced(count)
     sums, scores = regressions.scores(stage.quantiles, solutions.departure, positions)
 
@@ -54,6 +53,7 @@ def estimate(stage: FirstStage) -> JointPosterior:
         solutions=solutions,
         steps=steps,
         scores=scores,
+        unsettled=tuple(compress(stage.quantiles, ~settled)),
     )
 
 

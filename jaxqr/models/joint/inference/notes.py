@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxqr.analysis.diagnostics.design_notes import lagged_response_notes, single_row_notes, table_notes
-from jaxqr.analysis.diagnostics.estimate_notes import thin_terms, unused_cluster_notes, zero_notes
+from jaxqr.analysis.diagnostics.estimate_notes import lost_error_notes, thin_terms, unused_cluster_notes, zero_notes
 from jaxqr.analysis.diagnostics.extremes import heap_notes, stray_notes
 from jaxqr.analysis.diagnostics.inputs import input_notes
 from jaxqr.analysis.diagnostics.mundlak import Scores, mundlak_notes
@@ -64,6 +64,7 @@ def notes(intervals: JointIntervals, predictive: Predictive, sampling: list[str]
 
 def fallback_notes(intervals: JointIntervals) -> Iterator[str]:
     """On robust intervals that could not be given."""
+    yield from lost_error_notes(intervals)
     yield from unused_cluster_notes(intervals)
     if intervals.fell_back:
         yield (

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxqr.analysis.diagnostics.calibration import in_sample
-from jaxqr.analysis.diagnostics.chain_notes import convergence_notes
+from jaxqr.analysis.diagnostics.chain_notes import convergence_notes, unsettled_notes
 from jaxqr.analysis.diagnostics.convergence import diagnostics
 from jaxqr.analysis.inference.anova import anova
 from jaxqr.analysis.inference.bands import with_bands
@@ -75,8 +75,10 @@ class JointAnalysis:
         posterior = self.posterior
         behind = [] if posterior.earlier else first_stage_parameters(posterior)
         found = convergence_notes(self.design, posterior.reported.settings, self.parameters, self.diagnostics, behind)
-        of_refit = JointAnalysis(replace(posterior, earlier=None)).sampling_notes if posterior.earlier else []
-        return [*found, *(f"In the refit, from which the standard errors come: {each}" for each in of_refit)]
+        if posterior.earlier:
+            of_refit = JointAnalysis(replace(posterior, earlier=None)).sampling_notes
+            return [*found, *(f"In the refit, from which the standard errors come: {each}" for each in of_refit)]
+        return [*found, *unsettled_notes(self.quantiles, posterior.unsettled)]
 
     @cached_property
     def notes(self) -> list[str]:
@@ -98,13 +100,10 @@ class JointAnalysis:
     def summary(self, confidence: float, interval: str, simultaneous: bool = False) -> pd.DataFrame:
         intervals = self.intervals(interval)
         table = tables.summarise(intervals, self.diagnostics, confidence)
-        warn(*self.sampling_notes)
         return with_bands(table, intervals, simultaneous)
 
     def anova(self) -> pd.DataFrame:
-        table = anova(self.intervals("robust"))
-        warn(*self.sampling_notes)
-        return table
+        return anova(self.intervals("robust"))
 
     def predict(self, rows: Rows, scale: str, unseen: str) -> pd.DataFrame:
         linear = quantiles.linear_quantiles(self.posterior, self._informed, rows, unseen)

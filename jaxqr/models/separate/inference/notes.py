@@ -14,7 +14,13 @@ from jaxqr.analysis.diagnostics.design_notes import (
     single_row_notes,
     table_notes,
 )
-from jaxqr.analysis.diagnostics.estimate_notes import share_at_most, thin_terms, unused_cluster_notes, zero_notes
+from jaxqr.analysis.diagnostics.estimate_notes import (
+    lost_error_notes,
+    share_at_most,
+    thin_terms,
+    unused_cluster_notes,
+    zero_notes,
+)
 from jaxqr.analysis.diagnostics.extremes import heap_notes, stray_notes
 from jaxqr.analysis.diagnostics.inputs import input_notes
 from jaxqr.analysis.diagnostics.mundlak import Scores, marginal_precision, mundlak_notes
@@ -70,6 +76,7 @@ def sampling_notes(posterior: Posterior, diagnosed: pd.DataFrame) -> Iterator[st
 
 def fallback_notes(intervals: SeparateIntervals) -> Iterator[str]:
     """On robust intervals that were asked for and could not be given."""
+    yield from lost_error_notes(intervals)
     yield from unused_cluster_notes(intervals)
     if intervals.fell_back:
         yield (

@@ -72,7 +72,7 @@ class SeparateAnalysis:
         own_targets = isinstance(self.posterior.model.smoothing, FixedJitter)
         return diagnostics(self.quantiles, self.parameters, own_targets=own_targets)
 
-    @property
+    @cached_property
     def sampling_notes(self) -> list[str]:
         return list(notes.sampling_notes(self.posterior, self.diagnostics))
 
@@ -100,13 +100,10 @@ class SeparateAnalysis:
     def summary(self, confidence: float, interval: str, simultaneous: bool = False) -> pd.DataFrame:
         intervals = self.intervals(interval)
         table = summarise(intervals, self.diagnostics, confidence)
-        warn(*self.sampling_notes)
         return with_bands(table, intervals, simultaneous)
 
     def anova(self) -> pd.DataFrame:
-        table = anova(self.intervals("robust"))
-        warn(*self.sampling_notes)
-        return table
+        return anova(self.intervals("robust"))
 
     def predict(self, rows: Rows, scale: str, unseen: str) -> pd.DataFrame:
         return predict(self.posterior, rows, scale, unseen)
