@@ -50,7 +50,7 @@ def lagged_response_notes(design: Design) -> Iterator[str]:
         codes = np.unique(subject_codes(design.frame, lag.identifiers), return_inverse=True)[1]
         subject = ":".join(map(quoted, lag.identifiers))
         averaged = [each.name for each in parsed.means if parsed.reads_response(each.sources)]
-        if averaged or _has_dummies(design, codes):
+        if averaged or has_dummies(design, codes):
             yield (
                 f"Beside {averaged[0] if averaged else f'a fixed effect for each {subject}'}, the slope of {lag.name} "
                 "is biased downward unless the subjects have many rows. Use a random intercept and the first "
@@ -72,10 +72,11 @@ def lagged_response_notes(design: Design) -> Iterator[str]:
 def has_effects(design: Design, units: Units) -> bool:
     """Whether the formula gives each of the units an effect, random or fixed."""
     same = (lies_within(each.codes, units.codes) and lies_within(units.codes, each.codes) for each in design.groupings)
-    return any(same) or _has_dummies(design, units.codes)
+    return any(same) or has_dummies(design, units.codes)
 
 
-def _has_dummies(design: Design, codes: np.ndarray) -> bool:
+def has_dummies(design: Design, codes: np.ndarray) -> bool:
+    """Whether the fixed columns give each of the levels in `codes` an effect of its own."""
     first = np.unique(codes, return_index=True)[1]
     if len(first) > design.plain:
         return False

@@ -5,23 +5,32 @@ test compares successive pairs with all of a subject's pairs. Random slopes make
 and a Gaussian mixed model says how.
 """
 
-import ast
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from jaxqr.analysis.diagnostics.residuals import column_for_rows
+from jaxqr.analysis.diagnostics.serial_advice import advice
 from jaxqr.analysis.inference.clusters import are_rows_units, membership, subjects
 from jaxqr.design import Design, Units
-from jaxqr.design.columns import kind_of, label, refuse
+from jaxqr.design.columns import label, refuse
 from jaxqr.design.panel_terms.periods import time_order
 from jaxqr.errors import InputError
-from jaxqr.formula.names import quoted
 
 FEWEST_SUBJECTS = 5
+SHORTEST_STRETCH = 10
 SIGNIFICANCE = 0.05
+
+
+class _Products(NamedTuple):
+    """For each successive pair of rows."""
+
+    excess: np.ndarray
+    """Its product less the usual one."""
+    usual: np.ndarray
+    """The mean product of any two rows of its subject."""
 
 
 def serial_correlation(design: Design, residuals: np.ndarray, loadings: np.ndarray, time: Any) -> pd.DataFrame:
@@ -31,34 +40,61 @@ def serial_correlation(design: Design, residuals: np.ndarray, loadings: np.ndarr
     """
     if are_rows_units(design):
         raise InputError("The test is within subjects, and the model has none. Add (1 | id), or name them as cluster.")
-    units, column = subjects(design), column_for_rows(design, "time", time)
+    units = subjects(design)
+    column = column_for_rows(design, "time", time)
     before, after = _successive(units, column)
     sizes = np.bincount(units.codes)
     if np.sum(sizes > 2) < FEWEST_SUBJECTS:
         raise InputError(f"The test needs {FEWEST_SUBJECTS} or more subjects that have three or more rows each.")
 
-    def products(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By subject: the sum over its successive pairs, and what as many of any of its pairs would give."""
-        adjacent = np.bincount(units.codes[before], np.sum(values[before] * values[after], axis=1), len(sizes))
-        summed = membership(units, np.ones(len(values)))
-        return adjacent, (np.sum((summed @ values) ** 2, axis=1) - summed @ np.sum(values**2, axis=1)) / sizes
-
-    (adjacent, any_pair), (expected, of_any) = products(residuals[:, None]), products(_shared(units, loadings))
+    observed = _products(units, residuals[:, None], before, after)
+    shared = _products(units, _shared(units, loadings), before, after)
     # Ties are broken at random, which weakens every correlation alike.
-    strength = -any_pair.sum() / of_any.sum() if of_any.sum() > 1 else 0
-    excess = (adjacent - any_pair + strength * (expected - of_any))[sizes > 2]
-    pairs = int(np.sum(sizes[sizes > 2] - 1))
-    scale = pairs * (np.mean(residuals**2) - any_pair.sum() / len(before))
-    correlation, error = excess.sum() / scale, excess.std(ddof=1) * np.sqrt(len(excess)) / scale
-    p_value = 2 * special.stdtr(len(excess) - 1, -abs(correlation) / error)
-    advice = _advice(design, units, column) if p_value < SIGNIFICANCE else ""
+    strength = -observed.usual.sum() / shared.usual.sum() if shared.usual.sum() > 1 else 0
+    variance = np.mean(residuals**2) - observed.usual.mean()
+    is_telling = sizes[units.codes[before]] > 2  # A subject's only pair is its usual one.
+    by_pair = (observed.excess + strength * shared.excess)[is_telling] / variance
+    correlation = by_pair.mean()
+
+    deviations = np.bincount(_stretches(units.codes[before][is_telling]), by_pair - correlation)
+    error = deviations.std(ddof=1) * np.sqrt(len(deviations)) / len(by_pair)
+    p_value = 2 * special.stdtr(len(deviations) - 1, -abs(correlation) / error)
+    advised = advice(design, units, column, before, after) if p_value < SIGNIFICANCE else ""
     return pd.DataFrame(
-        [{"correlation": correlation, "se": error, "p_value": p_value, "pairs": pairs, "advice": advice}]
+        [{"correlation": correlation, "se": error, "p_value": p_value, "pairs": len(by_pair), "advice": advised}]
     )
 
 
+def _products(units: Units, values: np.ndarray, before: np.ndarray, after: np.ndarray) -> _Products:
+    """The products of `values`, (rows, columns), are summed over the columns."""
+    sizes = np.bincount(units.codes)
+    summed = membership(units, np.ones(len(values)))
+    means = summed @ values / sizes[:, None]
+    centred = values - means[units.codes]
+    # Two rows that are centred on their subject's mean have a negative mean product.
+    usual_centred = -(summed @ np.sum(centred**2, axis=1)) / np.maximum(sizes * (sizes - 1), 1)
+    subject = units.codes[before]
+    excess = np.sum(centred[before] * centred[after], axis=1) - usual_centred[subject]
+    # The products of the mean with the centred rows cancel over a subject, but for those of its first and last row.
+    with_mean = np.sum(means[units.codes] * centred, axis=1)
+    excess -= np.where(np.isin(before, after), 0, with_mean[before])
+    excess -= np.where(np.isin(after, before), 0, with_mean[after])
+    return _Products(excess, (np.sum(means**2, axis=1) + usual_centred)[subject])
+
+
+def _stretches(subject: np.ndarray) -> np.ndarray:
+    """Number the stretches of successive pairs that the standard error takes to be independent.
+
+    A short subject is one stretch. A long one is cut up, or its own evidence would count as noise between subjects.
+    As in the method of batch means, a stretch holds up to the square root of the number of pairs.
+    """
+    longest = max(SHORTEST_STRETCH, int(np.sqrt(len(subject))))
+    place = pd.Series(subject).groupby(subject).cumcount().to_numpy()
+    return np.cumsum(place % longest == 0) - 1
+
+
 def _successive(units: Units, column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of each pair."""
+    """The rows of each pair, in order of subject and time."""
     refuse(column, column.isna().to_numpy(), "is no time. Every fitted row needs one.")
     times = time_order(column)
     order = np.lexsort((times, units.codes))
@@ -80,16 +116,3 @@ def _shared(units: Units, loadings: np.ndarray) -> np.ndarray:
     roots = np.linalg.cholesky(products.reshape(len(products), size, size) + np.eye(size))
     whitened = np.einsum("nij,nj->ni", np.linalg.inv(roots)[units.codes], loadings)
     return whitened / np.sqrt(1 - np.sum(whitened**2, axis=1, keepdims=True))
-
-
-def _advice(design: Design, units: Units, column: pd.Series) -> str:
-    parsed, time, times = design.parsed, quoted(str(column.name)), time_order(column)
-    steps_by_one = not (times % 1).any() and np.diff(np.unique(times)).min() == 1
-    if kind_of(column) == "category" or (kind_of(column) != "date" and not steps_by_one):
-        time = f"as.integer(factor({time}))"
-    identifiers = parsed.identifiers_of(units.name) or (units.name,)
-    arguments = f"{ast.unparse(parsed.response.tree)}, {':'.join(map(quoted, identifiers))}, {time}"
-    steps = [each.steps or 0 for each in parsed.past_responses]
-    terms = [f"lag({arguments}{f', {max(steps) + 1}' if any(steps) else ''})"]
-    terms += [f"first({arguments})"] * bool(design.groupings and 0 not in steps)
-    return f"Add {' + '.join(each if design.is_measured else f'log1p({each})' for each in terms)} to the formula."

@@ -16,7 +16,7 @@ def read_periods(evaluator: Evaluator, time: ast.expr) -> np.ndarray:
     """NaN where the time is missing."""
     column = evaluator.text(time)
     if are_dates(evaluator, time):
-        return _of_dates(as_dates(column), evaluator.remember("calendars", str(column.name), dict))
+        return periods_of_dates(as_dates(column), evaluator.remember("calendars", str(column.name), dict))
     periods = as_numbers(column, _ADVICE, gaps=True)
     refuse(column, (periods % 1 > 0) | (np.abs(periods) > 2**53), f"is not a whole number of periods. {_ADVICE}")
     return periods
@@ -35,7 +35,7 @@ def are_dates(evaluator: Evaluator, time: ast.expr) -> bool:
     return isinstance(time, ast.Name) and evaluator.kind(header_of(time)) == "date"
 
 
-def _of_dates(dates: pd.Series, calendar: dict) -> np.ndarray:
+def periods_of_dates(dates: pd.Series, calendar: dict) -> np.ndarray:
     """Dates have no unit, so a period is the longest step that all fitted dates keep, in months, days or seconds."""
     if dates.isna().all():
         return np.full(len(dates), np.nan)
