@@ -1,5 +1,6 @@
 """Which of the table's columns a model reads as quantities, and its rows when one of them moves a little."""
 
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ import pandas as pd
 from jaxqr.design import Design, Rows, build_rows
 from jaxqr.design.coding.aliasing import with_all_columns
 from jaxqr.design.columns import as_dates, as_numbers, kind_of
+from jaxqr.design.evaluation.evaluator import Evaluator
+from jaxqr.design.evaluation.kinds import is_category
 from jaxqr.errors import InputError
 
 
@@ -61,17 +64,26 @@ def bracket(design: Design, frame: pd.DataFrame, name: str, share: float) -> tup
 
 
 def compared_values(design: Design, name: str) -> list[Any]:
-    """A discrete column's observed values in order; of one that the formula sorts into bins, the first in each."""
-    values = design.frame[name].drop_duplicates().sort_values()
+    """A discrete column's values, in the order of the formula's category of it, which begins with the reference."""
+    rows = _distinct_rows(design, name)
+    evaluator = Evaluator(rows, deepcopy(design.recipe), fitting=False)
+    for variable in design.parsed.term_variables:
+        if variable.columns == (name,) and is_category(evaluator, variable.tree):
+            ranks = evaluator.category(variable.tree).reference_first().ranks()
+            return list(rows[name].iloc[np.argsort(ranks, kind="stable")])
+    return list(rows[name])
+
+
+def _distinct_rows(design: Design, name: str) -> pd.DataFrame:
+    """A row for each of a column's values, in their order; if the formula sorts it into bins, for the first in each."""
+    rows = design.frame.drop_duplicates(name).sort_values(name)
     if name not in design.recipe.get("binned", ()) or as_quantity(design, name) is None:
-        return list(values)
+        return rows
     design = with_all_columns(design)
     # Each row moves to the next value with its other columns held, so a change in its coding is this column's doing.
-    holders = design.frame.drop_duplicates(name).sort_values(name).iloc[:-1]
-    here, there = (
-        build_rows(design, holders.assign(**{name: each.array})) for each in (values.iloc[:-1], values.iloc[1:])
-    )
-    return list(values[np.r_[True, _change(here, there).any(axis=1)]])
+    here = build_rows(design, rows.iloc[:-1])
+    there = build_rows(design, rows.iloc[:-1].assign(**{name: rows[name].array[1:]}))
+    return rows[np.r_[True, _change(here, there).any(axis=1)]]
 
 
 def _read(column: pd.Series, *, dated: bool) -> pd.Series:

@@ -85,7 +85,7 @@ def _heading(name: str) -> str:
 
 
 def _comparisons(design: Design, frame: pd.DataFrame, name: str) -> Iterator[Comparison]:
-    """The slope of a continuous covariate; each value of a discrete one against its first."""
+    """The slope of a continuous covariate; each value of a discrete one against its reference."""
     if is_continuous(design, name):
         yield "slope", *bracket(design, frame, name, 1e-6)
         return
