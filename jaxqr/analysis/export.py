@@ -18,6 +18,14 @@ def variable_name(design: Design) -> str:
     return design.response.replace("/", "_") + ("_" if design.response in ("row", "chain", "draw") else "")
 
 
+def at_pointwise_draws(draws: xr.Dataset, stride: int) -> xr.Dataset:
+    """The draws whose random effects were kept, which are those that have a log-likelihood.
+
+    ArviZ takes every group to hold the same draws: `loo` divides the posterior's ESS by the log-likelihood's count.
+    """
+    return draws.isel(draw=slice(None, None, stride))
+
+
 def assembled(groups: dict[str, Any]) -> Any:
     import arviz
 

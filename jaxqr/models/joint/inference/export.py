@@ -1,11 +1,12 @@
 """A joint fit for ArviZ."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from jaxqr.analysis.export import MOST_POINTWISE_VALUES, assembled, observed, variable_name
+from jaxqr.analysis.export import MOST_POINTWISE_VALUES, assembled, at_pointwise_draws, observed, variable_name
 from jaxqr.models.joint.fitting.parameters import joint_draws
 from jaxqr.models.joint.fitting.record import JointPosterior
 from jaxqr.models.joint.inference import probabilities
@@ -15,26 +16,31 @@ from jaxqr.posterior.dataset import posterior_dataset
 
 def to_arviz(posterior: JointPosterior, quantile: float | None, pointwise: bool | None) -> Any:
     """All quantiles have the one distribution, and so the one log-likelihood."""
-    design, draws = posterior.design, posterior_dataset(posterior.quantiles, joint_draws(posterior))
-    draws = draws if quantile is None else draws.isel(quantile=[posterior.position(quantile)])
-    name, rows, positions = variable_name(design), {"row": np.arange(len(design.y))}, np.arange(posterior.kept)
+    design = posterior.design
+    positions = np.arange(posterior.kept)
+    if pointwise is None:
+        pointwise = not posterior.earlier and len(positions) * len(design.y) <= MOST_POINTWISE_VALUES
+    if pointwise:  # A refit's rows do not belong to the draws that an earlier release saved.
+        posterior = replace(posterior, earlier=None)
+    draws = posterior_dataset(posterior.quantiles, joint_draws(posterior))
+    if quantile is not None:
+        draws = draws.isel(quantile=[posterior.position(quantile)])
+    name = variable_name(design)
+    rows = {"row": np.arange(len(design.y))}
     groups = {
         "posterior": draws.copy(deep=True),
         "observed_data": xr.Dataset({name: ("row", observed(design))}, rows),
     }
-    if pointwise is None:  # A refit's rows do not belong to the draws that an earlier release saved.
-        pointwise = not posterior.earlier and len(positions) * len(design.y) <= MOST_POINTWISE_VALUES
     if pointwise:
-        replicates, length = posterior.coefficients.shape[:2]
-        coordinates = {"chain": np.arange(replicates), "draw": np.arange(0, length, posterior.stride), **rows}
-        for group, values in (
-            ("log_likelihood", probabilities.log_likelihood(posterior, positions)),
-            (
-                "posterior_predictive",
-                simulator(posterior, positions, design, posterior.settings.seed).draw(design),
-            ),
-        ):
-            groups[group] = xr.Dataset(
-                {name: (list(coordinates), values.reshape(replicates, -1, len(design.y)))}, coordinates
-            )
+        kept = groups["posterior"] = at_pointwise_draws(groups["posterior"], posterior.stride)
+        coordinates = {"chain": kept["chain"].values, "draw": kept["draw"].values, **rows}
+
+        def group(values: np.ndarray) -> xr.Dataset:
+            by_chain = values.reshape(kept.sizes["chain"], -1, len(design.y))
+            return xr.Dataset({name: (list(coordinates), by_chain)}, coordinates)
+
+        groups["log_likelihood"] = group(probabilities.log_likelihood(posterior, positions))
+        groups["posterior_predictive"] = group(
+            simulator(posterior, positions, design, posterior.settings.seed).draw(design)
+        )
     return assembled(groups)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxqr.analysis.export import MOST_POINTWISE_VALUES, assembled, observed, variable_name
+from jaxqr.analysis.export import MOST_POINTWISE_VALUES, assembled, at_pointwise_draws, observed, variable_name
 from jaxqr.models.separate.fitting.parameters import parameters
 from jaxqr.models.separate.fitting.record import Posterior
 from jaxqr.models.separate.inference.pointwise import log_likelihood, replicator
@@ -30,7 +30,8 @@ def to_arviz(posterior: Posterior, quantile: float | None, pointwise: bool | Non
         values = len(positions) * posterior.scale[0, :, :: posterior.stride].size * len(design.y)
         pointwise = isinstance(posterior.model.smoothing, Interval | Rounded) and values <= MOST_POINTWISE_VALUES
     if pointwise:
-        coordinates = {"chain": draws["chain"].values, "draw": draws["draw"].values[:: posterior.stride], **rows}
+        kept = groups["posterior"] = at_pointwise_draws(draws, posterior.stride)
+        coordinates = {"chain": kept["chain"].values, "draw": kept["draw"].values, **rows}
 
         def group(arrays: list[np.ndarray]) -> xr.Dataset:
             return xr.Dataset(
