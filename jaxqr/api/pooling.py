@@ -18,6 +18,8 @@ from jaxqr.support.checks import probability
 def pool(fits: Iterable[Fit], *, level: float = 0.95, interval: str = "robust") -> pd.DataFrame:
     """Combine fits to imputed tables by Rubin's rules, with Barnard and Rubin's degrees of freedom.
 
+    The tables may differ in their rows, as when an imputed column defines a subgroup.
+
     Returns:
         `quantile, term, mean, sd, lower, upper, p_value, missing_information` of the fixed effects. The last is the
         share of the information about a term that the gaps have cost.
@@ -62,7 +64,6 @@ def _model(view: FitView) -> dict[str, Any]:
         "offsets": sorted(design.offsets),
         "quantiles": view.quantiles,
         **{name: design.recipe[name] for name in ("weights", "weight_type", "exposure", "cluster", "bounds")},
-        "numbers of rows": len(design.y),
     }
 
 

@@ -167,8 +167,15 @@ def imputations(formula=FORMULA):
     return [jaxqr.fit(formula, DATA.assign(x=DATA["x"] + each)) for each in noise]
 
 
-def test_pool_combines_the_summaries():
-    found = jaxqr.pool(fits := imputations())
+def subgroups():
+    """Each imputation puts other subjects, and another number of them, outside the subgroup."""
+    subjects = DATA["subject"].unique()
+    return jaxqr.fit_many(FORMULA, [DATA[~DATA["subject"].isin(subjects[at : 2 * at])] for at in range(3)])
+
+
+@pytest.mark.parametrize("make", [imputations, pytest.param(subgroups, marks=pytest.mark.slow)])
+def test_pool_combines_the_summaries(make):
+    found = jaxqr.pool(fits := make())
     assert list(found) == ["quantile", "term", "mean", "sd", "lower", "upper", "p_value", "missing_information"]
     each = pd.concat(fit.summary().query("kind == 'fixed'") for fit in fits).groupby(["quantile", "term"], sort=False)
     assert_allclose(found["mean"], each["mean"].mean())
@@ -181,7 +188,6 @@ def test_pool_refuses_other_models_and_doubts_what_is_not_comparable():
         "terms": jaxqr.fit("y ~ x + (1 | subject)", DATA),
         "kind": simulated(prior=jaxqr.NormalPrior(coefficient_scale=1)),
         "quantiles": simulated(quantiles=(0.1, 0.5, 0.9)),
-        "numbers of rows": jaxqr.fit(FORMULA, DATA.iloc[1:]),
     }
     for name, other in others.items():
         with pytest.raises(InputError, match=f"Fits 1 and 2 differ in their {name}"):
