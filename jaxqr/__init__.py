@@ -1,6 +1,5 @@
 """Bayesian quantile regression for longitudinal count data."""
 
-import sys
 from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
@@ -72,4 +71,4 @@ def __dir__() -> list[str]:
 
 
 if host.IS_IN_R:
-    import_module("jaxqr.r").serve_r(sys.modules[__name__])
+    import_module("jaxqr.r").serve_r()

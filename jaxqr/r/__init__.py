@@ -4,18 +4,25 @@ reticulate's own conversions turn a logical NA into TRUE or FALSE and an integer
 pandas 3's text. So values cross by another way: `methods.R` is R's half of it, and `bridge` is Python's.
 """
 
+import ctypes
+import os
 import sys
 from pathlib import Path
-from types import ModuleType
 
 
-class RModule(ModuleType):
-    """reticulate names an object's R class after its Python class, so R's methods for this one touch only jaxqr."""
-
-
-def serve_r(package: ModuleType) -> None:
-    """Give the R session that has imported `package` its methods."""
-    package.__class__ = RModule
+def serve_r() -> None:
+    """Give the R session that is importing jaxqr its methods."""
     # As bytes, the path needs no quoting.
     path = ", ".join(map(str, Path(__file__).with_name("methods.R").as_posix().encode()))
-    sys.modules["__main__"].r[f"sys.source(rawToChar(as.raw(c({path}))), new.env(parent = baseenv()))"]
+    _run_in_r(f"sys.source(rawToChar(as.raw(c({path}))), new.env(parent = baseenv()))")
+
+
+def _run_in_r(code: str) -> None:
+    """reticulate's only way into R is the global `r`. Once a user has taken that name, R's own C interface serves."""
+    session = getattr(sys.modules["__main__"], "r", None)
+    if (type(session).__module__, type(session).__name__) == ("__main__", "R") and "__setitem__" in dir(session):
+        session[code]  # type: ignore[index]
+    else:
+        library = ctypes.PyDLL("R.dll" if os.name == "nt" else None)
+        base = ctypes.c_void_p.in_dll(library, "R_BaseEnv")
+        library.R_ParseEvalString(f"try({code})".encode(), base)  # An R error would jump over Python's frames.

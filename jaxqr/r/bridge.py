@@ -1,6 +1,6 @@
 """Python's half of the way to R. Tables go there as dicts, lists, text and bytes, which reticulate converts well."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +21,18 @@ def member(owner: Any, name: str) -> Packed:
 def call(function: Callable[..., Any], positional: list[Any], named: dict[str, Any]) -> Packed:
     """`function(...)`."""
     return _answer(lambda: function(*_unpacked(positional), **_unpacked(named)))
+
+
+def log_likelihood(exported: Any) -> Packed:
+    """That of `to_arviz`, as the array that R's loo takes."""
+
+    def by_draw() -> np.ndarray:
+        only, *others = exported.log_likelihood.data_vars.values()
+        if others:
+            raise InputError("Each quantile of the paper's model is a model of its own. Name one: fit$to_arviz(0.5).")
+        return only.transpose("draw", "chain", "row").values
+
+    return _answer(by_draw)
 
 
 @dataclass
@@ -79,7 +91,7 @@ def _packed(value: Any) -> Packed:
             return _vector(value) | {"names": _names(value.index)}
         case np.ndarray() if value.ndim:
             return _vector(pd.Series(value.ravel("F"))) | {"shape": list(value.shape) if value.ndim > 1 else None}
-        case Mapping():
+        case dict():  # Not any mapping: ArviZ's and xarray's objects are mappings too.
             return {"kind": "list", "items": list(map(_packed, value.values())), "names": list(map(str, value))}
         case list() | tuple() if type(value) in (list, tuple):
             if all(isinstance(each, str) for each in value) or all(isinstance(each, float) for each in value):

@@ -1,4 +1,4 @@
-# R's half of the way to jaxqr, which importing jaxqr runs. Its methods are for jaxqr's own objects alone.
+# R's half of the way to jaxqr, which importing jaxqr runs. Its methods change only what jaxqr's own objects do.
 
 bridge <- function(name) reticulate::py_get_attr(reticulate::import("jaxqr.r.bridge", convert = FALSE), name)
 ask <- function(name, ...) reticulate::py_call(bridge(name), ...)
@@ -86,10 +86,32 @@ received <- function(answer) {
 
 member <- function(x, name, ...) received(ask("member", x, name))
 
-for (class in c("jaxqr", "jaxqr.r.RModule")) {
-  .S3method("$", class, member)
-  .S3method("[[", class, member)
+is_jaxqr_module <- function(x) {
+  inherits(x, "python.builtin.module") && !reticulate::py_is_null_xptr(x) &&
+    grepl("^jaxqr($|[.])", reticulate::py_str(reticulate::py_get_attr(x, "__name__")))
 }
+
+# `found` is reticulate's own answer. Looking for it loads a module that was imported with delay_load.
+module_member <- function(x, name, found) {
+  force(found)
+  if (is_jaxqr_module(x)) member(x, name) else found
+}
+
+# Every module has the same R class if it was imported with delay_load, so the methods for modules must tell them apart.
+serve_operator <- function(operator, reticulates) {
+  .S3method(operator, "jaxqr", member)
+  .S3method(operator, "python.builtin.module", function(x, name) module_member(x, name, reticulates(x, name)))
+  # Such a module's first use is what imports jaxqr. That call is already under way, so its answer is replaced.
+  for (at in seq_len(sys.nframe())) {
+    if (identical(sys.function(at), reticulates)) {
+      answer <- bquote(if (!is.null(returnValue())) return(.(module_member)(x, name, returnValue())))
+      do.call(on.exit, list(answer, add = TRUE), envir = sys.frame(at))
+    }
+  }
+}
+
+serve_operator("$", utils::getS3method("$", "python.builtin.module", envir = asNamespace("reticulate")))
+serve_operator("[[", utils::getS3method("[[", "python.builtin.object", envir = asNamespace("reticulate")))
 
 .S3method("print", "jaxqr_function", function(x, ...) {
   writeLines(reticulate::import("pydoc")$render_doc(attr(x, "python"), "%s", renderer = reticulate::import("pydoc")$plaintext))
@@ -117,3 +139,16 @@ registerS3method("residuals", "jaxqr", envir = asNamespace("stats"), function(ob
 registerS3method("predict", "jaxqr", envir = asNamespace("stats"), function(object, newdata = NULL, ...) {
   object$predict(newdata, ...)
 })
+
+# For the package loo, whenever it is loaded. It takes a fit, or the result of its to_arviz.
+loo_of <- function(x, ...) {
+  exported <- if (inherits(x, "jaxqr.api.result.Fit")) x$to_arviz(pointwise = TRUE) else x
+  if (!reticulate::py_has_attr(exported, "log_likelihood")) {
+    stop("loo needs a fit, or its to_arviz(pointwise = TRUE).", call. = FALSE)
+  }
+  by_chain <- received(ask("log_likelihood", exported))
+  loo::loo(by_chain, r_eff = loo::relative_eff(exp(sweep(by_chain, 3, apply(by_chain, 3, max)))), ...)
+}
+serve_loo <- function(...) registerS3method("loo", "jaxqr", loo_of, envir = asNamespace("loo"))
+setHook(packageEvent("loo", "onLoad"), serve_loo)
+if (isNamespaceLoaded("loo")) serve_loo()

@@ -44,6 +44,30 @@ def test_values_cross_unchanged_and_the_fit_is_pythons(run_r, tmp_path):
     pd.testing.assert_frame_equal(from_r.summary(), fit.summary())
 
 
+DELAYED = 'jaxqr <- reticulate::import("jaxqr", delay_load = TRUE)'
+IMPORTS = {
+    "delayed": DELAYED,
+    "delayed, with brackets": f'{DELAYED}; jaxqr <- list(read_table = jaxqr[["read_table"]])',
+    "delayed, and loaded by another import": f'{DELAYED}; other <- reticulate::import("jaxqr")',
+    "renamed": 'jaxqr <- reticulate::import("jaxqr", as = "mine")',
+    "a submodule": 'jaxqr <- reticulate::import("jaxqr.table")',
+    "beside a variable r": f'{DELAYED}; reticulate::py_run_string("r = [0.3]")',
+}
+
+
+@pytest.mark.parametrize("opening", IMPORTS.values(), ids=IMPORTS)
+def test_every_way_to_import_keeps_a_logical_na(run_r, opening):
+    result = run_r(f"""
+        {opening}
+        for (use in 1:2) stopifnot(inherits(jaxqr$read_table, "jaxqr_function"))
+        frames <- reticulate::import("jaxqr.table")
+        stopifnot(identical(is.na(frames$as_frame(data.frame(last = c(TRUE, NA, FALSE)))$last), c(FALSE, TRUE, FALSE)))
+        os <- reticulate::import("os")
+        stopifnot(is.character(os$sep), identical(os[["sep"]], os$sep), !inherits(os$getcwd, "jaxqr_function"))
+    """)
+    assert result.returncode == 0, result.stderr
+
+
 def test_the_lines_of_the_manual_run(run_r):
     page = (HERE.parents[1] / "docs" / "from-r.md").read_text()
     result = run_r("".join(re.findall(r"^```r\n(.*?)^```", page, re.MULTILINE | re.DOTALL)))

@@ -87,6 +87,18 @@ same(names(joint$cdf(0:2, some)), c("0", "1", "2"))
 same(names(residuals(joint)), rownames(capped))
 stopifnot(max(joint$posterior_predictive(new = some)) <= 30)
 
+# ArviZ and loo both take the export. Their estimates differ only in the length of each row's smoothed tail.
+exported <- joint$to_arviz()
+same(dim(exported$log_likelihood$seizures$values)[3], nrow(capped))
+elpd <- suppressWarnings(reticulate::import("arviz")$loo(exported, pointwise = TRUE))
+elpd <- if (is.list(elpd) || inherits(elpd, "pandas.Series")) elpd[["elpd_loo"]] else elpd$elpd
+if (requireNamespace("loo", quietly = TRUE)) {
+  found <- suppressWarnings(loo::loo(exported))
+  stopifnot(abs(found$estimates["elpd_loo", 1] - elpd) < 0.5)
+  same(suppressWarnings(loo::loo(joint))$estimates, found$estimates)
+  stopifnot(grepl("pointwise = TRUE", tryCatch(loo::loo(fit$to_arviz()), error = conditionMessage)))
+}
+
 # Other Python objects are left to reticulate, and a table that it converted loses no integer NA.
 stopifnot(!inherits(reticulate::import("os"), "jaxqr"))
 gaps <- reticulate::r_to_py(trial[c("seizures", "age")])
