@@ -9,7 +9,7 @@ from jaxqr.analysis import text
 from jaxqr.analysis.caveats import methods_with_caveats
 from jaxqr.analysis.inference import estimates
 from jaxqr.analysis.view import FitView
-from jaxqr.errors import silenced, without_repeats
+from jaxqr.errors import silenced, warn, without_repeats
 
 
 @methods_with_caveats(lambda fit: fit._view, exempt=set())
@@ -17,12 +17,14 @@ from jaxqr.errors import silenced, without_repeats
 class QuantileFit:
     """One quantile level of a fit. Get one from `Fit.at`.
 
-    `maketables.ETable` takes a list of these, and gives each a column.
+    `jaxqr.maketables.ETable` takes a list of these, and gives each a column.
     """
 
     _view: FitView
     _position: int
     _interval: str
+    _is_escaped: bool = False
+    """Whether the table that holds it escapes its names for LaTeX."""
 
     @property
     def quantile(self) -> float:
@@ -52,6 +54,7 @@ class QuantileFit:
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
+        self._warn_of_latex()
         with without_repeats():
             fixed = self.summary().query("kind == 'fixed'").set_index("term")
             tests = self._view.intervals(self._interval).inference(fixed["mean"], fixed["sd"] ** 2, 0.95)
@@ -78,6 +81,13 @@ class QuantileFit:
             **self._variation(),
             **self._levels(),
         }.get(key)
+
+    def _warn_of_latex(self) -> None:
+        """LaTeX stops at its other special characters, but these two can change a table in silence."""
+        names = [*self._view.design.shown_terms, self.__maketables_depvar__, *self.__maketables_default_stat_keys__]
+        misread = [name for name in names if "%" in name or "$" in name]
+        if misread and not self._is_escaped:
+            warn(f"In LaTeX, maketables would take {misread[0]!r} for code. jaxqr.maketables.ETable keeps it as text.")
 
     def _variation(self) -> dict[str, float]:
         """The random effects' SDs and correlations, a joint fit's loading, and the smooths' degrees of freedom."""

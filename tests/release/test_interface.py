@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import jaxqr
+import jaxqr.maketables
 import jaxqr.sklearn
 from jaxqr.api.result import CoreInputs
 from jaxqr.classical.result import PoissonFit
@@ -32,7 +33,7 @@ LAYERS = [
     {f"{each}.fitter" for each in MODELS} | {"models.dispatch", "charts"},
     {"report"},
     {"api"},
-    {"plots", "r", "sklearn"},
+    {"maketables", "plots", "r", "sklearn"},
     {"cli"},
     {"__init__", "__main__", "models"},
 ]
@@ -55,7 +56,7 @@ def signature(function):
 
 
 def interface():
-    for module in (jaxqr, jaxqr.core, jaxqr.plots, jaxqr.simulate, jaxqr.sklearn):
+    for module in (jaxqr, jaxqr.core, jaxqr.plots, jaxqr.simulate, jaxqr.sklearn, jaxqr.maketables):
         for name in module.__all__:
             value = getattr(module, name)
             is_error = isinstance(value, type) and issubclass(value, Exception)

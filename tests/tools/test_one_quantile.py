@@ -1,6 +1,9 @@
 """`fit.at`, `coef` and `vcov` agree with the fit's own tables, and maketables prints them."""
 
+import html
 import pickle
+import re
+import warnings
 import zipfile
 
 import maketables
@@ -12,6 +15,7 @@ from joint_fits import tilted
 
 import jaxqr
 from jaxqr import InputError, JaxqrWarning
+from jaxqr.maketables import ETable
 
 
 def smooth():
@@ -97,3 +101,26 @@ def test_maketables_gives_each_quantile_a_column(make, tmp_path):
             each in text
             for each in ("Observations", str(len(fit.data)), "sd(Intercept by subject)", f"{round(sd, 3):g}")
         )
+
+
+def test_names_stay_text_in_every_format(tmp_path):
+    names = {"y": "cost ($)", "x": "kg/m^2", "subject": "ward #"}
+    data = DATA.rename(columns=names).assign(arm=np.where(DATA["treated"], "0%", "-5%"))
+    one = jaxqr.fit("`cost ($)` ~ `kg/m^2` + C(arm) + (1 | `ward #`)", data).at(0.5)
+    with pytest.warns(JaxqrWarning, match="jaxqr.maketables.ETable keeps it as text"):
+        maketables.ETable([one])
+    with warnings.catch_warnings(action="error", category=JaxqrWarning):
+        table = ETable(one, labels={"Intercept": r"[a_b] & {c}\~"}, caption="R&D", notes="95% <b>", coef_fmt="b:.3f")
+
+    table.save("tex", str(tmp_path / "table.tex"))
+    latex = (tmp_path / "table.tex").read_text()
+    assert rf"arm=0\% & {one.coef()['C(arm)[T.0%]']:.3f} \\" in latex
+    assert not re.search(r"(?<!\\)[#$%_^~]", latex)
+    label = r"{[}a\_b] \& \{c\}\textbackslash{}\textasciitilde{}"
+    for text in (r"cost (\$)", r"kg/m\textasciicircum{}2", r"ward \#", label, r"R\&D", r"95\% \textless{}b"):
+        assert text in latex
+
+    table.save("docx", str(tmp_path / "table.docx"))
+    word = zipfile.ZipFile(tmp_path / "table.docx").read("word/document.xml").decode()
+    for page in (table.make("html"), word):
+        assert all(each in html.unescape(page) for each in (*names.values(), "arm=0%", r"[a_b] & {c}\~", "95% <b>"))
