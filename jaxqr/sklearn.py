@@ -40,7 +40,8 @@ class QuantileMixedRegressor(RegressorMixin, BaseEstimator):
 
     Attributes:
         fit_: The `jaxqr.Fit`, for intervals, plots and all else.
-        coef_: The fixed effects as a Series by term, the intercept among them.
+        coef_: The fixed effects as a Series by term, the intercept among them. It has no entry for each column of `X`,
+            so scikit-learn's feature selectors cannot use it.
     """
 
     def __init__(

@@ -256,7 +256,7 @@ class Fit:
 
         Returns:
             The columns `correlation, se, p_value, pairs, advice`. Where the p-value is under 0.05, `advice` names the
-            `lag` to add.
+            `lag` to add, or says why the model should have none.
         """
         values = self.residuals(seed=seed).to_numpy()
         return serial_correlation(self._posterior.design, values, self._analysis.subject_loadings(), time)
@@ -291,8 +291,8 @@ class Fit:
     ) -> pd.DataFrame:
         """Each variable's effect on the quantile, in counts or in the units of a measurement's left side.
 
-        It is the slope of a continuous column, or the change from a discrete column's first value, averaged over the
-        fitted rows. It takes no account of bounds. Its error allows for the sampling of the subjects.
+        It is the slope of a continuous column, or the change from a discrete column's reference level, averaged over
+        the fitted rows. It takes no account of bounds. Its error allows for the sampling of the subjects.
 
         Args:
             at: Values to give to every row first, as in `{"age": [20, 40]}`. The result has those columns too.
@@ -315,7 +315,8 @@ class Fit:
     ) -> pd.DataFrame:
         """Compare each two levels of `variable`, with an adjustment for multiple comparisons.
 
-        The differences are those of `marginal_effects`, averaged over the fitted rows.
+        Each difference is the later level minus the earlier, in the formula's order. Like those of `marginal_effects`,
+        it is in counts or in the units of a measurement's left side, and averaged over the fitted rows.
 
         Args:
             by: Columns within each of whose values to compare.
@@ -400,7 +401,8 @@ class Fit:
 
         `pointwise` adds the groups `log_likelihood` and `posterior_predictive`, which for counts need a joint fit or
         interval smoothing. By default they are added while they hold no more than 25 million values. The log-likelihood
-        is each row's, given its subject's effects. For LOO of the paper's model, name one quantile.
+        is each row's, given its subject's effects. For LOO of the paper's model, name one quantile. Beside these
+        groups, `posterior` holds only the draws whose random effects were kept. With `pointwise=False` it holds all.
 
         Take intervals from `summary`, and differences between quantiles from `compare_quantiles`. These draws lack part
         of the uncertainty of both.
