@@ -38,6 +38,11 @@ def option_of(call: ast.Call, name: str) -> ast.expr | None:
     return next((each.value for each in call.keywords if each.arg == name), None)
 
 
+def is_cyclic(call: ast.Call) -> bool:
+    basis = option_of(call, "bs")
+    return isinstance(basis, ast.Constant) and basis.value == "cc"
+
+
 def call_of(smooth: Variable) -> ast.Call:
     assert isinstance(smooth.tree, ast.Call)
     return smooth.tree

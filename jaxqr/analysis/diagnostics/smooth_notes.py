@@ -9,7 +9,7 @@ from jaxqr.analysis.inference.clusters import membership, row_copies
 from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.design.coding.smooths import fitted_pieces
 from jaxqr.design.evaluation.smooths import Piece
-from jaxqr.design.functions.smooths import DEFAULT_KNOTS, learn_spline
+from jaxqr.design.functions.smooths import DEFAULT_KNOTS, KnotRule, learn_spline, place_knots
 from jaxqr.formula import limits
 
 FALSE_ALARMS = 0.002
@@ -38,8 +38,8 @@ def narrow_basis_notes(intervals: Intervals, scores: np.ndarray) -> Iterator[str
 def _further_columns(piece: Piece, weights: np.ndarray, knots: int) -> np.ndarray:
     """Orthonormal, and orthogonal to those that the curve has."""
     x, now, root = piece.x[piece.rows], piece.spline, np.sqrt(weights[piece.rows])[:, None]
-    cycle = {"bs": "cc", "knots": [now.knots[0], now.knots[-1]]} if now.is_cyclic else {}
-    wider = learn_spline(np.sort(x), x, knots, **cycle)  # type: ignore[arg-type]
+    period = now.knots[-1] - now.knots[0] if now.is_cyclic else 0.0
+    wider = learn_spline(place_knots(np.sort(x), KnotRule(knots, period)), now.is_cyclic, x, x)
     held, offered = (np.linalg.qr(root * np.column_stack([np.ones(len(x)), each(x)]))[0] for each in (now, wider))
     found = np.zeros((len(weights), max(len(wider.knots) - len(now.knots), 0)))
     directions = np.linalg.svd(offered - held @ (held.T @ offered), full_matrices=False)[0]

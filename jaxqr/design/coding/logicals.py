@@ -11,26 +11,37 @@ from jaxqr.design.coding.parts import Values
 from jaxqr.design.columns.categories import Category
 from jaxqr.design.evaluation.evaluator import Evaluator
 from jaxqr.design.evaluation.kinds import is_logical
+from jaxqr.design.evaluation.smooths import count_wiggly_columns
 from jaxqr.design.rank import lies_within
+from jaxqr.formula import limits
 from jaxqr.formula.expressions import Variable
+from jaxqr.formula.smooths import call_of
 from jaxqr.formula.terms import Term
+from jaxqr.formula.trees import is_call_to
 
 
-def build_matrices(sums: Sequence[Sequence[Term]], evaluator: Evaluator, place: str) -> list[Matrix]:
+def build_matrices(sums: Sequence[Sequence[Term]], evaluator: Evaluator, place: str, taken: int = 0) -> list[Matrix]:
     """A matrix for each sum of terms in one `place`: the fixed effects, or the bars of one grouping factor.
 
     A logical has a column for each value where R gives it both, unless one column spans as much. So `0 + b` has two,
     and the hinge in `t + I(t - 5):I(t > 5)`, whose second R would report as NA, has one.
+
+    Other terms have `taken` so many columns of the limit. The smooths' wiggly ones, which are built later, count too.
     """
-    values = [evaluate_terms(terms, evaluator) for terms in sums]
+    smooths = [call_of(term[0]) for terms in sums for term in terms if term and is_call_to(term[0].tree, "s")]
+    for call in smooths:
+        taken += count_wiggly_columns(evaluator, call)
+        limits.check_size("The formula", taken, len(evaluator.frame))
+    values = [evaluate_terms(terms, evaluator, taken) for terms in sums]
     doubled = [_doubled_in_r(terms, own, evaluator) for terms, own in zip(sums, values, strict=True)]
 
     def build(chosen: list[list[int]], state: dict[str, Any]) -> list[Matrix]:
-        matrices = []
+        matrices: list[Matrix] = []
         for number, terms in enumerate(sums):
             logicals = [each if [number, at] in chosen else set() for at, each in enumerate(doubled[number])]
             cells = state.setdefault(str(number), {})
-            matrices.append(build_matrix(terms, values[number], logicals, evaluator.frame.index, cells))
+            before = taken + sum(len(each.names) for each in matrices)
+            matrices.append(build_matrix(terms, values[number], logicals, evaluator.frame.index, cells, before))
         return matrices
 
     def choose() -> list[list[int]]:

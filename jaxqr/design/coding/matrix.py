@@ -29,9 +29,10 @@ class Matrix(NamedTuple):
     """The formula's term that each column belongs to."""
 
 
-def evaluate_terms(terms: Sequence[Term], evaluator: Evaluator) -> Values:
+def evaluate_terms(terms: Sequence[Term], evaluator: Evaluator, taken: int = 0) -> Values:
+    """Each variable's value. So many columns of the limit are `taken` by others."""
     values: Values = {}
-    held = 0
+    held = taken
     for variable in dict.fromkeys(variable for term in terms for variable in term):
         value = values[variable] = evaluator.covariate(variable)
         held += 1 if isinstance(value, Category) else prod(value.shape[1:])
@@ -40,9 +41,17 @@ def evaluate_terms(terms: Sequence[Term], evaluator: Evaluator) -> Values:
 
 
 def build_matrix(
-    terms: Sequence[Term], values: Values, logicals: Sequence[Collection[Variable]], index: pd.Index, state: Any
+    terms: Sequence[Term],
+    values: Values,
+    logicals: Sequence[Collection[Variable]],
+    index: pd.Index,
+    state: Any,
+    taken: int,
 ) -> Matrix:
-    """`logicals` lists for each term those that it codes as categories. `state` remembers the cells of nested terms."""
+    """`logicals` lists for each term those that it codes as categories. `state` remembers the cells of nested terms.
+
+    So many columns of the limit are `taken` by others.
+    """
     categories = [
         {
             variable: value if isinstance(value, Category) else _as_category(variable, value, index)
@@ -61,11 +70,11 @@ def build_matrix(
             choices = [parts_of(each, own.get(each, values[each]), full) for each, full in coding.items()]
             count = len(added) + prod(map(len, choices))
             if cells is None or count > limits.PRODUCTS:
-                limits.check_size("The formula", len(columns) + count, len(index))
+                limits.check_size("The formula", taken + len(columns) + count, len(index))
             added += [parts[::-1] for parts in product(*choices[::-1])]  # The first variable varies fastest.
         columns += added if cells is None else estimable(added, columns, cells, state[str(position)])
         owners += [term] * (len(columns) - len(owners))
-        limits.check_size("The formula", len(columns), len(index))
+        limits.check_size("The formula", taken + len(columns), len(index))
 
     names = tuple(map(column_name, columns))
     matrix = np.ones((len(index), len(columns)), order="F")

@@ -10,7 +10,7 @@ from jaxqr.design.coding.matrix import Matrix
 from jaxqr.design.evaluation.evaluator import Evaluator
 from jaxqr.design.evaluation.kinds import is_logical
 from jaxqr.errors import InputError
-from jaxqr.formula import Bar, limits
+from jaxqr.formula import Bar
 
 
 def build_groupings(
@@ -25,12 +25,11 @@ def build_groupings(
     for shared in by_factor.values():
         units = find_units(shared[0].identifiers)
         columns, terms, blocks = [], list[str](), []
-        matrices = build_matrices([bar.terms for bar in shared], evaluator, f"random effects of {units.name!r}")
+        matrices = build_matrices([bar.terms for bar in shared], evaluator, f"random effects of {units.name!r}", width)
         for bar, matrix in zip(shared, matrices, strict=True):
             if bar.symbol == "||":
                 _doubt_independence(matrix, units.name, evaluator)
             width += len(matrix.names)
-            limits.check_size("The random effects", width, len(matrix.values))
             if repeated := [name for name in matrix.names if name in terms]:
                 raise InputError(
                     f"The formula gives {units.name!r} the random effect {repeated[0]!r} twice. Name each effect "

@@ -13,9 +13,9 @@ from jaxqr.design.columns import row_name
 from jaxqr.design.evaluation.evaluator import Evaluator
 from jaxqr.design.evaluation.smooths import Piece, pieces_of
 from jaxqr.errors import InputError
-from jaxqr.formula import Formula, limits
+from jaxqr.formula import Formula
 from jaxqr.formula.expressions import Variable
-from jaxqr.formula.smooths import call_of, option_of
+from jaxqr.formula.smooths import call_of, is_cyclic, option_of
 from jaxqr.formula.trees import columns_in
 
 _JUST_OUTSIDE = 1e-4
@@ -25,7 +25,6 @@ _JUST_OUTSIDE = 1e-4
 def with_wiggly_columns(plain: np.ndarray, parsed: Formula, evaluator: Evaluator) -> np.ndarray:
     if not (pieces := _pieces(parsed, evaluator)):
         return plain
-    limits.check_size("The formula", plain.shape[1] + sum(len(each.spline.knots) - 2 for each in pieces), len(plain))
     for each in parsed.smooths:
         evaluator.finite(call_of(each).args[0])
     return np.hstack([plain, *(each.columns(slice(each.spline.straight, None)) for each in pieces)])
@@ -109,8 +108,8 @@ def _lines_in(parsed: Formula, x: str) -> Iterator[Variable]:
     """The terms that hold one slope in x for all rows."""
     yield from (term[0] for term in parsed.fixed if len(term) == 1 and ast.unparse(term[0].tree) == x)
     for each in parsed.smooths:
-        is_cyclic = ast.unparse(option_of(call := call_of(each), "bs") or ast.Constant("cr")) == "'cc'"
-        if ast.unparse(call.args[0]) == x and option_of(call, "by") is None and not is_cyclic:
+        call = call_of(each)
+        if ast.unparse(call.args[0]) == x and option_of(call, "by") is None and not is_cyclic(call):
             yield each
 
 

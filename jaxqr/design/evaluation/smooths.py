@@ -2,7 +2,6 @@
 
 import ast
 from abc import ABC, abstractmethod
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +10,11 @@ from jaxqr.design.columns.categories import Category
 from jaxqr.design.evaluation.arguments import apply, constant
 from jaxqr.design.evaluation.fitted_table import FittedTable
 from jaxqr.design.evaluation.kinds import is_category
-from jaxqr.design.functions.smooths import learn_spline
+from jaxqr.design.functions.smooths import knot_rule, learn_spline, place_knots
 from jaxqr.design.spline import Spline
 from jaxqr.errors import InputError
-from jaxqr.formula.smooths import option_of
+from jaxqr.formula import limits
+from jaxqr.formula.smooths import is_cyclic, option_of
 from jaxqr.formula.trees import is_call_to
 
 
@@ -47,26 +47,69 @@ class Piece(NamedTuple):
         return found
 
 
+class _Curves(NamedTuple):
+    """The curves of a smooth term, before they have any knots."""
+
+    names: list[str]
+    codes: np.ndarray
+    """Each row's position in `names`, or -1 if it has no curve."""
+    x: np.ndarray
+
+
 def pieces_of(evaluator: Evaluating, call: ast.Call) -> list[Piece]:
-    name, x = ast.unparse(call), np.broadcast_to(evaluator.finite(call.args[0], gaps=True), len(evaluator.frame))
-    masks = {name: ~np.isnan(x)}
-    if (by := option_of(call, "by")) is not None:
-        if not is_category(evaluator, by):
-            text = ast.unparse(by)
-            spelled = text.replace("seq(", "interaction(", 1) if is_call_to(by, "seq") else f"factor({text})"
-            raise InputError(f"{name}: by must be a category. If it is one, write by = {spelled}.")
-        category = evaluator.category(by)
-        x, first = np.where(category.codes < 0, np.nan, x), int(category.contrasts == "poly")
-        levels = list(enumerate(category.labels))[first:]
-        masks = {f"{name}[{label}]": masks[name] & (category.codes == code) for code, label in levels}
+    """The term's curves. A fit learns their splines, and new rows find them in the recipe."""
+    names, codes, x = _curves_of(evaluator, call)
     splines = evaluator.state(call)
-    for own in (each for each in masks if each not in splines):
-        options = {str(each.arg): constant(each.value, evaluator.value) for each in call.keywords if each.arg != "by"}
-        learn = partial(learn_spline, evaluator.sample(np.where(masks[own], x, np.nan)), evaluator.sample(x))
-        splines[own] = list(apply(ast.Name(own), learn, [], options))
-    return [Piece(own, Spline(*splines[own]), rows, x) for own, rows in masks.items()]
+    if not splines:
+        whole = evaluator.sample(x)
+        for code, knots in enumerate(_knots_of(evaluator, call)):
+            own = evaluator.sample(np.where(codes == code, x, np.nan))
+            splines[names[code]] = list(
+                apply(ast.Name(names[code]), learn_spline, [knots, is_cyclic(call), own, whole], {})
+            )
+    return [Piece(name, Spline(*splines[name]), codes == code, x) for code, name in enumerate(names)]
+
+
+def count_wiggly_columns(evaluator: Evaluating, call: ast.Call) -> int:
+    """How many penalised columns the term has. None of them is built to find that."""
+    return sum(len(knots) - 2 for knots in _knots_of(evaluator, call))
 
 
 def straight_columns(evaluator: Evaluating, call: ast.Call) -> np.ndarray:
     """What the term has without a penalty: a line for each curve that is not cyclic."""
     return np.hstack([each.columns(slice(each.spline.straight)) for each in pieces_of(evaluator, call)])
+
+
+def _curves_of(evaluator: Evaluating, call: ast.Call) -> _Curves:
+    name = ast.unparse(call)
+    x = np.broadcast_to(evaluator.finite(call.args[0], gaps=True), len(evaluator.frame))
+    if (by := option_of(call, "by")) is None:
+        return _Curves([name], np.where(np.isnan(x), -1, 0), x)
+    if not is_category(evaluator, by):
+        text = ast.unparse(by)
+        spelled = text.replace("seq(", "interaction(", 1) if is_call_to(by, "seq") else f"factor({text})"
+        raise InputError(f"{name}: by must be a category. If it is one, write by = {spelled}.")
+    category = evaluator.category(by)
+    x = np.where(category.codes < 0, np.nan, x)
+    first = 1 if category.contrasts == "poly" else 0  # An ordered category's first level has no curve.
+    names = [f"{name}[{label}]" for label in category.labels[first:]]
+    return _Curves(names, np.where(np.isnan(x), -1, category.codes - first), x)
+
+
+def _knots_of(evaluator: Evaluating, call: ast.Call) -> list[list[float]]:
+    """Each curve's knots. They say how wide the term is, so one that is too wide is refused here."""
+
+    def place() -> list[list[float]]:
+        names, codes, x = _curves_of(evaluator, call)
+        options = {str(each.arg): constant(each.value, evaluator.value) for each in call.keywords if each.arg != "by"}
+        rule = apply(call, knot_rule, [evaluator.sample(x)], options)
+        order = np.lexsort((x, codes))
+        samples = np.split(x[order], np.searchsorted(codes[order], np.arange(len(names))))[1:]
+        found, columns = [], 0
+        for name, sample in zip(names, samples, strict=True):
+            found.append(apply(ast.Name(name), place_knots, [sample, rule, evaluator.language.even_knots], {}))
+            columns += len(found[-1]) - (2 if is_cyclic(call) else 1)
+            limits.check_size(ast.unparse(call), columns, len(x))
+        return found
+
+    return evaluator.remember("knots", ast.unparse(call), place)

@@ -5,7 +5,7 @@ a multiple of b'b, so the penalty is the prior b ~ N(0, tau^2 I). They are scale
 distance of such a curve from a line.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,14 +19,46 @@ _CLOSEST = 1e-6
 """Values within this share of the range count as one."""
 
 
-def learn_spline(
-    own: np.ndarray, whole: np.ndarray, k: int = DEFAULT_KNOTS, bs: str = "cr", knots: Any = None
-) -> Spline:
-    """For the sorted values `own`, which may be one level's. Its columns average zero over the `whole` sample."""
-    is_cyclic = bs == "cc"
-    points = _place_knots(
-        own, whole_number("k", k, FEWEST_VALUES + is_cyclic, limits.BASIS), is_cyclic and _period(whole, knots)
-    )
+class KnotRule(NamedTuple):
+    """What the options of `s()` say of its knots."""
+
+    most: int
+    period: float
+    """Zero unless the curve is cyclic."""
+
+
+def knot_rule(whole: np.ndarray, /, k: int = DEFAULT_KNOTS, bs: str = "cr", knots: Any = None) -> KnotRule:
+    """Read a smooth's options. `whole` holds the sorted values of all its levels."""
+    if bs == "cc":
+        return KnotRule(whole_number("k", k, FEWEST_VALUES + 1, limits.BASIS), _period(whole, knots))
+    return KnotRule(whole_number("k", k, FEWEST_VALUES, limits.BASIS), 0.0)
+
+
+def place_knots(sample: np.ndarray, rule: KnotRule, evenly: bool = False) -> list[float]:
+    """Place knots among the distinct values of a sorted sample. With a knot at each of them, more would add nothing.
+
+    They lie closer toward the two ends, as Chebyshev's points do. A natural spline must be straight at an end, and so
+    needs short pieces to follow a bend there, such as an infant's growth. A cycle has no ends.
+    """
+    first = sample[0]
+    span = rule.period or np.ptp(sample)
+    values = np.sort(np.append((sample - first) % span, span)) if rule.period else sample - first
+    distinct = values[np.append(True, np.diff(np.round(values / (span or 1) / _CLOSEST)) > 0)]
+    if (found := len(distinct) - bool(rule.period)) < FEWEST_VALUES:
+        raise ValueError(f"it needs {FEWEST_VALUES} distinct values, and has {found}. Use a plain term")
+    distinct[-1] = span
+    count = min(rule.most, len(distinct))
+    shares = np.linspace(0, 1, count)
+    if not (evenly or rule.period):
+        # Each piece spans one step between values, and its share of the other steps.
+        ranks = np.arange(count) + (len(distinct) - count) * np.sin(np.pi / 2 * shares) ** 2
+        shares = ranks / ranks[-1]
+    return (first + np.quantile(distinct, shares)).tolist()
+
+
+def learn_spline(knots: list[float], is_cyclic: bool, own: np.ndarray, whole: np.ndarray) -> Spline:
+    """Make the columns for the values `own`, which may be one level's. They average zero over the `whole` sample."""
+    points = np.array(knots)
     # These splines are zero at both ends, so none of them is a line. A Cholesky root keeps the columns unique.
     inner = np.eye(len(points))[:, 1:-1]
     wiggly = inner @ np.linalg.inv(_roughness_root(points, inner, is_cyclic))
@@ -34,11 +66,11 @@ def learn_spline(
     unpenalised = np.column_stack([np.ones(len(points)), line])
 
     def at(x: np.ndarray, values: np.ndarray) -> np.ndarray:
-        return Spline(points.tolist(), values.tolist(), is_cyclic)(x)
+        return Spline(knots, values.tolist(), is_cyclic)(x)
 
     wiggly -= unpenalised @ np.linalg.lstsq(at(own, unpenalised), at(own, wiggly))[0]
     values = np.column_stack([line, wiggly / np.sqrt(at(own, wiggly).var(axis=0).sum())])
-    return Spline(points.tolist(), (values - at(whole, values).mean(axis=0)).tolist(), is_cyclic)
+    return Spline(knots, (values - at(whole, values).mean(axis=0)).tolist(), is_cyclic)
 
 
 def _period(sample: np.ndarray, ends: Any) -> float:
@@ -49,17 +81,6 @@ def _period(sample: np.ndarray, ends: Any) -> float:
     if np.shape(ends) != (2,) or not 0 < (period := float(ends[1]) - float(ends[0])) < np.inf:
         raise ValueError("knots must be the two ends of the cycle, in rising order, as in knots = c(0, 24)")
     return period
-
-
-def _place_knots(sample: np.ndarray, count: int, period: float) -> np.ndarray:
-    """Evenly among the distinct values. With a knot at each of them, more would add nothing."""
-    first, span = sample[0], period or np.ptp(sample)
-    values = np.sort(np.append((sample - first) % period, period)) if period else sample - first
-    distinct = values[np.append(True, np.diff(np.round(values / (span or 1) / _CLOSEST)) > 0)]
-    if (found := len(distinct) - bool(period)) < FEWEST_VALUES:
-        raise ValueError(f"it needs {FEWEST_VALUES} distinct values, and has {found}. Use a plain term")
-    distinct[-1] = span
-    return first + np.quantile(distinct, np.linspace(0, 1, min(count, len(distinct))))
 
 
 def _roughness_root(knots: np.ndarray, values: np.ndarray, is_cyclic: bool) -> np.ndarray:

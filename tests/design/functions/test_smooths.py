@@ -1,5 +1,6 @@
 """The basis of `s()`, and what a formula may say of it."""
 
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -41,6 +42,47 @@ def test_with_a_knot_at_each_value_a_ridge_on_it_is_scipys_smoothing_spline():
     penalty = np.diag(0.3 * roughness * design.wiggly[0])
     fitted = design.fixed @ np.linalg.solve(design.fixed.T @ design.fixed + penalty, design.fixed.T @ design.y)
     assert_allclose(fitted, make_smoothing_spline(table["x"], table["y"], lam=0.3)(table["x"]), rtol=1e-3)
+
+
+def test_the_basis_can_follow_a_sharp_bend_at_either_end_which_a_saved_fits_even_knots_cannot():
+    age = np.linspace(0, 18, 600)
+    height = 50 + 25 * (1 - np.exp(-2 * age)) + 5.5 * age
+    for sign in (1, -1):
+        design = build_design("y ~ s(x)", pd.DataFrame({"y": 1, "x": sign * age}))
+        description, arrays = design_to_record(design)
+        earlier = design_from_record(description | {"language": 2}, arrays)
+        assert_allclose(np.diff(earlier.smooths[0].spline.knots), 18 / 19)
+        worst = [
+            np.abs(each.fixed @ np.linalg.lstsq(each.fixed, height)[0] - height).max() for each in (design, earlier)
+        ]
+        assert worst[0] < 0.2 and worst[1] > 1.5, "in cm, where a child's height is measured to about 0.5"
+
+
+@pytest.mark.parametrize("values", [3, 19, 20, 21, 40])
+def test_no_two_knots_lie_closer_than_two_values(values):
+    (smooth,) = build_design("y ~ s(x)", TABLE.assign(x=np.arange(120) % values)).smooths
+    assert len(smooth.spline.knots) == min(values, 20)
+    assert np.diff(smooth.spline.knots).min() > 1 - 1e-9
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "s(x, by = factor(id))",
+        "s(x, k = 100, by = factor(id %% 30)) + s(log(x), k = 100, by = factor(id %% 31))",
+        "factor(x %% 4990) + s(x)",
+        "(factor(id %% 10) | g) + (factor(x %% 4995) | id)",
+    ],
+)
+def test_too_many_columns_are_refused_before_any_is_built(terms):
+    rows = np.arange(20_000)
+    table = pd.DataFrame({"y": 1, "x": rows + 1.0, "id": rows % 4000, "g": rows % 7})
+    tracemalloc.start()
+    with pytest.raises(InputError, match="limit of 5,000 columns"):
+        build_design(f"y ~ {terms}", table)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 100 * table["x"].nbytes
 
 
 def test_the_columns_know_no_units_origin_or_order():
@@ -94,6 +136,11 @@ def test_a_cycle_repeats_and_december_is_not_january(term, period):
     assert_allclose([each.fixed for each in rows], [rows[0].fixed] * 3, atol=1e-10)
     assert not any(each.doubts for each in rows)
     assert np.allclose(rows[0].fixed[0], rows[0].fixed[2]) == (period == 11)
+
+
+def test_a_cycle_of_whole_numbers_is_one_of_their_steps_longer_than_their_range():
+    (smooth,) = build_design('y ~ s(t, bs = "cc")', TABLE.assign(t=TABLE["t"] // 6 * 6)).smooths
+    assert smooth.spline.knots == [0, 6, 12, 18, 24]
 
 
 def test_a_trend_and_a_season_may_have_more_columns_than_there_are_times():
