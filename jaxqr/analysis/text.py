@@ -44,7 +44,11 @@ def smooth_priors(design: Design) -> list[str]:
 
 
 def _measurement(design: Design) -> Iterator[str]:
-    if design.is_measured:
+    if design.grid is not None:
+        yield f"a measurement, with {design.parsed.response.columns[0]} taken as rounded to {design.grid.step:.3g}"
+        for end in design.grid.open_ends(design.y):
+            yield f"{end.value:.7g} stands for that or {end.beyond}, in {np.sum(end.rows):,} rows"
+    elif design.is_measured:
         is_rounded = design.scaling.step > FINEST * design.scaling.unit
         yield "a measurement" + f", taken as rounded to {design.scaling.step:.3g}" * is_rounded
 

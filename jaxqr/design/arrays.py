@@ -1,12 +1,14 @@
 """What a formula makes of a table: arrays and their labels."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxqr.design.scaling import Scaling
+from jaxqr.design.grid import RoundingGrid
+from jaxqr.design.scaling import FINEST, Responses, Scaling
 from jaxqr.design.spline import Spline
 from jaxqr.formula import Formula
 from jaxqr.formula.expressions import Variable
@@ -111,6 +113,8 @@ class Design(Rows):
     recipe: Recipe
     parsed: Formula
     smooths: tuple[Smooth, ...] = ()
+    grid: RoundingGrid | None = None
+    """What a rounded column can hold, if the left side transforms it into cells of unequal widths."""
 
     @property
     def plain(self) -> int:
@@ -151,23 +155,57 @@ class Design(Rows):
 
     @property
     def standardised(self) -> np.ndarray:
-        """The response as a sampler sees it."""
+        """The left side in a sampler's units."""
         return self.scaling.standardise(self.y, self.offset)
 
     @property
     def censoring(self) -> np.ndarray | None:
-        """-1 for a row at its lower bound, 1 at its upper, and 0 for the others. None if there are no bounds."""
-        return None if self.bounds is None else censoring_of(self.y, self.bounds, of_counts=not self.is_measured)
+        """-1 for a row at its lower limit, 1 at its upper, and 0 for the others. None if there are no such limits."""
+        return self._censoring_of(self.y, self)
 
     @property
     def is_censored(self) -> bool:
-        """Whether any row is at a bound."""
+        """Whether any row is at a limit."""
         return self.censoring is not None and bool(self.censoring.any())
 
     @property
     def origin(self) -> np.ndarray:
         """The fixed effects that put every row at the response's origin."""
         return self.scaling.origin * np.isin(np.arange(len(self.terms)), self.constant)
+
+    @cached_property
+    def responses(self) -> Responses:
+        return self.responses_of(self.y, self)
+
+    def responses_of(self, y: np.ndarray, rows: Rows) -> Responses:
+        """What a sampler sees of these rows, whose left side is `y`."""
+        scaling = self.scaling
+        censoring = self._censoring_of(y, rows)
+        if self.grid is None:
+            resolution = np.array(scaling.resolution) if self.is_measured else None
+            return Responses(scaling.standardise(y, rows.offset), resolution, censoring)
+        y = y.clip(*self.grid.limits)  # A further row may lie beyond.
+        bottom, top = self.grid.cells(y)
+        if censoring is not None:
+            # An open cell has only its inner end. The paper's model needs two, and takes that end's mirror image.
+            bottom = np.where(censoring < 0, np.minimum(2 * y - top, top), bottom)
+            top = np.where(censoring > 0, np.maximum(2 * y - bottom, bottom), top)
+        widths = np.maximum((top - bottom) / scaling.unit, FINEST)
+        return Responses(scaling.standardise((bottom + top) / 2, rows.offset), widths, censoring)
+
+    def limits_of(self, rows: Rows) -> np.ndarray | None:
+        """(2, rows): the least and the greatest left side that each can be recorded as, by its bounds and the grid."""
+        if self.grid is None:
+            return rows.bounds
+        if rows.bounds is None:
+            return np.repeat(self.grid.limits[:, None], len(rows.index), axis=1)
+        return rows.bounds.clip(*self.grid.limits)
+
+    def _censoring_of(self, y: np.ndarray, rows: Rows) -> np.ndarray | None:
+        if (limits := self.limits_of(rows)) is None:
+            return None
+        censoring = censoring_of(y, limits, of_counts=not self.is_measured)
+        return censoring if rows.bounds is not None or censoring.any() else None
 
 
 def censoring_of(y: np.ndarray, bounds: np.ndarray, *, of_counts: bool) -> np.ndarray:

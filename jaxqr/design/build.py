@@ -29,6 +29,7 @@ from jaxqr.design.panel_terms.past import Past
 from jaxqr.design.rank import check_rank
 from jaxqr.design.response.bounds import bound_columns, check_bounds
 from jaxqr.design.response.reading import RESPONSES, is_measured, read_response, refuse_marked_limits, row_bounds
+from jaxqr.design.response.step import find_grid
 from jaxqr.design.scaling import FARTHEST, Scaling, measured_scaling
 from jaxqr.design.weights import WEIGHT_TYPES, are_frequencies, read_weights, weighted_rows
 from jaxqr.errors import InputError, warn
@@ -164,7 +165,7 @@ def follow_recipe(
         parsed=parsed,
     )
     design = with_smooths(design, fixed, evaluator)
-    return replace(design, scaling=_scaling(design)) if is_measured(recipe) else design
+    return _measured(design) if is_measured(recipe) else design
 
 
 def build_rows(design: Design, new_frame: pd.DataFrame) -> Rows:
@@ -222,9 +223,16 @@ def _option(option: str, name: str | None, headers: list[str]) -> str | None:
     return require_column(name, headers, f"For {option}: the table")
 
 
-def _scaling(design: Design) -> Scaling:
-    weights, bounds = design.weights, design.bounds
+def _measured(design: Design) -> Design:
+    """With a measurement's units and rounding."""
+    weights = design.weights
     copies = weights if are_frequencies(weights, design.recipe["weight_type"]) else np.ones(len(weights))
+    design = replace(design, scaling=_scaling(design, copies))
+    return replace(design, grid=find_grid(design, copies))
+
+
+def _scaling(design: Design, copies: np.ndarray) -> Scaling:
+    weights, bounds = design.weights, design.bounds
     copies = copies if bounds is None else copies * (censoring_of(design.y, bounds, of_counts=False) == 0)
     scaling = measured_scaling(
         design.response, design.y, design.offset, weights, copies, has_intercept=bool(design.constant)

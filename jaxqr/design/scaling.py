@@ -22,7 +22,7 @@ class Scaling(NamedTuple):
     origin: float = 0.0
     unit: float = 1.0
     resolution: float | None = None
-    """The step that a measurement was rounded to, in those units. None for counts."""
+    """The step that a measurement was rounded to, in those units. None for counts. `Design.grid` overrides it."""
 
     @property
     def is_measured(self) -> bool:
@@ -45,6 +45,20 @@ class Scaling(NamedTuple):
         return offset + self.origin + self.unit * linear if self.is_measured else linear
 
 
+class Responses(NamedTuple):
+    """Some rows' responses as a sampler sees them."""
+
+    y: np.ndarray
+    """Counts, or the standardised middles of measurements' cells."""
+    resolution: np.ndarray | None
+    """The width of those cells: one for all rows, or one for each. None for counts."""
+    censoring: np.ndarray | None
+    """-1 for a cell that is open below, 1 for one that is open above, and 0 for the others. None if none can be."""
+
+    def take(self, chosen: Any) -> "Responses":
+        return Responses._make(each if each is None or each.ndim == 0 else each[chosen] for each in self)
+
+
 def measured_scaling(
     name: str, y: np.ndarray, offset: np.ndarray, weights: np.ndarray, copies: np.ndarray, *, has_intercept: bool
 ) -> Scaling:
@@ -58,7 +72,7 @@ def measured_scaling(
     if np.ptp(net) <= noise:
         what = f"{name!r} less its offset" if offset.any() else repr(name)
         raise InputError(f"{what} is the same in every row, so there is nothing to model.")
-    origin = _median(net, shares) if has_intercept else 0.0
+    origin = weighted_median(net, shares) if has_intercept else 0.0
     inner = net.clip(*np.quantile(net, [WINSORISED, 1 - WINSORISED], weights=shares, method="inverted_cdf"))
     inner = (inner if np.ptp(inner) > noise else net) - origin
     unit = float(np.sqrt(shares @ (inner - has_intercept * (shares @ inner)) ** 2))
@@ -77,10 +91,10 @@ def _resolution(values: np.ndarray, copies: np.ndarray) -> float:
     sizes = np.bincount(np.cumsum(is_new) - 1, copies[order])
     gaps = np.where((sizes > 1) & np.isfinite(gaps), gaps, 0)
     inner = slice(1, -1) if sizes[1:-1].any() else slice(None)
-    return max(float(_on_grid(_median(gaps[inner], sizes[inner]))), FINEST)
+    return max(float(_on_grid(weighted_median(gaps[inner], sizes[inner]))), FINEST)
 
 
-def _median(values: np.ndarray, weights: np.ndarray) -> float:
+def weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
     return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
 
 

@@ -75,8 +75,8 @@ class Panel:
     """The columns of large categories, held as codes. A panel that has them has no `between` columns."""
     spare: TermMask | None = None
     """Which fixed columns are zeros that pad the others, so that a model with one more term has the same shape."""
-    resolution: Float[Array, ""] | None = None
-    """If `counts` holds measurements, the step that they were rounded to."""
+    resolution: Float[Array, ""] | ByRow | None = None
+    """If `counts` holds measurements, the width of the cell around each: one for all rows, or one for each."""
     censoring: ByRow | None = None
     """-1 for a row at its lower bound, 1 at its upper, and 0 for the others."""
     wiggly: Bool[AnyArray, "smooths terms"] | None = None
@@ -114,6 +114,8 @@ class Panel:
 
         factors = tuple(replace(each, columns=-1, bundle_codes=-2, row_codes=-1) for each in whole.factors)
         by_row = dict.fromkeys(("counts", "offset", "weights", "rows", "strata", "censoring"), -1)
+        if self.resolution is not None and self.resolution.ndim > 1:  # Stacked panels add an axis to a single one.
+            by_row["resolution"] = -1
         return replace(whole, **by_row, within=columns(whole.within), between=columns(whole.between), factors=factors)
 
     @property

@@ -67,8 +67,9 @@ def tile_design(
         )
         for each, place, transform in zip(design.groupings, places, basis.random, strict=True)
     ]
+    responses = design.responses.take(rows)
     panel = make_panel(
-        design.standardised[rows],
+        responses.y,
         fixed,
         groups,
         offset=design.scaling.inner_offset(design.offset)[rows],
@@ -78,11 +79,11 @@ def tile_design(
         padded=layout.padded,
         spare=count_spare(widths) if layout.spare else None,
     )
-    resolution, censoring = design.scaling.resolution, design.censoring
+    _, resolution, censoring = responses.take(panel.rows)
     further: dict[str, Any] = {
         "strata": None if strata is None else strata[:, panel.rows],
         "resolution": None if resolution is None else np.array(resolution, layout.dtype),
-        "censoring": None if censoring is None else censoring[rows][panel.rows],
+        "censoring": censoring,
         "wiggly": np.pad(design.wiggly[:, columns], ((0, 0), (0, panel.terms - len(columns))))
         if design.smooths
         else None,

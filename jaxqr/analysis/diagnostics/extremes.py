@@ -1,9 +1,10 @@
 """Notes on the response's two ends: a heap, as at a bound that was not declared, and stray values far beyond."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from jaxqr.analysis.diagnostics.wording import marked_quantiles
 from jaxqr.analysis.inference.clusters import are_rows_units, row_copies, subjects
 from jaxqr.analysis.prediction.scales import transformation_to
 from jaxqr.design import Design
@@ -15,6 +16,8 @@ FEWEST_MISSING = 12
 """Rows that the next value would have, were the last two values' ratio to go on."""
 FAR = 30
 """In a measurement's units, which are about its SD."""
+MOST_JITTERED, MOST_CENSORED = 0.25, 0.5
+"""The share of the rows whose quantile may lie in an open cell, in a model that treats such a cell so."""
 
 
 def heap_notes(design: Design, *, takes_bounds: bool) -> Iterator[str]:
@@ -62,6 +65,24 @@ def _as_bounds_are_given(design: Design, values: list[float]) -> tuple[list[floa
 
 def _spelled(bound: float | str | None) -> str:
     return f'"{bound}"' if isinstance(bound, str) else "None" if bound is None else f"{bound:.15g}"
+
+
+def open_cell_notes(design: Design, quantiles: Sequence[float], linear: np.ndarray, *, censors: bool) -> Iterator[str]:
+    """On quantiles that lie among values which are all recorded alike. `linear` is eta, (quantiles, rows)."""
+    if design.grid is None:
+        return
+    for end in design.grid.open_ends(design.y):
+        shares = np.average((end.cell[0] < linear) & (linear < end.cell[1]), axis=1, weights=design.weights)
+        if where := marked_quantiles(quantiles, shares > (MOST_CENSORED if censors else MOST_JITTERED)):
+            harm = (
+                "The coefficients there lean on the model's shape, since the data cannot tell those values apart."
+                if censors
+                else "That can flatten the slopes there. joint=True takes those rows as censored, and is free of this."
+            )
+            yield (
+                f"For {'most' if censors else 'many'} rows, the fit puts {where} among the values that are recorded "
+                f"as {end.value:.7g}, which under {design.response} stands for that or {end.beyond}. {harm}"
+            )
 
 
 def stray_notes(design: Design, *, resists: bool) -> Iterator[str]:

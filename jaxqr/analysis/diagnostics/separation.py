@@ -25,8 +25,9 @@ def separation_notes(design: Design) -> Iterator[str]:
     design = design.straightened
     censoring = np.zeros(len(design.y)) if design.censoring is None else design.censoring
     lowest = (censoring < 0) | (design.y == 0) & (not design.is_measured)
-    yield from _note(design, lowest, "is at its bound" if (censoring < 0).any() else "is zero")
-    yield from _note(design, censoring > 0, "is at its bound")
+    at_limit = "is at its bound" if design.bounds is not None else "is the last value that can be recorded"
+    yield from _note(design, lowest, at_limit if (censoring < 0).any() else "is zero")
+    yield from _note(design, censoring > 0, at_limit)
 
 
 def _note(design: Design, at_end: np.ndarray, state: str) -> Iterator[str]:

@@ -24,7 +24,7 @@ def own_scale(design: Design) -> str:
 
 
 def on_scale(design: Design, rows: Rows, linear: np.ndarray, quantiles: tuple[float, ...], scale: str) -> np.ndarray:
-    """`linear` is (quantiles, rows). On every other scale, the quantiles are sorted and lie within the bounds."""
+    """`linear` is (quantiles, rows). On every other scale, the quantiles are sorted and lie within the limits."""
     if choice("scale", scale, scales_of(design)) == "linear":
         return linear
     is_lost = np.isnan(linear).any(axis=0)
@@ -32,7 +32,8 @@ def on_scale(design: Design, rows: Rows, linear: np.ndarray, quantiles: tuple[fl
     ordered, order = np.empty_like(linear), np.argsort(quantiles)
     if design.is_measured:
         ordered[order] = np.sort(linear, axis=0)
-        return untransformed(design, within_bounds(ordered, rows), scale)
+        limits = design.limits_of(rows)
+        return untransformed(design, ordered if limits is None else ordered.clip(*limits), scale)
     check_countable(linear, rows.index, ', or ask for scale="linear"')
     ordered[order] = np.sort(np.array(quantiles)[:, None] + np.exp(linear), axis=0)
     if scale == "jittered":
@@ -54,8 +55,10 @@ def transformation_to(design: Design, scale: str) -> Transformation | None:
 
 
 def untransformed(design: Design, values: np.ndarray, scale: str) -> np.ndarray:
-    transformation = transformation_to(design, scale)
-    return transformation.invert(values) if transformation else values
+    if not (transformation := transformation_to(design, scale)):
+        return values
+    found = transformation.invert(values)
+    return found if design.grid is None else design.grid.exactly(found, values)
 
 
 def labels_on(design: Design, quantiles: tuple[float, ...], scale: str) -> tuple[float, ...]:

@@ -1,1 +1,1 @@
-"""The left of a formula: its values, its bounds, and the way back to its column."""
+"""The left of a formula: its values, its bounds, its rounding, and the way back to its column."""

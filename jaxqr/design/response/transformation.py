@@ -36,7 +36,8 @@ class Transformation:
         self.falls = bool((self.steps < 0).any())
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        """NaN outside its domain."""
+        """NaN outside its domain, and for a value too large for a table to hold."""
+        values = np.where(np.abs(values) <= limits.MAGNITUDE, values, np.nan)
         frame = pd.DataFrame({self.response.columns[0]: values.ravel()})
         with np.errstate(all="ignore"):
             return Evaluator(frame, self.recipe, fitting=False).number(self.response.tree).reshape(values.shape)
@@ -51,7 +52,8 @@ class Transformation:
         """A value that the function never takes, such as a negative square root, gives the end of its domain."""
         if not self.steps.all():
             raise InputError(f"{self.purpose} needs a left side that can be undone, and {self.response.name} is flat.")
-        found = self._bisect(values)
+        distinct, positions = np.unique(values, return_inverse=True)  # Rounded draws have few.
+        found = self._bisect(distinct)[positions].reshape(np.shape(values))
         return np.where(np.abs(found) < limits.MAGNITUDE, found, np.copysign(np.inf, found))
 
     def _bisect(self, values: np.ndarray) -> np.ndarray:

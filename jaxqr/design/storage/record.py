@@ -2,17 +2,20 @@
 
 A record holds the formula, the version of its language, the options and the fitted rows. Reading it builds the design
 afresh, so a stranger's record passes every check that a typed formula does, and nothing learned from the rows is part
-of the format, but a measurement's scaling, which the draws depend on.
+of the format, but a measurement's scaling and grid, which the draws depend on.
 """
 
 import math
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxqr.design.arrays import Design
 from jaxqr.design.build import follow_recipe
+from jaxqr.design.grid import RoundingGrid
+from jaxqr.design.response.step import make_grid
 from jaxqr.design.scaling import Scaling
 from jaxqr.design.storage.series import Arrays, read_index, read_values, write_index, write_values
 from jaxqr.errors import InputError
@@ -38,6 +41,9 @@ def design_to_record(design: Design) -> tuple[dict[str, Any], Arrays]:
     }
     if design.is_measured:
         description["scaling"] = list(design.scaling)
+    if design.grid is not None:
+        description["grid_step"] = design.grid.step
+        arrays["grid_anchors"] = design.grid.anchors
     if design.history is not None:
         description["history"] = _write_columns(design.history, "history", arrays)
         description["without_past"] = design.without_past and list(design.without_past)
@@ -64,10 +70,19 @@ def design_from_record(description: dict[str, Any], arrays: Arrays) -> Design:
         scaling = Scaling(*map(float, description["scaling"])) if design.is_measured else design.scaling
         if not (math.isfinite(scaling.origin) and 0 < scaling.step < math.inf):
             raise ValueError("its response has no units")
+        grid = _read_grid(design, description["grid_step"], arrays) if "grid_step" in description else None
     except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise InputError(f"The saved model is damaged: {reason}. Fit it again.") from error
-    return replace(design, scaling=scaling, dropped=dropped, without_past=without_past)
+    return replace(design, scaling=scaling, grid=grid, dropped=dropped, without_past=without_past)
+
+
+def _read_grid(design: Design, step: float, arrays: Arrays) -> RoundingGrid:
+    anchors = np.asarray(arrays["grid_anchors"], float)
+    is_ordered = len(anchors) > 1 and np.isfinite(anchors).all() and (np.diff(anchors) > 0).all()
+    if not (design.is_measured and is_ordered and 0 < step < math.inf):
+        raise ValueError("its response's rounding is no grid")
+    return make_grid(design, anchors, step)
 
 
 def _read_without_past(counts: Any, dropped: int) -> tuple[int, int] | None:

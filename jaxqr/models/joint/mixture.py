@@ -45,8 +45,8 @@ class Mixture(NamedTuple):
     """With the draws as a first axis, and its linear part worked out for each row."""
     typical: Float[AnyArray, " draws"]
     centre: Float[AnyArray, ""] | None
-    resolution: Float[AnyArray, ""] | None = None
-    """Measurements have this, and counts the centre."""
+    resolution: Float[AnyArray, "*rows"] | None = None
+    """Measurements have this, for all rows or for each, and counts the centre."""
 
     @property
     def laws(self) -> Law:

@@ -21,8 +21,8 @@ class Regression(NamedTuple):
     centre: Float[AnyArray, ""] | None
     precision: Float[AnyArray, " terms"]
     """Of the coefficients' prior. The curves follow its dtype."""
-    resolution: Float[AnyArray, ""] | None
-    """Measurements have this, and counts the centre."""
+    resolution: Float[AnyArray, "*rows"] | None
+    """Measurements have this, for all rows or for each, and counts the centre."""
     smooths: Wiggly | None = None
     """The columns of each that lean on the first stage."""
 

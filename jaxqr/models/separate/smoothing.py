@@ -135,7 +135,7 @@ class Rounded:
     moves_target: ClassVar[bool] = True
 
     width: float = 0.0
-    """Of a cell. A chain takes it from its panel's `resolution`, so that one model serves many tables."""
+    """Of all cells, or of each row's. A chain takes it from its panel, so that one model serves many tables."""
 
     @standard_promotion
     def residuals(

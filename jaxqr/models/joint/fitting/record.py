@@ -86,11 +86,6 @@ class FirstStage(Run):
     def resolution(self) -> np.ndarray | None:
         return np.array(self.design.scaling.resolution) if self.design.is_measured else None
 
-    @cached_property
-    def responses(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """Standardised, and with their censoring."""
-        return self.design.standardised, self.design.censoring
-
     @property
     def to_user(self) -> np.ndarray:
         """From a change in the standardised coefficients to that in the user's."""

@@ -19,7 +19,7 @@ from jaxqr.runner.compiling import call_fused
 def criteria(posterior: JointPosterior, predictive: Predictive, losses: pd.Series) -> pd.DataFrame:
     """As the paper's model's. The model's own criteria are the first stage's, and so the same at every quantile."""
     design, totals = posterior.design, np.zeros(2)  # At the means, and on average over the draws.
-    widths = np.broadcast_to(log_widths(design, design.censoring), design.y.shape)
+    widths = np.broadcast_to(log_widths(design, design.responses), design.y.shape)
     for block, weights in _blocks(design):
         mixture, *seen = predictive.observed(block)
         location, shape = jax.tree.map(lambda each: np.broadcast_to(each.mean(axis=0), each.shape), mixture[:2])

@@ -13,12 +13,11 @@ import numpy as np
 from scipy import sparse, special
 
 from jaxqr.design import Design, Rows
-from jaxqr.design.arrays import censoring_of
 from jaxqr.design.columns import row_name
 from jaxqr.design.observed import Observed, stacked, take
 from jaxqr.errors import warn
 from jaxqr.models.joint.distribution import LOGISTIC_SD
-from jaxqr.models.joint.inference.predictive import Predictive, padded_blocks
+from jaxqr.models.joint.inference.predictive import Predictive, padded_blocks, with_responses
 from jaxqr.models.joint.mixture import Mixture, log_masses, masses_and_chances
 from jaxqr.panel import lies_within
 from jaxqr.runner.compiling import call_fused, in_threads
@@ -72,8 +71,9 @@ class _Update:
         self.moving = _moving_levels(design, given.rows, self.subject)
         own = np.any([np.isin(design.groupings[at].codes, levels) for at, levels in self.moving.items()], axis=0)
         rows, y = stacked(take(design, own), given.rows), np.append(design.y[own], given.y)
-        self.y, self.weights = design.scaling.standardise(y, rows.offset), np.append(stage.weights[own], given.weights)
-        self.censoring = None if rows.bounds is None else censoring_of(y, rows.bounds, of_counts=not design.is_measured)
+        self.responses = design.responses_of(y, rows)
+        self.y = self.responses.y
+        self.weights = np.append(stage.weights[own], given.weights)
         self.effects, self.places, self.members, self.columns = list(predictive.draws.effects), {}, {}, {}
         for at, moving in self.moving.items():
             grouping = rows.groupings[at]
@@ -162,7 +162,7 @@ class _Update:
                     location += own[:, effect].take(self.places[at][block], axis=1) * column[block]
             linear[:, 0] += spreads.take(places := self.places[self.subject][block], axis=1) * (places >= 0)
             moved = still._replace(location=location, shape=still.shape._replace(linear=linear))
-            return call_fused(program, moved, self.y[block], None if self.censoring is None else self.censoring[block])
+            return call_fused(program, *with_responses(moved, self.responses.take(block)))
 
         return np.concatenate(in_threads(of_block, list(zip(self.blocks, self.still, strict=True))), axis=-1)[
             ..., : len(self.y)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxqr.analysis.diagnostics.design_notes import lagged_response_notes, single_row_notes, table_notes
 from jaxqr.analysis.diagnostics.estimate_notes import lost_error_notes, thin_terms, unused_cluster_notes, zero_notes
-from jaxqr.analysis.diagnostics.extremes import heap_notes, stray_notes
+from jaxqr.analysis.diagnostics.extremes import heap_notes, open_cell_notes, stray_notes
 from jaxqr.analysis.diagnostics.inputs import input_notes
 from jaxqr.analysis.diagnostics.mundlak import Scores, mundlak_notes
 from jaxqr.analysis.diagnostics.separation import separation_notes
@@ -93,13 +93,16 @@ def few_notes(intervals: JointIntervals) -> Iterator[str]:
 def _beyond_bound_notes(posterior: JointPosterior, typical: np.ndarray) -> Iterator[str]:
     """On quantiles that lie past a bound for most rows. `typical` is eta without the effects, (quantiles, rows)."""
     design, quantiles = posterior.design, np.array(posterior.quantiles)[:, None]
-    if design.bounds is None or not design.is_censored:
+    if (limits := design.limits_of(design)) is None or not design.is_censored:
         return
     parts = zip(design.groupings, posterior.basis.random, posterior.effect_means, strict=False)
     shifts = sum(np.sum(each.columns @ transform * means.T[each.codes], axis=1) for each, transform, means in parts)
     linear = typical + design.scaling.unit * posterior.mean_curves[:, -1:] * shifts
+    if design.bounds is None:
+        yield from open_cell_notes(design, posterior.quantiles, linear, censors=True)
+        return
     values = linear if design.is_measured else np.floor(quantiles + np.exp(np.minimum(linear, LARGEST_LINEAR)))
-    is_beyond = censoring_of(values, design.bounds, of_counts=not design.is_measured) != 0
+    is_beyond = censoring_of(values, limits, of_counts=not design.is_measured) != 0
     if where := marked_quantiles(posterior.quantiles, np.average(is_beyond, axis=1, weights=design.weights) > 0.5):
         yield (
             f"For most rows, the fit puts {where} at or beyond a bound. The coefficients there rest on the model's "

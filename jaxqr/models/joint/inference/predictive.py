@@ -10,6 +10,7 @@ from scipy import special
 from jaxqr.analysis.prediction.quantiles import UNSEEN
 from jaxqr.analysis.prediction.scales import check_countable
 from jaxqr.design import Rows
+from jaxqr.design.scaling import Responses
 from jaxqr.models.joint.distribution import KNOTS, Shape
 from jaxqr.models.joint.fitting.preparation import level_weights
 from jaxqr.models.joint.fitting.record import FirstStage
@@ -78,8 +79,8 @@ class Predictive:
 
     def observed(self, block: np.ndarray) -> tuple[Mixture, np.ndarray, np.ndarray | None]:
         """Some of the fitted rows, with their standardised responses and their censoring."""
-        y, censoring = self.stage.responses
-        return self.mixture(self.stage.design, block), y[block], None if censoring is None else censoring[block]
+        design = self.stage.design
+        return with_responses(self.mixture(design, block), design.responses.take(block))
 
     def newcomers(self, at: int, uniforms: np.ndarray, random: np.random.Generator) -> dict[int, np.ndarray]:
         """New levels of a factor, at these quantiles (draws, levels) of its first effect. A subject has a spread too.
@@ -134,12 +135,17 @@ def _combine(coefficients: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return np.tensordot(coefficients, columns, (2, 1)) if columns.ndim == 2 else coefficients @ columns.mT
 
 
+def with_responses(mixture: Mixture, responses: Responses) -> tuple[Mixture, np.ndarray, np.ndarray | None]:
+    """The arguments of a program that sets some rows' laws against their responses."""
+    return mixture._replace(resolution=responses.resolution), responses.y, responses.censoring
+
+
 def blank_block(stage: FirstStage) -> tuple[Mixture, np.ndarray, np.ndarray | None]:
-    """Zeros in the shapes of `Predictive.observed`."""
+    """Stand-ins in the shapes of `Predictive.observed`."""
     linear = np.zeros((DRAWS, stage.shape.linear.shape[-2], BLOCK), np.float32)
     shape = Shape(linear, np.zeros((DRAWS, 2, 2)), np.zeros((DRAWS, len(KNOTS))))
     mixture = Mixture(np.zeros((DRAWS, BLOCK)), shape, np.zeros(DRAWS), stage.centre, stage.resolution)
-    return mixture, np.zeros(BLOCK), None if stage.design.bounds is None else np.zeros(BLOCK, np.float32)
+    return with_responses(mixture, stage.design.responses.take(np.zeros(BLOCK, int)))
 
 
 def is_known(rows: Rows) -> np.ndarray:

@@ -7,10 +7,9 @@ from scipy import special
 
 from jaxqr.analysis.prediction.rounding import cell_tops
 from jaxqr.design import Design, Rows
-from jaxqr.design.arrays import censoring_of
-from jaxqr.design.scaling import FARTHEST
+from jaxqr.design.scaling import FARTHEST, Responses
 from jaxqr.models.joint.fitting.record import FirstStage
-from jaxqr.models.joint.inference.predictive import DRAWS, Predictive, padded_blocks
+from jaxqr.models.joint.inference.predictive import DRAWS, Predictive, padded_blocks, with_responses
 from jaxqr.models.joint.mixture import chances, log_masses, masses_and_chances
 from jaxqr.runner.compiling import call_fused, in_threads
 
@@ -25,6 +24,8 @@ def cdf(predictive: Predictive, values: np.ndarray, rows: Rows, unseen: str) -> 
             y = scaling.standardise(np.full(len(block), value), rows.offset[block])
             y = y.clip(-FARTHEST, FARTHEST) if scaling.is_measured else y
             found[block, column] = call_fused(chances, mixture, y).mean(0, float)
+    found[:, tops == -np.inf] = 0
+    found[:, tops == np.inf] = 1
     if rows.bounds is None:
         return found
     return np.where(values < rows.bounds[0, :, None], 0, np.where(values >= rows.bounds[1, :, None], 1, found))
@@ -33,18 +34,20 @@ def cdf(predictive: Predictive, values: np.ndarray, rows: Rows, unseen: str) -> 
 def log_scores(predictive: Predictive, y: np.ndarray, rows: Rows) -> np.ndarray:
     """Each row's log probability or density of its response, with unknown effects integrated out."""
     design, scores = predictive.stage.design, np.empty(len(y))
-    censoring = None if rows.bounds is None else censoring_of(y, rows.bounds, of_counts=not design.is_measured)
-    standardised = design.scaling.standardise(y, rows.offset)
+    responses = design.responses_of(y, rows)
     for block in padded_blocks(np.arange(len(y))):
-        mixture, own = predictive.mixture(rows, block, "population"), None if censoring is None else censoring[block]
-        by_draw = call_fused(log_masses, mixture, standardised[block], own)
+        mixture = predictive.mixture(rows, block, "population")
+        by_draw = call_fused(log_masses, *with_responses(mixture, responses.take(block)))
         scores[block] = special.logsumexp(by_draw, axis=0) - np.log(len(by_draw))
-    return scores - log_widths(design, censoring)
+    return scores - log_widths(design, responses)
 
 
-def log_widths(design: Design, censoring: np.ndarray | None) -> np.ndarray:
+def log_widths(design: Design, responses: Responses) -> np.ndarray:
     """What to take off the log probability of a measurement's cell, for its density in the response's own units."""
-    return np.log(design.scaling.step) * (1 if censoring is None else censoring == 0)
+    if responses.resolution is None:
+        return np.zeros(())
+    logs = np.log(design.scaling.unit * responses.resolution)
+    return logs if responses.censoring is None else np.where(responses.censoring == 0, logs, 0)
 
 
 def probability_integrals(predictive: Predictive, chosen: np.ndarray) -> np.ndarray:
@@ -72,7 +75,7 @@ def log_likelihood(stage: FirstStage, positions: np.ndarray) -> np.ndarray:
     for part, predictive in _predictives(stage, positions):
         for block in padded_blocks(np.arange(len(design.y))):
             logs[part[:, None], block] = call_fused(log_masses, *predictive.observed(block))
-    return (logs - log_widths(design, design.censoring)) * stage.weights
+    return (logs - log_widths(design, design.responses)) * stage.weights
 
 
 def _predictives(stage: FirstStage, positions: np.ndarray) -> Iterator[tuple[np.ndarray, Predictive]]:

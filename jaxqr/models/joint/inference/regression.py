@@ -6,10 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxqr.design import Design
+from jaxqr.design.scaling import FINEST, Responses
 from jaxqr.models.joint.curves import Solution, solve_quantile, sum_scores
 from jaxqr.models.joint.fitting.preparation import smooth_columns
 from jaxqr.models.joint.fitting.record import FirstStage
-from jaxqr.models.joint.inference.predictive import Predictive, padded_blocks
+from jaxqr.models.joint.inference.predictive import Predictive, padded_blocks, with_responses
 from jaxqr.models.joint.mixture import drawn_beyond
 from jaxqr.models.joint.rows import Imputed, Regression
 from jaxqr.panel.tiling import padded_size
@@ -36,7 +38,8 @@ class Regressions:
         fixed, is_real = design.fixed[order] @ stage.basis.fixed, np.arange(len(order)) < len(self.chosen)
         columns = (self._padded(each).T for each in (fixed, fixed[:, stage.model.shaping]))
         offset = design.scaling.inner_offset(design.offset)
-        arrays = stage.responses[0][order], offset[order], design.weights[order] * is_real, *columns
+        self.responses = _to_regress(design).take(order)
+        arrays = self.responses.y, offset[order], design.weights[order] * is_real, *columns
         precision = self._padded(stage.model.coefficient_precision(np.arange(len(design.terms)) > 0), 1)
         smooths = self._padded(smooth_columns(design)) if design.smooths else None
         self.rows = Regression._make(
@@ -44,7 +47,7 @@ class Regressions:
                 *(np.ascontiguousarray(each, np.float32) for each in arrays),
                 stage.centre,
                 precision,
-                stage.resolution,
+                self.responses.resolution,
                 smooths,
             ]
         )
@@ -110,14 +113,15 @@ class Regressions:
 
     def _responses(self, predictive: Predictive) -> np.ndarray | None:
         """With a value from beyond it for each that is at a bound. A draw's position is its seed."""
-        if (censoring := self.stage.responses[1]) is None or not censoring.any():
+        if (censoring := self.responses.censoring) is None or not censoring.any():
             return None
         found = np.tile(self.rows.y, (self.count, 1))
-        places = np.flatnonzero(censoring[self.chosen])
+        places = np.flatnonzero(censoring[: len(self.chosen)])
         uniforms = np.stack([np.random.default_rng(each).random(len(places)) for each in predictive.positions])
 
         def fill(block: np.ndarray) -> None:
-            observed = predictive.observed(self.order[places[block]])
+            mixture = predictive.mixture(self.stage.design, self.order[places[block]])
+            observed = with_responses(mixture, self.responses.take(places[block]))
             found[:, places[block]] = call_fused(drawn_beyond, *observed, uniforms[:, block])
 
         in_threads(fill, padded_blocks(np.arange(len(places))))
@@ -129,3 +133,12 @@ class Regressions:
     def _padded(self, values: np.ndarray, filling: float = 0) -> Any:
         """Along the last axis, which runs over columns."""
         return np.pad(values, [*[(0, 0)] * (values.ndim - 1), (0, self.spare)], constant_values=filling)
+
+
+def _to_regress(design: Design) -> Responses:
+    """On a grid an open cell shrinks to its one end. It may be wide, and a value drawn from it needs no jitter."""
+    y, widths, censoring = design.responses
+    if design.grid is None or widths is None or censoring is None:
+        return design.responses
+    is_open = censoring != 0
+    return Responses(y - censoring * widths / 2, np.where(is_open, FINEST, widths), censoring)

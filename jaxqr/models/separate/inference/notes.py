@@ -21,7 +21,7 @@ from jaxqr.analysis.diagnostics.estimate_notes import (
     unused_cluster_notes,
     zero_notes,
 )
-from jaxqr.analysis.diagnostics.extremes import heap_notes, stray_notes
+from jaxqr.analysis.diagnostics.extremes import heap_notes, open_cell_notes, stray_notes
 from jaxqr.analysis.diagnostics.inputs import input_notes
 from jaxqr.analysis.diagnostics.mundlak import Scores, marginal_precision, mundlak_notes
 from jaxqr.analysis.diagnostics.separation import separation_notes
@@ -60,6 +60,7 @@ def notes(intervals: SeparateIntervals, diagnosed: pd.DataFrame) -> list[str]:
         *fallback_notes(intervals),
         *_thin_notes(intervals),
         *heap_notes(posterior.design, takes_bounds=False),
+        *_open_cell_notes(posterior),
         *(() if posterior.design.is_measured else _count_notes(posterior)),
         *_short_panel_notes(posterior),
         *_model_notes(posterior),
@@ -102,6 +103,12 @@ def _thin_notes(intervals: SeparateIntervals) -> Iterator[str]:
             f"Very few clusters bear on {terms}, so their intervals lean on the posterior. "
             f"{_posterior_width(intervals.posterior)}"
         )
+
+
+def _open_cell_notes(posterior: Posterior) -> Iterator[str]:
+    design = posterior.design
+    if design.is_censored:
+        yield from open_cell_notes(design, posterior.quantiles, linear_mean(posterior, design), censors=False)
 
 
 def _posterior_width(posterior: Posterior) -> str:

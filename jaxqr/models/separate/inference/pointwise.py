@@ -23,10 +23,19 @@ def _log_likelihood(smoothing: Smoothing, *arguments: jax.Array) -> jax.Array:
     return smoothing.log_likelihood(*arguments)
 
 
+def smoothed(posterior: Posterior, block: np.ndarray | slice) -> tuple[Smoothing, np.ndarray]:
+    """The smoothing of some fitted rows and the responses that it acts on, in the user's units."""
+    design = posterior.design
+    if design.grid is None:
+        return posterior.model.smoothing, design.y[block]
+    cells: Any = design.responses.take(block)
+    return Rounded(design.scaling.unit * cells.resolution), design.scaling.restore(cells.y, design.offset[block])
+
+
 def row_log_likelihood(posterior: Posterior, position: int, block: slice, linear: np.ndarray, scale: Any) -> np.ndarray:
     """The weighted log-likelihood of a block of the fitted rows."""
     design, quantile = posterior.design, posterior.quantiles[position]
-    values = call(_log_likelihood, posterior.model.smoothing, design.y[block], linear, scale, quantile)
+    values = call(_log_likelihood, *smoothed(posterior, block), linear, scale, quantile)
     return values * design.weights[block]
 
 

@@ -12,6 +12,7 @@ from jaxqr.design import Rows
 from jaxqr.linalg.xla import own_settings
 from jaxqr.models.separate.fitting.record import Posterior
 from jaxqr.models.separate.inference.linear import linear_draws
+from jaxqr.models.separate.inference.pointwise import smoothed
 from jaxqr.preparation.panel import canonical_order
 
 RESIDUAL_ROWS = 2000
@@ -50,9 +51,10 @@ def _residuals(posterior: Posterior, position: int) -> np.ndarray:
     linear = _spaced(linear.reshape(-1, linear.shape[-1]), RESIDUAL_DRAWS)
     scale = _spaced(posterior.scale[position, :, :: posterior.stride].reshape(-1, 1), RESIDUAL_DRAWS)
     uniform = np.random.default_rng(0).random(linear.shape, np.float32)
+    smoothing, y = smoothed(posterior, block)
     with own_settings():
-        counts, quantile = np.broadcast_to(design.y[block], linear.shape), jax.numpy.asarray(p)
-        step = posterior.model.smoothing.residuals(jax.random.key(0), jax.numpy.asarray(counts), quantile)
+        counts, quantile = np.broadcast_to(y, linear.shape), jax.numpy.asarray(p)
+        step = smoothing.residuals(jax.random.key(0), jax.numpy.asarray(counts), quantile)
         residuals = np.asarray(step(*map(jax.numpy.asarray, (linear, scale, uniform))), float)
     weights = np.broadcast_to(design.weights[block], linear.shape)
     grid = np.append((np.arange(500) + 0.5) / 500, p)

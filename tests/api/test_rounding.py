@@ -1,0 +1,103 @@
+"""A rounded measurement under a transformation, in both models."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import jaxqr
+from experiments.studies.measurements.designs import DESIGNS
+
+COVARIATES = DESIGNS["heteroskedastic"].table(0).drop(columns="y")
+QUANTILES, SLOPE, SUBJECT_SD, ROW_SD = (0.1, 0.5, 0.9), 0.3, 0.3, 0.4
+FORMULA = "log(y) ~ x + treated + (1 | subject)"
+OPTIONS = {"response": "continuous", "quantiles": QUANTILES, "replicates": 4, "draws": 500, "warmup": 200}
+NEW = pd.DataFrame({"subject": -1, "x": [-1.0, 0.0, 1.0], "treated": 0})
+pytestmark = pytest.mark.slow
+
+
+def table(intercept=0.5):
+    """In whole units, of which about two in five are 1."""
+    random = np.random.default_rng(0)
+    subjects = pd.factorize(COVARIATES["subject"])[0]
+    x, effects, errors = random.normal(size=(3, len(COVARIATES)))
+    logs = intercept + SLOPE * x + SUBJECT_SD * effects[subjects] + ROW_SD * errors
+    return COVARIATES.assign(x=x, y=np.exp(logs).round().clip(1))
+
+
+@cache
+def fitted(joint):
+    return jaxqr.fit(FORMULA, table(), joint=joint, **OPTIONS)
+
+
+def slope_errors(fit):
+    """In standard errors, at each quantile."""
+    slopes = fit.summary().query("term == 'x'")
+    return ((slopes["mean"] - SLOPE) / slopes["sd"]).to_numpy()
+
+
+def test_the_joint_model_finds_the_slope_and_the_chance_of_each_recorded_value():
+    fit, data = fitted(True), table()
+    assert (np.abs(slope_errors(fit)) < 3).all()
+    assert not any("floor" in note for note in fit.notes)
+    assert f"y taken as rounded to 1; 1 stands for that or less, in {np.sum(data['y'] == 1)}" in " ".join(
+        str(fit).split()
+    )
+    found = fit.cdf([0.9, 1, 1.4, 2, 2.9], scale="response")
+    assert_array_equal(found[[0.9, 1.4, 2.9]], found[[1, 1, 2]] * [0, 1, 1])
+    # Given the subjects' effects, the rows' indicators are independent.
+    for value in (1, 2):
+        error = np.sqrt(np.sum(found[value] * (1 - found[value])))
+        assert abs(found[value].sum() - np.sum(data["y"] <= value)) < 3 * error
+    assert stats.kstest(fit.residuals(), "norm").pvalue > 0.01
+
+
+def test_the_joint_models_draws_follow_its_probabilities():
+    fit = fitted(True)
+    drawn = fit.posterior_predictive(NEW, scale="response").to_numpy()
+    chances = fit.cdf([1, 2, 3], NEW, scale="response").to_numpy()
+    shares = np.mean(drawn[..., None] <= [1, 2, 3], axis=1)
+    assert (np.abs(shares - chances) < 4 * np.sqrt(chances * (1 - chances) / drawn.shape[1])).all()
+
+
+def test_a_given_row_counts_for_its_cell():
+    fit = fitted(True)
+
+    def medians(y):
+        return fit.predict(NEW, "linear", given=NEW.assign(y=y))[0.5]
+
+    assert_allclose(medians(0.2), medians(1), atol=1e-6)  # Both are 1 or less.
+    assert (medians(1) < medians(2)).all()
+
+
+def test_the_papers_model_names_the_quantiles_that_lie_in_an_open_cell():
+    fit = fitted(False)
+    assert abs(slope_errors(fit)[2]) < 3
+    (note,) = (each for each in fit.notes if "recorded as 1" in each)
+    assert "0.1" in note and "0.9" not in note and "joint=True" in note
+
+
+def test_the_papers_likelihood_is_the_average_over_each_rows_cell():
+    fit, y = fitted(False), table()["y"].to_numpy()
+    posterior = fit._posterior
+    linear = fit.predict(scale="linear")[0.5].to_numpy()
+    top = np.log(y + 0.5)
+    latent = np.linspace(np.where(y == 1, -top, np.log(y - 0.5)), top, 4001)
+    sigma = posterior.scale[1].mean()
+    expected = np.sum(np.log(4 * sigma) + np.abs(latent - linear).mean(axis=0) / (2 * sigma))
+    assert fit.criteria().set_index("quantile").loc[0.5, "nll"] == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("joint", [False, True])
+def test_draws_are_whole_and_a_saved_fit_gives_the_same(joint, tmp_path):
+    fit = fitted(joint)
+    drawn = fit.posterior_predictive(0.5, NEW, scale="response")
+    assert_array_equal(drawn, drawn.round())
+    assert drawn.min(axis=None) == fit.predict(NEW, "response").min(axis=None) == 1
+    fit.save(tmp_path / "fit.nc")
+    again = jaxqr.load(tmp_path / "fit.nc")
+    assert str(again) == str(fit)
+    assert_array_equal(again.posterior_predictive(0.5, NEW, scale="response"), drawn)
