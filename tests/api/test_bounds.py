@@ -46,6 +46,23 @@ def test_predictions_probabilities_and_draws_keep_within_each_rows_bound():
     assert under == 0 and stats.binomtest(int(np.sum(drawn.iloc[0] == limit)), drawn.shape[1], at).pvalue > 1e-4
 
 
+def test_a_history_wholly_at_a_bound_pulls_the_prediction_down_with_each_row():
+    new = NEW.tail(1).assign(limit=np.exp(9))
+    histories = (new.loc[new.index.repeat(rows)].assign(load=np.exp(9)) for rows in (1, 6))
+    chances = [detected().cdf(9.5, new, given=each).iloc[0, 0] for each in (None, *histories)]
+    assert chances[0] < chances[1] < chances[2]
+
+
+def test_a_future_period_wholly_at_a_bound_is_scored():
+    later = TABLE.drop_duplicates("subject").assign(load=lambda table: table["limit"], period=1)
+    table = pd.concat([TABLE.assign(period=0), later], ignore_index=True)
+    options = {"response": "continuous", "bounds": ("limit", None), "folds": 1, **OPTIONS}
+    found = jaxqr.cross_validate(LOGGED, table, holdout="future", time="period", **options)
+    at_bound = detected().cdf(np.exp([8, 9, 10]), later, scale="response").to_numpy()
+    chances = at_bound[np.arange(len(later)), later["subject"] % 3]
+    assert_allclose(found["log_score"], np.log(chances).mean(), rtol=1e-3)
+
+
 def test_it_is_saved_and_answers_every_question(tmp_path):
     detected().save(tmp_path / "fit.nc")
     fit = jaxqr.load(tmp_path / "fit.nc")

@@ -125,6 +125,15 @@ def test_a_history_that_tells_nothing_or_lacks_a_factor_says_so():
         ask(design, history.tail(1), history.drop(columns="site"))
 
 
+@pytest.mark.parametrize("response", ["count", "continuous"])
+@pytest.mark.parametrize("bound", [0, 200])
+def test_checks_that_only_a_fit_needs_do_not_run_on_a_history(response, bound):
+    """It is all at one bound, and its covariates are constant."""
+    table = DATA.assign(y=DATA["y"].clip(upper=200))
+    design = build_design("y ~ poly(x, 2) + factor(treated) + (1 | subject)", table, response=response, bounds=(0, 200))
+    assert list(ask(design, NEXT, GIVEN.assign(y=bound)).given.y) == [bound] * len(GIVEN)
+
+
 def test_a_history_out_of_the_models_reach_draws_a_warning():
     """The fitted counts are near 20, so the model can only take these zeros for four accidents."""
     with pytest.warns(JaxqrWarning, match="unlike any that the model expects.*row 3"):

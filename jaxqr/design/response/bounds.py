@@ -1,6 +1,6 @@
 """Bounds on the response. A value at one is only known to be there or beyond."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -87,8 +87,12 @@ def check_within(column: pd.Series, values: np.ndarray, bounds: np.ndarray) -> N
                 beyond,
                 f"is beyond its {end} bound, {bound[beyond.argmax()]:.15g}. Correct the one or the other.",
             )
+
+
+def check_some_inside(name: Hashable, values: np.ndarray, bounds: np.ndarray) -> None:
+    """A fit needs a value that is not at a bound. Further rows need none."""
     if ((values == bounds[0]) | (values == bounds[1])).all():
-        raise InputError(f"Every value of {column.name!r} is at a bound, so nothing shows how far they lie beyond.")
+        raise InputError(f"Every value of {name!r} is at a bound, so nothing shows how far they lie beyond.")
 
 
 def transformed(bounds: np.ndarray, transformation: Transformation) -> np.ndarray:

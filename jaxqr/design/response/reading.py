@@ -9,7 +9,14 @@ from jaxqr.design.arrays import Recipe
 from jaxqr.design.columns import as_numbers, refuse
 from jaxqr.design.columns.values import as_counts
 from jaxqr.design.evaluation.evaluator import Evaluator
-from jaxqr.design.response.bounds import check_whole, check_within, on_bounds, read_bounds, transformed
+from jaxqr.design.response.bounds import (
+    check_some_inside,
+    check_whole,
+    check_within,
+    on_bounds,
+    read_bounds,
+    transformed,
+)
 from jaxqr.design.response.transformation import Transformation
 from jaxqr.errors import InputError
 from jaxqr.formula.expressions import Variable
@@ -53,7 +60,10 @@ def read_response(
     if not is_measured(recipe):
         check_whole(recipe["bounds"], given, frame)
     values = on_bounds(evaluator.numbers(*response.columns) if own else y, given)
-    check_within(frame[response.columns[0]] if own else column, values, given)
+    bounded = frame[response.columns[0]] if own else column
+    check_within(bounded, values, given)
+    if evaluator.fitting:
+        check_some_inside(bounded.name, values, given)
     return own(values) if own else values, row_bounds(response, frame, fitted, recipe)
 
 
