@@ -26,7 +26,6 @@ CHANGES: dict[str, dict[str, Any]] = {
     "corners half as round": {f"{LAW}.ROUNDING": 0.25},
     "Poisson noise halved": {f"{LAW}.LOGISTIC_SD": LOGISTIC_SD * 2**0.5},
     "no term shapes the law": {"jaxqr.models.joint.fitting.preparation.WIDEST_SHAPING_TERM": 0},
-    "a tenth of the ridge": {"jaxqr.models.joint.curves.RIDGE": 0.001},
     "25 draws for the curvature": {"jaxqr.models.joint.inference.regression.SOLVED_DRAWS": (25,)},
     "new subjects: four times the normal's weight": {f"{PREDICTIVE}.NORMAL_MISFIT": 1 / 24},
 }
