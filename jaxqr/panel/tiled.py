@@ -81,6 +81,10 @@ class Panel:
     """-1 for a row at its lower bound, 1 at its upper, and 0 for the others."""
     wiggly: Bool[AnyArray, "smooths terms"] | None = None
     """For each smooth, the fixed columns whose prior is N(0, its SD^2). They are not `penalised`."""
+    shaping_range: Float[AnyArray, "2 terms"] | None = None
+    """The least and the greatest value at which each fixed column shapes the joint model's law. By default, any."""
+    location_range: Float[AnyArray, "2"] | None = None
+    """Outside it, a row's location in the joint model has a normal prior. By default it has none."""
 
     @property
     def dtype(self) -> np.dtype:

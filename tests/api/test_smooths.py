@@ -15,7 +15,7 @@ from experiments.sweep.models import Drawn
 from experiments.sweep.questions import examine
 from jaxqr import InputError, JaxqrWarning, plots
 from jaxqr.cli import main
-from jaxqr.models.joint.fitting import preparation
+from jaxqr.models.joint.fitting import shaping
 from jaxqr.posterior.smooths import smooth_draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
@@ -145,7 +145,7 @@ def test_a_tail_with_few_rows_leans_on_the_median():
 @pytest.mark.slow
 def test_a_tail_with_many_rows_can_have_a_curve_of_its_own(monkeypatch):
     """The first stage is kept from following a wave in the spread, so a tail has only its own rows to show it."""
-    monkeypatch.setattr(preparation, "SHAPING_WIGGLES", 0)
+    monkeypatch.setattr(shaping, "SHAPING_WIGGLES", 0)
     random = np.random.default_rng(0)
     x = random.uniform(size=2000)
     table = {"x": x, "y": random.normal(0, 1 + 0.4 * np.cos(4 * np.pi * x))}

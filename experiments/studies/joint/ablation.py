@@ -25,7 +25,7 @@ CHANGES: dict[str, dict[str, Any]] = {
     "knots a quarter nearer": {f"{LAW}.KNOTS": 0.75 * KNOTS},
     "corners half as round": {f"{LAW}.ROUNDING": 0.25},
     "Poisson noise halved": {f"{LAW}.LOGISTIC_SD": LOGISTIC_SD * 2**0.5},
-    "no term shapes the law": {"jaxqr.models.joint.fitting.preparation.WIDEST_SHAPING_TERM": 0},
+    "no term shapes the law": {"jaxqr.models.joint.fitting.shaping.WIDEST_SHAPING_TERM": 0},
     "25 draws for the curvature": {"jaxqr.models.joint.inference.regression.SOLVED_DRAWS": (25,)},
     "new subjects: four times the normal's weight": {f"{PREDICTIVE}.NORMAL_MISFIT": 1 / 24},
 }

@@ -16,6 +16,9 @@ from jaxqr.models.joint.parameters import JointModel, JointParameters, carriers,
 from jaxqr.panel import Panel
 from jaxqr.panel.axes import ByRow, Scalar
 
+BEYOND_SD = 1.0
+"""Of the prior on how far a fitted row's location lies outside the range of all responses, on the latent scale."""
+
 
 class Predictors(NamedTuple):
     """What is linear in the parameters and the effects, row by row."""
@@ -48,7 +51,8 @@ class Target(NamedTuple):
         panel = jax.tree.map(jnp.asarray, panel)
         model = jax.tree.map(lambda value: jnp.asarray(value, panel.dtype), model)
         interval, fixed = LatentInterval.of(panel.counts, panel.resolution, panel.censoring), panel.covariates()
-        columns = fixed if model.shaping is None else fixed[np.array(model.shaping)]
+        within_range = fixed if panel.shaping_range is None else fixed.clip(*panel.shaping_range[..., None, None])
+        columns = within_range if model.shaping is None else within_range[np.array(model.shaping)]
         centre = (
             jnp.sum(panel.weights * jnp.log(panel.counts + 0.5)) / jnp.sum(panel.weights)
             if panel.resolution is None
@@ -76,9 +80,13 @@ class Target(NamedTuple):
         return make_law(self.panel.offset + predictors.location, linear, shape, shape.typical, self.centre)
 
     def log_rows(self, predictors: Predictors, shape: Shape) -> ByRow:
-        """Each row's weighted log-likelihood, in the panel's precision."""
-        logs = compute_once(log_likelihood(self.law(predictors, shape), self.interval))
-        return self.panel.weights * logs.astype(self.panel.dtype)
+        """Each row's weighted log-likelihood, with the prior on its location, in the panel's precision."""
+        law = self.law(predictors, shape)
+        logs = compute_once(log_likelihood(law, self.interval)).astype(self.panel.dtype)
+        if self.panel.location_range is not None:
+            beyond = law.location - law.location.clip(*self.panel.location_range)
+            logs -= beyond**2 * (0.5 / BEYOND_SD**2)
+        return self.panel.weights * logs
 
 
 def _combine(coefficients: Float[Array, " columns"], columns: Float[Array, "columns depth tiles"]) -> ByRow:

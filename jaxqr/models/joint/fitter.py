@@ -10,9 +10,10 @@ from jaxqr.errors import InputError
 from jaxqr.models.checks import check_levels_suffice
 from jaxqr.models.joint.fitting.collection import collect_joint
 from jaxqr.models.joint.fitting.parameters import first_stage_parameters, quantile_parameters
-from jaxqr.models.joint.fitting.preparation import prepare_joint, shaping_in_panel
+from jaxqr.models.joint.fitting.preparation import prepare_joint
 from jaxqr.models.joint.fitting.record import FirstStage, JointPosterior
 from jaxqr.models.joint.fitting.sampler import JointSampler
+from jaxqr.models.joint.fitting.shaping import shaping_in_panel
 from jaxqr.models.joint.inference.estimation import compile_ahead, estimate, implied_curves
 from jaxqr.models.joint.parameters import JointModel
 from jaxqr.preparation.panel import Layout, Prepared

@@ -1,6 +1,8 @@
 """From a design to the record of a fit.
 
 preparation   the design as this model's panel
+shaping       which of its columns shape the law
+ranges        how far a covariate may shape the law, or move a location
 sampler       its chain, as the runner sees it
 collection    the runner's results as a `record`
 parameters    that record's draws, by name

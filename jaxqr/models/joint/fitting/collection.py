@@ -5,8 +5,9 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jaxqr.models.joint.fitting.preparation import shaping_columns, shaping_in_panel
+from jaxqr.models.joint.fitting.ranges import ranges_of
 from jaxqr.models.joint.fitting.record import FirstStage
+from jaxqr.models.joint.fitting.shaping import shaping_columns, shaping_in_panel
 from jaxqr.models.joint.parameters import JointModel, owners
 from jaxqr.posterior.smooths import smooth_draws
 from jaxqr.preparation.panel import Prepared
@@ -37,6 +38,7 @@ def collect_joint(
         coefficients=coefficients,
         smooths=smooths,
         shape=trace.shape._replace(linear=linear),
+        ranges=ranges_of(design, basis),
         roots=trace.roots,
         gradients=trace.gradients.take(columns, axis=-1),
         stride=results.stride,

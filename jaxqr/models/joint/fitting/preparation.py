@@ -1,37 +1,38 @@
 """The joint model's panel, and what else it takes from a design."""
 
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
 from jaxqr.design import Design, Units
+from jaxqr.models.joint.fitting.ranges import Ranges, ranges_of
+from jaxqr.models.joint.fitting.shaping import shaping_columns
 from jaxqr.preparation.basis import Basis, intercept_first, standard_basis
 from jaxqr.preparation.panel import PLAIN, Layout, Prepared, canonical_order, tile_design
 from jaxqr.preparation.terms import term_widths
 
-WIDEST_SHAPING_TERM = 12
-"""In columns. A wider term, such as a large category, only moves the first stage's distribution."""
-SHAPING_WIGGLES = 8
-"""So many of a smooth's wiggly columns, the smoothest, shape it too."""
 
-
-def prepare_joint(design: Design, layout: Layout = PLAIN, basis: Basis | None = None) -> Prepared:
-    """Sort, standardise and tile the rows, with the intercept first. Having no latent responses, it needs no copies."""
+def prepare_joint(design: Design, layout: Layout = PLAIN) -> Prepared:
+    """Sort, standardise and tile the rows, with the intercept first."""
     sampled = replace(design, weights=first_stage_weights(design))
-    order, once = canonical_order(sampled), np.ones(len(design.y), int)
-    basis = basis or intercept_first(sampled, standard_basis(sampled, order), order)
+    order = canonical_order(sampled)
+    basis = intercept_first(sampled, standard_basis(sampled, order), order)
+    return tile_joint(design, basis, ranges_of(design, basis), layout, order)
+
+
+def tile_joint(
+    design: Design, basis: Basis, ranges: Ranges, layout: Layout = PLAIN, order: np.ndarray | None = None
+) -> Prepared:
+    """The panel in a basis and with ranges that are already chosen."""
+    sampled = replace(design, weights=first_stage_weights(design))
+    order = canonical_order(sampled) if order is None else order
+    once = np.ones(len(design.y), int)  # There are no latent responses, so a row needs no copies.
     widths = term_widths(design, intercept_first=True)
-    return tile_design(sampled, order, basis, once, (0,), widths, layout)._replace(design=design)
-
-
-def shaping_columns(design: Design) -> tuple[int, ...]:
-    """See `JointModel.shaping`. They are positions in the basis that has the intercept first."""
-    widths = term_widths(design, intercept_first=True)[: design.plain].tolist()
-    curves = Counter(each.term for each in design.smooths)
-    narrow = (each for each in design.smooths if curves[each.term] <= WIDEST_SHAPING_TERM)
-    plain = (at for at, width in enumerate(widths) if at == 0 or width <= WIDEST_SHAPING_TERM)
-    return *plain, *(at for each in narrow for at in each.wiggly[:SHAPING_WIGGLES])
+    prepared = tile_design(sampled, order, basis, once, (0,), widths, layout)
+    by_term = np.zeros((2, prepared.panel.terms), layout.dtype)
+    by_term[:, prepared.columns[list(shaping_columns(design))]] = ranges.shaping
+    panel = replace(prepared.panel, shaping_range=by_term, location_range=ranges.location.astype(layout.dtype))
+    return prepared._replace(design=design, panel=panel)
 
 
 def smooth_columns(design: Design) -> np.ndarray:
@@ -39,12 +40,6 @@ def smooth_columns(design: Design) -> np.ndarray:
     positions = np.arange(len(design.terms))
     order = np.argsort(positions != design.constant[0], kind="stable")
     return np.array([np.isin(order, each.columns) for each in design.smooths], bool).reshape(-1, len(order))
-
-
-def shaping_in_panel(prepared: Prepared) -> tuple[int, ...]:
-    """Where those lie among the panel's columns, with its padding."""
-    others = np.delete(prepared.columns, shaping_columns(prepared.design))
-    return tuple(np.delete(np.arange(prepared.panel.terms), others).tolist())
 
 
 def is_weighted_afterwards(design: Design) -> bool:

@@ -11,8 +11,10 @@ from jaxqr.design import Design
 from jaxqr.mcmc.priors import NormalPrior
 from jaxqr.models.joint.curves import Solution
 from jaxqr.models.joint.distribution import Shape
-from jaxqr.models.joint.fitting.preparation import first_stage_weights
+from jaxqr.models.joint.fitting.preparation import first_stage_weights, tile_joint
+from jaxqr.models.joint.fitting.ranges import Ranges
 from jaxqr.models.joint.parameters import JointModel, JointParameters
+from jaxqr.panel import Panel
 from jaxqr.posterior.runs import freeze
 from jaxqr.posterior.smooths import SmoothDraws
 from jaxqr.preparation.basis import Basis
@@ -58,6 +60,7 @@ class FirstStage(Run):
     model: JointModel
     coefficients: np.ndarray
     shape: Shape
+    ranges: Ranges
     gradients: np.ndarray
     """Of the log-density in the coefficients, with the effects following them."""
 
@@ -102,11 +105,13 @@ class FirstStage(Run):
         plain = self.model.coefficient_precision(np.arange(self.design.plain) > 0)
         return np.append(plain, self.smooths.precision(self.design, 0) if self.smooths else [])
 
-    @cached_property
-    def shaping_range(self) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the greatest fitted value of each standardised column that shapes the law."""
-        columns = self.design.fixed @ self.basis.fixed[:, self.model.shaping]
-        return columns.min(axis=0), columns.max(axis=0)
+    def shaping(self, fixed: np.ndarray) -> np.ndarray:
+        """The shaping columns of some rows, from their fixed columns in the user's units."""
+        return (fixed @ self.basis.fixed[:, self.model.shaping]).clip(*self.ranges.shaping)
+
+    def panel(self) -> Panel:
+        """The rows as the sampler saw them, but for padding."""
+        return tile_joint(self.design, self.basis, self.ranges).panel
 
     @property
     def kept(self) -> int:

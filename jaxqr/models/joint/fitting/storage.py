@@ -2,11 +2,14 @@
 
 from typing import Any
 
+import numpy as np
+
 from jaxqr.design import Design
 from jaxqr.mcmc.priors import NormalPrior
 from jaxqr.models.joint.curves import Solution
 from jaxqr.models.joint.distribution import Shape
 from jaxqr.models.joint.fitting.parameters import joint_draws
+from jaxqr.models.joint.fitting.ranges import Ranges
 from jaxqr.models.joint.fitting.record import EarlierFit, JointPosterior, Reported
 from jaxqr.models.joint.parameters import JointModel
 from jaxqr.posterior.dataset import posterior_dataset
@@ -14,7 +17,7 @@ from jaxqr.posterior.runs import read_run, write_run
 from jaxqr.posterior.storage import Contents
 
 _PLAIN = ("curves", "coefficients", "gradients", "steps", "scores")
-_NESTED: dict[str, Any] = {"shape": Shape, "solutions": Solution}
+_NESTED: dict[str, Any] = {"shape": Shape, "solutions": Solution, "ranges": Ranges}
 
 
 def write_joint(posterior: JointPosterior) -> Contents:
@@ -49,6 +52,10 @@ def read_joint(contents: Contents) -> JointPosterior | EarlierFit:
         earlier = _checked(
             design, Reported(**read_run(design, described["earlier"], own, spreads), curves=own["curves"])
         )
+    if "ranges_shaping" not in arrays:  # In format 3 every fitted value shaped the law, and the location was free.
+        columns = design.fixed @ run["basis"].fixed[:, joint["shaping"]]
+        shaping = np.array([columns.min(axis=0), columns.max(axis=0)])
+        arrays = arrays | {"ranges_shaping": shaping, "ranges_location": np.array([-np.inf, np.inf])}
     for name, kind in _NESTED.items():  # Only a fit with smooths has the parts that have a default.
         parts = (part for part in kind._fields if design.smooths or part not in kind._field_defaults)
         run[name] = kind(*(arrays[f"{name}_{part}"] for part in parts))

@@ -70,9 +70,7 @@ class Predictive:
         if not stage.design.is_measured:
             check_countable(location.mean(axis=0), rows.index[block])
             location = location.clip(LOWEST_LOCATION, -LOWEST_LOCATION)
-        # A log scale that went on linearly would explode. So beyond the fitted rows only the location moves.
-        shaping = (fixed @ stage.basis.fixed[:, stage.model.shaping]).clip(*stage.shaping_range)
-        linear = _combine(shape.linear, shaping).astype(np.float32)
+        linear = _combine(shape.linear, stage.shaping(fixed)).astype(np.float32)
         linear[:, 0] += spreads
         by_row = shape._replace(linear=linear.clip(-WIDEST_SHAPE, WIDEST_SHAPE))
         return Mixture(location, by_row, shape.typical, stage.centre, stage.resolution)

@@ -36,7 +36,7 @@ class Regressions:
         self.threads = max(HELD_VALUES // (self.count * len(order)), 1)
         self.spare = count_spare(term_widths(design, intercept_first=True))
         fixed, is_real = design.fixed[order] @ stage.basis.fixed, np.arange(len(order)) < len(self.chosen)
-        columns = (self._padded(each).T for each in (fixed, fixed[:, stage.model.shaping]))
+        columns = (self._padded(each).T for each in (fixed, stage.shaping(design.fixed[order])))
         offset = design.scaling.inner_offset(design.offset)
         self.responses = _to_regress(design).take(order)
         arrays = self.responses.y, offset[order], design.weights[order] * is_real, *columns

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxqr.analysis.diagnostics.convergence import standard_error
 from jaxqr.models.joint.fitting.parameters import curve_parameters, shared_parameters
-from jaxqr.models.joint.fitting.preparation import prepare_joint, smooth_columns
+from jaxqr.models.joint.fitting.preparation import smooth_columns
 from jaxqr.models.joint.fitting.record import JointPosterior
 from jaxqr.models.joint.parameters import JointModel, JointParameters, log_prior
 from jaxqr.panel import Panel
@@ -22,7 +22,7 @@ def sensitivity(posterior: JointPosterior) -> pd.DataFrame:
     coefficients, shape, roots = posterior.at((posterior.coefficients, posterior.shape, posterior.roots), positions)
     draws, panel = (
         JointParameters(coefficients, shape, (), roots, posterior.smooth_sds(positions)),
-        prepare_joint(design, basis=posterior.basis).panel,
+        posterior.panel(),
     )
     scores = asdict(call(_prior_scores, draws, posterior.model, panel).prior)
     steps = posterior.steps if posterior.has_latents else posterior.steps[:, :1].repeat(len(positions), axis=1)

@@ -23,7 +23,6 @@ from jaxqr.design import Design, Rows
 from jaxqr.design.observed import Observed
 from jaxqr.errors import warn
 from jaxqr.models.joint.fitting.parameters import first_stage_parameters, joint_parameters
-from jaxqr.models.joint.fitting.preparation import prepare_joint
 from jaxqr.models.joint.fitting.record import JointPosterior
 from jaxqr.models.joint.inference import criteria, marginal, notes, probabilities, quantiles, sensitivity, tables
 from jaxqr.models.joint.inference.facts import joint_facts
@@ -164,7 +163,7 @@ class JointAnalysis:
         if quantile is not None:
             posterior.position(quantile)
         drawn = jax.tree.map(lambda each: each[0].astype(float), posterior.parameters(np.array([posterior.kept - 1])))
-        panel = prepare_joint(posterior.design, basis=posterior.basis).panel
+        panel = posterior.panel()
         return drawn, replace(posterior.model, quantiles=self.quantiles), panel
 
     def to_arviz(self, quantile: float | None, pointwise: bool | None) -> Any:

@@ -74,7 +74,7 @@ class WorkingModel:
         """(units, parameters): the scores in `other_parameters`, by Fisher's identity."""
         stage, draws, shape = self.predictive.stage, self.predictive.draws, self.of_shape
         design, summed = stage.design, membership(units, np.ones(len(self.scores)))
-        shaping = design.fixed @ stage.basis.fixed[:, stage.model.shaping]
+        shaping = stage.shaping(design.fixed)
         parts = [summed @ (each[:, None] * shaping) for each in shape.linear]
         parts[0][:, 0] += summed @ self.of_typical
         parts += [summed @ each.reshape(-1, len(shaping)).T for each in shape[1:]]
