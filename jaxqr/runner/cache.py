@@ -26,13 +26,12 @@ from jaxqr.support.files import atomic_write
 from jaxqr.version import __version__
 
 MOST_BYTES = 256 * 2**20
-TRACED_PARTS = ("linalg", "panel", "mcmc", "runner", "models")
 _ENTRY = re.compile(r".*[0-9a-f]{64}-cache(\.[0-9-]+\.partial)?")
 
 
 def _source_digest() -> str:
-    """Of all the code that a program can be traced from, so that no edit or upgrade meets a stale one."""
-    paths = sorted(path for part in TRACED_PARTS for path in (Path(__file__).parents[1] / part).rglob("*.py"))
+    """A digest of the whole package, since a traced function may read a constant from any part of it."""
+    paths = sorted(Path(__file__).parents[1].rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
 
 

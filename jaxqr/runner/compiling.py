@@ -191,7 +191,5 @@ def _is_ours(function: Callable[..., Any], arguments: PyTree) -> bool:
         return False
 
     jax.tree.leaves(arguments, is_leaf=note)
-    parts = tuple(f"jaxqr.{part}." for part in disk.TRACED_PARTS)
-    return "<" not in function.__qualname__ and all(
-        each == "builtins" or f"{each}.".startswith(parts) for each in modules
-    )
+    packages = {each.partition(".")[0] for each in modules}
+    return "<" not in function.__qualname__ and packages <= {"builtins", "jaxqr"}

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from dataclasses import dataclass
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -13,6 +14,7 @@ import pytest
 from jaxqr import NormalPrior, core
 from jaxqr.linalg.xla import sum_slices
 from jaxqr.runner import cache, compiling
+from jaxqr.support import checks
 
 
 @pytest.fixture
@@ -56,6 +58,18 @@ def test_another_shape_type_setting_version_or_processor_misses(is_loaded, monke
     assert not is_loaded()
     monkeypatch.setattr(cache, "_processor", lambda: "another")
     assert [is_loaded(), is_loaded()] == [False, True]
+
+
+def test_the_key_covers_every_module_that_a_program_could_be_traced_from(monkeypatch):
+    """Their constants are compiled in, as `support`'s largest linear predictor is."""
+    imported = {Path(each.__file__) for name, each in sys.modules.items() if name.partition(".")[0] == "jaxqr"}
+    assert Path(checks.__file__) in imported
+    read = set()
+    monkeypatch.setattr(Path, "read_bytes", lambda path: read.add(path) or b"")
+    unedited = cache._source_digest()
+    assert imported <= read
+    monkeypatch.setattr(Path, "read_bytes", lambda path: b"edited" if path == Path(checks.__file__) else b"")
+    assert cache._source_digest() != unedited
 
 
 @pytest.mark.parametrize("damage", [lambda stored: stored[:20], lambda stored: stored[:-900] + b"?" + stored[-899:]])
