@@ -6,6 +6,9 @@ import pandas as pd
 from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.analysis.prediction.scales import labels_on, on_scale
 from jaxqr.design import Design, Rows
+from jaxqr.design.columns import row_name
+from jaxqr.errors import warn
+from jaxqr.support.checks import LARGEST_LINEAR
 
 UNSEEN = ("typical", "population")
 
@@ -23,7 +26,11 @@ def interval_table(
 ) -> pd.DataFrame:
     """From the estimates of eta and their intervals' ends, each (quantiles, rows)."""
     design, quantiles = intervals.clusters.design, intervals.quantiles
-    estimate, *ends = (on_scale(design, rows, each, quantiles, scale).T.ravel() for each in linear)
+    estimate = on_scale(design, rows, linear[0], quantiles, scale).T.ravel()
+    linear_ends = np.array(linear[1:])
+    if not design.is_measured and scale != "linear":
+        linear_ends = _countable_ends(linear_ends, rows)
+    ends = [on_scale(design, rows, each, quantiles, scale).T.ravel() for each in linear_ends]
     table = pd.DataFrame(
         {
             "row": rows.index.to_flat_index().repeat(len(quantiles)),
@@ -35,3 +42,14 @@ def interval_table(
     )
     table.attrs = {"interval": intervals.description, "level": confidence}
     return table
+
+
+def _countable_ends(ends: np.ndarray, rows: Rows) -> np.ndarray:
+    """The data may leave a far row's quantile all but unbounded above, which is no reason to refuse the others."""
+    is_too_large = (ends > LARGEST_LINEAR).any(axis=(0, 1))
+    if is_too_large.any():
+        warn(
+            f"The data set no useful upper limit on the quantile of {row_name(rows.index, int(is_too_large.argmax()))}, "
+            'so its interval ends at the largest count, above 10^18. Check its covariates, or ask for scale="linear".'
+        )
+    return np.minimum(ends, LARGEST_LINEAR)
