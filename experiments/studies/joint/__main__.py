@@ -1,5 +1,14 @@
 from experiments.output import main
-from experiments.studies.joint import ablation, calibration, far_covariates, faults, holding_up, intervals, prediction, seeds
+from experiments.studies.joint import (
+    ablation,
+    calibration,
+    far_covariates,
+    faults,
+    holding_up,
+    intervals,
+    prediction,
+    seeds,
+)
 
 main(
     "studies/joint",

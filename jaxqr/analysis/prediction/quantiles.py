@@ -48,8 +48,9 @@ def _countable_ends(ends: np.ndarray, rows: Rows) -> np.ndarray:
     """The data may leave a far row's quantile all but unbounded above, which is no reason to refuse the others."""
     is_too_large = (ends > LARGEST_LINEAR).any(axis=(0, 1))
     if is_too_large.any():
+        row = row_name(rows.index, int(is_too_large.argmax()))
         warn(
-            f"The data set no useful upper limit on the quantile of {row_name(rows.index, int(is_too_large.argmax()))}, "
-            'so its interval ends at the largest count, above 10^18. Check its covariates, or ask for scale="linear".'
+            f"The data set no useful upper limit on the quantile of {row}, so its interval ends at the largest count, "
+            'above 10^18. Check its covariates, or ask for scale="linear".'
         )
     return np.minimum(ends, LARGEST_LINEAR)
