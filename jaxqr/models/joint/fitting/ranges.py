@@ -37,8 +37,8 @@ def ranges_of(design: Design, basis: Basis) -> Ranges:
 def _range_of_responses(design: Design) -> np.ndarray:
     """It is open where a response says only that it lies beyond some value, as a zero count or one at a bound does."""
     if design.is_measured:
-        lowest = design.standardised.min()
-        highest = design.standardised.max()
+        lowest = design.responses.y.min()
+        highest = design.responses.y.max()
     else:
         lowest = -np.inf
         highest = np.log(design.y.max() + 0.5)
