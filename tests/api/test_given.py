@@ -10,7 +10,7 @@ from joint_fits import DATA, fit_joint, tilted
 from numpy.testing import assert_allclose
 from scipy import special
 
-from jaxqr import InputError, JaxqrWarning
+from jaxqr import InputError, JaxqrWarning, simulate
 from jaxqr.api.asking import ask
 from jaxqr.design import build_design
 from jaxqr.design.observed import take
@@ -138,6 +138,20 @@ def test_a_history_out_of_the_models_reach_draws_a_warning():
     """The fitted counts are near 20, so the model can only take these zeros for four accidents."""
     with pytest.warns(JaxqrWarning, match="unlike any that the model expects.*row 3"):
         tilted().predict(NEXT, given=GIVEN.head(7).assign(y=[30, 45, 22, 0, 0, 0, 0]))
+
+
+@pytest.mark.parametrize("others", [[], [20, 25, 18], [20, 25, 18, 22] * 5], ids=len)
+@pytest.mark.parametrize("times", [5, 10, 25])
+def test_one_count_far_beyond_the_fitted_ones_draws_a_warning_in_a_history_of_any_length(others, times):
+    history = pd.DataFrame({"subject": "usual", "x": 0.0, "treated": 1, "y": [*others, times * DATA["y"].max()]})
+    with pytest.warns(JaxqrWarning, match="unlike any that the model expects"):
+        tilted().predict(NEXT.head(1), given=history)
+
+
+def test_histories_from_the_fitted_population_draw_no_warning():
+    others = simulate.heteroskedastic(subjects=120, seed=1).data.assign(subject=lambda table: -table["subject"])
+    with warnings.catch_warnings(action="error", category=JaxqrWarning):
+        tilted().predict(others.head(1), given=others)
 
 
 def test_the_papers_model_names_the_joint_one():

@@ -27,6 +27,9 @@ DEGREES = 6
 """Of the t that proposes. Its tails reach a posterior that the stand-in has missed."""
 NOTABLE_SHARE = 0.1
 FALSE_ALARMS = 0.001
+"""Of each of the two tests of the given rows, over all of them."""
+SMALLEST_TAIL = 1e-7
+"""Single precision shows no smaller chance above a response."""
 HUBER, HUBER_STEPS = 2.0, 15
 """A row pulls on the stand-in as if it were at most so many SDs away."""
 
@@ -50,7 +53,7 @@ def conditioned(predictive: Predictive, given: Observed | None) -> Predictive:
             moves = np.log(random.random(gain.shape)) < gain + reversal
             units[at] = np.where(moves[:, None], proposal, units[at])
             logs = np.where(moves[:, update.places[at]] & (update.places[at] >= 0), proposed, logs)
-    if (odd := update.surprising(units)[-len(given.y) :]).any():
+    if (odd := update.surprising(units, len(given.y))).any():
         warn(
             f"Some given rows are unlike any that the model expects of a subject, so what it predicts from them is "
             f"doubtful. Check them, or fit again with them. The first such subject has "
@@ -131,15 +134,28 @@ class _Update:
         """(draws, rows), weighted. A proposal so wild that it overflows is refused."""
         return np.fmax(self._evaluate(log_masses, units), -1e30) * self.weights
 
-    def surprising(self, units: dict[int, np.ndarray]) -> np.ndarray:
-        """Whether each row's subject is out of the model's reach, by a chi-square of its effects and its errors."""
+    def surprising(self, units: dict[int, np.ndarray], given: int) -> np.ndarray:
+        """Say whether each of the last `given` rows is out of the model's reach, alone or with its subject's others."""
         logs, at_most = self._evaluate(masses_and_chances, units)
-        tails = np.minimum(at_most.mean(axis=0), np.mean(1 - at_most + np.exp(logs), axis=0)).clip(1e-7, 0.5)
-        members, own = self.members[self.subject], self._effects(self.subject, units[self.subject])
-        squares = special.ndtri(tails) ** 2 @ members + np.sum(
-            np.mean(self.inverses[self.subject] @ own, axis=0) ** 2, axis=0
-        )
-        return (special.chdtrc(members.sum(axis=0), squares) * len(squares) < FALSE_ALARMS)[self.places[self.subject]]
+        at_least = 1 - at_most + np.exp(logs)
+        # Among many sound rows, one stray hardly moves their sum of squares.
+        tails = np.minimum(at_most.mean(axis=0), at_least.mean(axis=0))[-given:]
+        is_stray = 2 * tails * given < FALSE_ALARMS
+        chances = self._subject_chances(units[self.subject], np.minimum(at_most, at_least))
+        is_odd = chances * len(chances) < FALSE_ALARMS
+        return is_stray | is_odd[self.places[self.subject][-given:]]
+
+    def _subject_chances(self, units: np.ndarray, tails: np.ndarray) -> np.ndarray:
+        """Give each subject's p-value, by a chi-square of its errors, its effects and its spread.
+
+        The draws may differ on which of those explains a far row, so each draw is squared before their mean is taken.
+        The posterior's own scatter then adds about one for each effect, which is taken off.
+        """
+        members = self.members[self.subject]
+        errors = special.ndtri(tails.clip(SMALLEST_TAIL, 0.5))
+        of_effects = -2 * self.log_prior(self.subject, units)
+        squares = np.mean(errors**2 @ members + of_effects, axis=0) - units.shape[1]
+        return special.chdtrc(members.sum(axis=0), np.maximum(squares, 0))
 
     def log_prior(self, at: int, units: np.ndarray) -> np.ndarray:
         squares = np.sum((self.inverses[at] @ self._effects(at, units)) ** 2, axis=1)
