@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -12,6 +12,11 @@ _given: ContextVar["dict[str, type[JaxqrWarning]] | None"] = ContextVar("given",
 
 class InputError(ValueError):
     """A column, row, file or argument cannot be used. The message names it and says what to do."""
+
+    def __init__(self, *args: object, rows: Collection[Hashable] = ()) -> None:
+        super().__init__(*args)
+        self.rows = rows
+        """The labels of all rows with this fault, where they are known. The message names only the first."""
 
 
 class SamplingError(RuntimeError):

@@ -2,14 +2,21 @@
 
 import ast
 import copy
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from jaxqr.design.arrays import Design
+from jaxqr.design.arrays import Design, Rows
 from jaxqr.design.evaluation.evaluator import Evaluator
 from jaxqr.design.new_rows import lacking_lags
 from jaxqr.design.panel_terms.past import Past
+from jaxqr.errors import InputError
+from jaxqr.formula.derived import Derived
+
+Result = TypeVar("Result")
 
 
 def can_run_ahead(design: Design) -> bool:
@@ -34,6 +41,8 @@ class Ahead:
         self.sources = {each.name: self.past.positions_read(each, self.frame) for each in self.lags}
         self.values: dict[str, np.ndarray] = {}
         """The response and its lags, (draws, rows)."""
+        self.is_lost = np.zeros((0, len(frame)), bool)
+        """Whether the row's path has reached a value that the formula cannot take, (draws, rows)."""
 
         known = {name: self.frame[name].notna().to_numpy(copy=True) for name in (self.response, *self.sources)}
         lacking, left = lacking_lags(design, frame), np.ones(len(frame), bool)
@@ -53,7 +62,7 @@ class Ahead:
 
     def stand_in(self) -> pd.DataFrame:
         """The table with some fitted value for each lag that is yet to be drawn."""
-        return self.frame.fillna({name: self.fitted[name].dropna().iloc[0] for name in self.sources})
+        return self.frame.fillna({name: self._some_fitted(name) for name in self.sources})
 
     def hold(self, columns: pd.DataFrame) -> None:
         """Give the reached rows these columns, which one period's rows alone would get wrong."""
@@ -61,20 +70,52 @@ class Ahead:
         self.frame = self.frame.assign(**{name: each.array for name, each in padded.items()})
 
     def start(self, draws: int) -> None:
+        self.is_lost = np.zeros((draws, len(self.frame)), bool)
         for name in (self.response, *self.sources):
             kind = float if name == self.response or self.fitted[name].dtype.kind in "iufb" else object
             self.values[name] = np.tile(self.frame[name].to_numpy(kind, na_value=np.nan), (draws, 1))
 
-    def table(self, positions: np.ndarray) -> pd.DataFrame:
-        """These rows in the first draw, then in the second, and so on."""
-        tiled = self.frame.iloc[np.tile(positions, len(self.values[self.response]))]
-        return tiled.assign(**{name: each[:, positions].ravel() for name, each in self.values.items()})
+    def code(self, build: Callable[[pd.DataFrame], Rows], positions: np.ndarray) -> Rows:
+        """Build these rows in the first draw, then in the second, and so on. A path is lost where `build` refuses."""
+        rows, is_refused = self._attempt(build, positions)
+        self.is_lost[:, positions] |= is_refused
+        return rows
 
     def record(self, step: int, responses: np.ndarray) -> None:
         """Take a period's draws, in the column's own units. A response that was observed stays as it is."""
-        (positions, filled), held = self.steps[step], self.values[self.response]
+        positions, filled = self.steps[step]
+        held = self.values[self.response]
         held[:, positions] = np.where(np.isnan(held[:, positions]), responses, held[:, positions])
         for lag in (each for each in self.lags if len(filled[each.name])):
-            read = self.table(self.sources[lag.name][filled[lag.name]])
-            values = Evaluator(read, copy.deepcopy(self.past.recipe), fitting=False).text(lag.value)
-            self.values[lag.name][:, filled[lag.name]] = np.asarray(values).reshape(len(held), -1)
+            targets = filled[lag.name]
+            sources = self.sources[lag.name][targets]
+            values, is_refused = self._attempt(partial(self._lagged, lag), sources)
+            self.values[lag.name][:, targets] = np.asarray(values).reshape(len(held), -1)
+            self.is_lost[:, targets] |= is_refused | self.is_lost[:, sources]
+
+    def _attempt(self, work: Callable[[pd.DataFrame], Result], positions: np.ndarray) -> tuple[Result, np.ndarray]:
+        """Do `work` on these rows in all draws, with fitted values in place of any drawn ones that it refuses.
+
+        Return its result, and where it refused, (draws, positions).
+        """
+        draws = len(self.is_lost)
+        table = self.frame.iloc[np.tile(positions, draws)].reset_index(drop=True)
+        is_drawn = table[list(self.values)].isna()
+        table = table.assign(**{name: each[:, positions].ravel() for name, each in self.values.items()})
+        is_refused = np.zeros(len(table), bool)
+        while True:
+            try:
+                return work(table), is_refused.reshape(draws, -1)
+            except InputError as error:
+                is_new = table.index.isin(error.rows) & ~is_refused
+                if not is_new.any():
+                    raise
+            is_refused |= is_new
+            for name, held in self.values.items():
+                table.loc[is_new & is_drawn[name], name] = held.dtype.type(self._some_fitted(name))
+
+    def _lagged(self, lag: Derived, table: pd.DataFrame) -> pd.Series:
+        return Evaluator(table, copy.deepcopy(self.past.recipe), fitting=False).text(lag.value)
+
+    def _some_fitted(self, name: str) -> Any:
+        return self.fitted[name].dropna().iloc[0]

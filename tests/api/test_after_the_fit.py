@@ -255,7 +255,7 @@ def test_a_new_subjects_mean_holds_in_all_periods_ahead():
         return rows.fixed[..., 1] + 1
 
     asked = ask(design, new, runs_ahead=True)
-    assert run_ahead(design, asked.ahead, asked.rows, Simulator(2, draw)).tolist() == [[3, 4, 5]] * 2
+    assert run_ahead(design, asked.ahead, asked.rows, Simulator(2, draw, np.zeros(3))).tolist() == [[3, 4, 5]] * 2
     assert means == [3, 3, 3]
 
 

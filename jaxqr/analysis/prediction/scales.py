@@ -58,7 +58,8 @@ def untransformed(design: Design, values: np.ndarray, scale: str) -> np.ndarray:
     if not (transformation := transformation_to(design, scale)):
         return values
     found = transformation.invert(values)
-    return found if design.grid is None else design.grid.exactly(found, values)
+    found = found if design.grid is None else design.grid.exactly(found, values)
+    return np.where(np.isnan(values), np.nan, found)
 
 
 def labels_on(design: Design, quantiles: tuple[float, ...], scale: str) -> tuple[float, ...]:

@@ -101,7 +101,8 @@ def refuse(column: pd.Series, bad: np.ndarray, complaint: str) -> None:
         position = int(bad.argmax())
         (value,) = column.iloc[[position]].tolist()
         shown = repr(value) if isinstance(value, str) else value
-        raise InputError(f"Column {column.name!r}, {row_name(column.index, position)}: {shown} {complaint}")
+        place = f"Column {column.name!r}, {row_name(column.index, position)}"
+        raise InputError(f"{place}: {shown} {complaint}", rows=column.index[bad])
 
 
 def row_name(index: pd.Index, position: int) -> str:

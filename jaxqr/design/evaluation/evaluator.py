@@ -119,7 +119,8 @@ class Evaluator(Evaluating):
             first = np.argwhere(bad)[0]
             raise InputError(
                 f"{self._place(node, first[0])} is {values[tuple(first)]:g}, but it must be finite and under "
-                f"{limits.MAGNITUDE:g} in size. Change the term, or leave such rows out."
+                f"{limits.MAGNITUDE:g} in size. Change the term, or leave such rows out.",
+                rows=self.frame.index[np.nonzero(bad)[0]],
             )
         return values
 
@@ -185,7 +186,8 @@ class Evaluator(Evaluating):
         try:
             result = apply(call, function, [source, *arguments], options)
         except OutsideRange as error:
-            raise InputError(f"{self._place(call, np.flatnonzero(present)[error.position])} {error}.") from None
+            outside = np.flatnonzero(present)[error.is_outside]
+            raise InputError(f"{self._place(call, outside[0])} {error}.", rows=self.frame.index[outside]) from None
         if lost := state.get("lost"):
             self.doubts.append(
                 f"{ast.unparse(call)} has {result.shape[1]} columns and not {result.shape[1] + lost}, because tied "

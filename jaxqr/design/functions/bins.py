@@ -29,7 +29,7 @@ def cut(
         codes[x.values == ends[0 if right else -1]] = 0 if right else len(ends) - 2
     if (outside := (codes < 0) | (codes > len(ends) - 2)).any():
         raise OutsideRange(
-            int(outside.argmax()),
+            outside,
             f"is outside the breaks, {ends[0]:g} to {ends[-1]:g}. Fit with wider ones, such as -Inf and Inf, "
             "or with include.lowest = TRUE for a value on the end",
         )

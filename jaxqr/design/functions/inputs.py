@@ -14,9 +14,9 @@ class Input(NamedTuple):
 
 
 class OutsideRange(ValueError):
-    def __init__(self, position: int, complaint: str) -> None:
+    def __init__(self, is_outside: np.ndarray, complaint: str) -> None:
         super().__init__(complaint)
-        self.position = position
+        self.is_outside = is_outside
 
 
 def whole_number(name: str, value: Any, lowest: int, highest: int) -> int:

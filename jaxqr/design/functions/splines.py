@@ -28,7 +28,7 @@ def b_spline(
     outside = (x.values < points[0]) | (x.values > points[-1])
     if outside.any():
         raise OutsideRange(
-            int(outside.argmax()),
+            outside,
             f"is outside the spline's range, {points[0]:g} to {points[-1]:g}. Fit with a wider lower_bound and "
             "upper_bound, or use ns(), which extends as a straight line",
         )

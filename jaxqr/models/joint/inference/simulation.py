@@ -47,7 +47,7 @@ def simulator(
             within_bounds(drawn, some).clip(0, LARGEST / 2).astype(np.int64)
         )  # A stray draw from a heavy tail is capped.
 
-    return Simulator(len(positions), draw)
+    return Simulator(len(positions), draw, stage.to_user @ stage.coefficients.mean(axis=(0, 1)))
 
 
 def _numbered(rows: Rows, names: Iterable[np.ndarray], predictive: Predictive) -> Rows:

@@ -62,7 +62,7 @@ def replicator(posterior: Posterior, position: int, seed: int) -> Simulator:
             rows = map_covariates(rows, lambda each: each.reshape(*lanes, *each.shape[1:]))
         return np.concatenate(_replicated(posterior, position, rows, random))
 
-    return Simulator(lanes[0] * lanes[1], draw)
+    return Simulator(lanes[0] * lanes[1], draw, posterior.coefficients[position].mean(axis=(0, 1)))
 
 
 def _replicated(posterior: Posterior, position: int, rows: Rows, random: np.random.Generator) -> np.ndarray:
