@@ -60,7 +60,7 @@ def test_the_sampler_and_the_predictions_shape_a_far_row_alike(with_stray, x64):
 
 def test_a_location_beyond_every_count_has_a_normal_prior(with_stray, x64):
     drawn, model, panel, _ = with_stray.to_core()
-    high = drawn._replace(coefficients=drawn.coefficients + np.eye(panel.terms)[1])
+    high = drawn._replace(coefficients=np.array([3.0, 1.0, 0.0]))
     beyond = np.maximum(panel.predict(high.coefficients, high.effects[:-1]) - np.log(panel.counts.max() + 0.5), 0)
     assert beyond.max() > 5
     free = core.joint_log_density(high, model, replace(panel, location_range=None))
