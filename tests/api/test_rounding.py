@@ -1,7 +1,9 @@
 """A rounded measurement under a transformation, in both models."""
 
+from dataclasses import replace
 from functools import cache
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ from scipy import stats
 
 import jaxqr
 from experiments.studies.measurements.designs import DESIGNS
+from jaxqr import core
 
 COVARIATES = DESIGNS["heteroskedastic"].table(0).drop(columns="y")
 QUANTILES, SLOPE, SUBJECT_SD, ROW_SD = (0.1, 0.5, 0.9), 0.3, 0.3, 0.4
@@ -71,6 +74,14 @@ def test_a_given_row_counts_for_its_cell():
 
     assert_allclose(medians(0.2), medians(1), atol=1e-6)  # Both are 1 or less.
     assert (medians(1) < medians(2)).all()
+
+
+def test_the_joint_core_takes_a_width_for_each_row():
+    _, model, panel, _ = fitted(True).to_core()
+    with pytest.raises(jaxqr.InputError, match="censored panel"):
+        core.joint_start(jax.random.key(0), model, panel)
+    state = jax.eval_shape(lambda key: core.joint_start(key, model, replace(panel, censoring=None)), jax.random.key(0))
+    assert state.curves.shape == (len(model.levels(panel.dtype)), panel.terms + 1)
 
 
 def test_the_papers_model_names_the_quantiles_that_lie_in_an_open_cell():

@@ -153,8 +153,9 @@ def _solve(
         return [flat(each) for each in predictors[:2]]
 
     arrays = map(flat, (panel.counts, panel.offset, panel.weights, panel.covariates(), target.columns))
+    resolution = panel.resolution if panel.resolution is None or panel.resolution.ndim == 0 else flat(panel.resolution)
     rows = Regression._make(
-        [*arrays, target.centre, target.model.coefficient_precision(panel.penalised), panel.resolution, panel.wiggly]
+        [*arrays, target.centre, target.model.coefficient_precision(panel.penalised), resolution, panel.wiggly]
     )
     shifts, spreads = jax.vmap(by_row)(draws.effects) if panel.factors else (None, None)
     solutions, settled = jax.vmap(solve_quantile, (0, None, None))(
@@ -167,7 +168,7 @@ def _solve(
 def _checked_target(model: JointModel, panel: Panel) -> Target:
     """Refuse a panel whose first column is not all ones, unless its columns are traced and cannot be seen."""
     if panel.censoring is not None:
-        raise InputError("The core gives a bounded panel's log density, but not its curves. Use jaxqr.fit for those.")
+        raise InputError("The core gives a censored panel's log density, but not its curves. Use jaxqr.fit for those.")
     columns = jax.tree.leaves((panel.within, panel.between, panel.dummies, panel.weights))
     if not any(isinstance(each, Tracer) for each in columns):
         with jax.ensure_compile_time_eval():
