@@ -10,6 +10,7 @@ from experiments.studies.questions import (
     lagged,
     pairs,
     serial,
+    slopes,
 )
 
 main(
@@ -17,6 +18,7 @@ main(
     {
         "within": correlated.within_slope,
         "false-alarms": correlated.false_alarms,
+        "slopes": slopes.share_with_note,
         "lagged": lagged.bias,
         "curves": curves.tests_and_bands,
         "clusters": clusters.coverage,

@@ -1,4 +1,4 @@
-"""The terms `between(x, id)` that a model could add, for Mundlak's test."""
+"""A model's covariates, and the terms `between(x, id)` that it could add, for Mundlak's test."""
 
 import ast
 from collections.abc import Iterator
@@ -38,6 +38,8 @@ def covariates_of(design: Design) -> Iterator[tuple[str, np.ndarray]]:
             inner = Variable(ast.unparse(tree), tree, variable.columns)
             values = evaluator.covariate(inner) if is_category(evaluator, tree) else evaluator.vector(inner, gaps=True)
         if not isinstance(values, Category):
+            if isinstance(tree, ast.BinOp):  # Bare, its operator would be read as one between terms.
+                tree = ast.Call(ast.Name("I"), [tree], [])
             yield ast.unparse(tree), values
         elif len(values.levels) <= MOST_LEVELS:
             for code, label in list(enumerate(values.labels))[1:]:

@@ -18,8 +18,10 @@ class MixedEquations:
 
     def __init__(self, design: Design, roots: Sequence[np.ndarray]) -> None:
         self.groupings = design.groupings
-        pairs = zip(design.groupings, roots, strict=True)
-        parts = [membership(each, column) for each, root in pairs for column in (each.columns @ root).T]
+        self.loaded = [each.columns @ root for each, root in zip(design.groupings, roots, strict=True)]
+        """Each factor's random columns, for those effects."""
+        pairs = zip(design.groupings, self.loaded, strict=True)
+        parts = [membership(each, column) for each, columns in pairs for column in columns.T]
         self.effects = sparse.vstack([sparse.csr_array((0, len(design.y))), *parts], format="csr")
         """Z', (effects, rows). Within a factor the levels vary fastest."""
 

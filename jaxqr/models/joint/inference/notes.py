@@ -9,8 +9,10 @@ from jaxqr.analysis.diagnostics.estimate_notes import lost_error_notes, thin_ter
 from jaxqr.analysis.diagnostics.extremes import heap_notes, open_cell_notes, stray_notes
 from jaxqr.analysis.diagnostics.inputs import input_notes
 from jaxqr.analysis.diagnostics.mundlak import Scores, mundlak_notes
+from jaxqr.analysis.diagnostics.random_slopes import random_slope_notes
 from jaxqr.analysis.diagnostics.separation import separation_notes
 from jaxqr.analysis.diagnostics.smooth_notes import narrow_basis_notes
+from jaxqr.analysis.diagnostics.stray_covariates import stray_covariate_notes
 from jaxqr.analysis.diagnostics.visits import adjusted_visit_notes
 from jaxqr.analysis.diagnostics.wording import marked_quantiles
 from jaxqr.analysis.inference.clusters import row_copies, subjects
@@ -44,6 +46,7 @@ def notes(intervals: JointIntervals, predictive: Predictive, sampling: list[str]
     return [
         *input_notes(design),
         *stray_notes(design, resists=True),
+        *stray_covariate_notes(design),
         *sampling,
         *[EARLIER_FIT] * bool(posterior.earlier),
         *single_row_notes(design),
@@ -51,6 +54,11 @@ def notes(intervals: JointIntervals, predictive: Predictive, sampling: list[str]
         *(narrow_basis_notes(intervals, scores.rows) if scores else ()),
         *lagged_response_notes(design),
         *(mundlak_notes(intervals, lambda _: scores) if scores else ()),
+        *(
+            random_slope_notes(design, Scores(working.equations, working.information, working.scores))
+            if working
+            else ()
+        ),
         *adjusted_visit_notes(design),
         *fallback_notes(intervals),
         *few_notes(intervals),

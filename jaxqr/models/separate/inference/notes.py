@@ -24,8 +24,10 @@ from jaxqr.analysis.diagnostics.estimate_notes import (
 from jaxqr.analysis.diagnostics.extremes import heap_notes, open_cell_notes, stray_notes
 from jaxqr.analysis.diagnostics.inputs import input_notes
 from jaxqr.analysis.diagnostics.mundlak import Scores, marginal_precision, mundlak_notes
+from jaxqr.analysis.diagnostics.random_slopes import random_slope_notes
 from jaxqr.analysis.diagnostics.separation import separation_notes
 from jaxqr.analysis.diagnostics.smooth_notes import narrow_basis_notes
+from jaxqr.analysis.diagnostics.stray_covariates import stray_covariate_notes
 from jaxqr.analysis.diagnostics.visits import adjusted_visit_notes
 from jaxqr.analysis.diagnostics.wording import marked_quantiles
 from jaxqr.analysis.inference.columns import StandardColumns
@@ -50,12 +52,14 @@ def notes(intervals: SeparateIntervals, diagnosed: pd.DataFrame) -> list[str]:
     return [
         *input_notes(posterior.design),
         *stray_notes(posterior.design, resists=False),
+        *stray_covariate_notes(posterior.design),
         *sampling_notes(posterior, diagnosed),
         *single_row_notes(posterior.design),
         *separation_notes(posterior.design),
         *narrow_basis_notes(intervals, posterior.scores[_nearest_median(posterior)]),
         *lagged_response_notes(posterior.design),
         *mundlak_notes(intervals, partial(_mundlak_scores, posterior)),
+        *random_slope_notes(posterior.design, _working_scores(posterior)),
         *adjusted_visit_notes(posterior.design),
         *fallback_notes(intervals),
         *_thin_notes(intervals),
@@ -181,6 +185,12 @@ def _model_notes(posterior: Posterior) -> Iterator[str]:
 
 def _nearest_median(posterior: Posterior) -> int:
     return int(np.abs(np.array(posterior.quantiles) - 0.5).argmin())
+
+
+def _working_scores(posterior: Posterior) -> Scores:
+    """The scores at the quantile level nearest the median, with the working likelihood's own information."""
+    position = _nearest_median(posterior)
+    return Scores(*working_model(posterior, position), posterior.scores[position])
 
 
 def _mundlak_scores(posterior: Posterior, columns: StandardColumns) -> Scores:
