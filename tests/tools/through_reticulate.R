@@ -90,8 +90,8 @@ stopifnot(max(joint$posterior_predictive(new = some)) <= 30)
 # ArviZ and loo both take the export. Their estimates differ only in the length of each row's smoothed tail.
 exported <- joint$to_arviz()
 same(dim(exported$log_likelihood$seizures$values)[3], nrow(capped))
-elpd <- suppressWarnings(reticulate::import("arviz")$loo(exported, pointwise = TRUE))
-elpd <- if (is.list(elpd) || inherits(elpd, "pandas.Series")) elpd[["elpd_loo"]] else elpd$elpd
+by_arviz <- reticulate::import("arviz", convert = FALSE)$loo(exported)
+elpd <- reticulate::py_eval("lambda found: float(found.elpd if hasattr(found, 'elpd') else found.elpd_loo)")(by_arviz)
 if (requireNamespace("loo", quietly = TRUE)) {
   found <- suppressWarnings(loo::loo(exported))
   stopifnot(abs(found$estimates["elpd_loo", 1] - elpd) < 0.5)
