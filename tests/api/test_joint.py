@@ -440,4 +440,4 @@ def test_a_search_that_gives_up_says_so(monkeypatch):
         regression, "solve_quantile", lambda *given: solve_quantile(*given)
     )  # So that it is traced anew.
     with pytest.warns(jaxqr.JaxqrWarning, match=r"did not settle at .*0\.9"):
-        estimation.estimate(stage)
+        jaxqr.Fit(estimation.estimate(stage)).coef()

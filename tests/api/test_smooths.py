@@ -81,6 +81,7 @@ def test_beyond_the_data_there_is_a_warning_and_within_them_none():
         with pytest.warns(JaxqrWarning, match="goes on as a straight line"):
             ask({"x": [1.5]})
     with warnings.catch_warnings(action="error", category=JaxqrWarning):
+        warnings.filterwarnings("ignore", "The chains have not converged")  # It is a short run.
         fit.predict(fit.data), fit.marginal_effects()
 
 

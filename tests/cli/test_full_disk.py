@@ -42,7 +42,9 @@ except OSError as error:
 def test_standard_output_that_is_cut_short_is_a_failure(saved, unbuffered):
     with open("out.txt", "wb") as file:
         result = limited(COMMAND, "predict", saved, "visits.csv", stdout=file, unbuffered=unbuffered)
-    assert (result.returncode, result.stderr) == (1, "Error: standard output: File too large.\n")
+    warning, error = result.stderr.splitlines()
+    assert warning.startswith("Warning: The chains have not converged")
+    assert (result.returncode, error) == (1, "Error: standard output: File too large.")
 
 
 @pytest.mark.slow
