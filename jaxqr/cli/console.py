@@ -12,7 +12,7 @@ from typing import BinaryIO, NoReturn
 import click
 
 from jaxqr.cli.wording import with_flags
-from jaxqr.errors import InputError, JaxqrWarning, SamplingError, without_repeats
+from jaxqr.errors import InputError, JaxqrWarning, SamplingError
 from jaxqr.support.files import abandon_writes
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -69,7 +69,7 @@ def plain_warnings() -> Iterator[None]:
             given.add(str(message))
             remark("Warning", message)
 
-    with warnings.catch_warnings(), without_repeats():
+    with warnings.catch_warnings():
         warnings.simplefilter("always", JaxqrWarning)
         warnings.showwarning = give
         yield
