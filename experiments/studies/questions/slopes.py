@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 import jaxqr
+from experiments.kept import kept
 from experiments.output import Output
 from experiments.studies.questions.common import MODELS
 
 FORMULA = "y ~ age + x + late + (1 | id)"
 SOUND = ("normal", "heavy tails", "errors widen with age", "skewed effects, dropout", "counts", "low counts")
 WITH_SLOPES = ("subjects fan out", "slopes in x", "counts, slopes in age")
-TABLES = {**dict.fromkeys(SOUND, 50), **dict.fromkeys(WITH_SLOPES, 20)}
+TABLES = {**dict.fromkeys(SOUND, 25), **dict.fromkeys(WITH_SLOPES, 10)}
 
 
 def table(design: str, seed: int) -> pd.DataFrame:
@@ -48,11 +49,17 @@ def table(design: str, seed: int) -> pd.DataFrame:
 def share_with_note(output: Output) -> None:
     records = []
     for design, count in list(TABLES.items())[: 1 if output.short else None]:
-        tables = list(map(partial(table, design), range(3 if output.short else count)))
-        options = {"quantiles": 0.5, "response": "count" if "counts" in design else "continuous"}
-        record = {"design": design, "sound": "yes" if design in SOUND else "no", "tables": len(tables)}
-        for model, settings in MODELS.items():
-            fits = jaxqr.fit_many(FORMULA, tables, **settings, **options)
-            record[model] = np.mean(["Add a random slope" in " ".join(fit.notes) for fit in fits])
+        tables = 3 if output.short else count
+        record = {"design": design, "sound": "yes" if design in SOUND else "no", "tables": tables}
+        for model in MODELS:
+            path = output.folder / "slopes" / f"{design}-{model}-{tables}.json"
+            record[model] = kept(path, partial(_share, design, model, tables))
         records.append(record)
     output.table("slopes", pd.DataFrame(records), digits=2)
+
+
+def _share(design: str, model: str, count: int) -> float:
+    tables = [table(design, seed) for seed in range(count)]
+    response = "count" if "counts" in design else "continuous"
+    fits = jaxqr.fit_many(FORMULA, tables, quantiles=0.5, response=response, **MODELS[model])
+    return float(np.mean(["Add a random slope" in " ".join(fit.notes) for fit in fits]))
