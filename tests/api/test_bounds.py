@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -72,8 +73,8 @@ def test_it_is_saved_and_answers_every_question(tmp_path):
     fit.report(tmp_path / "report.html")
     state, model, panel, _ = fit.to_core()
     assert np.isfinite(core.joint_log_density(state, model, panel))
-    with pytest.raises(jaxqr.InputError, match="not its curves"):
-        core.joint_start(None, model, panel)
+    first = jax.eval_shape(core.joint_start, jax.random.key(0), model, panel)
+    assert first.curves.shape == (len(model.levels(panel.dtype)), panel.terms + 1)
 
 
 def test_the_order_of_the_rows_changes_no_estimate():

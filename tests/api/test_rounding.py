@@ -1,7 +1,6 @@
 """A rounded measurement under a transformation, in both models."""
 
-from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -76,12 +75,26 @@ def test_a_given_row_counts_for_its_cell():
     assert (medians(1) < medians(2)).all()
 
 
-def test_the_joint_core_takes_a_width_for_each_row():
-    _, model, panel, _ = fitted(True).to_core()
-    with pytest.raises(jaxqr.InputError, match="censored panel"):
-        core.joint_start(jax.random.key(0), model, panel)
-    state = jax.eval_shape(lambda key: core.joint_start(key, model, replace(panel, censoring=None)), jax.random.key(0))
-    assert state.curves.shape == (len(model.levels(panel.dtype)), panel.terms + 1)
+def test_the_joint_core_imputes_the_open_cells_as_the_fit_does():
+    fit = fitted(True)
+    _, model, panel, basis = fit.to_core()
+    sample = jax.jit(partial(core.joint_estimate, replicates=1, draws=400, warmup=200))
+    draws, settled = jax.device_get(sample(jax.random.key(0), model, panel))
+    first = jax.eval_shape(core.joint_start, jax.random.key(0), model, panel)
+    assert jax.eval_shape(core.joint_step, jax.random.key(1), first, model, panel).curves.shape == first.curves.shape
+    assert settled.all()
+    slopes = fit.summary().query("term == 'x'")
+    found = draws.coefficients.mean(axis=(0, 1)) @ basis[1]
+    # Both average over some hundreds of draws, which leaves a Monte Carlo error of about a tenth of an SD.
+    assert (np.abs(found - slopes["mean"]) < 0.4 * slopes["sd"]).all()
+
+
+def test_the_papers_core_takes_a_width_for_each_row():
+    state, model, panel, basis = fitted(False).to_core(0.5)
+    assert np.isfinite(jax.jit(core.log_density)(state, model, panel, 0.5))
+    sample = partial(core.sample, quantiles=QUANTILES, replicates=2, draws=5, warmup=5)
+    states = jax.eval_shape(sample, jax.random.key(0), model, panel)
+    assert states.coefficients.shape == (2, len(QUANTILES), 5, len(basis))
 
 
 def test_the_papers_model_names_the_quantiles_that_lie_in_an_open_cell():

@@ -9,22 +9,26 @@ from jax import lax, random
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxqr.design.scaling import Responses
 from jaxqr.errors import InputError
 from jaxqr.linalg.xla import standard_promotion
 from jaxqr.models.joint.chain import Chain, run_sweeps, start_chain
 from jaxqr.models.joint.curves import Solution, curve_draws, solve_quantile
 from jaxqr.models.joint.density import Predictors, Target
 from jaxqr.models.joint.distribution import Shape
+from jaxqr.models.joint.mixture import ByDraw, Mixture, drawn_beyond
 from jaxqr.models.joint.parameters import JointModel, JointParameters
-from jaxqr.models.joint.rows import Imputed, Regression
+from jaxqr.models.joint.rows import Imputed, Regression, to_regress
 from jaxqr.models.joint.steps.tuning import Tuning
 from jaxqr.panel import Panel
-from jaxqr.panel.axes import ByTerm, Effects, Root, Scalar
+from jaxqr.panel.axes import AnyArray, ByTerm, Effects, Root, Scalar
 
 TUNING_STEPS = 200
 """`joint_step` tunes for so many steps of a chain, and is exact MCMC from then on."""
 MOST_IMPUTED = 400
 """Draws that `joint_sample` solves the quantiles for."""
+BEYOND = 2**31 - 1
+"""Folded into a key, for the values of censored rows. No chain or sweep has that number."""
 
 Settled = Bool[Array, " quantiles"]
 
@@ -91,7 +95,7 @@ def joint_start(key: PRNGKeyArray, model: JointModel, panel: Panel) -> JointStat
     `InputError` or, if the columns are traced, curves that are not numbers.
     """
     target = _checked_target(model, panel)
-    return _state(start_chain(key, target), jnp.int32(0), target)
+    return _state(key, start_chain(key, target), jnp.int32(0), target)
 
 
 @standard_promotion
@@ -99,7 +103,8 @@ def joint_step(key: PRNGKeyArray, state: JointState, model: JointModel, panel: P
     """One sweep. Pass a new key each time, and discard the first 200 steps, which tune the chain."""
     target, updates = _checked_target(model, panel), state.tuning.updates
     chain = Chain(state.parameters, state.tuning.learned, state.step_sizes)
-    return _state(run_sweeps(key, updates[None], TUNING_STEPS, chain, target, lambda *_: None)[0], updates + 1, target)
+    chain = run_sweeps(key, updates[None], TUNING_STEPS, chain, target, lambda *_: None)[0]
+    return _state(key, chain, updates + 1, target)
 
 
 def joint_sample(
@@ -123,52 +128,66 @@ def joint_estimate(
     drawn = jax.vmap(chain)(random.split(key, replicates))
     pooled = jax.tree.map(lambda each: each.reshape(replicates * draws, *each.shape[2:]), drawn)
     some = jax.tree.map(lambda each: each[:: -(-len(each) // MOST_IMPUTED)], pooled)
-    means, solutions, settled = _solve(jnp.array(target.model.quantiles, target.panel.dtype), some, target)
+    means, solutions, settled = _solve(key, jnp.array(target.model.quantiles, target.panel.dtype), some, target)
     curves = jax.vmap(curve_draws, (0, 0, None, None), 1)(means, solutions.response, pooled.coefficients, pooled.shape)
     curves = curves.reshape(replicates, draws, *curves.shape[1:])
     return JointEstimate(JointDraws(curves[..., :-1], curves[..., -1], drawn.effects, drawn.roots), settled)
 
 
-def _state(chain: Chain, updates: Int[Array, ""], target: Target) -> JointState:
+def _state(key: PRNGKeyArray, chain: Chain, updates: Int[Array, ""], target: Target) -> JointState:
     drawn = chain.parameters
     quantiles = target.model.levels(target.panel.dtype)
-    curves, _, settled = _solve(quantiles, jax.tree.map(lambda each: each[None], drawn), target)
+    curves, _, settled = _solve(key, quantiles, jax.tree.map(lambda each: each[None], drawn), target)
     carried = Carried(updates, drawn.coefficients, drawn.shape, chain.tuning, drawn.smooth_sds, settled)
     return JointState(curves, drawn.effects, drawn.roots, carried, chain.log_step)
 
 
 def _solve(
-    quantiles: Float[Array, " quantiles"], draws: JointParameters, target: Target
+    key: PRNGKeyArray, quantiles: Float[Array, " quantiles"], draws: JointParameters, target: Target
 ) -> tuple[Array, Solution, Settled]:
     """Return each quantile's curve, its whole solution, and whether the search for it settled."""
     panel = target.panel
-
-    def flat(values: Float[Array, "... depth tiles"]) -> Float[Array, "... rows"]:
-        return values.reshape(*values.shape[:-2], -1).astype(jnp.float32)
 
     def by_row(effects: tuple[Effects, ...]) -> list[Array]:
         predictors = Predictors(*[jnp.zeros_like(target.columns[0])] * 4)
         for at, each in enumerate(effects):
             predictors = target.adding(predictors, at, each)
-        return [flat(each) for each in predictors[:2]]
+        return [_flat(each) for each in predictors[:2]]
 
-    arrays = map(flat, (panel.counts, panel.offset, panel.weights, panel.covariates(), target.columns))
-    resolution = panel.resolution if panel.resolution is None or panel.resolution.ndim == 0 else flat(panel.resolution)
-    rows = Regression._make(
-        [*arrays, target.centre, target.model.coefficient_precision(panel.penalised), resolution, panel.wiggly]
-    )
+    cells = panel.counts, panel.resolution, panel.censoring
+    responses = to_regress(Responses._make(each if each is None or each.ndim == 0 else _flat(each) for each in cells))
+    arrays = map(_flat, (panel.offset, panel.weights, panel.covariates(), target.columns))
+    precision = target.model.coefficient_precision(panel.penalised)
+    rows = Regression._make([responses.y, *arrays, target.centre, precision, responses.resolution, panel.wiggly])
     shifts, spreads = jax.vmap(by_row)(draws.effects) if panel.factors else (None, None)
-    solutions, settled = jax.vmap(solve_quantile, (0, None, None))(
-        quantiles, rows, Imputed(*draws[:2], shifts, spreads)
-    )
+    imputed = Imputed(*draws[:2], shifts, spreads)
+    if responses.censoring is not None:
+        imputed = imputed._replace(
+            y=_with_values_beyond(random.fold_in(key, BEYOND), rows, imputed, responses.censoring)
+        )
+    solutions, settled = jax.vmap(solve_quantile, (0, None, None))(quantiles, rows, imputed)
     means = jnp.append(jnp.mean(draws.coefficients, axis=0), 1) + solutions.departure
     return lax.select(_has_intercept(panel), means, means * np.nan), solutions, settled
 
 
+def _with_values_beyond(key: PRNGKeyArray, rows: Regression, draws: Imputed, censoring: AnyArray) -> ByDraw:
+    """The responses in each draw. A censored one takes a value from that draw's law beyond its bound."""
+    location = rows.offset + draws.coefficients.astype(jnp.float32) @ rows.fixed
+    linear = draws.shape.linear.astype(jnp.float32) @ rows.shaping
+    if draws.shifts is not None:
+        location += draws.shifts
+        linear = linear.at[:, 0].add(draws.spreads)
+    mixture = Mixture(location, draws.shape._replace(linear=linear), draws.shape.typical, rows.centre, rows.resolution)
+    uniforms = random.uniform(key, location.shape, jnp.float32)
+    return drawn_beyond(mixture, rows.y, censoring, uniforms).astype(jnp.float32)
+
+
+def _flat(values: Float[Array, "... depth tiles"]) -> Float[Array, "... rows"]:
+    return values.reshape(*values.shape[:-2], -1).astype(jnp.float32)
+
+
 def _checked_target(model: JointModel, panel: Panel) -> Target:
     """Refuse a panel whose first column is not all ones, unless its columns are traced and cannot be seen."""
-    if panel.censoring is not None:
-        raise InputError("The core gives a censored panel's log density, but not its curves. Use jaxqr.fit for those.")
     columns = jax.tree.leaves((panel.within, panel.between, panel.dummies, panel.weights))
     if not any(isinstance(each, Tracer) for each in columns):
         with jax.ensure_compile_time_eval():

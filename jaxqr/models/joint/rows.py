@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from jaxtyping import Float
 
+from jaxqr.design.scaling import FINEST, Responses
 from jaxqr.mcmc.priors.smooths import Wiggly
 from jaxqr.models.joint.distribution import Shape
 from jaxqr.models.joint.mixture import ByDraw
@@ -38,3 +39,15 @@ class Imputed(NamedTuple):
     """b."""
     y: ByDraw | None = None
     """If some responses lie at a bound, all of them, with those imputed."""
+
+
+def to_regress(responses: Responses) -> Responses:
+    """Where each row has a width of its own, an open cell shrinks to its one end. For NumPy or JAX.
+
+    Such a cell may be wide, and a value drawn from it needs no jitter.
+    """
+    y, widths, censoring = responses
+    if widths is None or widths.ndim == 0 or censoring is None:
+        return responses
+    shrunk = widths.__array_namespace__().where(censoring == 0, widths, FINEST)
+    return Responses(y - censoring * widths / 2, shrunk, censoring)

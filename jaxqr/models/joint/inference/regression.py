@@ -6,14 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqr.design import Design
-from jaxqr.design.scaling import FINEST, Responses
 from jaxqr.models.joint.curves import Solution, solve_quantile, sum_scores
 from jaxqr.models.joint.fitting.preparation import smooth_columns
 from jaxqr.models.joint.fitting.record import FirstStage
 from jaxqr.models.joint.inference.predictive import Predictive, padded_blocks, with_responses
 from jaxqr.models.joint.mixture import drawn_beyond
-from jaxqr.models.joint.rows import Imputed, Regression
+from jaxqr.models.joint.rows import Imputed, Regression, to_regress
 from jaxqr.panel.tiling import padded_size
 from jaxqr.preparation.panel import canonical_order
 from jaxqr.preparation.terms import count_spare, term_widths
@@ -38,7 +36,7 @@ class Regressions:
         fixed, is_real = design.fixed[order] @ stage.basis.fixed, np.arange(len(order)) < len(self.chosen)
         columns = (self._padded(each).T for each in (fixed, stage.shaping(design.fixed[order])))
         offset = design.scaling.inner_offset(design.offset)
-        self.responses = _to_regress(design).take(order)
+        self.responses = to_regress(design.responses).take(order)
         arrays = self.responses.y, offset[order], design.weights[order] * is_real, *columns
         precision = self._padded(stage.model.coefficient_precision(np.arange(len(design.terms)) > 0), 1)
         smooths = self._padded(smooth_columns(design)) if design.smooths else None
@@ -133,12 +131,3 @@ class Regressions:
     def _padded(self, values: np.ndarray, filling: float = 0) -> Any:
         """Along the last axis, which runs over columns."""
         return np.pad(values, [*[(0, 0)] * (values.ndim - 1), (0, self.spare)], constant_values=filling)
-
-
-def _to_regress(design: Design) -> Responses:
-    """On a grid an open cell shrinks to its one end. It may be wide, and a value drawn from it needs no jitter."""
-    y, widths, censoring = design.responses
-    if design.grid is None or widths is None or censoring is None:
-        return design.responses
-    is_open = censoring != 0
-    return Responses(y - censoring * widths / 2, np.where(is_open, FINEST, widths), censoring)
