@@ -1,4 +1,4 @@
-"""The values that a rounded column can hold, where the formula transforms it, as in log(y).
+"""The values that a rounded column can hold, and their images where the formula transforms it, as in log(y).
 
 Rounding belongs to the column. A recorded value stands for a cell that reaches halfway to the next one on each side,
 and the model sees that cell's image. The last value that the transformation can take, such as 1 under log or 0 under
@@ -27,6 +27,18 @@ class Monotone(Protocol):
     def __call__(self, values: np.ndarray) -> np.ndarray: ...
 
     def invert(self, values: np.ndarray) -> np.ndarray: ...
+
+
+class Unchanged:
+    """For a grid of the left side itself."""
+
+    falls = False
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def invert(self, values: np.ndarray) -> np.ndarray:
+        return values
 
 
 class OpenEnd(NamedTuple):
@@ -88,7 +100,7 @@ class RoundingGrid:
         bottoms, tops = self.cells(images)
         cell = np.searchsorted(tops[:-1], latent)
         found = images[cell]
-        is_elsewhere = (latent < bottoms[cell]) | (latent > tops[cell])
+        is_elsewhere = (latent < bottoms[cell]) | (latent > tops[cell]) | np.isnan(latent)
         others = latent[is_elsewhere]
         places = np.round(self._places_of(others))
         # No value has the image of a negative 1 / y, so there is nothing to round it to.

@@ -1,4 +1,4 @@
-"""The cells of a rounded column that the formula transforms, before any sampling."""
+"""The cells of a rounded column, above all where the formula transforms it, before any sampling."""
 
 import json
 
@@ -81,6 +81,41 @@ def test_predicted_quantiles_stay_within_what_can_be_recorded(left, function, co
     design = measured(left, column)
     found = on_scale(design, design, 40 * NORMALS[None], (0.5,), "response")
     assert found.min() == least and found.max() <= greatest
+
+
+@pytest.mark.parametrize(
+    ("column", "step", "options"),
+    [
+        (WHOLE, 1, {}),
+        ((WHOLE / 10).round(1), 0.1, {}),
+        (5 * WHOLE - 1e6, 5, {}),
+        (np.r_[2.4217, WHOLE[1:]], 1, {}),  # A stray is never drawn.
+        ((3400 + 500 * NORMALS).round(), 1, {}),  # Most tie with none.
+        (np.resize([2500.0, 2504, 2510, 2519, 3001], 600), 1, {}),  # No two are neighbours.
+        (np.where(WHOLE > 1, 5 * WHOLE, (4 * UNROUNDED).round()), 1, {}),  # Most cells are wider than the step.
+        (WHOLE.clip(max=6), 1, {"bounds": (None, 6)}),
+    ],
+)
+def test_untransformed_draws_and_probabilities_keep_to_the_grid_beyond_the_fitted_values(column, step, options):
+    design = measured("y", column, **options)
+    latent = column.mean() + 3 * column.std() * NORMALS
+    drawn = as_recorded(design, latent)
+    assert_array_equal(drawn, ((drawn / step).round() * step).round(9))
+    assert np.abs(drawn - latent).max() <= max(step, design.scaling.step) / 2 + 1e-9
+    assert not np.isin(drawn, column).all()
+    asked = np.r_[-np.inf, drawn, drawn - 0.1 * step, drawn + 0.7 * step, np.inf]
+    assert_array_equal(latent[:, None] <= cell_tops(design, asked), drawn[:, None] <= asked)
+
+
+@pytest.mark.parametrize("column", [UNROUNDED, UNROUNDED.clip(1), np.log(WHOLE)])
+def test_values_that_share_no_step_leave_the_draws_beyond_them_unrounded(column):
+    latent = column.max() + 1 + UNROUNDED
+    assert_array_equal(as_recorded(measured("y", column), latent), latent)
+
+
+@pytest.mark.parametrize("left", ["y", "log(y)"])
+def test_a_lost_draw_stays_lost(left):
+    assert np.isnan(as_recorded(measured(left, WHOLE), np.array([np.nan, 1.0]))).tolist() == [True, False]
 
 
 def test_an_open_cell_has_its_value_in_the_middle():

@@ -231,6 +231,6 @@ def test_a_row_that_is_only_a_lag_must_keep_within_the_bounds_too():
 def test_a_recorded_value_stands_for_its_cell():
     design = measured(table=TABLE.assign(y=TABLE["n"].clip(2, 5) / 10 + 0.1))
     assert_allclose(
-        cell_tops(design, np.array([0.1, 0.29, 0.3, 0.39, 0.4, 0.62, 2])), [0.1, 0.25, 0.35, 0.35, 0.45, 0.65, 2]
+        cell_tops(design, np.array([0.1, 0.29, 0.3, 0.39, 0.4, 0.62, 2])), [0.15, 0.25, 0.35, 0.35, 0.45, 0.65, 2.05]
     )
-    assert_allclose(as_recorded(design, np.array([0.1, 0.26, 0.449, 0.66])), [0.1, 0.3, 0.4, 0.66])
+    assert_allclose(as_recorded(design, np.array([0.1, 0.26, 0.449, 0.66])), [0.1, 0.3, 0.4, 0.7])

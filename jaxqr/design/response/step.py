@@ -1,4 +1,4 @@
-"""Whether the column behind a transformed left side is rounded, and to what step."""
+"""Whether the left side, or the column behind a transformed one, is rounded, and to what step."""
 
 import ast
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxqr.design.arrays import Design
 from jaxqr.design.evaluation.evaluator import Evaluator
-from jaxqr.design.grid import DIGITS, SLACK, RoundingGrid
+from jaxqr.design.grid import DIGITS, SLACK, RoundingGrid, Unchanged
 from jaxqr.design.response.transformation import Transformation
 from jaxqr.design.scaling import FINEST, weighted_median
 from jaxqr.errors import InputError
@@ -19,6 +19,8 @@ MOST_STRAYS = 0.01
 """Of the rows. If more lie off the grid that the ties make, they show a finer one."""
 ONE_STEP = 0.1
 """A gap that differs from the step by a smaller share is one step."""
+MOST_PARTS = 20
+"""Sparse values may have no two neighbours. Their least gap is taken to be at most so many steps."""
 
 
 class _Values(NamedTuple):
@@ -54,6 +56,32 @@ def make_grid(design: Design, anchors: np.ndarray, step: float) -> RoundingGrid:
     response = design.parsed.response
     frame = pd.DataFrame({response.columns[0]: anchors})
     return RoundingGrid(Transformation(response, frame, design.recipe, "Rounding"), anchors, step)
+
+
+def find_even_grid(design: Design) -> RoundingGrid | None:
+    """None unless the left side's values, but for a few strays and those at a bound, all lie whole steps apart.
+
+    Its anchors are all of those values. It says what can be recorded, and has no part in the likelihood.
+    """
+    finest = FINEST * design.scaling.unit
+    y = np.sort(design.y if design.censoring is None else design.y[design.censoring == 0])
+    is_new = np.diff(y, prepend=-np.inf) > finest
+    if is_new.sum() < 2:
+        return None
+    rows = np.bincount(np.cumsum(is_new) - 1)
+    anchors = _without_strays(_Values(y[is_new], y[is_new], rows, rows)).column
+    step = _common_step(np.diff(anchors), finest)
+    return None if step is None else RoundingGrid(Unchanged(), anchors, step)
+
+
+def _common_step(gaps: np.ndarray, finest: float) -> float | None:
+    """The greatest that divides all the gaps."""
+    least = gaps[gaps < gaps.min() * (1 + SLACK)].mean()
+    steps = least / np.arange(1, MOST_PARTS + 1)
+    for step in steps[steps > finest]:
+        if _is_whole(gaps / step).all():
+            return float(f"{gaps.sum() / np.round(gaps / step).sum():.{DIGITS}g}")
+    return None
 
 
 def _distinct_values(design: Design, copies: np.ndarray) -> _Values | None:
