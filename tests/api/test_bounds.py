@@ -74,7 +74,7 @@ def test_it_is_saved_and_answers_every_question(tmp_path):
     state, model, panel, _ = fit.to_core()
     assert np.isfinite(core.joint_log_density(state, model, panel))
     first = jax.eval_shape(core.joint_start, jax.random.key(0), model, panel)
-    assert first.curves.shape == (len(model.levels(panel.dtype)), panel.terms + 1)
+    assert first.curves.shape == (len(model.levels(np.float32)), panel.terms + 1)
 
 
 def test_the_order_of_the_rows_changes_no_estimate():

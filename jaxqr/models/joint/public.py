@@ -9,7 +9,6 @@ from jax import lax, random
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxqr.design.scaling import Responses
 from jaxqr.errors import InputError
 from jaxqr.linalg.xla import standard_promotion
 from jaxqr.models.joint.chain import Chain, run_sweeps, start_chain
@@ -18,7 +17,7 @@ from jaxqr.models.joint.density import Predictors, Target
 from jaxqr.models.joint.distribution import Shape
 from jaxqr.models.joint.mixture import ByDraw, Mixture, drawn_beyond
 from jaxqr.models.joint.parameters import JointModel, JointParameters
-from jaxqr.models.joint.rows import Imputed, Regression, to_regress
+from jaxqr.models.joint.rows import Imputed, Regression, cells_to_regress
 from jaxqr.models.joint.steps.tuning import Tuning
 from jaxqr.panel import Panel
 from jaxqr.panel.axes import AnyArray, ByTerm, Effects, Root, Scalar
@@ -154,17 +153,16 @@ def _solve(
             predictors = target.adding(predictors, at, each)
         return [_flat(each) for each in predictors[:2]]
 
-    cells = panel.counts, panel.resolution, panel.censoring
-    responses = to_regress(Responses._make(each if each is None or each.ndim == 0 else _flat(each) for each in cells))
+    censoring = None if panel.censoring is None else _flat(panel.censoring)
+    widths = panel.resolution if panel.resolution is None or panel.resolution.ndim == 0 else _flat(panel.resolution)
+    y, widths = cells_to_regress(_flat(panel.counts), widths, censoring)
     arrays = map(_flat, (panel.offset, panel.weights, panel.covariates(), target.columns))
     precision = target.model.coefficient_precision(panel.penalised)
-    rows = Regression._make([responses.y, *arrays, target.centre, precision, responses.resolution, panel.wiggly])
+    rows = Regression._make([y, *arrays, target.centre, precision, widths, panel.wiggly])
     shifts, spreads = jax.vmap(by_row)(draws.effects) if panel.factors else (None, None)
     imputed = Imputed(*draws[:2], shifts, spreads)
-    if responses.censoring is not None:
-        imputed = imputed._replace(
-            y=_with_values_beyond(random.fold_in(key, BEYOND), rows, imputed, responses.censoring)
-        )
+    if censoring is not None:
+        imputed = imputed._replace(y=_with_values_beyond(random.fold_in(key, BEYOND), rows, imputed, censoring))
     solutions, settled = jax.vmap(solve_quantile, (0, None, None))(quantiles, rows, imputed)
     means = jnp.append(jnp.mean(draws.coefficients, axis=0), 1) + solutions.departure
     return lax.select(_has_intercept(panel), means, means * np.nan), solutions, settled

@@ -1,14 +1,16 @@
 """What the second stage is given: the rows, and some draws of the first stage."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxtyping import Float
 
-from jaxqr.design.scaling import FINEST, Responses
 from jaxqr.mcmc.priors.smooths import Wiggly
 from jaxqr.models.joint.distribution import Shape
 from jaxqr.models.joint.mixture import ByDraw
 from jaxqr.panel.axes import AnyArray
+
+POINT = 2.0**-20
+"""The width of a standardised measurement's cell that has shrunk to one value."""
 
 
 class Regression(NamedTuple):
@@ -41,13 +43,11 @@ class Imputed(NamedTuple):
     """If some responses lie at a bound, all of them, with those imputed."""
 
 
-def to_regress(responses: Responses) -> Responses:
-    """Where each row has a width of its own, an open cell shrinks to its one end. For NumPy or JAX.
+def cells_to_regress(y: Any, widths: Any, censoring: Any) -> tuple[Any, Any]:
+    """Their middles and widths, for NumPy or JAX. Where each row has its own width, an open cell shrinks to its end.
 
     Such a cell may be wide, and a value drawn from it needs no jitter.
     """
-    y, widths, censoring = responses
     if widths is None or widths.ndim == 0 or censoring is None:
-        return responses
-    shrunk = widths.__array_namespace__().where(censoring == 0, widths, FINEST)
-    return Responses(y - censoring * widths / 2, shrunk, censoring)
+        return y, widths
+    return y - censoring * widths / 2, widths.__array_namespace__().where(censoring == 0, widths, POINT)

@@ -11,7 +11,7 @@ from jaxqr.models.joint.fitting.preparation import smooth_columns
 from jaxqr.models.joint.fitting.record import FirstStage
 from jaxqr.models.joint.inference.predictive import Predictive, padded_blocks, with_responses
 from jaxqr.models.joint.mixture import drawn_beyond
-from jaxqr.models.joint.rows import Imputed, Regression, to_regress
+from jaxqr.models.joint.rows import Imputed, Regression, cells_to_regress
 from jaxqr.panel.tiling import padded_size
 from jaxqr.preparation.panel import canonical_order
 from jaxqr.preparation.terms import count_spare, term_widths
@@ -36,7 +36,8 @@ class Regressions:
         fixed, is_real = design.fixed[order] @ stage.basis.fixed, np.arange(len(order)) < len(self.chosen)
         columns = (self._padded(each).T for each in (fixed, stage.shaping(design.fixed[order])))
         offset = design.scaling.inner_offset(design.offset)
-        self.responses = to_regress(design.responses).take(order)
+        y, widths = cells_to_regress(*design.responses)
+        self.responses = design.responses._replace(y=y, resolution=widths).take(order)
         arrays = self.responses.y, offset[order], design.weights[order] * is_real, *columns
         precision = self._padded(stage.model.coefficient_precision(np.arange(len(design.terms)) > 0), 1)
         smooths = self._padded(smooth_columns(design)) if design.smooths else None
