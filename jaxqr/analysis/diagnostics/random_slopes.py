@@ -21,14 +21,14 @@ from jaxqr.design import Design, Grouping
 FALSE_ALARMS = 0.01
 """The share of sound fits that the test is to reject, however many covariates they have."""
 LEAST_CHANGE = 0.05
-"""A smaller `Test.change` is worth no note. In a large table the working model's own errors could pass for one."""
+"""A smaller `SlopeTest.change` is worth no note. In a large table the working model's own errors could pass for one."""
 LEAST_INFORMATION = 0.01
 """A parameter is not tested if the others leave it less than this share of its information."""
 MOST_EFFECTS = 6
 """A subject with more is not tested, since the work grows as the fourth power of their number."""
 
 
-class Test(NamedTuple):
+class SlopeTest(NamedTuple):
     """The test of one covariate's random slope."""
 
     covariate: str
@@ -61,7 +61,7 @@ def random_slope_notes(design: Design, scores: Scores) -> Iterator[str]:
     )
 
 
-def slope_tests(design: Design, scores: Scores) -> list[Test]:
+def slope_tests(design: Design, scores: Scores) -> list[SlopeTest]:
     """A test for each covariate that varies within subjects, unless they already have a slope in it."""
     if not design.groupings:
         return []
@@ -79,7 +79,7 @@ def slope_tests(design: Design, scores: Scores) -> list[Test]:
 
 def _test(
     name: str, x: np.ndarray, loaded: np.ndarray, design: Design, factor: Grouping, scores: Scores
-) -> Test | None:
+) -> SlopeTest | None:
     """`loaded` holds the subjects' random columns, for standard normal effects. None if nothing can be tested."""
     size = loaded.shape[1]
     copies = row_copies(design)
@@ -101,7 +101,7 @@ def _test(
         return None
     of_effects = sum(np.sum(each**2, axis=1) for each in scores.equations.loaded)
     total = of_effects + copies.sum() / scores.information.sum()
-    return Test(name, min(p_values) * len(p_values), np.sqrt(np.average((added / total) ** 2, weights=copies)))
+    return SlopeTest(name, min(p_values) * len(p_values), np.sqrt(np.average((added / total) ** 2, weights=copies)))
 
 
 def _variance_scores(
