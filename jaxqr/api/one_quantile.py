@@ -8,6 +8,7 @@ import pandas as pd
 from jaxqr.analysis import text
 from jaxqr.analysis.caveats import methods_with_caveats
 from jaxqr.analysis.inference import estimates
+from jaxqr.analysis.inference.intervals import t_inference
 from jaxqr.analysis.view import FitView
 from jaxqr.errors import silenced, warn, without_repeats
 
@@ -36,7 +37,7 @@ class QuantileFit:
         return estimates.coefficients(self._view.intervals(self._interval)).iloc[:, self._position]
 
     def vcov(self) -> pd.DataFrame:
-        """The covariance of `coef()`. `attrs["df"]` holds the degrees of freedom of its t intervals."""
+        """The covariance of `coef()`. Its `attrs` hold the degrees of freedom, as those of `Fit.vcov` do."""
         return estimates.covariance_at(self._view.intervals(self._interval), self._position)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -57,7 +58,8 @@ class QuantileFit:
         self._warn_of_latex()
         with without_repeats():
             fixed = self.summary().query("kind == 'fixed'").set_index("term")
-            tests = self._view.intervals(self._interval).inference(fixed["mean"], fixed["sd"] ** 2, 0.95)
+            degrees = self._view.intervals(self._interval).term_degrees[self._position, self._view.design.is_shown]
+        tests = t_inference(fixed["mean"], fixed["sd"] ** 2, degrees, 0.95)
         table = fixed.assign(t=fixed["mean"] / fixed["sd"], p=tests["p_value"])
         table = table.rename(columns={"mean": "b", "sd": "se", "lower": "ci95l", "upper": "ci95u"})
         return table[["b", "se", "t", "p", "ci95l", "ci95u"]]

@@ -110,8 +110,9 @@ class Fit:
     def vcov(self, *, interval: str = "robust") -> pd.DataFrame:
         """The covariance of the fixed effects of all quantiles together, labelled by quantile level and term.
 
-        It goes with `coef().unstack()`. `attrs["df"]` holds the degrees of freedom of its t intervals. The paper's
-        model has a posterior for each quantile, so under posterior intervals the covariance between them is zero.
+        It goes with `coef().unstack()`. For robust intervals, `attrs["df_by_term"]` lists each row's degrees of
+        freedom, and `attrs["df"]` is the least of them. The paper's model has a posterior for each quantile, so under
+        posterior intervals the covariance between them is zero.
         """
         return estimates.whole_covariance(self._analysis.intervals(interval))
 

@@ -32,15 +32,18 @@ def unused_cluster_notes(intervals: Intervals) -> Iterator[str]:
         )
 
 
-def thin_terms(intervals: Intervals) -> str:
-    """The terms much of whose variance the clusters' scores cannot show, or nothing."""
-    if not (intervals.robust and len(intervals.clusters.thin)):
-        return ""
-    marked = np.diag(intervals.own(0)) > np.diag(intervals.covariance(0)) / 4
+def stand_in_notes(intervals: Intervals) -> Iterator[str]:
+    """Name the terms much of whose variance the model supplies, since one or two clusters hold their information."""
+    if not intervals.robust:
+        return
     design = intervals.clusters.design
-    return listed(
-        list(dict.fromkeys(compress(np.where(design.is_shown, design.terms, design.term_of).tolist(), marked)))
-    )
+    marked = intervals.stood_in(0) > np.diag(intervals.covariance(0)) / 4
+    names = np.where(design.is_shown, design.terms, design.term_of).tolist()
+    if terms := listed(list(dict.fromkeys(compress(names, marked)))):
+        yield (
+            f"Very few clusters bear on {terms}, so the model's own variance stands in for theirs. It takes the rows "
+            "of those clusters as independent, given any random effects. If they are not, the intervals are too narrow."
+        )
 
 
 def zero_notes(design: Design, quantiles: tuple[float, ...], linear: np.ndarray) -> Iterator[str]:

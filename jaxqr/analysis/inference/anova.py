@@ -5,6 +5,7 @@ reduced to its average, its tilt and its bend, which for three quantiles or fewe
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,15 +15,13 @@ from jaxqr.analysis.diagnostics.wording import listed
 from jaxqr.analysis.inference.across_quantiles import quantile_correlation, square_root
 from jaxqr.analysis.inference.clusters import row_copies
 from jaxqr.analysis.inference.hypotheses import Hypotheses, Hypothesis
-from jaxqr.analysis.inference.intervals import Intervals
+from jaxqr.analysis.inference.intervals import UNLIMITED, Intervals
 from jaxqr.analysis.inference.smooths import tested_wiggles
 from jaxqr.errors import InputError, NotFiniteWarning, warn
 
 MOST_CONTRASTS = 3
-DEGREES_PER_TEST = 5
-"""A wide term gets fewer contrasts, so that the clusters have this many degrees of freedom for each one tested."""
-LARGEST_CREDIT = 1.25
-"""See `_degrees_of_differences`."""
+DEGREES_PER_TEST = 3
+"""A wide term gets fewer contrasts, so that its test has this many degrees of freedom for each one."""
 MOST_COLUMNS = 100
 """Past this, the Monte Carlo error of the covariance decides the test."""
 
@@ -36,7 +35,7 @@ def anova(intervals: Intervals) -> pd.DataFrame:
     if not hypotheses.terms:
         raise InputError("The model has no term to test but its intercept.")
     intervals.check_finite("tests of terms")
-    most = min(MOST_COLUMNS, intervals.degrees / 2)
+    most = min(MOST_COLUMNS, intervals.clusters.count / 2) if intervals.robust else MOST_COLUMNS
     stated = {name: hypotheses.of(name) for name in hypotheses.terms if 0 < hypotheses.width(name) <= most}
     testable = {name: each for name, each in stated.items() if len(each.weights)}
     errors, estimates, records = _error_sources(intervals, weights, testable), weights @ intervals.estimates, []
@@ -48,12 +47,13 @@ def anova(intervals: Intervals) -> pd.DataFrame:
             width += len(wiggles := tested_wiggles(intervals, name, most - width))
             parts = [*parts, _without_penalty(intervals, weights, wiggles)] if width <= most else []
         values, sources = _side_by_side(intervals, parts)
-        affordable = int(intervals.degrees // (DEGREES_PER_TEST * max(width, 1)))
+        degrees_of = partial(_degrees, intervals, testable.get(name), is_smooth=hypotheses.is_smooth(name))
+        affordable = int(degrees_of(1, across=False) // (DEGREES_PER_TEST * max(width, 1)))
         for hypothesis, first in (("zero", 0), ("constant", 1))[: len(weights)]:
             chosen = slice(first, first + max(affordable, 1))
             statistic = p_value = np.nan
             if parts:
-                degrees = _degrees_of_differences(intervals) if first else intervals.degrees
+                degrees = degrees_of(len(weights[chosen]), across=hypothesis == "constant")
                 statistic, p_value = _wald(values[chosen].ravel(), np.hstack(list(sources[chosen])), degrees)
             records.append(
                 (name, hypothesis, statistic, width * len(weights[chosen]), p_value, hypotheses.describe(name))
@@ -99,10 +99,6 @@ def _error_sources(intervals: Intervals, weights: np.ndarray, terms: dict[str, H
         for name, (columns, tested) in terms.items():
             shared[name] = shared.get(name, 0) + np.multiply.outer(by_contrast, sources[:, columns] @ tested.T)
             roots[name].append(square_root(tested @ own[np.ix_(columns, columns)] @ tested.T))
-    for each in shared.values():
-        each[1:, : len(intervals.clusters.units.levels)] *= np.sqrt(
-            intervals.degrees / _degrees_of_differences(intervals)
-        )
     combined = weights[:, None] * square_root(quantile_correlation(intervals.quantiles))
     return {
         name: np.hstack([shared[name], np.tensordot(combined, roots[name], 1).reshape(len(weights), -1, len(tested))])
@@ -122,7 +118,7 @@ def _without_penalty(intervals: Intervals, weights: np.ndarray, columns: np.ndar
         means, slopes, scores, sums, others = clusters.wiggles(position, columns)
         values.append(means + scores @ by_row / slopes)
         if intervals.robust:
-            sources.append(np.vstack([clusters.scatter(sums), others]) / slopes)
+            sources.append(np.vstack([clusters.scatter(sums, clusters.parameters), others]) / slopes)
         else:
             sources.append((scores / np.sqrt(np.maximum(row_copies(design), 1)))[:, None] * by_row / slopes)
     return weights @ values, np.tensordot(weights, sources, 1)
@@ -139,22 +135,25 @@ def _side_by_side(intervals: Intervals, parts: list[Tested]) -> Tested:
     return np.hstack([values, more]), np.concatenate([first, second], axis=-1)
 
 
-def _degrees_of_differences(intervals: Intervals) -> float:
-    """For a difference between quantiles, N - 1 in place of N - k, as far as that is safe.
-
-    Each quantile's bread has an error of its own, which lets some of the scores that they all share through into their
-    difference. That already adds more variance than fitting k terms takes away.
-    """
-    return (
-        min(intervals.clusters.count - 1, LARGEST_CREDIT * intervals.degrees) if intervals.robust else intervals.degrees
-    )
+def _degrees(intervals: Intervals, tested: Hypothesis | None, repeats: int, *, across: bool, is_smooth: bool) -> float:
+    """Of a term's test, with the leverage at the most central quantile."""
+    if not intervals.robust:
+        return UNLIMITED
+    # A smooth's wiggles are tested without their penalty, so the fit's leverage is not theirs.
+    clusters = intervals.clusters
+    degrees = max(clusters.count - clusters.parameters, 1) if is_smooth else UNLIMITED
+    if tested is None:
+        return degrees
+    contrasts = tested.weights @ np.eye(len(intervals.terms))[tested.columns]
+    central = int(np.argmin(np.abs(np.array(intervals.quantiles) - 0.5)))
+    return min(intervals.test_degrees(central, contrasts, repeats, across=across), degrees)
 
 
 def _wald(estimates: np.ndarray, sources: np.ndarray, degrees: float) -> tuple[float, float]:
     """The statistic, and its p-value as Hotelling's T^2, which allows for the error in the covariance."""
     sds, count = np.maximum(np.linalg.norm(sources, axis=0), 1e-300), len(estimates)
     values, vectors = np.linalg.eigh((sources / sds).T @ (sources / sds))
-    if values[0] < 1e-13:
+    if values[0] < 1e-13 or degrees < count - 1 + 1e-6:
         return np.nan, np.nan
     statistic, left = np.sum((estimates / sds @ vectors) ** 2 / values), degrees - count + 1
     return statistic, special.fdtrc(count, left, statistic * left / (degrees * count))

@@ -40,13 +40,14 @@ def with_bands(summary: pd.DataFrame, intervals: Intervals, simultaneous: bool) 
 def widening(intervals: Intervals, confidence: float) -> np.ndarray:
     """For each term, the band's critical value over that of one interval. It is never more than Bonferroni's."""
     count, random = len(intervals.quantiles), np.random.default_rng(0)
-    scale = np.sqrt(random.chisquare(intervals.degrees, DRAWS) / intervals.degrees)
-    draws = random.standard_normal((count, DRAWS)) / scale
-    largest = [
-        np.quantile(np.abs(square_root(each) @ draws).max(axis=0), confidence) for each in _correlations(intervals)
-    ]
-    single, bonferroni = special.stdtrit(intervals.degrees, 1 - (1 - confidence) / np.array([2, 2 * count]))
-    return np.clip(largest, single, bonferroni) / single
+    normals = random.standard_normal((count, DRAWS))
+    ratios = []
+    for degrees, correlation in zip(intervals.term_degrees.min(axis=0), _correlations(intervals), strict=True):
+        scale = np.sqrt(random.chisquare(degrees, DRAWS) / degrees)
+        largest = np.quantile(np.abs(square_root(correlation) @ normals).max(axis=0) / scale, confidence)
+        single, bonferroni = special.stdtrit(degrees, 1 - (1 - confidence) / np.array([2, 2 * count]))
+        ratios.append(np.clip(largest, single, bonferroni) / single)
+    return np.array(ratios)
 
 
 def _correlations(intervals: Intervals) -> Iterator[np.ndarray]:

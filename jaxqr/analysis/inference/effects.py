@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxqr.analysis.inference.intervals import Intervals
+from jaxqr.analysis.inference.intervals import Intervals, t_inference
 from jaxqr.design import Design
 from jaxqr.errors import InputError, NotFiniteWarning, warn
 from jaxqr.formula.expressions import Variable
@@ -63,7 +63,8 @@ def contrast(intervals: Intervals, weights: Mapping[str, float], confidence: flo
     """`quantile, contrast, estimate, se, lower, upper, p_value`."""
     quantiles, vector = intervals.quantiles, _vector(intervals.terms, weights)
     variance = np.array([vector @ intervals.covariance(position) @ vector for position in range(len(quantiles))])
-    inference = intervals.inference(intervals.estimates @ vector, variance, confidence)
+    degrees = np.concatenate([intervals.degrees(position, vector[None]) for position in range(len(quantiles))])
+    inference = t_inference(intervals.estimates @ vector, variance, degrees, confidence)
     return pd.DataFrame({"quantile": quantiles, "contrast": _label(weights), **inference})
 
 
@@ -83,7 +84,8 @@ def compare_quantiles(
     variance = np.diag(vectors @ (difference.T @ difference + own + other_own) @ vectors.T)
     estimate = vectors @ (intervals.estimates[one] - intervals.estimates[other])
     names = intervals.clusters.design.shown_terms if weights is None else [_label(weights)]
-    return pd.DataFrame({"term": names, **intervals.inference(estimate, variance, confidence)})
+    degrees = np.minimum(*(intervals.degrees(position, vectors, across=True) for position in (one, other)))
+    return pd.DataFrame({"term": names, **t_inference(estimate, variance, degrees, confidence)})
 
 
 def _vector(terms: Sequence[str], weights: Mapping[str, float]) -> np.ndarray:

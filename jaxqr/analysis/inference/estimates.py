@@ -15,7 +15,8 @@ def coefficients(intervals: Intervals) -> pd.DataFrame:
 def covariance_at(intervals: Intervals, position: int) -> pd.DataFrame:
     """Of one quantile's coefficients."""
     shown, terms = intervals.clusters.design.is_shown, _terms(intervals)
-    return _labelled(intervals.covariance(position)[np.ix_(shown, shown)], terms, intervals)
+    covariance = intervals.covariance(position)[np.ix_(shown, shown)]
+    return _labelled(covariance, terms, intervals.term_degrees[position, shown], intervals)
 
 
 def whole_covariance(intervals: Intervals) -> pd.DataFrame:
@@ -28,14 +29,16 @@ def whole_covariance(intervals: Intervals) -> pd.DataFrame:
         block = slice(position * len(terms), (position + 1) * len(terms))
         values[block, block] = covariance_at(intervals, position)
     labels = pd.MultiIndex.from_product([intervals.quantiles, terms], names=["quantile", "term"])
-    return _labelled(values, labels, intervals)
+    return _labelled(values, labels, intervals.term_degrees[:, shown].ravel(), intervals)
 
 
 def _terms(intervals: Intervals) -> pd.Index:
     return pd.Index(intervals.clusters.design.shown_terms, name="term")
 
 
-def _labelled(covariance: np.ndarray, labels: pd.Index, intervals: Intervals) -> pd.DataFrame:
+def _labelled(covariance: np.ndarray, labels: pd.Index, degrees: np.ndarray, intervals: Intervals) -> pd.DataFrame:
     table = pd.DataFrame((covariance + covariance.T) / 2, labels, labels)
-    table.attrs = {"interval": intervals.description, "df": intervals.degrees if intervals.robust else np.inf}
+    table.attrs = {"interval": intervals.description, "df": np.inf}
+    if intervals.robust:
+        table.attrs |= {"df": float(degrees.min(initial=np.inf)), "df_by_term": degrees.tolist()}
     return table

@@ -1,19 +1,23 @@
 """Intervals and tests for what is linear in the fixed effects, whichever model gave their covariance."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from jaxqr.analysis.inference.clusters import Clusters
+from jaxqr.analysis.inference.degrees import Degrees
 from jaxqr.errors import InputError
 from jaxqr.support.checks import probability
 
 INTERVALS = ("robust", "posterior")
+UNLIMITED = 1e9
+"""The degrees of freedom of a posterior interval."""
 
 
 class Intervals:
-    """A model supplies `estimates`, `split` and `description`."""
+    """A model supplies `estimates`, `description`, `split`, `stood_in` and `degrees_at`."""
 
     description: str
     """Which interval this is, in words."""
@@ -22,7 +26,6 @@ class Intervals:
 
     def __init__(self, quantiles: tuple[float, ...], clusters: Clusters, *, robust: bool) -> None:
         self.quantiles, self.terms, self.clusters, self.robust = quantiles, clusters.design.terms, clusters, robust
-        self.degrees = clusters.count - clusters.parameters if robust else 1e9
         self._covariances: dict[int, np.ndarray] = {}
 
     def split(self, position: int) -> tuple[np.ndarray, np.ndarray]:
@@ -32,9 +35,9 @@ class Intervals:
         """
         raise NotImplementedError
 
-    def own(self, position: int) -> np.ndarray:
-        """The second part of `split`."""
-        return self.split(position)[1]
+    def stood_in(self, position: int) -> np.ndarray:
+        """The part of each coefficient's robust variance that the model supplies, since the clusters cannot."""
+        raise NotImplementedError
 
     def covariance(self, position: int) -> np.ndarray:
         """Of one quantile's fixed effects."""
@@ -56,14 +59,43 @@ class Intervals:
         shared, own = self.split(position)
         return shared.T @ shared + own
 
-    def bounds(self, estimate: Any, variance: Any, confidence: float) -> tuple[Any, Any]:
-        """The t interval."""
-        reach = special.stdtrit(self.degrees, (1 + probability("level", confidence)) / 2) * np.sqrt(variance)
-        return estimate - reach, estimate + reach
+    def degrees(self, position: int, contrasts: np.ndarray, *, across: bool = False) -> np.ndarray:
+        """The degrees of freedom of each row of `contrasts` at one quantile, or of its difference `across` two."""
+        if not self.robust:
+            return np.full(len(contrasts), UNLIMITED)
+        return self.degrees_at(position, across=across).of_contrasts(self.standardised(contrasts))
 
-    def inference(self, estimate: Any, variance: Any, confidence: float) -> dict[str, Any]:
-        """The columns `estimate, se, lower, upper, p_value`, for the test that the quantity is zero."""
-        error, (lower, upper) = np.sqrt(variance), self.bounds(estimate, variance, confidence)
-        ratio = np.abs(estimate) / np.maximum(error, 1e-300)
-        p_value = 2 * special.stdtr(self.degrees, -ratio)
-        return {"estimate": estimate, "se": error, "lower": lower, "upper": upper, "p_value": p_value}
+    def test_degrees(self, position: int, contrasts: np.ndarray, repeats: int, *, across: bool = False) -> float:
+        """Those of one test of all the `contrasts`. See `Degrees.of_test`."""
+        if not self.robust:
+            return UNLIMITED
+        return self.degrees_at(position, across=across).of_test(self.standardised(contrasts), repeats)
+
+    @cached_property
+    def term_degrees(self) -> np.ndarray:
+        """Each coefficient's degrees of freedom, (quantiles, terms)."""
+        identity = np.eye(len(self.terms))
+        return np.array([self.degrees(position, identity) for position in range(len(self.quantiles))])
+
+    def degrees_at(self, position: int, *, across: bool = False) -> Degrees:
+        """What gives the degrees of freedom of `standardised` contrasts."""
+        raise NotImplementedError
+
+    def standardised(self, contrasts: np.ndarray) -> np.ndarray:
+        """Contrasts of the user's coefficients, as contrasts of those that the sandwich is worked out for."""
+        return contrasts @ self.clusters.basis
+
+
+def t_bounds(estimate: Any, variance: Any, degrees: Any, confidence: float) -> tuple[Any, Any]:
+    """The ends of the t interval."""
+    reach = special.stdtrit(degrees, (1 + probability("level", confidence)) / 2) * np.sqrt(variance)
+    return estimate - reach, estimate + reach
+
+
+def t_inference(estimate: Any, variance: Any, degrees: Any, confidence: float) -> dict[str, Any]:
+    """The columns `estimate, se, lower, upper, p_value`, for the test that the quantity is zero."""
+    error = np.sqrt(variance)
+    lower, upper = t_bounds(estimate, variance, degrees, confidence)
+    ratio = np.abs(estimate) / np.maximum(error, 1e-300)
+    p_value = 2 * special.stdtr(degrees, -ratio)
+    return {"estimate": estimate, "se": error, "lower": lower, "upper": upper, "p_value": p_value}

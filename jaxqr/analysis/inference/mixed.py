@@ -35,6 +35,21 @@ class MixedEquations:
         """Z'WX, where W holds each row's `information`."""
         return dense(self.effects @ sparse.diags_array(information) @ columns)
 
+    def marginal_rows(
+        self, information: np.ndarray, columns: np.ndarray, absorbed: np.ndarray, units: Units, survey: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Rows whose sum of squares is X'V^-1 X, and the unit that owns each, which is -1 if none does.
+
+        They are the data's rows net of what the effects absorb, and then one for each effect's prior. Each row of the
+        data, and each effect of its levels, counts `survey` times.
+        """
+        a_row = self.effects.indices[self.effects.indptr[:-1]]
+        of_data = (columns - self.effects.T @ absorbed) * np.sqrt(survey * information)[:, None]
+        of_effects = absorbed * np.sqrt(survey[a_row])[:, None]
+        owners = units.codes[a_row].astype(int)
+        owners[self.outside(units)] = -1
+        return np.vstack([of_data, of_effects]), np.concatenate([units.codes, owners])
+
     def solve(self, information: np.ndarray, sides: np.ndarray) -> np.ndarray:
         """(Z'WZ + I)^-1 sides, by conjugate gradients on all columns at once. One random intercept takes one step."""
         system = self.effects @ sparse.diags_array(information) @ self.effects.T + sparse.eye_array(len(sides))

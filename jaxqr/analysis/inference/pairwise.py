@@ -71,8 +71,9 @@ def pairwise(
     tables, families = [], np.arange(len(weights)).reshape(len(cells) if family == "cell" else 1, -1)
     for quantile, own in zip(intervals.quantiles, zip(*effects, strict=True), strict=True):
         estimates, sources = weights @ [each.estimate for each in own], weights @ square_root(covariance_of(own))
+        degrees = own[0].degrees_of(weights @ [each.gradient for each in own])
         found = pd.concat(
-            [_at_once(estimates[each], sources[each], intervals.degrees, confidence) for each in families],
+            [_at_once(estimates[each], sources[each], degrees[each], confidence) for each in families],
             ignore_index=True,
         )
         tables.append(
@@ -95,8 +96,11 @@ def _values(design: Design, name: str) -> list[Any]:
     return values
 
 
-def _at_once(estimates: np.ndarray, sources: np.ndarray, degrees: float, confidence: float) -> pd.DataFrame:
-    """By the law of the largest |t|, as in Tukey's method. Simulation finds it, between one t's and Bonferroni's."""
+def _at_once(estimates: np.ndarray, sources: np.ndarray, degrees: np.ndarray, confidence: float) -> pd.DataFrame:
+    """By the law of the largest |t|, as in Tukey's method. Simulation finds it, between one t's and Bonferroni's.
+
+    That law is for the pairs' typical degrees of freedom. A pair with others is matched to it by its own tail chance.
+    """
     errors, count = np.linalg.norm(sources, axis=1), len(estimates)
     units, ratios = (
         sources[:, sources.any(axis=0)] / np.maximum(errors, 1e-300)[:, None],
@@ -106,12 +110,14 @@ def _at_once(estimates: np.ndarray, sources: np.ndarray, degrees: float, confide
     largest = np.concatenate(
         [np.abs(units @ random.standard_normal((units.shape[1], BATCH))).max(axis=0) for _ in range(DRAWS // BATCH)]
     )
-    largest = np.sort(largest / np.sqrt(random.chisquare(degrees, DRAWS) / degrees))
-    reach = errors * np.clip(
-        np.quantile(largest, confidence), *special.stdtrit(degrees, 1 - (1 - confidence) / np.array([2, 2 * count]))
-    )
+    typical = np.median(degrees)
+    largest = np.sort(largest / np.sqrt(random.chisquare(typical, DRAWS) / typical))
+    tail = special.stdtr(typical, -np.quantile(largest, confidence))
+    tail = np.clip(tail, (1 - confidence) / (2 * count), (1 - confidence) / 2)
+    reach = -errors * special.stdtrit(degrees, tail)
     single = 2 * special.stdtr(degrees, -ratios)
-    p_values = np.clip((1 + DRAWS - np.searchsorted(largest, ratios)) / (1 + DRAWS), single, count * single)
+    matched = -special.stdtrit(typical, np.maximum(single / 2, 1e-100))
+    p_values = np.clip((1 + DRAWS - np.searchsorted(largest, matched)) / (1 + DRAWS), single, count * single)
     return pd.DataFrame(
         {
             "estimate": estimates,

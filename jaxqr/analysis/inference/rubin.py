@@ -4,7 +4,9 @@ import numpy as np
 from scipy import special
 
 
-def combine(estimates: np.ndarray, variances: np.ndarray, degrees: float, confidence: float) -> dict[str, np.ndarray]:
+def combine(
+    estimates: np.ndarray, variances: np.ndarray, degrees: np.ndarray, confidence: float
+) -> dict[str, np.ndarray]:
     """Over a first axis of imputations. `degrees` are those that one complete table would have."""
     count, mean = len(estimates), estimates.mean(axis=0)
     between = (1 + 1 / count) * estimates.var(axis=0, ddof=1)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxqr.analysis.inference.intervals import Intervals
+from jaxqr.analysis.inference.intervals import Intervals, t_inference
 from jaxqr.design import Design, Smooth
 from jaxqr.errors import InputError
 from jaxqr.formula.smooths import call_of
@@ -34,9 +34,11 @@ def smooth_table(
     for smooth in chosen_smooths(design, terms):
         x = np.linspace(smooth.spline.knots[0], smooth.spline.knots[-1], whole("points", points, 2))
         columns, own = smooth.spline(x), smooth.columns
+        contrasts = columns @ np.eye(len(design.terms))[own]
         for position, quantile in enumerate(intervals.quantiles):
             variance = np.sum(columns @ intervals.covariance(position)[np.ix_(own, own)] * columns, axis=1)
-            found = intervals.inference(columns @ intervals.estimates[position, own], variance, confidence)
+            degrees = intervals.degrees(position, contrasts)
+            found = t_inference(columns @ intervals.estimates[position, own], variance, degrees, confidence)
             tables.append(
                 pd.DataFrame({"quantile": quantile, "term": smooth.name, "x": as_given(design, smooth, x), **found})
             )

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxqr.analysis.inference.across_quantiles import square_root
-from jaxqr.analysis.inference.intervals import Intervals
+from jaxqr.analysis.inference.intervals import Intervals, t_inference
 from jaxqr.analysis.prediction.covariates import bracket, compared_values, is_continuous, settable
 from jaxqr.design import Design, Rows, build_rows
 from jaxqr.errors import InputError, warn
@@ -28,6 +28,8 @@ class Effect(NamedTuple):
     sources: np.ndarray
     gradient: np.ndarray
     own: np.ndarray
+    degrees_of: Callable[[np.ndarray], np.ndarray]
+    """From some such gradients, as rows, to their degrees of freedom."""
 
 
 Average = Callable[[Rows, Rows, Any], Iterator[Effect]]
@@ -61,7 +63,9 @@ def marginal_effects(
             for label, *change in _comparisons(design, frame, choice("variable", name, design.covariates)):
                 doubts = doubts or change[0].doubts or change[1].doubts
                 for quantile, effect in zip(intervals.quantiles, average(*change), strict=True):
-                    inference = intervals.inference(effect.estimate, max(covariance_of([effect]).item(), 0), confidence)
+                    variance = max(covariance_of([effect]).item(), 0)
+                    degrees = effect.degrees_of(effect.gradient[None]).item()
+                    inference = t_inference(effect.estimate, variance, degrees, confidence)
                     records.append({"quantile": quantile, "variable": name, "comparison": label, **shown, **inference})
     warn(*doubts)
     return pd.DataFrame(records).sort_values("quantile", kind="stable", ignore_index=True)

@@ -1,6 +1,7 @@
 """A joint fit's average quantile over the fitted rows, for subjects of typical spread, with its error."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,8 @@ from jaxqr.analysis.prediction.marginal import Effect, sampling_of_levels, signe
 from jaxqr.analysis.prediction.scales import with_slopes_in_eta
 from jaxqr.design import Rows
 from jaxqr.models.joint.fitting.parameters import in_user_units
+from jaxqr.models.joint.inference.intervals import JointIntervals
 from jaxqr.models.joint.inference.predictive import Predictive, padded_blocks
-from jaxqr.models.joint.inference.sandwich import JointIntervals
 
 
 def average(
@@ -55,7 +56,8 @@ def average(
             moves = sum(np.tensordot(each, (gradient @ transform).T, 2).ravel() for each, gradient, transform in draws)
             sources += (moves - np.mean(moves)) / np.sqrt(len(sources))
         of_levels = sampling_of_levels(intervals, by_effect, [each @ each.T for each in roots])
-        yield Effect(by_row.sum(), np.concatenate([sources, *of_levels]), np.asarray(by_curve), own)
+        degrees_of = partial(intervals.curve_degrees, position)
+        yield Effect(by_row.sum(), np.concatenate([sources, *of_levels]), np.asarray(by_curve), own, degrees_of)
 
 
 def _moments(predictive: Predictive, intervals: JointIntervals, rows: Rows) -> np.ndarray:

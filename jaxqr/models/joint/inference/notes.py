@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxqr.analysis.diagnostics.design_notes import lagged_response_notes, single_row_notes, table_notes
-from jaxqr.analysis.diagnostics.estimate_notes import lost_error_notes, thin_terms, unused_cluster_notes, zero_notes
+from jaxqr.analysis.diagnostics.estimate_notes import lost_error_notes, stand_in_notes, unused_cluster_notes, zero_notes
 from jaxqr.analysis.diagnostics.extremes import heap_notes, open_cell_notes, stray_notes
 from jaxqr.analysis.diagnostics.inputs import input_notes
 from jaxqr.analysis.diagnostics.mundlak import Scores, mundlak_notes
@@ -19,9 +19,9 @@ from jaxqr.analysis.inference.clusters import row_copies, subjects
 from jaxqr.design.arrays import censoring_of
 from jaxqr.models.joint.fitting.preparation import is_weighted_afterwards
 from jaxqr.models.joint.fitting.record import JointPosterior
+from jaxqr.models.joint.inference.intervals import JointIntervals
 from jaxqr.models.joint.inference.predictive import Predictive
 from jaxqr.models.joint.inference.probabilities import probability_integrals
-from jaxqr.models.joint.inference.sandwich import JointIntervals
 from jaxqr.preparation.panel import canonical_order
 from jaxqr.support.checks import LARGEST_LINEAR
 
@@ -74,17 +74,11 @@ def fallback_notes(intervals: JointIntervals) -> Iterator[str]:
     """On robust intervals that could not be given."""
     yield from lost_error_notes(intervals)
     yield from unused_cluster_notes(intervals)
-    if intervals.fell_back:
-        yield (
-            f"There are too few clusters ({intervals.clusters.count} of {intervals.clusters.units.name}) for robust "
-            "intervals, so these are posterior intervals. They take the rows as independent, given their effects."
-        )
 
 
 def few_notes(intervals: JointIntervals) -> Iterator[str]:
     """On terms and quantiles that rest on few subjects or rows."""
-    if terms := thin_terms(intervals):
-        yield f"Very few clusters bear on {terms}, so their intervals lean on the posterior."
+    yield from stand_in_notes(intervals)
     design = intervals.posterior.design
     if intervals.robust and design.groupings and (count := len(subjects(design).levels)) < FEWEST_SUBJECTS:
         yield f"With only {count} subjects the intervals are rough: one of 95% may cover nearer 90%."

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxqr.analysis.inference.intervals import t_bounds
 from jaxqr.analysis.prediction.quantiles import UNSEEN, interval_table
 from jaxqr.analysis.prediction.scales import check_countable
 from jaxqr.design import Rows
 from jaxqr.models.joint.fitting.parameters import in_user_units
 from jaxqr.models.joint.fitting.record import JointPosterior
+from jaxqr.models.joint.inference.intervals import JointIntervals
 from jaxqr.models.joint.inference.predictive import Predictive, is_known, is_unknown, padded_blocks
-from jaxqr.models.joint.inference.sandwich import JointIntervals
 from jaxqr.models.joint.mixture import jittered_quantiles
 from jaxqr.runner.compiling import call_fused, in_threads
 from jaxqr.support.checks import choice, probability
@@ -62,7 +63,8 @@ def predict_interval(
             # The draws already hold the curve's posterior variance, so only what the interval has beyond that is added.
             variance[position, block] = np.maximum(variance[position, block] - (scaling.unit * typical).var(axis=0), 0)
         variance[position] += widening * (special.ndtri(quantile) * posterior.mean_curves[position, -1]) ** 2
-    reach = intervals.bounds(0, variance, confidence)[1]
+    degrees = [intervals.degrees(position, rows.fixed) for position in range(len(posterior.quantiles))]
+    reach = t_bounds(0, variance, degrees, confidence)[1]
     lower, upper = centre - np.hypot(reach, below), centre + np.hypot(reach, above)
     return interval_table(
         intervals, rows, (estimate, np.minimum(lower, estimate), np.maximum(upper, estimate)), scale, confidence

@@ -11,15 +11,12 @@ from functools import cached_property
 import jax
 import numpy as np
 
-from jaxqr.analysis.inference.clusters import Clusters, Wiggles, membership, robust_units
-from jaxqr.analysis.inference.columns import gram, scaled_rows, sparse_columns
-from jaxqr.analysis.inference.intervals import Intervals
+from jaxqr.analysis.inference.clusters import Clusters, Wiggles, membership
+from jaxqr.analysis.inference.columns import scaled_rows, sparse_columns
 from jaxqr.design import Units
 from jaxqr.models.joint.curves import LOADING_SD
-from jaxqr.models.joint.fitting.parameters import in_user_units
 from jaxqr.models.joint.fitting.preparation import smooth_columns
 from jaxqr.models.joint.fitting.record import JointPosterior
-from jaxqr.models.joint.inference.predictive import Predictive
 from jaxqr.models.joint.inference.working import WorkingModel
 from jaxqr.models.joint.parameters import shape_scores
 
@@ -175,42 +172,3 @@ def _leaning(posterior: JointPosterior, position: int) -> np.ndarray | float:
         * smooth_columns(posterior.design).any(axis=0)
     )
     return pulls[:, None] * solutions.inverse[position, :terms] + solutions.leaning[position, :terms]
-
-
-class JointIntervals(Intervals):
-    """Robust ones, or else those of the model."""
-
-    def __init__(self, posterior: JointPosterior, working: WorkingModel | None, interval: str) -> None:
-        self.posterior, self.sandwich = posterior, JointSandwich(posterior, working, robust_units(posterior.design))
-        self.fell_back = interval == "robust" and not self.sandwich.enough
-        super().__init__(posterior.quantiles, self.sandwich, robust=interval == "robust" and not self.fell_back)
-        run = posterior.reported
-        self.estimates = in_user_units(posterior.design, run.basis, run.mean_curves[:, :-1])
-        self.description = self.sandwich.description if self.robust else "posterior"
-
-    def curve_errors(self, position: int) -> tuple[np.ndarray, np.ndarray]:
-        """One curve's F, and the covariance that it shares with no other quantile."""
-        steps = self.posterior.steps[position]
-        between = (steps - steps.mean(axis=0)) / np.sqrt(len(steps))
-        if not self.robust:
-            return between, self._within(position)
-        (added, others), own = self.sandwich.errors(position), np.zeros((steps.shape[1],) * 2)
-        if len(self.sandwich.thin):
-            own[:-1, :-1] = self.sandwich.unseen((between.T @ between + self._within(position))[:-1, :-1])
-        return np.vstack([self.sandwich.scatter(added), others]), own
-
-    def split(self, position: int) -> tuple[np.ndarray, np.ndarray]:
-        (shared, own), to_user = self.curve_errors(position), self.posterior.to_user
-        return shared[:, :-1] @ to_user.T, to_user @ own[:-1, :-1] @ to_user.T
-
-    def _within(self, position: int) -> np.ndarray:
-        """A curve's covariance were the effects known. With that between their draws, it makes Rubin's total."""
-        posterior, columns, design = self.posterior, self.sandwich.columns, self.posterior.design
-        weights = design.weights ** (2 if design.recipe["weight_type"] == "sampling" else 1)
-        products = np.zeros((len(design.terms) + 1,) * 2)
-        products[:-1, :-1] = columns.transform.T @ gram(columns.values, weights) @ columns.transform
-        shifts = Predictive(posterior, posterior.spaced(20)).by_row(design, np.arange(len(weights)))[0]
-        products[-1, :-1] = products[:-1, -1] = weights * shifts.mean(axis=0) @ columns.values @ columns.transform
-        products[-1, -1] = weights @ np.mean(shifts**2, axis=0)
-        inverse, priors = posterior.solutions.inverse[position], prior_sources(posterior, position)
-        return posterior.solutions.scatter[position] * inverse @ products @ inverse + priors.T @ priors

@@ -5,10 +5,12 @@ import pandas as pd
 
 from jaxqr.analysis.diagnostics.influence import influence_table
 from jaxqr.analysis.inference.effects import effects_table
+from jaxqr.analysis.inference.intervals import t_bounds
 from jaxqr.analysis.inference.summary import pooled, summary_table
 from jaxqr.models.joint.fitting.parameters import shared_parameters
 from jaxqr.models.joint.fitting.record import JointPosterior
-from jaxqr.models.joint.inference.sandwich import JointIntervals, JointSandwich
+from jaxqr.models.joint.inference.intervals import JointIntervals
+from jaxqr.models.joint.inference.sandwich import JointSandwich
 from jaxqr.support.checks import probability
 
 
@@ -20,7 +22,8 @@ def summarise(intervals: JointIntervals, diagnosed: pd.DataFrame, confidence: fl
     for shared, own in map(intervals.curve_errors, range(len(posterior.quantiles))):
         variances.append(np.sum(to_user @ (shared.T @ shared + own) * to_user, axis=1))
     estimates = np.column_stack([intervals.estimates, posterior.reported.mean_curves[:, -1]])
-    values = np.stack([estimates, np.sqrt(variances), *intervals.bounds(estimates, np.array(variances), confidence)])
+    degrees = [intervals.curve_degrees(position, to_user) for position in range(len(estimates))]
+    values = np.stack([estimates, np.sqrt(variances), *t_bounds(estimates, np.array(variances), degrees, confidence)])
     values = values[..., np.append(design.is_shown, bool(design.groupings))]
     if design.groupings or design.smooths:
         rows, reported = (

@@ -27,8 +27,9 @@ from jaxqr.models.joint.fitting.record import JointPosterior
 from jaxqr.models.joint.inference import criteria, marginal, notes, probabilities, quantiles, sensitivity, tables
 from jaxqr.models.joint.inference.facts import joint_facts
 from jaxqr.models.joint.inference.histories import conditioned
+from jaxqr.models.joint.inference.intervals import JointIntervals
 from jaxqr.models.joint.inference.predictive import Predictive
-from jaxqr.models.joint.inference.sandwich import JointIntervals, JointSandwich
+from jaxqr.models.joint.inference.sandwich import JointSandwich
 from jaxqr.models.joint.inference.simulation import PREDICTIVE_DRAWS, simulator
 from jaxqr.models.joint.inference.working import WorkingModel
 from jaxqr.models.joint.parameters import JointModel, JointParameters

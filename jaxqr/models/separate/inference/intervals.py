@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxqr.analysis.inference.clusters import robust_units
+from jaxqr.analysis.inference.degrees import Degrees
 from jaxqr.analysis.inference.intervals import INTERVALS, Intervals
 from jaxqr.errors import InputError
 from jaxqr.models.separate.fitting.record import Posterior
@@ -15,9 +16,7 @@ class SeparateIntervals(Intervals):
 
     def __init__(self, posterior: Posterior, interval: str = "robust") -> None:
         self.posterior, self.sandwich = posterior, SeparateSandwich(posterior, robust_units(posterior.design))
-        wanted = choice("interval", interval, INTERVALS) == "robust"
-        self.fell_back = wanted and not self.sandwich.enough
-        super().__init__(posterior.quantiles, self.sandwich, robust=wanted and not self.fell_back)
+        super().__init__(posterior.quantiles, self.sandwich, robust=choice("interval", interval, INTERVALS) == "robust")
         self.correction = posterior.correction if self.robust else None
         corrected = ", jackknife-corrected" if self.correction else ""
         self.description = self.sandwich.description + corrected if self.robust else "posterior"
@@ -27,16 +26,14 @@ class SeparateIntervals(Intervals):
         if not self.robust:
             draws = self.posterior.coefficients[position].reshape(-1, len(self.posterior.design.terms))
             return draws[:0], np.atleast_2d(np.cov(draws, rowvar=False))
-        pieces = self.sandwich.pieces(position)
-        return (self.correction.error_sources[position] if self.correction else pieces.error_sources), pieces.unseen
+        sources, stand_ins = self.sandwich.sources(position)
+        return (self.correction.error_sources[position] if self.correction else sources), stand_ins.T @ stand_ins
 
-    def own(self, position: int) -> np.ndarray:
-        return self.sandwich.pieces(position).unseen if self.robust else super().own(position)
+    def stood_in(self, position: int) -> np.ndarray:
+        return np.diag(self.split(position)[1])
 
-    def _covariance(self, position: int) -> np.ndarray:
-        if self.robust and not self.correction:
-            return self.sandwich.pieces(position).covariance
-        return super()._covariance(position)
+    def degrees_at(self, position: int, *, across: bool = False) -> Degrees:
+        return Degrees([self.sandwich.leverage(position)])
 
     def variance(self, position: int, gradient: np.ndarray, effect_part: np.ndarray | None = None) -> np.ndarray:
         """Of gradient'beta, a quantity to a row, plus a part from the random effects given as (quantities, draws).

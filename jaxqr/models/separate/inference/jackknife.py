@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxqr.analysis.diagnostics.folds import row_folds
-from jaxqr.analysis.inference.clusters import Clusters, robust_units, subjects
+from jaxqr.analysis.inference.clusters import enough, robust_units, subjects
 from jaxqr.errors import InputError
 from jaxqr.models.separate.fitting.record import Correction, Posterior
 from jaxqr.models.separate.inference.intervals import SeparateIntervals
@@ -24,8 +24,8 @@ def refits(prepared: Prepared, seed: int) -> list[Prepared]:
     design = prepared.design
     if not design.groupings:
         raise InputError("The jackknife corrects a bias that random effects cause, and this model has none.")
-    if not Clusters(design, prepared.basis.fixed, robust_units(design)).enough:
-        raise InputError("The jackknife needs robust intervals, and there are too few subjects for those.")
+    if not enough(len(robust_units(design).levels), design.plain):
+        raise InputError("The jackknife adds noise, and there are too few subjects to measure that. Leave it out.")
     if any(each.steps for each in design.parsed.past_responses):
         raise InputError(
             "The jackknife takes a subject's rows in any order, which a lagged response does not allow. Leave "

@@ -1,6 +1,7 @@
 """The paper's model's average quantile over the fitted rows, with its error."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,5 @@ def _with_error(
         # Another sample of clusters changes the sum in two ways, which correlate: through beta, and by its own rows.
         sources[: len(intervals.clusters.units.levels)] += intervals.clusters.scatter_of_mean(by_row)
     covariances = [posterior.covariances(factor)[position].mean(axis=(0, 1)) for factor in range(len(slopes))]
-    return Effect(
-        by_row.sum(), np.concatenate([sources, *sampling_of_levels(intervals, slopes, covariances)]), total, own
-    )
+    sources = np.concatenate([sources, *sampling_of_levels(intervals, slopes, covariances)])
+    return Effect(by_row.sum(), sources, total, own, partial(intervals.degrees, position))

@@ -17,7 +17,7 @@ from jaxqr.analysis.diagnostics.design_notes import (
 from jaxqr.analysis.diagnostics.estimate_notes import (
     lost_error_notes,
     share_at_most,
-    thin_terms,
+    stand_in_notes,
     unused_cluster_notes,
     zero_notes,
 )
@@ -62,7 +62,7 @@ def notes(intervals: SeparateIntervals, diagnosed: pd.DataFrame) -> list[str]:
         *random_slope_notes(posterior.design, _working_scores(posterior)),
         *adjusted_visit_notes(posterior.design),
         *fallback_notes(intervals),
-        *_thin_notes(intervals),
+        *stand_in_notes(intervals),
         *heap_notes(posterior.design, takes_bounds=False),
         *_open_cell_notes(posterior),
         *(() if posterior.design.is_measured else _count_notes(posterior)),
@@ -83,11 +83,6 @@ def fallback_notes(intervals: SeparateIntervals) -> Iterator[str]:
     """On robust intervals that were asked for and could not be given."""
     yield from lost_error_notes(intervals)
     yield from unused_cluster_notes(intervals)
-    if intervals.fell_back:
-        yield (
-            f"There are too few clusters ({intervals.sandwich.count} of {intervals.sandwich.units.name}) for "
-            f"robust intervals, so these are posterior intervals. {_posterior_width(intervals.posterior)}"
-        )
 
 
 def _cancellation(posterior: Posterior) -> float:
@@ -101,25 +96,10 @@ def _cancellation(posterior: Posterior) -> float:
     return max(ratios)
 
 
-def _thin_notes(intervals: SeparateIntervals) -> Iterator[str]:
-    if terms := thin_terms(intervals):
-        yield (
-            f"Very few clusters bear on {terms}, so their intervals lean on the posterior. "
-            f"{_posterior_width(intervals.posterior)}"
-        )
-
-
 def _open_cell_notes(posterior: Posterior) -> Iterator[str]:
     design = posterior.design
     if design.is_censored:
         yield from open_cell_notes(design, posterior.quantiles, linear_mean(posterior, design), censors=False)
-
-
-def _posterior_width(posterior: Posterior) -> str:
-    """Which way posterior intervals err."""
-    if where := _floored_quantiles(posterior):
-        return f"They may be much too wide at {where}, where the floor for zero counts inflates sigma."
-    return "They rest on the working likelihood, and may be too narrow or too wide."
 
 
 def _floored_quantiles(posterior: Posterior) -> str:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from jaxqr.analysis.inference.intervals import t_bounds
 from jaxqr.analysis.prediction.quantiles import UNSEEN, interval_table, quantile_table
 from jaxqr.design import Rows
 from jaxqr.models.separate.fitting.record import Posterior
@@ -31,7 +32,9 @@ def predict_interval(
             part = None if part is None else part.reshape(-1, part.shape[-1]).T
             variance[position, block] += intervals.variance(position, rows.fixed[block], part)
     linear = linear_mean(posterior, rows) + shift
-    return interval_table(intervals, rows, (linear, *intervals.bounds(linear, variance, confidence)), scale, confidence)
+    degrees = [intervals.degrees(position, rows.fixed) for position in range(len(posterior.quantiles))]
+    lower, upper = t_bounds(linear, variance, degrees, confidence)
+    return interval_table(intervals, rows, (linear, lower, upper), scale, confidence)
 
 
 def _unseen_shift(posterior: Posterior, rows: Rows, unseen: str) -> np.ndarray:

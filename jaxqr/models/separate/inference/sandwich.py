@@ -8,6 +8,7 @@ from scipy import sparse
 
 from jaxqr.analysis.inference.clusters import Clusters, Wiggles, membership
 from jaxqr.analysis.inference.columns import Matrix
+from jaxqr.analysis.inference.leverage import Leverage
 from jaxqr.analysis.inference.mixed import MixedEquations
 from jaxqr.design import Units
 from jaxqr.models.separate.fitting.record import Posterior
@@ -16,33 +17,16 @@ from jaxqr.panel import lies_within
 
 
 class Pieces(NamedTuple):
-    """One quantile's sandwich. Its results are in the user's units."""
+    """One quantile's sandwich, for the standardised coefficients."""
 
-    clusters: Clusters
-    scores: Matrix
-    """Each unit's, (units, terms), on the `values` of the clusters' columns."""
-    bread: np.ndarray
-    """C, from those scores to the user's units."""
+    pulls: np.ndarray
+    """C times each unit's score, (units, terms)."""
     others: np.ndarray
     """The sources of error from the prior, and of the factors that span several units."""
-    unseen: np.ndarray
-    """The variance that the scores cannot show, taken from the posterior."""
-
-    @property
-    def influence(self) -> np.ndarray:
-        """C times each unit's score, (units, terms)."""
-        return self.scores @ self.bread
-
-    @property
-    def error_sources(self) -> np.ndarray:
-        """F, with a row for each independent source of error. F'F between two quantiles is their covariance."""
-        return np.vstack([self.clusters.scatter(self.influence), self.others])
-
-    @property
-    def covariance(self) -> np.ndarray:
-        """F'F and the unseen variance, without making F."""
-        meat = self.clusters.scatter_products(self.scores)
-        return self.bread.T @ meat @ self.bread + self.others.T @ self.others + self.unseen
+    bread: np.ndarray
+    """C."""
+    prior: np.ndarray
+    """The diagonal of P."""
 
 
 def posterior_covariance(draws: np.ndarray, posterior: Posterior) -> np.ndarray:
@@ -70,6 +54,7 @@ class SeparateSandwich(Clusters):
         wiggliness = posterior.smooths.degrees(posterior.design).mean(axis=(0, 1, 2)) if posterior.smooths else ()
         super().__init__(posterior.design, posterior.basis.fixed, units, wiggliness)
         self.posterior = posterior
+        self._leverages: dict[int, Leverage] = {}
 
     def pieces(self, position: int) -> Pieces:
         """The sandwich of the quantile at `position`."""
@@ -82,11 +67,32 @@ class SeparateSandwich(Clusters):
         )
         if posterior.smooths:
             prior[posterior.design.plain :] = posterior.smooths.precision(posterior.design, position)
-        standardised = covariance @ to_user
-        bread = self.columns.transform @ standardised
+        prior = prior / unit**2
+        bread = self.columns.transform @ covariance
         scores, other_sources = self._scores(position)
-        others = np.vstack([np.sqrt(prior)[:, None] / unit * standardised, other_sources @ bread])
-        return Pieces(self, scores, bread, others, to_user.T @ self.unseen(covariance) @ to_user)
+        others = np.vstack([np.sqrt(prior)[:, None] * covariance, other_sources @ bread])
+        return Pieces(scores @ bread, others, covariance, prior)
+
+    def sources(self, position: int) -> tuple[np.ndarray, np.ndarray]:
+        """The sources of error, the units' first; and those that the model stands in for. In the user's units."""
+        pieces = self.pieces(position)
+        leverage = self.leverage(position, pieces)
+        corrected = leverage.corrected(self.centred(pieces.pulls))
+        # The posterior's own width is wrong for quantiles. With independent rows, the meat is the information.
+        whitened = pieces.bread @ leverage.root
+        stand_ins = leverage.stand_ins(whitened @ whitened.T)
+        return np.vstack([corrected, pieces.others]) @ self.basis.T, stand_ins @ self.basis.T
+
+    def leverage(self, position: int, pieces: Pieces | None = None) -> Leverage:
+        """Under the working likelihood's information, with the random effects integrated out."""
+        if position not in self._leverages:
+            equations, information = working_model(self.posterior, position)
+            columns = self.design.fixed @ self.basis
+            absorbed = equations.solve(information, equations.sides(information, columns))
+            rows, owners = equations.marginal_rows(information, columns, absorbed, self.units, np.ones(len(columns)))
+            total = rows.T @ rows + np.diag((pieces or self.pieces(position)).prior)
+            self._leverages[position] = Leverage(self, rows, owners, total)
+        return self._leverages[position]
 
     def wiggles(self, position: int, columns: np.ndarray) -> Wiggles:
         posterior, design, transform = self.posterior, self.design, self.columns.transform[:, columns]

@@ -5,7 +5,7 @@ import pandas as pd
 
 from jaxqr.analysis.diagnostics.influence import influence_table
 from jaxqr.analysis.inference.clusters import subjects
-from jaxqr.analysis.inference.intervals import Intervals
+from jaxqr.analysis.inference.intervals import Intervals, t_bounds
 from jaxqr.analysis.inference.summary import pooled, summary_table
 from jaxqr.models.separate.fitting.parameters import parameters
 from jaxqr.models.separate.fitting.record import Posterior
@@ -28,13 +28,12 @@ def summarise(intervals: SeparateIntervals, diagnosed: pd.DataFrame, confidence:
 def fixed_rows(intervals: Intervals, confidence: float) -> np.ndarray:
     """(4, quantiles, terms): the estimates, their errors and their intervals' ends."""
     variances = np.stack([np.diag(intervals.covariance(at)) for at in range(len(intervals.quantiles))])
-    return np.stack(
-        [intervals.estimates, np.sqrt(variances), *intervals.bounds(intervals.estimates, variances, confidence)]
-    )
+    lower, upper = t_bounds(intervals.estimates, variances, intervals.term_degrees, confidence)
+    return np.stack([intervals.estimates, np.sqrt(variances), lower, upper])
 
 
 def influence(posterior: Posterior, factor: str | None) -> pd.DataFrame:
     """`quantile, subject, term, change`: to first order, dropping a subject moves the mean by -C times its score."""
     sandwich = SeparateSandwich(posterior, subjects(posterior.design, factor))
-    changes = [-sandwich.pieces(position).influence for position in range(len(posterior.quantiles))]
+    changes = [-sandwich.pieces(position).pulls @ sandwich.basis.T for position in range(len(posterior.quantiles))]
     return influence_table(posterior.design, posterior.quantiles, sandwich.units, changes)

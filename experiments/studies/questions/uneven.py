@@ -1,0 +1,93 @@
+"""Coverage and width where a few clusters carry much of the information about a coefficient."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxqr
+from experiments.kept import kept
+from experiments.output import Output
+from experiments.studies.questions.common import MODELS, counts
+
+LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+TRUTH = pd.Series({"x": 0.5, "treated": 0.3})
+TABLES, GROUP = 400, 50
+LOGNORMAL = tuple(np.ceil(5 * np.random.default_rng(0).lognormal(0, 1.2, 60)).astype(int))
+
+
+@dataclass(frozen=True)
+class Design:
+    """Subjects of these sizes, with normal effects and errors, so that each slope is the same at all quantiles."""
+
+    sizes: tuple[int, ...]
+    treated: int
+    """How many subjects are: the first ones."""
+    has_effects: bool = True
+    """Whether the formula has random intercepts. If not, the subjects are named as clusters."""
+    is_count: bool = False
+
+    def table(self, seed: int) -> pd.DataFrame:
+        random = np.random.default_rng(seed)
+        subject = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        table = pd.DataFrame({"id": subject, "x": random.standard_normal(len(subject))})
+        table["treated"] = (subject < self.treated).astype(int)
+        location = 3 + table[TRUTH.index] @ TRUTH + 0.5 * random.standard_normal(len(self.sizes))[subject]
+        if self.is_count:
+            return table.assign(y=counts(random, location))
+        return table.assign(y=location + 0.5 * random.standard_normal(len(subject)))
+
+    def fits(self, model: str, seeds: range) -> list[jaxqr.Fit]:
+        options = MODELS[model] | {"quantiles": LEVELS, "seed": seeds[0], "progress": False}
+        options["response"] = "count" if self.is_count else "continuous"
+        if self.has_effects:
+            return jaxqr.fit_many("y ~ x + treated + (1 | id)", map(self.table, seeds), **options)
+        return jaxqr.fit_many("y ~ x + treated", map(self.table, seeds), cluster="id", **options)
+
+
+DESIGNS = {
+    "one subject of 300 rows": Design((5,) * 59 + (300,), 30),
+    "one subject of 2,000 rows": Design((5,) * 59 + (2000,), 30),
+    "lognormal sizes": Design(LOGNORMAL, 30, is_count=True),
+    "lognormal sizes, as clusters": Design(LOGNORMAL, 30, has_effects=False),
+    "3 of 45 treated": Design((10,) * 45, 3),
+    "4 of 45 treated, as clusters": Design((10,) * 45, 4, has_effects=False),
+    "6 of 45 treated": Design((10,) * 45, 6),
+    "12 subjects": Design((10,) * 12, 6, is_count=True),
+}
+
+
+def slopes(fits: list[jaxqr.Fit]) -> list[dict[str, Any]]:
+    """Each fit's rows of the summary."""
+    return pd.concat(each.summary() for each in fits).query("term in @TRUTH.index").to_dict("records")
+
+
+def performance(estimates: pd.DataFrame) -> Iterator[dict[str, Any]]:
+    """For each term: the coverage at each level, and the greatest of their median widths over the true one."""
+    for term, of_term in estimates.groupby("term", sort=False):
+        coverage, widths = {}, []
+        for level, rows in of_term.groupby("quantile"):
+            coverage[level] = np.mean((rows["lower"] <= TRUTH[term]) & (TRUTH[term] <= rows["upper"]))
+            true_width = 2 * np.quantile(np.abs(rows["mean"] - TRUTH[term]), 0.95)
+            widths.append((rows["upper"] - rows["lower"]).median() / true_width)
+        yield {"term": term, **coverage, "width": max(widths)}
+
+
+def coverage(output: Output) -> None:
+    records = []
+    groups = [range(3)] if output.short else [range(first, first + GROUP) for first in range(0, TABLES, GROUP)]
+    for name, design in list(DESIGNS.items())[-1 if output.short else 0 :]:
+        for model in MODELS:
+            rows = []
+            for seeds in groups:
+                path = output.folder / "uneven" / name / model / f"{seeds[0]}-{seeds[-1]}.json"
+                rows += kept(path, partial(_slopes_of_group, design, model, seeds))
+            records += [{"design": name, "model": model, **each} for each in performance(pd.DataFrame(rows))]
+    output.table("uneven", pd.DataFrame(records))
+
+
+def _slopes_of_group(design: Design, model: str, seeds: range) -> list[dict[str, Any]]:
+    return slopes(design.fits(model, seeds))

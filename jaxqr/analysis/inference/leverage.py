@@ -1,0 +1,97 @@
+"""Each cluster's leverage on the coefficients, and the correction of its pull for that (Bell and McCaffrey 2002).
+
+Whiten the coefficients, so that the information is the identity, and let J be one cluster's part of it. The estimate
+leans toward that cluster, so its pull has the variance J - J^2 where the sandwich needs J. An eigenvalue of J is the
+cluster's *share* of the information along the eigenvector. Multiplying the pull along it by (1 - share)^(-1/2)
+restores the variance. This is the estimator CR2, written for the coefficients and not for the rows.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from jaxqr.analysis.inference.clusters import Clusters
+
+LARGEST_SHARE = 0.4
+"""Along a direction that one cluster holds more of, the sandwich would have about one degree of freedom, and at a share
+of one it sees nothing. There the pull stays as it is, and the model supplies the missing J^2."""
+NEGLIGIBLE = 0.002
+"""A cluster whose shares add up to less is left as it is. That keeps the work small in a large table."""
+
+
+class Leverage:
+    """The clusters' shares of one estimator's information. Its arrays run over the notable clusters' directions."""
+
+    def __init__(
+        self, clusters: Clusters, rows: np.ndarray, owners: np.ndarray, information: np.ndarray, dispersion: float = 1.0
+    ) -> None:
+        """A cluster's part of the `information` is the sum of squares of the `rows` that it owns.
+
+        A row whose owner is -1 belongs to no cluster. Under the model, the estimator's covariance is the inverse
+        information times the `dispersion`.
+        """
+        self.copies = clusters.copies
+        self.dispersion = dispersion
+        self.root = np.linalg.cholesky(information + np.diag(1e-12 * np.diag(information) + 1e-300))
+        self.inverse_root = np.linalg.inv(self.root)
+        is_owned = owners >= 0
+        whitened = rows[is_owned] @ self.inverse_root.T
+        self.owners, self.shares, self.directions = _eigenvectors(whitened, owners[is_owned], self.copies)
+
+    @property
+    def is_stood_in_for(self) -> np.ndarray:
+        """Whether the model supplies the variance along each direction."""
+        return self.shares > LARGEST_SHARE
+
+    @property
+    def stretches(self) -> np.ndarray:
+        """What a pull is multiplied by along each direction."""
+        return (1 - np.where(self.is_stood_in_for, 0, self.shares)) ** -0.5
+
+    def corrected(self, pulls: np.ndarray) -> np.ndarray:
+        """The clusters' pulls, (clusters, coefficients), each stretched for its leverage."""
+        notable, places = np.unique(self.owners, return_inverse=True)
+        whitened = pulls[notable] @ self.root
+        along = np.einsum("kc,kc->k", self.directions, whitened[places])
+        extra = summing(places, len(notable), (self.stretches - 1) * along) @ self.directions
+        corrected = pulls.copy()
+        corrected[notable] += extra @ self.inverse_root
+        return corrected
+
+    def stand_ins(self, covariance: np.ndarray) -> np.ndarray:
+        """The sources of error that the pulls cannot show, taken from a model's `covariance` of the coefficients."""
+        chosen = self.is_stood_in_for
+        directions = self.directions[chosen] @ self.inverse_root
+        if not len(directions):
+            return directions
+        try:
+            precisions = np.sum(np.linalg.solve(np.linalg.cholesky(covariance), directions.T) ** 2, axis=0)
+        except np.linalg.LinAlgError:  # There are fewer draws than terms.
+            precisions = np.einsum("kc,ck->k", directions, np.linalg.lstsq(covariance, directions.T)[0])
+        variances = self.copies[self.owners[chosen]] * self.shares[chosen] ** 2 / np.abs(precisions)
+        return directions * np.sqrt(variances)[:, None]
+
+    def whitened(self, contrasts: np.ndarray) -> np.ndarray:
+        """Each contrast as a vector whose squared length is its variance under the model. Further columns are idle."""
+        return contrasts[:, : len(self.root)] @ self.inverse_root.T * np.sqrt(self.dispersion)
+
+
+def summing(places: np.ndarray, count: int, values: np.ndarray) -> sparse.csr_array:
+    """The matrix that adds `values` times its operand's rows into so many places."""
+    return sparse.csr_array((values, (places, np.arange(len(places)))), shape=(count, len(places)))
+
+
+def _eigenvectors(rows: np.ndarray, owners: np.ndarray, copies: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For each direction of a notable cluster: that cluster, the share of one of its `copies`, and the direction."""
+    totals = np.bincount(owners, np.einsum("rc,rc->r", rows, rows), len(copies)) / copies
+    sizes = np.bincount(owners, minlength=len(copies))
+    starts = np.cumsum(sizes) - sizes
+    by_cluster = np.argsort(owners, kind="stable")
+    is_notable = totals > NEGLIGIBLE
+    found = [(owners[:0], totals[:0], rows[:0])]
+    for size in np.unique(sizes[is_notable]):  # Clusters of one size are decomposed at once.
+        alike = np.flatnonzero(is_notable & (sizes == size))
+        stacked = rows[by_cluster[starts[alike, None] + np.arange(size)]]
+        _, lengths, directions = np.linalg.svd(stacked, full_matrices=False)
+        shares = np.minimum(lengths**2 / copies[alike, None], 1)
+        found.append((alike.repeat(shares.shape[1]), shares.ravel(), directions.reshape(shares.size, -1)))
+    return tuple(np.concatenate(each) for each in zip(*found, strict=True))
