@@ -32,16 +32,8 @@ def test_sparse_and_dense_columns_agree(design, monkeypatch):
         clusters = Clusters(design, basis, subjects(design))
         values, transform = clusters.columns.values, clusters.columns.transform
         sums = membership(clusters.units, scores) @ values
-        scattered, directions = clusters.scatter(sums @ transform), clusters.thin[:, :-1]
-        assert_allclose(transform.T @ clusters.scatter_products(sums) @ transform, scattered.T @ scattered, atol=1e-7)
         slope = inputs._poisson_slope(design, design.offset, 0 * design.offset)
-        return (
-            values,
-            list(separation_notes(design)),
-            scattered,
-            directions.T * clusters.thin[:, -1] @ directions,
-            slope,
-        )
+        return values, list(separation_notes(design)), clusters.scatter(sums @ transform), slope
 
     values, notes, *found = results()
     monkeypatch.setattr(columns, "FEWEST_SPARSE", 10**6)

@@ -38,10 +38,17 @@ class Noise(Intervals):
         independent = np.random.default_rng(seed).standard_normal((levels, 60, 4))
         errors = np.tensordot(square_root(quantile_correlation(self.quantiles)), independent, 1)
         self.estimates, self.shown = errors.sum(axis=1), shown
+        self.available = 59
         self.factors = (errors - errors.mean(axis=1, keepdims=True)) * (60 / 59) ** 0.5
 
     def split(self, position):
         return self.factors[position] * self.shown, 60.0 * np.eye(4) * (not self.shown)
+
+    def degrees(self, position, contrasts, across=False):
+        return np.full(len(contrasts), self.available)
+
+    def test_degrees(self, position, contrasts, repeats, across=False):
+        return self.available
 
 
 def rejected(count, levels, **options):
@@ -81,7 +88,7 @@ def test_with_one_or_two_levels_the_tests_are_the_familiar_ones():
     found = fit.anova().set_index(["hypothesis", "term"])
     assert list(found.columns) == ["statistic", "df", "p_value", "tested"]
     squares = fit.compare_quantiles(0.25, 0.75).eval("(estimate / se) ** 2")[1:]
-    assert_allclose(found.loc["constant", "statistic"], squares * 59 / 57, rtol=1e-3)
+    assert_allclose(found.loc["constant", "statistic"], squares, rtol=1e-3)
     single = simulated(quantiles=0.5)
     assert list(single.anova()["hypothesis"]) == ["zero", "zero"]
     assert single.anova()["p_value"][1] == pytest.approx(single.contrast({"treated": 1})["p_value"][0])
@@ -96,9 +103,9 @@ def test_anova_finds_a_slope_that_rises_with_the_level():
 
 def test_a_term_too_wide_for_the_clusters_gets_no_p_value():
     few = Noise(5, 0)
-    few.degrees = 20
+    few.available = 17
     assert list(anova.anova(few)["df"]) == [3, 3]
-    few.degrees = 5
+    few.available = 2
     with pytest.warns(JaxqrWarning, match="no test of shift"):
         assert list(anova.anova_cells(anova.anova(few))["p_value"]) == ["no test"] * 2
 
@@ -108,7 +115,9 @@ def test_bands_widen_only_the_fixed_effects_and_the_plot_draws_them(fitted, inte
     fit = fitted()
     single, band = (fit.summary(0.9, interval, simultaneous=each) for each in (False, True))
     ratio, fixed = (band["upper"] - band["lower"]) / (single["upper"] - single["lower"]), single["kind"] == "fixed"
-    assert ratio[fixed].between(1.02, stats.t.ppf(1 - 0.05 / len(fit.quantiles), 57) / stats.t.ppf(0.95, 57)).all()
+    degrees = fit.vcov(interval=interval).attrs["df"]
+    bonferroni = stats.t.ppf(1 - 0.05 / len(fit.quantiles), degrees) / stats.t.ppf(0.95, degrees)
+    assert ratio[fixed].between(1.02, bonferroni).all()
     pd.testing.assert_frame_equal(band[~fixed], single[~fixed])
     assert "simultaneous" in band.attrs["interval"]
     (panel,) = jaxqr.plots.coefficients(fit, "x", level=0.9, interval=interval, simultaneous=True).axes

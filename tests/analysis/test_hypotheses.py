@@ -42,6 +42,9 @@ class LeastSquares(Intervals):
         own = self.solver * np.abs(self.residuals[position]) ** position
         return self.shown * (self.solver * self.residuals[position]).T, own @ own.T
 
+    def test_degrees(self, position, contrasts, repeats, across=False):
+        return 399
+
 
 def recoded(table):
     """Other references and origins."""

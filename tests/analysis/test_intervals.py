@@ -11,7 +11,7 @@ from scipy import stats
 import jaxqr
 from experiments.repeated import accuracy
 from experiments.studies.separate.delta_method import rejections, varying_slopes
-from jaxqr import JaxqrWarning, simulate
+from jaxqr import simulate
 from jaxqr.models.separate.inference import marginal
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
@@ -84,10 +84,8 @@ def test_without_random_effects_the_cluster_widens_a_between_subject_interval():
     pd.testing.assert_frame_equal(*(each.summary() for each in fits))
 
     few = jaxqr.fit("y ~ x + treated", DATA.assign(site=DATA["subject"] % 7), cluster="site")
-    with pytest.warns(JaxqrWarning, match="too few clusters"):
-        table = few.summary()
-    pd.testing.assert_frame_equal(table, few.summary(interval="posterior"))
-    assert "95% posterior intervals" in str(few)
+    assert "clustered on site (7 units)" in str(few)
+    assert 4 < few.vcov().attrs["df"] <= 6
 
 
 @pytest.mark.slow
@@ -98,9 +96,8 @@ def test_a_marginal_effects_error_counts_the_sampling_of_subjects(monkeypatch):
 
     def given_these_subjects(uncertainty, position, by_row, gradient, slopes):
         part = np.tensordot(uncertainty.posterior.effect_draws[0][position], slopes[0], 2).reshape(1, -1)
-        return marginal.Effect(
-            by_row.sum(), uncertainty.variance(position, gradient, part) ** 0.5, np.zeros(1), np.eye(1)
-        )
+        error = uncertainty.variance(position, gradient, part) ** 0.5
+        return marginal.Effect(by_row.sum(), error, np.zeros(1), np.eye(1), lambda _: np.array([58]))
 
     monkeypatch.setattr(marginal, "_with_error", given_these_subjects)
     assert not plausible(rejections(fits).item(), 0.05)

@@ -18,7 +18,8 @@ from jaxqr import InputError, JaxqrWarning, plots
 from jaxqr.analysis.diagnostics import mundlak
 from jaxqr.analysis.diagnostics.design_notes import lagged_response_notes
 from jaxqr.analysis.diagnostics.subject_means import covariates_of
-from jaxqr.analysis.inference.clusters import Clusters, shared_terms
+from jaxqr.analysis.inference.clusters import shared_terms
+from jaxqr.analysis.inference.leverage import Leverage
 from jaxqr.design import build_design
 from jaxqr.models.separate.inference.notes import _mundlak_scores
 
@@ -185,7 +186,7 @@ def test_named_clusters_cover(monkeypatch):
     dummies = "y ~ x + factor(id)", clusters.long_subjects
     assert plausible(covered("x", *dummies, cluster="id"), 150, 0.95)
     # A wrong step: the dummies count against the clusters' degrees of freedom.
-    monkeypatch.setattr(Clusters, "_inflation", property(lambda clusters: clusters.count))
+    monkeypatch.setattr(Leverage, "corrected", lambda _, pulls: pulls * len(pulls) ** 0.5)
     wrong = [jaxqr.Fit(fit._posterior) for fit in many(*dummies, 150, cluster="id")]
     for fits, sound in ((many(*dummies, 150, cluster="id"), True), (wrong, False)):
         slopes = pd.concat(fit.summary() for fit in fits).query("term == 'x'")
