@@ -127,7 +127,7 @@ def test_clusters_beside_random_effects_change_only_the_errors(model, tmp_path):
     assert_allclose(by_clinic["change"], summed, atol=1e-9)
     count, changes = data["clinic"].nunique(), by_clinic.query("term == 'x' and quantile == 0.5")["change"]
     error = wider.summary().query("term == 'x' and quantile == 0.5")["sd"].item()
-    assert error == pytest.approx(changes.std(ddof=3) * count**0.5, rel=0.03)
+    assert error == pytest.approx(changes.std(ddof=1) * count**0.5, rel=0.03)
 
 
 def test_too_few_clusters_leave_the_intervals_to_the_subjects():

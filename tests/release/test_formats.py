@@ -13,6 +13,18 @@ import jaxqr
 FIXTURES = Path(__file__).with_name("fixtures")
 
 
+def assert_kept(table, saved, **tolerances):
+    """All is as it was saved, but that robust errors and intervals are worked out by today's rule for leverage."""
+    reworked = table.columns.intersection(["sd", "se", "lower", "upper"])
+    if "kind" in table:
+        is_posterior = ~table["kind"].isin(["fixed", "loading"])
+        pd.testing.assert_frame_equal(table[is_posterior], saved[is_posterior], check_dtype=False, **tolerances)
+    kept = table.columns.difference(reworked)
+    pd.testing.assert_frame_equal(table[kept], saved[kept], check_dtype=False, **tolerances)
+    widths = (table["upper"] - table["lower"]) / (saved["upper"] - saved["lower"])
+    assert widths.between(3 / 4, 4 / 3).all()
+
+
 def answers(fit):
     new = fit.data.head(4).assign(subject=["001", "002", "new", "new"])
     return {
@@ -31,7 +43,10 @@ def test_format_1_opens_whole():
     assert "weights times, exposure days" in str(fit)
     for name, table in answers(fit).items():
         expected = pd.read_csv(FIXTURES / f"format-1-{name}.csv", dtype={"subject": str})
-        pd.testing.assert_frame_equal(table.reset_index(drop=True), expected, check_dtype=False)
+        if name in ("summary", "predictions"):
+            assert_kept(table, expected)
+        else:
+            pd.testing.assert_frame_equal(table.reset_index(drop=True), expected, check_dtype=False)
 
 
 def test_format_1_keeps_the_meaning_of_its_formula(tmp_path):
@@ -63,7 +78,7 @@ def test_format_2_keeps_its_weights_and_its_formula():
     fit = jaxqr.load(FIXTURES / "format-2.nc")
     assert "sampling weights w" in str(fit) and "cut(" in fit.formula
     for name, table in format_2_answers(fit).items():
-        pd.testing.assert_frame_equal(table, stored(f"format-2-{name}"), check_dtype=False)
+        assert_kept(table, stored(f"format-2-{name}"))
 
 
 @pytest.mark.slow
@@ -99,7 +114,7 @@ def test_a_joint_fit_of_format_2_keeps_what_it_reported_and_says_what_is_new(tmp
 def test_format_3_keeps_its_answers(name):
     """A joint fit's are worked out again in single precision."""
     for question, table in format_2_answers(jaxqr.load(FIXTURES / f"{name}.nc")).items():
-        pd.testing.assert_frame_equal(table, stored(f"{name}-{question}"), check_dtype=False, rtol=1e-3)
+        assert_kept(table, stored(f"{name}-{question}"), rtol=1e-3)
 
 
 def bounded_answers(fit):
@@ -111,7 +126,7 @@ def bounded_answers(fit):
 @pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
 def test_format_3_keeps_a_measurements_units_transformation_and_bounds():
     for question, table in bounded_answers(jaxqr.load(FIXTURES / "format-3-bounded.nc")).items():
-        pd.testing.assert_frame_equal(table, stored(f"format-3-bounded-{question}"), check_dtype=False, rtol=1e-3)
+        assert_kept(table, stored(f"format-3-bounded-{question}"), rtol=1e-3)
 
 
 def smooth_answers(fit):
@@ -127,4 +142,4 @@ def smooth_answers(fit):
 @pytest.mark.parametrize("name", ["format-3-smooths", pytest.param("format-3-joint-smooths", marks=pytest.mark.slow)])
 def test_format_3_keeps_the_meaning_of_a_smooth(name):
     for question, table in smooth_answers(jaxqr.load(FIXTURES / f"{name}.nc")).items():
-        pd.testing.assert_frame_equal(table, stored(f"{name}-{question}"), check_dtype=False, rtol=1e-3, atol=1e-6)
+        assert_kept(table, stored(f"{name}-{question}"), rtol=1e-3, atol=1e-6)

@@ -10,6 +10,7 @@ import maketables
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from fits import DATA, FORMULA, progabide, simulated
 from joint_fits import tilted
 
@@ -55,7 +56,14 @@ def test_posterior_intervals_have_a_covariance_too(make):
     # The paper's pooled SD counts the variance between the replicates a little differently.
     np.testing.assert_allclose(np.sqrt(np.diag(one.vcov())), one.summary().query("kind == 'fixed'")["sd"], rtol=2e-3)
     assert one.vcov().attrs == {"interval": "posterior", "df": np.inf}
-    assert progabide().vcov().attrs["df"] == 59 - 6
+
+
+def test_a_covariance_carries_the_degrees_of_freedom_of_each_interval():
+    fit = progabide()
+    fixed = fit.summary().query("kind == 'fixed'")
+    degrees = fit.vcov().attrs["df_by_term"]
+    np.testing.assert_allclose(fixed["upper"], fixed["mean"] + stats.t.ppf(0.975, degrees) * fixed["sd"])
+    assert fit.vcov().attrs["df"] == min(degrees) < max(degrees) <= 58
 
 
 def test_one_quantile_prints_its_own_rows_and_refuses_another():
