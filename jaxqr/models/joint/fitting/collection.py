@@ -5,6 +5,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from jaxqr.models.joint.fitting.leaning import unit_terms
 from jaxqr.models.joint.fitting.ranges import ranges_of
 from jaxqr.models.joint.fitting.record import FirstStage
 from jaxqr.models.joint.fitting.shaping import shaping_columns, shaping_in_panel
@@ -39,6 +40,7 @@ def collect_joint(
         smooths=smooths,
         shape=trace.shape._replace(linear=linear),
         ranges=ranges_of(design, basis),
+        unit_terms=unit_terms(design),
         roots=trace.roots,
         gradients=trace.gradients.take(columns, axis=-1),
         stride=results.stride,

@@ -35,13 +35,6 @@ def tile_joint(
     return prepared._replace(design=design, panel=panel)
 
 
-def smooth_columns(design: Design) -> np.ndarray:
-    """(smooths, terms): each smooth's columns, its line included, in the basis that has the intercept first."""
-    positions = np.arange(len(design.terms))
-    order = np.argsort(positions != design.constant[0], kind="stable")
-    return np.array([np.isin(order, each.columns) for each in design.smooths], bool).reshape(-1, len(order))
-
-
 def is_weighted_afterwards(design: Design) -> bool:
     """A survey's weight says how many a subject stands for. As a power it would say how much its rows tell of it."""
     return bool(design.groupings) and design.recipe["weight_type"] == "sampling"

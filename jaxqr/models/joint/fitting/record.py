@@ -11,6 +11,7 @@ from jaxqr.design import Design
 from jaxqr.mcmc.priors import NormalPrior
 from jaxqr.models.joint.curves import Solution
 from jaxqr.models.joint.distribution import Shape
+from jaxqr.models.joint.fitting.leaning import leaning_columns
 from jaxqr.models.joint.fitting.preparation import first_stage_weights, tile_joint
 from jaxqr.models.joint.fitting.ranges import Ranges
 from jaxqr.models.joint.parameters import JointModel, JointParameters
@@ -61,6 +62,8 @@ class FirstStage(Run):
     coefficients: np.ndarray
     shape: Shape
     ranges: Ranges
+    unit_terms: tuple[str, ...]
+    """Those whose dummies lean on this stage at every quantile."""
     gradients: np.ndarray
     """Of the log-density in the coefficients, with the effects following them."""
 
@@ -96,8 +99,13 @@ class FirstStage(Run):
 
     @property
     def has_latents(self) -> bool:
-        """Whether the second stage depends on the draws: through effects, smooths or responses beyond a bound."""
-        return bool(self.design.groupings or self.smooths) or self.design.is_censored
+        """Whether the second stage depends on the draws: by effects, leaning columns or responses beyond a bound."""
+        return bool(self.design.groupings) or self.leaning.any() or self.design.is_censored
+
+    @cached_property
+    def leaning(self) -> np.ndarray:
+        """See `leaning_columns`."""
+        return leaning_columns(self.design, self.unit_terms)
 
     @cached_property
     def prior_precision(self) -> np.ndarray:

@@ -22,7 +22,11 @@ _NESTED: dict[str, Any] = {"shape": Shape, "solutions": Solution, "ranges": Rang
 
 def write_joint(posterior: JointPosterior) -> Contents:
     description, arrays = write_run(posterior)
-    description |= {"joint": {"shaping": posterior.model.shaping, "unsettled": posterior.unsettled}}
+    description["joint"] = {
+        "shaping": posterior.model.shaping,
+        "unsettled": posterior.unsettled,
+        "unit_terms": posterior.unit_terms,
+    }
     arrays |= {name: getattr(posterior, name) for name in _PLAIN}
     for name in _NESTED:
         arrays |= {
@@ -56,8 +60,10 @@ def read_joint(contents: Contents) -> JointPosterior | EarlierFit:
         columns = design.fixed @ run["basis"].fixed[:, joint["shaping"]]
         shaping = np.array([columns.min(axis=0), columns.max(axis=0)])
         arrays = arrays | {"ranges_shaping": shaping, "ranges_location": np.array([-np.inf, np.inf])}
-    for name, kind in _NESTED.items():  # Only a fit with smooths has the parts that have a default.
-        parts = (part for part in kind._fields if design.smooths or part not in kind._field_defaults)
+    run["unit_terms"] = tuple(joint.get("unit_terms", ()))
+    leans = design.smooths or run["unit_terms"]
+    for name, kind in _NESTED.items():  # Only a fit with leaning columns has the parts that have a default.
+        parts = (part for part in kind._fields if leans or part not in kind._field_defaults)
         run[name] = kind(*(arrays[f"{name}_{part}"] for part in parts))
     run |= {name: arrays[name] for name in _PLAIN}
     run["unsettled"] = tuple(joint.get("unsettled", ()))

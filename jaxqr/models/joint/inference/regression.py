@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from jaxqr.models.joint.curves import Solution, solve_quantile, sum_scores
-from jaxqr.models.joint.fitting.preparation import smooth_columns
 from jaxqr.models.joint.fitting.record import FirstStage
 from jaxqr.models.joint.inference.predictive import Predictive, padded_blocks, with_responses
 from jaxqr.models.joint.mixture import drawn_beyond
@@ -40,7 +39,7 @@ class Regressions:
         self.responses = design.responses._replace(y=y, resolution=widths).take(order)
         arrays = self.responses.y, offset[order], design.weights[order] * is_real, *columns
         precision = self._padded(stage.model.coefficient_precision(np.arange(len(design.terms)) > 0), 1)
-        smooths = self._padded(smooth_columns(design)) if design.smooths else None
+        smooths = self._padded(stage.leaning) if stage.leaning.any() else None
         self.rows = Regression._make(
             [
                 *(np.ascontiguousarray(each, np.float32) for each in arrays),

@@ -15,7 +15,6 @@ from jaxqr.analysis.inference.clusters import Clusters, Wiggles, membership
 from jaxqr.analysis.inference.columns import scaled_rows, sparse_columns
 from jaxqr.design import Units
 from jaxqr.models.joint.curves import LOADING_SD
-from jaxqr.models.joint.fitting.preparation import smooth_columns
 from jaxqr.models.joint.fitting.record import JointPosterior
 from jaxqr.models.joint.inference.working import WorkingModel
 from jaxqr.models.joint.parameters import shape_scores
@@ -162,13 +161,13 @@ def prior_sources(posterior: JointPosterior, position: int) -> np.ndarray:
 
 
 def _leaning(posterior: JointPosterior, position: int) -> np.ndarray | float:
-    """The curve's gradient in the first stage's coefficients, by way of the smooths' prior."""
+    """The curve's gradient in the first stage's coefficients, by way of the leaning columns' prior."""
     solutions, terms = posterior.solutions, len(posterior.design.terms)
     if solutions.precision is None or solutions.leaning is None:
         return 0
     pulls = (
         solutions.damping[position]
         * solutions.precision[position, :terms]
-        * smooth_columns(posterior.design).any(axis=0)
+        * posterior.leaning.any(axis=0)
     )
     return pulls[:, None] * solutions.inverse[position, :terms] + solutions.leaning[position, :terms]

@@ -8,7 +8,6 @@ import pandas as pd
 
 from jaxqr.analysis.diagnostics.convergence import standard_error
 from jaxqr.models.joint.fitting.parameters import curve_parameters, shared_parameters
-from jaxqr.models.joint.fitting.preparation import smooth_columns
 from jaxqr.models.joint.fitting.record import JointPosterior
 from jaxqr.models.joint.parameters import JointModel, JointParameters, log_prior
 from jaxqr.panel import Panel
@@ -32,7 +31,7 @@ def sensitivity(posterior: JointPosterior) -> pd.DataFrame:
     ]
 
     is_first = np.arange(steps.shape[-1]) == 0
-    pulls = solutions.damping[:, None] * posterior.mean_curves * np.append(~smooth_columns(design).any(axis=0), False)
+    pulls = solutions.damping[:, None] * posterior.mean_curves * np.append(~posterior.leaning.any(axis=0), False)
     direct = {
         name: np.einsum("qij,qj->qi", solutions.inverse, 2 * pulls * own / getattr(prior, name) ** 3)
         for name, own in (("intercept_scale", is_first), ("coefficient_scale", ~is_first))
