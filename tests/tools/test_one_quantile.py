@@ -10,9 +10,9 @@ import maketables
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 from fits import DATA, FORMULA, progabide, simulated
 from joint_fits import tilted
+from scipy import stats
 
 import jaxqr
 from jaxqr import InputError, JaxqrWarning

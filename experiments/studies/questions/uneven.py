@@ -16,6 +16,7 @@ from experiments.studies.questions.common import MODELS, counts
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 TRUTH = pd.Series({"x": 0.5, "treated": 0.3})
 TABLES, GROUP = 400, 50
+UNITS = 50
 LOGNORMAL = tuple(np.ceil(5 * np.random.default_rng(0).lognormal(0, 1.2, 60)).astype(int))
 
 
@@ -48,7 +49,31 @@ class Design:
         return jaxqr.fit_many("y ~ x + treated", map(self.table, seeds), cluster="id", **options)
 
 
-DESIGNS = {
+@dataclass(frozen=True)
+class Staggered:
+    """50 units, with a dummy for each and for each period. A law comes to 21 of them in the later half."""
+
+    periods: int
+
+    def table(self, seed: int) -> pd.DataFrame:
+        """The column `new` is a second response for each row."""
+        random = np.random.default_rng(seed)
+        unit, period = np.divmod(np.arange(UNITS * self.periods), self.periods)
+        starts = np.where(np.arange(UNITS) < 21, random.integers(self.periods // 2, self.periods, UNITS), self.periods)
+        effects = random.standard_normal(UNITS)[unit]
+        table = pd.DataFrame({"id": unit, "t": period, "x": random.standard_normal(len(unit)) + effects})
+        table["treated"] = (period >= starts[unit]).astype(int)
+        location = 3 + table[TRUTH.index] @ TRUTH + effects + 0.3 * random.standard_normal(self.periods)[period]
+        y, new = location.to_numpy() + 0.5 * random.standard_normal((2, len(unit)))
+        return table.assign(y=y, new=new)
+
+    def fits(self, model: str, seeds: range) -> list[jaxqr.Fit]:
+        options = MODELS[model] | {"quantiles": LEVELS, "seed": seeds[0], "progress": False, "response": "continuous"}
+        formula = "y ~ x + treated + factor(id) + factor(t)"
+        return jaxqr.fit_many(formula, map(self.table, seeds), cluster="id", **options)
+
+
+DESIGNS: dict[str, Design | Staggered] = {
     "one subject of 300 rows": Design((5,) * 59 + (300,), 30),
     "one subject of 2,000 rows": Design((5,) * 59 + (2000,), 30),
     "lognormal sizes": Design(LOGNORMAL, 30, is_count=True),
@@ -57,6 +82,7 @@ DESIGNS = {
     "4 of 45 treated, as clusters": Design((10,) * 45, 4, has_effects=False),
     "6 of 45 treated": Design((10,) * 45, 6),
     "12 subjects": Design((10,) * 12, 6, is_count=True),
+    **{f"unit dummies, {each} periods": Staggered(each) for each in (4, 11, 30)},
 }
 
 

@@ -9,7 +9,7 @@ of log(y + u - p) - eta over exp(b), averaged over the jitter u and the draws. T
 gradient is the sum of (x, a) times the score p - P(y + u < p + exp(eta)).
 
 A measurement's quantile is eta itself, and its jitter is as wide as its rounding. A response at a bound takes in each
-draw a value from beyond it. A smooth's coefficients have the prior of `leaning`.
+draw a value from beyond it. A smooth's coefficients and units' dummies have the prior of `leaning`.
 """
 
 from typing import NamedTuple
@@ -159,10 +159,15 @@ def _linear(departure: Curve, rows: Regression, draws: Imputed, location: ByDraw
     return jnp.minimum(location + away, LARGEST_LINEAR) if rows.resolution is None else location + away
 
 
+def _regressed_locations(rows: Regression, draws: Imputed, location: ByDraw) -> ByDraw:
+    """What the departure is added to. Without latents it is the draws' mean, for plain quantile regression."""
+    has_latents = draws.shifts is not None or draws.y is not None or rows.smooths is not None
+    return location if has_latents else _mean(location)[None]
+
+
 def _scores(quantile: Scalar, departure: Curve, rows: Regression, draws: Imputed, location: ByDraw) -> ByDraw:
-    """Without effects, bounds or smooths there is nothing to average over, and this is plain quantile regression."""
-    location = _mean(location)[None] if draws.shifts is None and draws.y is None and rows.smooths is None else location
-    linear, y = _linear(departure, rows, draws, location), rows.y if draws.y is None else draws.y
+    linear = _linear(departure, rows, draws, _regressed_locations(rows, draws, location))
+    y = rows.y if draws.y is None else draws.y
     quantile = quantile.astype(jnp.float32)
     if rows.resolution is None:
         under = jnp.exp(linear) - y + quantile
@@ -175,7 +180,9 @@ def _under_the_model(
     quantile: Scalar, departure: Curve, rows: Regression, draws: Imputed, location: ByDraw
 ) -> tuple[ByDraw, ByDraw, ByDraw]:
     """By the first stage: one less the score's slope in p, minus its slope in the departure, and its mean."""
-    quantile, linear = quantile.astype(jnp.float32), _linear(departure, rows, draws, location)
+    quantile = quantile.astype(jnp.float32)
+    regressed = _regressed_locations(rows, draws, location)
+    linear = jnp.broadcast_to(_linear(departure, rows, draws, regressed), location.shape)
 
     def of_measurement(law: Law, linear: Array, spread: Array, step: Array) -> tuple[Array, Array, Array]:
         mass = jnp.exp(log_likelihood(law, LatentInterval.of(linear, step)))
@@ -198,7 +205,10 @@ def _under_the_model(
     # A batch that divides the draws leaves no remainder to compile.
     fitting = max(CACHED_VALUES // len(rows.y), 1)
     batch = max(each for each in range(1, fitting + 1) if len(location) % each == 0)
-    return lax.map(one, (location, linear, draws.shape, spreads), batch_size=batch)
+    masses, densities, expected = lax.map(one, (location, linear, draws.shape, spreads), batch_size=batch)
+    if regressed is not location:  # The mean is wanted for a curve that moves with each draw's location.
+        expected -= densities * (location - regressed)
+    return masses, densities, expected
 
 
 def _mean(values: ByDraw) -> Float[Array, " rows"]:

@@ -1,7 +1,8 @@
 """The second stage's prior on a smooth. A quantile's curve leans on the one that the first stage implies.
 
 That one is the median's curve, widened by the smooths of the scale and the tilt, and all rows have helped to fit it.
-The quantile's own rows pull the coefficients away from it as far as a variance of their own allows.
+The quantile's own rows pull the coefficients away from it as far as a variance of their own allows. A category of
+units counts as a smooth here, with its dummies as the coefficients.
 """
 
 from typing import NamedTuple
