@@ -49,4 +49,5 @@ def _are_of_units(columns: np.ndarray, design: Design) -> bool:
         return False
     if design.cluster and lies_within(codes, design.cluster.codes):
         return True
-    return len(levels) >= FEWEST_UNITS and np.median(np.bincount(codes, row_copies(design))) <= MOST_ROWS
+    rows = float(np.median(np.bincount(codes, row_copies(design))))
+    return len(levels) >= FEWEST_UNITS and rows <= MOST_ROWS

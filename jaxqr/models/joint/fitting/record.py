@@ -100,7 +100,7 @@ class FirstStage(Run):
     @property
     def has_latents(self) -> bool:
         """Whether the second stage depends on the draws: by effects, leaning columns or responses beyond a bound."""
-        return bool(self.design.groupings) or self.leaning.any() or self.design.is_censored
+        return bool(self.design.groupings or len(self.leaning)) or self.design.is_censored
 
     @cached_property
     def leaning(self) -> np.ndarray:

@@ -165,9 +165,5 @@ def _leaning(posterior: JointPosterior, position: int) -> np.ndarray | float:
     solutions, terms = posterior.solutions, len(posterior.design.terms)
     if solutions.precision is None or solutions.leaning is None:
         return 0
-    pulls = (
-        solutions.damping[position]
-        * solutions.precision[position, :terms]
-        * posterior.leaning.any(axis=0)
-    )
+    pulls = solutions.damping[position] * solutions.precision[position, :terms] * posterior.leaning.any(axis=0)
     return pulls[:, None] * solutions.inverse[position, :terms] + solutions.leaning[position, :terms]

@@ -1,0 +1,55 @@
+"""A dummy for each unit leans on the first stage."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from joint_fits import assert_same_joint_answers
+
+import jaxqr
+from experiments.studies.questions.uneven import LEVELS, Staggered
+from jaxqr.design import build_design
+from jaxqr.models.joint.fitting import collection
+from jaxqr.models.joint.fitting.leaning import leaning_columns, unit_terms
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
+ROW = np.arange(4200)
+TABLE = pd.DataFrame({"id": ROW // 14, "visit": ROW % 14, "ward": ROW // 280, "region": ROW // 200, "y": ROW % 5})
+TABLE = TABLE.assign(x=np.sin(ROW), arm=TABLE["id"] % 2)
+
+
+@pytest.mark.parametrize(
+    ("terms", "cluster", "expected"),
+    [
+        ("x + factor(id) + factor(visit)", None, ["factor(id)"]),
+        ("x + C(id, contr.sum)", None, ["C(id, contr.sum)"]),
+        ("x + factor(ward)", "ward", ["factor(ward)"]),
+        ("x + factor(ward)", "id", []),
+        ("factor(region)", None, []),
+        ("arm * factor(visit) + bs(x, df=25)", "id", []),
+    ],
+)
+def test_which_categories_are_of_units(terms, cluster, expected):
+    assert list(unit_terms(build_design(f"y ~ {terms}", TABLE, cluster=cluster))) == expected
+
+
+def test_a_dummy_that_becomes_the_intercept_stays_free():
+    design = build_design("y ~ 0 + factor(id) + x", TABLE)
+    (leans,) = leaning_columns(design, unit_terms(design))
+    assert leans.tolist() == [False, *[True] * 299, False]
+
+
+@pytest.mark.slow
+def test_new_rows_fall_beyond_the_tails_as_often_as_they_should(monkeypatch, tmp_path):
+    design, seeds = Staggered(11), range(4)
+
+    def share_beyond(fits):
+        pairs = [(fit.predict(), design.table(seed)["new"]) for fit, seed in zip(fits, seeds, strict=True)]
+        return np.mean([(new < found[LEVELS[0]]) | (new > found[LEVELS[-1]]) for found, new in pairs])
+
+    # The units' means are estimates, which alone makes that share 0.12. Chance moves it by 0.008.
+    fits = design.fits("joint", seeds)
+    assert share_beyond(fits) == pytest.approx(0.12, abs=0.028)
+    fits[0].save(tmp_path / "fit.nc")
+    assert_same_joint_answers(fits[0], jaxqr.load(tmp_path / "fit.nc"))
+    monkeypatch.setattr(collection, "unit_terms", lambda design: ())
+    assert share_beyond(design.fits("joint", seeds)) > 0.12 + 0.028
