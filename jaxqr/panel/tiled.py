@@ -128,8 +128,14 @@ class Panel:
         return tuple(-1 if each.row_codes is None else None for each in self.factors)
 
     def with_counts(self, counts: Real[Array, " rows"]) -> Self:
-        """The same design with other counts, given in the caller's row order. Works under `jit` and `vmap`."""
-        return replace(self, counts=jnp.asarray(counts, self.dtype)[self.rows])
+        """The same design with other counts, given in the caller's row order. Works under `jit` and `vmap`.
+
+        Cells of unequal widths belong to the old responses, so the new ones all get a closed cell of the mean width.
+        """
+        swapped = replace(self, counts=jnp.asarray(counts, self.dtype)[self.rows])
+        if self.resolution is None or self.resolution.ndim == 0:
+            return swapped
+        return replace(swapped, resolution=jnp.average(self.resolution, weights=self.weights), censoring=None)
 
     def split(self, coefficients: ByTerm) -> SplitCoefficients:
         """Part beta, which is in the caller's order."""

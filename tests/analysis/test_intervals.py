@@ -133,3 +133,14 @@ def test_at_the_median_of_mostly_zeros_the_errors_are_those_of_a_logistic_gee():
         "hurts ~ treat * C(visit)", "id", table.assign(hurts=1 * (table["pain"] > 0)), family=Binomial()
     ).fit()
     np.testing.assert_allclose(np.sort(fit.summary()["sd"]), np.sort(gee.bse), rtol=0.1)
+
+
+def test_a_tail_beyond_the_few_treated_clusters_gets_a_note():
+    def notes(treated):
+        table = DATA.assign(treated=1 * (DATA["subject"] <= treated))
+        fit = jaxqr.fit("y ~ x + treated", table, cluster="subject", quantiles=(0.05, 0.5, 0.75))
+        return [each for each in fit.notes if each.startswith("So few levels")]
+
+    (note,) = notes(4)
+    assert "of subject bear on treated that none may lie beyond quantile 0.05." in note
+    assert not notes(30)

@@ -89,6 +89,13 @@ def test_the_joint_core_imputes_the_open_cells_as_the_fit_does():
     assert (np.abs(found - slopes["mean"]) < 0.4 * slopes["sd"]).all()
 
 
+def test_other_responses_do_not_inherit_the_old_ones_cells():
+    panel = fitted(False).to_core(0.5).panel
+    swapped = panel.with_counts(np.zeros(panel.rows.max() + 1))
+    assert swapped.censoring is None
+    assert panel.resolution.min() < swapped.resolution.item() < panel.resolution.max()
+
+
 def test_the_papers_core_takes_a_width_for_each_row():
     state, model, panel, basis = fitted(False).to_core(0.5)
     assert np.isfinite(jax.jit(core.log_density)(state, model, panel, 0.5))

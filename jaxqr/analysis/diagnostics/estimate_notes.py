@@ -12,6 +12,9 @@ from jaxqr.analysis.diagnostics.wording import listed, marked_quantiles
 from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.design import Design
 
+FEWEST_CLUSTERS_BEYOND = 0.4
+"""Expected beyond a quantile, of those that bear on a coefficient. Its degrees of freedom count them."""
+
 
 def lost_error_notes(intervals: Intervals) -> Iterator[str]:
     """Name the quantile levels at which some standard error is not finite."""
@@ -43,6 +46,26 @@ def stand_in_notes(intervals: Intervals) -> Iterator[str]:
         yield (
             f"Very few clusters bear on {terms}, so the model's own variance stands in for theirs. It takes the rows "
             "of those clusters as independent, given any random effects. If they are not, the intervals are too narrow."
+        )
+
+
+def thin_tail_notes(intervals: Intervals) -> Iterator[str]:
+    """Name the terms whose few clusters have likely left a quantile beyond them all, where no sandwich can see.
+
+    Under random effects a quantile is taken within the subjects, so their number does not limit it.
+    """
+    design = intervals.clusters.design
+    if not intervals.robust or design.groupings or design.cluster is None:
+        return
+    quantiles = np.array(intervals.quantiles)
+    beyond = intervals.term_degrees * np.minimum(quantiles, 1 - quantiles)[:, None]
+    is_thin = (beyond < FEWEST_CLUSTERS_BEYOND) & design.is_shown
+    if is_thin.any():
+        terms = listed(list(compress(design.terms, is_thin.any(axis=0))))
+        yield (
+            f"So few levels of {design.cluster.name} bear on {terms} that none may lie beyond "
+            f"{marked_quantiles(intervals.quantiles, is_thin.any(axis=1))}. The intervals there may be too narrow. "
+            "Rely on quantiles nearer the median."
         )
 
 

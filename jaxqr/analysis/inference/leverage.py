@@ -60,15 +60,10 @@ class Leverage:
     def stand_ins(self, covariance: np.ndarray) -> np.ndarray:
         """The sources of error that the pulls cannot show, taken from a model's `covariance` of the coefficients."""
         chosen = self.is_stood_in_for
-        directions = self.directions[chosen] @ self.inverse_root
-        if not len(directions):
-            return directions
-        try:
-            precisions = np.sum(np.linalg.solve(np.linalg.cholesky(covariance), directions.T) ** 2, axis=0)
-        except np.linalg.LinAlgError:  # There are fewer draws than terms.
-            precisions = np.einsum("kc,ck->k", directions, np.linalg.lstsq(covariance, directions.T)[0])
-        variances = self.copies[self.owners[chosen]] * self.shares[chosen] ** 2 / np.abs(precisions)
-        return directions * np.sqrt(variances)[:, None]
+        coordinates = self.directions[chosen] @ self.root.T
+        variances = np.sum(coordinates @ covariance * coordinates, axis=1).clip(0)
+        missed = self.copies[self.owners[chosen]] * self.shares[chosen] ** 2
+        return self.directions[chosen] @ self.inverse_root * np.sqrt(missed * variances)[:, None]
 
     def whitened(self, contrasts: np.ndarray) -> np.ndarray:
         """Each contrast as a vector whose squared length is its variance under the model. Further columns are idle."""

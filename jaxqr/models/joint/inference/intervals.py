@@ -89,7 +89,8 @@ class JointIntervals(Intervals):
             return np.zeros((1, terms + 1)), np.zeros((1, terms + 1)), np.zeros((0, terms + 1))
         no_effects = np.zeros((len(working.absorbed), terms))
         pulls = self.sandwich.centred(self.sandwich.through_effects(no_effects, direct=np.eye(terms))[0])
-        stand_ins = leverage.stand_ins(working.covariance)
+        draws = self.posterior.coefficients.reshape(-1, terms)
+        stand_ins = leverage.stand_ins(np.atleast_2d(np.cov(draws, rowvar=False)))
         return _with_loading(pulls), _with_loading(leverage.corrected(pulls)), _with_loading(stand_ins)
 
     def _of_departure(self, position: int) -> Leverage:

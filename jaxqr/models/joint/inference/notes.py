@@ -5,7 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxqr.analysis.diagnostics.design_notes import lagged_response_notes, single_row_notes, table_notes
-from jaxqr.analysis.diagnostics.estimate_notes import lost_error_notes, stand_in_notes, unused_cluster_notes, zero_notes
+from jaxqr.analysis.diagnostics.estimate_notes import (
+    lost_error_notes,
+    stand_in_notes,
+    thin_tail_notes,
+    unused_cluster_notes,
+    zero_notes,
+)
 from jaxqr.analysis.diagnostics.extremes import heap_notes, open_cell_notes, stray_notes
 from jaxqr.analysis.diagnostics.inputs import input_notes
 from jaxqr.analysis.diagnostics.mundlak import Scores, mundlak_notes
@@ -15,7 +21,7 @@ from jaxqr.analysis.diagnostics.smooth_notes import narrow_basis_notes
 from jaxqr.analysis.diagnostics.stray_covariates import stray_covariate_notes
 from jaxqr.analysis.diagnostics.visits import adjusted_visit_notes
 from jaxqr.analysis.diagnostics.wording import marked_quantiles
-from jaxqr.analysis.inference.clusters import row_copies, subjects
+from jaxqr.analysis.inference.clusters import row_copies
 from jaxqr.design.arrays import censoring_of
 from jaxqr.models.joint.fitting.preparation import is_weighted_afterwards
 from jaxqr.models.joint.fitting.record import JointPosterior
@@ -25,7 +31,6 @@ from jaxqr.models.joint.inference.probabilities import probability_integrals
 from jaxqr.preparation.panel import canonical_order
 from jaxqr.support.checks import LARGEST_LINEAR
 
-FEWEST_SUBJECTS = 25
 FEWEST_BEYOND = 10
 """Rows expected beyond a quantile, under which its intervals cover too little."""
 LARGEST_MISFIT, CHECKED_ROWS = 0.04, 3200
@@ -79,9 +84,8 @@ def fallback_notes(intervals: JointIntervals) -> Iterator[str]:
 def few_notes(intervals: JointIntervals) -> Iterator[str]:
     """On terms and quantiles that rest on few subjects or rows."""
     yield from stand_in_notes(intervals)
+    yield from thin_tail_notes(intervals)
     design = intervals.posterior.design
-    if intervals.robust and design.groupings and (count := len(subjects(design).levels)) < FEWEST_SUBJECTS:
-        yield f"With only {count} subjects the intervals are rough: one of 95% may cover nearer 90%."
     rows, quantiles = design.weights.sum(), np.array(intervals.quantiles)
     if where := marked_quantiles(
         intervals.quantiles, rows * np.minimum(quantiles, 1 - quantiles) < FEWEST_BEYOND - 1e-9

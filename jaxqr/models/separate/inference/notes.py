@@ -18,6 +18,7 @@ from jaxqr.analysis.diagnostics.estimate_notes import (
     lost_error_notes,
     share_at_most,
     stand_in_notes,
+    thin_tail_notes,
     unused_cluster_notes,
     zero_notes,
 )
@@ -63,6 +64,7 @@ def notes(intervals: SeparateIntervals, diagnosed: pd.DataFrame) -> list[str]:
         *adjusted_visit_notes(posterior.design),
         *fallback_notes(intervals),
         *stand_in_notes(intervals),
+        *thin_tail_notes(intervals),
         *heap_notes(posterior.design, takes_bounds=False),
         *_open_cell_notes(posterior),
         *(() if posterior.design.is_measured else _count_notes(posterior)),
