@@ -19,7 +19,7 @@ from jaxqr.posterior.runs import Arrays, Description
 from jaxqr.support.files import PathLike, atomic_write
 from jaxqr.version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 Record = TypeVar("Record")

@@ -143,3 +143,16 @@ def smooth_answers(fit):
 def test_format_3_keeps_the_meaning_of_a_smooth(name):
     for question, table in smooth_answers(jaxqr.load(FIXTURES / f"{name}.nc")).items():
         assert_kept(table, stored(f"{name}-{question}"), rtol=1e-3, atol=1e-6)
+
+
+def format_4_answers(fit):
+    new = pd.DataFrame({"id": [0, 1, 2], "t": [0, 1, 5], "x": [-1.0, 0.5, 40.0], "z": [0.05, 0.5, 0.95]})
+    return {"summary": fit.summary(), "predictions": fit.predict_interval(new, "linear")}
+
+
+@pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
+@pytest.mark.parametrize("name", ["format-4", pytest.param("format-4-joint", marks=pytest.mark.slow)])
+def test_format_4_keeps_its_answers(name):
+    """Both are of a rounded logarithm, with a far covariate, a smooth, units' dummies and two-way clusters."""
+    for question, table in format_4_answers(jaxqr.load(FIXTURES / f"{name}.nc")).items():
+        pd.testing.assert_frame_equal(table, stored(f"{name}-{question}"), check_dtype=False, rtol=1e-3, atol=1e-6)

@@ -10,6 +10,7 @@ from experiments.studies.questions import (
     lagged,
     pairs,
     serial,
+    uneven,
     slopes,
 )
 
@@ -22,6 +23,8 @@ main(
         "lagged": lagged.bias,
         "curves": curves.tests_and_bands,
         "clusters": clusters.coverage,
+        "uneven": uneven.coverage,
+        "unit-dummies": uneven.held_out,
         "given": histories.beside_a_refit,
         "serial": serial.size_and_power,
         "pairs": pairs.family_wise_error,

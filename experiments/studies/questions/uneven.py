@@ -99,13 +99,24 @@ def performance(estimates: pd.DataFrame) -> Iterator[dict[str, Any]]:
             coverage[level] = np.mean((rows["lower"] <= TRUTH[term]) & (TRUTH[term] <= rows["upper"]))
             true_width = 2 * np.quantile(np.abs(rows["mean"] - TRUTH[term]), 0.95)
             widths.append((rows["upper"] - rows["lower"]).median() / true_width)
-        yield {"term": term, **coverage, "width": max(widths)}
+        yield {"tables": len(rows), "term": term, **coverage, "width": max(widths)}
+
+
+def held_out(output: Output) -> None:
+    """The share of new responses under each fitted quantile, with a dummy for each unit and 11 periods."""
+    design, seeds = Staggered(11), range(2 if output.short else GROUP)
+    records = []
+    for model in MODELS:
+        fits = zip(design.fits(model, seeds), seeds, strict=True)
+        is_under = pd.concat(fit.predict().gt(design.table(seed)["new"], axis=0) for fit, seed in fits)
+        records.append({"model": model, **is_under.mean()})
+    output.table("unit-dummies", pd.DataFrame(records))
 
 
 def coverage(output: Output) -> None:
     records = []
     groups = [range(3)] if output.short else [range(first, first + GROUP) for first in range(0, TABLES, GROUP)]
-    for name, design in list(DESIGNS.items())[-1 if output.short else 0 :]:
+    for name, design in list(DESIGNS.items())[: 1 if output.short else None]:
         for model in MODELS:
             rows = []
             for seeds in groups:
