@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxqr.analysis.prediction.scales import transformation_to
+from jaxqr.analysis.view import FitView
 from jaxqr.design import Design
 from jaxqr.design.scaling import FINEST
 from jaxqr.mcmc.priors.smooths import SMOOTH_SCALE
@@ -107,28 +108,45 @@ def formatted(summary: pd.DataFrame) -> pd.DataFrame:
     return summary.assign(**numbers, **{name: summary[name].map(each.format) for name, each in layouts.items()})
 
 
-def cells_by_quantile(summary: pd.DataFrame) -> pd.DataFrame:
-    """`formatted`, with what the quantiles share, if any, given once, at the end and under "all"."""
-    cells, is_shared = (
-        formatted(summary),
-        summary["kind"].isin(["random", "smooth"]) & summary.attrs.get("joint", False),
-    )
+def _folded_cells(design: Design, summary: pd.DataFrame, source: str) -> pd.DataFrame:
+    """`formatted`, with one line for the coefficients of a category of many levels, and their worst diagnostics."""
+    owners = {design.terms[at]: design.term_of[at] for at in np.flatnonzero(design.is_folded)}
+    is_folded = (summary["kind"] == "fixed") & summary["term"].isin(owners)
+    folded = summary[is_folded]
+    cells = [formatted(summary[~is_folded])]
+    for (_, term), rows in folded.groupby(["quantile", folded["term"].map(owners)]):
+        line = rows.head(1).assign(
+            term=f"{term}: {len(rows):,} coefficients, see {source}",
+            rhat=rows["rhat"].max(skipna=False),
+            ess=rows["ess"].min(skipna=False),
+        )
+        cells.append(formatted(line).assign(mean="", sd="", lower="", upper=""))
+    return pd.concat(cells).sort_index()
+
+
+def cells_by_quantile(design: Design, summary: pd.DataFrame, source: str = "summary()") -> pd.DataFrame:
+    """The printed cells, with what the quantiles share, if any, given once, at the end and under "all".
+
+    `source` says where the reader can find the rows that are left out.
+    """
+    cells = _folded_cells(design, summary.reset_index(drop=True), source)
+    is_shared = cells["kind"].isin(["random", "smooth"]) & summary.attrs.get("joint", False)
     return pd.concat([cells[~is_shared], cells[is_shared].drop_duplicates("term").assign(quantile="all")])
 
 
-def table_text(summary: pd.DataFrame) -> str:
+def table_text(design: Design, summary: pd.DataFrame, source: str) -> str:
     """A summary under its caption, with a blank line between the quantiles."""
-    cells = cells_by_quantile(summary)
+    cells = cells_by_quantile(design, summary, source)
     header, *lines = aligned(cells, left=("kind", "term"))
     blocks = pd.Series(lines).groupby(cells["quantile"].to_numpy(), sort=False).agg("\n".join)
     return f"{interval_caption(summary)}\n\n{header}\n" + "\n\n".join(blocks)
 
 
-def describe(facts: dict[str, str], summary: pd.DataFrame, notes: list[str]) -> str:
+def describe(view: FitView, summary: pd.DataFrame, notes: list[str], source: str = "summary()") -> str:
     """What `print(fit)` shows; without notes, no heading for them."""
-    lines = [_wrapped(f"{heading}:".ljust(11), text) for heading, text in facts.items()]
+    lines = [_wrapped(f"{heading}:".ljust(11), text) for heading, text in view.facts.items()]
     remarks = ["", "Notes:", *(_wrapped("- ", note) for note in notes)] if notes else []
-    return "\n".join([*lines, "", table_text(summary), *remarks])
+    return "\n".join([*lines, "", table_text(view.design, summary, source), *remarks])
 
 
 def _wrapped(lead: str, text: str) -> str:

@@ -46,7 +46,7 @@ class QuantileFit:
 
     def __repr__(self) -> str:
         with silenced():  # The notes say the same.
-            return text.describe(self._view.facts, self.summary(), self._view.notes)
+            return text.describe(self._view, self.summary(), self._view.notes)
 
     def _own_rows(self, table: pd.DataFrame) -> pd.DataFrame:
         return table[table["quantile"] == self.quantile].reset_index(drop=True)

@@ -421,7 +421,7 @@ class Fit:
         write_report(self._analysis, path)
 
     def __repr__(self) -> str:
-        return text.describe(self._analysis.facts, self._analysis.table, self.notes)
+        return text.describe(self._analysis, self._analysis.table, self.notes)
 
     def _repr_html_(self) -> str:
         from jaxqr.report import notebook_table

@@ -7,7 +7,7 @@ from jaxqr.analysis.text import formatted
 from jaxqr.analysis.view import FitView
 from jaxqr.charts.canvas import BLUE, GREY, SMALL, Sheet, name_panel, shorten
 from jaxqr.charts.scales import linear_label
-from jaxqr.charts.selection import MOST_PANELS, Terms, choose_terms
+from jaxqr.charts.selection import MOST_PANELS, Terms, choose_coefficients
 
 MARKED_QUANTILES = 12
 
@@ -21,13 +21,13 @@ def draw_coefficients(
     intervals = f"{100 * confidence:g}% intervals: {summary.attrs['interval']}."
     response = shorten(design.response, 44)
     if len(view.quantiles) == 1:
-        chosen, remark = choose_terms(terms, design.shown_terms, MOST_PANELS)
+        chosen, remark = choose_coefficients(terms, design, MOST_PANELS)
         caption = f"Coefficients for {response} at quantile {view.quantiles[0]:g}. {intervals}{remark}"
         sheet = Sheet(1, caption, 0.9 + 0.36 * len(chosen))
         _forest(sheet.panels[0], fixed.loc[chosen])
         name_panel(sheet.panels[0], x=linear_label("Coefficient", design))
         return sheet
-    chosen, remark = choose_terms(terms, design.shown_terms)
+    chosen, remark = choose_coefficients(terms, design)
     scale = "" if design.is_measured else ", on the log scale"
     sheet = Sheet(len(chosen), f"Coefficients for {response}{scale}. {intervals}{remark}")
     for panel, term in zip(sheet.panels, chosen, strict=True):

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib import colormaps
 
 from jaxqr.analysis.view import FitView
+from jaxqr.design import Design
 from jaxqr.errors import InputError
 from jaxqr.support.checks import choice, quantile_position
 
@@ -32,6 +33,12 @@ def spaced_quantiles(quantiles: Iterable[float]) -> list[float]:
 
 def quantile_colours(count: int) -> np.ndarray:
     return colormaps["viridis"](np.linspace(0, 0.72, count))
+
+
+def choose_coefficients(terms: Terms, design: Design, most: int = DEFAULT_PANELS) -> tuple[list[str], str]:
+    """As `choose_terms`. Those of a category of many levels are shown if they are asked for, or all that there is."""
+    by_default = design.printed_terms or design.shown_terms
+    return choose_terms(terms, by_default if terms is None else design.shown_terms, most)
 
 
 def choose_terms(terms: Terms, choices: Sequence[str], most: int = DEFAULT_PANELS) -> tuple[list[str], str]:

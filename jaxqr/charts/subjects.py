@@ -8,7 +8,7 @@ from jaxqr.analysis.inference.clusters import subjects
 from jaxqr.analysis.view import FitView
 from jaxqr.charts.canvas import BLUE, GREY, PALE_BLUE, SMALL, VERMILION, Sheet, name_panel, shorten
 from jaxqr.charts.scales import linear_label
-from jaxqr.charts.selection import DEFAULT_PANELS, Terms, choose_quantile, choose_terms
+from jaxqr.charts.selection import DEFAULT_PANELS, Terms, choose_coefficients, choose_quantile, choose_terms
 from jaxqr.errors import InputError
 from jaxqr.support.checks import choice
 
@@ -31,7 +31,7 @@ def draw_influence(
     view: FitView, quantile: float | None = None, terms: Terms = None, factor: str | None = None
 ) -> Sheet:
     """A panel for each term."""
-    quantile, (chosen, remark) = choose_quantile(view, quantile), choose_terms(terms, view.design.shown_terms)
+    quantile, (chosen, remark) = choose_quantile(view, quantile), choose_coefficients(terms, view.design)
     table, unit = scaled_influence(view, factor), shorten(subjects(view.design, factor).name)
     table = table[table["quantile"] == quantile]
     caption = (

@@ -23,7 +23,7 @@ def show_summary(fit: Fit, form: str, **interval: Any) -> None:
         table = fit.summary(**interval)
     warned, notes = [str(each.message) for each in caught], fit.notes
     if form == "table":
-        show(text.describe(view_of(fit).facts, table, []) + "\n")
+        show(text.describe(view_of(fit), table, [], "--format csv") + "\n")
     elif form == "csv":
         show(to_csv_text(table), for_machines=True)
         remark("Note", f"{text.interval_caption(table)}.")

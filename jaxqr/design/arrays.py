@@ -91,6 +91,8 @@ class Design(Rows):
     """The fixed columns that sum to one: the intercept, the dummies that stand in for it, or none."""
     margins: tuple[tuple[int, ...], ...]
     """For each fixed column, the columns of the simpler terms inside it: x and g for x:g, x for I(x^2)."""
+    of_large_categories: tuple[int, ...]
+    """The fixed columns that code a category of many levels, such as a dummy for each subject."""
     covariates: tuple[str, ...]
     """The columns of `frame` that the fixed terms and random slopes read."""
     predictors: tuple[str, ...]
@@ -137,6 +139,16 @@ class Design(Rows):
     @property
     def shown_terms(self) -> tuple[str, ...]:
         return tuple(self.terms[at] for at in np.flatnonzero(self.is_shown))
+
+    @property
+    def is_folded(self) -> np.ndarray:
+        """Which fixed columns have a row in the summary, but share one line with the rest of their term in print."""
+        return self.is_shown & np.isin(np.arange(len(self.terms)), self.of_large_categories)
+
+    @property
+    def printed_terms(self) -> tuple[str, ...]:
+        """Those that have a line of their own in print."""
+        return tuple(self.terms[at] for at in np.flatnonzero(self.is_shown & ~self.is_folded))
 
     @property
     def wiggly(self) -> np.ndarray:

@@ -17,7 +17,7 @@ from jaxqr.design.coding.logicals import build_matrices
 from jaxqr.design.coding.matrix import Matrix
 from jaxqr.design.coding.random_effects import build_groupings
 from jaxqr.design.coding.smooths import beyond_the_data, check_smooths, with_smooths, with_wiggly_columns
-from jaxqr.design.coding.structure import constant_columns, margins
+from jaxqr.design.coding.structure import constant_columns, large_category_columns, margins
 from jaxqr.design.columns import as_numbers, refuse
 from jaxqr.design.columns.units import fitted_clusters, fitted_units, matched_units
 from jaxqr.design.evaluation.evaluator import Evaluator
@@ -151,6 +151,7 @@ def follow_recipe(
         term_of=tuple(":".join(variable.name for variable in term) or "Intercept" for term in fixed.terms),
         constant=constant_columns(fixed),
         margins=margins(fixed),
+        of_large_categories=large_category_columns(fixed),
         covariates=parsed.covariates,
         predictors=tuple(name for name in dict.fromkeys([*parsed.predictors, exposure, *limits]) if name is not None),
         identifiers=tuple(dict.fromkeys([*parsed.identifiers, *behind])),

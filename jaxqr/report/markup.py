@@ -24,7 +24,7 @@ def render(template: str, **values: Any) -> str:
 def overview(view: FitView) -> dict[str, Any]:
     """The model, its table quantile by quantile, and its notes."""
     summary = view.table
-    cells = text.cells_by_quantile(summary.sort_values("quantile", kind="stable"))
+    cells = text.cells_by_quantile(view.design, summary.sort_values("quantile", kind="stable"))
     return {
         "facts": view.facts,
         "interval": text.interval_caption(summary),

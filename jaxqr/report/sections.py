@@ -1,7 +1,7 @@
 """The figures and tables of the page."""
 
 import base64
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 from typing import Any
@@ -73,18 +73,19 @@ def _tests_section(view: FitView) -> dict[str, Any]:
 
 def _influence_section(view: FitView) -> dict[str, Any]:
     """Its table and its picture, or why there are none."""
+    shown = view.design.printed_terms or view.design.shown_terms
     try:
-        influential, design = _influential(view), view.design
+        influential = _influential(view, shown)
     except InputError as error:
         return {"no_influence": str(error)}
     strongest = influential["quantile"].iloc[0]
     moved = influential.loc[influential["quantile"] == strongest, "term"]
-    terms = list(dict.fromkeys([*moved, *design.shown_terms]))[:6]
+    terms = list(dict.fromkeys([*moved, *shown]))[:6]
     return {
         "no_influence": None,
-        "unit": subjects(design).name,
+        "unit": subjects(view.design).name,
         "influential": influential.assign(subject=influential["subject"].map(label)).to_dict("records"),
-        "influence": _picture(draw_influence(view, strongest, sorted(terms, key=design.shown_terms.index))),
+        "influence": _picture(draw_influence(view, strongest, sorted(terms, key=shown.index))),
     }
 
 
@@ -119,7 +120,8 @@ def _convergence(diagnosed: pd.DataFrame) -> list[dict[str, Any]]:
     ]
 
 
-def _influential(view: FitView) -> pd.DataFrame:
-    """The subjects that move some coefficient furthest, each with its largest move."""
-    table = scaled_influence(view).sort_values("errors", key=np.abs, ascending=False)
+def _influential(view: FitView, terms: Sequence[str]) -> pd.DataFrame:
+    """The subjects that move one of these coefficients furthest, each with its largest move."""
+    table = scaled_influence(view)
+    table = table[table["term"].isin(terms)].sort_values("errors", key=np.abs, ascending=False)
     return table.drop_duplicates("subject").head(MOST_SUBJECTS)

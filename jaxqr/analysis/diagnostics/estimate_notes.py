@@ -41,6 +41,9 @@ def stand_in_notes(intervals: Intervals) -> Iterator[str]:
         return
     design = intervals.clusters.design
     marked = intervals.stood_in(0) > np.diag(intervals.covariance(0)) / 4
+    if (marked & design.is_folded).any():
+        marked[list(design.constant)] = False  # The intercept is then the effect of the reference level.
+    marked &= ~design.is_folded
     names = np.where(design.is_shown, design.terms, design.term_of).tolist()
     if terms := listed(list(dict.fromkeys(compress(names, marked)))):
         yield (

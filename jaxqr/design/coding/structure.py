@@ -1,4 +1,4 @@
-"""How the fixed columns relate: which stand for the intercept, and which lie inside which."""
+"""How the fixed columns relate: which stand for the intercept, which lie inside which, and which come in crowds."""
 
 import ast
 from collections import Counter, defaultdict
@@ -11,6 +11,8 @@ from jaxqr.formula import limits
 from jaxqr.formula.trees import is_call_to
 from jaxqr.formula.vocabulary import STATISTICS
 
+MANY_LEVELS = 20
+
 
 def constant_columns(matrix: Matrix) -> tuple[int, ...]:
     """The columns that sum to one."""
@@ -20,6 +22,15 @@ def constant_columns(matrix: Matrix) -> tuple[int, ...]:
     values = matrix.values[:, shares]
     chosen = np.linalg.lstsq(values.T @ values, values.sum(axis=0))[0] > 0.5
     return tuple(shares[chosen].tolist()) if np.allclose(values @ chosen, 1, rtol=0, atol=1e-12) else ()
+
+
+def large_category_columns(matrix: Matrix) -> tuple[int, ...]:
+    """The columns that code a category of many levels, alone or in an interaction."""
+    return tuple(
+        position
+        for position, parts in enumerate(matrix.parts)
+        if any(part.category is not None and len(part.category.levels) >= MANY_LEVELS for part in parts)
+    )
 
 
 def margins(matrix: Matrix) -> tuple[tuple[int, ...], ...]:
