@@ -54,7 +54,7 @@ class QuantileMixedRegressor(RegressorMixin, BaseEstimator):
         response: str = "count",
         bounds: Sequence[Bound] | None = None,
         exposure: str | None = None,
-        cluster: str | None = None,
+        cluster: str | Sequence[str] | None = None,
         weights: str | None = None,
         weight_type: str | None = None,
         prior: str | Prior = "normal",

@@ -16,11 +16,10 @@ from jaxqr.support.alignment import aligned, wrap
 
 
 def design_facts(design: Design) -> dict[str, str]:
-    units = [*design.groupings, *filter(None, [design.cluster])]
     headings = {"weights": f"{design.recipe['weight_type'] or ''} weights".strip(), "exposure": "exposure"}
     data = [
         f"{len(design.y):,} rows",
-        *(f"{len(each.levels):,} levels of {each.name}" for each in units),
+        *(f"{len(each.levels):,} levels of {each.name}" for each in design.named_units),
         *(f"{heading} {design.recipe[name]}" for name, heading in headings.items() if design.recipe[name]),
     ]
     response = [*_measurement(design), *_bounds(design)]

@@ -75,11 +75,12 @@ class QuantileFit:
     def __maketables_stat__(self, key: str) -> Any:
         with silenced():
             intervals = self._view.intervals(self._interval)
+        clusters = [way.clusters for way in intervals.ways[:2]]
         return {
             "quantile": self.quantile,
             "N": len(self._view.design.y),
-            "n_clusters": intervals.clusters.count if intervals.robust else None,
-            "se_type": f"by: {intervals.clusters.units.name}" if intervals.robust else "posterior",
+            "n_clusters": min(each.count for each in clusters) if intervals.robust else None,
+            "se_type": f"by: {'+'.join(each.units.name for each in clusters)}" if intervals.robust else "posterior",
             **self._variation(),
             **self._levels(),
         }.get(key)
@@ -99,7 +100,4 @@ class QuantileFit:
         return dict(zip(names.mask(rows["kind"] == "smooth", "df of " + names), rows["mean"], strict=True))
 
     def _levels(self) -> dict[str, int]:
-        design = self._view.design
-        return {
-            f"Levels of {each.name}": len(each.levels) for each in filter(None, [*design.groupings, design.cluster])
-        }
+        return {f"Levels of {each.name}": len(each.levels) for each in self._view.design.named_units}

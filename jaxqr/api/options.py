@@ -20,7 +20,9 @@ DTYPES = ("float64", "float32")
 SHARDS = ("auto", "lanes", "subjects")
 CORRECTIONS = ("jackknife",)
 
-Kind = Literal["quantiles", "count", "length", "number", "column", "path", "switch", "bounds"] | tuple[str, ...]
+Kind = (
+    Literal["quantiles", "count", "length", "number", "column", "columns", "path", "switch", "bounds"] | tuple[str, ...]
+)
 """What an option takes: a kind of value, or one of some words."""
 
 
@@ -76,8 +78,11 @@ class Options:
     sampler: str = _option("blocked", tuple(SWEEPS), "The exact sampler, or the paper's steps as printed.")
     weights: str | None = _option(None, "column", "A column of weights. Say what they stand for with weight_type.")
     exposure: str | None = _option(None, "column", "A column whose logarithm is added to the offset.")
-    cluster: str | None = _option(
-        None, "column", "The column that intervals cluster on. Each subject must lie within one of its levels."
+    cluster: str | Sequence[str] | None = _option(
+        None,
+        "columns",
+        "The column that intervals cluster on. Each subject must lie within one of its levels. "
+        "Name a second, such as the year beside the firm, for two-way clusters.",
     )
     correction: str | None = _option(
         None, CORRECTIONS, "Correct the slopes of the paper's model for their bias when subjects have few rows."

@@ -63,6 +63,7 @@ _KINDS: dict[str, dict[str, Any]] = {
     "length": {"type": values.length, "metavar": "N|auto"},
     "number": {"type": values.number},
     "column": {"metavar": "COLUMN"},
+    "columns": {"metavar": "COLUMN", "multiple": True},
     "path": {"type": PATH},
     "switch": {},
     "bounds": {"type": values.bounds, "metavar": "LOWER,UPPER"},

@@ -22,9 +22,9 @@ from jaxqr.table.value_labels import CodesWarning
 
 
 def read_for_fit(
-    path: str, formula: str, others: Iterable[str | None], options: dict[str, Any], cluster: str | None = None
+    path: str, formula: str, others: Iterable[str | None], options: dict[str, Any], clusters: Iterable[str] = ()
 ) -> pd.DataFrame:
-    """`others` are the columns named outside the formula, of which `cluster` identifies rows."""
+    """`others` are the columns named outside the formula, of which the `clusters` identify rows."""
 
     def columns(
         choose: Callable[[Formula], Iterable[str]], more: Iterable[str | None], headers: list[str]
@@ -39,7 +39,7 @@ def read_for_fit(
         warnings.simplefilter("ignore", CodesWarning)  # The fit knows which of them matter.
         table = read_table(path, columns=needed, **options)
         # As numbers, subject 1.10 would be subject 1.1, whether in this file or in one to predict for.
-        identifiers = columns(identifying_columns, [cluster], list(table.columns))
+        identifiers = columns(identifying_columns, clusters, list(table.columns))
         twins = Remarks.of(table).twins
         warn(*(f"{twins[name]}. They are kept apart, as identifiers." for name in identifiers if name in twins))
         if inexact := [name for name in identifiers if name in twins or _has_fractions(table[name])]:

@@ -103,7 +103,8 @@ class Design(Rows):
     """What the formula has inside each `offset()`."""
     optional: frozenset[str]
     """The columns that may hold missing values, because the formula deals with them."""
-    cluster: Units | None
+    clusters: tuple[Units, ...]
+    """The named ones: none, one, or two of which neither lies within the other."""
     frame: pd.DataFrame
     """The columns that the model reads, derived ones such as a lag included, in the rows that it kept."""
     history: pd.DataFrame | None
@@ -117,6 +118,16 @@ class Design(Rows):
     smooths: tuple[Smooth, ...] = ()
     grid: RoundingGrid | None = None
     """What a rounded column can hold, if the left side transforms it into cells of unequal widths."""
+
+    @property
+    def cluster(self) -> Units | None:
+        """The first of the named clusters, which are the subjects of a model without random effects."""
+        return self.clusters[0] if self.clusters else None
+
+    @property
+    def named_units(self) -> list[Units]:
+        """The grouping factors and the named clusters, each once."""
+        return list({each.name: each for each in (*self.groupings, *self.clusters)}.values())
 
     @property
     def plain(self) -> int:

@@ -19,7 +19,8 @@ from jaxqr.design.coding.random_effects import build_groupings
 from jaxqr.design.coding.smooths import beyond_the_data, check_smooths, with_smooths, with_wiggly_columns
 from jaxqr.design.coding.structure import constant_columns, large_category_columns, margins
 from jaxqr.design.columns import as_numbers, refuse
-from jaxqr.design.columns.units import fitted_clusters, fitted_units, matched_units
+from jaxqr.design.columns.clusters import Cluster, cluster_columns, fitted_clusters
+from jaxqr.design.columns.units import fitted_units, matched_units
 from jaxqr.design.evaluation.evaluator import Evaluator
 from jaxqr.design.missing import complete_rows, describe_dropped, optional_columns
 from jaxqr.design.new_rows import complete_new, read_new, select
@@ -38,8 +39,6 @@ from jaxqr.formula.names import require_column
 from jaxqr.formula.versions import CURRENT, LANGUAGES
 from jaxqr.support.checks import choice
 
-_COLUMN_OPTIONS = ("weights", "exposure", "cluster")
-
 
 def build_design(
     formula: str,
@@ -47,7 +46,7 @@ def build_design(
     *,
     weights: str | None = None,
     exposure: str | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
     weight_type: str | None = None,
     response: str = "count",
     bounds: Any = None,
@@ -72,11 +71,12 @@ def follow_recipe(
     `warn`, and is spared the check of rounding, which it may be older than.
     """
     headers = list(map(str, table.columns))
-    recipe |= {option: _option(option, recipe[option], headers) for option in _COLUMN_OPTIONS}
+    recipe |= {option: _option(option, recipe[option], headers) for option in ("weights", "exposure")}
+    recipe["cluster"] = _cluster_option(recipe["cluster"], headers)
     recipe["bounds"] = check_bounds(recipe["bounds"], headers)
     choice("response", recipe["response"], RESPONSES)
     limits = bound_columns(recipe["bounds"])
-    weights, exposure, cluster = reserved = [recipe[option] for option in _COLUMN_OPTIONS]
+    weights, exposure, *cluster = reserved = _named_by_options(recipe)
     parsed, weight_type = _parse(formula, recipe), recipe["weight_type"]
     recipe["headers"] = list(parsed.headers)
     if weight_type is not None and choice("weight_type", weight_type, WEIGHT_TYPES) and weights is None:
@@ -123,7 +123,7 @@ def follow_recipe(
     rows = replace(rows, fixed=fixed.values)
     for grouping in rows.groupings:
         check_rank(grouping.columns, grouping.terms, f"random effects of {grouping.name!r}")
-    clusters = None if cluster is None else fitted_clusters(frame, cluster, rows.groupings)
+    clusters = fitted_clusters(frame, cluster, rows.groupings)
     if warn:
         removed = select(table, {header: header for header in parsed.headers if header not in read})
         found = [
@@ -157,7 +157,7 @@ def follow_recipe(
         identifiers=tuple(dict.fromkeys([*parsed.identifiers, *behind])),
         offsets=tuple(variable.name for variable in parsed.offsets),
         optional=frozenset(optional | {*limits} - {*parsed.needed, *reserved}),
-        cluster=clusters,
+        clusters=clusters,
         frame=frame,
         history=history,
         dropped=len(offered) - len(frame),
@@ -201,7 +201,7 @@ def _add_past(
 
 
 def _parse(formula: str, recipe: Recipe) -> Formula:
-    reserved = [*(recipe[option] for option in _COLUMN_OPTIONS), *bound_columns(recipe["bounds"])]
+    reserved = [*_named_by_options(recipe), *bound_columns(recipe["bounds"])]
     return parse_formula(formula, recipe["headers"], reserved, LANGUAGES[recipe["language"]])
 
 
@@ -222,6 +222,24 @@ def _option(option: str, name: str | None, headers: list[str]) -> str | None:
     if not isinstance(name, str):
         raise InputError(f"{option} must be the name of a column, not {type(name).__name__}. Add it to the table.")
     return require_column(name, headers, f"For {option}: the table")
+
+
+def _cluster_option(cluster: Cluster, headers: list[str]) -> Any:
+    """None, one header, or a list of two."""
+    names = cluster_columns(cluster)
+    if len(names) > 2:
+        raise InputError(f"cluster must name one column or two, such as the firm and the year, not {len(names):,}.")
+    found = [_option("cluster", name, headers) for name in names]
+    if len(found) < 2:
+        return next(iter(found), None)
+    if None in found or found[0] == found[1]:
+        raise InputError(f"cluster must name two different columns, or just one, not {names[0]!r} and {names[1]!r}.")
+    return found
+
+
+def _named_by_options(recipe: Recipe) -> list[Any]:
+    """The columns of the weights and of the exposure, or None for either, and then the clusters'."""
+    return [recipe["weights"], recipe["exposure"], *cluster_columns(recipe["cluster"])]
 
 
 def _measured(design: Design) -> Design:

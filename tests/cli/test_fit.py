@@ -24,6 +24,12 @@ def test_the_fit_printed_and_saved_is_the_librarys(fit, run, expected):
     assert expected.summary().query("term == 'dose'")["mean"].tolist() == pytest.approx([0.5] * 3, abs=0.2)
 
 
+def test_cluster_twice_is_two_way(fit, visits):
+    visits.assign(year=[2001, 2002, 2003, 2004] * 20).to_csv("visits.csv", index=False)
+    result = fit("--cluster", "subject", "--cluster", "year", "--format", "csv")
+    assert "clustered on subject (20 units) and year (4 units)" in result.stderr
+
+
 def test_every_argument_of_the_library_has_a_flag():
     flags = {parameter.name for parameter in main.commands["fit"].params}
     assert {*jaxqr.fit.__kwdefaults__, *jaxqr.read_table.__kwdefaults__} - flags == {"columns"}

@@ -68,6 +68,9 @@ same(coef(both[[2]]), coef(both[[1]]))
 arms <- factor(c("drug", "placebo"), c("placebo", "drug"))
 same(fit$marginal_effects("age", at = list(arm = arms)), fit$marginal_effects("age", at = list(arm = c("drug", "placebo"))))
 
+crossed <- suppressWarnings(jaxqr$fit(seizures ~ arm + site, trial, quantiles = 0.5, cluster = c("subject", "visit")))
+stopifnot(any(grepl("and visit (4 units)", capture.output(print(crossed)), fixed = TRUE)))
+
 error <- tryCatch(jaxqr$fit(seizures ~ agee, trial), InputError = conditionMessage)
 stopifnot(grepl("Did you mean 'age'", error))
 stopifnot(grepl("no rows", tryCatch(predict(fit, trial[0, ]), InputError = conditionMessage)))

@@ -10,8 +10,9 @@ from experiments.studies.questions import (
     lagged,
     pairs,
     serial,
-    uneven,
     slopes,
+    two_way,
+    uneven,
 )
 
 main(
@@ -25,6 +26,7 @@ main(
         "clusters": clusters.coverage,
         "uneven": uneven.coverage,
         "unit-dummies": uneven.held_out,
+        "two-way": two_way.coverage,
         "given": histories.beside_a_refit,
         "serial": serial.size_and_power,
         "pairs": pairs.family_wise_error,

@@ -28,7 +28,8 @@ def lost_error_notes(intervals: Intervals) -> Iterator[str]:
 def unused_cluster_notes(intervals: Intervals) -> Iterator[str]:
     """On named clusters that are too few, so that a grouping factor stands in for them."""
     design, used = intervals.clusters.design, intervals.clusters.units
-    if (named := design.cluster) and intervals.robust and named.name != used.name and not has_effects(design, named):
+    is_used = used.name in [each.name for each in design.clusters]
+    if (named := design.cluster) and intervals.robust and not is_used and not has_effects(design, named):
         yield (
             f"There are too few clusters ({len(named.levels)} of {named.name}), so the intervals are clustered on "
             f"{used.name}, and may be too narrow. Give {named.name} an effect in the formula, random or fixed."

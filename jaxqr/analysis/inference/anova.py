@@ -4,7 +4,7 @@ The quantiles' estimates are too many and too alike for their covariance to be i
 reduced to its average, its tilt and its bend, which for three quantiles or fewer loses nothing.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -17,6 +17,7 @@ from jaxqr.analysis.inference.clusters import row_copies
 from jaxqr.analysis.inference.hypotheses import Hypotheses, Hypothesis
 from jaxqr.analysis.inference.intervals import UNLIMITED, Intervals
 from jaxqr.analysis.inference.smooths import tested_wiggles
+from jaxqr.analysis.inference.two_way import Error, combined_for_test
 from jaxqr.errors import InputError, NotFiniteWarning, warn
 
 MOST_CONTRASTS = 3
@@ -38,23 +39,28 @@ def anova(intervals: Intervals) -> pd.DataFrame:
     most = min(MOST_COLUMNS, intervals.clusters.count / 2) if intervals.robust else MOST_COLUMNS
     stated = {name: hypotheses.of(name) for name in hypotheses.terms if 0 < hypotheses.width(name) <= most}
     testable = {name: each for name, each in stated.items() if len(each.weights)}
-    errors, estimates, records = _error_sources(intervals, weights, testable), weights @ intervals.estimates, []
+    errors = [_error_sources(way, weights, testable) for way in intervals.ways]
+    estimates, records = weights @ intervals.estimates, []
     for name in hypotheses.terms:
         width, parts = len(stated[name].weights) if name in stated else hypotheses.width(name), []
         if name in testable:
-            parts.append((estimates[:, testable[name].columns] @ testable[name].weights.T, errors[name]))
+            values = estimates[:, testable[name].columns] @ testable[name].weights.T
+            parts.append([(values, each[name]) for each in errors])
         if hypotheses.is_smooth(name):
             width += len(wiggles := tested_wiggles(intervals, name, most - width))
-            parts = [*parts, _without_penalty(intervals, weights, wiggles)] if width <= most else []
-        values, sources = _side_by_side(intervals, parts)
-        degrees_of = partial(_degrees, intervals, testable.get(name), is_smooth=hypotheses.is_smooth(name))
-        affordable = int(degrees_of(1, across=False) // (DEGREES_PER_TEST * max(width, 1)))
+            parts = (
+                [*parts, [_without_penalty(way, weights, wiggles) for way in intervals.ways]] if width <= most else []
+            )
+        by_way = [_side_by_side(way, own) for way, *own in zip(intervals.ways, *parts, strict=True)]
+        degrees_of = partial(_degrees, tested=testable.get(name), is_smooth=hypotheses.is_smooth(name))
+        error_of = partial(_error, intervals, by_way, degrees_of)
+        degrees = error_of(slice(0, 1)).degrees if parts else degrees_of(intervals.ways[0], repeats=1, across=False)
+        affordable = int(degrees // (DEGREES_PER_TEST * max(width, 1)))
         for hypothesis, first in (("zero", 0), ("constant", 1))[: len(weights)]:
             chosen = slice(first, first + max(affordable, 1))
             statistic = p_value = np.nan
             if parts:
-                degrees = degrees_of(len(weights[chosen]), across=hypothesis == "constant")
-                statistic, p_value = _wald(values[chosen].ravel(), np.hstack(list(sources[chosen])), degrees)
+                statistic, p_value = _wald(by_way[0][0][chosen].ravel(), *error_of(chosen))
             records.append(
                 (name, hypothesis, statistic, width * len(weights[chosen]), p_value, hypotheses.describe(name))
             )
@@ -135,6 +141,15 @@ def _side_by_side(intervals: Intervals, parts: list[Tested]) -> Tested:
     return np.hstack([values, more]), np.concatenate([first, second], axis=-1)
 
 
+def _error(intervals: Intervals, by_way: list[Tested], degrees_of: Callable[..., float], chosen: slice) -> Error:
+    """Of the `chosen` contrasts of a term. All but the first contrast are differences across the quantiles."""
+    errors = []
+    for way, (_, sources) in zip(intervals.ways, by_way, strict=True):
+        joined = np.hstack(list(sources[chosen]))
+        errors.append(Error(joined.T @ joined, degrees_of(way, repeats=len(sources[chosen]), across=chosen.start > 0)))
+    return combined_for_test(intervals, errors)
+
+
 def _degrees(intervals: Intervals, tested: Hypothesis | None, repeats: int, *, across: bool, is_smooth: bool) -> float:
     """Of a term's test, with the leverage at the most central quantile."""
     if not intervals.robust:
@@ -149,10 +164,10 @@ def _degrees(intervals: Intervals, tested: Hypothesis | None, repeats: int, *, a
     return min(intervals.test_degrees(central, contrasts, repeats, across=across), degrees)
 
 
-def _wald(estimates: np.ndarray, sources: np.ndarray, degrees: float) -> tuple[float, float]:
+def _wald(estimates: np.ndarray, covariance: np.ndarray, degrees: float) -> tuple[float, float]:
     """The statistic, and its p-value as Hotelling's T^2, which allows for the error in the covariance."""
-    sds, count = np.maximum(np.linalg.norm(sources, axis=0), 1e-300), len(estimates)
-    values, vectors = np.linalg.eigh((sources / sds).T @ (sources / sds))
+    sds, count = np.sqrt(np.maximum(np.diag(covariance), 1e-300)), len(estimates)
+    values, vectors = np.linalg.eigh(covariance / np.outer(sds, sds))
     if values[0] < 1e-13 or degrees < count - 1 + 1e-6:
         return np.nan, np.nan
     statistic, left = np.sum((estimates / sds @ vectors) ** 2 / values), degrees - count + 1

@@ -24,7 +24,7 @@ def enough(clusters: int, terms: int) -> bool:
 
 def shared_terms(design: Design, units: Units) -> int:
     """How many coefficients use up the units' degrees of freedom. A named cluster's own, such as its dummy, do not."""
-    if units is not design.cluster:
+    if units not in design.clusters:
         return design.plain
     (_, first), own, constant = np.unique(units.codes, return_index=True), set(), set()
     for position, column in enumerate(design.fixed.T[: design.plain]):
@@ -36,8 +36,15 @@ def shared_terms(design: Design, units: Units) -> int:
     return max(design.plain - len(own | constant if len(constant) == len(units.levels) else own), 1)
 
 
+def two_ways(design: Design) -> list[Units]:
+    """The two named clusters, those with more levels first, so that the order of their naming changes nothing."""
+    return sorted(design.clusters, key=lambda each: (-len(each.levels), each.name))
+
+
 def robust_units(design: Design) -> Units:
     """The named clusters, if enough. Or of the factors with enough levels, the one that holds most others."""
+    if len(design.clusters) == 2:
+        return two_ways(design)[0]
     if design.cluster and enough(len(design.cluster.levels), shared_terms(design, design.cluster)):
         return design.cluster
 
@@ -55,8 +62,7 @@ def subjects(design: Design, name: str | None = None) -> Units:
     choices = {each.name: each for each in design.groupings or [design.cluster or rows]}
     if name is None:
         return max(choices.values(), key=lambda each: len(each.levels))
-    if design.cluster:
-        choices.setdefault(design.cluster.name, design.cluster)
+    choices |= {each.name: each for each in design.clusters if each.name not in choices}
     if name not in choices:
         raise InputError(f"The model has no grouping factor {name!r}. Choose among {list(choices)}.")
     return choices[name]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxqr.analysis.inference.intervals import Intervals, t_inference
+from jaxqr.analysis.inference.two_way import Error, combined
 from jaxqr.design import Design
 from jaxqr.errors import InputError, NotFiniteWarning, warn
 from jaxqr.formula.expressions import Variable
@@ -62,7 +63,7 @@ def _log_base(response: Variable) -> float:
 def contrast(intervals: Intervals, weights: Mapping[str, float], confidence: float) -> pd.DataFrame:
     """`quantile, contrast, estimate, se, lower, upper, p_value`."""
     quantiles, vector = intervals.quantiles, _vector(intervals.terms, weights)
-    variance = np.array([vector @ intervals.covariance(position) @ vector for position in range(len(quantiles))])
+    variance = np.concatenate([intervals.variances(position, vector[None]) for position in range(len(quantiles))])
     degrees = np.concatenate([intervals.degrees(position, vector[None]) for position in range(len(quantiles))])
     inference = t_inference(intervals.estimates @ vector, variance, degrees, confidence)
     return pd.DataFrame({"quantile": quantiles, "contrast": _label(weights), **inference})
@@ -79,13 +80,18 @@ def compare_quantiles(
     vectors = (
         np.eye(len(terms))[intervals.clusters.design.is_shown] if weights is None else _vector(terms, weights)[None]
     )
+    error = combined(intervals, [_error_of_difference(way, one, other, vectors) for way in intervals.ways])
+    estimate = vectors @ (intervals.estimates[one] - intervals.estimates[other])
+    names = intervals.clusters.design.shown_terms if weights is None else [_label(weights)]
+    return pd.DataFrame({"term": names, **t_inference(estimate, error.variance, error.degrees, confidence)})
+
+
+def _error_of_difference(intervals: Intervals, one: int, other: int, vectors: np.ndarray) -> Error:
     (shared, own), (other_shared, other_own) = intervals.split(one), intervals.split(other)
     difference = shared - other_shared
     variance = np.diag(vectors @ (difference.T @ difference + own + other_own) @ vectors.T)
-    estimate = vectors @ (intervals.estimates[one] - intervals.estimates[other])
-    names = intervals.clusters.design.shown_terms if weights is None else [_label(weights)]
     degrees = np.minimum(*(intervals.degrees(position, vectors, across=True) for position in (one, other)))
-    return pd.DataFrame({"term": names, **t_inference(estimate, variance, degrees, confidence)})
+    return Error(variance, degrees)
 
 
 def _vector(terms: Sequence[str], weights: Mapping[str, float]) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Intervals and tests for what is linear in the fixed effects, whichever model gave their covariance."""
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import special
@@ -44,6 +45,15 @@ class Intervals:
         if position not in self._covariances:
             self._covariances[position] = self._covariance(position)
         return self._covariances[position]
+
+    def variances(self, position: int, contrasts: np.ndarray) -> np.ndarray:
+        """Of each row of `contrasts` at one quantile."""
+        return np.sum(contrasts @ self.covariance(position) * contrasts, axis=1)
+
+    @property
+    def ways(self) -> Sequence[Self]:
+        """The one-way intervals that these are made of: themselves, or the three of `two_way`."""
+        return [self]
 
     @property
     def lost(self) -> np.ndarray:

@@ -10,8 +10,9 @@ from scipy import special
 
 from jaxqr.analysis.inference.across_quantiles import square_root
 from jaxqr.analysis.inference.intervals import Intervals
+from jaxqr.analysis.inference.two_way import Error, combined, combined_sources
 from jaxqr.analysis.prediction.covariates import compared_values, is_continuous, settable
-from jaxqr.analysis.prediction.marginal import Average, covariance_of, settings_in
+from jaxqr.analysis.prediction.marginal import Average, Effect, covariance_of, settings_in
 from jaxqr.design import Design, build_rows
 from jaxqr.design.columns import label
 from jaxqr.errors import InputError, warn
@@ -61,7 +62,7 @@ def pairwise(
         first, *others = coded = [
             build_rows(design, design.frame.assign(**setting, **{variable: each})) for each in values
         ]
-        effects += [list(average(first, each, 1.0)) for each in others]
+        effects += [[list(average(way, first, each, 1.0)) for way in intervals.ways] for each in others]
         doubts = doubts or next((each.doubts for each in coded if each.doubts), ())
     warn(*doubts)
     levels = np.eye(len(values))[:, 1:]
@@ -69,9 +70,10 @@ def pairwise(
     headings = [f"by_{name}" if name in RESULT_COLUMNS else name for name in grid]
     rows = [(*cell, f"{label(values[b])} - {label(values[a])}") for cell in cells for a, b in pairs]
     tables, families = [], np.arange(len(weights)).reshape(len(cells) if family == "cell" else 1, -1)
-    for quantile, own in zip(intervals.quantiles, zip(*effects, strict=True), strict=True):
-        estimates, sources = weights @ [each.estimate for each in own], weights @ square_root(covariance_of(own))
-        degrees = own[0].degrees_of(weights @ [each.gradient for each in own])
+    for position, quantile in enumerate(intervals.quantiles):
+        by_way = [[each[position] for each in of_way] for of_way in zip(*effects, strict=True)]
+        estimates = weights @ [each.estimate for each in by_way[0]]
+        sources, degrees = _errors(intervals, weights, by_way)
         found = pd.concat(
             [_at_once(estimates[each], sources[each], degrees[each], confidence) for each in families],
             ignore_index=True,
@@ -82,6 +84,17 @@ def pairwise(
     table = pd.concat(tables).sort_values("quantile", kind="stable", ignore_index=True)
     table.attrs = {"interval": f"{intervals.description}, simultaneous within each {family}", "level": confidence}
     return table
+
+
+def _errors(intervals: Intervals, weights: np.ndarray, by_way: list[list[Effect]]) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs' sources of error and degrees of freedom, from one quantile's effects in each way."""
+    gradients = weights @ [each.gradient for each in by_way[0]]
+    sources = [weights @ square_root(covariance_of(effects)) for effects in by_way]
+    errors = [
+        Error(np.sum(own**2, axis=1), effects[0].degrees_of(gradients))
+        for own, effects in zip(sources, by_way, strict=True)
+    ]
+    return combined_sources(sources), combined(intervals, errors).degrees
 
 
 def _values(design: Design, name: str) -> list[Any]:

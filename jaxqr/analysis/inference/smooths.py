@@ -36,7 +36,7 @@ def smooth_table(
         columns, own = smooth.spline(x), smooth.columns
         contrasts = columns @ np.eye(len(design.terms))[own]
         for position, quantile in enumerate(intervals.quantiles):
-            variance = np.sum(columns @ intervals.covariance(position)[np.ix_(own, own)] * columns, axis=1)
+            variance = intervals.variances(position, contrasts)
             degrees = intervals.degrees(position, contrasts)
             found = t_inference(columns @ intervals.estimates[position, own], variance, degrees, confidence)
             tables.append(

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxqr.analysis.inference.across_quantiles import square_root
 from jaxqr.analysis.inference.intervals import Intervals, t_inference
+from jaxqr.analysis.inference.two_way import Error, combined
 from jaxqr.analysis.prediction.covariates import bracket, compared_values, is_continuous, settable
 from jaxqr.design import Design, Rows, build_rows
 from jaxqr.errors import InputError, warn
@@ -32,8 +33,8 @@ class Effect(NamedTuple):
     """From some such gradients, as rows, to their degrees of freedom."""
 
 
-Average = Callable[[Rows, Rows, Any], Iterator[Effect]]
-"""A model's average effect of a comparison, at each quantile."""
+Average = Callable[[Any, Rows, Rows, Any], Iterator[Effect]]
+"""A model's average effect of a comparison at each quantile, with its error by the given one-way intervals."""
 
 
 def covariance_of(effects: Sequence[Effect]) -> np.ndarray:
@@ -62,13 +63,17 @@ def marginal_effects(
         for name in names:
             for label, *change in _comparisons(design, frame, choice("variable", name, design.covariates)):
                 doubts = doubts or change[0].doubts or change[1].doubts
-                for quantile, effect in zip(intervals.quantiles, average(*change), strict=True):
-                    variance = max(covariance_of([effect]).item(), 0)
-                    degrees = effect.degrees_of(effect.gradient[None]).item()
-                    inference = t_inference(effect.estimate, variance, degrees, confidence)
+                by_way = [average(way, *change) for way in intervals.ways]
+                for quantile, *effects in zip(intervals.quantiles, *by_way, strict=True):
+                    error = combined(intervals, list(map(_error_of, effects)))
+                    inference = t_inference(effects[0].estimate, error.variance, error.degrees, confidence)
                     records.append({"quantile": quantile, "variable": name, "comparison": label, **shown, **inference})
     warn(*doubts)
     return pd.DataFrame(records).sort_values("quantile", kind="stable", ignore_index=True)
+
+
+def _error_of(effect: Effect) -> Error:
+    return Error(max(covariance_of([effect]).item(), 0), effect.degrees_of(effect.gradient[None]).item())
 
 
 def settings_in(design: Design, at: Mapping[str, Any] | None) -> dict[str, list[Any]]:

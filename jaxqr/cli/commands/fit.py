@@ -84,7 +84,7 @@ def read_model(file: str, formula: str, options: dict[str, Any], further: Sequen
     """Read the columns that the model needs, and leave `options` as the library takes them."""
     options["prior"] = _prior(options["prior"], dict(options.pop("hyperparameters")))
     others = [options[name] for name, each in DECLARED.items() if each.kind == "column"]
-    others += [*bound_columns(options["bounds"]), *further]
+    others += [*options["cluster"], *bound_columns(options["bounds"]), *further]
     return read_for_fit(file, formula, others, flags.take_reader_options(options), options["cluster"])
 
 

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 import pandas as pd
 
+from jaxqr.design.columns.clusters import cluster_columns
 from jaxqr.design.columns.levels import NUMBER, PADDED
 from jaxqr.design.evaluation.fitted_table import FittedTable
 from jaxqr.design.evaluation.kinds import is_category
@@ -91,7 +92,7 @@ def identifying_columns(parsed: Formula) -> list[str]:
 
 
 def _refuse_merged(parsed: Formula, table: FittedTable, remarks: Remarks) -> None:
-    for name in (*identifying_columns(parsed), table.recipe["cluster"]):
+    for name in (*identifying_columns(parsed), *cluster_columns(table.recipe["cluster"])):
         if name in remarks.twins and table.frame[name].dtype.kind in "iuf":
             raise InputError(
                 f"In the file, {remarks.twins[name]}, and they were read as one number. If they are two identifiers, "

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxqr.design.arrays import Grouping, Units
+from jaxqr.design.arrays import Units
 from jaxqr.design.columns.levels import factorize, label, match
 from jaxqr.errors import InputError
-from jaxqr.formula.names import find_column, quoted
+from jaxqr.formula.names import find_column
 
 
 def fitted_units(frame: pd.DataFrame, identifiers: tuple[str, ...]) -> Units:
@@ -21,21 +21,6 @@ def fitted_units(frame: pd.DataFrame, identifiers: tuple[str, ...]) -> Units:
             "Add subjects, or fit without it."
         )
     return Units(name, levels, codes)
-
-
-def fitted_clusters(frame: pd.DataFrame, name: str, groupings: Sequence[Grouping]) -> Units:
-    """The clusters. Beside random effects, they must hold the levels of some grouping factor whole."""
-    clusters = fitted_units(frame, (name,))
-    split = {each: pd.Series(clusters.codes).groupby(each.codes).nunique().to_numpy() > 1 for each in groupings}
-    if groupings and all(map(np.any, split.values())):
-        subjects = max(groupings, key=lambda each: len(each.levels))
-        raise InputError(
-            f"cluster must be a wider unit that holds each subject whole, but {subjects.name} "
-            f"{label(subjects.levels[split[subjects].argmax()])} has rows in more than one {name!r}. If subjects are "
-            f"numbered afresh in each, write (1 | {quoted(name)}:{subjects.name}). If they move between them, leave "
-            f"it out and add (1 | {quoted(name)})."
-        )
-    return clusters
 
 
 def matched_units(new: pd.DataFrame, fitted: pd.DataFrame, known: Units, identifiers: tuple[str, ...]) -> Units:

@@ -14,6 +14,8 @@ from jaxqr.analysis.inference.columns import gram
 from jaxqr.analysis.inference.degrees import Degrees
 from jaxqr.analysis.inference.intervals import UNLIMITED, Intervals
 from jaxqr.analysis.inference.leverage import Leverage
+from jaxqr.analysis.inference.two_way import TwoWay
+from jaxqr.design import Units
 from jaxqr.models.joint.fitting.parameters import in_user_units
 from jaxqr.models.joint.fitting.record import JointPosterior
 from jaxqr.models.joint.inference.predictive import Predictive
@@ -24,9 +26,11 @@ from jaxqr.models.joint.inference.working import WorkingModel
 class JointIntervals(Intervals):
     """Robust ones, or else those of the model."""
 
-    def __init__(self, posterior: JointPosterior, working: WorkingModel | None, interval: str) -> None:
+    def __init__(
+        self, posterior: JointPosterior, working: WorkingModel | None, interval: str, units: Units | None = None
+    ) -> None:
         self.posterior = posterior
-        self.sandwich = JointSandwich(posterior, working, robust_units(posterior.design))
+        self.sandwich = JointSandwich(posterior, working, units or robust_units(posterior.design))
         super().__init__(posterior.quantiles, self.sandwich, robust=interval == "robust")
         run = posterior.reported
         self.estimates = in_user_units(posterior.design, run.basis, run.mean_curves[:, :-1])
@@ -134,6 +138,13 @@ class JointIntervals(Intervals):
         products[-1, -1] = weights @ np.mean(shifts**2, axis=0)
         inverse, priors = posterior.solutions.inverse[position], prior_sources(posterior, position)
         return posterior.solutions.scatter[position] * inverse @ products @ inverse + priors.T @ priors
+
+
+class TwoWayJointIntervals(TwoWay, JointIntervals):
+    """Robust ones, for two named clusters."""
+
+    def one_way(self, units: Units) -> JointIntervals:
+        return JointIntervals(self.posterior, self.sandwich.working, "robust", units)
 
 
 def _with_loading(values: np.ndarray) -> np.ndarray:

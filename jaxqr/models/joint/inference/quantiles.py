@@ -52,7 +52,7 @@ def predict_interval(
         _variance_of_width(predictive, rows, unseen),
     )
     for position, quantile in enumerate(posterior.quantiles):
-        variance[position] = np.sum(rows.fixed @ intervals.covariance(position) * rows.fixed, axis=1)
+        variance[position] = intervals.variances(position, rows.fixed)
         for block in padded_blocks(np.flatnonzero(is_known(rows))):
             (shifts, spreads), typical = predictive.by_row(rows, block), curves[:, position, :-1] @ fixed[block].T
             location = predictive.draws.coefficients @ fixed[block].T + shifts

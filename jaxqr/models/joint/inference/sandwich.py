@@ -104,7 +104,9 @@ class JointSandwich(Clusters):
         # A factor that spans several units is like more coefficients, whose prior is the law of its levels.
         outside, spanning = working.equations.outside(self.units), gradient[:0]
         if len(outside):
-            spanning = (working.solve(gradient) - working.absorbed @ response)[outside]
+            spanning = (working.solve(gradient) - working.effect_survey[:, None] * (working.absorbed @ response))[
+                outside
+            ]
             added += membership(self.units, working.scores) @ working.equations.effects[outside].T @ spanning
         return added, np.vstack([*others, np.sqrt(working.prior)[:, None] * response, spanning])
 

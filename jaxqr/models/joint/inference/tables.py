@@ -7,6 +7,7 @@ from jaxqr.analysis.diagnostics.influence import influence_table
 from jaxqr.analysis.inference.effects import effects_table
 from jaxqr.analysis.inference.intervals import t_bounds
 from jaxqr.analysis.inference.summary import pooled, summary_table
+from jaxqr.analysis.inference.two_way import Error, combined
 from jaxqr.models.joint.fitting.parameters import shared_parameters
 from jaxqr.models.joint.fitting.record import JointPosterior
 from jaxqr.models.joint.inference.intervals import JointIntervals
@@ -16,14 +17,12 @@ from jaxqr.support.checks import probability
 
 def summarise(intervals: JointIntervals, diagnosed: pd.DataFrame, confidence: float) -> pd.DataFrame:
     """The columns of the paper's model's summary. The SDs and correlations have their posterior intervals."""
-    posterior, confidence, variances = intervals.posterior, probability("level", confidence), []
+    posterior, confidence = intervals.posterior, probability("level", confidence)
     design, to_user = posterior.design, np.pad(posterior.to_user, (0, 1))
     to_user[-1, -1] = 1
-    for shared, own in map(intervals.curve_errors, range(len(posterior.quantiles))):
-        variances.append(np.sum(to_user @ (shared.T @ shared + own) * to_user, axis=1))
+    variances, degrees = combined(intervals, [_error_of_curves(way, to_user) for way in intervals.ways])
     estimates = np.column_stack([intervals.estimates, posterior.reported.mean_curves[:, -1]])
-    degrees = [intervals.curve_degrees(position, to_user) for position in range(len(estimates))]
-    values = np.stack([estimates, np.sqrt(variances), *t_bounds(estimates, np.array(variances), degrees, confidence)])
+    values = np.stack([estimates, np.sqrt(variances), *t_bounds(estimates, variances, degrees, confidence)])
     values = values[..., np.append(design.is_shown, bool(design.groupings))]
     if design.groupings or design.smooths:
         rows, reported = (
@@ -35,6 +34,14 @@ def summarise(intervals: JointIntervals, diagnosed: pd.DataFrame, confidence: fl
     table = summary_table(values, diagnosed, intervals.description, confidence)
     table.attrs["joint"] = True
     return table
+
+
+def _error_of_curves(intervals: JointIntervals, contrasts: np.ndarray) -> Error:
+    """Of contrasts of the standardised curves, as (quantiles, contrasts)."""
+    positions = range(len(intervals.quantiles))
+    covariances = (shared.T @ shared + own for shared, own in map(intervals.curve_errors, positions))
+    variances = [np.sum(contrasts @ each * contrasts, axis=1) for each in covariances]
+    return Error(np.array(variances), np.array([intervals.curve_degrees(at, contrasts) for at in positions]))
 
 
 def subject_effects(posterior: JointPosterior, confidence: float) -> pd.DataFrame:

@@ -27,7 +27,7 @@ from jaxqr.models.joint.fitting.record import JointPosterior
 from jaxqr.models.joint.inference import criteria, marginal, notes, probabilities, quantiles, sensitivity, tables
 from jaxqr.models.joint.inference.facts import joint_facts
 from jaxqr.models.joint.inference.histories import conditioned
-from jaxqr.models.joint.inference.intervals import JointIntervals
+from jaxqr.models.joint.inference.intervals import JointIntervals, TwoWayJointIntervals
 from jaxqr.models.joint.inference.predictive import Predictive
 from jaxqr.models.joint.inference.sandwich import JointSandwich
 from jaxqr.models.joint.inference.simulation import PREDICTIVE_DRAWS, simulator
@@ -147,7 +147,7 @@ class JointAnalysis:
 
     def averaging(self, interval: str) -> tuple[JointIntervals, Average]:
         intervals = self.intervals(interval)
-        return intervals, partial(marginal.average, self._predictive, intervals)
+        return intervals, partial(marginal.average, self._predictive)
 
     def influence(self, factor: str | None) -> pd.DataFrame:
         return tables.influence(JointSandwich(self.posterior, self._working, subjects(self.design, factor)))
@@ -186,5 +186,7 @@ class JointAnalysis:
 
     def _intervals(self, interval: str) -> JointIntervals:
         if choice("interval", interval, INTERVALS) not in self._found:
-            self._found[interval] = JointIntervals(self.posterior, self._working, interval)
+            is_two_way = interval == "robust" and len(self.design.clusters) == 2
+            kind = TwoWayJointIntervals if is_two_way else JointIntervals
+            self._found[interval] = kind(self.posterior, self._working, interval)
         return self._found[interval]

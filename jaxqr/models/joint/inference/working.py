@@ -47,6 +47,12 @@ class WorkingModel:
             self.survey = level_weights(design, units := sampled_units(design))[units.codes]
             self.weighted_covariance = np.linalg.inv(self._precision(self.survey * self.information))
 
+    @property
+    def effect_survey(self) -> np.ndarray:
+        """Each effect's sampling weight: the mean of its rows'."""
+        sizes = abs(self.equations.effects)
+        return sizes @ self.survey / np.maximum(sizes.sum(axis=1), 1e-300)
+
     def solve(self, sides: np.ndarray) -> np.ndarray:
         return self.equations.solve(self.information, sides)
 

@@ -5,6 +5,8 @@ import numpy as np
 from jaxqr.analysis.inference.clusters import robust_units
 from jaxqr.analysis.inference.degrees import Degrees
 from jaxqr.analysis.inference.intervals import INTERVALS, Intervals
+from jaxqr.analysis.inference.two_way import TwoWay
+from jaxqr.design import Units
 from jaxqr.errors import InputError
 from jaxqr.models.separate.fitting.record import Posterior
 from jaxqr.models.separate.inference.sandwich import SeparateSandwich
@@ -14,8 +16,8 @@ from jaxqr.support.checks import choice
 class SeparateIntervals(Intervals):
     """One kind of interval for one posterior."""
 
-    def __init__(self, posterior: Posterior, interval: str = "robust") -> None:
-        self.posterior, self.sandwich = posterior, SeparateSandwich(posterior, robust_units(posterior.design))
+    def __init__(self, posterior: Posterior, interval: str = "robust", units: Units | None = None) -> None:
+        self.posterior, self.sandwich = posterior, SeparateSandwich(posterior, units or robust_units(posterior.design))
         super().__init__(posterior.quantiles, self.sandwich, robust=choice("interval", interval, INTERVALS) == "robust")
         self.correction = posterior.correction if self.robust else None
         corrected = ", jackknife-corrected" if self.correction else ""
@@ -41,9 +43,7 @@ class SeparateIntervals(Intervals):
         The effects move with beta as they do in the posterior; what is left of them keeps its posterior variance.
         """
         gradient, leftover = self.through_effects(position, gradient, effect_part)
-        return np.maximum(np.sum(gradient @ self.covariance(position) * gradient, axis=1), 0) + np.sum(
-            leftover**2, axis=1
-        )
+        return np.maximum(self.variances(position, gradient), 0) + np.sum(leftover**2, axis=1)
 
     def through_effects(
         self, position: int, gradient: np.ndarray, effect_part: np.ndarray | None
@@ -62,3 +62,10 @@ class SeparateIntervals(Intervals):
         sds = centred.std(axis=0)
         slopes = part @ np.linalg.pinv(centred / sds).T / sds
         return gradient + slopes, (part - slopes @ centred.T) / np.sqrt(degrees)
+
+
+class TwoWaySeparateIntervals(TwoWay, SeparateIntervals):
+    """Robust ones, for two named clusters."""
+
+    def one_way(self, units: Units) -> SeparateIntervals:
+        return SeparateIntervals(self.posterior, "robust", units)

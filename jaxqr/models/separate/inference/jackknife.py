@@ -24,6 +24,8 @@ def refits(prepared: Prepared, seed: int) -> list[Prepared]:
     design = prepared.design
     if not design.groupings:
         raise InputError("The jackknife corrects a bias that random effects cause, and this model has none.")
+    if len(design.clusters) == 2:
+        raise InputError("The jackknife has no two-way intervals. Leave correction out, and use joint=True.")
     if not enough(len(robust_units(design).levels), design.plain):
         raise InputError("The jackknife adds noise, and there are too few subjects to measure that. Leave it out.")
     if any(each.steps for each in design.parsed.past_responses):

@@ -1,7 +1,7 @@
 """The analysis of the paper's model, in which each quantile level is fitted separately."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -24,7 +24,7 @@ from jaxqr.models.separate.fitting.record import Posterior
 from jaxqr.models.separate.inference import notes
 from jaxqr.models.separate.inference.criteria import criteria
 from jaxqr.models.separate.inference.facts import facts
-from jaxqr.models.separate.inference.intervals import SeparateIntervals
+from jaxqr.models.separate.inference.intervals import SeparateIntervals, TwoWaySeparateIntervals
 from jaxqr.models.separate.inference.marginal import average
 from jaxqr.models.separate.inference.pointwise import replicator
 from jaxqr.models.separate.inference.quantiles import predict, predict_interval
@@ -130,7 +130,7 @@ class SeparateAnalysis:
 
     def averaging(self, interval: str) -> tuple[SeparateIntervals, Average]:
         intervals = self.intervals(interval, corrected=False)
-        return intervals, partial(average, intervals)
+        return intervals, average
 
     def influence(self, factor: str | None) -> pd.DataFrame:
         return influence(self.posterior, factor)
@@ -169,5 +169,7 @@ class SeparateAnalysis:
         key = choice("interval", interval, INTERVALS), corrected and self.posterior.correction is not None
         if key not in self._found:
             posterior = self.posterior if corrected else replace(self.posterior, correction=None)
-            self._found[key] = SeparateIntervals(posterior, interval)
+            is_two_way = interval == "robust" and len(self.design.clusters) == 2
+            kind = TwoWaySeparateIntervals if is_two_way else SeparateIntervals
+            self._found[key] = kind(posterior, interval)
         return self._found[key]

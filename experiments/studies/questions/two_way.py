@@ -1,0 +1,73 @@
+"""Coverage and width of two-way clusters, in panels with shocks by firm and by year."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxqr
+from experiments.kept import kept
+from experiments.output import Output
+from experiments.studies.questions.common import MODELS, counts
+from experiments.studies.questions.uneven import LEVELS, TRUTH, performance, slopes
+
+TABLES, GROUP = 400, 25
+SHOCK_SD = 0.3
+
+
+@dataclass(frozen=True)
+class Design:
+    """Normal shocks move the errors and x. Half of the firms are treated throughout."""
+
+    firms: int
+    years: int
+    terms: str = "x + treated"
+    year_sd: float = SHOCK_SD
+    """Of the errors' shocks by year."""
+    is_count: bool = False
+
+    def table(self, seed: int) -> pd.DataFrame:
+        random = np.random.default_rng(seed)
+        firm, year = np.divmod(np.arange(self.firms * self.years), self.years)
+
+        def shocks(firm_sd: float, year_sd: float) -> np.ndarray:
+            return random.normal(0, firm_sd, self.firms)[firm] + random.normal(0, year_sd, self.years)[year]
+
+        table = pd.DataFrame({"firm": firm, "year": year, "treated": firm % 2})
+        table["x"] = shocks(0.5, 0.5) + random.normal(0, 0.7, len(table))
+        location = 3 + table[TRUTH.index] @ TRUTH + shocks(SHOCK_SD, self.year_sd)
+        if self.is_count:
+            return table.assign(y=counts(random, location))
+        return table.assign(y=location + random.normal(0, 0.5, len(table)))
+
+    def fits(self, model: str, seeds: range) -> list[jaxqr.Fit]:
+        options = MODELS[model] | {"quantiles": LEVELS, "seed": seeds[0], "progress": False}
+        options["response"] = "count" if self.is_count else "continuous"
+        return jaxqr.fit_many(f"y ~ {self.terms}", map(self.table, seeds), cluster=["firm", "year"], **options)
+
+
+DESIGNS = {
+    "50 firms, 11 years": Design(50, 11),
+    "random intercepts, counts": Design(50, 11, "x + treated + (1 | firm)", is_count=True),
+    "firm dummies, 20 by 25": Design(20, 25, "x + factor(firm)"),
+    "no shocks by year in the errors": Design(50, 11, year_sd=0),
+}
+
+
+def coverage(output: Output) -> None:
+    records = []
+    groups = [range(3)] if output.short else [range(first, first + GROUP) for first in range(0, TABLES, GROUP)]
+    for name, design in list(DESIGNS.items())[: 1 if output.short else None]:
+        for model in MODELS:
+            rows = []
+            for seeds in groups:
+                path = output.folder / "two-way" / name / model / f"{seeds[0]}-{seeds[-1]}.json"
+                rows += kept(path, partial(_slopes_of_group, design, model, seeds))
+            records += [{"design": name, "model": model, **each} for each in performance(pd.DataFrame(rows))]
+    output.table("two-way", pd.DataFrame(records))
+
+
+def _slopes_of_group(design: Design, model: str, seeds: range) -> list[dict[str, Any]]:
+    return slopes(design.fits(model, seeds))
