@@ -74,7 +74,8 @@ def test_one_level_is_a_row_for_each_term_and_owns_up_to_its_interval():
     figure, rows = plots.coefficients(bare()), bare().summary().query("kind == 'fixed'")
     assert_allclose(figure.axes[0].lines[0].get_xdata(), rows["mean"])
     assert_allclose(bars(figure.axes[0].collections[0], 0), rows[["lower", "upper"]])
-    assert "intervals: posterior" in caption(figure)
+    assert "intervals: robust, clustered on subject (8 units)" in caption(figure)
+    assert "intervals: posterior" in caption(plots.coefficients(bare(), interval="posterior"))
 
 
 @pytest.mark.slow

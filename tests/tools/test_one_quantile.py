@@ -63,7 +63,7 @@ def test_a_covariance_carries_the_degrees_of_freedom_of_each_interval():
     fixed = fit.summary().query("kind == 'fixed'")
     degrees = fit.vcov().attrs["df_by_term"]
     np.testing.assert_allclose(fixed["upper"], fixed["mean"] + stats.t.ppf(0.975, degrees) * fixed["sd"])
-    assert fit.vcov().attrs["df"] == min(degrees) < max(degrees) <= 58
+    assert fit.vcov().attrs["df"] == min(degrees) < max(degrees) < 59
 
 
 def test_one_quantile_prints_its_own_rows_and_refuses_another():

@@ -155,13 +155,11 @@ def _degrees(intervals: Intervals, tested: Hypothesis | None, repeats: int, *, a
     if not intervals.robust:
         return UNLIMITED
     # A smooth's wiggles are tested without their penalty, so the fit's leverage is not theirs.
-    clusters = intervals.clusters
-    degrees = max(clusters.count - clusters.parameters, 1) if is_smooth else UNLIMITED
-    if tested is None:
-        return degrees
+    if is_smooth or tested is None:
+        return max(intervals.clusters.count - intervals.clusters.parameters, 1)
     contrasts = tested.weights @ np.eye(len(intervals.terms))[tested.columns]
     central = int(np.argmin(np.abs(np.array(intervals.quantiles) - 0.5)))
-    return min(intervals.test_degrees(central, contrasts, repeats, across=across), degrees)
+    return intervals.test_degrees(central, contrasts, repeats, across=across)
 
 
 def _wald(estimates: np.ndarray, covariance: np.ndarray, degrees: float) -> tuple[float, float]:

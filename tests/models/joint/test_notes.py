@@ -1,7 +1,6 @@
 """The joint model's own notes."""
 
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,16 +16,13 @@ from jaxqr.models.joint.inference import notes
     ("subjects", "quantiles", "words"),
     [
         (60, (0.1, 0.5, 0.9), []),
-        (20, (0.1, 0.5), ["only 20 subjects"]),
+        (20, (0.05, 0.5), ["beyond quantile 0.05"]),
         (60, (0.02, 0.5, 0.98), ["beyond quantiles 0.02, 0.98"]),
     ],
 )
-def test_too_few_subjects_or_rows_beyond_a_level_are_noted(subjects, quantiles, words):
+def test_too_few_rows_beyond_a_level_are_noted(subjects, quantiles, words):
     design = build_design(simulate.FORMULA, simulate.location_shift(subjects=subjects).data)
-    intervals = SimpleNamespace(
-        robust=True, quantiles=quantiles, posterior=SimpleNamespace(design=design), clusters=SimpleNamespace(thin=[])
-    )
-    found = list(notes.few_notes(intervals))
+    found = list(notes.few_row_notes(design, quantiles))
     assert len(found) == len(words)
     assert all(each in note for each, note in zip(words, found, strict=True))
 

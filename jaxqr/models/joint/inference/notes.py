@@ -22,6 +22,7 @@ from jaxqr.analysis.diagnostics.stray_covariates import stray_covariate_notes
 from jaxqr.analysis.diagnostics.visits import adjusted_visit_notes
 from jaxqr.analysis.diagnostics.wording import marked_quantiles
 from jaxqr.analysis.inference.clusters import row_copies
+from jaxqr.design import Design
 from jaxqr.design.arrays import censoring_of
 from jaxqr.models.joint.fitting.preparation import is_weighted_afterwards
 from jaxqr.models.joint.fitting.record import JointPosterior
@@ -66,7 +67,9 @@ def notes(intervals: JointIntervals, predictive: Predictive, sampling: list[str]
         ),
         *adjusted_visit_notes(design),
         *fallback_notes(intervals),
-        *few_notes(intervals),
+        *stand_in_notes(intervals),
+        *thin_tail_notes(intervals),
+        *few_row_notes(design, posterior.quantiles),
         *heap_notes(design, takes_bounds=True),
         *_beyond_bound_notes(posterior, typical),
         *_misfit_notes(predictive),
@@ -81,15 +84,10 @@ def fallback_notes(intervals: JointIntervals) -> Iterator[str]:
     yield from unused_cluster_notes(intervals)
 
 
-def few_notes(intervals: JointIntervals) -> Iterator[str]:
-    """On terms and quantiles that rest on few subjects or rows."""
-    yield from stand_in_notes(intervals)
-    yield from thin_tail_notes(intervals)
-    design = intervals.posterior.design
-    rows, quantiles = design.weights.sum(), np.array(intervals.quantiles)
-    if where := marked_quantiles(
-        intervals.quantiles, rows * np.minimum(quantiles, 1 - quantiles) < FEWEST_BEYOND - 1e-9
-    ):
+def few_row_notes(design: Design, quantiles: tuple[float, ...]) -> Iterator[str]:
+    """On quantiles that rest on few rows."""
+    beyond = design.weights.sum() * np.minimum(quantiles, 1 - np.array(quantiles))
+    if where := marked_quantiles(quantiles, beyond < FEWEST_BEYOND - 1e-9):
         yield (
             f"Fewer than {FEWEST_BEYOND} rows are expected beyond {where}. Coefficients there rest on those few rows, "
             "and their intervals may be too narrow."
