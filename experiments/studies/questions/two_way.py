@@ -1,19 +1,15 @@
 """Coverage and width of two-way clusters, in panels with shocks by firm and by year."""
 
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import jaxqr
-from experiments.kept import kept
 from experiments.output import Output
 from experiments.studies.questions.common import MODELS, counts
-from experiments.studies.questions.uneven import LEVELS, TRUTH, performance, slopes
+from experiments.studies.questions.uneven import LEVELS, TRUTH, write_coverage
 
-TABLES, GROUP = 400, 25
 SHOCK_SD = 0.3
 
 
@@ -57,17 +53,4 @@ DESIGNS = {
 
 
 def coverage(output: Output) -> None:
-    records = []
-    groups = [range(3)] if output.short else [range(first, first + GROUP) for first in range(0, TABLES, GROUP)]
-    for name, design in list(DESIGNS.items())[: 1 if output.short else None]:
-        for model in MODELS:
-            rows = []
-            for seeds in groups:
-                path = output.folder / "two-way" / name / model / f"{seeds[0]}-{seeds[-1]}.json"
-                rows += kept(path, partial(_slopes_of_group, design, model, seeds))
-            records += [{"design": name, "model": model, **each} for each in performance(pd.DataFrame(rows))]
-    output.table("two-way", pd.DataFrame(records))
-
-
-def _slopes_of_group(design: Design, model: str, seeds: range) -> list[dict[str, Any]]:
-    return slopes(design.fits(model, seeds))
+    write_coverage(output, "two-way", DESIGNS)

@@ -1,6 +1,6 @@
 """Coverage and width where a few clusters carry much of the information about a coefficient."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -114,17 +114,22 @@ def held_out(output: Output) -> None:
 
 
 def coverage(output: Output) -> None:
+    write_coverage(output, "uneven", DESIGNS)
+
+
+def write_coverage(output: Output, heading: str, designs: Mapping[str, Any]) -> None:
+    """Both models' `performance` in each design, which makes its own `fits`. Each group of seeds is kept as a file."""
     records = []
     groups = [range(3)] if output.short else [range(first, first + GROUP) for first in range(0, TABLES, GROUP)]
-    for name, design in list(DESIGNS.items())[: 1 if output.short else None]:
+    for name, design in list(designs.items())[: 1 if output.short else None]:
         for model in MODELS:
             rows = []
             for seeds in groups:
-                path = output.folder / "uneven" / name / model / f"{seeds[0]}-{seeds[-1]}.json"
+                path = output.folder / heading / name / model / f"{seeds[0]}-{seeds[-1]}.json"
                 rows += kept(path, partial(_slopes_of_group, design, model, seeds))
             records += [{"design": name, "model": model, **each} for each in performance(pd.DataFrame(rows))]
-    output.table("uneven", pd.DataFrame(records))
+    output.table(heading, pd.DataFrame(records))
 
 
-def _slopes_of_group(design: Design, model: str, seeds: range) -> list[dict[str, Any]]:
+def _slopes_of_group(design: Any, model: str, seeds: range) -> list[dict[str, Any]]:
     return slopes(design.fits(model, seeds))
