@@ -24,7 +24,7 @@ MODELS = [False, pytest.param(True, marks=pytest.mark.slow)]
 
 @cache
 def fitted(curve, joint=False, formula=FORMULA):
-    draws = 500 if joint else 1500  # In the paper's model, a tail's smooth gets one effective draw in about ten.
+    draws = 1000 if joint else 1500  # The slowest parameter gets one effective draw in about ten, and needs 100.
     options = {"quantiles": (0.1, 0.5, 0.9), "replicates": 2, "draws": draws, "warmup": 200, "joint": joint}
     return jaxqr.fit(formula, curved(curve, "normal", 0), **options)
 

@@ -61,9 +61,15 @@ def test_the_page_holds_the_tests_of_terms(reported):
         assert [row for row in page.rows if row[1:2] in (["zero"], ["constant"])] == expected
 
 
+def unfolded(fit):
+    """The summary without the dummies of the one category that is large enough to be given a single line."""
+    summary = fit.summary()
+    return summary[~summary["term"].str.startswith("clinic[")]
+
+
 def test_page_and_notebook_hold_the_summary_and_the_notes(reported):
     fit, page = reported
-    cells = formatted(fit.summary().sort_values("quantile", kind="stable"))
+    cells = formatted(unfolded(fit).sort_values("quantile", kind="stable"))
     expected = cells[["term", "mean", "lower", "upper", "sd", "rhat", "ess", "kind"]].to_numpy().tolist()
     for each in (page, Page(fit._repr_html_())):
         assert [row for row in each.rows if len(row) == 8] == expected
@@ -77,7 +83,7 @@ def test_page_holds_the_diagnostics(reported):
         assert [f"{level:g}", f"{rows.rhat.max():.3f}", f"{rows.ess.min():.0f}"] in starts
     for row in fit.calibration().itertuples():
         assert [f"{row.quantile:g}", f"{row.below:.3f}", f"{row.at_or_below:.3f}"] in starts
-    changes = fit.influence().merge(summary, on=["quantile", "term"])
+    changes = fit.influence().merge(unfolded(fit), on=["quantile", "term"])
     largest = changes.loc[(changes.change / changes.sd).abs().idxmax()]
     assert [str(largest.subject), f"{largest.change / largest.sd:+.2f}", largest.term] in starts
 
