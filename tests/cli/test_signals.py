@@ -62,7 +62,8 @@ def test_ctrl_c_during_the_imports(module):
 @pytest.mark.slow
 def test_ctrl_c_during_a_write_leaves_no_partial_file(saved):
     arguments = "predict", saved, "visits.csv", "--out", "out.csv"
-    assert interrupted("event == 'os.rename' and 'partial' in arguments[0]", *arguments) == "\nInterrupted.\n"
+    lines = interrupted("event == 'os.rename' and 'partial' in arguments[0]", *arguments).splitlines()
+    assert [each for each in lines if "The chains have not converged" not in each] == ["", "Interrupted."]
     assert sorted(os.listdir()) == ["saved.nc", "visits.csv"]
 
 

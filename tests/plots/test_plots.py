@@ -12,6 +12,7 @@ from plots.shared_fits import ARMS, DOSE, bare, mixed, plain
 
 from jaxqr import InputError, plots
 from jaxqr.charts.selection import spaced_quantiles
+from jaxqr.design import Design
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
 
@@ -79,7 +80,9 @@ def test_one_level_is_a_row_for_each_term_and_owns_up_to_its_interval():
 
 
 @pytest.mark.slow
-def test_many_terms_are_cut_short():
+def test_many_terms_are_cut_short(monkeypatch):
+    assert titles(plots.coefficients(plain())) == ["Intercept", "day", "I(visit == 4)"]  # The 22 clinics are left out.
+    monkeypatch.setattr(Design, "is_folded", property(lambda design: np.zeros(len(design.terms), bool)))
     figure = plots.coefficients(plain())
     assert len(figure.axes) == 12 and "The first 12 of 24 terms" in caption(figure)
     assert titles(plots.traces(plain()))[-1] == "sigma"
