@@ -128,7 +128,7 @@ def write_coverage(output: Output, heading: str, designs: Mapping[str, Any]) -> 
                 path = output.folder / heading / name / model / f"{seeds[0]}-{seeds[-1]}.json"
                 rows += kept(path, partial(_slopes_of_group, design, model, seeds))
             records += [{"design": name, "model": model, **each} for each in performance(pd.DataFrame(rows))]
-    output.table(heading, pd.DataFrame(records))
+    output.table(heading, pd.DataFrame(records), 2)
 
 
 def _slopes_of_group(design: Any, model: str, seeds: range) -> list[dict[str, Any]]:
