@@ -34,7 +34,7 @@ LOADING_SD = 1.0
 """Of the normal prior on a loading, about one. It matters only where the effects' SD is next to zero."""
 TOLERANCE = 0.003
 """Of the search, in standard errors."""
-MOST_ROUNDS = 6
+MOST_ROUNDS = 12
 RIDGE = 0.01
 """Of the regression on the shape's draws, which may be fewer than its parameters."""
 CACHED_VALUES = 2**15
@@ -77,7 +77,7 @@ def solve_quantile(quantile: Scalar, rows: Regression, draws: Imputed) -> tuple[
         anchor = jnp.where(leans, -first, anchor)
 
     def one_round(carry: tuple) -> tuple:
-        (departure, *_), _, rounds = carry
+        (departure, *_, last_precision), _, rounds = carry
         masses, densities, expected = _under_the_model(quantile, departure, rows, draws, location)
         plain, by_shift, by_square = (rows.weights * _mean(densities * shifts**power) for power in range(3))
         # The score's variance over its slope is the scale of the asymmetric Laplace that would match the loss.
@@ -87,7 +87,10 @@ def solve_quantile(quantile: Scalar, rows: Regression, draws: Imputed) -> tuple[
         curvature = jnp.block([[rows.fixed * plain @ rows.fixed.T, links], [links.T, jnp.sum(by_square)]]).astype(dtype)
         if smooths is not None:
             at_centre = _mean_sum(scores, rows, shifts) + curvature @ (leans * (anchor + departure))
-            precision = own_precision(curvature / damping, at_centre / damping, given, smooths)
+            chosen = own_precision(curvature / damping, at_centre / damping, given, smooths)
+            # A large variance can call for a small one, and that for the large one again. So later rounds average.
+            averaged = last_precision * (chosen / last_precision) ** (1 / jnp.maximum(rounds, 1)).astype(dtype)
+            precision = jnp.where(rounds < 2, chosen, averaged)
         root = inverse_root(curvature + jnp.diag(damping * precision + 1e-6 * jnp.diag(curvature)))
         inverse = root.T @ root
 
@@ -105,7 +108,7 @@ def solve_quantile(quantile: Scalar, rows: Regression, draws: Imputed) -> tuple[
         _, moves, rounds = carry
         return (rounds < 2) | (moves & (rounds < MOST_ROUNDS))
 
-    _, *blank = (jnp.zeros(each.shape, each.dtype) for each in jax.eval_shape(one_round, ((first,), True, 0))[0])
+    _, *blank = (jnp.zeros(each.shape, each.dtype) for each in jax.eval_shape(one_round, ((first, given), True, 0))[0])
     (*found, sums, precision), moves, _ = lax.while_loop(goes_on, one_round, ((first, *blank), True, 0))
     solution = Solution._make(
         [*found, _regress(sums.astype(dtype) @ found[1], flatten_shapes(draws.shape)), None, None]
