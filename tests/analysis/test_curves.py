@@ -103,7 +103,7 @@ def test_anova_finds_a_slope_that_rises_with_the_level():
 
 def test_a_term_too_wide_for_the_clusters_gets_no_p_value():
     few = Noise(5, 0)
-    few.available = 17
+    few.available = 20
     assert list(anova.anova(few)["df"]) == [3, 3]
     few.available = 2
     with pytest.warns(JaxqrWarning, match="no test of shift"):

@@ -21,7 +21,7 @@ from jaxqr.analysis.inference.two_way import Error, combined_for_test
 from jaxqr.errors import InputError, NotFiniteWarning, warn
 
 MOST_CONTRASTS = 3
-DEGREES_PER_TEST = 3
+DEGREES_PER_TEST = 5
 """A wide term gets fewer contrasts, so that its test has this many degrees of freedom for each one."""
 MOST_COLUMNS = 100
 """Past this, the Monte Carlo error of the covariance decides the test."""
