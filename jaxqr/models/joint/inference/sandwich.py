@@ -46,8 +46,29 @@ class JointSandwich(Clusters):
         (plain, by_shift), effects = posterior.solutions.densities[position], self.working.equations.effects
         slopes = effects @ scaled_rows(columns.values, plain) @ of_columns + np.outer(effects @ by_shift, inverse[-1])
         gradient = -posterior.mean_curves[position, -1] * slopes
-        through, others = self.through_effects(gradient, posterior.steps[position], _leaning(posterior, position))
+        direct = _leaning(posterior, position)
+        steps = self._with_pooled_slopes(posterior.steps[position], direct - self.working.absorbed.T @ gradient)
+        through, others = self.through_effects(gradient, steps, direct)
         return added + through, np.vstack([priors, others])
+
+    def _with_pooled_slopes(self, steps: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        """A curve's draws, with a steadier slope in the first stage's coefficients. `expected` is the working model's.
+
+        The two slopes differ as the rows near the curve are denser than the model says. Direction by direction that is
+        mostly chance, which the scores already show, and the sandwich would count it twice. So only the factor that
+        all directions share is kept.
+        """
+        posterior, plain = self.posterior, self._plain_columns
+        if self.design.is_censored:  # The imputed responses move with the coefficients too, in some directions only.
+            return steps
+        coefficients, gradients = posterior.at((posterior.coefficients, self._gradients), np.arange(posterior.kept))
+        coefficients = coefficients - coefficients.mean(axis=0)
+        unexpected = steps - steps.mean(axis=0) - coefficients @ expected
+        excess = -gradients[:, plain].T @ unexpected / len(steps)  # A mean slope, by Stein's identity.
+        # Where no row lay near the curve, it would follow the coefficients wholly.
+        widest = (np.eye(*expected.shape) - expected)[plain]
+        factor = np.sum(excess[:, plain] * widest[:, plain].T) / np.sum(widest[:, plain] * widest[:, plain].T)
+        return steps - coefficients[:, plain] @ (excess - factor * widest)
 
     def wiggles(self, position: int, columns: np.ndarray) -> Wiggles:
         posterior, working, scores = self.posterior, self.working, self.posterior.scores[position, 0]
@@ -113,10 +134,14 @@ class JointSandwich(Clusters):
     def _on_plain_columns(self, covariances: np.ndarray) -> np.ndarray:
         """The draws are too few to show the dummies of a large category, so those follow the working model."""
         assert self.working is not None
-        is_sparse = np.delete(sparse_columns(self.design.fixed), self.design.constant[0])
-        plain = np.flatnonzero(~np.append(False, is_sparse))
+        plain = self._plain_columns
         among = self.working.covariance[:, plain]
         return among @ np.linalg.solve(among[plain], covariances[plain])
+
+    @cached_property
+    def _plain_columns(self) -> np.ndarray:
+        is_sparse = np.delete(sparse_columns(self.design.fixed), self.design.constant[0])
+        return np.flatnonzero(~np.append(False, is_sparse))
 
     @cached_property
     def _gradients(self) -> np.ndarray:
@@ -134,21 +159,21 @@ class JointSandwich(Clusters):
 
     @cached_property
     def _shape_pulls(self) -> np.ndarray:
-        """How hard the prior pulls on each shape parameter: its score's root mean square, over the draws."""
+        """How hard the prior pulls on each shape parameter: its mean score; for a wiggly one, that score's SD."""
         posterior, design, shaping = self.posterior, self.design, np.array(self.posterior.model.shaping)
         pooled, is_plain = (
             jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:]), posterior.shape),
             shaping < design.plain,
         )
         scores = shape_scores(pooled._replace(linear=pooled.linear[..., is_plain]))
-        linear, *others = (np.mean(each**2, axis=0) for each in scores)
+        linear, *others = (each.mean(axis=0) for each in scores)
         if posterior.smooths:
             own = [
                 posterior.smooths.precision(design, 1 + at)[shaping[~is_plain] - design.plain]
                 for at in range(len(linear))
             ]
-            linear = np.hstack([linear, own])
-        return np.sqrt(np.concatenate([each.ravel() for each in (linear, *others)]))
+            linear = np.hstack([linear, np.sqrt(own)])
+        return np.concatenate([each.ravel() for each in (linear, *others)])
 
 
 def prior_sources(posterior: JointPosterior, position: int) -> np.ndarray:
