@@ -62,7 +62,7 @@ def thin_tail_notes(intervals: Intervals) -> Iterator[str]:
     if not intervals.robust or design.groupings or design.cluster is None:
         return
     quantiles = np.array(intervals.quantiles)
-    beyond = intervals.term_degrees * np.minimum(quantiles, 1 - quantiles)[:, None]
+    beyond = intervals.by_term.meat_degrees * np.minimum(quantiles, 1 - quantiles)[:, None]
     is_thin = (beyond < FEWEST_CLUSTERS_BEYOND) & design.is_shown & ~design.is_folded
     if is_thin.any():
         terms = listed(list(compress(design.terms, is_thin.any(axis=0))))

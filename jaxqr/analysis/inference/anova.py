@@ -14,6 +14,7 @@ from scipy import special
 from jaxqr.analysis.diagnostics.wording import listed
 from jaxqr.analysis.inference.across_quantiles import quantile_correlation, square_root
 from jaxqr.analysis.inference.clusters import row_copies
+from jaxqr.analysis.inference.degrees import with_bread
 from jaxqr.analysis.inference.hypotheses import Hypotheses, Hypothesis
 from jaxqr.analysis.inference.intervals import UNLIMITED, Intervals
 from jaxqr.analysis.inference.smooths import tested_wiggles
@@ -40,6 +41,7 @@ def anova(intervals: Intervals) -> pd.DataFrame:
     stated = {name: hypotheses.of(name) for name in hypotheses.terms if 0 < hypotheses.width(name) <= most}
     testable = {name: each for name, each in stated.items() if len(each.weights)}
     errors = [_error_sources(way, weights, testable) for way in intervals.ways]
+    noises = _bread_noises(intervals, testable)
     estimates, records = weights @ intervals.estimates, []
     for name in hypotheses.terms:
         width, parts = len(stated[name].weights) if name in stated else hypotheses.width(name), []
@@ -60,7 +62,9 @@ def anova(intervals: Intervals) -> pd.DataFrame:
             chosen = slice(first, first + max(affordable, 1))
             statistic = p_value = np.nan
             if parts:
-                statistic, p_value = _wald(by_way[0][0][chosen].ravel(), *error_of(chosen))
+                covariance, meat_degrees = error_of(chosen)
+                noise = 0.0 if hypotheses.is_smooth(name) else _noise(intervals.quantiles, chosen, width, noises[name])
+                statistic, p_value = _wald(by_way[0][0][chosen].ravel(), covariance, with_bread(meat_degrees, noise))
             records.append(
                 (name, hypothesis, statistic, width * len(weights[chosen]), p_value, hypotheses.describe(name))
             )
@@ -110,6 +114,25 @@ def _error_sources(intervals: Intervals, weights: np.ndarray, terms: dict[str, H
         name: np.hstack([shared[name], np.tensordot(combined, roots[name], 1).reshape(len(weights), -1, len(tested))])
         for name, (_, tested) in terms.items()
     }
+
+
+def _bread_noises(intervals: Intervals, terms: dict[str, Hypothesis]) -> dict[str, np.ndarray]:
+    """For each term, its `test_noise` at each quantile."""
+    identity = np.eye(len(intervals.terms))
+    contrasts = [each.weights @ identity[each.columns] for each in terms.values()]
+    positions = range(len(intervals.quantiles))
+    by_quantile = [[intervals.test_noise(position, each) for each in contrasts] for position in positions]
+    return dict(zip(terms, np.transpose(by_quantile), strict=True))
+
+
+def _noise(quantiles: Sequence[float], chosen: slice, width: int, noises: np.ndarray) -> float:
+    """Of a test of the `chosen` contrasts. Each quantile has a bread of its own, which counts by its leverage there."""
+    p = np.array(quantiles)
+    contrasts = smooth_contrasts(quantiles)[chosen]
+    leverages = np.sum(contrasts**2, axis=0) / (p * (1 - p))
+    count = width * len(contrasts)
+    # The noise is spread over the entries of a larger covariance.
+    return float(leverages**2 @ noises) * width * (width + 1) / (count * (count + 1))
 
 
 def _without_penalty(intervals: Intervals, weights: np.ndarray, columns: np.ndarray) -> Tested:

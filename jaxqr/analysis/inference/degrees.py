@@ -6,9 +6,10 @@ Pustejovsky and Tipton 2018). An estimator may be a sum of *stages* with indepen
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from jaxqr.analysis.inference.leverage import NEGLIGIBLE, Leverage, summing
 
@@ -16,6 +17,8 @@ AMPLE = 200
 """Past so many degrees of freedom, the quick lower bound on them serves."""
 MOST_WORK = 2**21
 """Multiplications that one contrast's exact degrees may take, and the values that are held at once."""
+NEWTON_STEPS = 3
+"""They invert the trigamma function to rounding error, from one degree of freedom up."""
 
 
 class Degrees:
@@ -105,3 +108,19 @@ class Degrees:
 
     def _by_cluster(self, values: np.ndarray) -> sparse.csr_array:
         return summing(self.places, len(self.copies), values)
+
+
+def with_bread(degrees: Any, noise: Any) -> Any:
+    """The degrees of a variance whose meat has these `degrees`, and whose bread adds `noise` to its logarithm.
+
+    The variance is a product of the two, so their logarithms' variances add. A chi-square's is trigamma(degrees / 2).
+    Adding the reciprocals of the degrees comes to the same if both are many, and gives too few otherwise.
+    """
+    if not np.any(noise):
+        return degrees
+    wanted = special.zeta(2, np.asarray(degrees) / 2) + noise
+    half = (1 + np.sqrt(1 + 2 * wanted)) / (2 * wanted)  # From the first two terms of trigamma's series.
+    for _ in range(NEWTON_STEPS):
+        trigamma = special.zeta(2, half)
+        half = half + trigamma * (trigamma / wanted - 1) / (2 * special.zeta(3, half))
+    return 2 * half

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from jaxqr.analysis.inference.degrees import with_bread
 from jaxqr.analysis.inference.intervals import Intervals, t_inference
 from jaxqr.analysis.inference.two_way import Error, combined
 from jaxqr.design import Design
@@ -81,17 +82,27 @@ def compare_quantiles(
         np.eye(len(terms))[intervals.clusters.design.is_shown] if weights is None else _vector(terms, weights)[None]
     )
     error = combined(intervals, [_error_of_difference(way, one, other, vectors) for way in intervals.ways])
+    degrees = with_bread(error.degrees, _noise_of_difference(intervals, one, other, vectors, error.variance))
     estimate = vectors @ (intervals.estimates[one] - intervals.estimates[other])
     names = intervals.clusters.design.shown_terms if weights is None else [_label(weights)]
-    return pd.DataFrame({"term": names, **t_inference(estimate, error.variance, error.degrees, confidence)})
+    return pd.DataFrame({"term": names, **t_inference(estimate, error.variance, degrees, confidence)})
 
 
 def _error_of_difference(intervals: Intervals, one: int, other: int, vectors: np.ndarray) -> Error:
     (shared, own), (other_shared, other_own) = intervals.split(one), intervals.split(other)
     difference = shared - other_shared
     variance = np.diag(vectors @ (difference.T @ difference + own + other_own) @ vectors.T)
-    degrees = np.minimum(*(intervals.degrees(position, vectors, across=True) for position in (one, other)))
+    degrees = np.minimum(*(intervals.meat_degrees(position, vectors, across=True) for position in (one, other)))
     return Error(variance, degrees)
+
+
+def _noise_of_difference(
+    intervals: Intervals, one: int, other: int, vectors: np.ndarray, variance: np.ndarray
+) -> np.ndarray:
+    """Each quantile has a bread of its own, which counts by that quantile's covariance with the difference."""
+    gap = intervals.variances(one, vectors) - intervals.variances(other, vectors)
+    share = (1 + gap / np.maximum(variance, 1e-300)) / 2
+    return share**2 * intervals.bread_noise(one, vectors) + (1 - share) ** 2 * intervals.bread_noise(other, vectors)
 
 
 def _vector(terms: Sequence[str], weights: Mapping[str, float]) -> np.ndarray:

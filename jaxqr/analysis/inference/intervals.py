@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import special
 
 from jaxqr.analysis.inference.clusters import Clusters
-from jaxqr.analysis.inference.degrees import Degrees
+from jaxqr.analysis.inference.degrees import Degrees, with_bread
 from jaxqr.errors import InputError
 from jaxqr.support.checks import probability
 
@@ -17,8 +17,19 @@ UNLIMITED = 1e9
 """The degrees of freedom of a posterior interval."""
 
 
+class TermErrors(NamedTuple):
+    """Each is (quantiles, terms)."""
+
+    variances: np.ndarray
+    meat_degrees: np.ndarray
+    bread_noise: np.ndarray
+
+
 class Intervals:
-    """A model supplies `estimates`, `description`, `split`, `stood_in` and `degrees_at`."""
+    """A model supplies `estimates`, `description`, `split`, `stood_in` and `degrees_at`.
+
+    If its bread is noisy, it supplies `bread_noise` and `test_noise` too.
+    """
 
     description: str
     """Which interval this is, in words."""
@@ -69,23 +80,43 @@ class Intervals:
         shared, own = self.split(position)
         return shared.T @ shared + own
 
-    def degrees(self, position: int, contrasts: np.ndarray, *, across: bool = False) -> np.ndarray:
-        """The degrees of freedom of each row of `contrasts` at one quantile, or of its difference `across` two."""
+    def degrees(self, position: int, contrasts: np.ndarray) -> np.ndarray:
+        """The degrees of freedom of each row of `contrasts` at one quantile."""
+        return with_bread(self.meat_degrees(position, contrasts), self.bread_noise(position, contrasts))
+
+    def meat_degrees(self, position: int, contrasts: np.ndarray, *, across: bool = False) -> np.ndarray:
+        """Those that the clusters alone leave it, or its difference `across` two quantiles."""
         if not self.robust:
             return np.full(len(contrasts), UNLIMITED)
         return self.degrees_at(position, across=across).of_contrasts(self.standardised(contrasts))
 
     def test_degrees(self, position: int, contrasts: np.ndarray, repeats: int, *, across: bool = False) -> float:
-        """Those of one test of all the `contrasts`. See `Degrees.of_test`."""
+        """The same for one test of all the `contrasts`. See `Degrees.of_test`."""
         if not self.robust:
             return UNLIMITED
         return self.degrees_at(position, across=across).of_test(self.standardised(contrasts), repeats)
 
+    def bread_noise(self, position: int, contrasts: np.ndarray) -> np.ndarray:
+        """How much the bread adds to the variance of each contrast's log variance. All the `ways` share it."""
+        return np.zeros(len(contrasts))
+
+    def test_noise(self, position: int, contrasts: np.ndarray) -> float:
+        """The same for one test of all the `contrasts`."""
+        return 0.0
+
+    @cached_property
+    def by_term(self) -> TermErrors:
+        """All is asked of one quantile before the next, so that a large sandwich is worked out once and not kept."""
+        identity, found = np.eye(len(self.terms)), []
+        for position in range(len(self.quantiles)):
+            variances = np.diag(self.covariance(position))
+            found.append((variances, self.meat_degrees(position, identity), self.bread_noise(position, identity)))
+        return TermErrors(*np.swapaxes(found, 0, 1))
+
     @cached_property
     def term_degrees(self) -> np.ndarray:
         """Each coefficient's degrees of freedom, (quantiles, terms)."""
-        identity = np.eye(len(self.terms))
-        return np.array([self.degrees(position, identity) for position in range(len(self.quantiles))])
+        return with_bread(self.by_term.meat_degrees, self.by_term.bread_noise)
 
     def degrees_at(self, position: int, *, across: bool = False) -> Degrees:
         """What gives the degrees of freedom of `standardised` contrasts."""

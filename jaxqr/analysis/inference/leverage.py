@@ -35,7 +35,10 @@ class Leverage:
         self.inverse_root = np.linalg.inv(self.root)
         is_owned = owners >= 0
         whitened = rows[is_owned] @ self.inverse_root.T
-        self.owners, self.shares, self.directions = _eigenvectors(whitened, owners[is_owned], self.copies)
+        self.row_shares = np.einsum("rc,rc->r", whitened, whitened)
+        """Each owned row's shares, added up."""
+        totals = np.bincount(owners[is_owned], self.row_shares, len(self.copies)) / self.copies
+        self.owners, self.shares, self.directions = _eigenvectors(whitened, owners[is_owned], totals, self.copies)
 
     @property
     def is_stood_in_for(self) -> np.ndarray:
@@ -75,9 +78,10 @@ def summing(places: np.ndarray, count: int, values: np.ndarray) -> sparse.csr_ar
     return sparse.csr_array((values, (places, np.arange(len(places)))), shape=(count, len(places)))
 
 
-def _eigenvectors(rows: np.ndarray, owners: np.ndarray, copies: np.ndarray) -> tuple[np.ndarray, ...]:
+def _eigenvectors(
+    rows: np.ndarray, owners: np.ndarray, totals: np.ndarray, copies: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """For each direction of a notable cluster: that cluster, the share of one of its `copies`, and the direction."""
-    totals = np.bincount(owners, np.einsum("rc,rc->r", rows, rows), len(copies)) / copies
     sizes = np.bincount(owners, minlength=len(copies))
     starts = np.cumsum(sizes) - sizes
     by_cluster = np.argsort(owners, kind="stable")

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from jaxqr.analysis.inference.across_quantiles import square_root
+from jaxqr.analysis.inference.degrees import with_bread
 from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.analysis.inference.two_way import Error, combined, combined_sources
 from jaxqr.analysis.prediction.covariates import compared_values, is_continuous, settable
@@ -73,7 +74,7 @@ def pairwise(
     for position, quantile in enumerate(intervals.quantiles):
         by_way = [[each[position] for each in of_way] for of_way in zip(*effects, strict=True)]
         estimates = weights @ [each.estimate for each in by_way[0]]
-        sources, degrees = _errors(intervals, weights, by_way)
+        sources, degrees = _errors(intervals, position, weights, by_way)
         found = pd.concat(
             [_at_once(estimates[each], sources[each], degrees[each], confidence) for each in families],
             ignore_index=True,
@@ -86,7 +87,9 @@ def pairwise(
     return table
 
 
-def _errors(intervals: Intervals, weights: np.ndarray, by_way: list[list[Effect]]) -> tuple[np.ndarray, np.ndarray]:
+def _errors(
+    intervals: Intervals, position: int, weights: np.ndarray, by_way: list[list[Effect]]
+) -> tuple[np.ndarray, np.ndarray]:
     """The pairs' sources of error and degrees of freedom, from one quantile's effects in each way."""
     gradients = weights @ [each.gradient for each in by_way[0]]
     sources = [weights @ square_root(covariance_of(effects)) for effects in by_way]
@@ -94,7 +97,8 @@ def _errors(intervals: Intervals, weights: np.ndarray, by_way: list[list[Effect]
         Error(np.sum(own**2, axis=1), effects[0].degrees_of(gradients))
         for own, effects in zip(sources, by_way, strict=True)
     ]
-    return combined_sources(sources), combined(intervals, errors).degrees
+    degrees = with_bread(combined(intervals, errors).degrees, intervals.bread_noise(position, gradients))
+    return combined_sources(sources), degrees
 
 
 def _values(design: Design, name: str) -> list[Any]:

@@ -22,7 +22,10 @@ from jaxqr.design import Units
 
 
 class Error(NamedTuple):
-    """The variances of some quantities with the degrees of freedom of each, or their covariance with a test's."""
+    """The variances of some quantities with the degrees of freedom of each, or their covariance with a test's.
+
+    The degrees are the meat's. The ways share one bread, so its noise is allowed for once they are combined.
+    """
 
     variance: Any
     degrees: Any
@@ -63,12 +66,18 @@ class TwoWay(Intervals):
     def variances(self, position: int, contrasts: np.ndarray) -> np.ndarray:
         return _total(*(way.variances(position, contrasts) for way in self.ways))
 
-    def degrees(self, position: int, contrasts: np.ndarray, *, across: bool = False) -> np.ndarray:
+    def meat_degrees(self, position: int, contrasts: np.ndarray, *, across: bool = False) -> np.ndarray:
         first, second = (
-            Error(way.variances(position, contrasts), way.degrees(position, contrasts, across=across))
+            Error(way.variances(position, contrasts), way.meat_degrees(position, contrasts, across=across))
             for way in self.ways[:2]
         )
         return _degrees(self, self.variances(position, contrasts), first, second)
+
+    def bread_noise(self, position: int, contrasts: np.ndarray) -> np.ndarray:
+        return self.ways[0].bread_noise(position, contrasts)
+
+    def test_noise(self, position: int, contrasts: np.ndarray) -> float:
+        return self.ways[0].test_noise(position, contrasts)
 
 
 def cells_of(first: Units, second: Units) -> Units:

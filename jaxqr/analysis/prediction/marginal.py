@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxqr.analysis.inference.across_quantiles import square_root
+from jaxqr.analysis.inference.degrees import with_bread
 from jaxqr.analysis.inference.intervals import Intervals, t_inference
 from jaxqr.analysis.inference.two_way import Error, combined
 from jaxqr.analysis.prediction.covariates import bracket, compared_values, is_continuous, settable
@@ -30,7 +31,7 @@ class Effect(NamedTuple):
     gradient: np.ndarray
     own: np.ndarray
     degrees_of: Callable[[np.ndarray], np.ndarray]
-    """From some such gradients, as rows, to their degrees of freedom."""
+    """From some such gradients, as rows, to their meat's degrees of freedom."""
 
 
 Average = Callable[[Any, Rows, Rows, Any], Iterator[Effect]]
@@ -64,9 +65,11 @@ def marginal_effects(
             for label, *change in _comparisons(design, frame, choice("variable", name, design.covariates)):
                 doubts = doubts or change[0].doubts or change[1].doubts
                 by_way = [average(way, *change) for way in intervals.ways]
-                for quantile, *effects in zip(intervals.quantiles, *by_way, strict=True):
+                for position, (quantile, *effects) in enumerate(zip(intervals.quantiles, *by_way, strict=True)):
                     error = combined(intervals, list(map(_error_of, effects)))
-                    inference = t_inference(effects[0].estimate, error.variance, error.degrees, confidence)
+                    noise = intervals.bread_noise(position, effects[0].gradient[None]).item()
+                    degrees = with_bread(error.degrees, noise)
+                    inference = t_inference(effects[0].estimate, error.variance, degrees, confidence)
                     records.append({"quantile": quantile, "variable": name, "comparison": label, **shown, **inference})
     warn(*doubts)
     return pd.DataFrame(records).sort_values("quantile", kind="stable", ignore_index=True)

@@ -28,14 +28,28 @@ class SeparateIntervals(Intervals):
         if not self.robust:
             draws = self.posterior.coefficients[position].reshape(-1, len(self.posterior.design.terms))
             return draws[:0], np.atleast_2d(np.cov(draws, rowvar=False))
-        sources, stand_ins = self.sandwich.sources(position)
-        return (self.correction.error_sources[position] if self.correction else sources), stand_ins.T @ stand_ins
+        errors = self.sandwich.errors(position)
+        sources = self.correction.error_sources[position] if self.correction else errors.sources
+        return sources, errors.stand_ins.T @ errors.stand_ins
 
     def stood_in(self, position: int) -> np.ndarray:
         return np.diag(self.split(position)[1])
 
     def degrees_at(self, position: int, *, across: bool = False) -> Degrees:
-        return Degrees([self.sandwich.leverage(position)])
+        return Degrees([self.sandwich.errors(position).leverage])
+
+    def bread_noise(self, position: int, contrasts: np.ndarray) -> np.ndarray:
+        if not self.robust:
+            return np.zeros(len(contrasts))
+        return self.sandwich.errors(position).noise.of_contrasts(self.standardised(contrasts))
+
+    def test_noise(self, position: int, contrasts: np.ndarray) -> float:
+        return self.sandwich.errors(position).noise.of_test(self.standardised(contrasts)) if self.robust else 0.0
+
+    @property
+    def lost(self) -> np.ndarray:
+        """This is asked first, and `by_term` spares a second pass over the quantiles."""
+        return ~np.isfinite(self.by_term.variances).all(axis=1) | super().lost
 
     def variance(self, position: int, gradient: np.ndarray, effect_part: np.ndarray | None = None) -> np.ndarray:
         """Of gradient'beta, a quantity to a row, plus a part from the random effects given as (quantities, draws).

@@ -50,4 +50,4 @@ def _with_error(
         sources[: len(intervals.clusters.units.levels)] += intervals.clusters.scatter_of_mean(by_row)
     covariances = [posterior.covariances(factor)[position].mean(axis=(0, 1)) for factor in range(len(slopes))]
     sources = np.concatenate([sources, *sampling_of_levels(intervals, slopes, covariances)])
-    return Effect(by_row.sum(), sources, total, own, partial(intervals.degrees, position))
+    return Effect(by_row.sum(), sources, total, own, partial(intervals.meat_degrees, position))

@@ -1,6 +1,7 @@
 """The subject-level sandwich V = C (G + P) C of the fixed effects. docs/method/intervals.md derives it."""
 
 from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,12 @@ from jaxqr.analysis.inference.leverage import Leverage
 from jaxqr.analysis.inference.mixed import MixedEquations
 from jaxqr.design import Units
 from jaxqr.models.separate.fitting.record import Posterior
+from jaxqr.models.separate.inference.bread import BreadNoise
 from jaxqr.models.separate.smoothing import FixedJitter
 from jaxqr.panel import lies_within
+
+MOST_KEPT = 2**24
+"""Values of the quantiles' `Errors`."""
 
 
 class Pieces(NamedTuple):
@@ -29,6 +34,23 @@ class Pieces(NamedTuple):
     """The diagonal of P."""
 
 
+class Errors(NamedTuple):
+    """What the intervals need of one quantile."""
+
+    sources: np.ndarray
+    """Of error, the units' first. In the user's units."""
+    stand_ins: np.ndarray
+    """Those that the model stands in for."""
+    leverage: Leverage
+    noise: BreadNoise
+
+    @property
+    def size(self) -> int:
+        """How many values its large arrays hold."""
+        arrays = self.sources, self.stand_ins, self.leverage.directions, self.leverage.row_shares, self.noise.rows
+        return sum(each.size for each in arrays)
+
+
 def posterior_covariance(draws: np.ndarray, posterior: Posterior) -> np.ndarray:
     """Of (replicates, draws, terms). Differences between fixed jitters are no uncertainty about their average."""
     axes = 1 if isinstance(posterior.model.smoothing, FixedJitter) else (0, 1)
@@ -36,15 +58,19 @@ def posterior_covariance(draws: np.ndarray, posterior: Posterior) -> np.ndarray:
     return centred.T @ centred / (len(centred) - 1)
 
 
+def row_information(posterior: Posterior, position: int) -> np.ndarray:
+    """Under the working likelihood."""
+    quantile = posterior.quantiles[position]
+    return posterior.design.weights * quantile * (1 - quantile) / posterior.scale[position].mean() ** 2
+
+
 def working_model(posterior: Posterior, position: int) -> tuple[MixedEquations, np.ndarray]:
-    """A quantile's mixed-model equations, and each row's information under the working likelihood."""
+    """A quantile's mixed-model equations, and each row's information."""
     roots = [
         transform @ np.linalg.cholesky(np.mean(each[position] @ each[position].swapaxes(-1, -2), (0, 1)))
         for transform, each in zip(posterior.basis.random, posterior.roots, strict=True)
     ]
-    design, quantile = posterior.design, posterior.quantiles[position]
-    information = design.weights * quantile * (1 - quantile) / posterior.scale[position].mean() ** 2
-    return MixedEquations(design, roots), information
+    return MixedEquations(posterior.design, roots), row_information(posterior, position)
 
 
 class SeparateSandwich(Clusters):
@@ -54,7 +80,7 @@ class SeparateSandwich(Clusters):
         wiggliness = posterior.smooths.degrees(posterior.design).mean(axis=(0, 1, 2)) if posterior.smooths else ()
         super().__init__(posterior.design, posterior.basis.fixed, units, wiggliness)
         self.posterior = posterior
-        self._leverages: dict[int, Leverage] = {}
+        self._errors: dict[int, Errors] = {}
 
     def pieces(self, position: int) -> Pieces:
         """The sandwich of the quantile at `position`."""
@@ -73,26 +99,38 @@ class SeparateSandwich(Clusters):
         others = np.vstack([np.sqrt(prior)[:, None] * covariance, other_sources @ bread])
         return Pieces(scores @ bread, others, covariance, prior)
 
-    def sources(self, position: int) -> tuple[np.ndarray, np.ndarray]:
-        """The sources of error, the units' first; and those that the model stands in for. In the user's units."""
+    def errors(self, position: int) -> Errors:
+        """Of the quantile at `position`. The latest are kept, and earlier ones while there is room."""
+        kept = self._errors
+        found = kept.get(position) or self._work_out(position)
+        if position not in kept:
+            room = MOST_KEPT // found.size
+            self._errors = dict(islice(kept.items(), room)) | {position: found}
+        return found
+
+    def _work_out(self, position: int) -> Errors:
         pieces = self.pieces(position)
-        leverage = self.leverage(position, pieces)
+        rows, owners = self._marginal_rows(position)
+        of_data, of_effects = np.split(rows, [len(self.design.y)])
+        information = of_data.T @ of_data
+        leverage = Leverage(self, rows, owners, information + of_effects.T @ of_effects + np.diag(pieces.prior))
         corrected = leverage.corrected(self.centred(pieces.pulls))
         # The posterior's own width is wrong for quantiles. With independent rows, the meat is the information.
         whitened = pieces.bread @ leverage.root
         stand_ins = leverage.stand_ins(whitened @ whitened.T)
-        return np.vstack([corrected, pieces.others]) @ self.basis.T, stand_ins @ self.basis.T
+        sources = np.vstack([corrected, pieces.others]) @ self.basis.T
+        sources.flags.writeable = False
+        noise = BreadNoise(self.posterior, position, of_data, information, leverage)
+        return Errors(sources, stand_ins @ self.basis.T, leverage, noise)
 
-    def leverage(self, position: int, pieces: Pieces | None = None) -> Leverage:
-        """Under the working likelihood's information, with the random effects integrated out."""
-        if position not in self._leverages:
-            equations, information = working_model(self.posterior, position)
-            columns = self.design.fixed @ self.basis
-            absorbed = equations.solve(information, equations.sides(information, columns))
-            rows, owners = equations.marginal_rows(information, columns, absorbed, self.units, np.ones(len(columns)))
-            total = rows.T @ rows + np.diag((pieces or self.pieces(position)).prior)
-            self._leverages[position] = Leverage(self, rows, owners, total)
-        return self._leverages[position]
+    def _marginal_rows(self, position: int) -> tuple[np.ndarray, np.ndarray]:
+        """Of the working likelihood's information, with the random effects integrated out; and their owners."""
+        columns = self.columns.values @ self.columns.transform
+        if not self.design.groupings:
+            return columns * np.sqrt(row_information(self.posterior, position))[:, None], self.units.codes
+        equations, information = working_model(self.posterior, position)
+        absorbed = equations.solve(information, equations.sides(information, columns))
+        return equations.marginal_rows(information, columns, absorbed, self.units, np.ones(len(columns)))
 
     def wiggles(self, position: int, columns: np.ndarray) -> Wiggles:
         posterior, design, transform = self.posterior, self.design, self.columns.transform[:, columns]

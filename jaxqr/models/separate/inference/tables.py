@@ -27,7 +27,7 @@ def summarise(intervals: SeparateIntervals, diagnosed: pd.DataFrame, confidence:
 
 def fixed_rows(intervals: Intervals, confidence: float) -> np.ndarray:
     """(4, quantiles, terms): the estimates, their errors and their intervals' ends."""
-    variances = np.stack([np.diag(intervals.covariance(at)) for at in range(len(intervals.quantiles))])
+    variances = intervals.by_term.variances
     lower, upper = t_bounds(intervals.estimates, variances, intervals.term_degrees, confidence)
     return np.stack([intervals.estimates, np.sqrt(variances), lower, upper])
 
