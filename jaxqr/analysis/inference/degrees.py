@@ -68,11 +68,12 @@ class Degrees:
         whitened = np.hstack([each.whitened(contrasts) for each in self.stages])
         lengths = np.linalg.norm(whitened, axis=1, keepdims=True)
         components = self._components(whitened / np.where(lengths > 0, lengths, 1))
-        rest = 1 - (self.copies[self.places] * self.shares) @ components**2
+        squares = components**2
+        rest = 1 - (self.copies[self.places] * self.shares) @ squares
         of_rest = rest**2 / self.negligible
-        diagonal = self.fitted @ components**2
+        diagonal = self.fitted @ squares
         # This bounds tr(Omega^2) from above, and equals it in a balanced design.
-        scatter = self.copies @ (diagonal * (self.unfitted @ components**2)) + of_rest
+        scatter = self.copies @ (diagonal * (self.unfitted @ squares)) + of_rest
         width = whitened.shape[1]
         work = max(width * (len(self.shares) + len(self.copies) * min(len(self.copies), width)), 1)
         if work <= MOST_WORK:
@@ -106,7 +107,7 @@ class Degrees:
         products = counted @ counted.mT if counted.shape[1] < counted.shape[2] else counted.mT @ counted
         return np.sum(products**2, axis=(1, 2)) - np.sum(by_contrast**2, axis=2) ** 2 @ self.copies
 
-    def _by_cluster(self, values: np.ndarray) -> sparse.csr_array:
+    def _by_cluster(self, values: np.ndarray) -> sparse.csc_array:
         return summing(self.places, len(self.copies), values)
 
 

@@ -16,6 +16,8 @@ LARGEST_SHARE = 0.4
 of one it sees nothing. There the pull stays as it is, and the model supplies the missing J^2."""
 NEGLIGIBLE = 0.002
 """A cluster whose shares add up to less is left as it is. That keeps the work small in a large table."""
+ROUNDING = 1e-12
+"""A share that is so small beside its cluster's largest is rounding error."""
 
 
 class Leverage:
@@ -34,7 +36,7 @@ class Leverage:
         self.root = np.linalg.cholesky(information + np.diag(1e-12 * np.diag(information) + 1e-300))
         self.inverse_root = np.linalg.inv(self.root)
         is_owned = owners >= 0
-        whitened = rows[is_owned] @ self.inverse_root.T
+        whitened = (rows if is_owned.all() else rows[is_owned]) @ self.inverse_root.T
         self.row_shares = np.einsum("rc,rc->r", whitened, whitened)
         """Each owned row's shares, added up."""
         totals = np.bincount(owners[is_owned], self.row_shares, len(self.copies)) / self.copies
@@ -73,9 +75,9 @@ class Leverage:
         return contrasts[:, : len(self.root)] @ self.inverse_root.T * np.sqrt(self.dispersion)
 
 
-def summing(places: np.ndarray, count: int, values: np.ndarray) -> sparse.csr_array:
+def summing(places: np.ndarray, count: int, values: np.ndarray) -> sparse.csc_array:
     """The matrix that adds `values` times its operand's rows into so many places."""
-    return sparse.csr_array((values, (places, np.arange(len(places)))), shape=(count, len(places)))
+    return sparse.csc_array((values, places, np.arange(len(places) + 1)), shape=(count, len(places)))
 
 
 def _eigenvectors(
@@ -90,7 +92,22 @@ def _eigenvectors(
     for size in np.unique(sizes[is_notable]):  # Clusters of one size are decomposed at once.
         alike = np.flatnonzero(is_notable & (sizes == size))
         stacked = rows[by_cluster[starts[alike, None] + np.arange(size)]]
-        _, lengths, directions = np.linalg.svd(stacked, full_matrices=False)
-        shares = np.minimum(lengths**2 / copies[alike, None], 1)
-        found.append((alike.repeat(shares.shape[1]), shares.ravel(), directions.reshape(shares.size, -1)))
+        places, squares, directions = _principal_axes(stacked)
+        found.append((alike[places], np.minimum(squares / copies[alike[places]], 1), directions))
     return tuple(np.concatenate(each) for each in zip(*found, strict=True))
+
+
+def _principal_axes(stacked: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each direction that a matrix's rows span: the matrix's place, their sum of squares, and the direction.
+
+    The smaller of a matrix's two products with itself gives them several times as fast as its SVD.
+    """
+    is_wide = stacked.shape[1] < stacked.shape[2]
+    squares, vectors = np.linalg.eigh(stacked @ stacked.mT if is_wide else stacked.mT @ stacked)
+    is_spanned = squares > ROUNDING * squares[:, -1:]
+    places, squares = np.nonzero(is_spanned)[0], squares[is_spanned]
+    if not is_wide:
+        return places, squares, vectors.mT[is_spanned]
+    directions = (vectors.mT @ stacked)[is_spanned]
+    directions /= np.sqrt(squares)[:, None]
+    return places, squares, directions

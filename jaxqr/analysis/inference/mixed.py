@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from jaxqr.analysis.inference.clusters import membership
 from jaxqr.analysis.inference.columns import Matrix, dense
 from jaxqr.design import Design, Units
 from jaxqr.panel import lies_within
@@ -20,9 +19,7 @@ class MixedEquations:
         self.groupings = design.groupings
         self.loaded = [each.columns @ root for each, root in zip(design.groupings, roots, strict=True)]
         """Each factor's random columns, for those effects."""
-        pairs = zip(design.groupings, self.loaded, strict=True)
-        parts = [membership(each, column) for each, columns in pairs for column in columns.T]
-        self.effects = sparse.vstack([sparse.csr_array((0, len(design.y))), *parts], format="csr")
+        self.effects = _effects(design, self.loaded)
         """Z', (effects, rows). Within a factor the levels vary fastest."""
 
     def outside(self, units: Units) -> np.ndarray:
@@ -33,7 +30,7 @@ class MixedEquations:
 
     def sides(self, information: np.ndarray, columns: Matrix) -> np.ndarray:
         """Z'WX, where W holds each row's `information`."""
-        return dense(self.effects @ sparse.diags_array(information) @ columns)
+        return dense(self._weighted(information) @ columns)
 
     def marginal_rows(
         self, information: np.ndarray, columns: np.ndarray, absorbed: np.ndarray, units: Units, survey: np.ndarray
@@ -52,13 +49,13 @@ class MixedEquations:
 
     def solve(self, information: np.ndarray, sides: np.ndarray) -> np.ndarray:
         """(Z'WZ + I)^-1 sides, by conjugate gradients on all columns at once. One random intercept takes one step."""
-        system = self.effects @ sparse.diags_array(information) @ self.effects.T + sparse.eye_array(len(sides))
-        jacobi = 1 / system.diagonal()[:, None]
+        products = self._weighted(information) @ self.effects.T
+        jacobi = 1 / (products.diagonal()[:, None] + 1)
         solution, left, direction = np.zeros_like(sides), sides.copy(), jacobi * sides
         size = np.einsum("ij,ij->j", left, direction)
         enough = TOLERANCE**2 * size
         for _ in range(10 * len(sides)):
-            image = system @ direction
+            image = products @ direction + direction
             step = size / np.maximum(np.einsum("ij,ij->j", direction, image), 1e-300)
             solution += step * direction
             left -= step * image
@@ -67,3 +64,21 @@ class MixedEquations:
                 break
             direction = jacobi * left + size / np.maximum(last, 1e-300) * direction
         return solution
+
+    def _weighted(self, information: np.ndarray) -> sparse.csr_array:
+        """Z'W."""
+        effects = self.effects
+        values = effects.data * information[effects.indices]
+        return sparse.csr_array((values, effects.indices, effects.indptr), shape=effects.shape)
+
+
+def _effects(design: Design, loaded: Sequence[np.ndarray]) -> sparse.csr_array:
+    """Built at once, since in a small table making a sparse matrix costs more than using it."""
+    rows, count = len(design.y), 0
+    places = [np.empty((rows, 0), int)]
+    for grouping, columns in zip(design.groupings, loaded, strict=True):
+        places.append(count + grouping.codes[:, None] + len(grouping.levels) * np.arange(columns.shape[1]))
+        count += len(grouping.levels) * columns.shape[1]
+    values = np.hstack([np.empty((rows, 0)), *loaded])
+    starts = values.shape[1] * np.arange(rows + 1)
+    return sparse.csc_array((values.ravel(), np.hstack(places).ravel(), starts), shape=(count, rows)).tocsr()
