@@ -44,7 +44,7 @@ class Noise(Intervals):
     def split(self, position):
         return self.factors[position] * self.shown, 60.0 * np.eye(4) * (not self.shown)
 
-    def degrees(self, position, contrasts, across=False):
+    def meat_degrees(self, position, contrasts, across=False):
         return np.full(len(contrasts), self.available)
 
     def test_degrees(self, position, contrasts, repeats, across=False):

@@ -17,6 +17,7 @@ from experiments.studies.questions import uneven
 from experiments.studies.separate.delta_method import rejections, varying_slopes
 from jaxqr import simulate
 from jaxqr.analysis.inference.leverage import Leverage
+from jaxqr.api.result import view_of
 from jaxqr.models.separate.inference import marginal
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
@@ -90,7 +91,9 @@ def test_without_random_effects_the_cluster_widens_a_between_subject_interval():
 
     few = jaxqr.fit("y ~ x + treated", DATA.assign(site=DATA["subject"] % 7), cluster="site")
     assert "clustered on site (7 units)" in str(few)
-    assert 4 < few.vcov().attrs["df"] <= 6
+    of_clusters = view_of(few).intervals("robust").by_term.meat_degrees.min()
+    assert 4 < of_clusters <= 6
+    assert few.vcov().attrs["df"] < of_clusters
 
 
 @pytest.mark.slow

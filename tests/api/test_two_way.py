@@ -66,6 +66,12 @@ def test_every_interval_and_test_allows_for_the_years(model):
     pd.testing.assert_frame_equal(*(fit.summary(interval="posterior") for fit in (one, two)))
 
 
+def test_the_ways_share_one_bread_so_its_noise_counts_once():
+    one, two = (view_of(fitted("paper's", each)).intervals("robust") for each in ("subject", BOTH))
+    assert_allclose(two.by_term.bread_noise, one.by_term.bread_noise)
+    assert (two.term_degrees < two.by_term.meat_degrees).all()
+
+
 @pytest.mark.slow
 def test_under_survey_weights_the_cells_pulls_are_net_of_the_subjects_effects(monkeypatch):
     """The rows are independent given their effects, so cells and subjects must agree on the treatment's error."""
