@@ -119,9 +119,11 @@ def with_bread(degrees: Any, noise: Any) -> Any:
     """
     if not np.any(noise):
         return degrees
-    wanted = special.zeta(2, np.asarray(degrees) / 2) + noise
-    half = (1 + np.sqrt(1 + 2 * wanted)) / (2 * wanted)  # From the first two terms of trigamma's series.
+    wanted: np.ndarray = special.zeta(2, np.asarray(degrees) / 2) + noise
+    # The start solves the first two terms of trigamma's series.
+    half: np.ndarray = (1 + np.sqrt(1 + 2 * wanted)) / (2 * wanted)
     for _ in range(NEWTON_STEPS):
-        trigamma = special.zeta(2, half)
-        half = half + trigamma * (trigamma / wanted - 1) / (2 * special.zeta(3, half))
+        trigamma: np.ndarray = special.zeta(2, half)
+        slope: np.ndarray = -2 * special.zeta(3, half)
+        half = half + trigamma * (1 - trigamma / wanted) / slope
     return 2 * half

@@ -75,7 +75,7 @@ class MixedEquations:
 def _effects(design: Design, loaded: Sequence[np.ndarray]) -> sparse.csr_array:
     """Built at once, since in a small table making a sparse matrix costs more than using it."""
     rows, count = len(design.y), 0
-    places = [np.empty((rows, 0), int)]
+    places: list[np.ndarray] = [np.empty((rows, 0), int)]
     for grouping, columns in zip(design.groupings, loaded, strict=True):
         places.append(count + grouping.codes[:, None] + len(grouping.levels) * np.arange(columns.shape[1]))
         count += len(grouping.levels) * columns.shape[1]
