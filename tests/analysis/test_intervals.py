@@ -105,7 +105,7 @@ def test_a_marginal_effects_error_counts_the_sampling_of_subjects(monkeypatch):
     def given_these_subjects(uncertainty, position, by_row, gradient, slopes):
         part = np.tensordot(uncertainty.posterior.effect_draws[0][position], slopes[0], 2).reshape(1, -1)
         error = uncertainty.variance(position, gradient, part) ** 0.5
-        return marginal.Effect(by_row.sum(), error, np.zeros(1), np.eye(1), lambda _: np.array([58]))
+        return marginal.Effect(by_row.sum(), error, np.zeros(2), np.eye(2), lambda _: np.array([58]))
 
     monkeypatch.setattr(marginal, "_with_error", given_these_subjects)
     assert not plausible(rejections(fits).item(), 0.05)

@@ -67,7 +67,7 @@ def marginal_effects(
                 by_way = [average(way, *change) for way in intervals.ways]
                 for position, (quantile, *effects) in enumerate(zip(intervals.quantiles, *by_way, strict=True)):
                     error = combined(intervals, list(map(_error_of, effects)))
-                    noise = intervals.bread_noise(position, effects[0].gradient[None]).item()
+                    noise: float = intervals.bread_noise(position, effects[0].gradient[None]).item()
                     degrees = with_bread(error.degrees, noise)
                     inference = t_inference(effects[0].estimate, error.variance, degrees, confidence)
                     records.append({"quantile": quantile, "variable": name, "comparison": label, **shown, **inference})
