@@ -17,6 +17,8 @@ from jaxqr.simulate import ERRORS
 LEVELS = (0.1, 0.5, 0.75, 0.95)
 SLOPES = pd.Series({"x": 0.5, "treated": 0.3})
 SPREAD, ZEROS = 0.5, 0.3
+LARGEST_LOG = 20
+"""Of a count, since heavy tails would overflow. It is far beyond any quantile that is fitted."""
 HALVES = {"lottery-first": range(20), "lottery-last": range(20, 40)}
 """The designs' seeds. The method was fixed before any of the last half was fitted."""
 TABLES, GROUP = 200, 100
@@ -71,7 +73,7 @@ class Design:
         latent = location + (SPREAD + self.stretch * table["x"]) * ERRORS[self.errors].ppf(uniform)
         if self.response == "measurements":
             return table.assign(y=latent)
-        counts = np.floor(uniform + np.exp(latent)).astype(int)
+        counts = np.floor(uniform + np.exp(latent.clip(upper=LARGEST_LOG))).astype(int)
         return table.assign(y=np.where(random.random(len(subject)) < self.zeros, 0, counts))
 
     @property
