@@ -29,7 +29,7 @@ def check_rank(values: np.ndarray, names: Sequence[str], what: str) -> None:
     sizes = np.maximum(values.max(axis=0), -values.min(axis=0))
     if sizes.min() < 1 / limits.MAGNITUDE:
         raise InputError(
-            f"{names[sizes.argmin()]!r} in the {what} is constant: it is 0 in every row. Remove the term, "
+            f"{names[int(sizes.argmin())]!r} in the {what} is constant: it is 0 in every row. Remove the term, "
             "or merge categories whose combination never occurs."
         )
     products = values.T @ values

@@ -52,7 +52,7 @@ def widening(intervals: Intervals, confidence: float) -> np.ndarray:
 
 def _correlations(intervals: Intervals) -> Iterator[np.ndarray]:
     """Of each term's estimates, between the quantiles in rising order."""
-    order, terms = np.argsort(intervals.quantiles), len(intervals.terms)
+    order, terms = np.argsort(intervals.quantiles).tolist(), len(intervals.terms)
     of_own = quantile_correlation(sorted(intervals.quantiles))
     width = max(MOST_VALUES // (len(order) * (len(intervals.clusters.units.levels) + terms)), 1)
     for first in range(0, terms, width):

@@ -60,7 +60,7 @@ def keep_fitted(matrix: Matrix, evaluator: Evaluator) -> Matrix:
     reach = np.abs(kept.values / state["sizes"]).max(axis=1, initial=1)
     unknown = np.abs(dropped.values - kept.values @ state["shares"]) > np.outer(reach, state["tolerances"])
     if unknown.any():
-        row, column = np.argwhere(unknown)[0]
+        row, column = np.argwhere(unknown)[0].tolist()
         # Overlapping interactions can be aliased together, and then the cell is of all their variables.
         weights = np.abs(np.array(state["shares"])[:, column]) * state["sizes"]
         terms = [dropped.terms[column], *compress(kept.terms, weights > 1e-6 * weights.max())]

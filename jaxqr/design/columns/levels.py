@@ -46,7 +46,7 @@ def factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
 
 def label(level: Any) -> str:
     """A level as a person would write it: 7 for 7.0, and a date without its midnight."""
-    if isinstance(level, float | np.floating) and level.is_integer():
+    if isinstance(level, float | np.floating) and float(level).is_integer():
         return str(int(level))
     if isinstance(level, datetime):
         return str(level).removesuffix(" 00:00:00")

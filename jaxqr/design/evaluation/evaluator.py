@@ -118,7 +118,7 @@ class Evaluator(Evaluating):
         if bad.any():
             first = np.argwhere(bad)[0]
             raise InputError(
-                f"{self._place(node, first[0])} is {values[tuple(first)]:g}, but it must be finite and under "
+                f"{self._place(node, int(first[0]))} is {values[tuple(first)]:g}, but it must be finite and under "
                 f"{limits.MAGNITUDE:g} in size. Change the term, or leave such rows out.",
                 rows=self.frame.index[np.nonzero(bad)[0]],
             )

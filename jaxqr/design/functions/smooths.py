@@ -41,9 +41,11 @@ def place_knots(sample: np.ndarray, rule: KnotRule, evenly: bool = False) -> lis
     needs short pieces to follow a bend there, such as an infant's growth. A cycle has no ends.
     """
     first = sample[0]
-    span = rule.period or np.ptp(sample)
-    values = np.sort(np.append((sample - first) % span, span)) if rule.period else sample - first
-    distinct = values[np.append(True, np.diff(np.round(values / (span or 1) / _CLOSEST)) > 0)]
+    span: float = rule.period or np.ptp(sample)
+    values: np.ndarray = np.sort(np.append((sample - first) % span, span)) if rule.period else sample - first
+    cells = np.round(values / (span or 1) / _CLOSEST)
+    is_new = np.diff(cells) > 0
+    distinct = values[np.append(True, is_new)]
     if (found := len(distinct) - bool(rule.period)) < FEWEST_VALUES:
         raise ValueError(f"it needs {FEWEST_VALUES} distinct values, and has {found}. Use a plain term")
     distinct[-1] = span

@@ -31,14 +31,14 @@ def average(
     ]
     roots = list(map(np.matmul, posterior.basis.random, working.roots)) if working else []
     for position in range(len(posterior.quantiles)):
-        by_row, by_curve, loading = np.zeros(len(share)), 0, posterior.mean_curves[position, -1]
+        by_row = np.zeros(len(share))
+        by_curve = np.zeros(len(design.terms) + 1)
+        loading = posterior.mean_curves[position, -1]
         by_effect = [np.zeros((len(each.levels), len(each.terms))) for each in design.groupings]
         for rows, moments in sides:
             values, terms, with_shift = moments[:, position]
-            by_row, by_curve = (
-                by_row + values,
-                by_curve + np.append(terms @ rows.fixed @ posterior.basis.fixed, with_shift.sum()),
-            )
+            by_row += values
+            by_curve += np.append(terms @ rows.fixed @ posterior.basis.fixed, with_shift.sum())
             for gradient, grouping in zip(by_effect, rows.groupings, strict=True):
                 gradient += loading * membership(grouping, terms) @ grouping.columns
         shared, own = intervals.curve_errors(position)
