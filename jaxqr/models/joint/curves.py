@@ -12,8 +12,6 @@ A measurement's quantile is eta itself, and its jitter is as wide as its roundin
 draw a value from beyond it. A smooth's coefficients and units' dummies have the prior of `leaning`.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -39,6 +37,8 @@ TOLERANCE = 0.003
 MOST_ROUNDS = 12
 RIDGE = 0.01
 """Of the regression on the shape's draws, which may be fewer than its parameters."""
+THINNING = 10
+"""Of the draws under one shape, whose total densities hardly differ."""
 CACHED_VALUES = 2**15
 
 Curve = Float[AnyArray, " terms+1"]
@@ -77,13 +77,12 @@ def solve_quantile(quantile: Scalar, rows: Regression, draws: Imputed) -> tuple[
         implied, smooths = implied_departure(quantile, rows, draws), jnp.pad(smooths, ((0, 0), (0, 1)))
         first, leans = jnp.append(implied.departure, 0), jnp.any(smooths, axis=0)
         anchor = jnp.where(leans, -first, anchor)
-    # The mean of the draws' densities is blurred by the doubt about the shape: too low in the tails, and too peaked.
-    mean_shape = jax.tree.map(lambda each: jnp.broadcast_to(jnp.mean(each, axis=0), each.shape), draws.shape)
-    at_mean_shape = draws._replace(shape=mean_shape)
 
     def one_round(carry: tuple) -> tuple:
         (departure, *_, last_precision), _, rounds = carry
-        masses, densities = _under_the_model(_density, quantile, departure, rows, at_mean_shape, location)
+        masses, blurred, expected = _under_the_model(quantile, departure, rows, draws, location)
+        sharpening = _sharp_density(quantile, departure, rows, draws) / (rows.weights @ _mean(blurred))
+        densities = sharpening * blurred
         plain, by_shift, by_square = (rows.weights * _mean(densities * shifts**power) for power in range(3))
         # The score's variance over its slope is the scale of the asymmetric Laplace that would match the loss.
         scatter = rows.weights @ _mean((scores := _scores(quantile, departure, rows, draws, location)) ** 2) / total
@@ -105,7 +104,8 @@ def solve_quantile(quantile: Scalar, rows: Regression, draws: Imputed) -> tuple[
 
         solved, gave_up = minimise(gradient, departure, inverse, damping * TOLERANCE**2)
         drift = inverse @ _mean_sum(1 - masses, rows, shifts).astype(dtype)
-        parts = solved, inverse, damping, scatter, jnp.stack([plain, by_shift]), drift
+        sums = sharpening * _sums(expected, rows, shifts)
+        parts = solved, inverse, damping, scatter, jnp.stack([plain, by_shift]), drift, sums
         moves = gave_up | ((solved - departure) @ curvature @ (solved - departure) > damping)
         return (*parts, precision), moves, rounds + 1
 
@@ -114,8 +114,7 @@ def solve_quantile(quantile: Scalar, rows: Regression, draws: Imputed) -> tuple[
         return (rounds < 2) | (moves & (rounds < MOST_ROUNDS))
 
     _, *blank = (jnp.zeros(each.shape, each.dtype) for each in jax.eval_shape(one_round, ((first, given), True, 0))[0])
-    (*found, precision), moves, _ = lax.while_loop(goes_on, one_round, ((first, *blank), True, 0))
-    sums = _sums(_expected_scores(quantile, found[0], rows, draws, location), rows, shifts)
+    (*found, sums, precision), moves, _ = lax.while_loop(goes_on, one_round, ((first, *blank), True, 0))
     solution = Solution._make(
         [*found, _regress(sums.astype(dtype) @ found[1], flatten_shapes(draws.shape)), None, None]
     )
@@ -185,62 +184,51 @@ def _scores(quantile: Scalar, departure: Curve, rows: Regression, draws: Imputed
     return compute_once(quantile - jnp.clip(under, 0, 1))
 
 
-def _density(
-    quantile: Scalar, law: Law, linear: Array, spread: Array, step: Array | None = None
-) -> tuple[Array, Array]:
-    """One less the expected score's slope in p, and minus its slope in the departure. Measurements have a `step`."""
-    if step is not None:
-        mass = jnp.exp(log_likelihood(law, LatentInterval.of(linear, step)))
-        return 0 * mass, mass * jnp.exp(spread) / step
-    count = jnp.floor(quantile + jnp.exp(linear))
-    mass = jnp.exp(log_likelihood(law, LatentInterval.of_counts(count)))
-    return mass, mass * jnp.exp(linear + spread)
-
-
-def _score_and_slope(
-    quantile: Scalar, law: Law, linear: Array, spread: Array, step: Array | None = None
-) -> tuple[Array, Array]:
-    """The expected score, and minus its slope in the departure."""
-    mass, density = _density(quantile, law, linear, spread, step)
-    if step is not None:
-        return quantile - cdf(law, linear), density
-    jittered = quantile + jnp.exp(linear)
-    count = jnp.floor(jittered)
-    return quantile - cdf(law, count) + mass * (1 - (jittered - count)), density
-
-
-def _expected_scores(quantile: Scalar, departure: Curve, rows: Regression, draws: Imputed, location: ByDraw) -> ByDraw:
-    """Under each draw's own law, for a curve that moves with that draw's location."""
-    expected, densities = _under_the_model(_score_and_slope, quantile, departure, rows, draws, location)
-    regressed = _regressed_locations(rows, draws, location)
-    return expected if regressed is location else expected - densities * (location - regressed)
-
-
 def _under_the_model(
-    of_row: Callable[..., tuple[Array, Array]],
-    quantile: Scalar,
-    departure: Curve,
-    rows: Regression,
-    draws: Imputed,
-    location: ByDraw,
-) -> tuple[ByDraw, ByDraw]:
-    """What `of_row` makes of each row's law and its point on the curve, in each draw of the first stage."""
-    at_quantile = partial(of_row, quantile.astype(jnp.float32))
+    quantile: Scalar, departure: Curve, rows: Regression, draws: Imputed, location: ByDraw
+) -> tuple[ByDraw, ByDraw, ByDraw]:
+    """By the first stage: one less the score's slope in p, minus its slope in the departure, and its mean."""
+    quantile = quantile.astype(jnp.float32)
     regressed = _regressed_locations(rows, draws, location)
     linear = jnp.broadcast_to(_linear(departure, rows, draws, regressed), location.shape)
-    steps = [] if rows.resolution is None else [rows.resolution.astype(jnp.float32)]
 
-    def one(given: tuple) -> tuple[Array, Array]:
+    def of_measurement(law: Law, linear: Array, spread: Array, step: Array) -> tuple[Array, Array, Array]:
+        mass = jnp.exp(log_likelihood(law, LatentInterval.of(linear, step)))
+        return 0 * mass, mass * jnp.exp(spread) / step, quantile - cdf(law, linear)
+
+    def of_count(law: Law, linear: Array, spread: Array) -> tuple[Array, Array, Array]:
+        count = jnp.floor(jittered := quantile + jnp.exp(linear))
+        mass = jnp.exp(log_likelihood(law, LatentInterval.of_counts(count)))
+        return mass, mass * jnp.exp(linear + spread), quantile - cdf(law, count) + mass * (1 - (jittered - count))
+
+    def one(given: tuple) -> tuple[Array, Array, Array]:
         location, linear, shape, spread = compute_once(given)
         log_scale, *others = shape.linear.astype(jnp.float32) @ rows.shaping
         law = make_law(location, [log_scale + spread, *others], shape, shape.typical, rows.centre)
-        return in_one_loop(at_quantile, law, linear, spread, *steps)
+        if rows.resolution is None:
+            return in_one_loop(of_count, law, linear, spread)
+        return in_one_loop(of_measurement, law, linear, spread, rows.resolution.astype(jnp.float32))
 
     spreads = jnp.zeros_like(location[:, :1]) if draws.spreads is None else draws.spreads
     # A batch that divides the draws leaves no remainder to compile.
     fitting = max(CACHED_VALUES // len(rows.y), 1)
     batch = max(each for each in range(1, fitting + 1) if len(location) % each == 0)
-    return lax.map(one, (location, linear, draws.shape, spreads), batch_size=batch)
+    masses, densities, expected = lax.map(one, (location, linear, draws.shape, spreads), batch_size=batch)
+    if regressed is not location:  # The mean is wanted for a curve that moves with each draw's location.
+        expected -= densities * (location - regressed)
+    return masses, densities, expected
+
+
+def _sharp_density(quantile: Scalar, departure: Curve, rows: Regression, draws: Imputed) -> Scalar:
+    """The rows' total density at the curve, under the draws' mean shape.
+
+    The mean of the draws' densities is blurred by the doubt about the shape: too low in the tails, and too high at the
+    median. A single row needs that blur, since far out in a tail it would have no density. The total does not.
+    """
+    some = jax.tree.map(lambda each: each[::THINNING], draws)
+    shape = jax.tree.map(lambda each, own: jnp.broadcast_to(jnp.mean(each, axis=0), own.shape), draws.shape, some.shape)
+    densities = _under_the_model(quantile, departure, rows, some._replace(shape=shape), _locations(rows, some))[1]
+    return rows.weights @ _mean(densities)
 
 
 def _mean(values: ByDraw) -> Float[Array, " rows"]:

@@ -21,7 +21,7 @@ from jaxqr.analysis.diagnostics.smooth_notes import narrow_basis_notes
 from jaxqr.analysis.diagnostics.stray_covariates import stray_covariate_notes
 from jaxqr.analysis.diagnostics.visits import adjusted_visit_notes
 from jaxqr.analysis.diagnostics.wording import marked_quantiles
-from jaxqr.analysis.inference.clusters import row_copies
+from jaxqr.analysis.inference.clusters import row_copies, subjects
 from jaxqr.design import Design
 from jaxqr.design.arrays import censoring_of
 from jaxqr.models.joint.fitting.preparation import is_weighted_afterwards
@@ -34,6 +34,8 @@ from jaxqr.support.checks import LARGEST_LINEAR
 
 FEWEST_BEYOND = 10
 """Rows expected beyond a quantile, under which its intervals cover too little."""
+FAR_TAIL = 0.1
+"""With two rows a subject, intervals held up to this far into a tail, and not at 0.05."""
 LARGEST_MISFIT, CHECKED_ROWS = 0.04, 3200
 EARLIER_FIT = (
     "This joint fit was saved by jaxqr 0.1. Its draws, estimates and subjects' effects are as they were saved. Its "
@@ -70,6 +72,7 @@ def notes(intervals: JointIntervals, predictive: Predictive, sampling: list[str]
         *stand_in_notes(intervals),
         *thin_tail_notes(intervals),
         *few_row_notes(design, posterior.quantiles),
+        *short_subject_notes(design, posterior.quantiles),
         *heap_notes(design, takes_bounds=True),
         *_beyond_bound_notes(posterior, typical),
         *_misfit_notes(predictive),
@@ -91,6 +94,23 @@ def few_row_notes(design: Design, quantiles: tuple[float, ...]) -> Iterator[str]
         yield (
             f"Fewer than {FEWEST_BEYOND} rows are expected beyond {where}. Coefficients there rest on those few rows, "
             "and their intervals may be too narrow."
+        )
+
+
+def short_subject_notes(design: Design, quantiles: tuple[float, ...]) -> Iterator[str]:
+    """On far quantiles where the effects hide much of the rows' scatter, so that the model has to fill it in."""
+    if not design.groupings:
+        return
+    units = subjects(design)
+    sizes = np.bincount(units.codes, row_copies(design))
+    if np.median(sizes[units.codes]) > 2:
+        return
+    is_far = np.minimum(quantiles, 1 - np.array(quantiles)) < FAR_TAIL - 1e-9
+    if where := marked_quantiles(quantiles, is_far):
+        yield (
+            f"Most rows belong to a level of {units.name} with one or two, so the model's shape partly decides "
+            f"{where}. Slopes there may lean toward the median's, and their intervals may be too narrow. Rely on "
+            f"quantiles from {FAR_TAIL} to {1 - FAR_TAIL}."
         )
 
 
