@@ -120,7 +120,8 @@ class Fit:
         """Test each term as a whole, with all the columns of a category or a spline together.
 
         There are two Wald tests of each: that it is `"zero"` at every quantile, and that it is `"constant"` across
-        them. A term inside an interaction or a power is averaged over its partners, and `tested` says so.
+        them. A term inside an interaction or a power is averaged over its partners, and `tested` says so. With
+        tens of subjects, `"constant"` is conservative: at 5%, it rejects 1% to 4% of true nulls.
 
         Returns:
             The columns `term, hypothesis, statistic, df, p_value, tested`.
@@ -344,8 +345,8 @@ class Fit:
     ) -> pd.DataFrame:
         """Each coefficient, or one contrast of `weights`, at the quantile level `first` minus the same at `second`.
 
-        The covariance between the two comes from the sandwich. With too few subjects for that, the paper's model takes
-        it as zero, and the joint model keeps only the part that its draws share.
+        The covariance between the two comes from the sandwich. With tens of subjects the test is conservative: at 5%,
+        it rejects about 3% of true nulls.
 
         Returns:
             The columns `term, estimate, se, lower, upper, p_value`.

@@ -155,8 +155,4 @@ def format_4_answers(fit):
 def test_format_4_keeps_its_answers(name):
     """Both are of a rounded logarithm, with a far covariate, a smooth, units' dummies and two-way clusters."""
     for question, table in format_4_answers(jaxqr.load(FIXTURES / f"{name}.nc")).items():
-        saved = stored(f"{name}-{question}")
-        if name == "format-4":  # These ends were saved without the bread's noise in their degrees of freedom.
-            assert ((table["upper"] - table["lower"]) / (saved["upper"] - saved["lower"])).between(0.999, 1.5).all()
-            table, saved = (each.drop(columns=["lower", "upper"]) for each in (table, saved))
-        pd.testing.assert_frame_equal(table, saved, check_dtype=False, rtol=1e-3, atol=1e-6)
+        assert_kept(table, stored(f"{name}-{question}"), rtol=1e-3, atol=1e-6)

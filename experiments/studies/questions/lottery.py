@@ -1,5 +1,6 @@
 """The joint model's coverage in designs that are drawn at random, so that nobody chose them."""
 
+import re
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -136,12 +137,19 @@ def _fit(number: int, seeds: range) -> dict[str, Any]:
 
 
 def performance(estimates: pd.DataFrame, notes: list[list[str]]) -> dict[str, Any]:
-    """The coverage over all terms and levels, its lowest cell, and the share of fits that doubt their intervals."""
+    """The coverage over all terms and levels, in the lowest cell, and in the lowest that most fits do not doubt."""
     is_covered = estimates["truth"].between(estimates["lower"], estimates["upper"])
     cells = is_covered.groupby([estimates["term"], estimates["quantile"]]).mean()
-    term, level = cells.idxmin()
-    noted = np.mean([any("too narrow" in note for note in own) for own in notes])
-    return {"coverage": cells.mean(), "lowest": cells.min(), "at": f"{term}, {level}", "noted": noted}
+    is_doubted = [np.mean([any(_doubts(note, *cell) for note in own) for own in notes]) > 0.5 for cell in cells.index]
+    return {"mean": cells.mean(), "lowest": cells.min(), "lowest with no note": cells[~np.array(is_doubted)].min()}
+
+
+def _doubts(note: str, term: str, level: float) -> bool:
+    """Whether a note calls this interval too narrow. It may speak of some terms only, or of some levels."""
+    words = re.findall(r"\d+\.\d+|\w+", note.partition("Rely on")[0])
+    is_of_term = term in words or "bear" not in words
+    is_of_level = str(level) in words or not {"quantile", "quantiles"} & set(words)
+    return "too narrow" in note and is_of_term and is_of_level
 
 
 def coverage(output: Output) -> None:

@@ -50,3 +50,23 @@ def test_without_random_effects_a_level_is_jittered_quantile_regression(mean, le
 
     assert settled
     assert distance(level) < 0.1 < distance(level + 0.02)
+
+
+def test_doubt_about_the_shape_does_not_blur_the_total_density():
+    """The draws' scales scatter about the true one, which lowers their mean density at 0.9 by a tenth."""
+    random = np.random.default_rng(0)
+    fixed = np.column_stack([np.ones(ROWS), random.normal(size=(ROWS, 2))])
+    counts = np.round(1e6 * np.exp(random.logistic(0, 0.3, ROWS)))
+    arrays = (each.astype(np.float32) for each in (counts, np.zeros(ROWS), np.ones(ROWS), fixed.T, fixed.T[:1]))
+    rows = Regression(*arrays, np.log(1e6), np.full(3, 1e-6), None)
+
+    def densities(scatter):
+        linear = np.tile([[np.log(0.3)], [0], [-12]], (4, 1, 1))
+        linear[:, 0, 0] += scatter * np.array([-1, 1, -1, 1])
+        shape = Shape(linear, np.zeros((4, 2, 2)), np.zeros((4, 6)))
+        draws = Imputed(np.tile([np.log(1e6), 0, 0], (4, 1)), shape, None, None)
+        return np.asarray(solve(np.array(0.9), rows, draws)[0].densities[0])
+
+    sure, doubtful = densities(0), densities(0.4)
+    assert doubtful.sum() == pytest.approx(sure.sum(), rel=0.01)
+    assert doubtful.min() > sure.min()

@@ -27,6 +27,16 @@ def test_too_few_rows_beyond_a_level_are_noted(subjects, quantiles, words):
     assert all(each in note for each, note in zip(words, found, strict=True))
 
 
+@pytest.mark.parametrize(
+    ("rows", "quantiles", "words"),
+    [(2, (0.05, 0.5, 0.9), ["decides quantile 0.05."]), (2, (0.1, 0.5, 0.9), []), (3, (0.05, 0.5), [])],
+)
+def test_far_quantiles_of_short_subjects_are_noted(rows, quantiles, words):
+    design = build_design(simulate.FORMULA, simulate.location_shift(rows=rows).data)
+    found = list(notes.short_subject_notes(design, quantiles))
+    assert all(each in note for each, note in zip(words, found, strict=True))
+
+
 @pytest.mark.slow
 def test_counts_in_two_heaps_are_said_to_be_missed():
     heaped = fit_joint(data=DATA.assign(y=np.where(DATA.index % 3, 20, 200)))
