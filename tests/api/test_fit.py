@@ -110,7 +110,9 @@ def test_a_weight_of_two_is_the_row_written_twice():
     data = DATA.assign(times=place.map({0: 2, 1: 0}).fillna(1))
     weighted = jaxqr.fit(FORMULA, data, weights="times", **SHORT)
     written = jaxqr.fit(FORMULA, data.loc[data.index.repeat(data["times"].astype(int))], **SHORT)
-    pd.testing.assert_frame_equal(*(each.summary().loc[:, :"upper"] for each in (weighted, written)), atol=1e-6)
+    pd.testing.assert_frame_equal(*(each.summary().loc[:, :"sd"] for each in (weighted, written)), atol=1e-6)
+    # Each copy has its own jitter, and the degrees of freedom see the copies' scores one by one.
+    np.testing.assert_allclose(*(each.vcov().attrs["df_by_term"] for each in (weighted, written)), rtol=0.01)
     pd.testing.assert_frame_equal(weighted.influence(), written.influence(), atol=1e-6)
     pd.testing.assert_frame_equal(weighted.criteria(), written.criteria(), atol=1e-4)
 

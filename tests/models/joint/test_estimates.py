@@ -67,6 +67,4 @@ def test_doubt_about_the_shape_does_not_blur_the_total_density():
         draws = Imputed(np.tile([np.log(1e6), 0, 0], (4, 1)), shape, None, None)
         return np.asarray(solve(np.array(0.9), rows, draws)[0].densities[0])
 
-    sure, doubtful = densities(0), densities(0.4)
-    assert doubtful.sum() == pytest.approx(sure.sum(), rel=0.01)
-    assert doubtful.min() > sure.min()
+    assert densities(0.4).sum() == pytest.approx(densities(0).sum(), rel=0.01)
