@@ -52,11 +52,12 @@ def test_without_random_effects_a_level_is_jittered_quantile_regression(mean, le
     assert distance(level) < 0.1 < distance(level + 0.02)
 
 
-def test_doubt_about_the_shape_does_not_blur_the_total_density():
+def test_doubt_about_the_shape_blurs_a_far_rows_density_and_not_the_total():
     """The draws' scales scatter about the true one, which lowers their mean density at 0.9 by a tenth."""
     random = np.random.default_rng(0)
-    fixed = np.column_stack([np.ones(ROWS), random.normal(size=(ROWS, 2))])
-    counts = np.round(1e6 * np.exp(random.logistic(0, 0.3, ROWS)))
+    is_far = np.arange(ROWS) == 0
+    fixed = np.column_stack([np.ones(ROWS), random.normal(size=ROWS), is_far])
+    counts = np.round(1e6 * np.exp(np.where(is_far, 2.4, random.logistic(0, 0.3, ROWS))))
     arrays = (each.astype(np.float32) for each in (counts, np.zeros(ROWS), np.ones(ROWS), fixed.T, fixed.T[:1]))
     rows = Regression(*arrays, np.log(1e6), np.full(3, 1e-6), None)
 
@@ -67,4 +68,6 @@ def test_doubt_about_the_shape_does_not_blur_the_total_density():
         draws = Imputed(np.tile([np.log(1e6), 0, 0], (4, 1)), shape, None, None)
         return np.asarray(solve(np.array(0.9), rows, draws)[0].densities[0])
 
-    assert densities(0.4).sum() == pytest.approx(densities(0).sum(), rel=0.01)
+    sure, doubtful = densities(0), densities(0.4)
+    assert doubtful.sum() == pytest.approx(sure.sum(), rel=0.01)
+    assert doubtful[0] > 3 * sure[0]
