@@ -436,6 +436,7 @@ def test_a_search_that_gives_up_says_so(monkeypatch):
     posterior = tilted()._posterior
     stage = FirstStage(**{each.name: getattr(posterior, each.name) for each in fields(FirstStage)})
     monkeypatch.setattr(minimise, "MOST_GRADIENTS", 1)
+    monkeypatch.setattr("jaxqr.models.joint.curves.MOST_ROUNDS", 2)
     monkeypatch.setattr(
         regression, "solve_quantile", lambda *given: solve_quantile(*given)
     )  # So that it is traced anew.

@@ -15,7 +15,7 @@ from jaxqr.models.joint.fitting.leaning import leaning_columns, unit_terms
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
 ROW = np.arange(4200)
 TABLE = pd.DataFrame({"id": ROW // 14, "visit": ROW % 14, "ward": ROW // 280, "region": ROW // 200, "y": ROW % 5})
-TABLE = TABLE.assign(x=np.sin(ROW), arm=TABLE["id"] % 2)
+TABLE = TABLE.assign(x=np.sin(ROW), arm=TABLE["id"] % 2, site=ROW // 420)
 
 
 @pytest.mark.parametrize(
@@ -26,6 +26,9 @@ TABLE = TABLE.assign(x=np.sin(ROW), arm=TABLE["id"] % 2)
         ("x + factor(ward)", "ward", ["factor(ward)"]),
         ("x + factor(ward)", "id", []),
         ("factor(region)", None, []),
+        ("x + factor(site)", "site", ["factor(site)"]),
+        ("x + factor(site)", None, []),
+        ("x + factor(site %% 3)", "site", []),
         ("arm * factor(visit) + bs(x, df=25)", "id", []),
     ],
 )

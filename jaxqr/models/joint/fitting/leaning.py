@@ -19,11 +19,11 @@ MOST_ROWS = 100
 
 
 def unit_terms(design: Design) -> tuple[str, ...]:
-    """The terms that give each of many units a dummy."""
+    """The terms that give each unit a dummy."""
     term_of = np.array(design.term_of[: design.plain])
     names, widths = np.unique(term_of, return_counts=True)
     found = []
-    for name in names[widths > WIDEST_SHAPING_TERM].tolist():
+    for name in names[widths > 1].tolist():
         columns = np.flatnonzero(term_of == name)
         is_interaction = any(design.margins[at] for at in columns)
         if not is_interaction and _are_of_units(design.fixed[:, columns], design):
@@ -47,7 +47,8 @@ def _are_of_units(columns: np.ndarray, design: Design) -> bool:
     levels, codes = np.unique(digests, return_inverse=True)
     if len(levels) > columns.shape[1] + 1:
         return False
+    is_wide = columns.shape[1] > WIDEST_SHAPING_TERM
     if design.cluster and lies_within(codes, design.cluster.codes):
-        return True
+        return is_wide or len(levels) == len(design.cluster.levels)
     rows = float(np.median(np.bincount(codes, row_copies(design))))
     return len(levels) >= FEWEST_UNITS and rows <= MOST_ROWS
