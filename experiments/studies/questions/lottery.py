@@ -20,8 +20,8 @@ SLOPES = pd.Series({"x": 0.5, "treated": 0.3})
 SPREAD, ZEROS = 0.5, 0.3
 LARGEST_LOG = 20
 """Of a count, since heavy tails would overflow. It is far beyond any quantile that is fitted."""
-HALVES = {"lottery-first": range(20), "lottery-last": range(20, 40)}
-"""The designs' seeds. The method was fixed before any of the last half was fitted."""
+TRIED, HELD_OUT = range(20), range(20, 40)
+"""The designs' seeds. The method was developed on the first half."""
 TABLES, GROUP = 200, 100
 NOTED = 10
 """How many fits of each group have their notes read."""
@@ -152,10 +152,17 @@ def _doubts(note: str, term: str, level: float) -> bool:
     return "too narrow" in note and is_of_term and is_of_level
 
 
-def coverage(output: Output) -> None:
-    for heading, numbers in HALVES.items():
-        records = [
-            Design.drawn(number).facts | performance(*results(output.folder, number, 3 if output.short else TABLES))
-            for number in (HALVES["lottery-first"][:1] if output.short else numbers)
-        ]
-        output.table(heading, pd.DataFrame(records).sort_values("subjects"), 2)
+def tried(output: Output) -> None:
+    _write(output, "lottery-tried", TRIED)
+
+
+def held_out(output: Output) -> None:
+    _write(output, "lottery", HELD_OUT)
+
+
+def _write(output: Output, heading: str, numbers: range) -> None:
+    records = [
+        Design.drawn(number).facts | performance(*results(output.folder, number, 3 if output.short else TABLES))
+        for number in numbers[: 1 if output.short else None]
+    ]
+    output.table(heading, pd.DataFrame(records).sort_values("subjects"))
