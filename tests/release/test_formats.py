@@ -14,7 +14,7 @@ FIXTURES = Path(__file__).with_name("fixtures")
 
 
 def assert_kept(table, saved, **tolerances):
-    """All is as it was saved, but that robust errors and intervals are worked out by today's rule for leverage."""
+    """All is as it was saved, but that robust errors and intervals are worked out by today's rules."""
     reworked = table.columns.intersection(["sd", "se", "lower", "upper"])
     if "kind" in table:
         is_posterior = ~table["kind"].isin(["fixed", "loading"])
@@ -22,7 +22,7 @@ def assert_kept(table, saved, **tolerances):
     kept = table.columns.difference(reworked)
     pd.testing.assert_frame_equal(table[kept], saved[kept], check_dtype=False, **tolerances)
     widths = (table["upper"] - table["lower"]) / (saved["upper"] - saved["lower"])
-    assert widths.between(3 / 4, 4 / 3).all()
+    assert widths.between(0.7, 4 / 3).all()
 
 
 def answers(fit):

@@ -59,7 +59,8 @@ class JointSandwich(Clusters):
         all directions share is kept.
         """
         posterior, plain = self.posterior, self._plain_columns
-        if self.design.is_censored:  # The imputed responses move with the coefficients too, in some directions only.
+        # Imputed responses and a smooth's prior move with the coefficients too, and in some directions only.
+        if self.design.is_censored or posterior.smooths:
             return steps
         coefficients, gradients = posterior.at((posterior.coefficients, self._gradients), np.arange(posterior.kept))
         coefficients = coefficients - coefficients.mean(axis=0)
