@@ -346,7 +346,7 @@ class Fit:
         """Each coefficient, or one contrast of `weights`, at the quantile level `first` minus the same at `second`.
 
         The covariance between the two comes from the sandwich. With tens of subjects the test is conservative: at 5%,
-        it rejects about 3% of true nulls.
+        it rejects about 3.5% of true nulls.
 
         Returns:
             The columns `term, estimate, se, lower, upper, p_value`.
