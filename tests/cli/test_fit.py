@@ -7,6 +7,7 @@ import pytest
 
 import jaxqr
 from jaxqr.cli import main
+from jaxqr.runner.checkpoint import Checkpoint
 from jaxqr.runner.results import Results
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
@@ -92,18 +93,21 @@ def test_a_term_never_becomes_a_spreadsheet_formula(fit, visits):
 
 
 def test_an_interrupted_fit_says_how_to_resume_and_does(fit, expected, monkeypatch):
-    enter, calls = Results.record, []
+    """It stops after the first call, which on one core or a GPU is the only one."""
 
-    def enter_or_interrupt(*arguments):
-        calls.append(arguments)
-        if len(calls) == 2:
+    def interrupt_after(function):
+        def interrupted(*arguments, **options):
+            function(*arguments, **options)
             raise KeyboardInterrupt
-        enter(*arguments)
 
-    monkeypatch.setattr(Results, "record", enter_or_interrupt)
-    assert fit(status=130).stderr.strip() == "Interrupted."
-    calls.clear()
-    assert "same command again to resume from run.npz" in fit("--checkpoint", "run.npz", status=130).stderr
+        return interrupted
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Results, "record", interrupt_after(Results.record))
+        assert fit(status=130).stderr.strip() == "Interrupted."
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoint, "save", interrupt_after(Checkpoint.save))
+        assert "same command again to resume from run.npz" in fit("--checkpoint", "run.npz", status=130).stderr
     assert_summary(fit("--checkpoint", "run.npz", "--format", "csv"), expected.summary())
 
 

@@ -34,3 +34,4 @@ def test_the_cpu_agrees_with_itself(run):
     result = run("gpu", "--on-cpu", "--rows", "300")
     assert [line.split()[0] for line in result.stdout.splitlines()[-2:]] == ["paper's", "joint"]
     assert "The results agree" in result.stderr
+    assert result.stderr.count("That took") == 4

@@ -5,9 +5,7 @@ from itertools import compress
 
 import numpy as np
 
-from jaxqr.analysis.diagnostics.design_notes import (
-    has_effects,
-)
+from jaxqr.analysis.diagnostics.design_notes import has_effects
 from jaxqr.analysis.diagnostics.wording import listed, marked_quantiles
 from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.design import Design

@@ -118,8 +118,7 @@ def _error_sources(intervals: Intervals, weights: np.ndarray, terms: dict[str, H
 
 def _bread_noises(intervals: Intervals, terms: dict[str, Hypothesis]) -> dict[str, np.ndarray]:
     """For each term, its `test_noise` at each quantile."""
-    identity = np.eye(len(intervals.terms))
-    contrasts = [each.weights @ identity[each.columns] for each in terms.values()]
+    contrasts = [each.contrasts(len(intervals.terms)) for each in terms.values()]
     positions = range(len(intervals.quantiles))
     by_quantile = [[intervals.test_noise(position, each) for each in contrasts] for position in positions]
     return dict(zip(terms, np.transpose(by_quantile), strict=True))
@@ -180,7 +179,7 @@ def _degrees(intervals: Intervals, tested: Hypothesis | None, repeats: int, *, a
     # A smooth's wiggles are tested without their penalty, so the fit's leverage is not theirs.
     if is_smooth or tested is None:
         return max(intervals.clusters.count - intervals.clusters.parameters, 1)
-    contrasts = tested.weights @ np.eye(len(intervals.terms))[tested.columns]
+    contrasts = tested.contrasts(len(intervals.terms))
     central = int(np.argmin(np.abs(np.array(intervals.quantiles) - 0.5)))
     return intervals.test_degrees(central, contrasts, repeats, across=across)
 

@@ -29,6 +29,10 @@ class Hypothesis(NamedTuple):
     columns: np.ndarray
     weights: np.ndarray
 
+    def contrasts(self, terms: int) -> np.ndarray:
+        """The weights, with a column for every coefficient."""
+        return self.weights @ np.eye(terms)[self.columns]
+
 
 class Hypotheses:
     """One for each term but the intercept. Of a smooth, they hold only its straight lines."""

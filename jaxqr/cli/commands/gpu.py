@@ -88,5 +88,9 @@ def _fit_both(rows: int, is_reference: bool, on_cpu: bool) -> tuple[str, dict[st
                 result = fit(table.formula, table.data, joint=joint, seed=int(is_reference), progress=False)
                 times.append(time.perf_counter())
             # A loading's Monte Carlo error is up to four times what its ESS suggests.
-            found[name] = Timed._make([*np.diff(times), result.summary().query("kind != 'loading'")])
+            summary = result.summary().query("kind != 'loading'")
+        first, again = np.diff(times)
+        # At once, so that a run that is cut short has still said something.
+        tell(f"That took {first:.1f} s, and then {again:.1f} s.")
+        found[name] = Timed(first, again, summary)
     return device, found

@@ -43,7 +43,8 @@ def test_a_step_is_pure_and_starts_are_dispersed():
     assert starts.coefficients.std(axis=0).min() > 0.15
     step = jax.jit(jax.vmap(lambda key, state: core.step(key, state, model, panel, 0.5)))
     moved = step(keys, starts)
-    assert (moved.coefficients == step(keys, starts).coefficients).all()
+    # A GPU may add up in any order, so the last digits can differ.
+    np.testing.assert_allclose(moved.coefficients, step(keys, starts).coefficients, rtol=1e-5, atol=1e-6)
     assert (moved.coefficients != starts.coefficients).all()
 
 

@@ -4,7 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxqr.analysis.diagnostics.design_notes import lagged_response_notes, single_row_notes, table_notes
+from jaxqr.analysis.diagnostics.design_notes import (
+    lagged_response_notes,
+    rows_by_level,
+    single_row_notes,
+    table_notes,
+)
 from jaxqr.analysis.diagnostics.estimate_notes import (
     lost_error_notes,
     stand_in_notes,
@@ -102,7 +107,7 @@ def short_subject_notes(design: Design, quantiles: tuple[float, ...]) -> Iterato
     if not design.groupings:
         return
     units = subjects(design)
-    sizes = np.bincount(units.codes, row_copies(design))
+    sizes = rows_by_level(design, units)
     if np.median(sizes[units.codes]) > 2:
         return
     is_far = np.minimum(quantiles, 1 - np.array(quantiles)) < FAR_TAIL - 1e-9

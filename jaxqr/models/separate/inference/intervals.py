@@ -49,7 +49,7 @@ class SeparateIntervals(Intervals):
     @property
     def lost(self) -> np.ndarray:
         """This is asked first, and `by_term` spares a second pass over the quantiles."""
-        return ~np.isfinite(self.by_term.variances).all(axis=1) | super().lost
+        return ~np.isfinite(self.by_term.variances).all(axis=1)
 
     def variance(self, position: int, gradient: np.ndarray, effect_part: np.ndarray | None = None) -> np.ndarray:
         """Of gradient'beta, a quantity to a row, plus a part from the random effects given as (quantities, draws).
