@@ -44,6 +44,11 @@ def test_the_short_panel_note_speaks_of_predictions():
     assert noted(simulated(quantiles=(0.9, 0.5, 0.1)), "the predicted quantiles 0.1, 0.9 are pulled inward")
 
 
+def test_a_dummy_for_each_subject_is_said_to_pull_the_tails_inward():
+    fit = jaxqr.fit("y ~ x + factor(subject)", DATA, quantiles=(0.1, 0.25, 0.9), replicates=1, draws=20, warmup=10)
+    assert noted(fit, "A level of factor(subject) has about 5 rows, too few to place quantiles 0.1, 0.9.")
+
+
 def test_a_group_with_some_positive_counts_is_not_said_to_be_only_bounded():
     rare = DATA.assign(treated=DATA["subject"] % 3 == 0)
     fit = jaxqr.fit(FORMULA, rare.assign(y=rare["y"].mask(rare["treated"] & (rare.index % 5 > 0), 0)))

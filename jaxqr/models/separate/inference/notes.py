@@ -1,7 +1,9 @@
 """Plain-language notes on anything doubtful in a fit of the paper's model."""
 
+from collections import Counter
 from collections.abc import Iterator
 from functools import partial
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -31,6 +33,7 @@ from jaxqr.analysis.diagnostics.smooth_notes import narrow_basis_notes
 from jaxqr.analysis.diagnostics.stray_covariates import stray_covariate_notes
 from jaxqr.analysis.diagnostics.visits import adjusted_visit_notes
 from jaxqr.analysis.diagnostics.wording import marked_quantiles
+from jaxqr.analysis.inference.clusters import row_copies
 from jaxqr.analysis.inference.columns import StandardColumns
 from jaxqr.models.separate.fitting.parameters import parameters
 from jaxqr.models.separate.fitting.record import Posterior
@@ -69,6 +72,7 @@ def notes(intervals: SeparateIntervals, diagnosed: pd.DataFrame) -> list[str]:
         *_open_cell_notes(posterior),
         *(() if posterior.design.is_measured else _count_notes(posterior)),
         *_short_panel_notes(posterior),
+        *_short_category_notes(posterior),
         *_model_notes(posterior),
         *table_notes(posterior.design),
     ]
@@ -145,6 +149,19 @@ def _short_panel_notes(posterior: Posterior) -> Iterator[str]:
         )
     if posterior.correction:
         yield "The jackknife corrects the coefficients with robust intervals. Draws and predictions are uncorrected."
+
+
+def _short_category_notes(posterior: Posterior) -> Iterator[str]:
+    """On quantiles beyond which a level of a large category expects no row, so that its dummy fits its extreme one."""
+    design, quantiles = posterior.design, np.array(posterior.quantiles)
+    widths = Counter(compress(design.term_of, design.is_folded))
+    for term, width in widths.most_common(1):
+        rows = row_copies(design).sum() / (width + 1)
+        if tails := marked_quantiles(posterior.quantiles, rows * np.minimum(quantiles, 1 - quantiles) < 1 - 1e-9):
+            yield (
+                f"A level of {term} has about {rows:.0f} rows, too few to place {tails}. Predictions there are pulled "
+                f"inward: too many new {design.noun}s will fall beyond. joint=True mends most of that."
+            )
 
 
 def _model_notes(posterior: Posterior) -> Iterator[str]:
