@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 # Each worker has one core, and idle BLAS threads would spin on the other.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
-EXPERIMENTS = paper studies/separate studies/joint studies/questions studies/measurements studies/smooths bench sweep
+EXPERIMENTS = paper studies/separate studies/joint studies/questions studies/measurements studies/smooths studies/laplace bench sweep
 
 .PHONY: demo docs examples test test-slow lint $(EXPERIMENTS) studies joint_studies question_studies
 

@@ -12,6 +12,7 @@ from jaxqr.models.joint.public import (
     joint_start,
     joint_step,
 )
+from jaxqr.models.joint.quadrature.marginal import joint_marginal_log_density
 from jaxqr.models.separate.chain import sample, sample_chain, start, step
 from jaxqr.models.separate.density import log_density, numpyro_model
 from jaxqr.models.separate.smoothing import FixedJitter, Interval, Jitter, Unsmoothed
@@ -35,6 +36,7 @@ __all__ = [
     "gig_half",
     "joint_estimate",
     "joint_log_density",
+    "joint_marginal_log_density",
     "joint_sample",
     "joint_start",
     "joint_step",

@@ -8,13 +8,13 @@ from jaxqr.models.joint.steps import subjects
 
 def no_jacobian(patch, flag):
     """A covariance's coordinates forget their Jacobian."""
-    right = coordinates._Covariance.root
+    right = coordinates.CovarianceMap.root
 
     def wrong(self, values):
         root, jacobian = right(self, values)
         return root, jacobian * (1 - flag())
 
-    patch.setattr(coordinates._Covariance, "root", wrong)
+    patch.setattr(coordinates.CovarianceMap, "root", wrong)
 
 
 def no_reversal(patch, flag):

@@ -9,6 +9,7 @@ if __name__ == "__main__":
             "edits": trying.edits,
             "refits": trying.refits,
             "visits": waiting.visits,
+            "large": waiting.large,
             "categories": waiting.categories,
             "factors": waiting.factors,
             "workload": peers.workload,

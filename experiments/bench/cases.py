@@ -1,6 +1,7 @@
 """What `processes.run_case` times: cases.py CASE ARGUMENTS."""
 
 import json
+import resource
 import sys
 import time
 
@@ -22,11 +23,17 @@ def printed_and_changed(path, formula, options, added):
 
 
 def printed_and_reported(path, formula, options):
-    """The printout, and the seconds of the report that follows."""
+    """The seconds of the report that follows the printout."""
     print(fit := jaxqr.fit(formula, pd.read_csv(path), **options))
     began = time.perf_counter()
     fit.report(f"{path}.html")
-    return str(fit), time.perf_counter() - began
+    return time.perf_counter() - began
+
+
+def summarised(path, formula, options):
+    """The most memory that the process has held, in GiB."""
+    jaxqr.fit(formula, pd.read_csv(path), **options).summary()
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def warm(path, formula, options, seeds):

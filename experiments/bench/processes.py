@@ -45,6 +45,15 @@ def run_r(script: str) -> float:
         return float("nan")
 
 
+def run_python(script: str) -> float:
+    """The same for a peer in Python."""
+    try:
+        return timed(lambda: subprocess.run([sys.executable, "-c", script], check=True, capture_output=True))[0]
+    except subprocess.CalledProcessError:
+        print("Skipped a peer that needs `pip install gpboost`.")
+        return float("nan")
+
+
 def run_glmmtmb(formula: str, path: str) -> float:
     return run_r(f"summary(glmmTMB::glmmTMB({formula}, read.csv('{path}'), family = glmmTMB::nbinom2))")
 

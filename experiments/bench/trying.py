@@ -13,6 +13,7 @@ from experiments.bench.processes import ROOT, run_case, run_glmmtmb, run_r, save
 from experiments.bench.waiting import MODELS, PLAIN, unbalanced
 from experiments.output import Output
 
+FIRST_FITS = {"paper's": {}, "joint": {"joint": True}, "joint, Laplace": {"joint": True, "method": "laplace"}}
 BRMS = """
 source('{helpers}')
 data <- read.csv('{path}')
@@ -26,8 +27,8 @@ for (p in c(0.25, 0.5, 0.75)) print(sample_brms(compiled, jittered(p), p, chains
 def first_fit(output: Output) -> None:
     path, formula, rounds = saved("progabide", jaxqr.datasets.progabide()), panels.PROGABIDE, []
     for _ in range(1 if output.short else 3):
-        for model, joint in MODELS.items():
-            given = path, formula, {"joint": joint}
+        for model, options in FIRST_FITS.items():
+            given = path, formula, options
             with tempfile.TemporaryDirectory() as folder:
                 whole, added = run_case("printed_and_changed", *given, "visit", cache_folder=folder)
                 rounds.append((model, whole - added, added, run_case("printed", *given, cache_folder=folder)[0]))

@@ -25,6 +25,9 @@ RANDOM = [
 FAMILY = 8
 """So many seeds in a row share a formula and a layout, and so one compiled sampler. Their counts differ."""
 PAPER_ONLY = ("prior", "smoothing", "sampler", "correction")
+APPROXIMATED = 3
+"""So many of a joint family, the last, take the Laplace approximation."""
+CHAIN_ONLY = ("replicates", "draws", "warmup", "thin", "dtype", "target_ess")
 
 
 class Drawn(NamedTuple):
@@ -71,6 +74,8 @@ def draw_model(seed: int) -> Drawn:
     }
     if joint:
         options = {name: value for name, value in options.items() if name not in PAPER_ONLY} | {"joint": True}
+    if joint and seed % FAMILY >= FAMILY - APPROXIMATED:
+        options = {name: value for name, value in options.items() if name not in CHAIN_ONLY} | {"method": "laplace"}
     drawn = Drawn("y ~ " + " + ".join(filter(None, terms)), data, options)
     return _with_response(drawn, np.random.default_rng([family, 0, 1]), own)
 

@@ -82,9 +82,12 @@ def _fault(question: Callable[[], Any]) -> str | None:
         return None
     except Exception:
         return traceback.format_exc(-3)
-    if isinstance(answer, pd.DataFrame) and not np.isfinite(answer.select_dtypes("number")).all(axis=None):
-        return f"A number is not finite:\n{answer.head()}"
-    return None
+    if not isinstance(answer, pd.DataFrame):
+        return None
+    numbers = answer.select_dtypes("number")
+    if "rhat" in numbers and numbers["rhat"].isna().all():  # No chain ran.
+        numbers = numbers.drop(columns="rhat")
+    return None if np.isfinite(numbers).all(axis=None) else f"A number is not finite:\n{answer.head()}"
 
 
 def _check_covariance(fit: Fit) -> None:

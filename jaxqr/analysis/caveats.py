@@ -57,7 +57,8 @@ def warn_of_not_finite(answer: Any) -> None:
     """Say where a table holds NaN or infinity, unless the code that made it has said so."""
     if not isinstance(answer, pd.DataFrame | pd.Series) or has_warned(NotFiniteWarning):
         return
-    numbers = pd.DataFrame(answer).select_dtypes("floating")
+    # A fit that ran no chain has no R-hat, and a chain that overflowed has its own note.
+    numbers = pd.DataFrame(answer).select_dtypes("floating").drop(columns="rhat", errors="ignore")
     is_lost = ~np.isfinite(numbers.to_numpy(float, na_value=np.nan))
     if is_lost.any():
         columns = listed([str(name) for name in numbers.columns[is_lost.any(axis=0)]])

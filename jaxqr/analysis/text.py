@@ -129,6 +129,8 @@ def cells_by_quantile(design: Design, summary: pd.DataFrame, source: str = "summ
     `source` says where the reader can find the rows that are left out.
     """
     cells = _folded_cells(design, summary.reset_index(drop=True), source)
+    if summary["rhat"].isna().all():  # No chain ran.
+        cells = cells.drop(columns=["rhat", "ess"])
     is_shared = cells["kind"].isin(["random", "smooth"]) & summary.attrs.get("joint", False)
     return pd.concat([cells[~is_shared], cells[is_shared].drop_duplicates("term").assign(quantile="all")])
 

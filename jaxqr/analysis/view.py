@@ -24,6 +24,10 @@ class FitView(Protocol):
         """The model and its choices. Two fits of one formula can be pooled if these agree."""
 
     @property
+    def is_sampled(self) -> bool:
+        """Whether the draws are a chain's. If not, they are independent and have no R-hat."""
+
+    @property
     def sampling_notes(self) -> list[str]:
         """Why the fit has not converged, if it has not. They hold for every number that it gives."""
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import asdict, replace
+from itertools import compress
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxqr.analysis.diagnostics.stopping import Pacing
-from jaxqr.api.options import CORRECTIONS, DTYPES, SHARDS, Default, Options
+from jaxqr.api.options import CORRECTIONS, DTYPES, METHODS, SHARDS, Default, Options
 from jaxqr.design.response.reading import RESPONSES
 from jaxqr.errors import InputError
 from jaxqr.mcmc.priors import PRIORS, NormalPrior, Prior
@@ -32,14 +33,36 @@ def make_fitter(options: Options) -> Fitter:
     """The one place that chooses between the models."""
     if not isinstance(options.joint, bool | np.bool_):
         raise InputError(f"joint must be True or False, not {options.joint!r}.")
+    method = choice("method", options.method, METHODS)
     if options.joint:
-        return JointFitter(make_joint_model(options))
+        return JointFitter(make_joint_model(options), _joint_method(method, options))
+    if method == "laplace":
+        raise InputError('method="laplace" needs joint=True: the paper\'s model is always sampled.')
     if options.bounds is not None and not (
         isinstance(options.bounds, tuple | list) and [*options.bounds] == [None] * 2
     ):
         raise InputError("bounds needs joint=True: only the joint model has a likelihood for a value at a bound.")
     corrects = options.correction is not None and bool(choice("correction", options.correction, CORRECTIONS))
     return SeparateFitter(make_model(options), jackknife=corrects)
+
+
+def _joint_method(method: str, options: Options) -> str:
+    """An option of the sampler asks for the sampler."""
+    is_given = {
+        "replicates": not isinstance(options.replicates, Default),
+        "draws": not isinstance(options.draws, Default),
+        "warmup": not isinstance(options.warmup, Default),
+        "thin": options.thin != 1,
+        "target_ess": options.target_ess is not None,
+        "max_draws": options.max_draws is not None,
+        "dtype": options.dtype not in ("float64", np.float64),
+        "shard": options.shard != "auto",
+        "checkpoint": options.checkpoint is not None,
+    }
+    given = next(compress(is_given, is_given.values()), None)
+    if given and method == "laplace":
+        raise InputError(f'{given} belongs to the sampler. Leave it out under method="laplace", which runs no chain.')
+    return "mcmc" if given else method
 
 
 def make_model(options: Options) -> Model:

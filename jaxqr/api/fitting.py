@@ -69,7 +69,8 @@ def _refitted(earlier: EarlierFit) -> JointPosterior:
     """A joint fit of format 2 has no first stage to derive errors and probabilities from, so it is given one."""
     warn(EARLIER_FIT)
     design, saved = earlier.design, earlier.reported.settings
-    job = Job(design.formula, Options(joint=True, quantiles=saved.quantiles, prior=earlier.prior, seed=saved.seed))
+    options = Options(joint=True, method="mcmc", quantiles=saved.quantiles, prior=earlier.prior, seed=saved.seed)
+    job = Job(design.formula, options)
     with silenced():
         (refit,) = cast(list[JointPosterior], job.sample([job.prepare_design(design)], [0]))
     return replace(refit, earlier=earlier.reported)

@@ -58,12 +58,15 @@ class Job:
         return self.fitter.prepare(design, Layout(self.settings.dtype, self.sections, padded=True, spare=spare))
 
     def sample(self, prepared: Sequence[Prepared], streams: Sequence[int]) -> list[Record]:
-        """Sample the panels, all those of one shape in one batch."""
+        """Fit the panels. Of those that need a chain, all of one shape run in one batch."""
         shapes: dict[Any, list[int]] = {}
+        posteriors: dict[int, Record] = {}
         for position, each in enumerate(prepared):
+            if record := self.fitter.without_chain(each, self.settings, streams[position]):
+                posteriors[position] = record
+                continue
             leaves, structure = jax.tree.flatten(each.panel)
             shapes.setdefault((structure, str(self.fitter.sampler(each)), *map(np.shape, leaves)), []).append(position)
-        posteriors: dict[int, Record] = {}
         for number, positions in enumerate(shapes.values()):
             path = self.options.checkpoint
             batch = self._sample_alike(

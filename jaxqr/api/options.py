@@ -19,6 +19,7 @@ from jaxqr.support.files import PathLike
 DTYPES = ("float64", "float32")
 SHARDS = ("auto", "lanes", "subjects")
 CORRECTIONS = ("jackknife",)
+METHODS = ("auto", "mcmc", "laplace")
 
 Kind = (
     Literal["quantiles", "count", "length", "number", "column", "columns", "path", "switch", "bounds"] | tuple[str, ...]
@@ -124,6 +125,12 @@ class Options:
         "bounds",
         "The lower and the upper, each a number, a column or None. A response at one is only known to be there or "
         "beyond. It needs joint=True.",
+    )
+    method: str = _option(
+        "auto",
+        METHODS,
+        "Whether a joint fit samples, or takes the quicker Laplace approximation. By default it approximates large "
+        "tables, unless an option of the sampler is given.",
     )
 
     @classmethod

@@ -91,7 +91,8 @@ class Fit:
         Returns:
             The columns `quantile, kind, term, mean, sd, lower, upper, rhat, ess`. `kind` is `fixed`, `smooth`,
             `loading`, `scale`, `random` or `shrinkage`. For a fixed effect, `sd` is the standard error. For a smooth,
-            `mean` is the effective degrees of freedom. `attrs["interval"]` names the kind of interval.
+            `mean` is the effective degrees of freedom. `attrs["interval"]` names the kind of interval. After the
+            Laplace approximation, `rhat` is NaN and `ess` is the number of its independent draws.
         """
         return self._analysis.summary(level, interval, simultaneous)
 

@@ -31,6 +31,8 @@ def draw_traces(view: FitView, quantile: float | None = None, terms: Terms = Non
     stride = -(-length // MOST_POINTS)
     thinned = f", one draw in {stride}" * (stride > 1)
     caption = f"Quantile {quantile:g}: the trace of each replicate{thinned}, and the density of all draws."
+    if not view.is_sampled:
+        caption = f"Quantile {quantile:g}: no chain ran, so these independent draws say nothing of convergence."
     sheet = Sheet(len(shown), caption + remark, 2.1)
     for panel, parameter in zip(sheet.panels, shown, strict=True):
         title, draws = _as_shown(parameter, view.quantiles.index(quantile))

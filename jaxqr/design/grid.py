@@ -89,9 +89,9 @@ class RoundingGrid:
         """What the unrounded left side must be under, to be recorded as at most each value."""
         # Where the transformation falls, the places run against the left side.
         rising = np.floor(self._sign * self._places_of(values)) + 0.5
-        return np.select(
-            [values < self.limits[0], values >= self.limits[1]], [-np.inf, np.inf], self._image(self._sign * rising)
-        )
+        # No value has the image of a negative 1 / y, so that has no cell.
+        tops = np.where(np.isfinite(rising), self._image(self._sign * rising), values)
+        return np.select([values < self.limits[0], values >= self.limits[1]], [-np.inf, np.inf], tops)
 
     def recorded(self, latent: np.ndarray) -> np.ndarray:
         """The left side that each unrounded one would be recorded as."""

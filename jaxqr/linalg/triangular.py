@@ -41,7 +41,8 @@ def solve_upper(root: Matrices, right: RightSides) -> RightSides:
 
 def multiply(matrix: Float[Array | np.ndarray, "rows size *batch"], right: RightSides) -> Float[Array, "rows ..."]:
     """The matrix product, over the leading axis of `right`."""
-    matrix = matrix.reshape(matrix.shape + (1,) * (right.ndim + 1 - matrix.ndim))
+    rows, size, *batch = matrix.shape
+    matrix = matrix.reshape(rows, size, *[1] * (right.ndim - 1 - len(batch)), *batch)
     return sum_slices(matrix * right[None], axis=1)
 
 

@@ -20,6 +20,9 @@ class Fitter(Protocol):
     def prepare(self, design: Design, layout: Layout) -> Prepared:
         """Its panel. Refuses a design that leaves the posterior undefined."""
 
+    def without_chain(self, prepared: Prepared, settings: Settings, stream: int) -> Any | None:
+        """The record of the fit, if this table needs no sampling."""
+
     def pads_terms(self, design: Design, settings: Settings, *, many: bool) -> bool:
         """Whether compiling outweighs sampling, so that spare columns are worth their cost."""
 

@@ -37,9 +37,7 @@ PIXELS_PER_INCH = 96
 
 def sections(view: FitView) -> dict[str, Any]:
     """All that the page shows beyond the notebook's table."""
-    design, diagnosed = view.design, view.diagnostics
-    slowest = diagnosed.sort_values("ess", na_position="first")
-    slowest = slowest[slowest["quantile"] == slowest["quantile"].iloc[0]].head(MOST_TRACES)
+    design = view.design
     calibration = in_sample(view)
     return {
         "version": __version__,
@@ -50,15 +48,26 @@ def sections(view: FitView) -> dict[str, Any]:
         "paths": _picture(draw_coefficients(view)),
         "smooths": _picture(draw_smooths(view)) if design.smooths else None,
         "fans": list(islice(_fans(view), MOST_FANS)),
-        "convergence": _convergence(diagnosed),
-        "limits": {"rhat": HIGHEST_RHAT, "ess": LOWEST_ESS},
-        "traces": _picture(draw_traces(view, slowest["quantile"].iloc[0], slowest["term"])),
+        **_convergence_section(view),
         "calibration": calibration.sort_values("quantile").to_dict("records"),
         "coverage": _picture(draw_calibration(calibration, held_out=False)),
         "pit": None if view.probability_integrals is None else _picture(draw_pit(view)),
         "residuals": None if view.probability_integrals is None else _picture(draw_residuals(view)),
         **_tests_section(view),
         **_influence_section(view),
+    }
+
+
+def _convergence_section(view: FitView) -> dict[str, Any]:
+    """The chains' diagnostics or, if none ran, the approximation's checks."""
+    if not view.is_sampled:
+        return {"convergence": None, "checks": view.facts["Checks"]}
+    slowest = view.diagnostics.sort_values("ess", na_position="first")
+    slowest = slowest[slowest["quantile"] == slowest["quantile"].iloc[0]].head(MOST_TRACES)
+    return {
+        "convergence": _convergence(view.diagnostics),
+        "limits": {"rhat": HIGHEST_RHAT, "ess": LOWEST_ESS},
+        "traces": _picture(draw_traces(view, slowest["quantile"].iloc[0], slowest["term"])),
     }
 
 

@@ -12,6 +12,7 @@ from scipy import stats
 import jaxqr
 from experiments.studies.measurements.designs import DESIGNS
 from jaxqr import core
+from jaxqr.design import build_design
 
 COVARIATES = DESIGNS["heteroskedastic"].table(0).drop(columns="y")
 QUANTILES, SLOPE, SUBJECT_SD, ROW_SD = (0.1, 0.5, 0.9), 0.3, 0.3, 0.4
@@ -132,3 +133,8 @@ def test_draws_are_whole_and_a_saved_fit_gives_the_same(joint, tmp_path):
     again = jaxqr.load(tmp_path / "fit.nc")
     assert str(again) == str(fit)
     assert_array_equal(again.posterior_predictive(0.5, NEW, scale="response"), drawn)
+
+
+def test_a_reciprocal_that_no_value_has_is_its_own_top():
+    design = build_design("I(1 / y) ~ 1", pd.DataFrame({"y": np.arange(40) % 5 + 3}), response="continuous")
+    assert_allclose(design.grid.tops(np.array([-1, 1 / 4])), [-1, 1 / 3.5])

@@ -75,7 +75,7 @@ def all_cases(output: Output) -> None:
 
 
 def _fit(data: pd.DataFrame, options: dict[str, Any]) -> jaxqr.Fit:
-    return jaxqr.fit(shapes.FORMULA, data, **{"joint": True} | options)
+    return jaxqr.fit(shapes.FORMULA, data, **{"joint": True, "method": "mcmc"} | options)
 
 
 def _subject_sd(table: pd.DataFrame) -> float:

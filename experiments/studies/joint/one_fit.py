@@ -21,7 +21,7 @@ def measure(formula: str, data: pd.DataFrame, exposure: str | None) -> dict[str,
     logs = np.log(design.y[counted])
     record = {"rows": len(counted), "log counts": [float(logs.min()), float(logs.max())]}
     try:
-        fit = jaxqr.fit(formula, data, exposure=exposure, joint=True)
+        fit = jaxqr.fit(formula, data, exposure=exposure, joint=True, method="mcmc")
         table, notes = fit.summary(), fit.notes
     except Exception as error:
         return record | {"error": f"{type(error).__name__}: {error}", "seconds": time.process_time() - began}

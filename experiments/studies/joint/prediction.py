@@ -70,7 +70,7 @@ def against_glmmtmb(name: str) -> dict[str, Any]:
     reference = np.mean([check_loss(data["y"] - each, level).mean() for level, each in peer])
     short = {"replicates": 2, "draws": 500}
     found = {
-        "joint": predictions(data, joint=True, **({} if name in FURTHER else short)),
+        "joint": predictions(data, joint=True, **({"method": "mcmc"} if name in FURTHER else short)),
         "paper's": predictions(data, **short),
     }
     losses = {f"loss: {model}": float(loss / reference) for model, (loss, _) in found.items()}

@@ -18,7 +18,10 @@ def standard_errors(output: Output) -> None:
     }
     records = []
     for name, (formula, data, options) in list(cases.items())[: 1 if output.short else None]:
-        fits = (jaxqr.fit(formula, data, joint=True, seed=seed, **options) for seed in range(2 if output.short else 10))
+        fits = (
+            jaxqr.fit(formula, data, joint=True, method="mcmc", seed=seed, **options)
+            for seed in range(2 if output.short else 10)
+        )
         errors = np.array([fit.summary().query("kind == 'fixed'")["sd"] for fit in fits])
         relative = errors.std(axis=0, ddof=1) / errors.mean(axis=0)
         records.append({"data": name, "median relative SD": np.median(relative), "largest": relative.max()})

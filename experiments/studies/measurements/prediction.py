@@ -58,7 +58,7 @@ def against_peers(name: str, output: Output, **options: Any) -> dict[str, Any]:
     losses = {"lmer": loss(data, stats.norm.ppf(QUANTILES, mean[:, None], sd[:, None]))}
     if name in GIVEN:
         losses |= {"lqmm": lqmm.loc[name].to_numpy()} | ({} if output.short else {"brms": brms_loss(name, output)})
-    fits, predicted = by_fold(FORMULA, data, joint=True, **options)
+    fits, predicted = by_fold(FORMULA, data, joint=True, method="mcmc", **options)
     own = loss(data, predicted)
     return {
         "panel": name,

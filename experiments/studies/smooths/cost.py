@@ -23,5 +23,5 @@ def beside_plain_columns(output: Output) -> None:
 
 
 def _seconds(term: str, joint: bool) -> tuple[float, float]:
-    fit = partial(jaxqr.fit, f"y ~ {term} + (1 | id)", curved("bump", "normal", 0), joint=joint)
+    fit = partial(jaxqr.fit, f"y ~ {term} + (1 | id)", curved("bump", "normal", 0), joint=joint, method="mcmc")
     return cold_and_warm(lambda: str(fit()))[0]

@@ -4,7 +4,7 @@ import os
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import click
 import jax
@@ -80,12 +80,13 @@ def _fit_both(rows: int, is_reference: bool, on_cpu: bool) -> tuple[str, dict[st
         raise InputError("JAX sees no GPU. Install jaxqr's `cuda` extra, and check that JAX_PLATFORMS is not set.")
     device, found = jax.devices()[0].device_kind, {}
     table = simulate.heteroskedastic(subjects=rows // ROWS_A_SUBJECT, rows=ROWS_A_SUBJECT)
+    options: dict[str, Any] = {"method": "mcmc", "seed": int(is_reference), "progress": False}
     for name, joint in MODELS.items():
         tell(f"Fitting the {name} model twice on {device}.")
         times = [time.perf_counter()]
         with silenced():
             for _ in range(2):
-                result = fit(table.formula, table.data, joint=joint, seed=int(is_reference), progress=False)
+                result = fit(table.formula, table.data, joint=joint, **options)
                 times.append(time.perf_counter())
             # A loading's Monte Carlo error is up to four times what its ESS suggests.
             summary = result.summary().query("kind != 'loading'")

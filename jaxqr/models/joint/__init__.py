@@ -12,6 +12,8 @@ It has two stages, and the second feeds nothing back.
     wiggles         the part of that vector that the smooths have
     start, noise    where a chain starts, and its random numbers
 
+   Or integrate the effects out by `quadrature`, and approximate what is left.
+
 2. Given those draws, solve each quantile's regression: `curves` of some `rows`, by `minimise`, with a smooth
    `leaning` on the first stage.
 

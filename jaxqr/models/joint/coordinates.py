@@ -14,8 +14,7 @@ from jaxqr.models.joint.density import Target
 from jaxqr.models.joint.distribution import KNOTS, Shape
 from jaxqr.models.joint.guide import Guide
 from jaxqr.models.joint.parameters import SIZE_SDS, JointParameters, carriers, count_predictors
-from jaxqr.models.joint.wiggles import Leading, least_visible, widths
-from jaxqr.panel import Factor
+from jaxqr.models.joint.wiggles import Leading, Members, least_visible, widths
 from jaxqr.panel.axes import ByTerm, Root, Scalar
 
 Vector = Float[Array, " parameters"]
@@ -26,6 +25,17 @@ SMOOTH_LEVELS = 4
 
 def unconstrain(
     parameters: JointParameters, target: Target, guides: Sequence[Guide], wiggles: Leading | None
+) -> tuple[Vector, Callable[[Vector], tuple[JointParameters, Scalar]]]:
+    """A chain's `free_vector`, in the units that its guides give."""
+    maps = [
+        CovarianceMap(factor.blocks, factor.occupied, jnp.diag(jnp.sum(guide.curvature, axis=-1)))
+        for factor, guide in zip(carriers(target.panel), guides, strict=True)
+    ]
+    return free_vector(parameters, maps, target.members, wiggles)
+
+
+def free_vector(
+    parameters: JointParameters, maps: Sequence["CovarianceMap"], members: Members | None, wiggles: Leading | None
 ) -> tuple[Vector, Callable[[Vector], tuple[JointParameters, Scalar]]]:
     """The vector, and the way back with its log Jacobian.
 
@@ -38,7 +48,6 @@ def unconstrain(
             return coefficients
         return coefficients + sign * jax.nn.softplus(shape.linear[2, 0]) * (np.arange(len(coefficients)) == 0)
 
-    maps = [_Covariance(*each) for each in zip(carriers(target.panel), guides, strict=True)]
     covariances = [each.free(root) for each, root in zip(maps, parameters.roots, strict=True)]
     coefficients = net(parameters.coefficients, parameters.shape, -1)
     vector, unravel = ravel_pytree((coefficients, parameters.shape, covariances))
@@ -49,13 +58,10 @@ def unconstrain(
         roots, jacobian = tuple(root for root, _ in found), sum((each for _, each in found), 0 * vector[0])
         return JointParameters(net(coefficients, shape, 1), shape, parameters.effects, roots), jacobian
 
-    if wiggles is None or target.members is None or parameters.smooth_sds is None:
+    if wiggles is None or members is None or parameters.smooth_sds is None:
         return vector, constrain
-    members, unit, count = (
-        target.members,
-        least_visible(wiggles, target.members),
-        jnp.asarray(SMOOTH_LEVELS**0.5, vector.dtype),
-    )
+    unit = least_visible(wiggles, members)
+    count = jnp.asarray(SMOOTH_LEVELS**0.5, vector.dtype)
 
     def scales(sds: Array) -> Vector:
         return jnp.pad(widths(sds, wiggles, members), (0, len(vector) - len(wiggles)), constant_values=1)
@@ -86,16 +92,18 @@ def is_moving(target: Target, size: int) -> Vector:
     return by_parameter(target.panel.is_term.astype(target.panel.dtype), shape, size, 1)
 
 
-class _Covariance:
+class CovarianceMap:
     """A row of a root is its SD times the direction of (sinh(r), 1), and SD = unit sinh(softplus(t) / sqrt(levels)).
 
     The unit is the noise in one level's effect. So t is like log(SD) far above that, like the SD below it, and like
     log(SD) again where the data cannot tell it from zero. Its information is then much the same everywhere.
     """
 
-    def __init__(self, factor: Factor, guide: Guide) -> None:
-        self.entries, self.count = free_entries(factor.blocks), jnp.sqrt(factor.occupied)
-        self.unit = jax.lax.rsqrt(1 + jnp.diag(jnp.sum(guide.curvature, axis=-1)) / factor.occupied)
+    def __init__(self, blocks: tuple[int, ...], levels: Scalar, information: Float[Array, " effects"]) -> None:
+        """`information` is the likelihood's about each effect, summed over the levels."""
+        self.entries = free_entries(blocks)
+        self.count = jnp.sqrt(levels)
+        self.unit = jax.lax.rsqrt(1 + information / levels)
 
     def free(self, root: Root) -> Float[Array, " entries"]:
         lengths = _length(jnp.linalg.norm(root, axis=1) / self.unit, self.count)

@@ -58,8 +58,7 @@ class Target(NamedTuple):
             if panel.resolution is None
             else None
         )
-        wiggly = panel.wiggly, *[model.shaping_wiggles(panel)] * count_predictors(panel)
-        members = None if panel.wiggly is None else block_diag(*wiggly).astype(panel.dtype)
+        members = smooth_members(model, panel)
         return cls(model, panel, interval, None if panel.dummies else fixed, columns.astype(dtype), centre, members)
 
     def predictors(self, parameters: JointParameters) -> Predictors:
@@ -82,11 +81,24 @@ class Target(NamedTuple):
     def log_rows(self, predictors: Predictors, shape: Shape) -> ByRow:
         """Each row's weighted log-likelihood, with the prior on its location, in the panel's precision."""
         law = self.law(predictors, shape)
-        logs = compute_once(log_likelihood(law, self.interval)).astype(self.panel.dtype)
-        if self.panel.location_range is not None:
-            beyond = law.location - law.location.clip(*self.panel.location_range)
-            logs -= beyond**2 * (0.5 / BEYOND_SD**2)
-        return self.panel.weights * logs
+        return weighted_logs(law, self.interval, self.panel.weights, self.panel.location_range)
+
+
+def weighted_logs(law: Law, interval: LatentInterval, weights: Array, location_range: Array | None) -> Array:
+    """Each row's weighted log-likelihood, with the prior on its location, in the weights' precision."""
+    logs = compute_once(log_likelihood(law, interval)).astype(weights.dtype)
+    if location_range is not None:
+        beyond = law.location - law.location.clip(*location_range)
+        logs -= beyond**2 * (0.5 / BEYOND_SD**2)
+    return weights * logs
+
+
+def smooth_members(model: JointModel, panel: Panel) -> Float[Array, "sds leading"] | None:
+    """See `Target.members`."""
+    if panel.wiggly is None:
+        return None
+    of_shape = [model.shaping_wiggles(panel)] * count_predictors(panel)
+    return block_diag(panel.wiggly, *of_shape).astype(panel.dtype)
 
 
 def _combine(coefficients: Float[Array, " columns"], columns: Float[Array, "columns depth tiles"]) -> ByRow:

@@ -3,18 +3,22 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from jaxqr.analysis.diagnostics.chain_notes import LONG_RUN
 from jaxqr.analysis.diagnostics.convergence import diagnostics
 from jaxqr.analysis.diagnostics.stopping import Pacing, Watched
 from jaxqr.design import Design
-from jaxqr.errors import InputError
+from jaxqr.errors import InputError, SamplingError
 from jaxqr.models.checks import check_levels_suffice
 from jaxqr.models.joint.fitting.collection import collect_joint
+from jaxqr.models.joint.fitting.laplace.approximation import Approximator
+from jaxqr.models.joint.fitting.laplace.choice import doubt, is_worth_approximating, obstacle
 from jaxqr.models.joint.fitting.parameters import first_stage_parameters, quantile_parameters
 from jaxqr.models.joint.fitting.preparation import prepare_joint
 from jaxqr.models.joint.fitting.record import FirstStage, JointPosterior
 from jaxqr.models.joint.fitting.sampler import JointSampler
 from jaxqr.models.joint.fitting.shaping import shaping_in_panel
 from jaxqr.models.joint.inference.estimation import compile_ahead, estimate, implied_curves
+from jaxqr.models.joint.inference.view import JointAnalysis
 from jaxqr.models.joint.parameters import JointModel
 from jaxqr.preparation.panel import Layout, Prepared
 from jaxqr.runner.results import Results
@@ -31,6 +35,7 @@ class JointFitter:
     """A `jaxqr.models.fitter.Fitter`. The runner samples the first stage, and `finish` solves the second."""
 
     model: JointModel
+    method: str = "mcmc"
 
     @property
     def pacing(self) -> Pacing:
@@ -43,7 +48,24 @@ class JointFitter:
                 "same where the covariates are zero. Remove the 0 or -1 from the formula."
             )
         check_levels_suffice(design)
+        if self.method == "laplace" and (lacking := obstacle(design)):
+            raise InputError(f'method="laplace" cannot integrate out {lacking}. Use method="mcmc".')
         return prepare_joint(design, layout)
+
+    def without_chain(self, prepared: Prepared, settings: Settings, stream: int) -> JointPosterior | None:
+        """By the Laplace approximation. Under "auto", only where that is worth it and passes its checks."""
+        if self.method == "mcmc" or (self.method == "auto" and not is_worth_approximating(prepared.design)):
+            return None
+        approximator = Approximator(prepared.design, prepared.basis, self.model, settings, stream)
+        compile_ahead(approximator.blank())
+        normal = approximator.search()
+        if self.method == "auto" and not (normal and normal.checks.has_passed):
+            return None
+        if normal is None:
+            raise SamplingError('The Laplace approximation overflowed. Check any offset, or use method="mcmc".')
+        stage = approximator.draw(normal)
+        del approximator, normal  # The second stage needs the room.
+        return estimate(stage)
 
     def pads_terms(self, design: Design, settings: Settings, *, many: bool) -> bool:
         """Spare columns change the draws, so only the table decides."""
@@ -66,7 +88,13 @@ class JointFitter:
         return collect_joint(results, position, prepared, self.model, settings)
 
     def finish(self, collected: FirstStage) -> JointPosterior:
-        return estimate(collected)
+        """Where even a long chain has not converged, it finds out whether the approximation would do."""
+        posterior = estimate(collected)
+        has_given_up = collected.settings.draws >= LONG_RUN and JointAnalysis(posterior).chain_notes
+        if not has_given_up or obstacle(collected.design) or doubt(collected.design):
+            return posterior
+        normal = Approximator(collected.design, collected.basis, self.model, collected.settings).search()
+        return replace(posterior, can_approximate=bool(normal and normal.checks.has_passed))
 
     def refits(self, prepared: Prepared, seed: int) -> list[Prepared]:
         """It has no short-panel bias to correct."""

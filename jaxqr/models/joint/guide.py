@@ -46,6 +46,12 @@ class Conditional(NamedTuple):
     mean: Effects
     """C' times the mean of v."""
 
+    @classmethod
+    def of(cls, root: Root, curvature: Matrices, slope: Effects) -> "Conditional":
+        """Under the log-likelihood slope'alpha - alpha'H alpha / 2. Each level may have a root of its own."""
+        lower = _factorise(curvature, root)
+        return cls(root, lower, solve_lower(lower, multiply(root.swapaxes(0, 1), slope)))
+
     def standardised(self, units: Effects) -> Effects:
         return solve_upper(self.cholesky, self.mean + units)
 
@@ -85,8 +91,7 @@ def place(
         guide, root = guides[at], parameters.roots[at]
         linear = predictors.location if at in order else predictors.log_scale
         slope = guide.slope - _with_columns(factors[at], guide.links).total(linear)
-        lower = _factorise(guide.curvature, root)
-        law = Conditional(root, lower, solve_lower(lower, multiply(root.T, slope)))
+        law = Conditional.of(root, guide.curvature, slope)
         effects = parameters.effects[at] if units is None else law.effects(units[at])
         found[at] = effects, law.units(effects) if units is None else units[at], law
         predictors = target.adding(predictors, at, effects)
@@ -120,8 +125,10 @@ def make_guides(
 
 
 def _factorise(curvature: Matrices, root: Root) -> Matrices:
-    scaled = multiply(root.T, multiply(root.T, curvature).swapaxes(0, 1))
-    return cholesky(scaled + jnp.eye(len(root), dtype=root.dtype)[..., None])
+    upper = root.swapaxes(0, 1)
+    scaled = multiply(upper, multiply(upper, curvature).swapaxes(0, 1))
+    identity = jnp.expand_dims(jnp.eye(len(root), dtype=root.dtype), range(2, scaled.ndim))
+    return cholesky(scaled + identity)
 
 
 def _with_columns(factor: Factor, columns: Float[Array, "effects depth tiles"]) -> Factor:

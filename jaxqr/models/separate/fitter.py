@@ -46,6 +46,9 @@ class SeparateFitter:
         _check_proper(design, self.model)
         return prepare(design, self.model.prior, layout)
 
+    def without_chain(self, prepared: Prepared, settings: Settings, stream: int) -> None:
+        return None
+
     def pads_terms(self, design: Design, settings: Settings, *, many: bool) -> bool:
         draws = max(settings.draws, min(settings.max_draws, LIKELY_DRAWS))
         sweeps = settings.replicates * len(settings.quantiles) * (settings.warmup + draws)

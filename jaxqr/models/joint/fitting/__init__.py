@@ -6,6 +6,7 @@ leaning       which coefficients of a quantile lean on the first stage
 ranges        how far a covariate may shape the law, or move a location
 sampler       its chain, as the runner sees it
 collection    the runner's results as a `record`
+laplace       a record without a chain
 parameters    that record's draws, by name
 storage       that record in a file
 """

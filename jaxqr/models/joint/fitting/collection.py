@@ -5,12 +5,14 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from jaxqr.design import Design
 from jaxqr.models.joint.fitting.leaning import unit_terms
 from jaxqr.models.joint.fitting.ranges import ranges_of
 from jaxqr.models.joint.fitting.record import FirstStage
 from jaxqr.models.joint.fitting.shaping import shaping_columns, shaping_in_panel
 from jaxqr.models.joint.parameters import JointModel, owners
-from jaxqr.posterior.smooths import smooth_draws
+from jaxqr.posterior.smooths import SmoothDraws, smooth_draws
+from jaxqr.preparation.basis import Basis
 from jaxqr.preparation.panel import Prepared
 from jaxqr.runner.results import Results
 from jaxqr.runner.settings import Settings
@@ -26,18 +28,14 @@ def collect_joint(
     trace = jax.tree.map(lambda each: np.array(each[position, :, 0], float), results.trace)
     linear = trace.shape.linear.take(np.searchsorted(shaping_in_panel(prepared), columns[list(shaping)]), axis=-1)
     sweeps = settings.replicates * results.draws
-    coefficients, smooths = trace.coefficients.take(columns, axis=-1), None
-    if design.smooths:
-        sets = np.zeros((1 + linear.shape[-2], *coefficients.shape))
-        sets[0], sets[1:, ..., list(shaping)] = coefficients, np.moveaxis(linear, -2, 0)
-        smooths = smooth_draws(design, basis, sets, np.moveaxis(trace.smooth_sds, -2, 0))
+    coefficients = trace.coefficients.take(columns, axis=-1)
     return FirstStage(
         design=design,
         model=model,
         settings=settings,
         basis=basis,
         coefficients=coefficients,
-        smooths=smooths,
+        smooths=smooths_of(design, basis, coefficients, linear, trace.smooth_sds),
         shape=trace.shape._replace(linear=linear),
         ranges=ranges_of(design, basis),
         unit_terms=unit_terms(design),
@@ -52,3 +50,15 @@ def collect_joint(
             for each, place in zip(results.totals.effects, places, strict=True)
         ),
     )
+
+
+def smooths_of(
+    design: Design, basis: Basis, coefficients: np.ndarray, linear: np.ndarray, sds: np.ndarray | None
+) -> SmoothDraws | None:
+    """From the draws of the location's coefficients, of `Shape.linear` and of the smooths' SDs, if there are any."""
+    if sds is None:
+        return None
+    sets = np.zeros((1 + linear.shape[-2], *coefficients.shape))
+    sets[0] = coefficients
+    sets[1:, ..., list(shaping_columns(design))] = np.moveaxis(linear, -2, 0)
+    return smooth_draws(design, basis, sets, np.moveaxis(sds, -2, 0))

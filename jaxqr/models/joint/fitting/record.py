@@ -22,6 +22,30 @@ from jaxqr.preparation.basis import Basis
 from jaxqr.runner.settings import Settings
 from jaxqr.support.checks import quantile_position
 
+LARGEST_SHIFT = 0.5
+LEAST_FALL, GREATEST_FALL = 0.75, 1.33
+
+
+class Approximation(NamedTuple):
+    """What the Laplace approximation found when it checked itself."""
+
+    nodes: int
+    """Of each subject."""
+    is_settled: bool
+    is_curved: bool
+    shift: float
+    """How far finer nodes move any parameter's mode, in its posterior SDs."""
+    fall: float
+    """How far the log posterior falls from the mode to a typical draw, over how far the approximation's does."""
+
+    @property
+    def is_normal(self) -> bool:
+        return LEAST_FALL <= self.fall <= GREATEST_FALL
+
+    @property
+    def has_passed(self) -> bool:
+        return self.is_settled and self.is_curved and self.is_normal and self.shift <= LARGEST_SHIFT
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Run:
@@ -66,6 +90,8 @@ class FirstStage(Run):
     """Those whose dummies lean on this stage at every quantile."""
     gradients: np.ndarray
     """Of the log-density in the coefficients, with the effects following them."""
+    approximation: Approximation | None = None
+    """If the draws are independent ones from that, and no chain's."""
 
     @property
     def quantiles(self) -> tuple[float, ...]:
@@ -159,6 +185,8 @@ class JointPosterior(FirstStage, Reported):
     """Each row's weighted score, as a mean over the draws: (quantiles, without a and with it, rows)."""
     unsettled: tuple[float, ...] = ()
     """The quantile levels at which the search for the curve gave up."""
+    can_approximate: bool = False
+    """Whether the chain gave up, and the approximation then passed its checks."""
     earlier: Reported | None = None
     """For a fit that format 2 saved, what it reported. All else is then from a refit."""
 

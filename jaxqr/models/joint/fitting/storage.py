@@ -10,7 +10,7 @@ from jaxqr.models.joint.curves import Solution
 from jaxqr.models.joint.distribution import Shape
 from jaxqr.models.joint.fitting.parameters import joint_draws
 from jaxqr.models.joint.fitting.ranges import Ranges
-from jaxqr.models.joint.fitting.record import EarlierFit, JointPosterior, Reported
+from jaxqr.models.joint.fitting.record import Approximation, EarlierFit, JointPosterior, Reported
 from jaxqr.models.joint.parameters import JointModel
 from jaxqr.posterior.dataset import posterior_dataset
 from jaxqr.posterior.runs import read_run, write_run
@@ -26,6 +26,8 @@ def write_joint(posterior: JointPosterior) -> Contents:
         "shaping": posterior.model.shaping,
         "unsettled": posterior.unsettled,
         "unit_terms": posterior.unit_terms,
+        "approximation": posterior.approximation and posterior.approximation._asdict(),
+        "can_approximate": posterior.can_approximate,
     }
     arrays |= {name: getattr(posterior, name) for name in _PLAIN}
     for name in _NESTED:
@@ -67,6 +69,9 @@ def read_joint(contents: Contents) -> JointPosterior | EarlierFit:
         run[name] = kind(*(arrays[f"{name}_{part}"] for part in parts))
     run |= {name: arrays[name] for name in _PLAIN}
     run["unsettled"] = tuple(joint.get("unsettled", ()))
+    run["can_approximate"] = joint.get("can_approximate", False)
+    if joint.get("approximation"):
+        run["approximation"] = Approximation(**joint["approximation"])
     posterior = JointPosterior(
         design=design, model=JointModel((), prior, tuple(joint["shaping"])), earlier=earlier, **run
     )

@@ -25,6 +25,8 @@ def to_arviz(posterior: JointPosterior, quantile: float | None, pointwise: bool 
     draws = posterior_dataset(posterior.quantiles, joint_draws(posterior))
     if quantile is not None:
         draws = draws.isel(quantile=[posterior.position(quantile)])
+    if posterior.approximation:
+        draws.attrs["inference_method"] = "Laplace approximation: independent draws, with no R-hat to check"
     name = variable_name(design)
     rows = {"row": np.arange(len(design.y))}
     groups = {

@@ -4,7 +4,8 @@ import numpy as np
 from scipy import special
 
 from jaxqr.analysis.text import describe_run, design_facts, prior_units, smooth_priors
-from jaxqr.models.joint.fitting.record import JointPosterior
+from jaxqr.models.joint.fitting.record import Approximation, JointPosterior
+from jaxqr.runner.settings import Settings
 
 NOTABLE_ZEROS = 0.03
 
@@ -27,8 +28,24 @@ def joint_facts(posterior: JointPosterior) -> dict[str, str]:
                 f"a ratio of about {np.exp(spread):.2f}; the SD of its log is {spread:.2f}"
             ),
         }
+    facts["Prior"] = f"{prior.name}, on {prior_units(design, 'standardised')}: {'; '.join(priors)}"
+    if posterior.approximation:
+        return facts | _approximation_facts(posterior.approximation, posterior.settings)
     sampler = "stochastic EM" if posterior.earlier else "exact MCMC"
-    return facts | {
-        "Prior": f"{prior.name}, on {prior_units(design, 'standardised')}: {'; '.join(priors)}",
-        "Sampler": f"{sampler}, {describe_run(run.settings, run.curves.shape[1])}",
+    return facts | {"Sampler": f"{sampler}, {describe_run(run.settings, run.curves.shape[1])}"}
+
+
+def _approximation_facts(checks: Approximation, settings: Settings) -> dict[str, str]:
+    method = "Laplace approximation"
+    found = [
+        "the search settled" if checks.is_settled else "the search did not settle",
+        "the curvature is positive" if checks.is_curved else "the curvature is not positive",
+        f"the posterior falls {checks.fall:.2f} times as steeply as the approximation",
+    ]
+    if checks.nodes:
+        method += f", with {checks.nodes} nodes for each subject's effects"
+        found.append(f"finer nodes move the mode by {checks.shift:.2f} SD")
+    return {
+        "Method": f"{method}; {settings.draws:,} independent draws, seed {settings.seed}",
+        "Checks": f"{'passed' if checks.has_passed else 'failed'}: {'; '.join(found)}",
     }

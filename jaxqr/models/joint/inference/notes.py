@@ -29,6 +29,7 @@ from jaxqr.analysis.diagnostics.wording import marked_quantiles
 from jaxqr.analysis.inference.clusters import row_copies, subjects
 from jaxqr.design import Design
 from jaxqr.design.arrays import censoring_of
+from jaxqr.models.joint.fitting.laplace.choice import doubt
 from jaxqr.models.joint.fitting.preparation import is_weighted_afterwards
 from jaxqr.models.joint.fitting.record import JointPosterior
 from jaxqr.models.joint.inference.intervals import JointIntervals
@@ -61,6 +62,7 @@ def notes(intervals: JointIntervals, predictive: Predictive, sampling: list[str]
         *stray_notes(design, resists=True),
         *stray_covariate_notes(design),
         *sampling,
+        *_rough_normal_notes(posterior),
         *[EARLIER_FIT] * bool(posterior.earlier),
         *single_row_notes(design),
         *separation_notes(design),
@@ -84,6 +86,32 @@ def notes(intervals: JointIntervals, predictive: Predictive, sampling: list[str]
         *zero_notes(design, posterior.quantiles, typical),
         *table_notes(design, weighs_subjects=is_weighted_afterwards(design)),
     ]
+
+
+def approximation_notes(posterior: JointPosterior) -> Iterator[str]:
+    """On a Laplace approximation that failed its checks, or that passed them where the chain had given up."""
+    if posterior.can_approximate:
+        yield 'The Laplace approximation passes its checks on this table. Use method="laplace".'
+    checks = posterior.approximation
+    if checks is None or checks.has_passed:
+        return
+    if not checks.is_settled:
+        fault = "its search for the mode did not settle"
+    elif not checks.is_curved:
+        fault = "the posterior is flat in some direction"
+    elif not checks.is_normal:
+        fault = "the posterior is far from normal"
+    else:
+        fault = f"finer nodes move its mode by {checks.shift:.1f} SD"
+    yield f'The Laplace approximation has failed a check: {fault}. Do not rely on these estimates. Use method="mcmc".'
+
+
+def _rough_normal_notes(posterior: JointPosterior) -> Iterator[str]:
+    if posterior.approximation and (reason := doubt(posterior.design)):
+        yield (
+            f"With {reason}, the Laplace approximation is rough, and its standard errors can be far off. "
+            'Report those of method="mcmc".'
+        )
 
 
 def fallback_notes(intervals: JointIntervals) -> Iterator[str]:

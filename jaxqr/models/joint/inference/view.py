@@ -68,17 +68,35 @@ class JointAnalysis:
 
     @cached_property
     def diagnostics(self) -> pd.DataFrame:
-        return diagnostics(self.quantiles, self.parameters)
+        """Independent draws have no R-hat, and each counts whole."""
+        table = diagnostics(self.quantiles, self.parameters)
+        if self.is_sampled:
+            return table
+        return table.assign(rhat=np.nan, ess=float(self.posterior.settings.draws))
+
+    @property
+    def is_sampled(self) -> bool:
+        return self.posterior.approximation is None
+
+    @cached_property
+    def chain_notes(self) -> list[str]:
+        posterior = self.posterior
+        behind = [] if posterior.earlier else first_stage_parameters(posterior)
+        settings = posterior.reported.settings
+        return list(convergence_notes(self.design, settings, self.parameters, self.diagnostics, behind))
 
     @cached_property
     def sampling_notes(self) -> list[str]:
         posterior = self.posterior
-        behind = [] if posterior.earlier else first_stage_parameters(posterior)
-        found = convergence_notes(self.design, posterior.reported.settings, self.parameters, self.diagnostics, behind)
         if posterior.earlier:
             of_refit = JointAnalysis(replace(posterior, earlier=None)).sampling_notes
-            return [*found, *(f"In the refit, from which the standard errors come: {each}" for each in of_refit)]
-        return [*found, *unsettled_notes(self.quantiles, posterior.unsettled)]
+            in_refit = [f"In the refit, from which the standard errors come: {each}" for each in of_refit]
+            return [*self.chain_notes, *in_refit]
+        return [
+            *(self.chain_notes if self.is_sampled else ()),
+            *notes.approximation_notes(posterior),
+            *unsettled_notes(self.quantiles, posterior.unsettled),
+        ]
 
     @cached_property
     def notes(self) -> list[str]:

@@ -60,6 +60,10 @@ class SeparateAnalysis:
         return f"the paper's, {model.prior}, {model.sampler} sampler{smoothing}{correction}"
 
     @property
+    def is_sampled(self) -> bool:
+        return True
+
+    @property
     def facts(self) -> dict[str, str]:
         return facts(self.posterior)
 

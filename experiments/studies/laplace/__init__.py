@@ -1,0 +1,1 @@
+"""The Laplace approximation: docs/evidence/laplace.md."""

@@ -1,0 +1,7 @@
+from experiments.output import main
+from experiments.studies.laplace import agreement, coverage, prediction
+
+main(
+    "studies/laplace",
+    {"agreement": agreement.real_tables, "coverage": coverage.simulated, "prediction": prediction.held_out},
+)

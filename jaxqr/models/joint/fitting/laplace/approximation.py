@@ -1,0 +1,113 @@
+"""From a design to a first stage's record, by the normal at the mode."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+from scipy import linalg
+
+from jaxqr.design import Design
+from jaxqr.models.joint.fitting.collection import smooths_of
+from jaxqr.models.joint.fitting.laplace.blocks import lay_out
+from jaxqr.models.joint.fitting.laplace.curvature import Normal, normal_at_mode
+from jaxqr.models.joint.fitting.laplace.draws import draw_effects, paired_normals
+from jaxqr.models.joint.fitting.laplace.search import approach_mode
+from jaxqr.models.joint.fitting.laplace.start import first_guess
+from jaxqr.models.joint.fitting.laplace.surface import Surface, call_once
+from jaxqr.models.joint.fitting.leaning import unit_terms
+from jaxqr.models.joint.fitting.ranges import ranges_of
+from jaxqr.models.joint.fitting.record import Approximation, FirstStage
+from jaxqr.models.joint.fitting.shaping import shaping_columns
+from jaxqr.models.joint.parameters import JointModel, JointParameters
+from jaxqr.models.joint.quadrature.vector import locate_draws
+from jaxqr.preparation.basis import Basis
+from jaxqr.runner.plan import MOST_EFFECT_VALUES
+from jaxqr.runner.settings import Settings
+
+DRAWS = 2000
+FEWEST_EFFECT_DRAWS, USUAL_EFFECT_DRAWS = 250, 500
+
+
+class Approximator:
+    """One table's. Making it begins to compile the quadrature."""
+
+    def __init__(self, design: Design, basis: Basis, model: JointModel, settings: Settings, stream: int = 0) -> None:
+        self.design = design
+        self.basis = basis
+        self.model = replace(model, shaping=shaping_columns(design))
+        self.ranges = ranges_of(design, basis)
+        self.random = np.random.default_rng([settings.seed, stream])
+        table = lay_out(design, basis, self.ranges, self.random)
+        self.surface = Surface(table, *first_guess(table, design, self.model))
+
+        self.kept = count_effect_draws(design, settings.effect_draws)
+        self.stride = max(DRAWS // self.kept, 1)
+        draws = self.kept * self.stride
+        self.settings = replace(settings, replicates=1, draws=draws, warmup=0, max_draws=draws)
+
+    def blank(self) -> FirstStage:
+        """One draw of the right shapes, to compile what follows for."""
+        origin = self.surface.chart.origin
+        drawn = jax.tree.map(lambda each: each[None], origin)
+        levels = sum(len(each.levels) for each in self.design.groupings)
+        effects = np.zeros((1, sum(map(len, origin.roots)), levels), np.float32)
+        return self._record(drawn, drawn.coefficients, effects, None)
+
+    def search(self) -> Normal | None:
+        """If it fails a check, it goes on once more, with the curvature that it has measured and with finer nodes."""
+        surface = self.surface
+        climb = approach_mode(surface)
+        if climb is None:
+            return None
+        normal = normal_at_mode(climb)
+        can_go_on = climb.has_turns and np.isfinite(normal.finer).all()
+        if normal.checks.has_passed or not can_go_on:
+            return normal
+        surface.rules = surface.rules[1:]
+        return normal_at_mode(climb)
+
+    def draw(self, normal: Normal) -> FirstStage:
+        # Every `stride`-th draw has effects, and those are a paired set of their own.
+        sets = [paired_normals(self.random, self.kept, len(normal.root)) for _ in range(self.stride)]
+        scatter = np.stack(sets, axis=1).reshape(-1, len(normal.root))
+        normals = normal.skew.applied(scatter)
+        if normal.checks.has_passed:
+            normals += normal.finer
+        drawn, widths = call_once(locate_draws, normal.mode.step + normals @ normal.root.T, self.surface.chart)
+        gradients = -(scatter @ linalg.inv(normal.root))[:, : len(self.design.terms)] / widths
+        effects = np.zeros((self.kept, 0, 0), np.float32)
+        if self.design.groupings:
+            kept = jax.tree.map(lambda each: each[:: self.stride], drawn)
+            effects = draw_effects(self.surface, normal, normals[:: self.stride], kept, self.random)
+        return self._record(drawn, gradients, effects, normal.checks)
+
+    def _record(
+        self, drawn: JointParameters, gradients: np.ndarray, effects: np.ndarray, checks: Approximation | None
+    ) -> FirstStage:
+        drawn = jax.tree.map(lambda each: np.array(each[None]), drawn)
+        effect_draws = (effects[None, :, :-1], effects[None, :, -1:]) if self.design.groupings else ()
+        return FirstStage(
+            design=self.design,
+            model=self.model,
+            settings=self.settings,
+            basis=self.basis,
+            coefficients=drawn.coefficients,
+            smooths=smooths_of(self.design, self.basis, drawn.coefficients, drawn.shape.linear, drawn.smooth_sds),
+            shape=drawn.shape,
+            ranges=self.ranges,
+            unit_terms=unit_terms(self.design),
+            roots=drawn.roots,
+            gradients=gradients[None],
+            stride=self.stride,
+            effect_draws=effect_draws,
+            effect_means=tuple(each.mean(axis=(0, 1), dtype=float) for each in effect_draws),
+            approximation=checks,
+        )
+
+
+def count_effect_draws(design: Design, asked: int | None) -> int:
+    """An even number, since they come in pairs."""
+    values = sum(len(each.levels) * (len(each.terms) + 1) for each in design.groupings)
+    usual = USUAL_EFFECT_DRAWS if values * USUAL_EFFECT_DRAWS <= MOST_EFFECT_VALUES else FEWEST_EFFECT_DRAWS
+    wanted = max(asked or usual, FEWEST_EFFECT_DRAWS)
+    return wanted + wanted % 2

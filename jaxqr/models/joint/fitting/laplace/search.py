@@ -1,0 +1,149 @@
+"""The mode of the posterior, by BFGS.
+
+SciPy's will not serve: the nodes must be placed anew as the search goes, which changes the function a little.
+"""
+
+import numpy as np
+
+from jaxqr.models.joint.coordinates import SMOOTH_LEVELS
+from jaxqr.models.joint.fitting.laplace.surface import Point, Surface
+from jaxqr.models.joint.steps.tuning import restrained
+
+ROUGHLY, CLOSELY, AS_CLOSE_AS_IT_SHOWS = 0.5, 0.002, 0.1
+"""Squared distances from the mode, in posterior SDs. Single precision may hide a gain under the last."""
+FEWEST_TURNS, TURNS_A_PARAMETER = 60, 2
+"""Together they limit a search."""
+MOST_TRIES = 8
+MOST_MATCHES, MATCHES_A_TURN = 30, 3
+"""A guide may swing between a subject's two modes, so at last the guides stay put."""
+FRESH_TURNS = (0, 2, 5)
+"""At these the curvature is taken anew from the scores, since the early steps are too long to learn it from."""
+LONGEST_STEP = 1.0
+"""In any coefficient, or in the logarithm of an SD."""
+LEAST_GAIN = 0.01
+"""Of what a step's slope promises."""
+FAR_OFF = 0.7
+"""How far a subject's posterior mean may lie from its guide's, in SDs, or its log SD from the guide's."""
+
+
+def approach_mode(surface: Surface) -> "Climb | None":
+    """Get within about one SD of it, unless the start overflows. As in a chain's warm-up, a plain law comes first."""
+    plain = Climb(surface, restraint=float(surface.table.rows.weights.sum()))
+    if not plain.here.is_finite:
+        return None
+    plain.run(ROUGHLY)
+    climb = plain.afresh()
+    climb.run(ROUGHLY)
+    # A smooth's coordinates decide its SD's mode, so they must suit the law that has been found.
+    return climb if surface.chart.wiggles is None else climb.afresh()
+
+
+class Climb:
+    """From the chart's origin. The `restraint` is the precision of a further prior, which holds the law plain."""
+
+    def __init__(self, surface: Surface, restraint: float = 0.0) -> None:
+        self.surface = surface
+        chart = surface.chart
+        is_held = np.concatenate([0 * chart.origin.coefficients, *map(np.ravel, restrained(chart.origin.shape))])
+        of_sds = np.ones(chart.count_sds)
+        self.restraint = restraint * np.append(is_held, 0 * of_sds)
+        # See `CovarianceMap` for how far an SD's coordinate moves as its logarithm does.
+        stretch = np.sqrt(max(chart.subjects, SMOOTH_LEVELS))
+        self.longest = LONGEST_STEP * np.append(np.ones(len(is_held)), stretch * of_sds)
+        self.turns = self.matches = 0
+        self.here = self._at(np.zeros(chart.size))
+        self.inverse = np.eye(chart.size)
+        """Of the curvature, as far as the search has learned it."""
+
+    @property
+    def has_turns(self) -> bool:
+        return self.turns < FEWEST_TURNS + TURNS_A_PARAMETER * len(self.inverse)
+
+    def run(self, tolerance: float) -> bool:
+        """Says whether it got so close."""
+        while self.has_turns:
+            for _ in range(MATCHES_A_TURN):
+                if self.matches < MOST_MATCHES and self._is_far_off():
+                    self.match_guides()
+            if self.turns in FRESH_TURNS:
+                self.inverse = self._inverse_information()
+            direction = self.inverse @ self.here.gradient
+            distance = self.here.gradient @ direction
+            if distance < tolerance:
+                return True
+            there = self._higher(direction)
+            if there is None:
+                return bool(distance < AS_CLOSE_AS_IT_SHOWS)
+            self._learn(there.step - self.here.step, self.here.gradient - there.gradient)
+            self.here = there
+            self.turns += 1
+        return False
+
+    def afresh(self) -> "Climb":
+        """From here and with no restraint, in coordinates that suit what the rows have shown by now."""
+        surface = self.surface
+        chart = surface.chart._replace(origin=self.here.located.parameters)
+        if surface.guides is not None:
+            chart = chart.with_guides(surface.guides)
+        if chart.wiggles is not None:
+            chart = chart.with_wiggles(np.diag(self._information()))
+        surface.chart = chart
+        return Climb(surface)
+
+    def match_guides(self) -> None:
+        """Place the nodes where each subject's posterior now is, unless they then overflow."""
+        surface, here = self.surface, self.here
+        if surface.guides is None or here.moments is None:
+            return
+        before = surface.guides
+        surface.guides = before.matched(here.root, here.local.fixed, here.moments)
+        self.matches += 1
+        self.here = self._at(here.step)
+        if not self.here.is_finite:
+            surface.guides = before
+            self.here = here
+
+    def _at(self, step: np.ndarray) -> Point:
+        point = self.surface.at(step)
+        pull = self.restraint * step
+        return point._replace(value=point.value - pull @ step / 2, gradient=point.gradient - pull)
+
+    def _higher(self, direction: np.ndarray) -> Point | None:
+        move = direction / max(np.max(np.abs(direction) / self.longest), 1)
+        for _ in range(MOST_TRIES):
+            there = self._at(self.here.step + move)
+            if there.is_finite and there.value > self.here.value + LEAST_GAIN * self.here.gradient @ move:
+                return there
+            move = move / 3
+        return None
+
+    def _learn(self, move: np.ndarray, fall: np.ndarray) -> None:
+        """BFGS's update, from a move and the gradient's fall over it."""
+        bend = move @ fall
+        if bend > 0:
+            foreseen = self.inverse @ fall
+            crossed = np.outer(move, foreseen)
+            self.inverse += ((1 + fall @ foreseen / bend) * np.outer(move, move) - crossed - crossed.T) / bend
+
+    def _inverse_information(self) -> np.ndarray:
+        located = self.here.located
+        information = located.jacobian.T @ self._information() @ located.jacobian
+        return np.linalg.inv(information + np.diag(located.precision + self.restraint))
+
+    def _information(self) -> np.ndarray:
+        """The scatter of the subjects' scores (Berndt, Hall, Hall and Hausman 1974)."""
+        table = self.surface.table
+        weights = table.averages @ table.rows.weights
+        is_seen = weights > 0
+        scores = self.surface.scores(self.here)[is_seen] / weights[is_seen, None]
+        centred = scores - np.average(scores, axis=0, weights=weights[is_seen])
+        return centred.T * weights[is_seen] @ centred
+
+    def _is_far_off(self) -> bool:
+        guides, moments = self.surface.guides, self.here.moments
+        if guides is None or moments is None:
+            return False
+        # No guide is wider than the prior.
+        room = np.log1p(np.einsum("ji,jks,ki->is", self.here.root, guides.curvature, self.here.root)) / 2
+        log_sds = moments.log_sds
+        return bool(max(np.abs(moments.mean).max(), -log_sds.min(), np.minimum(log_sds, room).max()) > FAR_OFF)

@@ -1,0 +1,46 @@
+"""The skew of the SDs' posteriors, which a normal misses.
+
+Where the rows tell little of an SD, its posterior is flat down to zero and falls steeply above. A normal would draw
+SDs that the rows rule out. So the draws along each SD's axis are moved to where the log posterior has really fallen by
+as much as the normal's has at them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqr.models.joint.fitting.laplace.surface import Point, Surface
+
+PROBES = np.array([-3.0, -1.5, 0.0, 1.5, 3.0])
+"""In the normal's SDs."""
+FURTHEST = 1e3
+"""A depth that stands for one that has overflowed."""
+
+
+class Skew(NamedTuple):
+    """Of the axes that come first among the normals."""
+
+    depths: np.ndarray
+    """(axes, probes): the standard normal that falls as far as the log posterior does at each probe."""
+
+    @classmethod
+    def along(cls, axes: np.ndarray, surface: Surface, mode: Point) -> "Skew":
+        """`axes` has a row for each, with the step of one SD along it."""
+        falls = np.zeros((len(axes), len(PROBES)))
+        for axis, probe in np.ndindex(falls.shape):
+            if PROBES[probe]:
+                falls[axis, probe] = mode.value - surface.at(mode.step + PROBES[probe] * axes[axis]).value
+        depths = np.sqrt(2 * np.nan_to_num(falls, nan=FURTHEST**2, posinf=FURTHEST**2).clip(0))
+        # Outward from the mode, they may not shrink.
+        below, above = (np.maximum.accumulate(each, axis=1) for each in (depths[:, 2::-1], depths[:, 3:]))
+        return cls(np.hstack([-below[:, ::-1], above]))
+
+    def applied(self, normals: np.ndarray) -> np.ndarray:
+        """Beyond the last probe, a draw goes on as the normal's would if that is nearer."""
+        skewed = normals.copy()
+        for axis, depths in enumerate(self.depths):
+            drawn = normals[:, axis]
+            beyond = drawn - drawn.clip(depths[0], depths[-1])
+            steepness = np.maximum(np.where(drawn < 0, depths[0] / PROBES[0], depths[-1] / PROBES[-1]), 1)
+            skewed[:, axis] = np.interp(drawn, depths, PROBES) + beyond / steepness
+        return skewed

@@ -1,0 +1,87 @@
+"""The first stage's posterior on a panel, with each subject's effects integrated out."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxqr.errors import InputError
+from jaxqr.linalg.xla import standard_promotion
+from jaxqr.models.joint.density import Predictors, Target
+from jaxqr.models.joint.distribution import LOGISTIC_SD, Shape
+from jaxqr.models.joint.parameters import JointModel, JointParameters, log_prior
+from jaxqr.models.joint.quadrature.guides import Guides, Moments
+from jaxqr.models.joint.quadrature.integral import Local, Rows, Subjects, log_marginals
+from jaxqr.models.joint.quadrature.rules import MOST_EFFECTS, SIZES, Rule
+from jaxqr.models.joint.quadrature.vector import joined_root
+from jaxqr.panel import Panel
+from jaxqr.panel.axes import ByRow, Scalar
+
+MATCHES = 6
+"""How often the guides are matched to the posteriors."""
+
+
+@standard_promotion
+def joint_marginal_log_density(parameters: JointParameters, model: JointModel, panel: Panel) -> Scalar:
+    """`joint_log_density`, with the effects integrated out by quadrature. It ignores `parameters.effects`.
+
+    It is differentiable in the parameters and the hyperparameters. The panel may have one factor, with up to two
+    effects.
+    """
+    if len(panel.factors) > 1 or any(each.size > MOST_EFFECTS for each in panel.factors):
+        raise InputError(f"Quadrature serves one grouping factor, with up to {MOST_EFFECTS} effects.")
+    target = Target.of(model, panel, panel.dtype)
+    parameters = jax.tree.map(jnp.asarray, parameters)
+    predictors = target.predictors(parameters)
+    prior = log_prior(parameters, target.model, target.panel)
+    if not panel.factors:
+        return prior + jnp.sum(target.log_rows(predictors, parameters.shape))
+
+    (factor,) = target.panel.factors
+    rule = jax.tree.map(lambda each: jnp.asarray(each, panel.dtype), Rule.of(SIZES[factor.size][0]))
+    rows, subjects = _flattened(target)
+    root = joined_root(parameters.roots)
+    shape = parameters.shape
+    linear = jnp.stack([each.ravel() for each in jax.tree.leaves(predictors[1:])])
+    local = Local(
+        location=(target.panel.offset + predictors.location).ravel(),
+        shape=Shape(linear, shape.by_size[..., None], shape.bends[..., None]),
+        typical=shape.typical[None],
+        # The guides are matched anew in each call, so they need not follow the fixed columns.
+        fixed=jnp.zeros((len(root), factor.levels), panel.dtype),
+        root=root[..., None],
+    )
+    still, still_root, still_rows, first = lax.stop_gradient((local, root, rows, _first_guides(target, predictors)))
+
+    def match(_: Array, guides: Guides) -> Guides:
+        _, nodes = log_marginals(still, still_rows, subjects, guides, rule)
+        return guides.matched(still_root, still.fixed, Moments.of(*nodes))
+
+    guides = lax.stop_gradient(lax.fori_loop(0, MATCHES, match, first))
+    logs, _ = log_marginals(local, rows, subjects, guides, rule)
+    return prior + jnp.sum(logs, where=factor.is_occupied)
+
+
+def _flattened(target: Target) -> tuple[Rows, Subjects]:
+    panel = target.panel
+    (factor,) = panel.factors
+
+    def flat(values: ByRow | None) -> Array | None:
+        return None if values is None else jnp.broadcast_to(values, panel.counts.shape).ravel()
+
+    by_row = map(flat, (panel.counts, panel.resolution, panel.censoring, panel.weights))
+    codes = factor.by_row(jnp.arange(factor.levels, dtype=jnp.int32)[None])[0]
+    shifts = jnp.asarray(np.random.default_rng(0).random((factor.size, factor.levels)), panel.dtype)
+    rows = Rows._make([*by_row, target.centre, panel.location_range])
+    return rows, Subjects(flat(codes), factor.columns.reshape(factor.size, -1), shifts)
+
+
+def _first_guides(target: Target, predictors: Predictors) -> Guides:
+    """Normal regressions of the latent residuals, which know nothing of the spread."""
+    panel = target.panel
+    (factor,) = panel.factors
+    variances = (LOGISTIC_SD * jnp.exp(predictors.log_scale)) ** 2 + target.interval.width**2
+    weights = panel.weights / variances
+    residuals = target.interval.top - panel.offset - predictors.location
+    return Guides.of_location(factor.total(weights, factor.columns), factor.total(weights * residuals))
