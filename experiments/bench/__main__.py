@@ -6,6 +6,7 @@ if __name__ == "__main__":
         "bench",
         {
             "start": trying.first_fit,
+            "start-laplace": trying.first_approximation,
             "edits": trying.edits,
             "refits": trying.refits,
             "visits": waiting.visits,

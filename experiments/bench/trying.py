@@ -13,7 +13,6 @@ from experiments.bench.processes import ROOT, run_case, run_glmmtmb, run_r, save
 from experiments.bench.waiting import MODELS, PLAIN, unbalanced
 from experiments.output import Output
 
-FIRST_FITS = {"paper's": {}, "joint": {"joint": True}, "joint, Laplace": {"joint": True, "method": "laplace"}}
 BRMS = """
 source('{helpers}')
 data <- read.csv('{path}')
@@ -27,8 +26,8 @@ for (p in c(0.25, 0.5, 0.75)) print(sample_brms(compiled, jittered(p), p, chains
 def first_fit(output: Output) -> None:
     path, formula, rounds = saved("progabide", jaxqr.datasets.progabide()), panels.PROGABIDE, []
     for _ in range(1 if output.short else 3):
-        for model, options in FIRST_FITS.items():
-            given = path, formula, options
+        for model, joint in MODELS.items():
+            given = path, formula, {"joint": joint}
             with tempfile.TemporaryDirectory() as folder:
                 whole, added = run_case("printed_and_changed", *given, "visit", cache_folder=folder)
                 rounds.append((model, whole - added, added, run_case("printed", *given, cache_folder=folder)[0]))
@@ -38,6 +37,14 @@ def first_fit(output: Output) -> None:
             rounds.append(("brms", run_r(script), np.nan, np.nan))
     table = pd.DataFrame(rounds, columns=["model", "first fit, s", "then add a term, s", "a later process, s"])
     output.table("start", table.groupby("model", sort=False).median().reset_index(), digits=1)
+
+
+def first_approximation(output: Output) -> None:
+    path = saved("progabide", jaxqr.datasets.progabide())
+    methods = ["mcmc", "laplace"] * (1 if output.short else 3)
+    times = [run_case("printed", path, panels.PROGABIDE, {"joint": True, "method": each})[0] for each in methods]
+    table = pd.DataFrame({"method": methods, "first fit, s": times})
+    output.table("start-laplace", table.groupby("method", sort=False).median().reset_index(), digits=1)
 
 
 def edits(output: Output) -> None:

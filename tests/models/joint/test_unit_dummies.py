@@ -56,7 +56,10 @@ def test_new_rows_fall_beyond_the_tails_as_often_as_they_should(monkeypatch, tmp
     fits[0].save(tmp_path / "fit.nc")
     assert_same_joint_answers(fits[0], jaxqr.load(tmp_path / "fit.nc"))
     monkeypatch.setattr(collection, "unit_terms", lambda design: ())
-    assert share_beyond(design.fits("joint", seeds)) > 0.12 + 0.028
+    as_once_saved = design.fits("joint", seeds)
+    assert share_beyond(as_once_saved) > 0.12 + 0.028
+    said = ["left the dummies of factor(id) free" in " ".join(each[0].notes) for each in (fits, as_once_saved)]
+    assert said == [False, True]
 
 
 @pytest.mark.slow

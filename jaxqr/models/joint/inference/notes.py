@@ -25,11 +25,12 @@ from jaxqr.analysis.diagnostics.separation import separation_notes
 from jaxqr.analysis.diagnostics.smooth_notes import narrow_basis_notes
 from jaxqr.analysis.diagnostics.stray_covariates import stray_covariate_notes
 from jaxqr.analysis.diagnostics.visits import adjusted_visit_notes
-from jaxqr.analysis.diagnostics.wording import marked_quantiles
+from jaxqr.analysis.diagnostics.wording import listed, marked_quantiles
 from jaxqr.analysis.inference.clusters import row_copies, subjects
 from jaxqr.design import Design
 from jaxqr.design.arrays import censoring_of
 from jaxqr.models.joint.fitting.laplace.choice import doubt
+from jaxqr.models.joint.fitting.leaning import unit_terms
 from jaxqr.models.joint.fitting.preparation import is_weighted_afterwards
 from jaxqr.models.joint.fitting.record import JointPosterior
 from jaxqr.models.joint.inference.intervals import JointIntervals
@@ -64,6 +65,7 @@ def notes(intervals: JointIntervals, predictive: Predictive, sampling: list[str]
         *sampling,
         *_rough_normal_notes(posterior),
         *[EARLIER_FIT] * bool(posterior.earlier),
+        *_free_dummy_notes(posterior),
         *single_row_notes(design),
         *separation_notes(design),
         *(narrow_basis_notes(intervals, scores.rows) if scores else ()),
@@ -111,6 +113,15 @@ def _rough_normal_notes(posterior: JointPosterior) -> Iterator[str]:
         yield (
             f"With {reason}, the Laplace approximation is rough, and its standard errors can be far off. "
             'Report those of method="mcmc".'
+        )
+
+
+def _free_dummy_notes(posterior: JointPosterior) -> Iterator[str]:
+    """On a saved fit whose units' dummies do not lean on the first stage. Its estimates are kept as they were."""
+    if free := [each for each in unit_terms(posterior.design) if each not in posterior.unit_terms]:
+        yield (
+            f"The release that saved this fit left the dummies of {listed(free)} free at each quantile. That makes the "
+            "other coefficients' intervals too narrow in the tails. Fit it again."
         )
 
 

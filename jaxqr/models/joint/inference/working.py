@@ -16,6 +16,9 @@ from jaxqr.models.joint.mixture import row_scores
 from jaxqr.panel import lies_within
 from jaxqr.runner.compiling import call_fused, in_threads
 
+DRAWS_AT_ONCE = 25
+"""All of a large table's, in double precision, would take several times the memory of the fit."""
+
 
 class WorkingModel:
     """For a fit that `has_latents`. The effects are u = L^-1 alpha, in the order of `MixedEquations`."""
@@ -86,8 +89,7 @@ class WorkingModel:
         parts += [summed @ each.reshape(-1, len(shaping)).T for each in shape[1:]]
         owners = [*design.groupings, design.groupings[stage.subject_factor]] if design.groupings else []
         for owner, roots, effects in zip(owners, draws.roots, draws.effects, strict=True):
-            standardised, (rows, columns) = np.linalg.inv(roots) @ effects, np.tril_indices(roots.shape[-1])
-            moments = np.mean(standardised[:, rows] * standardised[:, columns], axis=0).T - (rows == columns)
+            moments = _excess_moments(roots, effects)
             # A factor that spans several units belongs to none of them.
             share = lies_within(owner.codes, units.codes) / np.bincount(owner.codes)[owner.codes]
             parts.append(membership(units, share) @ moments[owner.codes])
@@ -109,3 +111,14 @@ class WorkingModel:
         values, transform = self.columns.values, self.columns.transform
         sides = dense(self.equations.effects @ scaled_rows(values, information)) @ transform
         return transform.T @ gram(values, information) @ transform - sides.T @ self.absorbed + np.diag(self.prior)
+
+
+def _excess_moments(roots: np.ndarray, effects: np.ndarray) -> np.ndarray:
+    """(levels, entries): the mean over the draws of the lower triangle of uu' - I, where u = L^-1 alpha."""
+    rows, columns = np.tril_indices(roots.shape[-1])
+    total = np.zeros((len(rows), effects.shape[-1]))
+    for first in range(0, len(roots), DRAWS_AT_ONCE):
+        some = slice(first, first + DRAWS_AT_ONCE)
+        standardised = np.linalg.inv(roots[some]) @ effects[some]
+        total += np.sum(standardised[:, rows] * standardised[:, columns], axis=0)
+    return total.T / len(roots) - (rows == columns)
