@@ -73,6 +73,7 @@ class QuantileMixedRegressor(RegressorMixin, BaseEstimator):
         dtype: str = "float64",
         shard: str = "auto",
         progress: bool | None = False,
+        method: str = "auto",
     ) -> None:
         # scikit-learn asks that each argument be kept untouched, under its own name.
         self.__dict__.update({name: value for name, value in locals().items() if name != "self"})

@@ -16,6 +16,8 @@ from jaxqr.design.checks.provenance import explained
 from jaxqr.errors import SamplingError, warn
 from jaxqr.models.dispatch import Record
 from jaxqr.preparation.panel import Layout, Prepared
+from jaxqr.runner.checkpoint import fingerprint
+from jaxqr.runner.devices import check_processes_agree
 from jaxqr.runner.plan import count_sections
 from jaxqr.runner.results import Results
 from jaxqr.runner.run import Extension, run
@@ -63,6 +65,8 @@ class Job:
         posteriors: dict[int, Record] = {}
         for position, each in enumerate(prepared):
             if record := self.fitter.without_chain(each, self.settings, streams[position]):
+                if jax.process_count() > 1:  # One that samples instead makes its own check here, and differs.
+                    check_processes_agree(bytes.fromhex(fingerprint(each.panel, self.settings)))
                 posteriors[position] = record
                 continue
             leaves, structure = jax.tree.flatten(each.panel)

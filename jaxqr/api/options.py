@@ -95,7 +95,10 @@ class Options:
     )
     thin: int = _option(1, "count", "Keep one in so many draws.")
     effect_draws: int | None = _option(
-        None, "count", "Draws of the random effects to keep at each quantile. By default, up to 8,000."
+        None,
+        "count",
+        "Draws of the random effects to keep at each quantile. By default, up to 8,000 of a chain's, or 500 of the "
+        "Laplace approximation's.",
     )
     target_ess: float | None = _option(
         None, "count", "Go on until every parameter has this ESS and an R-hat under 1.01."

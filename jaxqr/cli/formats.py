@@ -29,6 +29,7 @@ def show_summary(fit: Fit, form: str, **interval: Any) -> None:
         remark("Note", f"{text.interval_caption(table)}.")
     else:
         facts = {"formula": fit.formula, "rows": len(fit.data), "quantiles": fit.quantiles, **table.attrs}
+        facts["method"] = "mcmc" if view_of(fit).is_sampled else "laplace"
         show(json_text({**facts, "notes": list(map(with_flags, notes))}, "summary", table), for_machines=True)
     for message in dict.fromkeys([*warned, *notes]):
         remark("Warning" if message in warned else "Note", message)

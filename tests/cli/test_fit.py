@@ -52,6 +52,7 @@ def test_flags_reach_the_fit(fit, visits):
 
 def test_json_says_which_interval_it_holds(run, saved, expected):
     robust = json.loads(run("summary", saved, "--format", "json").stdout)
+    assert robust["method"] == "mcmc"
     assert (robust["interval"], robust["level"]) == ("robust, clustered on subject (20 units)", 0.95)
     assert (robust["rows"], len(robust["notes"])) == (80, len(expected.notes))
     assert "--target-ess" in robust["notes"][0]

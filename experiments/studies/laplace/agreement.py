@@ -14,6 +14,7 @@ from experiments.output import Output
 from experiments.studies.joint.tables import TABLES, Table
 from jaxqr.api.result import view_of
 from jaxqr.models.joint.fitting.laplace.choice import is_worth_approximating
+from jaxqr.models.joint.inference.notes import misfit_notes
 
 QUANTILES = (0.1, 0.5, 0.9)
 LONG_CHAIN = {"replicates": 4, "warmup": 500, "draws": 2000}
@@ -68,7 +69,7 @@ def fitted(name: str, **options: Any) -> dict[str, Any]:
         "summary": fit.summary().query("kind in ('fixed', 'loading')").to_dict("list"),
         "seconds": time.perf_counter() - began,
         "is sound": not view.sampling_notes,
-        "is worth it": is_worth_approximating(view.design),
+        "is chosen": is_worth_approximating(view.design) and not any(misfit_notes(view._predictive)),
         "rows": len(view.design.y),
         "subjects": sum(len(each.levels) for each in view.design.groupings) or None,
     }
@@ -76,17 +77,21 @@ def fitted(name: str, **options: Any) -> dict[str, Any]:
 
 def compared(approximated: dict[str, Any], sampled: dict[str, Any]) -> dict[str, Any]:
     """Of the coefficients: the largest move in the chain's standard errors, and the ratios of the errors."""
-    found, expected = (pd.DataFrame(each["summary"]).query("kind == 'fixed'") for each in (approximated, sampled))
+    found, expected = (pd.DataFrame(each["summary"]) for each in (approximated, sampled))
+    is_fixed = expected["kind"] == "fixed"
+    moves = np.abs(found["mean"] - expected["mean"]) / expected["sd"]
     ratios = found["sd"] / expected["sd"]
+    of_loadings = ratios[~is_fixed].to_numpy()
     return {
         "rows": approximated["rows"],
         "subjects": approximated["subjects"] or "",
         "checks": "pass" if approximated["is sound"] else "fail",
         "chain": "converged" if sampled["is sound"] else "did not",
-        "move": np.max(np.abs(found["mean"] - expected["mean"]) / expected["sd"]),
-        "least SE ratio": ratios.min(),
-        "median": ratios.median(),
-        "greatest": ratios.max(),
+        "move": moves[is_fixed].max(),
+        "least SE ratio": ratios[is_fixed].min(),
+        "median": ratios[is_fixed].median(),
+        "greatest": ratios[is_fixed].max(),
+        "loadings' furthest": max(of_loadings, key=lambda each: abs(np.log(each)), default=np.nan),
     }
 
 
@@ -96,7 +101,7 @@ def real_tables(output: Output) -> None:
     for name in ["MASS.epil"] if output.short else CASES:
         sampled = kept(output.folder / "mcmc" / f"{name}.json", partial(fitted, name, **chain))
         approximated = kept(output.folder / "laplace" / f"{name}.json", partial(fitted, name, method="laplace"))
-        heading = "approximated" if approximated["is worth it"] else "sampled"
+        heading = "approximated" if approximated["is chosen"] and approximated["is sound"] else "sampled"
         records[heading].append({"table": name.rpartition(".")[2], **compared(approximated, sampled)})
     for heading, own in records.items():
         if own:

@@ -41,7 +41,7 @@ def convergence_notes(
     )
     nouns, of_counts = f"{design.noun}s", not design.is_measured
     check = "log scale, and drop or merge terms whose rows are nearly all zeros" if of_counts else "response's scale"
-    target, disagree = settings.target_ess, worst["rhat"] > HIGHEST_RHAT or fewest["ess"] < LOWEST_ESS
+    target, disagree = settings.target_ess, do_chains_disagree(diagnosed)
     if disagree and (where := marked_quantiles(settings.quantiles, have_run_away(design, found))):
         yield (
             f"At {where} some chains have run away, to quantiles that lie nowhere near the {nouns}: {figures}. Do not "
@@ -73,6 +73,10 @@ def unsettled_notes(quantiles: Sequence[float], unsettled: Sequence[float]) -> I
             f"The search for the coefficients did not settle at {where}. Do not rely on the estimates there. Try fewer "
             "terms, or a less extreme quantile."
         )
+
+
+def do_chains_disagree(diagnosed: pd.DataFrame) -> bool:
+    return bool(diagnosed["rhat"].max() > HIGHEST_RHAT or diagnosed["ess"].min() < LOWEST_ESS)
 
 
 def have_settled_apart(found: Sequence[Parameter]) -> bool:

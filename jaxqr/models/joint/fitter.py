@@ -18,6 +18,8 @@ from jaxqr.models.joint.fitting.record import FirstStage, JointPosterior
 from jaxqr.models.joint.fitting.sampler import JointSampler
 from jaxqr.models.joint.fitting.shaping import shaping_in_panel
 from jaxqr.models.joint.inference.estimation import compile_ahead, estimate, implied_curves
+from jaxqr.models.joint.inference.notes import misfit_notes
+from jaxqr.models.joint.inference.predictive import Predictive
 from jaxqr.models.joint.inference.view import JointAnalysis
 from jaxqr.models.joint.parameters import JointModel
 from jaxqr.preparation.panel import Layout, Prepared
@@ -53,19 +55,14 @@ class JointFitter:
         return prepare_joint(design, layout)
 
     def without_chain(self, prepared: Prepared, settings: Settings, stream: int) -> JointPosterior | None:
-        """By the Laplace approximation. Under "auto", only where that is worth it and passes its checks."""
+        """By the Laplace approximation. Under "auto", only where that is worth it and can be trusted."""
         if self.method == "mcmc" or (self.method == "auto" and not is_worth_approximating(prepared.design)):
             return None
         approximator = Approximator(prepared.design, prepared.basis, self.model, settings, stream)
         compile_ahead(approximator.blank())
-        normal = approximator.search()
-        if self.method == "auto" and not (normal and normal.checks.has_passed):
-            return None
-        if normal is None:
-            raise SamplingError('The Laplace approximation overflowed. Check any offset, or use method="mcmc".')
-        stage = approximator.draw(normal)
-        del approximator, normal  # The second stage needs the room.
-        return estimate(stage)
+        stage = _trusted(approximator) if self.method == "auto" else _regardless(approximator)
+        del approximator  # The second stage needs the room.
+        return None if stage is None else estimate(stage)
 
     def pads_terms(self, design: Design, settings: Settings, *, many: bool) -> bool:
         """Spare columns change the draws, so only the table decides."""
@@ -88,13 +85,14 @@ class JointFitter:
         return collect_joint(results, position, prepared, self.model, settings)
 
     def finish(self, collected: FirstStage) -> JointPosterior:
-        """Where even a long chain has not converged, it finds out whether the approximation would do."""
+        """Where even a long chain is too slow, it finds out whether the approximation would do."""
         posterior = estimate(collected)
-        has_given_up = collected.settings.draws >= LONG_RUN and JointAnalysis(posterior).chain_notes
-        if not has_given_up or obstacle(collected.design) or doubt(collected.design):
+        design, settings = collected.design, collected.settings
+        has_given_up = settings.draws >= LONG_RUN and JointAnalysis(posterior).is_slow_to_mix
+        if not has_given_up or obstacle(design) or doubt(design):
             return posterior
-        normal = Approximator(collected.design, collected.basis, self.model, collected.settings).search()
-        return replace(posterior, can_approximate=bool(normal and normal.checks.has_passed))
+        approximated = _trusted(Approximator(design, collected.basis, self.model, settings))
+        return replace(posterior, can_approximate=approximated is not None)
 
     def refits(self, prepared: Prepared, seed: int) -> list[Prepared]:
         """It has no short-panel bias to correct."""
@@ -102,3 +100,19 @@ class JointFitter:
 
     def correct(self, record: JointPosterior, refits: Sequence[JointPosterior]) -> JointPosterior:
         return record
+
+
+def _trusted(approximator: Approximator) -> FirstStage | None:
+    """A model that misfits, as at a heap, may have several modes. Only chains that start apart can show those."""
+    normal = approximator.search()
+    if normal is None or not normal.checks.has_passed:
+        return None
+    stage = approximator.draw(normal)
+    return None if any(misfit_notes(Predictive(stage))) else stage
+
+
+def _regardless(approximator: Approximator) -> FirstStage:
+    normal = approximator.search()
+    if normal is None:
+        raise SamplingError('The Laplace approximation overflowed. Check any offset, or use method="mcmc".')
+    return approximator.draw(normal)

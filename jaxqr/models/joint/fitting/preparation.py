@@ -44,7 +44,7 @@ def sampled_units(design: Design) -> Units:
     """The factor whose levels the sampling weights belong to: they vary least within those. Of equals, the finest."""
 
     def within(units: Units) -> tuple[float, int]:
-        return round(float(np.var(np.log(_relative_weights(design, units)))), 9), -len(units.levels)
+        return round(float(np.var(np.log(_relative_weights(design, units)[design.weights > 0]))), 9), -len(units.levels)
 
     return min(design.groupings, key=within)
 
@@ -66,9 +66,15 @@ def level_weights(design: Design, units: Units) -> np.ndarray:
 
 
 def _relative_weights(design: Design, units: Units) -> np.ndarray:
-    """With a mean of one in each level, so that its rows tell as much as before (Carle 2009, method A)."""
-    ratios = design.weights / _least(design.weights, units)[units.codes]  # Equal weights become exactly one.
-    return ratios * np.bincount(units.codes)[units.codes] / np.bincount(units.codes, ratios)[units.codes]
+    """With a mean of one in each level, so that its rows tell as much as before (Carle 2009, method A).
+
+    A row that is held out has a weight of zero, and keeps it.
+    """
+    is_seen = design.weights > 0
+    least = _least(np.where(is_seen, design.weights, np.inf), units)
+    ratios = design.weights / least[units.codes]  # Equal weights become exactly one.
+    totals = np.maximum(np.bincount(units.codes, ratios), 1)
+    return ratios * np.bincount(units.codes, is_seen)[units.codes] / totals[units.codes]
 
 
 def _least(values: np.ndarray, units: Units) -> np.ndarray:

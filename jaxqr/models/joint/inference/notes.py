@@ -84,7 +84,7 @@ def notes(intervals: JointIntervals, predictive: Predictive, sampling: list[str]
         *short_subject_notes(design, posterior.quantiles),
         *heap_notes(design, takes_bounds=True),
         *_beyond_bound_notes(posterior, typical),
-        *_misfit_notes(predictive),
+        *misfit_notes(predictive),
         *zero_notes(design, posterior.quantiles, typical),
         *table_notes(design, weighs_subjects=is_weighted_afterwards(design)),
     ]
@@ -178,7 +178,7 @@ def _beyond_bound_notes(posterior: JointPosterior, typical: np.ndarray) -> Itera
         )
 
 
-def _misfit_notes(predictive: Predictive) -> Iterator[str]:
+def misfit_notes(predictive: Predictive) -> Iterator[str]:
     """Whether each row's place in its distribution, given the other rows, is less uniform than chance allows."""
     chosen = canonical_order(predictive.stage.design)[:CHECKED_ROWS]  # That order is as good as random.
     (lower, upper), quantiles = probability_integrals(predictive, chosen), np.linspace(0.05, 0.95, 19)[:, None]

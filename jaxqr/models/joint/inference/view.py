@@ -10,7 +10,12 @@ import numpy as np
 import pandas as pd
 
 from jaxqr.analysis.diagnostics.calibration import in_sample
-from jaxqr.analysis.diagnostics.chain_notes import convergence_notes, unsettled_notes
+from jaxqr.analysis.diagnostics.chain_notes import (
+    convergence_notes,
+    do_chains_disagree,
+    have_settled_apart,
+    unsettled_notes,
+)
 from jaxqr.analysis.diagnostics.convergence import diagnostics
 from jaxqr.analysis.inference.anova import anova
 from jaxqr.analysis.inference.bands import with_bands
@@ -77,6 +82,12 @@ class JointAnalysis:
     @property
     def is_sampled(self) -> bool:
         return self.posterior.approximation is None
+
+    @property
+    def is_slow_to_mix(self) -> bool:
+        """Whether the chains have not converged, though they have not settled on different answers either."""
+        behind = first_stage_parameters(self.posterior)
+        return do_chains_disagree(self.diagnostics) and not have_settled_apart([*self.parameters, *behind])
 
     @cached_property
     def chain_notes(self) -> list[str]:

@@ -21,7 +21,7 @@ from jaxqr.panel.axes import AnyArray
 ByRow = Float[AnyArray, " rows"]
 
 
-class Rows(NamedTuple):
+class BlockRows(NamedTuple):
     """The responses of some whole subjects. See `Panel` and `Target` for the fields."""
 
     y: ByRow
@@ -74,7 +74,7 @@ class Integrated(NamedTuple):
 
 
 def log_marginals(
-    local: Local, rows: Rows, subjects: Subjects, guides: Guides, rule: Rule
+    local: Local, rows: BlockRows, subjects: Subjects, guides: Guides, rule: Rule
 ) -> tuple[Float[Array, " subjects"], Nodes]:
     """The nodes follow the parameters as the guides do."""
     assert local.root is not None and local.fixed is not None
@@ -111,7 +111,7 @@ def _at_nodes(slopes: Float[Array, "units items"], units: Sequence[Array]) -> Fl
 
 @standard_promotion
 def integrate(
-    local: Local, rows: Rows, subjects: Subjects | None, guides: Guides | None, rule: Rule | None
+    local: Local, rows: BlockRows, subjects: Subjects | None, guides: Guides | None, rule: Rule | None
 ) -> Integrated:
     """The log marginal likelihoods, with all that the search needs of them."""
 
@@ -126,7 +126,7 @@ def integrate(
     return Integrated(logs, slopes, nodes and nodes.shares, nodes and Moments.of(*nodes))
 
 
-def _log_rows(local: Local, rows: Rows, shift: Array, spread: Array) -> Array:
+def _log_rows(local: Local, rows: BlockRows, shift: Array, spread: Array) -> Array:
     location, (log_scale, *others) = compute_once((local.location, jnp.unstack(local.shape.linear)))
     location, log_scale = compute_once((location + shift, log_scale + spread.astype(log_scale.dtype)))
     law = make_law(location, [log_scale, *others], local.shape, local.typical, rows.centre)

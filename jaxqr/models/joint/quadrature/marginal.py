@@ -12,7 +12,7 @@ from jaxqr.models.joint.density import Predictors, Target
 from jaxqr.models.joint.distribution import LOGISTIC_SD, Shape
 from jaxqr.models.joint.parameters import JointModel, JointParameters, log_prior
 from jaxqr.models.joint.quadrature.guides import Guides, Moments
-from jaxqr.models.joint.quadrature.integral import Local, Rows, Subjects, log_marginals
+from jaxqr.models.joint.quadrature.integral import BlockRows, Local, Subjects, log_marginals
 from jaxqr.models.joint.quadrature.rules import MOST_EFFECTS, SIZES, Rule
 from jaxqr.models.joint.quadrature.vector import joined_root
 from jaxqr.panel import Panel
@@ -63,7 +63,7 @@ def joint_marginal_log_density(parameters: JointParameters, model: JointModel, p
     return prior + jnp.sum(logs, where=factor.is_occupied)
 
 
-def _flattened(target: Target) -> tuple[Rows, Subjects]:
+def _flattened(target: Target) -> tuple[BlockRows, Subjects]:
     panel = target.panel
     (factor,) = panel.factors
 
@@ -73,7 +73,7 @@ def _flattened(target: Target) -> tuple[Rows, Subjects]:
     by_row = map(flat, (panel.counts, panel.resolution, panel.censoring, panel.weights))
     codes = factor.by_row(jnp.arange(factor.levels, dtype=jnp.int32)[None])[0]
     shifts = jnp.asarray(np.random.default_rng(0).random((factor.size, factor.levels)), panel.dtype)
-    rows = Rows._make([*by_row, target.centre, panel.location_range])
+    rows = BlockRows._make([*by_row, target.centre, panel.location_range])
     return rows, Subjects(flat(codes), factor.columns.reshape(factor.size, -1), shifts)
 
 

@@ -19,7 +19,7 @@ from jaxqr.panel import Panel
 from jaxqr.panel.axes import AnyArray, Scalar
 
 
-class Chart(NamedTuple):
+class VectorChart(NamedTuple):
     """Coordinates in which the posterior is nearly normal. A *step* in them is counted from the `origin`."""
 
     origin: JointParameters
@@ -44,12 +44,12 @@ class Chart(NamedTuple):
         of_smooths = 0 if self.origin.smooth_sds is None else self.origin.smooth_sds.size
         return sum(each * (each + 1) // 2 for each in blocks) + of_smooths
 
-    def with_guides(self, guides: Guides) -> "Chart":
+    def with_guides(self, guides: Guides) -> "VectorChart":
         """With the information about the effects that these have."""
         information = np.einsum("iis->i", guides.curvature)
         return self._replace(information=(information[:-1], information[-1:]))
 
-    def with_wiggles(self, information: np.ndarray) -> "Chart":
+    def with_wiggles(self, information: np.ndarray) -> "VectorChart":
         """From the information about each coefficient of the location and of the shape, and any others after them."""
         if self.outline.wiggly is None:
             return self
@@ -72,7 +72,7 @@ class Located(NamedTuple):
 
 
 @standard_promotion
-def locate(step: Vector, chart: Chart) -> Located:
+def locate(step: Vector, chart: VectorChart) -> Located:
     constrain = _way_back(chart)
 
     def seen_and_prior(step: Vector) -> tuple[Array, tuple[JointParameters, Scalar]]:
@@ -95,7 +95,7 @@ def locate(step: Vector, chart: Chart) -> Located:
 
 
 @standard_promotion
-def locate_draws(steps: Float[Array, "draws parameters"], chart: Chart) -> tuple[JointParameters, Array]:
+def locate_draws(steps: Float[Array, "draws parameters"], chart: VectorChart) -> tuple[JointParameters, Array]:
     """Also how far each coefficient moves for a step of one in its own coordinate."""
     drawn, _ = jax.vmap(_way_back(chart))(steps)
     members = smooth_members(chart.model, chart.outline)
@@ -110,7 +110,7 @@ def joined_root(roots: tuple[Array, ...]) -> Float[Array, "effects+1 effects+1"]
     return block_diag(*roots)
 
 
-def _way_back(chart: Chart) -> Callable[[Vector], tuple[JointParameters, Scalar]]:
+def _way_back(chart: VectorChart) -> Callable[[Vector], tuple[JointParameters, Scalar]]:
     factors = zip(carriers(chart.outline), chart.information, strict=True)
     maps = [CovarianceMap(factor.blocks, chart.subjects, information) for factor, information in factors]
     origin, constrain = free_vector(chart.origin, maps, smooth_members(chart.model, chart.outline), chart.wiggles)

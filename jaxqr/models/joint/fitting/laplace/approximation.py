@@ -1,6 +1,7 @@
 """From a design to a first stage's record, by the normal at the mode."""
 
 from dataclasses import replace
+from math import ceil
 
 import jax
 import numpy as np
@@ -41,7 +42,7 @@ class Approximator:
         self.surface = Surface(table, *first_guess(table, design, self.model))
 
         self.kept = count_effect_draws(design, settings.effect_draws)
-        self.stride = max(DRAWS // self.kept, 1)
+        self.stride = ceil(DRAWS / self.kept)
         draws = self.kept * self.stride
         self.settings = replace(settings, replicates=1, draws=draws, warmup=0, max_draws=draws)
 

@@ -10,7 +10,7 @@ from jaxqr.design import Design, Grouping
 from jaxqr.models.joint.fitting.preparation import first_stage_weights
 from jaxqr.models.joint.fitting.ranges import Ranges
 from jaxqr.models.joint.fitting.shaping import shaping_columns
-from jaxqr.models.joint.quadrature.integral import Rows, Subjects
+from jaxqr.models.joint.quadrature.integral import BlockRows, Subjects
 from jaxqr.preparation.basis import Basis
 from jaxqr.preparation.panel import canonical_order
 
@@ -37,11 +37,11 @@ class Packing(NamedTuple):
     """How many places they have in all."""
 
 
-class Table(NamedTuple):
+class PackedTable(NamedTuple):
     """The blocks, laid end to end, in the standardised columns."""
 
     packing: Packing
-    rows: Rows
+    rows: BlockRows
     subjects: Subjects | None
     offset: np.ndarray
     fixed: np.ndarray
@@ -56,14 +56,14 @@ class Table(NamedTuple):
     """(subjects, rows): each subject's mean."""
 
 
-def lay_out(design: Design, basis: Basis, ranges: Ranges, random: np.random.Generator) -> Table:
+def lay_out(design: Design, basis: Basis, ranges: Ranges, random: np.random.Generator) -> PackedTable:
     weights = first_stage_weights(design)
     order = canonical_order(replace(design, weights=weights))
     packing = pack(design.groupings[0], order) if design.groupings else pack_loose(order)
     chosen, weights = packing.rows, weights[packing.rows] * packing.is_filled
 
     y, resolution, censoring = design.responses.take(chosen)
-    rows = Rows(
+    rows = BlockRows(
         y=y.astype(float),
         resolution=None if resolution is None else np.broadcast_to(resolution, y.shape).astype(float),
         censoring=censoring,
@@ -80,7 +80,7 @@ def lay_out(design: Design, basis: Basis, ranges: Ranges, random: np.random.Gene
         codes = packing.owners % (packing.subjects // packing.blocks)
         subjects = Subjects(codes.astype(np.int32), columns, random.random((len(columns), packing.subjects)))
         links = _least_squares(packing, columns, weights)
-    return Table(
+    return PackedTable(
         packing=packing,
         rows=rows,
         subjects=subjects,

@@ -1,6 +1,8 @@
 """Which tables the approximation can fit, and which `method="auto"` gives it."""
 
-from jaxqr.design import Design
+import numpy as np
+
+from jaxqr.design import Design, Grouping
 from jaxqr.models.joint.fitting.leaning import unit_terms
 from jaxqr.models.joint.quadrature.rules import MOST_EFFECTS
 
@@ -24,15 +26,21 @@ def obstacle(design: Design) -> str | None:
 def doubt(design: Design) -> str | None:
     """Why the posterior may be too far from normal, in words."""
     for grouping in design.groupings:
-        if len(grouping.levels) < FEWEST_SUBJECTS:
-            return f"only {len(grouping.levels)} levels of {grouping.name}"
-    if len(design.y) < FEWEST_ROWS_A_COLUMN * len(design.terms):
-        return f"only {len(design.y):,} rows for {len(design.terms):,} coefficients"
+        if (levels := _count_levels(design, grouping)) < FEWEST_SUBJECTS:
+            return f"only {levels} levels of {grouping.name}"
+    if (rows := np.count_nonzero(design.weights)) < FEWEST_ROWS_A_COLUMN * len(design.terms):
+        return f"only {rows:,} rows for {len(design.terms):,} coefficients"
     for term in unit_terms(design):
         return f"a dummy for each level of {term}"
     return None
 
 
 def is_worth_approximating(design: Design) -> bool:
-    is_large = len(design.y) >= MANY_ROWS and all(len(each.levels) >= MANY_SUBJECTS for each in design.groupings)
-    return is_large and not obstacle(design) and not doubt(design)
+    has_many_rows = np.count_nonzero(design.weights) >= MANY_ROWS
+    has_many_subjects = all(_count_levels(design, each) >= MANY_SUBJECTS for each in design.groupings)
+    return bool(has_many_rows and has_many_subjects) and not obstacle(design) and not doubt(design)
+
+
+def _count_levels(design: Design, grouping: Grouping) -> int:
+    """Without those whose rows are all held out."""
+    return len(np.unique(grouping.codes[design.weights > 0]))

@@ -7,17 +7,17 @@ import numpy as np
 
 from jaxqr.design import Design
 from jaxqr.models.joint.distribution import KNOTS, LOGISTIC_SD, Shape
-from jaxqr.models.joint.fitting.laplace.blocks import Table, squares_by_subject
+from jaxqr.models.joint.fitting.laplace.blocks import PackedTable, squares_by_subject
 from jaxqr.models.joint.parameters import INTERCEPT_MEANS, SHAPE_SMOOTH_SCALE, JointModel, JointParameters
 from jaxqr.models.joint.quadrature.guides import Guides
-from jaxqr.models.joint.quadrature.vector import Chart
+from jaxqr.models.joint.quadrature.vector import VectorChart
 from jaxqr.models.joint.start import FRINGE, HUBER_STEPS, ROUGH
 from jaxqr.panel import Group, Panel, make_panel
 
 FIRST_SPREAD_SD = 0.2
 
 
-def first_guess(table: Table, design: Design, model: JointModel) -> tuple[Chart, Guides | None]:
+def first_guess(table: PackedTable, design: Design, model: JointModel) -> tuple[VectorChart, Guides | None]:
     rows = table.rows
     outline = _outline(design)
     latent = rows.y if design.is_measured else np.log(rows.y + 0.5)
@@ -38,7 +38,7 @@ def first_guess(table: Table, design: Design, model: JointModel) -> tuple[Chart,
     smooth_sds = np.outer([ROUGH, *[SHAPE_SMOOTH_SCALE] * len(linear)], np.ones(len(design.smooths)))
     parameters = JointParameters._make([coefficients, shape, (), (), smooth_sds if design.smooths else None])
     wiggles = np.append(rows.weights @ table.fixed**2 / sd**2, [rows.weights @ table.shaping**2] * len(linear))
-    chart = Chart(parameters, model, outline, np.zeros(()), (), None).with_wiggles(wiggles)
+    chart = VectorChart(parameters, model, outline, np.zeros(()), (), None).with_wiggles(wiggles)
     if table.subjects is None:
         return chart, None
 
@@ -54,7 +54,7 @@ def first_guess(table: Table, design: Design, model: JointModel) -> tuple[Chart,
 
 
 def _outline(design: Design) -> Panel:
-    """See `Chart.outline`."""
+    """See `VectorChart.outline`."""
     groups = [Group(np.zeros(1, int), np.ones((1, len(each.terms))), each.blocks) for each in design.groupings]
     unpenalised = [0, *range(design.plain, len(design.terms))]
     panel = make_panel(np.zeros(1), np.zeros((1, len(design.terms))), groups, unpenalised=unpenalised, spare=0)
@@ -63,7 +63,7 @@ def _outline(design: Design) -> Panel:
 
 
 def _regress(
-    table: Table, response: np.ndarray, precision: np.ndarray, *, is_robust: bool
+    table: PackedTable, response: np.ndarray, precision: np.ndarray, *, is_robust: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients and the residuals. If it is robust, a stray value counts as one on the fringe."""
     fringe = FRINGE if is_robust else np.inf

@@ -10,12 +10,12 @@ from scipy import linalg, special
 
 from jaxqr.linalg.xla import Tree, own_settings
 from jaxqr.models.joint.distribution import Shape
-from jaxqr.models.joint.fitting.laplace.blocks import Table
+from jaxqr.models.joint.fitting.laplace.blocks import PackedTable
 from jaxqr.models.joint.parameters import JointParameters
 from jaxqr.models.joint.quadrature.guides import Guides, Moments
 from jaxqr.models.joint.quadrature.integral import Integrated, Local, integrate
 from jaxqr.models.joint.quadrature.rules import Rule, rules_in_parts
-from jaxqr.models.joint.quadrature.vector import Chart, Located, locate
+from jaxqr.models.joint.quadrature.vector import Located, VectorChart, locate
 from jaxqr.runner.compiling import Caller, Hints, call_fused, in_threads
 from jaxqr.runner.limits import cores
 
@@ -47,7 +47,7 @@ class Point(NamedTuple):
 class Surface:
     """The search replaces its `chart` and its `guides` as it learns better ones, and may drop its coarsest rule."""
 
-    def __init__(self, table: Table, chart: Chart, guides: Guides | None) -> None:
+    def __init__(self, table: PackedTable, chart: VectorChart, guides: Guides | None) -> None:
         self.table = table
         self.chart = chart
         self.guides = guides
