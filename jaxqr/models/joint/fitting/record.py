@@ -92,6 +92,10 @@ class FirstStage(Run):
     """Of the log-density in the coefficients, with the effects following them."""
     approximation: Approximation | None = None
     """If the draws are independent ones from that, and no chain's."""
+    shape_scores: Shape | None = None
+    """Then each row's weighted score in its shape, by quadrature. The rows are the last axis."""
+    typical_scores: np.ndarray | None = None
+    """And that in `Shape.typical`."""
 
     @property
     def quantiles(self) -> tuple[float, ...]:

@@ -34,6 +34,9 @@ def write_joint(posterior: JointPosterior) -> Contents:
         arrays |= {
             f"{name}_{part}": each for part, each in getattr(posterior, name)._asdict().items() if each is not None
         }
+    if posterior.shape_scores is not None and posterior.typical_scores is not None:
+        arrays |= {f"scores_{part}": each for part, each in posterior.shape_scores._asdict().items()}
+        arrays["scores_typical"] = posterior.typical_scores
     if earlier := posterior.earlier:
         description["earlier"], own = write_run(earlier)
         arrays |= {f"earlier_{name}": each for name, each in (own | {"curves": earlier.curves}).items()}
@@ -72,6 +75,8 @@ def read_joint(contents: Contents) -> JointPosterior | EarlierFit:
     run["can_approximate"] = joint.get("can_approximate", False)
     if joint.get("approximation"):
         run["approximation"] = Approximation(**joint["approximation"])
+        run["shape_scores"] = Shape(*(arrays[f"scores_{part}"] for part in Shape._fields))
+        run["typical_scores"] = arrays["scores_typical"]
     posterior = JointPosterior(
         design=design, model=JointModel((), prior, tuple(joint["shaping"])), earlier=earlier, **run
     )

@@ -35,6 +35,9 @@ class WorkingModel:
         scores, self.of_shape, self.of_typical, self.information = jax.tree.map(
             lambda *parts: stage.weights * np.concatenate(parts, axis=-1)[..., : len(design.y)], *found
         )
+        # One approximate draw that misses a far row can swamp the mean of these, so the quadrature's own are kept.
+        if stage.shape_scores is not None:
+            self.of_shape, self.of_typical = stage.shape_scores, stage.typical_scores
         # Over the posterior, Z' scores has the mean u. What the draws miss that by is noise, and is taken off.
         means = [np.linalg.solve(root, each.mean(axis=0)) for root, each in zip(self.roots, predictive.draws.effects)]  # noqa: B905
         noise = effects @ scores - np.concatenate([[], *(each.ravel() for each in means[:-1])])

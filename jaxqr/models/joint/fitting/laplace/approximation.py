@@ -17,7 +17,7 @@ from jaxqr.models.joint.fitting.laplace.start import first_guess
 from jaxqr.models.joint.fitting.laplace.surface import Surface, call_once
 from jaxqr.models.joint.fitting.leaning import unit_terms
 from jaxqr.models.joint.fitting.ranges import ranges_of
-from jaxqr.models.joint.fitting.record import Approximation, FirstStage
+from jaxqr.models.joint.fitting.record import FirstStage
 from jaxqr.models.joint.fitting.shaping import shaping_columns
 from jaxqr.models.joint.parameters import JointModel, JointParameters
 from jaxqr.models.joint.quadrature.vector import locate_draws
@@ -52,7 +52,7 @@ class Approximator:
         drawn = jax.tree.map(lambda each: each[None], origin)
         levels = sum(len(each.levels) for each in self.design.groupings)
         effects = np.zeros((1, sum(map(len, origin.roots)), levels), np.float32)
-        return self._record(drawn, drawn.coefficients, effects, None)
+        return self._record(drawn, drawn.coefficients, effects)
 
     def search(self) -> Normal | None:
         """If it fails a check, it goes on once more, with the curvature that it has measured and with finer nodes."""
@@ -80,11 +80,12 @@ class Approximator:
         if self.design.groupings:
             kept = jax.tree.map(lambda each: each[:: self.stride], drawn)
             effects = draw_effects(self.surface, normal, normals[:: self.stride], kept, self.random)
-        return self._record(drawn, gradients, effects, normal.checks)
+        slopes = normal.mode.slopes
+        of_shape, of_typical = jax.tree.map(self.surface.table.packing.in_design_order, (slopes.shape, slopes.typical))
+        stage = self._record(drawn, gradients, effects)
+        return replace(stage, approximation=normal.checks, shape_scores=of_shape, typical_scores=of_typical)
 
-    def _record(
-        self, drawn: JointParameters, gradients: np.ndarray, effects: np.ndarray, checks: Approximation | None
-    ) -> FirstStage:
+    def _record(self, drawn: JointParameters, gradients: np.ndarray, effects: np.ndarray) -> FirstStage:
         drawn = jax.tree.map(lambda each: np.array(each[None]), drawn)
         effect_draws = (effects[None, :, :-1], effects[None, :, -1:]) if self.design.groupings else ()
         return FirstStage(
@@ -102,7 +103,6 @@ class Approximator:
             stride=self.stride,
             effect_draws=effect_draws,
             effect_means=tuple(each.mean(axis=(0, 1), dtype=float) for each in effect_draws),
-            approximation=checks,
         )
 
 

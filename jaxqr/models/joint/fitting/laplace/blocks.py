@@ -36,6 +36,10 @@ class Packing(NamedTuple):
     subjects: int
     """How many places they have in all."""
 
+    def in_design_order(self, values: np.ndarray) -> np.ndarray:
+        """From values whose last axis runs over the rows' places."""
+        return values[..., self.is_filled][..., np.argsort(self.rows[self.is_filled])]
+
 
 class PackedTable(NamedTuple):
     """The blocks, laid end to end, in the standardised columns."""
