@@ -30,8 +30,8 @@ def test_only_monte_carlo_error_passes(change, agrees):
 
 
 @pytest.mark.slow
-def test_the_cpu_agrees_with_itself(run):
+def test_the_cpu_agrees_with_itself(run, capfd):
     result = run("gpu", "--on-cpu", "--rows", "300")
     assert [line.split()[0] for line in result.stdout.splitlines()[-2:]] == ["paper's", "joint"]
     assert "The results agree" in result.stderr
-    assert result.stderr.count("That took") == 4
+    assert capfd.readouterr().err.count("That took") == 4  # The fits run in processes of their own.
