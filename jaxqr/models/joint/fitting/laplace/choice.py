@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxqr.analysis.diagnostics.design_notes import rows_by_level
 from jaxqr.design import Design, Grouping
 from jaxqr.models.joint.fitting.leaning import unit_terms
 from jaxqr.models.joint.quadrature.rules import MOST_EFFECTS
@@ -43,4 +44,4 @@ def is_worth_approximating(design: Design) -> bool:
 
 def _count_levels(design: Design, grouping: Grouping) -> int:
     """Without those whose rows are all held out."""
-    return len(np.unique(grouping.codes[design.weights > 0]))
+    return int(np.count_nonzero(rows_by_level(design, grouping)))

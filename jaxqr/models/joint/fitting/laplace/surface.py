@@ -52,7 +52,6 @@ class Surface:
         self.chart = chart
         self.guides = guides
         self.rules = rules_in_parts(0 if table.subjects is None else len(table.subjects.columns))
-        self.evaluations = 0
         blocks = range(table.packing.blocks)
         with own_settings():
             self._rows = [jax.device_put(self._rows_of(block)) for block in blocks]
@@ -133,7 +132,6 @@ class Surface:
                 found = (self._program(*self._arguments(block, local, rule)) for block in blocks)
                 return [jax.tree.map(np.asarray, each._replace(shares=None)) for each in found]
 
-        self.evaluations += 1
         runs = in_threads(of_run, self._runs) if len(self._runs) > 1 else [of_run(self._runs[0])]
         return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *chain.from_iterable(runs))
 
