@@ -20,14 +20,17 @@ def diagnostics(quantiles: tuple[float, ...], found: list[Parameter], *, own_tar
         own = [at, *(other for other, each in enumerate(found) if each.smooth == smooth)]
         rhat[:, at], ess[:, at] = rhat[:, own].max(axis=1), ess[:, own].min(axis=1)
     has_row = [each.smooth is None for each in found]
-    rhat, ess, found = rhat[:, has_row], ess[:, has_row], shown(found)
+    return labelled(quantiles, found).assign(rhat=rhat[:, has_row].ravel(), ess=ess[:, has_row].ravel())
+
+
+def labelled(quantiles: tuple[float, ...], found: list[Parameter]) -> pd.DataFrame:
+    """`quantile, kind, term` of a summary's rows."""
+    rows = shown(found)
     return pd.DataFrame(
         {
-            "quantile": np.repeat(quantiles, len(found)),
-            "kind": [each.kind for each in found] * len(rhat),
-            "term": [each.term for each in found] * len(rhat),
-            "rhat": rhat.ravel(),
-            "ess": ess.ravel(),
+            "quantile": np.repeat(quantiles, len(rows)),
+            "kind": [each.kind for each in rows] * len(quantiles),
+            "term": [each.term for each in rows] * len(quantiles),
         }
     )
 

@@ -59,7 +59,7 @@ class JointFitter:
         if self.method == "mcmc" or (self.method == "auto" and not is_worth_approximating(prepared.design)):
             return None
         approximator = Approximator(prepared.design, prepared.basis, self.model, settings, stream)
-        compile_ahead(approximator.blank())
+        compile_ahead(approximator.blank(), is_sampled=False)
         stage = _trusted(approximator) if self.method == "auto" else _regardless(approximator)
         del approximator  # The second stage needs the room.
         return None if stage is None else estimate(stage)

@@ -111,14 +111,13 @@ class RowScores(NamedTuple):
     shape: Shape
     """With the rows as a last axis. Its linear part is in the row's predictors."""
     typical: ByRow
-    information: ByRow
-    """In the location."""
 
 
-def row_scores(mixture: Mixture, y: ByRow, censoring: ByRow | None = None) -> RowScores:
+def row_scores(mixture: Mixture, y: ByRow, censoring: ByRow | None = None) -> tuple[RowScores, ByRow]:
+    """With the `row_information`."""
     interval = LatentInterval.of(y, mixture.resolution, censoring)
 
-    def of_draw(location: ByRow, shape: Shape, typical: Float[Array, ""]) -> RowScores:
+    def of_draw(location: ByRow, shape: Shape, typical: Float[Array, ""]) -> tuple[RowScores, ByRow]:
         def by_row(shared: AnyArray) -> Array:
             rows = jnp.broadcast_to(shared[..., None], (*shared.shape, len(y)))
             return compute_once(rows.astype(shape.linear.dtype))
@@ -126,15 +125,12 @@ def row_scores(mixture: Mixture, y: ByRow, censoring: ByRow | None = None) -> Ro
         def law(location: ByRow, shape: Shape, typical: ByRow) -> Law:
             return make_law(location, jnp.unstack(shape.linear), shape, typical, mixture.centre)
 
-        # A difference serves for the information. Over a hundredth of the scale it is within about 1%.
-        step, others = 0.01 * jnp.exp(shape.linear[0]), (Shape(shape.linear, *map(by_row, shape[1:])), by_row(typical))
-        both = in_one_loop(ends, law(location + jnp.arange(2.0)[:, None] * step, *others), interval)
-        here, there = zip(*both, strict=True)
-        information = sum(each**2 for each in Curvature.at(*here).whiten(*map(jnp.subtract, there, here))) / step**2
+        others = Shape(shape.linear, *map(by_row, shape[1:])), by_row(typical)
         gradients = jax.grad(lambda given: jnp.sum(log_likelihood(law(*given), interval)))((location, *others))
-        return RowScores._make([*gradients, information])
+        information = _information(lambda moved: law(moved, *others), location, shape.linear[0], interval)
+        return RowScores._make(gradients), information
 
-    def add(sums: RowScores, draw: tuple) -> tuple[RowScores, None]:
+    def add(sums: tuple, draw: tuple) -> tuple[tuple, None]:
         return jax.tree.map(
             lambda old, new: old + new * (1 / len(mixture.location)), sums, of_draw(*compute_once(draw))
         ), None
@@ -142,8 +138,27 @@ def row_scores(mixture: Mixture, y: ByRow, censoring: ByRow | None = None) -> Ro
     zeros = jnp.zeros(len(y), mixture.shape.linear.dtype)
     shapes = mixture.shape.linear.shape[1:2], (2, 2), KNOTS.shape
     of_shape = Shape(*(jnp.broadcast_to(zeros, (*each, len(y))) for each in shapes))
-    blank = RowScores(zeros.astype(mixture.location.dtype), of_shape, zeros, zeros)
-    return lax.scan(add, blank, mixture[:3])[0]
+    blank = RowScores(zeros.astype(mixture.location.dtype), of_shape, zeros)
+    return lax.scan(add, (blank, zeros), mixture[:3])[0]
+
+
+def row_information(mixture: Mixture, y: ByRow, censoring: ByRow | None = None) -> ByRow:
+    """About each row's location, averaged over the draws."""
+
+    def laws_at(location: Array) -> Law:
+        return mixture._replace(location=location).laws
+
+    interval = LatentInterval.of(y, mixture.resolution, censoring)
+    return jnp.mean(_information(laws_at, mixture.location, mixture.shape.linear[:, 0], interval), axis=0)
+
+
+def _information(law_at: Callable[[Array], Law], location: Array, log_scale: Array, interval: LatentInterval) -> Array:
+    """A difference serves. Over a hundredth of the scale it is within about 1%."""
+    step = 0.01 * jnp.exp(log_scale)
+    here_and_there = jnp.expand_dims(jnp.arange(2.0), range(1, 1 + step.ndim))
+    here, there = zip(*in_one_loop(ends, law_at(location + here_and_there * step), interval), strict=True)
+    whitened = Curvature.at(*here).whiten(*map(jnp.subtract, there, here))
+    return sum(each**2 for each in whitened) / step**2
 
 
 def _search_line(chance_of: Callable[[Array], Array], probabilities: Array, middle: Array, scale: Array) -> Array:

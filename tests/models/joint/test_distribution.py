@@ -79,7 +79,7 @@ def test_the_curvature_in_the_ends_is_that_of_a_logistic_intervals_mass():
 def test_the_rows_scores_are_the_mean_slopes_of_their_log_masses():
     given, counts, step = laws(1.0), np.arange(200.0) % 9, 1e-6
     scores, mean = (
-        jax.jit(mixture.row_scores)(given, counts),
+        jax.jit(mixture.row_scores)(given, counts)[0],
         jax.jit(lambda laws: mixture.log_masses(laws, counts).mean(0)),
     )
     shape = given.shape

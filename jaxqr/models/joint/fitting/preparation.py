@@ -35,6 +35,11 @@ def tile_joint(
     return prepared._replace(design=design, panel=panel)
 
 
+def subject_factor(design: Design) -> int:
+    """The factor with most levels, whose levels have the spread effects."""
+    return int(np.argmax([len(each.levels) for each in design.groupings]))
+
+
 def is_weighted_afterwards(design: Design) -> bool:
     """A survey's weight says how many a subject stands for. As a power it would say how much its rows tell of it."""
     return bool(design.groupings) and design.recipe["weight_type"] == "sampling"

@@ -12,8 +12,9 @@ from jaxqr.mcmc.priors import NormalPrior
 from jaxqr.models.joint.curves import Solution
 from jaxqr.models.joint.distribution import Shape
 from jaxqr.models.joint.fitting.leaning import leaning_columns
-from jaxqr.models.joint.fitting.preparation import first_stage_weights, tile_joint
+from jaxqr.models.joint.fitting.preparation import first_stage_weights, subject_factor, tile_joint
 from jaxqr.models.joint.fitting.ranges import Ranges
+from jaxqr.models.joint.mixture import RowScores
 from jaxqr.models.joint.parameters import JointModel, JointParameters
 from jaxqr.panel import Panel
 from jaxqr.posterior.runs import freeze
@@ -92,10 +93,8 @@ class FirstStage(Run):
     """Of the log-density in the coefficients, with the effects following them."""
     approximation: Approximation | None = None
     """If the draws are independent ones from that, and no chain's."""
-    shape_scores: Shape | None = None
-    """Then each row's weighted score in its shape, by quadrature. The rows are the last axis."""
-    typical_scores: np.ndarray | None = None
-    """And that in `Shape.typical`."""
+    node_scores: RowScores | None = None
+    """Then each row's weighted score at the mode, by quadrature. One stray draw could swamp a mean over the draws."""
 
     @property
     def quantiles(self) -> tuple[float, ...]:
@@ -103,8 +102,7 @@ class FirstStage(Run):
 
     @property
     def subject_factor(self) -> int:
-        """The factor with most levels, whose levels have the spread effects."""
-        return int(np.argmax([len(each.levels) for each in self.design.groupings]))
+        return subject_factor(self.design)
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -166,9 +164,20 @@ class FirstStage(Run):
         return jax.tree.map(lambda each: each[replicate, draw * self.stride], draws)
 
     def parameters(self, positions: np.ndarray) -> JointParameters:
+        effects: Any = self.effects_at(positions)
+        return self.parameters_but_effects(positions)._replace(effects=effects)
+
+    def parameters_but_effects(self, positions: np.ndarray) -> JointParameters:
         coefficients, shape, roots = self.at((self.coefficients, self.shape, self.roots), positions)
-        effects: Any = tuple(each.reshape(-1, *each.shape[2:])[positions] for each in self.effect_draws)
-        return JointParameters(coefficients, shape, effects, roots, self.smooth_sds(positions))
+        return JointParameters(coefficients, shape, (), roots, self.smooth_sds(positions))
+
+    @property
+    def pooled_effects(self) -> tuple[np.ndarray, ...]:
+        """Each entry's, as (kept, effects, levels)."""
+        return tuple(each.reshape(-1, *each.shape[2:]) for each in self.effect_draws)
+
+    def effects_at(self, positions: np.ndarray) -> tuple[np.ndarray, ...]:
+        return tuple(each[positions] for each in self.pooled_effects)
 
     def smooth_sds(self, positions: np.ndarray) -> Any:
         return self.at(np.moveaxis(self.smooths.sds, 0, -2), positions) if self.smooths else None

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxqr.design import Design
@@ -11,12 +12,14 @@ from jaxqr.models.joint.distribution import Shape
 from jaxqr.models.joint.fitting.parameters import joint_draws
 from jaxqr.models.joint.fitting.ranges import Ranges
 from jaxqr.models.joint.fitting.record import Approximation, EarlierFit, JointPosterior, Reported
+from jaxqr.models.joint.mixture import RowScores
 from jaxqr.models.joint.parameters import JointModel
 from jaxqr.posterior.dataset import posterior_dataset
 from jaxqr.posterior.runs import read_run, write_run
 from jaxqr.posterior.storage import Contents
 
 _PLAIN = ("curves", "coefficients", "gradients", "steps", "scores")
+_NODE_SCORES = tuple(f"scores_{part}" for part in ("location", *Shape._fields, "typical"))
 _NESTED: dict[str, Any] = {"shape": Shape, "solutions": Solution, "ranges": Ranges}
 
 
@@ -34,9 +37,8 @@ def write_joint(posterior: JointPosterior) -> Contents:
         arrays |= {
             f"{name}_{part}": each for part, each in getattr(posterior, name)._asdict().items() if each is not None
         }
-    if posterior.shape_scores is not None and posterior.typical_scores is not None:
-        arrays |= {f"scores_{part}": each for part, each in posterior.shape_scores._asdict().items()}
-        arrays["scores_typical"] = posterior.typical_scores
+    if posterior.node_scores:
+        arrays |= dict(zip(_NODE_SCORES, jax.tree.leaves(posterior.node_scores), strict=True))
     if earlier := posterior.earlier:
         description["earlier"], own = write_run(earlier)
         arrays |= {f"earlier_{name}": each for name, each in (own | {"curves": earlier.curves}).items()}
@@ -75,8 +77,8 @@ def read_joint(contents: Contents) -> JointPosterior | EarlierFit:
     run["can_approximate"] = joint.get("can_approximate", False)
     if joint.get("approximation"):
         run["approximation"] = Approximation(**joint["approximation"])
-        run["shape_scores"] = Shape(*(arrays[f"scores_{part}"] for part in Shape._fields))
-        run["typical_scores"] = arrays["scores_typical"]
+        location, *of_shape, typical = (arrays[name] for name in _NODE_SCORES)
+        run["node_scores"] = RowScores(location, Shape(*of_shape), typical)
     posterior = JointPosterior(
         design=design, model=JointModel((), prior, tuple(joint["shaping"])), earlier=earlier, **run
     )

@@ -13,8 +13,8 @@ from jaxqr.models.joint.fitting.preparation import is_weighted_afterwards
 from jaxqr.models.joint.fitting.record import FirstStage, JointPosterior
 from jaxqr.models.joint.inference.predictive import Predictive, blank_block
 from jaxqr.models.joint.inference.regression import Regressions
-from jaxqr.models.joint.inference.working import WorkingModel
-from jaxqr.models.joint.mixture import masses_and_chances, row_scores
+from jaxqr.models.joint.inference.working import FEW_DRAWS, LONG_BLOCK, WorkingModel
+from jaxqr.models.joint.mixture import masses_and_chances, row_information, row_scores
 from jaxqr.runner.compiling import call_fused
 
 WATCHED_ROWS, ROWS_A_TERM = 4000, 200
@@ -57,16 +57,17 @@ def estimate(stage: FirstStage) -> JointPosterior:
     )
 
 
-def compile_ahead(stage: FirstStage) -> None:
-    """Begin to compile what a fit of this shape runs after sampling, and when it is printed."""
+def compile_ahead(stage: FirstStage, *, is_sampled: bool = True) -> None:
+    """Begin to compile what a fit of this shape runs after its first stage, and when it is printed."""
     design = stage.design
     if stage.settings.max_draws > stage.settings.draws and len(design.y) > _watched_rows(stage):
         Regressions(stage, _watched_rows(stage)).compile_ahead()
     Regressions(stage).compile_ahead()
-    block = blank_block(stage)
-    if stage.has_latents:
-        call_fused.prepare(row_scores, *block)
-    call_fused.prepare(masses_and_chances, *block)
+    if stage.has_latents and is_sampled:
+        call_fused.prepare(row_scores, *blank_block(stage))
+    elif stage.has_latents:
+        call_fused.prepare(row_information, *blank_block(stage, FEW_DRAWS, LONG_BLOCK))
+    call_fused.prepare(masses_and_chances, *blank_block(stage))
 
 
 def _watched_rows(stage: FirstStage) -> int:
@@ -84,8 +85,12 @@ def _for_the_population(stage: FirstStage) -> FirstStage:
     working = WorkingModel(Predictive(stage))
     step = working.survey_step()
     moves = [*working.following(step), np.zeros(1)]
+    scores = stage.node_scores
+    if scores:
+        scores = scores._replace(location=scores.location - working.information * working.moved_locations(step))
     return replace(
         stage,
+        node_scores=scores,
         coefficients=stage.coefficients + step,
         effect_draws=tuple(
             each + move.astype(each.dtype) for each, move in zip(stage.effect_draws, moves, strict=True)

@@ -77,7 +77,7 @@ class _Update:
         self.responses = design.responses_of(y, rows)
         self.y = self.responses.y
         self.weights = np.append(stage.weights[own], given.weights)
-        self.effects, self.places, self.members, self.columns = list(predictive.draws.effects), {}, {}, {}
+        self.effects, self.places, self.members, self.columns = list(predictive.effects), {}, {}, {}
         for at, moving in self.moving.items():
             grouping = rows.groupings[at]
             further = max(moving[-1] + 1 - len(grouping.levels), 0)

@@ -62,7 +62,7 @@ def average(
 
 def _moments(predictive: Predictive, intervals: JointIntervals, rows: Rows) -> np.ndarray:
     """(3, quantiles, rows): the means of the quantile, of its slope in the sampler's eta, and of a times that slope."""
-    posterior, working, effects = intervals.posterior, intervals.sandwich.working, predictive.draws.effects
+    posterior, working, effects = intervals.posterior, intervals.sandwich.working, predictive.effects
     design, scaling = posterior.design, posterior.design.scaling
     if working and effects:  # A draw's effects in part mirror its coefficients, which are here at their mean.
         moves = working.following(predictive.draws.coefficients.mean(axis=0) - predictive.draws.coefficients)

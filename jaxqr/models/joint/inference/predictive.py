@@ -34,25 +34,34 @@ class Predictive:
     """By default of evenly spaced draws, with their own effects."""
 
     def __init__(self, stage: FirstStage, positions: np.ndarray | None = None, effects: Effects | None = None) -> None:
-        self.stage, self.positions = stage, stage.spaced(DRAWS) if positions is None else positions
-        draws: Any = stage.parameters(self.positions)
-        self.draws = draws._replace(effects=effects or draws.effects)
+        self.stage = stage
+        self.positions = stage.spaced(DRAWS) if positions is None else positions
+        self.draws: Any = stage.parameters_but_effects(self.positions)
+        self._given = effects
+
+    @cached_property
+    def effects(self) -> Effects:
+        """Of all levels. For a large table they are a large copy, which `by_row` does without."""
+        return self._given or self.stage.effects_at(self.positions)
 
     def by_row(self, rows: Rows, block: np.ndarray, effects: Effects | None = None) -> tuple[np.ndarray, np.ndarray]:
         """a and b, (draws, rows). A new level has none, unless `effects` holds one more level for it."""
-        effects, shifts = effects or self.draws.effects, np.zeros((len(self.positions), len(block)), np.float32)
+        shifts = np.zeros((len(self.positions), len(block)), np.float32)
         if not rows.groupings:
             return shifts, shifts
+        given = effects or self._given
+        known = self._given or self.stage.pooled_effects
 
-        def of_levels(values: np.ndarray, at: int, columns: np.ndarray) -> np.ndarray:
-            codes = rows.groupings[at].codes[block]
-            has_effects = (codes >= 0) | (values.shape[-1] > self.draws.effects[at].shape[-1])
-            return values.take(codes, axis=-1) * (columns * has_effects).astype(np.float32)
+        def of_levels(entry: int, effect: int, codes: np.ndarray, columns: np.ndarray) -> np.ndarray:
+            values = (given or known)[entry][:, effect]
+            has_effects = (codes >= 0) | (values.shape[-1] > known[entry].shape[-1])
+            drawn = values.take(codes, axis=-1) if given else _picked(values, self.positions, codes)
+            return drawn * (columns * has_effects).astype(np.float32)
 
         for at, (grouping, transform) in enumerate(zip(rows.groupings, self.stage.basis.random, strict=True)):
             for effect, column in enumerate(np.moveaxis(grouping.columns[..., block, :] @ transform, -1, 0)):
-                shifts += of_levels(effects[at][:, effect], at, column)
-        return shifts, of_levels(effects[-1][:, 0], self.stage.subject_factor, np.ones(1))
+                shifts += of_levels(at, effect, grouping.codes[block], column)
+        return shifts, of_levels(-1, 0, rows.groupings[self.stage.subject_factor].codes[block], np.ones(1))
 
     def mixture(self, rows: Rows, block: np.ndarray, unseen: str = "typical") -> Mixture:
         has_new = any((each.codes[block] < 0).any() for each in rows.groupings)
@@ -86,7 +95,7 @@ class Predictive:
         In each draw their law is that of the fitted levels' effects, with the normal mixed in where they are few.
         """
         stage, (count, _) = self.stage, uniforms.shape
-        entries = [at, len(self.draws.effects) - 1][: 1 + (at == stage.subject_factor)]
+        entries = [at, len(self.effects) - 1][: 1 + (at == stage.subject_factor)]
         shares = level_weights(stage.design, stage.design.groupings[at])
         peers = random.permutation(len(shares))[:MOST_PEERS]
         of_normal = np.full(
@@ -98,7 +107,7 @@ class Predictive:
             normals = random.standard_normal((*root.shape[:2], NORMAL_POINTS))
             if entry == at:
                 normals[:, 0] = special.ndtri((np.arange(NORMAL_POINTS) + special.ndtr(normals[:, 0])) / NORMAL_POINTS)
-            candidates.append(np.concatenate([self.draws.effects[entry][..., peers], root @ normals], axis=-1))
+            candidates.append(np.concatenate([self.effects[entry][..., peers], root @ normals], axis=-1))
         order = np.argsort(candidates[0][:, 0], axis=1)
         reached = np.cumsum(shares[order], axis=1)
         ranks = np.stack([np.searchsorted(each, own * each[-1]) for each, own in zip(reached, uniforms, strict=True)])
@@ -113,7 +122,7 @@ class Predictive:
         new = {
             entry: each for at, own in enumerate(uniforms) for entry, each in self.newcomers(at, own, random).items()
         }
-        return [np.concatenate([each, new[entry]], axis=-1) for entry, each in enumerate(self.draws.effects)]
+        return [np.concatenate([each, new[entry]], axis=-1) for entry, each in enumerate(self.effects)]
 
     @cached_property
     def _coefficients(self) -> np.ndarray:
@@ -128,6 +137,13 @@ class Predictive:
         return self.with_newcomers(evenly, random)
 
 
+def _picked(values: np.ndarray, draws: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """values[draws][:, levels], in the order that copies less."""
+    if len(draws) * values.shape[1] < len(values) * len(levels):
+        return values[draws].take(levels, axis=1)
+    return values[:, levels][draws]
+
+
 def _combine(coefficients: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """(draws, sets, rows), from (draws, sets, terms) and (rows, terms) or (draws, rows, terms)."""
     return np.tensordot(coefficients, columns, (2, 1)) if columns.ndim == 2 else coefficients @ columns.mT
@@ -138,12 +154,12 @@ def with_responses(mixture: Mixture, responses: Responses) -> tuple[Mixture, np.
     return mixture._replace(resolution=responses.resolution), responses.y, responses.censoring
 
 
-def blank_block(stage: FirstStage) -> tuple[Mixture, np.ndarray, np.ndarray | None]:
+def blank_block(stage: FirstStage, draws: int = DRAWS, rows: int = BLOCK) -> tuple[Mixture, np.ndarray, np.ndarray | None]:
     """Stand-ins in the shapes of `Predictive.observed`."""
-    linear = np.zeros((DRAWS, stage.shape.linear.shape[-2], BLOCK), np.float32)
-    shape = Shape(linear, np.zeros((DRAWS, 2, 2)), np.zeros((DRAWS, len(KNOTS))))
-    mixture = Mixture(np.zeros((DRAWS, BLOCK)), shape, np.zeros(DRAWS), stage.centre, stage.resolution)
-    return with_responses(mixture, stage.design.responses.take(np.zeros(BLOCK, int)))
+    linear = np.zeros((draws, stage.shape.linear.shape[-2], rows), np.float32)
+    shape = Shape(linear, np.zeros((draws, 2, 2)), np.zeros((draws, len(KNOTS))))
+    mixture = Mixture(np.zeros((draws, rows)), shape, np.zeros(draws), stage.centre, stage.resolution)
+    return with_responses(mixture, stage.design.responses.take(np.zeros(rows, int)))
 
 
 def is_known(rows: Rows) -> np.ndarray:

@@ -19,7 +19,9 @@ from jaxqr.runner.compiling import call_fused, in_threads
 MOST_VALUES, HELD_VALUES = 2**23, 2**25
 """Draws times rows that a thread holds at once, and that all threads do."""
 SOLVED_DRAWS = (250, 125, 50, 25)
-"""The search takes the most that fit."""
+"""The search may take any of these. A Newton step on all draws follows it."""
+ENOUGH_VALUES, DRAWS_A_PARAMETER = 10**6, 1.5
+"""Draws times rows that bring the search near enough; and draws for the regression on each shape parameter."""
 
 
 class Regressions:
@@ -28,7 +30,7 @@ class Regressions:
     def __init__(self, stage: FirstStage, most_rows: int | None = None) -> None:
         design, self.stage, self.chosen = stage.design, stage, canonical_order(stage.design)[:most_rows]
         order = self.order = np.resize(self.chosen, padded_size(len(self.chosen)))
-        self.count = next((each for each in SOLVED_DRAWS if each * len(order) <= MOST_VALUES), SOLVED_DRAWS[-1])
+        self.count = _count_draws(len(order), sum(each[0, 0].size for each in stage.shape))
         """How many draws a program takes."""
         self.threads = max(HELD_VALUES // (self.count * len(order)), 1)
         self.spare = count_spare(term_widths(design, intercept_first=True))
@@ -131,3 +133,10 @@ class Regressions:
     def _padded(self, values: np.ndarray, filling: float = 0) -> Any:
         """Along the last axis, which runs over columns."""
         return np.pad(values, [*[(0, 0)] * (values.ndim - 1), (0, self.spare)], constant_values=filling)
+
+
+def _count_draws(rows: int, shape_parameters: int) -> int:
+    """The fewest that are enough, or else the most that fit."""
+    fitting = [each for each in SOLVED_DRAWS if each * rows <= MOST_VALUES] or [SOLVED_DRAWS[-1]]
+    needed = max(ENOUGH_VALUES / rows, DRAWS_A_PARAMETER * shape_parameters)
+    return min((each for each in fitting if each >= needed), default=fitting[0])

@@ -56,7 +56,7 @@ def _numbered(rows: Rows, names: Iterable[np.ndarray], predictive: Predictive) -
         replace(each, codes=np.where(each.codes < 0, known.shape[-1] + np.searchsorted(own, each.peers), each.codes))
         if each.peers is not None
         else each
-        for each, own, known in zip(rows.groupings, names, predictive.draws.effects, strict=False)
+        for each, own, known in zip(rows.groupings, names, predictive.effects, strict=False)
     )
     return Rows(rows.index, rows.fixed, rows.offset, tuple(groupings), bounds=rows.bounds)
 

@@ -16,7 +16,7 @@ from jaxqr.analysis.diagnostics.chain_notes import (
     have_settled_apart,
     unsettled_notes,
 )
-from jaxqr.analysis.diagnostics.convergence import diagnostics
+from jaxqr.analysis.diagnostics.convergence import diagnostics, labelled
 from jaxqr.analysis.inference.anova import anova
 from jaxqr.analysis.inference.bands import with_bands
 from jaxqr.analysis.inference.clusters import subjects
@@ -74,9 +74,9 @@ class JointAnalysis:
     @cached_property
     def diagnostics(self) -> pd.DataFrame:
         """Independent draws have no R-hat, and each counts whole."""
-        table = diagnostics(self.quantiles, self.parameters)
         if self.is_sampled:
-            return table
+            return diagnostics(self.quantiles, self.parameters)
+        table = labelled(self.quantiles, self.parameters)
         return table.assign(rhat=np.nan, ess=float(self.posterior.settings.draws))
 
     @property

@@ -1,5 +1,6 @@
 """The first stage's scores, and a Gaussian mixed model that says how its coefficients and effects answer to them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,11 +12,13 @@ from jaxqr.analysis.inference.mixed import MixedEquations
 from jaxqr.design import Units
 from jaxqr.models.joint.curves import flatten_shapes
 from jaxqr.models.joint.fitting.preparation import is_weighted_afterwards, level_weights, sampled_units
-from jaxqr.models.joint.inference.predictive import Effects, Predictive, padded_blocks
-from jaxqr.models.joint.mixture import row_scores
+from jaxqr.models.joint.inference.predictive import BLOCK, Effects, Predictive, padded_blocks
+from jaxqr.models.joint.mixture import RowScores, row_information, row_scores
 from jaxqr.panel import lies_within
 from jaxqr.runner.compiling import call_fused, in_threads
 
+FEW_DRAWS, LONG_BLOCK = 50, 816
+"""For the information alone, which varies little from draw to draw."""
 DRAWS_AT_ONCE = 25
 """All of a large table's, in double precision, would take several times the memory of the fit."""
 
@@ -30,16 +33,11 @@ class WorkingModel:
         self.columns, effects = StandardColumns(design.fixed, stage.basis.fixed), self.equations.effects
         self.prior = stage.prior_precision
 
-        blocks = padded_blocks(np.arange(len(design.y)))
-        found = in_threads(lambda block: call_fused(row_scores, *predictive.observed(block)), blocks)
-        scores, self.of_shape, self.of_typical, self.information = jax.tree.map(
-            lambda *parts: stage.weights * np.concatenate(parts, axis=-1)[..., : len(design.y)], *found
-        )
-        # One approximate draw that misses a far row can swamp the mean of these, so the quadrature's own are kept.
-        if stage.shape_scores is not None:
-            self.of_shape, self.of_typical = stage.shape_scores, stage.typical_scores
+        (scores, self.of_shape, self.of_typical), self.information = _scores_and_information(predictive)
         # Over the posterior, Z' scores has the mean u. What the draws miss that by is noise, and is taken off.
-        means = [np.linalg.solve(root, each.mean(axis=0)) for root, each in zip(self.roots, predictive.draws.effects)]  # noqa: B905
+        self.effects = stage.pooled_effects if stage.node_scores else predictive.effects
+        """The draws that go with the scores."""
+        means = [np.linalg.solve(root, each.mean(axis=0)) for root, each in zip(self.roots, self.effects, strict=True)]
         noise = effects @ scores - np.concatenate([[], *(each.ravel() for each in means[:-1])])
         self.scores = scores - self.information * (self.solve(noise[:, None])[:, 0] @ effects)
         """Each row's gradient in its location, with the effects integrated out."""
@@ -73,6 +71,11 @@ class WorkingModel:
         parts = np.split(-change @ self.absorbed.T, ends[:-1], axis=-1)
         return [root @ each.reshape(*change.shape[:-1], len(root), -1) for root, each in zip(self.roots, parts)]  # noqa: B905
 
+    def moved_locations(self, change: np.ndarray) -> np.ndarray:
+        """How each row's location moves when the coefficients do, with the effects following."""
+        direct = self.columns.values @ (self.columns.transform @ change)
+        return direct - (self.absorbed @ change) @ self.equations.effects
+
     def survey_step(self) -> np.ndarray:
         """The Newton step to the coefficients that the subjects' weights give, standing outside the integral."""
         pull = self.prior * self.predictive.draws.coefficients.mean(axis=0)
@@ -84,14 +87,15 @@ class WorkingModel:
 
     def other_scores(self, units: Units) -> np.ndarray:
         """(units, parameters): the scores in `other_parameters`, by Fisher's identity."""
-        stage, draws, shape = self.predictive.stage, self.predictive.draws, self.of_shape
+        stage, shape = self.predictive.stage, self.of_shape
         design, summed = stage.design, membership(units, np.ones(len(self.scores)))
         shaping = stage.shaping(design.fixed)
         parts = [summed @ (each[:, None] * shaping) for each in shape.linear]
         parts[0][:, 0] += summed @ self.of_typical
         parts += [summed @ each.reshape(-1, len(shaping)).T for each in shape[1:]]
         owners = [*design.groupings, design.groupings[stage.subject_factor]] if design.groupings else []
-        for owner, roots, effects in zip(owners, draws.roots, draws.effects, strict=True):
+        drawn_roots = stage.at(stage.roots, np.arange(stage.kept)) if stage.node_scores else self.predictive.draws.roots
+        for owner, roots, effects in zip(owners, drawn_roots, self.effects, strict=True):
             moments = _excess_moments(roots, effects)
             # A factor that spans several units belongs to none of them.
             share = lies_within(owner.codes, units.codes) / np.bincount(owner.codes)[owner.codes]
@@ -114,6 +118,20 @@ class WorkingModel:
         values, transform = self.columns.values, self.columns.transform
         sides = dense(self.equations.effects @ scaled_rows(values, information)) @ transform
         return transform.T @ gram(values, information) @ transform - sides.T @ self.absorbed + np.diag(self.prior)
+
+
+def _scores_and_information(predictive: Predictive) -> tuple[RowScores, np.ndarray]:
+    """Each row's, weighted."""
+    stage = predictive.stage
+    rows = np.arange(len(stage.design.y))
+
+    def of_all(program: Callable[..., Any], predictive: Predictive, size: int) -> Any:
+        found = in_threads(lambda block: call_fused(program, *predictive.observed(block)), padded_blocks(rows, size))
+        return jax.tree.map(lambda *parts: stage.weights * np.concatenate(parts, axis=-1)[..., rows], *found)
+
+    if not stage.node_scores:
+        return of_all(row_scores, predictive, BLOCK)
+    return stage.node_scores, of_all(row_information, Predictive(stage, stage.spaced(FEW_DRAWS)), LONG_BLOCK)
 
 
 def _excess_moments(roots: np.ndarray, effects: np.ndarray) -> np.ndarray:

@@ -37,8 +37,14 @@ class Subjects(NamedTuple):
 
     codes: Int[AnyArray, " rows"]
     columns: Float[AnyArray, "effects rows"]
+
+
+class Placing(NamedTuple):
+    """Where each subject's nodes lie."""
+
+    guides: Guides
     shifts: Float[AnyArray, "effects subjects"]
-    """Of each one's lattice."""
+    """Of the lattice. They must not be those that the guides were matched under, or the errors would not cancel."""
 
 
 class Local(NamedTuple):
@@ -74,12 +80,12 @@ class Integrated(NamedTuple):
 
 
 def log_marginals(
-    local: Local, rows: BlockRows, subjects: Subjects, guides: Guides, rule: Rule
+    local: Local, rows: BlockRows, subjects: Subjects, placing: Placing, rule: Rule
 ) -> tuple[Float[Array, " subjects"], Nodes]:
     """The nodes follow the parameters as the guides do."""
     assert local.root is not None and local.fixed is not None
     dtype = local.shape.linear.dtype
-    law = guides.conditional(local.root, local.fixed)
+    law = placing.guides.conditional(local.root, local.fixed)
     # A node u stands for the standardised effects middle + axes u. The axes are an upper triangle.
     middle = law.standardised(jnp.zeros_like(law.mean))
     axes = solve_upper(law.cholesky, jnp.eye(len(middle), dtype=middle.dtype)[..., None])
@@ -89,13 +95,13 @@ def log_marginals(
     effects = jnp.take(compute_once(multiply(law.root, affine)), subjects.codes, axis=-1, mode="clip")
     on_location = sum_slices(subjects.columns[:, None] * effects[:-1])
     on_log_scale = effects[-1].astype(dtype)
-    units, _ = rule.nodes(subjects.shifts[:, subjects.codes].astype(dtype))
+    units, _ = rule.nodes(placing.shifts[:, subjects.codes].astype(dtype))
     shift = _at_nodes(on_location[1:].astype(dtype), units)
     spread = _at_nodes(on_log_scale[-1:], units[-1:])
     shape = local.shape._replace(linear=local.shape.linear.at[0].add(on_log_scale[0]))
     by_row = _log_rows(local._replace(location=local.location + on_location[0], shape=shape), rows, shift, spread)
 
-    units, log_weights = compute_once(rule.nodes(subjects.shifts.astype(dtype)))
+    units, log_weights = compute_once(rule.nodes(placing.shifts.astype(dtype)))
     standardised = (compute_once(each[0]) + _at_nodes(each[1:], units) for each in affine.astype(dtype))
     log_prior = sum(each**2 for each in standardised) * -0.5
     logs = sum_segments(by_row, subjects.codes, log_weights.shape[-1]) + (log_prior + log_weights)
@@ -111,15 +117,15 @@ def _at_nodes(slopes: Float[Array, "units items"], units: Sequence[Array]) -> Fl
 
 @standard_promotion
 def integrate(
-    local: Local, rows: BlockRows, subjects: Subjects | None, guides: Guides | None, rule: Rule | None
+    local: Local, rows: BlockRows, subjects: Subjects | None, placing: Placing | None, rule: Rule | None
 ) -> Integrated:
     """The log marginal likelihoods, with all that the search needs of them."""
 
     def total(copies: Local) -> tuple[Array, tuple[Array, Nodes | None]]:
-        if subjects is None or guides is None or rule is None:
+        if subjects is None or placing is None or rule is None:
             logs, nodes = _log_rows(copies, rows, jnp.zeros(()), jnp.zeros(())), None
         else:
-            logs, nodes = log_marginals(copies, rows, subjects, guides, rule)
+            logs, nodes = log_marginals(copies, rows, subjects, placing, rule)
         return jnp.sum(logs), (logs, nodes)
 
     slopes, (logs, nodes) = jax.grad(total, has_aux=True)(_with_copies(local))

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
 from jaxqr.errors import InputError
@@ -12,9 +13,8 @@ from jaxqr.models.joint.density import Predictors, Target
 from jaxqr.models.joint.distribution import LOGISTIC_SD, Shape
 from jaxqr.models.joint.parameters import JointModel, JointParameters, log_prior
 from jaxqr.models.joint.quadrature.guides import Guides, Moments
-from jaxqr.models.joint.quadrature.integral import BlockRows, Local, Subjects, log_marginals
+from jaxqr.models.joint.quadrature.integral import BlockRows, Local, Placing, Subjects, log_marginals
 from jaxqr.models.joint.quadrature.rules import MOST_EFFECTS, SIZES, Rule
-from jaxqr.models.joint.quadrature.vector import joined_root
 from jaxqr.panel import Panel
 from jaxqr.panel.axes import ByRow, Scalar
 
@@ -39,9 +39,9 @@ def joint_marginal_log_density(parameters: JointParameters, model: JointModel, p
         return prior + jnp.sum(target.log_rows(predictors, parameters.shape))
 
     (factor,) = target.panel.factors
-    rule = jax.tree.map(lambda each: jnp.asarray(each, panel.dtype), Rule.of(SIZES[factor.size][0]))
+    rule = jax.tree.map(lambda each: jnp.asarray(each, panel.dtype), Rule.of(SIZES[factor.size][1]))
     rows, subjects = _flattened(target)
-    root = joined_root(parameters.roots)
+    root = block_diag(*parameters.roots)
     shape = parameters.shape
     linear = jnp.stack([each.ravel() for each in jax.tree.leaves(predictors[1:])])
     local = Local(
@@ -54,12 +54,15 @@ def joint_marginal_log_density(parameters: JointParameters, model: JointModel, p
     )
     still, still_root, still_rows, first = lax.stop_gradient((local, root, rows, _first_guides(target, predictors)))
 
-    def match(_: Array, guides: Guides) -> Guides:
-        _, nodes = log_marginals(still, still_rows, subjects, guides, rule)
+    shifts = np.random.default_rng(0).random((MATCHES + 1, factor.size, factor.levels))
+    shifts = jnp.asarray(shifts, panel.dtype)
+
+    def match(turn: Array, guides: Guides) -> Guides:
+        _, nodes = log_marginals(still, still_rows, subjects, Placing(guides, shifts[turn]), rule)
         return guides.matched(still_root, still.fixed, Moments.of(*nodes))
 
     guides = lax.stop_gradient(lax.fori_loop(0, MATCHES, match, first))
-    logs, _ = log_marginals(local, rows, subjects, guides, rule)
+    logs, _ = log_marginals(local, rows, subjects, Placing(guides, shifts[-1]), rule)
     return prior + jnp.sum(logs, where=factor.is_occupied)
 
 
@@ -72,9 +75,8 @@ def _flattened(target: Target) -> tuple[BlockRows, Subjects]:
 
     by_row = map(flat, (panel.counts, panel.resolution, panel.censoring, panel.weights))
     codes = factor.by_row(jnp.arange(factor.levels, dtype=jnp.int32)[None])[0]
-    shifts = jnp.asarray(np.random.default_rng(0).random((factor.size, factor.levels)), panel.dtype)
     rows = BlockRows._make([*by_row, target.centre, panel.location_range])
-    return rows, Subjects(flat(codes), factor.columns.reshape(factor.size, -1), shifts)
+    return rows, Subjects(flat(codes), factor.columns.reshape(factor.size, -1))
 
 
 def _first_guides(target: Target, predictors: Predictors) -> Guides:

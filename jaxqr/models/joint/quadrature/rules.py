@@ -33,8 +33,14 @@ class Size(NamedTuple):
 
 
 SIZES = {
-    1: (Size(20, (1,), 5, 1, 7.5), Size(37, (1,), 8, 1, 10), Size(66, (1,), 12, 1, 12)),
-    2: (Size(55, (1, 34), 5, 1.5, 6.5), Size(144, (1, 89), 7, 1.5, 9), Size(233, (1, 144), 9, 1.5, 11)),
+    1: (
+        Size(12, (1,), 4, 1, 6),
+        Size(24, (1,), 6, 1.2, 9),
+        Size(48, (1,), 8, 1, 10),
+        Size(80, (1,), 12, 1, 12),
+        Size(144, (1,), 16, 1, 14),
+    ),
+    2: (Size(34, (1, 21), 4, 1.5, 6), Size(89, (1, 55), 6, 1.5, 8), Size(233, (1, 144), 8, 1.5, 11)),
 }
 """By the number of effects, from coarse to fine. The pairs are Fibonacci numbers, which fill a square most evenly."""
 
@@ -93,6 +99,6 @@ class Rule(NamedTuple):
 def rules_in_parts(effects: int) -> Sequence[Sequence[Rule | None]]:
     """Each of `SIZES`, in parts as large as the coarsest, so that one program serves all. No effects need no rule."""
     if not effects:
-        return [[None]] * len(SIZES[1])
+        return [[None], [None]]
     rules = [Rule.of(each) for each in SIZES[effects]]
     return [each.parts(len(rules[0].spread)) for each in rules]

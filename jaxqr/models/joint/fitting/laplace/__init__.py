@@ -2,6 +2,7 @@
 
 choice      which tables it can fit, and which it is given by default
 blocks      the rows, in blocks of whole subjects that all have one shape
+sharing     those blocks, shared out among processes, devices and cores
 start       where the search starts
 surface     the log posterior of the free vector, from the blocks
 search      its mode

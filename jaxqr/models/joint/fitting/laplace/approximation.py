@@ -19,6 +19,7 @@ from jaxqr.models.joint.fitting.leaning import unit_terms
 from jaxqr.models.joint.fitting.ranges import ranges_of
 from jaxqr.models.joint.fitting.record import FirstStage
 from jaxqr.models.joint.fitting.shaping import shaping_columns
+from jaxqr.models.joint.mixture import RowScores
 from jaxqr.models.joint.parameters import JointModel, JointParameters
 from jaxqr.models.joint.quadrature.vector import locate_draws
 from jaxqr.preparation.basis import Basis
@@ -38,8 +39,8 @@ class Approximator:
         self.model = replace(model, shaping=shaping_columns(design))
         self.ranges = ranges_of(design, basis)
         self.random = np.random.default_rng([settings.seed, stream])
-        table = lay_out(design, basis, self.ranges, self.random)
-        self.surface = Surface(table, *first_guess(table, design, self.model))
+        table = lay_out(design, basis, self.ranges)
+        self.surface = Surface(table, *first_guess(table, design, self.model), self.random)
 
         self.kept = count_effect_draws(design, settings.effect_draws)
         self.stride = ceil(DRAWS / self.kept)
@@ -50,9 +51,9 @@ class Approximator:
         """One draw of the right shapes, to compile what follows for."""
         origin = self.surface.chart.origin
         drawn = jax.tree.map(lambda each: each[None], origin)
-        levels = sum(len(each.levels) for each in self.design.groupings)
-        effects = np.zeros((1, sum(map(len, origin.roots)), levels), np.float32)
-        return self._record(drawn, drawn.coefficients, effects)
+        subjects = self.surface.table.packing.places
+        effects = np.zeros((1, sum(len(origin.roots[at]) for at in self.surface.chart.integrated), len(subjects)))
+        return self._record(drawn, drawn.coefficients, effects.astype(np.float32))
 
     def search(self) -> Normal | None:
         """If it fails a check, it goes on once more, with the curvature that it has measured and with finer nodes."""
@@ -64,30 +65,39 @@ class Approximator:
         can_go_on = climb.has_turns and np.isfinite(normal.finer).all()
         if normal.checks.has_passed or not can_go_on:
             return normal
-        surface.rules = surface.rules[1:]
+        climb.refine()
         return normal_at_mode(climb)
 
     def draw(self, normal: Normal) -> FirstStage:
+        chart = self.surface.chart
+        climbed = chart.climbed_places
         # Every `stride`-th draw has effects, and those are a paired set of their own.
-        sets = [paired_normals(self.random, self.kept, len(normal.root)) for _ in range(self.stride)]
-        scatter = np.stack(sets, axis=1).reshape(-1, len(normal.root))
+        sets = [
+            paired_normals(self.random, self.kept, chart.size, climbed.stop - climbed.start) for _ in range(self.stride)
+        ]
+        scatter = np.stack(sets, axis=1).reshape(-1, chart.size)
         normals = normal.skew.applied(scatter)
         if normal.checks.has_passed:
             normals += normal.finer
-        drawn, widths = call_once(locate_draws, normal.mode.step + normals @ normal.root.T, self.surface.chart)
-        gradients = -(scatter @ linalg.inv(normal.root))[:, : len(self.design.terms)] / widths
+        drawn, widths = call_once(locate_draws, normal.mode.step + normals @ normal.root.T, chart)
+        # The climbed effects follow the coefficients, as the others do.
+        others = np.delete(normal.root, climbed, axis=0)
+        gradients = -(scatter @ linalg.pinv(others, rtol=0))[:, : len(self.design.terms)] / widths
         effects = np.zeros((self.kept, 0, 0), np.float32)
         if self.design.groupings:
             kept = jax.tree.map(lambda each: each[:: self.stride], drawn)
             effects = draw_effects(self.surface, normal, normals[:: self.stride], kept, self.random)
         slopes = normal.mode.slopes
-        of_shape, of_typical = jax.tree.map(self.surface.table.packing.in_design_order, (slopes.shape, slopes.typical))
-        stage = self._record(drawn, gradients, effects)
-        return replace(stage, approximation=normal.checks, shape_scores=of_shape, typical_scores=of_typical)
+        scores = RowScores(slopes.location, slopes.shape, slopes.typical)
+        scores = jax.tree.map(self.surface.table.packing.in_design_order, scores)
+        scores = jax.tree.map(lambda each: each.astype(np.float32), scores)
+        return replace(self._record(drawn, gradients, effects), approximation=normal.checks, node_scores=scores)
 
     def _record(self, drawn: JointParameters, gradients: np.ndarray, effects: np.ndarray) -> FirstStage:
         drawn = jax.tree.map(lambda each: np.array(each[None]), drawn)
-        effect_draws = (effects[None, :, :-1], effects[None, :, -1:]) if self.design.groupings else ()
+        by_root = {at: drawn.effects[at][:, :: self.stride].astype(np.float32) for at in self.surface.chart.climbed}
+        by_root |= dict(zip(self.surface.chart.integrated, np.split(effects[None], [-1], axis=2), strict=False))
+        effect_draws = tuple(by_root[at] for at in sorted(by_root))
         return FirstStage(
             design=self.design,
             model=self.model,

@@ -1,13 +1,16 @@
 """A table's rows in blocks of whole subjects. All blocks have one shape, and one fits a core's cache."""
 
 from dataclasses import replace
+from math import ceil
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy import sparse
 
 from jaxqr.design import Design, Grouping
-from jaxqr.models.joint.fitting.preparation import first_stage_weights
+from jaxqr.linalg.xla import Tree
+from jaxqr.models.joint.fitting.preparation import first_stage_weights, subject_factor
 from jaxqr.models.joint.fitting.ranges import Ranges
 from jaxqr.models.joint.fitting.shaping import shaping_columns
 from jaxqr.models.joint.quadrature.integral import BlockRows, Subjects
@@ -15,9 +18,13 @@ from jaxqr.preparation.basis import Basis
 from jaxqr.preparation.panel import canonical_order
 
 FEWEST_ROWS = 304
-USUAL_ROWS = {0: 8240, 1: 560, 2: 304}
+USUAL_ROWS = {0: 8240, 1: 1072, 2: 304}
 """In a block, by the number of effects. With more of them a row has more nodes."""
+ON_AN_ACCELERATOR = 64
+"""Times as many, since it takes long arrays to fill one."""
 ASKEW = 48
+WIDTH_STEP = 80
+"""A block has room for a multiple of so many subjects."""
 RIDGE = 1e-6
 """So that a subject with one row has a slope too."""
 
@@ -36,6 +43,15 @@ class Packing(NamedTuple):
     subjects: int
     """How many places they have in all."""
 
+    def cut(self, values: Tree, block: int) -> Tree:
+        """One block's part of arrays whose last axis runs over all rows or subjects, or has length one."""
+
+        def part(each: np.ndarray) -> np.ndarray:
+            size = each.shape[-1] // self.blocks
+            return each if each.shape[-1] == 1 else each[..., block * size : (block + 1) * size]
+
+        return jax.tree.map(part, values)
+
     def in_design_order(self, values: np.ndarray) -> np.ndarray:
         """From values whose last axis runs over the rows' places."""
         return values[..., self.is_filled][..., np.argsort(self.rows[self.is_filled])]
@@ -52,6 +68,8 @@ class PackedTable(NamedTuple):
     """(rows, terms)."""
     shaping: np.ndarray
     """(rows, shaping columns)."""
+    climbed: sparse.csr_array
+    """(rows, levels): the random columns of the factors other than the subjects', end to end."""
     members: sparse.csr_array
     """(subjects, rows): ones at each subject's rows."""
     links: sparse.csr_array
@@ -60,10 +78,10 @@ class PackedTable(NamedTuple):
     """(subjects, rows): each subject's mean."""
 
 
-def lay_out(design: Design, basis: Basis, ranges: Ranges, random: np.random.Generator) -> PackedTable:
+def lay_out(design: Design, basis: Basis, ranges: Ranges) -> PackedTable:
     weights = first_stage_weights(design)
     order = canonical_order(replace(design, weights=weights))
-    packing = pack(design.groupings[0], order) if design.groupings else pack_loose(order)
+    packing = pack(design.groupings[subject_factor(design)], order) if design.groupings else pack_loose(order)
     chosen, weights = packing.rows, weights[packing.rows] * packing.is_filled
 
     y, resolution, censoring = design.responses.take(chosen)
@@ -78,12 +96,18 @@ def lay_out(design: Design, basis: Basis, ranges: Ranges, random: np.random.Gene
     fixed = design.fixed[chosen] @ basis.fixed
     members = _by_subject(packing, packing.is_filled.astype(float))
     averages = _by_subject(packing, weights / (members @ weights + RIDGE)[packing.owners])
-    subjects, links = None, averages
-    if design.groupings:
-        columns = (design.groupings[0].columns[chosen] @ basis.random[0]).T
-        codes = packing.owners % (packing.subjects // packing.blocks)
-        subjects = Subjects(codes.astype(np.int32), columns, random.random((len(columns), packing.subjects)))
-        links = _least_squares(packing, columns, weights)
+    subjects = None
+    links = averages
+    climbed = [sparse.csr_array((len(chosen), 0))]
+    for at, grouping in enumerate(design.groupings):
+        columns = (grouping.columns[chosen] @ basis.random[at]).T
+        if at == subject_factor(design):
+            codes = packing.owners % (packing.subjects // packing.blocks)
+            subjects = Subjects(codes.astype(np.int32), columns)
+            links = _least_squares(packing, columns, weights)
+        else:
+            places = np.arange(len(chosen)), grouping.codes[chosen]
+            climbed.append(sparse.csr_array((columns[0], places), (len(chosen), len(grouping.levels))))
     return PackedTable(
         packing=packing,
         rows=rows,
@@ -91,6 +115,7 @@ def lay_out(design: Design, basis: Basis, ranges: Ranges, random: np.random.Gene
         offset=design.scaling.inner_offset(design.offset)[chosen],
         fixed=fixed,
         shaping=fixed[:, shaping_columns(design)].clip(*ranges.shaping),
+        climbed=sparse.hstack(climbed, format="csr"),
         members=members,
         links=links,
         averages=averages,
@@ -101,9 +126,9 @@ def pack(grouping: Grouping, order: np.ndarray) -> Packing:
     """Fill one block after another with subjects, each with its rows in that `order`."""
     codes = grouping.codes
     sizes = np.bincount(codes)
-    usual = min(len(codes), USUAL_ROWS[len(grouping.terms)])
+    usual = min(len(codes), _usual_rows(len(grouping.terms)))
     height = _standard_size(max(usual, sizes.max(), FEWEST_ROWS))
-    width = min(_standard_size(height / sizes.mean()), height)
+    width = min(WIDTH_STEP * ceil(height / sizes.mean() / WIDTH_STEP), height)
     ends = np.append(0, np.cumsum(sizes))
     firsts = [0]
     while firsts[-1] < len(sizes):
@@ -126,7 +151,7 @@ def pack(grouping: Grouping, order: np.ndarray) -> Packing:
 
 def pack_loose(order: np.ndarray) -> Packing:
     """Each row is a subject of its own."""
-    height = USUAL_ROWS[0] if len(order) > USUAL_ROWS[0] / 4 else USUAL_ROWS[1]
+    height = _usual_rows(0) if len(order) > _usual_rows(0) / 4 else _usual_rows(1)
     blocks = -(-len(order) // height)
     places = np.arange(blocks * height)
     return Packing(blocks, np.resize(order, len(places)), places < len(order), places, np.argsort(order), len(places))
@@ -136,6 +161,12 @@ def squares_by_subject(packing: Packing, columns: np.ndarray, weights: np.ndarra
     """Z'WZ, (subjects, effects, effects)."""
     products = (columns * columns[:, None]).reshape(-1, len(weights))
     return (_by_subject(packing, weights) @ products.T).reshape(-1, len(columns), len(columns))
+
+
+def _usual_rows(effects: int) -> int:
+    if jax.default_backend() == "cpu":
+        return USUAL_ROWS[effects]
+    return USUAL_ROWS[effects] * ON_AN_ACCELERATOR
 
 
 def _least_squares(packing: Packing, columns: np.ndarray, weights: np.ndarray) -> sparse.csr_array:

@@ -5,22 +5,25 @@ import numpy as np
 from jaxqr.analysis.diagnostics.design_notes import rows_by_level
 from jaxqr.design import Design, Grouping
 from jaxqr.models.joint.fitting.leaning import unit_terms
+from jaxqr.models.joint.fitting.preparation import subject_factor
 from jaxqr.models.joint.quadrature.rules import MOST_EFFECTS
 
 FEWEST_ROWS_A_COLUMN, FEWEST_SUBJECTS = 50, 40
 """With fewer, its standard errors can be far from a chain's. docs/evidence/laplace.md has the study."""
 MANY_ROWS, MANY_SUBJECTS = 1500, 100
 """With fewer, a chain is cheap."""
+MOST_CLIMBED = 600
+"""Levels of the factors other than the subjects'. Each costs a pass over the table, for the curvature."""
 
 
 def obstacle(design: Design) -> str | None:
     """What it cannot do of this design, in words."""
-    if len(design.groupings) > 1:
-        names = " and ".join(each.name for each in design.groupings)
-        return f"the effects of more than one grouping factor ({names})"
-    for grouping in design.groupings:
-        if len(grouping.terms) > MOST_EFFECTS:
-            return f"more than {MOST_EFFECTS} effects for each {grouping.name} ({', '.join(grouping.terms)})"
+    for at, grouping in enumerate(design.groupings):
+        most = MOST_EFFECTS if at == subject_factor(design) else 1
+        if len(grouping.terms) > most:
+            return f"more than {most} of the effects of each {grouping.name} ({', '.join(grouping.terms)})"
+    if sum(len(each.levels) for each in _climbed(design)) > MOST_CLIMBED:
+        return f"more than {MOST_CLIMBED} levels of {' and '.join(each.name for each in _climbed(design))}"
     return None
 
 
@@ -40,6 +43,10 @@ def is_worth_approximating(design: Design) -> bool:
     has_many_rows = np.count_nonzero(design.weights) >= MANY_ROWS
     has_many_subjects = all(_count_levels(design, each) >= MANY_SUBJECTS for each in design.groupings)
     return bool(has_many_rows and has_many_subjects) and not obstacle(design) and not doubt(design)
+
+
+def _climbed(design: Design) -> list[Grouping]:
+    return [each for at, each in enumerate(design.groupings) if at != subject_factor(design)]
 
 
 def _count_levels(design: Design, grouping: Grouping) -> int:

@@ -5,14 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from jaxqr.models.joint.fitting.laplace.search import AS_CLOSE_AS_IT_SHOWS, CLOSELY, Climb
+from jaxqr.models.joint.fitting.laplace.search import AS_CLOSE_AS_IT_SHOWS, CLOSELY, NUDGE, Climb
 from jaxqr.models.joint.fitting.laplace.skew import Skew
 from jaxqr.models.joint.fitting.laplace.surface import Point, Surface
-from jaxqr.models.joint.fitting.record import Approximation
+from jaxqr.models.joint.fitting.record import LARGEST_SHIFT, Approximation
 from jaxqr.models.joint.quadrature.guides import Moments
 
-NUDGE = 0.05
-"""Of each difference, in the SDs that the search has learned."""
 FLATTEST = 0.001
 """Of the curvature that the search has learned. A direction with less counts as having none."""
 TESTED_PAIRS = 3
@@ -22,6 +20,7 @@ class Normal(NamedTuple):
     """Its steps are the mode's plus `root` times standard normals, with the `skew` applied to those."""
 
     mode: Point
+    """Worked out with the finer nodes."""
     root: np.ndarray
     skew: Skew
     finer: np.ndarray
@@ -34,49 +33,64 @@ class Normal(NamedTuple):
 def normal_at_mode(climb: Climb) -> Normal:
     """Finish the search, and take the curvature from differences of the gradient."""
     surface = climb.surface
-    climb.match_guides()
-    is_settled = climb.run(CLOSELY)
+    is_settled, under_finer = _settle(climb)
     mode = climb.here
     variances, axes = linalg.eigh(climb.inverse)
     guess = axes * np.sqrt(np.abs(variances))
 
-    falls = np.empty_like(guess)
     at_mode = mean_and_log_sd(mode.moments)
-    responses = np.empty((len(guess), *at_mode.shape), np.float32)
-    for at, direction in enumerate(guess.T):
-        moved = surface.at(mode.step + NUDGE * direction)
-        falls[at] = (mode.gradient - moved.gradient) / NUDGE
-        responses[at] = (mean_and_log_sd(moved.moments) - at_mode) / NUDGE
+
+    def changes(moved: Point) -> tuple[np.ndarray, np.ndarray]:
+        response = (mean_and_log_sd(moved.moments) - at_mode) / NUDGE
+        return (mode.gradient - moved.gradient) / NUDGE, response.astype(np.float32)
+
+    falls, responses = map(np.stack, zip(*surface.at_each(mode.step + NUDGE * guess.T, changes), strict=True))
     curvature = np.nan_to_num(falls @ guess)
     bends, axes = linalg.eigh((curvature + curvature.T) / 2)
     # Where it does not bend down, the search's own guess stands in, so that there are draws to look at.
     turn = axes / np.sqrt(np.where(bends > FLATTEST, bends, 1))
-    # Turned so that the first normals alone move the SDs, each with the other parameters following it.
+    # Turned so that the first normals alone move the SDs, and the last move only the climbed effects.
     sds = surface.chart.count_sds
-    turn = turn @ linalg.qr((guess @ turn)[-sds:].T)[0] if sds else turn
+    others = np.delete(guess @ turn, surface.chart.climbed_places, axis=0)
+    turn = turn @ linalg.qr(np.roll(others, sds, axis=0).T)[0]
     root = guess @ turn
     climb.inverse = root @ root.T
     distance = np.sum((mode.gradient @ root) ** 2)
 
     skew = Skew.along(root.T[:sds], surface, mode)
-    finer = surface.at(mode.step, finer=True).gradient @ root
+    finer = under_finer.gradient @ root
     checks = Approximation(
         nodes=surface.count_nodes,
         is_settled=is_settled and bool(distance < AS_CLOSE_AS_IT_SHOWS),
         is_curved=bool(bends[0] > FLATTEST),
-        shift=float(np.max(np.abs(root @ finer) / np.linalg.norm(root, axis=1))),
+        shift=_shift(under_finer, climb.inverse),
         fall=_fall(surface, mode, root, skew),
     )
-    return Normal(mode, root, skew, finer, np.tensordot(turn.T.astype(np.float32), responses, 1), checks)
+    return Normal(under_finer, root, skew, finer, np.tensordot(turn.T.astype(np.float32), responses, 1), checks)
+
+
+def _settle(climb: Climb) -> tuple[bool, Point]:
+    """Refine the nodes until finer ones hardly move the mode. Says if it settled, and what those finer ones give."""
+    while True:
+        climb.match_guides()
+        is_settled = climb.run(CLOSELY)
+        under_finer = climb.surface.at(climb.here.step, finer=True)
+        is_coarse = _shift(under_finer, climb.inverse) > LARGEST_SHIFT
+        if not (is_coarse and climb.has_turns and climb.refine()):
+            return is_settled, under_finer
+
+
+def _shift(point: Point, covariance: np.ndarray) -> float:
+    """How far a Newton step from this point moves any parameter, in its SDs."""
+    return float(np.max(np.abs(covariance @ point.gradient) / np.sqrt(np.abs(np.diag(covariance)))))
 
 
 def _fall(surface: Surface, mode: Point, root: np.ndarray, skew: Skew) -> float:
     """How far the log posterior falls from the mode to a typical draw, over how far the normal's does."""
-    ratios = []
-    for normals in np.random.default_rng(0).standard_normal((TESTED_PAIRS, len(root))):
-        pair = mode.step + skew.applied(np.stack([normals, -normals])) @ root.T
-        falls = [mode.value - surface.at(each).value for each in pair]
-        ratios.append(np.sum(falls) / (normals @ normals))
+    normals = np.random.default_rng(0).standard_normal((TESTED_PAIRS, len(root)))
+    steps = mode.step + skew.applied(np.vstack([normals, -normals])) @ root.T
+    falls = surface.at_each(steps, lambda there: mode.value - there.value)
+    ratios = np.reshape(falls, (2, -1)).sum(axis=0) / np.sum(normals**2, axis=1)
     return float(np.median(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf)))
 
 

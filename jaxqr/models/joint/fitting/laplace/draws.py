@@ -18,14 +18,21 @@ BLUR = 0.2
 """In a subject's posterior SDs: about half the gap between two nodes, which it fills."""
 
 
-def paired_normals(random: np.random.Generator, count: int, size: int) -> np.ndarray:
-    """(count, size). If they are enough, each pair's first members have exactly a standard normal's two moments."""
-    first = random.standard_normal((count // 2, size))
-    if len(first) > size:
-        first -= first.mean(axis=0)
-        left, _, right = linalg.svd(first, full_matrices=False)
-        first = left @ right * np.sqrt(len(first))
-    return np.stack([first, -first], axis=1).reshape(count, size)
+def paired_normals(random: np.random.Generator, count: int, size: int, shared: int = 0) -> np.ndarray:
+    """(count, size). The last few are `shared` by a pair, as the other effects' random numbers are."""
+    first = _exact_normals(random, count // 2, size - shared)
+    mirrored = np.stack([first, -first], axis=1).reshape(count, -1)
+    return np.hstack([mirrored, _exact_normals(random, count // 2, shared).repeat(2, axis=0)])
+
+
+def _exact_normals(random: np.random.Generator, count: int, size: int) -> np.ndarray:
+    """If they are enough, they have exactly a standard normal's two moments."""
+    normals = random.standard_normal((count, size))
+    normals -= normals.mean(axis=0)
+    if not 0 < size < count:
+        return normals
+    left, _, right = linalg.svd(normals, full_matrices=False)
+    return left @ right * np.sqrt(count)
 
 
 def draw_effects(
@@ -39,26 +46,31 @@ def draw_effects(
     table, mode = surface.table, normal.mode
     at_mode = mean_and_log_sd(mode.moments)
     size, places = at_mode.shape[1:]
-    of_location = (table.links @ table.fixed).reshape(size - 1, places, -1).swapaxes(1, 2)
+    of_fixed = (table.links @ table.fixed).reshape(size - 1, places, -1).swapaxes(1, 2)
+    of_climbed = table.links @ table.climbed
     of_scale = (table.averages @ table.shaping).T
-    roots = np.zeros((size, size, len(normals)))
-    roots[:-1, :-1], roots[-1:, -1:] = (np.transpose(each, (1, 2, 0)) for each in drawn.roots)
+    roots = surface.chart.joined_root(drawn).transpose(1, 2, 0)
+    climbed = surface.chart.climbed_effects(drawn)
+    cut = table.packing.cut
     found = np.empty((len(normals), size, len(table.packing.places)), np.float32)
     block_of = table.packing.places // (places // table.packing.blocks)
     streams = random.spawn(table.packing.blocks)
 
     def fill(block: int) -> None:
-        (mean, log_sd), responses, guides = surface.cut((at_mode, normal.responses, surface.guides), block)
-        picked = _picked(*surface.nodes(mode, block), len(normals) // 2, streams[block])
+        (mean, log_sd), responses, placing = cut((at_mode, normal.responses, surface.placing), block)
+        assert placing is not None
+        picked = _picked(*surface.finer_nodes(mode, block), len(normals) // 2, streams[block])
         blur = BLUR * np.exp(log_sd)[:, None] * streams[block].standard_normal(picked.shape, np.float32)
         scatter = (1 - BLUR**2) ** 0.5 * (picked - mean[:, None]) + blur
         moves, widenings = np.moveaxis(np.tensordot(normals.astype(np.float32), responses, 1), 0, 2)
         widths = widenings + np.hypot(1, widenings)  # Like an exponential near zero, but it cannot explode.
         units = mean[:, None] + moves + widths * scatter.repeat(2, axis=1)
 
-        location = drawn.coefficients @ surface.cut(of_location, block)
-        log_scale = drawn.shape.linear[:, 0] @ surface.cut(of_scale, block)
-        effects = call_fused(place_effects, guides, roots, np.concatenate([location, log_scale[None]]), units)
+        location = drawn.coefficients @ cut(of_fixed, block)
+        own = cut(np.arange(of_climbed.shape[0]).reshape(size - 1, places), block)
+        location += [climbed @ of_climbed[each].T for each in own] if climbed.size else 0
+        log_scale = drawn.shape.linear[:, 0] @ cut(of_scale, block)
+        effects = call_fused(place_effects, placing.guides, roots, np.concatenate([location, log_scale[None]]), units)
         first, end = np.searchsorted(block_of, [block, block + 1])
         found[..., first:end] = effects[..., : end - first].swapaxes(0, 1)
 

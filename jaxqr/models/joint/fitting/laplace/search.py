@@ -22,6 +22,9 @@ LONGEST_STEP = 1.0
 """In any coefficient, or in the logarithm of an SD."""
 LEAST_GAIN = 0.01
 """Of what a step's slope promises."""
+NUDGE = 0.05
+"""Of a difference of the gradient, in about the posterior's SDs."""
+SIGNED_NUDGES = 8
 FAR_OFF = 0.7
 """How far a subject's posterior mean may lie from its guide's, in SDs, or its log SD from the guide's."""
 
@@ -34,8 +37,9 @@ def approach_mode(surface: Surface) -> "Climb | None":
     plain.run(ROUGHLY)
     climb = plain.afresh()
     climb.run(ROUGHLY)
-    # A smooth's coordinates decide its SD's mode, so they must suit the law that has been found.
-    return climb if surface.chart.wiggles is None else climb.afresh()
+    # The widths of smooths and of climbed effects decide their SDs' modes, so they must suit the law that was found.
+    has_widths = surface.chart.wiggles is not None or surface.chart.climbed
+    return climb.afresh() if has_widths else climb
 
 
 class Climb:
@@ -45,11 +49,10 @@ class Climb:
         self.surface = surface
         chart = surface.chart
         is_held = np.concatenate([0 * chart.origin.coefficients, *map(np.ravel, restrained(chart.origin.shape))])
-        of_sds = np.ones(chart.count_sds)
-        self.restraint = restraint * np.append(is_held, 0 * of_sds)
-        # See `CovarianceMap` for how far an SD's coordinate moves as its logarithm does.
-        stretch = np.sqrt(max(chart.subjects, SMOOTH_LEVELS))
-        self.longest = LONGEST_STEP * np.append(np.ones(len(is_held)), stretch * of_sds)
+        self.restraint = restraint * np.pad(is_held, (0, chart.size - len(is_held)))
+        # An SD's coordinate moves as its logarithm does, times the root of its levels. See `CovarianceMap`.
+        self.longest = np.full(chart.size, LONGEST_STEP)
+        self.longest[len(is_held) :] *= np.sqrt(max((SMOOTH_LEVELS, *chart.levels)))
         self.turns = self.matches = 0
         self.here = self._at(np.zeros(chart.size))
         self.inverse = np.eye(chart.size)
@@ -83,8 +86,10 @@ class Climb:
         """From here and with no restraint, in coordinates that suit what the rows have shown by now."""
         surface = self.surface
         chart = surface.chart._replace(origin=self.here.located.parameters)
-        if surface.guides is not None:
-            chart = chart.with_guides(surface.guides)
+        if chart.climbed:
+            chart = chart._replace(climbed=self._climbed_information())
+        if surface.placing is not None:
+            chart = chart.with_guides(surface.placing.guides)
         if chart.wiggles is not None:
             chart = chart.with_wiggles(np.diag(self._information()))
         surface.chart = chart
@@ -93,15 +98,22 @@ class Climb:
     def match_guides(self) -> None:
         """Place the nodes where each subject's posterior now is, unless they then overflow."""
         surface, here = self.surface, self.here
-        if surface.guides is None or here.moments is None:
+        if surface.placing is None or here.moments is None:
             return
-        before = surface.guides
-        surface.guides = before.matched(here.root, here.local.fixed, here.moments)
+        before = surface.placing
+        surface.placing = surface.placed_by(before.guides.matched(here.root, here.local.fixed, here.moments))
         self.matches += 1
         self.here = self._at(here.step)
         if not self.here.is_finite:
-            surface.guides = before
+            surface.placing = before
             self.here = here
+
+    def refine(self) -> bool:
+        """Go on with finer nodes, if there are any."""
+        if not self.surface.refine():
+            return False
+        self.here = self._at(self.here.step)
+        return True
 
     def _at(self, step: np.ndarray) -> Point:
         point = self.surface.at(step)
@@ -139,10 +151,23 @@ class Climb:
         centred = scores - np.average(scores, axis=0, weights=weights[is_seen])
         return centred.T * weights[is_seen] @ centred
 
+    def _climbed_information(self) -> dict[int, np.ndarray]:
+        """About each climbed effect. Nudges with random signs show the curvature's diagonal (Bekas and others 2007)."""
+        chart, here = self.surface.chart, self.here
+        places = chart.climbed_places
+        signs = np.zeros((SIGNED_NUDGES, chart.size))
+        signs[:, places] = np.random.default_rng(0).choice([-1, 1], signs[:, places].shape)
+        falls = [each * (here.gradient - self._at(here.step + NUDGE * each).gradient) / NUDGE for each in signs]
+        over_prior = np.nan_to_num(np.mean(falls, axis=0) / here.located.precision)[places].clip(1) - 1
+        factors = sorted(chart.climbed)
+        parts = np.split(over_prior, np.cumsum([len(chart.climbed[at]) for at in factors]))
+        return {at: each / here.located.parameters.roots[at][0] ** 2 for at, each in zip(factors, parts, strict=False)}
+
     def _is_far_off(self) -> bool:
-        guides, moments = self.surface.guides, self.here.moments
-        if guides is None or moments is None:
+        placing, moments = self.surface.placing, self.here.moments
+        if placing is None or moments is None:
             return False
+        guides = placing.guides
         # No guide is wider than the prior.
         room = np.log1p(np.einsum("ji,jks,ki->is", self.here.root, guides.curvature, self.here.root)) / 2
         log_sds = moments.log_sds

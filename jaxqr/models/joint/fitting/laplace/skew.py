@@ -27,9 +27,10 @@ class Skew(NamedTuple):
     def along(cls, axes: np.ndarray, surface: Surface, mode: Point) -> "Skew":
         """`axes` has a row for each, with the step of one SD along it."""
         falls = np.zeros((len(axes), len(PROBES)))
-        for axis, probe in np.ndindex(falls.shape):
-            if PROBES[probe]:
-                falls[axis, probe] = mode.value - surface.at(mode.step + PROBES[probe] * axes[axis]).value
+        is_off = PROBES != 0
+        steps = mode.step + PROBES[is_off, None] * axes[:, None]
+        found = surface.at_each(steps.reshape(-1, len(mode.step)), lambda there: mode.value - there.value)
+        falls[:, is_off] = np.reshape(found, steps.shape[:2])
         depths = np.sqrt(2 * np.nan_to_num(falls, nan=FURTHEST**2, posinf=FURTHEST**2).clip(0))
         # Outward from the mode, they may not shrink.
         below, above = (np.maximum.accumulate(each, axis=1) for each in (depths[:, 2::-1], depths[:, 3:]))

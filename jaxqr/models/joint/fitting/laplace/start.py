@@ -8,6 +8,7 @@ import numpy as np
 from jaxqr.design import Design
 from jaxqr.models.joint.distribution import KNOTS, LOGISTIC_SD, Shape
 from jaxqr.models.joint.fitting.laplace.blocks import PackedTable, squares_by_subject
+from jaxqr.models.joint.fitting.preparation import subject_factor
 from jaxqr.models.joint.parameters import INTERCEPT_MEANS, SHAPE_SMOOTH_SCALE, JointModel, JointParameters
 from jaxqr.models.joint.quadrature.guides import Guides
 from jaxqr.models.joint.quadrature.vector import VectorChart
@@ -38,19 +39,37 @@ def first_guess(table: PackedTable, design: Design, model: JointModel) -> tuple[
     smooth_sds = np.outer([ROUGH, *[SHAPE_SMOOTH_SCALE] * len(linear)], np.ones(len(design.smooths)))
     parameters = JointParameters._make([coefficients, shape, (), (), smooth_sds if design.smooths else None])
     wiggles = np.append(rows.weights @ table.fixed**2 / sd**2, [rows.weights @ table.shaping**2] * len(linear))
-    chart = VectorChart(parameters, model, outline, np.zeros(()), (), None).with_wiggles(wiggles)
+    chart = VectorChart(parameters, model, outline, (), (), None, {}).with_wiggles(wiggles)
     if table.subjects is None:
         return chart, None
 
     columns = table.subjects.columns
-    size = np.sqrt(np.average(columns**2, weights=rows.weights, axis=1).mean())
-    roots: Any = np.eye(len(columns)) * sd / size, np.full((1, 1), FIRST_SPREAD_SD)
     # The first guides are normal regressions, which know nothing of the spread.
     curvature = squares_by_subject(table.packing, columns, rows.weights / sd**2).transpose(1, 2, 0)
     pull = table.members @ (rows.weights * (table.fixed @ coefficients + residuals) / sd**2 * columns).T
     guides = Guides.of_location(curvature, pull.T)
-    chart = chart._replace(origin=parameters._replace(roots=roots), subjects=np.array(len(table.packing.places), float))
-    return chart.with_guides(guides), guides
+    return _with_factors(chart, table, design, sd).with_guides(guides), guides
+
+
+def _with_factors(chart: VectorChart, table: PackedTable, design: Design, sd: float) -> VectorChart:
+    """Each factor's effects start at zero, and with the same `sd` as the rows."""
+    assert table.subjects is not None
+    weights = table.rows.weights
+    subject = subject_factor(design)
+    levels = [len(each.levels) for each in design.groupings]
+    others = [at for at in range(len(levels)) if at != subject]
+    information = np.split(weights @ table.climbed**2 / sd**2, np.cumsum([levels[at] for at in others]))
+
+    size = np.sqrt(np.average(table.subjects.columns**2, weights=weights, axis=1).mean())
+    roots = [np.eye(len(each.terms)) * sd for each in design.groupings]
+    roots[subject] /= size
+    effects = [np.zeros((1, count if at in others else 0)) for at, count in enumerate(levels)]
+    parts: Any = {"roots": (*roots, np.full((1, 1), FIRST_SPREAD_SD)), "effects": tuple(effects)}
+    return chart._replace(
+        origin=chart.origin._replace(**parts),
+        levels=tuple(np.array(each, float) for each in (*levels, levels[subject])),
+        climbed=dict(zip(others, information, strict=False)),
+    )
 
 
 def _outline(design: Design) -> Panel:
