@@ -64,9 +64,10 @@ class Job:
         shapes: dict[Any, list[int]] = {}
         posteriors: dict[int, Record] = {}
         for position, each in enumerate(prepared):
-            if record := self.fitter.without_chain(each, self.settings, streams[position]):
-                if jax.process_count() > 1:  # One that samples instead makes its own check here, and differs.
-                    check_processes_agree(bytes.fromhex(fingerprint(each.panel, self.settings)))
+            if jax.process_count() > 1:
+                job = fingerprint(each.panel, self.settings, repr(self.fitter))
+                check_processes_agree(bytes.fromhex(job))
+            if record := self.fitter.without_chain(each, self.settings, streams[position], self.options.progress):
                 posteriors[position] = record
                 continue
             leaves, structure = jax.tree.flatten(each.panel)

@@ -20,7 +20,7 @@ class Fitter(Protocol):
     def prepare(self, design: Design, layout: Layout) -> Prepared:
         """Its panel. Refuses a design that leaves the posterior undefined."""
 
-    def without_chain(self, prepared: Prepared, settings: Settings, stream: int) -> Any | None:
+    def without_chain(self, prepared: Prepared, settings: Settings, stream: int, progress: bool | None) -> Any | None:
         """The record of the fit, if this table needs no sampling."""
 
     def pads_terms(self, design: Design, settings: Settings, *, many: bool) -> bool:

@@ -20,7 +20,8 @@ from jaxqr.support.files import PathLike, atomic_write
 from jaxqr.version import __version__
 
 FORMAT_VERSION = 4
-
+_ENCODING = {"fletcher32": True, "shuffle": True, "zlib": True, "complevel": 1}
+"""With checksums, a damaged array is an error on reading and not a wrong number."""
 
 Record = TypeVar("Record")
 
@@ -41,9 +42,8 @@ def write_fit(contents: Contents, path: PathLike) -> None:
     description = own | {"design": design, "prior": describe_choice(prior)}
     header = {"jaxqr_format": FORMAT_VERSION, "jaxqr_version": __version__, "jaxqr_fit": json.dumps(description)}
     groups = {"posterior": draws, "constant_data": _plain(table), "jaxqr": _plain(arrays)}
-    # With checksums, a damaged array is an error on reading and not a wrong number.
     encoding = {
-        f"/{group}": {name: {"fletcher32": True} for name, each in dataset.items() if each.dtype.kind in "iuf"}
+        f"/{group}": {name: dict(_ENCODING) for name, each in dataset.items() if each.dtype.kind in "iuf"}
         for group, dataset in groups.items()
     }
     with atomic_write(path) as partial:

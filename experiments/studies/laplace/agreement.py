@@ -29,13 +29,8 @@ def _measured(name: str, formula: str, rows: str | None = None, **options: Any) 
     return Case(Table(name, "measurements", formula, rows=rows), {"response": "continuous", **options})
 
 
-_SEVERAL_FACTORS = ("nested", "crossed")
 CASES = {
-    **{
-        name: Case(each, {"exposure": each.exposure})
-        for name, each in TABLES.items()
-        if each.shape not in _SEVERAL_FACTORS
-    },
+    **{name: Case(each, {"exposure": each.exposure}) for name, each in TABLES.items()},
     "rwm5yr, visits": Case(Table("COUNT.rwm5yr", "panel", panels.VISITS, subject="id"), {}),
     "baseball, a large category": Case(
         TABLES["plyr.baseball"]._replace(formula="hr ~ I((year - 1990) / 10) + team + (1 | id)"), {"exposure": "ab"}
@@ -50,6 +45,19 @@ CASES = {
     "airfare, fares": _measured("wooldridge.airfare", "lfare ~ concen + ldist + factor(year) + (1 | id)"),
     "pbcseq, albumin": _measured("survival.pbcseq", "albumin ~ I(day / 365) + sex + age + (1 + I(day / 365) | id)"),
     "MathAchieve": _measured("nlme.MathAchieve", "MathAch ~ SES + Sex + Minority + (1 | School)"),
+    "egsingle, nested": _measured("mlmRev.egsingle", "math ~ year + female + (1 | schoolid) + (1 + year | childid)"),
+    "Chem97, nested": _measured("mlmRev.Chem97", "gcsescore ~ age + gender + (1 | lea/school)", "student <= 8000"),
+    "star, crossed": _measured("mlmRev.star", "math ~ factor(gr) + cltype + (1 | id) + (1 | tch)", "sch <= 20"),
+    "ScotsSec, crossed": _measured("mlmRev.ScotsSec", "attain ~ verbal + sex + (1 | primary) + (1 | second)"),
+    "countymurders, nested": Case(
+        Table(
+            "wooldridge.countymurders",
+            "nested",
+            "murders ~ I(year - 1988) + lpopul + (1 | statefips) + (1 | countyid)",
+            rows="year >= 1994",
+        ),
+        {},
+    ),
     "Milk": _measured("nlme.Milk", "protein ~ Time + Diet + (1 | Cow)"),
     "dietox": _measured("geepack.dietox", "Weight ~ Time + Start + Cu + (1 + Time | Pig)"),
     "Orthodont": _measured("nlme.Orthodont", "distance ~ age + Sex + (1 | Subject)"),

@@ -11,6 +11,7 @@ has_correlations    whether there are correlations to report
 describe            its words in `print(fit)`
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -123,7 +124,7 @@ class HalfNormalLkj(NamedTuple):
     def log_density(self, blocks: tuple[int, ...], root: Root) -> Scalar:
         """As a density of L's free entries, and so with the Jacobian from each row to its length and direction."""
         sds = jnp.linalg.norm(root, axis=1)
-        total = jnp.sum(dist.HalfNormal(self.sd_scale).log_prob(sds))
+        total = jnp.sum(self.log_sd_density(sds) - jnp.log(self.sd_scale * (math.pi / 2) ** 0.5))
         for span in spans(blocks):
             if (size := span.stop - span.start) > 1:
                 lkj = dist.LKJCholesky(size, self.correlation_shape, validate_args=False)

@@ -131,8 +131,6 @@ def make_law(location: Values, linear: Sequence[Values], shape: Shape, typical: 
     else:  # Both flatten as m falls, since zeros cannot tell one very low location from another.
         size = compute_once(jnp.log((1 + jnp.exp(location.astype(dtype))) / (1 + jnp.exp(centre.astype(dtype)))))
     bent, by_size = jnp.sqrt(size**2 + 1) - 1, shape.by_size.astype(dtype)
-    if by_size.ndim > 2:
-        by_size = compute_once([jnp.unstack(each) for each in jnp.unstack(by_size)])
     log_scale, tilt = (
         each + by_size[at][0] * size + by_size[at][1] * bent for at, each in enumerate((log_scale, tilt))
     )

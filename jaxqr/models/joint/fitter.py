@@ -23,6 +23,7 @@ from jaxqr.models.joint.inference.predictive import Predictive
 from jaxqr.models.joint.inference.view import JointAnalysis
 from jaxqr.models.joint.parameters import JointModel
 from jaxqr.preparation.panel import Layout, Prepared
+from jaxqr.runner.progress import progress_bar
 from jaxqr.runner.results import Results
 from jaxqr.runner.settings import Settings
 from jaxqr.runner.workload import FEW_ROWS
@@ -54,13 +55,18 @@ class JointFitter:
             raise InputError(f'method="laplace" cannot integrate out {lacking}. Use method="mcmc".')
         return prepare_joint(design, layout)
 
-    def without_chain(self, prepared: Prepared, settings: Settings, stream: int) -> JointPosterior | None:
+    def without_chain(
+        self, prepared: Prepared, settings: Settings, stream: int, progress: bool | None = False
+    ) -> JointPosterior | None:
         """By the Laplace approximation. Under "auto", only where that is worth it and can be trusted."""
         if self.method == "mcmc" or (self.method == "auto" and not is_worth_approximating(prepared.design)):
             return None
-        approximator = Approximator(prepared.design, prepared.basis, self.model, settings, stream)
-        compile_ahead(approximator.blank(), is_sampled=False)
-        stage = _trusted(approximator) if self.method == "auto" else _regardless(approximator)
+        with progress_bar(progress) as bar:
+            approximator = Approximator(prepared.design, prepared.basis, self.model, settings, stream)
+            approximator.show_on(bar)
+            compile_ahead(approximator.blank(), is_sampled=False)
+            stage = _trusted(approximator) if self.method == "auto" else _regardless(approximator)
+            bar.total = bar.n
         del approximator  # The second stage needs the room.
         return None if stage is None else estimate(stage)
 

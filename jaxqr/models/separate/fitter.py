@@ -46,7 +46,7 @@ class SeparateFitter:
         _check_proper(design, self.model)
         return prepare(design, self.model.prior, layout)
 
-    def without_chain(self, prepared: Prepared, settings: Settings, stream: int) -> None:
+    def without_chain(self, prepared: Prepared, settings: Settings, stream: int, progress: bool | None) -> None:
         return None
 
     def pads_terms(self, design: Design, settings: Settings, *, many: bool) -> bool:

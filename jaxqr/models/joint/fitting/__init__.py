@@ -2,6 +2,7 @@
 
 preparation   the design as this model's panel
 shaping       which of its columns shape the law
+digits        rounding that lets a saved fit compress
 leaning       which coefficients of a quantile lean on the first stage
 ranges        how far a covariate may shape the law, or move a location
 sampler       its chain, as the runner sees it

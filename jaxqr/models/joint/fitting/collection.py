@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxqr.design import Design
+from jaxqr.models.joint.fitting.digits import EFFECT_STEPS, coarsened, in_single_precision
 from jaxqr.models.joint.fitting.leaning import unit_terms
 from jaxqr.models.joint.fitting.ranges import ranges_of
 from jaxqr.models.joint.fitting.record import FirstStage
@@ -26,9 +27,10 @@ def collect_joint(
     places = [by_factor[at] for at in owners(panel)]
     model = replace(model, shaping=(shaping := shaping_columns(design)))
     trace = jax.tree.map(lambda each: np.array(each[position, :, 0], float), results.trace)
+    trace = trace._replace(shape=jax.tree.map(in_single_precision, trace.shape))
     linear = trace.shape.linear.take(np.searchsorted(shaping_in_panel(prepared), columns[list(shaping)]), axis=-1)
     sweeps = settings.replicates * results.draws
-    coefficients = trace.coefficients.take(columns, axis=-1)
+    coefficients = in_single_precision(trace.coefficients.take(columns, axis=-1))
     return FirstStage(
         design=design,
         model=model,
@@ -39,11 +41,12 @@ def collect_joint(
         shape=trace.shape._replace(linear=linear),
         ranges=ranges_of(design, basis),
         unit_terms=unit_terms(design),
-        roots=trace.roots,
-        gradients=trace.gradients.take(columns, axis=-1),
+        roots=tuple(map(in_single_precision, trace.roots)),
+        gradients=in_single_precision(trace.gradients.take(columns, axis=-1)),
         stride=results.stride,
         effect_draws=tuple(
-            each[position, :, 0].take(place, axis=-1) for each, place in zip(results.effects, places, strict=True)
+            coarsened(each[position, :, 0].take(place, axis=-1), EFFECT_STEPS)
+            for each, place in zip(results.effects, places, strict=True)
         ),
         effect_means=tuple(
             each[position, 0].take(place, axis=-1) / sweeps

@@ -20,6 +20,9 @@ from jaxqr.runner.sampler import CallOutput, Schedule, Totals
 from jaxqr.runner.settings import Settings
 from jaxqr.runner.workload import Workload
 
+USUAL_EFFECT_VALUES = 2 * 10**6
+"""The second stage averages over the effects' draws. More than the shortest default run has are kept up to this."""
+
 
 class JointTrace(NamedTuple):
     """The parameters of which every draw is kept."""
@@ -46,6 +49,7 @@ class JointSampler:
         rows, terms, factors = panel.counts.size, panel.terms, panel.factors
         shape = count_predictors(panel) * len(self.model.shaping or range(terms)) + SIZE_SDS.size + len(KNOTS)
         parameters = terms + shape + sum(each.size**2 for each in factors) + 1  # The last is the spreads' SD.
+        effects = sum(each.size * each.levels for each in factors) + max((each.levels for each in factors), default=0)
         return Workload(
             quantiles=(),
             rows=rows,
@@ -53,9 +57,8 @@ class JointSampler:
             chunk=WINDOW,
             shortest_call=100 if rows <= 2**12 else 25 if rows <= 2**16 else WINDOW,
             parameters=parameters + terms + len(settings.quantiles) * (terms + 1),
-            effects=sum(each.size * each.levels for each in factors)
-            + max((each.levels for each in factors), default=0),
-            effect_draws=(200, 8000),  # Its second stage averages over them.
+            effects=effects,
+            effect_draws=(200, min(max(USUAL_EFFECT_VALUES // max(effects, 1), 2000), 8000)),
             brief=rows <= 2**12,
             alone=True,  # In a batch, each path waits for the longest.
             as_written=True,

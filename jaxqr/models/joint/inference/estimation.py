@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxqr.errors import SamplingError
 from jaxqr.models.joint.curves import curve_draws, flatten_shapes
+from jaxqr.models.joint.fitting.digits import CURVE_STEPS, coarsened
 from jaxqr.models.joint.fitting.preparation import is_weighted_afterwards
 from jaxqr.models.joint.fitting.record import FirstStage, JointPosterior
 from jaxqr.models.joint.inference.predictive import Predictive, blank_block
@@ -47,9 +48,10 @@ def estimate(stage: FirstStage) -> JointPosterior:
         steps += (parameters - parameters[stage.spaced(count)].mean(axis=0)) @ solutions.leaning
     if not np.isfinite(steps).all():
         raise SamplingError("A quantile's regression has no finite solution. Try fewer terms, or another quantile.")
+    curves = np.moveaxis(_curves(stage, steps.mean(axis=1), solutions.response), 0, 2)
     return JointPosterior(
         **{each.name: getattr(stage, each.name) for each in fields(stage)},
-        curves=np.moveaxis(_curves(stage, steps.mean(axis=1), solutions.response), 0, 2).copy(),
+        curves=coarsened(np.ascontiguousarray(curves), CURVE_STEPS),
         solutions=solutions,
         steps=steps,
         scores=scores,

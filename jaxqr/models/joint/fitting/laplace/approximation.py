@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from math import ceil
+from typing import Any
 
 import jax
 import numpy as np
@@ -27,6 +28,8 @@ from jaxqr.runner.plan import MOST_EFFECT_VALUES
 from jaxqr.runner.settings import Settings
 
 DRAWS = 2000
+USUAL_PASSES = 20
+"""Besides two for each parameter."""
 FEWEST_EFFECT_DRAWS, USUAL_EFFECT_DRAWS = 250, 500
 
 
@@ -46,6 +49,17 @@ class Approximator:
         self.stride = ceil(DRAWS / self.kept)
         draws = self.kept * self.stride
         self.settings = replace(settings, replicates=1, draws=draws, warmup=0, max_draws=draws)
+
+    def show_on(self, bar: Any) -> None:
+        """Count the passes over the table on a progress bar. How many it will take is only a guess."""
+        bar.total = 2 * self.surface.chart.size + USUAL_PASSES
+
+        def count_pass() -> None:
+            bar.desc = "approximating"
+            bar.total = max(bar.total, bar.n + USUAL_PASSES // 2)
+            bar.update()
+
+        self.surface.count_pass = count_pass
 
     def blank(self) -> FirstStage:
         """One draw of the right shapes, to compile what follows for."""

@@ -9,7 +9,7 @@ from jaxqr.models.joint.coordinates import SMOOTH_LEVELS
 from jaxqr.models.joint.fitting.laplace.surface import Point, Surface
 from jaxqr.models.joint.steps.tuning import restrained
 
-ROUGHLY, CLOSELY, AS_CLOSE_AS_IT_SHOWS = 0.5, 0.002, 0.1
+ROUGHLY, CLOSELY, AS_CLOSE_AS_IT_SHOWS = 2, 0.01, 0.1
 """Squared distances from the mode, in posterior SDs. Single precision may hide a gain under the last."""
 FEWEST_TURNS, TURNS_A_PARAMETER = 60, 2
 """Together they limit a search."""
@@ -30,7 +30,7 @@ FAR_OFF = 0.7
 
 
 def approach_mode(surface: Surface) -> "Climb | None":
-    """Get within about one SD of it, unless the start overflows. As in a chain's warm-up, a plain law comes first."""
+    """Get within an SD or two of it, unless the start overflows. As in a chain's warm-up, a plain law comes first."""
     plain = Climb(surface, restraint=float(surface.table.rows.weights.sum()))
     if not plain.here.is_finite:
         return None
