@@ -42,8 +42,8 @@ class Output:
             (DOCS / "figures" / f"{name}.png").write_bytes((self.folder / f"{name}.png").read_bytes())
 
 
-def main(name: str, parts: dict[str, Callable[[Output], None]]) -> None:
-    """Run the parts that the command line names, or all of them."""
+def main(name: str, parts: dict[str, Callable[[Output], None]], beside: Callable[..., None] | None = None) -> None:
+    """Run the parts that the command line names, or all of them. `beside` sets them beside an earlier commit."""
     page = DOCS / "evidence" / f"{Path(name).name}.md"
     parser = argparse.ArgumentParser(f"python -m experiments.{name.replace('/', '.')}")
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
@@ -51,6 +51,8 @@ def main(name: str, parts: dict[str, Callable[[Output], None]]) -> None:
     either = parser.add_mutually_exclusive_group()
     either.add_argument("--short", action="store_true", help="small sizes, to see that it runs")
     either.add_argument("--update-docs", action="store_true", help=f"rewrite the tables and figures of {page.name}")
+    if beside:
+        parser.add_argument("--beside", metavar="COMMIT", help="run them on that commit too, and print the ratios")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"no part {unknown.pop()!r}; choose among {', '.join(parts)}")
@@ -59,6 +61,8 @@ def main(name: str, parts: dict[str, Callable[[Output], None]]) -> None:
     began = time.perf_counter()
     for part in arguments.parts or parts:
         parts[part](output)
+    if beside and arguments.beside:
+        beside(arguments.beside, arguments.parts, output)
     print(f"\nWrote {output.folder} in {time.perf_counter() - began:.0f} s.")
 
 

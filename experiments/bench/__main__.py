@@ -1,4 +1,4 @@
-from experiments.bench import peers, reading, scaling, trying, waiting
+from experiments.bench import beside, peers, reading, scaling, trying, waiting
 from experiments.output import main
 
 if __name__ == "__main__":
@@ -22,4 +22,5 @@ if __name__ == "__main__":
             "responses": scaling.responses,
             "reading": reading.untidy_files,
         },
+        beside.compare,
     )

@@ -33,7 +33,7 @@ def printed_and_reported(path, formula, options):
 def summarised(path, formula, options):
     """The most memory that the process has held, in GiB."""
     jaxqr.fit(formula, pd.read_csv(path), **options).summary()
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
 
 
 def warm(path, formula, options, seeds):

@@ -14,6 +14,8 @@ import pandas as pd
 from experiments.bench.measure import timed
 
 ROOT = Path(__file__).parents[2]
+IS_EARLIER = "JAXQR_BENCH_EARLIER"
+"""Set in the environment of a run on an earlier commit, which may lack an option that a case uses."""
 SCRATCH = tempfile.TemporaryDirectory()
 
 
@@ -32,25 +34,29 @@ def run_case(case: str, *arguments: Any, cache_folder: str | None = None) -> tup
     environment["PYTHONPATH"] = str(installed())
     environment |= {"XDG_CACHE_HOME": cache_folder, "HOME": cache_folder} if cache_folder else {"JAXQR_NO_CACHE": "1"}
     command = [sys.executable, "-P", Path(__file__).with_name("cases.py"), case, json.dumps(arguments)]
-    seconds, printed = timed(lambda: subprocess.check_output(command, env=environment))
+    try:
+        seconds, printed = timed(lambda: subprocess.check_output(command, env=environment))
+    except subprocess.CalledProcessError:
+        if IS_EARLIER not in os.environ:
+            raise
+        return float("nan"), float("nan")
     return seconds, json.loads(printed.splitlines()[-1])
 
 
 def run_r(script: str) -> float:
-    """The seconds of a whole R process, or not a number if R or a package is missing."""
-    try:
-        return timed(lambda: subprocess.run(["Rscript", "-e", script], check=True, capture_output=True))[0]
-    except (OSError, subprocess.CalledProcessError):
-        print("Skipped a peer that needs R with glmmTMB, brms and quantreg.")
-        return float("nan")
+    return _run_peer(["Rscript", "-e", script], "R with glmmTMB, brms and quantreg")
 
 
 def run_python(script: str) -> float:
-    """The same for a peer in Python."""
+    return _run_peer([sys.executable, "-c", script], "`pip install gpboost`")
+
+
+def _run_peer(command: list[str], needs: str) -> float:
+    """The seconds of its whole process, or not a number if it lacks what it `needs`."""
     try:
-        return timed(lambda: subprocess.run([sys.executable, "-c", script], check=True, capture_output=True))[0]
-    except subprocess.CalledProcessError:
-        print("Skipped a peer that needs `pip install gpboost`.")
+        return timed(lambda: subprocess.run(command, check=True, capture_output=True))[0]
+    except (OSError, subprocess.CalledProcessError):
+        print(f"Skipped a peer that needs {needs}.")
         return float("nan")
 
 

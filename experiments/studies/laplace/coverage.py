@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import jaxqr
@@ -11,6 +12,7 @@ from experiments.kept import kept
 from experiments.output import Output
 from experiments.studies.joint import designs
 from experiments.studies.joint.repeats import performance
+from experiments.studies.questions.common import counts
 from jaxqr import simulate
 from jaxqr.api.result import view_of
 
@@ -27,6 +29,21 @@ def _resized(name: str, simulation: Any, subjects: int, rows: int, **options: An
     return replace(designs.DESIGNS[name], table=table)
 
 
+def _two_factors(other: np.ndarray) -> designs.Design:
+    """Subjects of five rows, and a second factor with these levels."""
+
+    def table(seed: int) -> pd.DataFrame:
+        random = np.random.default_rng(seed)
+        subject = np.arange(len(other)) // 5
+        made = pd.DataFrame({"subject": subject, "other": other, "x": random.uniform(-1, 1, len(other))})
+        made["treated"] = subject % 2
+        linear = 3 + made[designs.SLOPES.index] @ designs.SLOPES
+        linear += random.normal(0, 0.5, subject.max() + 1)[subject] + random.normal(0, 0.3, other.max() + 1)[other]
+        return made.assign(y=counts(random, linear.to_numpy()))
+
+    return designs.Design(table, "y ~ x + treated + (1 | subject) + (1 | other)")
+
+
 DESIGNS = {
     "skewed errors, 100 by 15": _resized("skewed errors", simulate.location_shift, 100, 15, errors="skewed"),
     "heavy tails, 750 by 2": _resized("heavy tails", simulate.location_shift, 750, 2, errors="heavy"),
@@ -34,6 +51,8 @@ DESIGNS = {
     "excess zeros, 300 by 5": _resized("excess zeros", simulate.many_zeros, 300, 5),
     "heteroskedastic, 300 by 5": _resized("heteroskedastic", simulate.heteroskedastic, 300, 5),
     "random slope, 300 by 5": _resized("random slope", simulate.location_shift, 300, 5, slope_sd=0.3),
+    "nested, 300 by 5 in 100": _two_factors(np.arange(1500) // 15),
+    "crossed, 300 by 5 with 100": _two_factors(np.random.default_rng(0).permutation(1500) % 100),
     "no effects, 1,500 rows": replace(
         _resized("heteroskedastic", simulate.heteroskedastic, 1500, 1, subject_sd=0), formula="y ~ x + treated"
     ),

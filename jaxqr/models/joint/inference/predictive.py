@@ -154,7 +154,9 @@ def with_responses(mixture: Mixture, responses: Responses) -> tuple[Mixture, np.
     return mixture._replace(resolution=responses.resolution), responses.y, responses.censoring
 
 
-def blank_block(stage: FirstStage, draws: int = DRAWS, rows: int = BLOCK) -> tuple[Mixture, np.ndarray, np.ndarray | None]:
+def blank_block(
+    stage: FirstStage, draws: int = DRAWS, rows: int = BLOCK
+) -> tuple[Mixture, np.ndarray, np.ndarray | None]:
     """Stand-ins in the shapes of `Predictive.observed`."""
     linear = np.zeros((draws, stage.shape.linear.shape[-2], rows), np.float32)
     shape = Shape(linear, np.zeros((draws, 2, 2)), np.zeros((draws, len(KNOTS))))

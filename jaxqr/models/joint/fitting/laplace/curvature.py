@@ -63,7 +63,7 @@ def normal_at_mode(climb: Climb) -> Normal:
         nodes=surface.count_nodes,
         is_settled=is_settled and bool(distance < AS_CLOSE_AS_IT_SHOWS),
         is_curved=bool(bends[0] > FLATTEST),
-        shift=_shift(under_finer, climb.inverse),
+        shift=_shift(under_finer.gradient, climb.inverse),
         fall=_fall(surface, mode, root, skew),
     )
     return Normal(under_finer, root, skew, finer, np.tensordot(turn.T.astype(np.float32), responses, 1), checks)
@@ -75,14 +75,14 @@ def _settle(climb: Climb) -> tuple[bool, Point]:
         climb.match_guides()
         is_settled = climb.run(CLOSELY)
         under_finer = climb.surface.at(climb.here.step, finer=True)
-        is_coarse = _shift(under_finer, climb.inverse) > LARGEST_SHIFT
+        is_coarse = _shift(under_finer.gradient - climb.here.gradient, climb.inverse) > LARGEST_SHIFT
         if not (is_coarse and climb.has_turns and climb.refine()):
             return is_settled, under_finer
 
 
-def _shift(point: Point, covariance: np.ndarray) -> float:
-    """How far a Newton step from this point moves any parameter, in its SDs."""
-    return float(np.max(np.abs(covariance @ point.gradient) / np.sqrt(np.abs(np.diag(covariance)))))
+def _shift(gradient: np.ndarray, covariance: np.ndarray) -> float:
+    """How far the Newton step for this gradient moves any parameter, in its SDs."""
+    return float(np.max(np.abs(covariance @ gradient) / np.sqrt(np.abs(np.diag(covariance)))))
 
 
 def _fall(surface: Surface, mode: Point, root: np.ndarray, skew: Skew) -> float:

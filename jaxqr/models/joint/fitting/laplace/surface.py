@@ -47,7 +47,9 @@ class Point(NamedTuple):
 class Surface:
     """The search replaces its `chart` and its `placing` as it learns better ones."""
 
-    def __init__(self, table: PackedTable, chart: VectorChart, guides: Guides | None, random: np.random.Generator) -> None:
+    def __init__(
+        self, table: PackedTable, chart: VectorChart, guides: Guides | None, random: np.random.Generator
+    ) -> None:
         self.table = table
         self.chart = chart
         self.random = random
@@ -139,7 +141,9 @@ class Surface:
         of_linear = [of_rows(each, table.shaping) for each in linear]
         of_linear[0][:, :1] += of_rows(slopes.typical[None], None)
         of_others = [of_rows(each.reshape(-1, len(location)), None) for each in slopes.shape[1:]]
-        return np.hstack([of_rows(location, table.fixed), *of_linear, *of_others, of_rows(location, table.climbed), *of_root])
+        return np.hstack(
+            [of_rows(location, table.fixed), *of_linear, *of_others, of_rows(location, table.climbed), *of_root]
+        )
 
 
 def _total(values: np.ndarray, columns: Matrix | None) -> np.ndarray:
