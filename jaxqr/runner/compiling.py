@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 
 from jaxqr.linalg.xla import own_settings
 from jaxqr.runner import cache as disk
+from jaxqr.runner.blas import one_blas_thread
 from jaxqr.runner.limits import are_maps_scarce, cores
 
 MOST_HELD = 128
@@ -138,7 +139,8 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item], most: 
     """Each item's result, with a thread for each core, up to `most`."""
     pool = ThreadPoolExecutor(min(cores(), most or cores()))
     try:
-        return list(pool.map(function, items))
+        with one_blas_thread():
+            return list(pool.map(function, items))
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -4,6 +4,7 @@ import hashlib
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import nullcontext
 from math import ceil, prod
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from jaxqr.errors import SamplingError
 from jaxqr.panel import Panel
 from jaxqr.runner import devices
 from jaxqr.runner.batches import Batch, Batches, halved_after
+from jaxqr.runner.blas import one_blas_thread
 from jaxqr.runner.checkpoint import Checkpoint, fingerprint
 from jaxqr.runner.plan import Plan, check_results_fit, effect_stride, make_plan
 from jaxqr.runner.progress import progress_bar
@@ -120,7 +122,7 @@ def _calls(batches: Batches, results: Results, last: int) -> Iterator[tuple[Batc
     # At most `window` calls are under way. A batch's next call comes len(order) calls later and starts from the state
     # that this one leaves, so a window no longer than that ensures that the state has been recorded.
     window = min(len(order), 2 * plan.workers) if plan.workers > 1 else 1
-    with ThreadPoolExecutor(plan.workers) as pool:
+    with one_blas_thread() if plan.workers > 1 else nullcontext(), ThreadPoolExecutor(plan.workers) as pool:
         for call in range(results.calls, last + window):
             if pending and (len(pending) == window or call >= last):
                 # A future with a name here would form a cycle with its error's traceback, and keep the arrays.

@@ -11,6 +11,7 @@ from fits import DATA, FORMULA, assert_same_answers
 
 import jaxqr
 from experiments.studies.joint.tables import TABLES
+from experiments.studies.laplace import coverage
 from experiments.sweep.questions import _fault, questions
 from jaxqr import InputError, JaxqrWarning, simulate
 from jaxqr.api.checking import make_fitter
@@ -19,9 +20,10 @@ from jaxqr.api.options import Options
 from jaxqr.design import build_design
 from jaxqr.models.joint import fitter
 from jaxqr.models.joint.fitting import record
-from jaxqr.models.joint.fitting.laplace import blocks, choice, draws
+from jaxqr.models.joint.fitting.laplace import blocks, choice, draws, search
 from jaxqr.models.joint.fitting.laplace.skew import PROBES, Skew
 from jaxqr.models.joint.fitting.preparation import first_stage_weights
+from jaxqr.models.joint.quadrature import rules
 
 LARGE = simulate.heteroskedastic(subjects=300, rows=5).data
 LEVELS = (0.1, 0.5, 0.9)
@@ -39,8 +41,8 @@ def approximated():
         (FORMULA, {"method": "newton"}, "method"),
         (FORMULA, {"draws": 1000}, "draws belongs to the sampler"),
         (FORMULA, {"checkpoint": "run.npz"}, "checkpoint belongs to the sampler"),
-        (f"{FORMULA} + (1 | treated)", {}, r"more than one grouping factor \(subject and treated\)"),
-        ("y ~ x + (1 + x + I(x^2) | subject)", {}, "more than 2 effects for each subject"),
+        (f"{FORMULA} + (1 + x || treated)", {}, r"more than 1 of the effects of each treated \(Intercept, x\)"),
+        ("y ~ x + (1 + x + I(x^2) | subject)", {}, "more than 2 of the effects of each subject"),
     ],
 )
 def test_what_it_cannot_do_is_refused_by_name(formula, options, words):
@@ -63,7 +65,8 @@ def test_an_option_of_the_sampler_asks_for_it_even_at_its_default(option):
         ("y ~ x + (1 | ward)", 1500, False, "only 30 levels of ward"),
         ("y ~ x + treated", 100, False, "only 100 rows for 3 coefficients"),
         ("y ~ x + factor(bed)", 1500, False, "a dummy for each level of factor(bed)"),
-        (f"{FORMULA} + (1 | pair)", 1500, False, None),
+        (f"{FORMULA} + (1 | pair)", 1500, True, None),
+        (f"{FORMULA} + (1 | ward)", 1500, False, "only 30 levels of ward"),
     ],
 )
 def test_which_tables_it_is_given_by_default(formula, rows, is_worth_it, doubt):
@@ -86,10 +89,22 @@ def test_every_row_lies_once_in_its_subjects_block(sizes):
     np.testing.assert_array_equal(packing.owners * packing.blocks // packing.subjects, block_of_row)
 
 
+def test_too_many_levels_of_a_second_factor_are_refused_by_name():
+    table = pd.DataFrame({"y": np.arange(3000) % 7, "pupil": np.arange(3000) // 3, "teacher": np.arange(3000) % 700})
+    with pytest.raises(InputError, match="more than 600 levels of teacher"):
+        jaxqr.fit("y ~ 1 + (1 | pupil) + (1 | teacher)", table, joint=True, method="laplace")
+
+
 def test_the_normals_have_exact_moments_in_mirrored_pairs():
     normals = draws.paired_normals(np.random.default_rng(0), 100, 7)
     np.testing.assert_array_equal(normals[::2], -normals[1::2])
     np.testing.assert_allclose(normals[::2].mean(axis=0), 0, atol=1e-12)
+    np.testing.assert_allclose(normals.T @ normals / 100, np.eye(7), atol=1e-12)
+
+
+def test_the_normals_that_a_pair_shares_are_uncorrelated_with_those_that_it_mirrors():
+    normals = draws.paired_normals(np.random.default_rng(0), 100, 7, shared=3)
+    np.testing.assert_array_equal(normals[::2, 4:], normals[1::2, 4:])
     np.testing.assert_allclose(normals.T @ normals / 100, np.eye(7), atol=1e-12)
 
 
@@ -99,11 +114,12 @@ def test_a_posterior_that_falls_twice_as_soon_above_its_mode_halves_the_draws_th
     np.testing.assert_allclose(skewed, [[-4, 1], [-1, 1], [1, 1], [4, 1]])
 
 
-def agrees(found, expected):
+def agrees(found, expected, others=0.25):
     """Within the bars of docs/evidence/laplace.md, which are several times the chain's Monte Carlo error."""
     moves = (found["mean"] - expected["mean"]) / expected["sd"]
     is_fixed = expected["kind"] == "fixed"
-    return (moves.abs() < 0.25).all() and (found["sd"] / expected["sd"])[is_fixed].between(0.85, 1.15).all()
+    is_near = moves.abs() < np.where(is_fixed, 0.25, others)
+    return is_near.all() and (found["sd"] / expected["sd"])[is_fixed].between(0.85, 1.15).all()
 
 
 @pytest.mark.slow
@@ -121,6 +137,36 @@ def test_it_agrees_with_a_chain_unless_the_effects_are_drawn_wrongly(monkeypatch
 
 
 @pytest.mark.slow
+def test_with_a_crossed_factor_it_agrees_with_a_chain_unless_only_the_mode_of_its_effects_counts(monkeypatch):
+    table = coverage.DESIGNS["crossed, 300 by 5 with 100"].table(0)
+    options = {"formula": "y ~ x + treated + (1 | other) + (1 | subject)", "data": table, "joint": True}
+    sampled = jaxqr.fit(**options, replicates=2, draws=1000, warmup=200)
+    fit = jaxqr.fit(**options)
+    assert "Laplace" in str(fit)
+    assert agrees(fit.summary(), sampled.summary(), others=0.5)
+    found, expected = (each.subject_effects() for each in (fit, sampled))
+    assert np.sqrt(np.mean(((found["mean"] - expected["mean"]) / expected["sd"]) ** 2)) < 0.15
+
+    monkeypatch.setattr(search, "tilt", lambda surface, here: 0 * here.step)
+    assert not agrees(jaxqr.fit(**options).summary(), sampled.summary(), others=0.5)
+
+
+@pytest.mark.slow
+def test_nodes_that_are_too_coarse_give_way_to_finer_ones(monkeypatch):
+    sizes = rules.SIZES[1]
+    monkeypatch.setitem(rules.SIZES, 1, (sizes[0]._replace(points=3, spreads=16), *sizes[1:]))
+    fit = jaxqr.fit(FORMULA, LARGE, joint=True, quantiles=LEVELS)
+    assert "with 144 nodes" in str(fit)
+    assert agrees(fit.summary(), approximated().summary())
+
+
+@pytest.mark.slow
+def test_it_shows_its_progress(capsys):
+    jaxqr.fit(FORMULA, LARGE, joint=True, quantiles=LEVELS, progress=True)
+    assert "approximating 100%" in capsys.readouterr().err
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::jaxqr.JaxqrWarning")
 def test_it_says_how_it_was_fitted_and_shows_no_chain(tmp_path):
     fit = approximated()
@@ -128,7 +174,7 @@ def test_it_says_how_it_was_fitted_and_shows_no_chain(tmp_path):
     assert_same_answers(jaxqr.load(tmp_path / "fit.nc"), fit)
     fit.report(tmp_path / "report.html")
     for shown in (str(fit), fit._repr_html_(), (tmp_path / "report.html").read_text()):
-        assert "Laplace approximation, with 100 nodes" in shown
+        assert "Laplace approximation, with 48 nodes" in shown
         assert "passed: the search settled" in shown
         assert "rhat" not in shown.split("Notes")[0][:3000]
         assert "R-hat</th>" not in shown
@@ -166,7 +212,7 @@ def test_a_failed_check_warns_if_it_was_asked_for_and_samples_if_not(monkeypatch
     with pytest.warns(JaxqrWarning, match="failed a check: finer nodes move its mode"):
         fit = jaxqr.fit(FORMULA, LARGE, joint=True, method="laplace")
     assert "Checks:    failed" in str(fit)
-    assert "with 300 nodes" in str(fit)
+    assert "with 144 nodes" in str(fit)
     assert "exact MCMC" in str(jaxqr.fit(FORMULA, LARGE, joint=True))
 
 

@@ -151,8 +151,13 @@ def format_4_answers(fit):
 
 
 @pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
-@pytest.mark.parametrize("name", ["format-4", pytest.param("format-4-joint", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "name", ["format-4", *(pytest.param(f"format-4-{each}", marks=pytest.mark.slow) for each in ("joint", "laplace"))]
+)
 def test_format_4_keeps_its_answers(name):
-    """Both are of a rounded logarithm, with a far covariate, a smooth, units' dummies and two-way clusters."""
+    """The first two are of a rounded logarithm, with a far covariate, a smooth, units' dummies and two-way clusters.
+
+    The last is of counts with crossed factors, by the Laplace approximation.
+    """
     for question, table in format_4_answers(jaxqr.load(FIXTURES / f"{name}.nc")).items():
         assert_kept(table, stored(f"{name}-{question}"), rtol=1e-3, atol=1e-6)

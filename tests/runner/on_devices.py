@@ -15,6 +15,7 @@ if launch:
 import pandas as pd  # noqa: E402
 
 import jaxqr  # noqa: E402
+from jaxqr.models.joint.fitting.laplace.sharing import SharedBlocks  # noqa: E402
 from jaxqr.runner import run  # noqa: E402
 
 name, make = Path(folder) / str(jax.process_index()), run.Batches
@@ -26,7 +27,20 @@ def recorded(*arguments):
     return batches
 
 
+def shared(self, *arguments):
+    share(self, *arguments)
+    held = [(rows.y.device.id, block) for each in self.workers for block, (rows, _) in each.blocks.items()]
+    name.with_suffix(".txt").write_text(f"{held}\n")
+
+
+share, SharedBlocks.__init__ = SharedBlocks.__init__, shared
 run.Batches = recorded
 data = pd.read_pickle(Path(folder) / "data.pickle")
-fit = jaxqr.fit(data.attrs["formula"], data, shard=shard, seed=1, **data.attrs["options"])
+if shard == "fewer rows":
+    data, shard = data.iloc[1:], "auto"
+try:
+    fit = jaxqr.fit(data.attrs["formula"], data, shard=shard, seed=1, **data.attrs["options"])
+except jaxqr.InputError as error:
+    name.with_suffix(".txt").write_text(f"{error}\n")
+    sys.exit()
 fit.save(name.with_suffix(".nc"))

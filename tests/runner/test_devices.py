@@ -13,6 +13,7 @@ import generative
 import jax
 import joint_fits
 import numpy as np
+import pandas as pd
 import pytest
 from fits import DATA, FORMULA, assert_same_answers, posterior_table, z_scores
 
@@ -28,8 +29,14 @@ def reference():
 
 
 def launch(folder, devices, *commands, joint=False):
-    data = (joint_fits.DATA if joint else UNBALANCED).copy()
-    data.attrs = {"formula": FORMULA, "options": joint_fits.OPTIONS if joint else {"draws": 750, "warmup": 250}}
+    options = joint_fits.OPTIONS if joint else {"draws": 750, "warmup": 250}
+    mesh, program = run_on(folder, devices, commands, joint_fits.DATA if joint else UNBALANCED, options)
+    return jaxqr.load(folder / "0.nc"), mesh, program
+
+
+def run_on(folder, devices, commands, data, options):
+    data = data.copy()
+    data.attrs = {"formula": FORMULA, "options": options}
     data.to_pickle(folder / "data.pickle")
     script = [sys.executable, Path(__file__).with_name("on_devices.py"), folder]
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
@@ -39,8 +46,12 @@ def launch(folder, devices, *commands, joint=False):
     finally:
         for each in children:
             each.kill()
-    mesh, program = (folder / "0.txt").read_text().split("\n", 1)
-    return jaxqr.load(folder / "0.nc"), mesh, program
+    return (folder / "0.txt").read_text().split("\n", 1)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return str(probe.getsockname()[1])
 
 
 def assert_same_posterior(fit):
@@ -91,8 +102,7 @@ def test_subjects_are_sharded_and_exchange_only_small_sums(tmp_path):
 
 @pytest.mark.slow
 def test_two_processes_share_one_fit(tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = str(probe.getsockname()[1])
+    port = free_port()
     fit, mesh, _ = launch(tmp_path, 1, ["auto", "0", port], ["auto", "1", port])
     assert mesh == "(2, 1, 1)"
     assert_same_answers(fit, jaxqr.load(tmp_path / "1.nc"))
@@ -115,3 +125,25 @@ def test_joint_subjects_are_sharded_and_exchange_only_small_sums(tmp_path):
     assert {kind for kind, _ in exchanges(program)} == {"all-reduce"}, exchanges(program)
     replicates, parameters = 4, 25  # The largest sum is their information, which does not grow with the rows.
     assert max(size for _, size in exchanges(program)) <= replicates * parameters**2
+
+
+THREE_BLOCKS = jaxqr.simulate.heteroskedastic(subjects=500, rows=5).data
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("processes", [1, 2])
+def test_devices_and_processes_share_the_subjects_of_an_approximation(tmp_path, processes):
+    port = free_port()
+    commands = [["auto", "0", port], ["auto", "1", port]] if processes == 2 else [["auto"]]
+    held, _ = run_on(tmp_path, 2 // processes, commands, THREE_BLOCKS, {"joint": True})
+    assert held == ("[(0, 0), (0, 1)]" if processes == 2 else "[(0, 0), (0, 1), (1, 2)]")
+    alone = jaxqr.fit(FORMULA, THREE_BLOCKS, joint=True, seed=1)
+    for process in range(processes):
+        pd.testing.assert_frame_equal(jaxqr.load(tmp_path / f"{process}.nc").summary(), alone.summary(), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_processes_that_would_approximate_different_tables_are_refused(tmp_path):
+    port = free_port()
+    message, _ = run_on(tmp_path, 1, [["auto", "0", port], ["fewer rows", "1", port]], THREE_BLOCKS, {"joint": True})
+    assert "Every process must call fit with the same data" in message

@@ -23,6 +23,7 @@ from jaxqr.models.joint.inference.predictive import Predictive
 from jaxqr.models.joint.inference.view import JointAnalysis
 from jaxqr.models.joint.parameters import JointModel
 from jaxqr.preparation.panel import Layout, Prepared
+from jaxqr.runner.blas import one_blas_thread
 from jaxqr.runner.progress import progress_bar
 from jaxqr.runner.results import Results
 from jaxqr.runner.settings import Settings
@@ -61,7 +62,7 @@ class JointFitter:
         """By the Laplace approximation. Under "auto", only where that is worth it and can be trusted."""
         if self.method == "mcmc" or (self.method == "auto" and not is_worth_approximating(prepared.design)):
             return None
-        with progress_bar(progress) as bar:
+        with progress_bar(progress) as bar, one_blas_thread():
             approximator = Approximator(prepared.design, prepared.basis, self.model, settings, stream)
             approximator.show_on(bar)
             compile_ahead(approximator.blank(), is_sampled=False)
@@ -120,5 +121,5 @@ def _trusted(approximator: Approximator) -> FirstStage | None:
 def _regardless(approximator: Approximator) -> FirstStage:
     normal = approximator.search()
     if normal is None:
-        raise SamplingError('The Laplace approximation overflowed. Check any offset, or use method="mcmc".')
+        raise SamplingError('The Laplace approximation overflowed. Check any offset and weights, or use method="mcmc".')
     return approximator.draw(normal)

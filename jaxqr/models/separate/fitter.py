@@ -19,8 +19,10 @@ from jaxqr.models.separate.inference.jackknife import corrected, refits
 from jaxqr.models.separate.inference.view import SeparateAnalysis
 from jaxqr.models.separate.state import Model
 from jaxqr.models.separate.sweeps import SWEEPS
+from jaxqr.panel.dummies import FEWEST_DUMMIES
 from jaxqr.posterior.parameters import shown
 from jaxqr.preparation.panel import Layout, Prepared
+from jaxqr.preparation.terms import term_widths
 from jaxqr.runner.results import Results
 from jaxqr.runner.settings import Settings
 
@@ -29,6 +31,8 @@ SHORT_RUN = 1.5e8
 """Rows times sweeps of all lanes. So many are sampled in about half the time that compiling takes."""
 LIKELY_DRAWS = 1000
 """Of a run that chooses its own length."""
+DUMMIES_COST = 10
+"""Large categories make a spare column so many times as costly, since it is summed by their levels."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,9 @@ class SeparateFitter:
     def pads_terms(self, design: Design, settings: Settings, *, many: bool) -> bool:
         draws = max(settings.draws, min(settings.max_draws, LIKELY_DRAWS))
         sweeps = settings.replicates * len(settings.quantiles) * (settings.warmup + draws)
-        return not many and sweeps * len(design.y) <= SHORT_RUN
+        has_dummies = term_widths(design, intercept_first=False)[: design.plain].max() >= FEWEST_DUMMIES
+        cost = DUMMIES_COST if has_dummies else 1
+        return not many and cost * sweeps * len(design.y) <= SHORT_RUN
 
     def sampler(self, prepared: Prepared) -> SeparateSampler:
         """Collapsing changes how the posterior is sampled and not what it is, so the record does not hold it."""

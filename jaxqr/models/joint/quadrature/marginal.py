@@ -54,8 +54,7 @@ def joint_marginal_log_density(parameters: JointParameters, model: JointModel, p
     )
     still, still_root, still_rows, first = lax.stop_gradient((local, root, rows, _first_guides(target, predictors)))
 
-    shifts = np.random.default_rng(0).random((MATCHES + 1, factor.size, factor.levels))
-    shifts = jnp.asarray(shifts, panel.dtype)
+    shifts = jnp.asarray(np.random.default_rng(0).random((MATCHES + 1, factor.size, factor.levels)), panel.dtype)
 
     def match(turn: Array, guides: Guides) -> Guides:
         _, nodes = log_marginals(still, still_rows, subjects, Placing(guides, shifts[turn]), rule)

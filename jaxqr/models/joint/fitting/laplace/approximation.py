@@ -70,17 +70,15 @@ class Approximator:
         return self._record(drawn, drawn.coefficients, effects.astype(np.float32))
 
     def search(self) -> Normal | None:
-        """If it fails a check, it goes on once more, with the curvature that it has measured and with finer nodes."""
-        surface = self.surface
-        climb = approach_mode(surface)
+        """None if it overflows. After a failed check it goes on once, with the measured curvature and finer nodes."""
+        climb = approach_mode(self.surface)
         if climb is None:
             return None
         normal = normal_at_mode(climb)
-        can_go_on = climb.has_turns and np.isfinite(normal.finer).all()
-        if normal.checks.has_passed or not can_go_on:
-            return normal
-        climb.refine()
-        return normal_at_mode(climb)
+        if normal.mode.is_finite and not normal.checks.has_passed and climb.has_turns:
+            climb.refine()
+            normal = normal_at_mode(climb)
+        return normal if normal.mode.is_finite else None
 
     def draw(self, normal: Normal) -> FirstStage:
         chart = self.surface.chart

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from jaxqr.models.joint.fitting.laplace.search import AS_CLOSE_AS_IT_SHOWS, CLOSELY, NUDGE, Climb
+from jaxqr.models.joint.fitting.laplace.search import AS_CLOSE_AS_IT_SHOWS, CLOSELY, Climb
 from jaxqr.models.joint.fitting.laplace.skew import Skew
 from jaxqr.models.joint.fitting.laplace.surface import Point, Surface
 from jaxqr.models.joint.fitting.record import LARGEST_SHIFT, Approximation
 from jaxqr.models.joint.quadrature.guides import Moments
 
+NUDGE = 0.05
+"""Of each difference, in the SDs that the search has learned."""
 FLATTEST = 0.001
 """Of the curvature that the search has learned. A direction with less counts as having none."""
 TESTED_PAIRS = 3
@@ -47,6 +49,8 @@ def normal_at_mode(climb: Climb) -> Normal:
     falls, responses = map(np.stack, zip(*surface.at_each(mode.step + NUDGE * guess.T, changes), strict=True))
     curvature = np.nan_to_num(falls @ guess)
     bends, axes = linalg.eigh((curvature + curvature.T) / 2)
+    # Should the search go on, it strides along a direction that bends up as it would if that bent down.
+    climb.inverse = guess @ axes / np.maximum(np.abs(bends), FLATTEST) @ (guess @ axes).T
     # Where it does not bend down, the search's own guess stands in, so that there are draws to look at.
     turn = axes / np.sqrt(np.where(bends > FLATTEST, bends, 1))
     # Turned so that the first normals alone move the SDs, and the last move only the climbed effects.
@@ -54,7 +58,6 @@ def normal_at_mode(climb: Climb) -> Normal:
     others = np.delete(guess @ turn, surface.chart.climbed_places, axis=0)
     turn = turn @ linalg.qr(np.roll(others, sds, axis=0).T)[0]
     root = guess @ turn
-    climb.inverse = root @ root.T
     distance = np.sum((mode.gradient @ root) ** 2)
 
     skew = Skew.along(root.T[:sds], surface, mode)
@@ -63,7 +66,7 @@ def normal_at_mode(climb: Climb) -> Normal:
         nodes=surface.count_nodes,
         is_settled=is_settled and bool(distance < AS_CLOSE_AS_IT_SHOWS),
         is_curved=bool(bends[0] > FLATTEST),
-        shift=_shift(under_finer.gradient, climb.inverse),
+        shift=_shift(under_finer.gradient, root @ root.T),
         fall=_fall(surface, mode, root, skew),
     )
     return Normal(under_finer, root, skew, finer, np.tensordot(turn.T.astype(np.float32), responses, 1), checks)

@@ -6,10 +6,11 @@ SciPy's will not serve: the nodes must be placed anew as the search goes, which 
 import numpy as np
 
 from jaxqr.models.joint.coordinates import SMOOTH_LEVELS
+from jaxqr.models.joint.fitting.laplace.climbed import level_information, tilt
 from jaxqr.models.joint.fitting.laplace.surface import Point, Surface
 from jaxqr.models.joint.steps.tuning import restrained
 
-ROUGHLY, CLOSELY, AS_CLOSE_AS_IT_SHOWS = 2, 0.01, 0.1
+ROUGHLY, CLOSELY, AS_CLOSE_AS_IT_SHOWS = 2, 0.002, 0.1
 """Squared distances from the mode, in posterior SDs. Single precision may hide a gain under the last."""
 FEWEST_TURNS, TURNS_A_PARAMETER = 60, 2
 """Together they limit a search."""
@@ -22,9 +23,6 @@ LONGEST_STEP = 1.0
 """In any coefficient, or in the logarithm of an SD."""
 LEAST_GAIN = 0.01
 """Of what a step's slope promises."""
-NUDGE = 0.05
-"""Of a difference of the gradient, in about the posterior's SDs."""
-SIGNED_NUDGES = 8
 FAR_OFF = 0.7
 """How far a subject's posterior mean may lie from its guide's, in SDs, or its log SD from the guide's."""
 
@@ -39,7 +37,12 @@ def approach_mode(surface: Surface) -> "Climb | None":
     climb.run(ROUGHLY)
     # The widths of smooths and of climbed effects decide their SDs' modes, so they must suit the law that was found.
     has_widths = surface.chart.wiggles is not None or surface.chart.climbed
-    return climb.afresh() if has_widths else climb
+    climb = climb.afresh() if has_widths else climb
+    if surface.chart.climbed:
+        climb.run(ROUGHLY)
+        surface.tilt = tilt(surface, climb.here)
+        climb.look_again()
+    return climb
 
 
 class Climb:
@@ -87,7 +90,7 @@ class Climb:
         surface = self.surface
         chart = surface.chart._replace(origin=self.here.located.parameters)
         if chart.climbed:
-            chart = chart._replace(climbed=self._climbed_information())
+            chart = chart._replace(climbed=level_information(surface, self.here))
         if surface.placing is not None:
             chart = chart.with_guides(surface.placing.guides)
         if chart.wiggles is not None:
@@ -103,7 +106,7 @@ class Climb:
         before = surface.placing
         surface.placing = surface.placed_by(before.guides.matched(here.root, here.local.fixed, here.moments))
         self.matches += 1
-        self.here = self._at(here.step)
+        self.look_again()
         if not self.here.is_finite:
             surface.placing = before
             self.here = here
@@ -112,8 +115,12 @@ class Climb:
         """Go on with finer nodes, if there are any."""
         if not self.surface.refine():
             return False
-        self.here = self._at(self.here.step)
+        self.look_again()
         return True
+
+    def look_again(self) -> None:
+        """After the surface has changed."""
+        self.here = self._at(self.here.step)
 
     def _at(self, step: np.ndarray) -> Point:
         point = self.surface.at(step)
@@ -150,18 +157,6 @@ class Climb:
         scores = self.surface.scores(self.here)[is_seen] / weights[is_seen, None]
         centred = scores - np.average(scores, axis=0, weights=weights[is_seen])
         return centred.T * weights[is_seen] @ centred
-
-    def _climbed_information(self) -> dict[int, np.ndarray]:
-        """About each climbed effect. Nudges with random signs show the curvature's diagonal (Bekas and others 2007)."""
-        chart, here = self.surface.chart, self.here
-        places = chart.climbed_places
-        signs = np.zeros((SIGNED_NUDGES, chart.size))
-        signs[:, places] = np.random.default_rng(0).choice([-1, 1], signs[:, places].shape)
-        falls = [each * (here.gradient - self._at(here.step + NUDGE * each).gradient) / NUDGE for each in signs]
-        over_prior = np.nan_to_num(np.mean(falls, axis=0) / here.located.precision)[places].clip(1) - 1
-        factors = sorted(chart.climbed)
-        parts = np.split(over_prior, np.cumsum([len(chart.climbed[at]) for at in factors]))
-        return {at: each / here.located.parameters.roots[at][0] ** 2 for at, each in zip(factors, parts, strict=False)}
 
     def _is_far_off(self) -> bool:
         placing, moments = self.surface.placing, self.here.moments

@@ -32,7 +32,7 @@ class SharedBlocks:
         shares = np.resize(np.arange(table.packing.blocks), (jax.process_count(), each_has))
         devices = jax.local_devices()
         if len(devices) == 1 and jax.default_backend() == "cpu":
-            devices *= cores()  # XLA hardly divides one block among the cores.
+            devices = [devices[0]] * cores()  # XLA hardly divides one block among the cores.
         runs = np.array_split(shares[jax.process_index()], min(len(devices), each_has))
 
         self.workers = []

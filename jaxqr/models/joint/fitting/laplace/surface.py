@@ -55,6 +55,8 @@ class Surface:
         self.random = random
         self.placing = guides and self.placed_by(guides)
         self.rules = rules_in_parts(0 if table.subjects is None else len(table.subjects.columns))
+        self.tilt = np.zeros(chart.size)
+        """A constant that is added to the gradient. See `climbed`."""
         self.count_pass: Callable[[], Any] = lambda: None
         """Called after each pass over the table."""
         self._blocks = SharedBlocks(table, self._local(chart.origin), self.placing, *self.rules[0])
@@ -74,7 +76,8 @@ class Surface:
         self.count_pass()
         logs, slopes, _, moments = parts[0] if len(parts) == 1 else _added(parts, self.table.packing.owners)
         gradient = self._in_parameters(slopes, _total, _total)[0] @ located.jacobian + located.gradient
-        return Point(step, float(logs.sum() + located.log_prior), gradient, located, local, slopes, moments)
+        value = float(logs.sum() + located.log_prior + self.tilt @ step)
+        return Point(step, value, gradient + self.tilt, located, local, slopes, moments)
 
     def at_each(self, steps: np.ndarray, wanted: Callable[[Point], Result]) -> list[Result]:
         """What is `wanted` of each step's point. Two passes overlap, so that the cores never wait for NumPy."""
