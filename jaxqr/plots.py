@@ -16,6 +16,7 @@ from jaxqr.api.result import Fit, view_of
 from jaxqr.charts.canvas import Sheet
 from jaxqr.charts.chains import draw_traces
 from jaxqr.charts.coverage import draw_calibration
+from jaxqr.charts.effects import draw_effects
 from jaxqr.charts.paths import draw_coefficients
 from jaxqr.charts.pit import draw_pit
 from jaxqr.charts.predictions import draw_fan
@@ -29,6 +30,7 @@ __all__ = [
     "calibration",
     "caterpillar",
     "coefficients",
+    "effects",
     "fan",
     "influence",
     "pit",
@@ -57,6 +59,17 @@ def coefficients(
 ) -> Figure:
     """The fixed effects against the quantile level, with the intervals that `fit.summary` gives for these options."""
     return _plot(draw_coefficients, fit, terms, level, interval, simultaneous)
+
+
+def effects(table: Any, against: str | None = None, *, reference: Any = None) -> Figure:
+    """Any table of estimates with their intervals, such as that of `population_effects`, `pairwise` or `pool`.
+
+    Args:
+        against: The column along the horizontal axis. By default it is one of `at` or `by` that varies, or else the
+            quantile level. `"comparison"` and `"term"` give the levels of a numeric category, such as event times.
+        reference: A place on that axis to mark. That of marginal effects is found by itself.
+    """
+    return draw_effects(table, against, reference).finish()
 
 
 def influence(fit: Fit, quantile: float | None = None, terms: Terms = None, *, factor: str | None = None) -> Figure:

@@ -20,6 +20,8 @@ def questions(fit: Fit, folder: Path) -> dict[str, Callable[[], Any]]:
     known = fit.data.head(3)
     strangers = known.drop(columns=["id", "row", "rater"], errors="ignore")
     newcomers = known.assign(id="new", site="other")
+    arm = next((name for name in ("arm", "g", "trt", "treated", "visit") if name in fit.data), "")
+    last_visit = {"visit": fit.data["visit"].iloc[-1]} if "visit" in fit.data else None
     return {
         "notes": lambda: (fit.notes, str(fit), fit._repr_html_()),
         "summary": fit.summary,
@@ -42,7 +44,14 @@ def questions(fit: Fit, folder: Path) -> dict[str, Callable[[], Any]]:
         "predict, given": lambda: fit.predict(newcomers, given=newcomers),
         "residuals": lambda: fit.residuals().to_frame(),
         "serial_correlation": lambda: fit.serial_correlation(np.arange(len(fit.data))),
-        "pairwise": lambda: fit.pairwise(next((name for name in ("arm", "g", "trt", "visit") if name in fit.data), "")),
+        "pairwise": lambda: fit.pairwise(arm),
+        "pairwise, ratios": lambda: fit.pairwise(arm, compare="ratio"),
+        "population_effects": lambda: fit.population_effects(arm).drop(columns="p_value"),
+        "population_effects, above": lambda: fit.population_effects(arm, at=last_visit, above=3).drop(
+            columns="p_value"
+        ),
+        "wald_test": lambda: fit.wald_test(list(fit.coef().index[-2:])).dropna(),
+        "residuals, new": lambda: fit.residuals(newcomers).to_frame(),
         "subject_effects": fit.subject_effects,
         "ratios": lambda: fit.ratios().drop(columns=["ratio", "lower", "upper"]),  # exp may rightly overflow.
         "marginal_effects": fit.marginal_effects,

@@ -59,6 +59,8 @@ def warn_of_not_finite(answer: Any) -> None:
         return
     # A fit that ran no chain has no R-hat, and a chain that overflowed has its own note.
     numbers = pd.DataFrame(answer).select_dtypes("floating").drop(columns="rhat", errors="ignore")
+    if "se" in numbers:  # An arm alone has no p-value. Any other is finite if its estimate and its error are.
+        numbers = numbers.drop(columns="p_value", errors="ignore")
     is_lost = ~np.isfinite(numbers.to_numpy(float, na_value=np.nan))
     if is_lost.any():
         columns = listed([str(name) for name in numbers.columns[is_lost.any(axis=0)]])

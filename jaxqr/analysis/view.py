@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxqr.analysis.inference.intervals import Intervals
+from jaxqr.analysis.prediction.marginal import Average
 from jaxqr.design import Design, Rows
 from jaxqr.posterior.parameters import Parameter
 
@@ -67,5 +68,8 @@ class FitView(Protocol):
     ) -> pd.DataFrame: ...
 
     def subject_effects(self, confidence: float) -> pd.DataFrame: ...
+
+    def averaging(self, interval: str) -> tuple[Intervals, Average]:
+        """What marginal effects and pairwise comparisons need."""
 
     def influence(self, factor: str | None) -> pd.DataFrame: ...

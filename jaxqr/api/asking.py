@@ -9,8 +9,9 @@ from jaxqr.api.given import code_together, read_history
 from jaxqr.design import Design, Rows, build_rows
 from jaxqr.design.ahead import Ahead, can_run_ahead
 from jaxqr.design.new_rows import check_lags, has_lags, under_fitted_names, with_lags, with_means
-from jaxqr.design.observed import Observed
+from jaxqr.design.observed import Observed, observe
 from jaxqr.errors import warn
+from jaxqr.formula.names import require_column
 from jaxqr.table import as_frame
 
 
@@ -52,3 +53,12 @@ def ask(design: Design, new: Any, given: Any = None, *, runs_ahead: bool = False
     rows, observed = code_together(design, told, chosen) if len(told) else (build_rows(design, chosen), None)
     warn(*rows.doubts)
     return Asked(rows, frame.index, usable, observed, ahead)
+
+
+def ask_with_responses(design: Design, new: Any, given: Any) -> tuple[Asked, np.ndarray]:
+    """Also the formula's left side in the rows that are usable."""
+    frame = as_frame(new)
+    for name in design.parsed.response.columns:
+        require_column(name, list(map(str, frame.columns)), "For residuals: the new table")
+    asked = ask(design, frame, given)
+    return asked, observe(design, under_fitted_names(design, frame[asked.usable]), asked.rows).y

@@ -132,7 +132,7 @@ def make_settings(options: Options, pacing: Pacing) -> Settings:
         )
     dtype = options.dtype
     settings = Settings(
-        quantiles=_quantiles(options.quantiles),
+        quantiles=checked_quantiles(options.quantiles),
         replicates=pacing.replicates
         if automatic and isinstance(replicates, Default)
         else whole("replicates", replicates, 1),
@@ -155,7 +155,7 @@ def make_settings(options: Options, pacing: Pacing) -> Settings:
     return settings
 
 
-def _quantiles(quantiles: Any) -> tuple[float, ...]:
+def checked_quantiles(quantiles: Any) -> tuple[float, ...]:
     listed = quantiles.tolist() if hasattr(quantiles, "tolist") else quantiles
     listed = list(listed) if isinstance(listed, Iterable) and not isinstance(listed, str) else [listed]
     # Rounding makes the 0.30000000000000004 of a range the 0.3 that its user will ask for.

@@ -1,35 +1,57 @@
-"""Combine the fits of one model to several imputations of a table."""
+"""Combine the analyses of several imputations of a table."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxqr.analysis.caveats import warn_of_not_finite, warn_of_unconverged
+from jaxqr.analysis.effect_tables import EffectTable
+from jaxqr.analysis.inference.pooled_tables import pool_tables
 from jaxqr.analysis.inference.rubin import combine
 from jaxqr.analysis.view import FitView
-from jaxqr.api.result import Fit, view_of
+from jaxqr.api.result import view_of
 from jaxqr.errors import InputError, warn, without_repeats
 from jaxqr.formula.names import listing
 from jaxqr.support.checks import probability
 
 
-def pool(fits: Iterable[Fit], *, level: float = 0.95, interval: str = "robust") -> pd.DataFrame:
-    """Combine fits to imputed tables by Rubin's rules, with Barnard and Rubin's degrees of freedom.
+def pool(fits: Iterable[Any], *, level: float = 0.95, interval: str = "robust") -> pd.DataFrame:
+    """Combine the analyses of several imputations by Rubin's rules, with Barnard and Rubin's degrees of freedom.
 
-    The tables may differ in their rows, as when an imputed column defines a subgroup.
+    Args:
+        fits: A fit for each imputation, or a table for each. The tables may be from any method that gives the columns
+            `estimate` and `se`, or `mean` and `sd`. Their degrees of freedom are read from a column `df`, or else from
+            their intervals. Ratios are pooled as logarithms, and intervals that held at once still do.
+        interval: For fits, the kind of standard error.
 
     Returns:
-        `quantile, term, mean, sd, lower, upper, p_value, missing_information` of the fixed effects. The last is the
-        share of the information about a term that the gaps have cost.
+        For fits, `quantile, term, mean, sd, lower, upper, p_value, missing_information` of the fixed effects. The last
+        is the share of the information about a term that the gaps have cost. For tables, the same in their own rows.
 
     Raises:
-        InputError: The fits are not of one model.
+        InputError: The fits are not of one model, or the tables differ in their rows.
     """
-    views = [view_of(each) for each in fits] if isinstance(fits, Iterable) and not isinstance(fits, str) else []
-    if len(views) < 2:
-        raise InputError("pool needs a list of two or more fits, one for each imputed table. fit_many makes them.")
+    is_list = isinstance(fits, Iterable) and not isinstance(fits, str | Mapping) and not hasattr(fits, "columns")
+    listed = list(fits) if is_list else []
+    if len(listed) < 2:
+        raise InputError(
+            "pool needs a list of two or more fits, or of tables of their effects, one for each imputed table. "
+            "fit_many makes the fits."
+        )
+    if not all(hasattr(each, "columns") for each in listed):
+        return _pool_fits([view_of(each) for each in listed], level, interval)
+    if interval != "robust":
+        raise InputError("interval is for fits. A table already has its standard errors.")
+    tables = [EffectTable.of(each, f"Table {number}") for number, each in enumerate(listed, 1)]
+    table = pool_tables(tables, probability("level", level))
+    warn_of_not_finite(table)
+    return table
+
+
+def _pool_fits(views: list[FitView], level: float, interval: str) -> pd.DataFrame:
+    """Their tables may differ in their rows, as when an imputed column defines a subgroup."""
     first, confidence = _model(views[0]), probability("level", level)
     for number, own in enumerate(map(_model, views)):
         if name := next((name for name in first | own if own.get(name) != first.get(name)), None):

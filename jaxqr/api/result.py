@@ -11,18 +11,22 @@ import pandas as pd
 from jaxqr.analysis import text
 from jaxqr.analysis.caveats import methods_with_caveats
 from jaxqr.analysis.diagnostics.calibration import in_sample
-from jaxqr.analysis.diagnostics.residuals import residuals
+from jaxqr.analysis.diagnostics.residuals import normal_scores, residuals
 from jaxqr.analysis.diagnostics.serial import serial_correlation
 from jaxqr.analysis.inference import effects, estimates
+from jaxqr.analysis.inference.comparing import SIGNS
 from jaxqr.analysis.inference.intervals import INTERVALS
 from jaxqr.analysis.inference.pairwise import pairwise
 from jaxqr.analysis.inference.smooths import smooth_table
+from jaxqr.analysis.inference.wald import Hypothesised, wald_test
+from jaxqr.analysis.population.effects import Estimand, population_effects
 from jaxqr.analysis.prediction.forecasts import run_ahead
 from jaxqr.analysis.prediction.marginal import marginal_effects
-from jaxqr.analysis.prediction.probabilities import cdf_table
+from jaxqr.analysis.prediction.probabilities import cdf_table, checked_values
 from jaxqr.analysis.prediction.scales import MEASUREMENT_SCALES, own_scale, untransformed
 from jaxqr.analysis.view import FitView
-from jaxqr.api.asking import ask
+from jaxqr.api.asking import ask, ask_with_responses
+from jaxqr.api.checking import checked_quantiles
 from jaxqr.api.one_quantile import QuantileFit
 from jaxqr.api.options import DefaultWord
 from jaxqr.errors import InputError
@@ -30,7 +34,7 @@ from jaxqr.models.dispatch import Analysis, Record, analysis_of, save_record
 from jaxqr.models.joint.parameters import JointModel, JointParameters
 from jaxqr.models.separate.state import Model, State
 from jaxqr.panel import Panel
-from jaxqr.support.checks import choice, quantile_position, whole
+from jaxqr.support.checks import choice, probability, quantile_position, true_or_false, whole
 from jaxqr.support.files import PathLike
 
 OWN_SCALE = DefaultWord("count")
@@ -244,12 +248,24 @@ class Fit:
         drawn = simulator.draw(rows) if ahead is None else run_ahead(design, ahead, rows, simulator)
         return asked.padded(pd.DataFrame(untransformed(design, drawn, chosen).T)).rename_axis(columns="draw")
 
-    def residuals(self, *, seed: int = 0) -> pd.Series:
-        """Each fitted row's quantile residual, with that row left out. It needs `joint=True`.
+    def residuals(self, new: Any = None, *, given: Any = None, seed: int | None = 0) -> pd.Series:
+        """Each row's quantile residual, a z-score that says how unusual its response is. It needs `joint=True`.
 
-        They are standard normal if the model is right. The `seed` breaks ties, such as those of counts.
+        They are standard normal if the model is right, and never beyond 5.2.
+
+        Args:
+            new: Further rows with their responses. Each is judged by what the fit and `given` know of its subject, or
+                against the population if they know nothing. By default, each fitted row is judged with it left out.
+            given: As in `predict`.
+            seed: It breaks ties, such as those of counts, at random. With `None`, each takes the middle of its tie.
         """
-        return residuals(self._analysis, seed)
+        if new is None:
+            if given is not None:
+                raise InputError("given is the history of some new rows. Pass those too.")
+            return residuals(self._analysis, seed)
+        asked, y = ask_with_responses(self._posterior.design, new, given)
+        ends = self._analysis.given(asked.given).new_probability_integrals(y, asked.rows)
+        return asked.padded(pd.DataFrame({"residual": normal_scores(ends, np.arange(len(y)), seed)}))["residual"]
 
     def serial_correlation(self, time: Any, *, seed: int = 0) -> pd.DataFrame:
         """Test whether a subject's successive residuals are more alike, or less, than its others.
@@ -289,6 +305,7 @@ class Fit:
         variables: str | Sequence[str] | None = None,
         *,
         at: Mapping[str, Any] | None = None,
+        over: Any = None,
         level: float = 0.95,
         interval: str = "robust",
     ) -> pd.DataFrame:
@@ -299,12 +316,14 @@ class Fit:
 
         Args:
             at: Values to give to every row first, as in `{"age": [20, 40]}`. The result has those columns too.
+            over: The rows to average over: those with some values, as in `{"arm": "drug"}`, or a Series that is true
+                in them.
 
         Returns:
             The columns `quantile, variable, comparison, estimate, se, lower, upper, p_value`.
         """
         intervals, average = self._analysis.averaging(interval)
-        return marginal_effects(intervals, average, variables, at, level)
+        return marginal_effects(intervals, average, variables, at, over, level)
 
     def pairwise(
         self,
@@ -313,6 +332,8 @@ class Fit:
         *,
         at: Mapping[str, Any] | None = None,
         family: str = "quantile",
+        compare: str = "difference",
+        scale: str = OWN_SCALE,
         level: float = 0.95,
         interval: str = "robust",
     ) -> pd.DataFrame:
@@ -326,12 +347,64 @@ class Fit:
             at: The same for chosen values, as in `{"age": [20, 40]}`.
             family: Which comparisons to adjust for: all those of one `"quantile"`, or those of one `"cell"` of `by` and
                 `at`, as in emmeans.
+            compare: `"ratio"` divides the levels' averages. For counts those are of the jittered quantile less its
+                quantile level, as in `ratios`.
+            scale: For a measurement, `"response"` undoes a transformation such as `log(y)` before the average. Ratios
+                are on that scale by default.
 
         Returns:
             The columns `quantile, contrast, estimate, se, lower, upper, p_value`, and those of `by` and `at`.
         """
         intervals, average = self._analysis.averaging(interval)
-        return pairwise(intervals, average, variable, by, at, family, level)
+        return pairwise(intervals, average, variable, by, at, family, level, compare, self._scale_for(compare, scale))
+
+    def population_effects(
+        self,
+        variable: str,
+        *,
+        at: Mapping[str, Any] | None = None,
+        quantiles: float | Sequence[float] | None = None,
+        above: float | Sequence[float] | None = None,
+        compare: str = "difference",
+        over: Any = None,
+        scale: str = OWN_SCALE,
+        level: float = 0.95,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """The population's quantiles had everyone been in each arm, and each pair's difference. It needs `joint=True`.
+
+        If the arms were randomised and everyone was seen, it is right even if the model is wrong. For a subject who
+        left, the model stands in. Without randomisation, the model must be right and hold all confounders.
+
+        A count's quantiles are the jittered ones, whose whole part is the count.
+
+        Args:
+            variable: The column of arms.
+            at: Values to give to every subject, as in `{"visit": 4}`. Each subject then counts once, whether or not it
+                was seen at that visit. By default the population is the fitted rows.
+            quantiles: Any quantile levels. By default, the fitted ones.
+            above: In place of quantiles, the chance of a response above this value, or above each of several.
+            compare: `"difference"` or `"ratio"`.
+            over: The population, if it is not everyone. See `marginal_effects`.
+            scale: As in `pairwise`. The values in `above` are on this scale too, and by default on the response's own.
+            simultaneous: Widen each contrast's intervals until they hold at all quantiles or thresholds at once.
+
+        Returns:
+            The columns `quantile` or `above`, those of `at`, and `contrast, estimate, se, lower, upper, p_value`. A
+            contrast reads `drug`, `drug - placebo` or `drug / placebo`. An arm alone has no p-value.
+        """
+        intervals, make_model = self._analysis.standardising()
+        if above is None:
+            levels = checked_quantiles(self.quantiles if quantiles is None else quantiles)
+            estimand = Estimand("quantile", np.array(levels), self._scale_for(compare, scale), compare)
+        elif quantiles is None:
+            thresholds = np.unique(np.array(checked_values(self._posterior.design, above, "above"), float))
+            estimand = Estimand("above", thresholds, self._scale_for("ratio", scale), choice("compare", compare, SIGNS))
+        else:
+            raise InputError("above gives chances in place of quantiles. Leave one of them out.")
+        confidence = probability("level", level)
+        is_band = true_or_false("simultaneous", simultaneous)
+        return population_effects(intervals, make_model, variable, estimand, at, over, confidence, simultaneous=is_band)
 
     def contrast(self, weights: Mapping[str, float], *, level: float = 0.95, interval: str = "robust") -> pd.DataFrame:
         """A weighted sum of coefficients. `{"a": 1, "b": -1}` is the coefficient of `a` minus that of `b`.
@@ -340,6 +413,18 @@ class Fit:
             The columns `quantile, contrast, estimate, se, lower, upper, p_value`.
         """
         return effects.contrast(self._analysis.intervals(interval), weights, level)
+
+    def wald_test(self, hypotheses: Hypothesised | Sequence[Hypothesised], *, interval: str = "robust") -> pd.DataFrame:
+        """Test at each quantile that several coefficients or contrasts are all zero, such as an event study's leads.
+
+        Args:
+            hypotheses: Each is the name of a coefficient, or the weights of a `contrast`, as in
+                `["a", {"b": 1, "c": -1}]`.
+
+        Returns:
+            The columns `quantile, statistic, df, p_value`.
+        """
+        return wald_test(self._analysis.intervals(interval), hypotheses)
 
     def compare_quantiles(
         self, first: float, second: float, weights: Mapping[str, float] | None = None, *, level: float = 0.95
@@ -416,11 +501,16 @@ class Fit:
         """Write one netCDF file, which `jaxqr.load` and ArviZ open. It holds the rows that the model used."""
         save_record(self._posterior, path)
 
-    def report(self, path: PathLike) -> None:
-        """Write one self-contained HTML page."""
+    def report(self, path: PathLike, *, effects: Any = None) -> None:
+        """Write one self-contained HTML page.
+
+        Args:
+            effects: Tables to lead with, such as that of `population_effects`: one, a list, or a dict by title. By
+                default, a model with an interaction leads with the marginal effects of its variables.
+        """
         from jaxqr.report import write_report
 
-        write_report(self._analysis, path)
+        write_report(self._analysis, path, effects)
 
     def __repr__(self) -> str:
         return text.describe(self._analysis, self._analysis.table, self.notes)
@@ -439,6 +529,13 @@ class Fit:
 
     def _scale(self, scale: str) -> str:
         return own_scale(self._posterior.design) if isinstance(scale, DefaultWord) else scale
+
+    def _scale_for(self, compare: str, scale: str) -> str:
+        """A ratio of logarithms is seldom what is meant."""
+        is_ratio = choice("compare", compare, SIGNS) == "ratio"
+        if is_ratio and isinstance(scale, DefaultWord) and self._posterior.design.is_measured:
+            return "response"
+        return self._observable_scale(scale)
 
     def _observable_scale(self, scale: str) -> str:
         return choice(

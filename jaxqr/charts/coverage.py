@@ -16,6 +16,8 @@ def draw_calibration(table: pd.DataFrame, *, held_out: bool) -> Sheet:
         raise InputError(
             f"Pass a fit, or the table of jaxqr.cross_validate, with rows and the columns {', '.join(COLUMNS)}."
         )
+    if "formula" in table and table["formula"].nunique() > 1:
+        raise InputError("The table is of several formulas. Pass the rows of one.")
     quantiles, below, at_or_below = shares = table[COLUMNS].apply(pd.to_numeric, errors="coerce").to_numpy(float).T
     if not ((shares >= 0) & (shares <= 1 + 1e-9)).all():
         raise InputError(f"The columns {', '.join(COLUMNS)} must hold numbers from 0 to 1.")

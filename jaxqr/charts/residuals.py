@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.dates import date2num
 from scipy import special
 
-from jaxqr.analysis.diagnostics.residuals import column_for_rows, residuals
+from jaxqr.analysis.diagnostics.residuals import residuals
+from jaxqr.analysis.row_columns import column_for_rows
 from jaxqr.analysis.view import FitView
 from jaxqr.charts.canvas import BLUE, GREY, VERMILION, Sheet, name_panel, shorten
 from jaxqr.charts.scales import date_axis, linear_label

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from jaxqr.cli.commands import demo, fit, gpu, predict, questions, report, summary, validate
+from jaxqr.cli.commands import demo, effects, fit, gpu, predict, report, residuals, summary, tables, validate
 from jaxqr.cli.console import plain_failures, plain_warnings
 from jaxqr.version import __version__
 
@@ -33,9 +33,13 @@ class _Commands(click.Group):
         fit.fit,
         summary.summary,
         predict.predict,
-        questions.pairwise,
-        questions.residuals,
-        questions.pool,
+        effects.population,
+        effects.marginal,
+        effects.pairwise,
+        effects.wald,
+        residuals.residuals,
+        tables.pool,
+        tables.plot,
         validate.validate,
         report.report,
         gpu.gpu,

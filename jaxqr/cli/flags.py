@@ -51,6 +51,9 @@ level = mirror(Fit.summary, "level", values.number, "The intervals' confidence l
 table_format = click.option(
     "--format", "form", type=click.Choice(FORMATS), default="table", help="How to print the table."
 )
+saved = click.argument("saved", metavar="FIT.nc", type=PATH)
+interval = mirror(Fit.pairwise, "interval", INTERVALS, "The kind of standard error.")
+intervals = together(table_format, level, interval)
 summary = together(
     table_format,
     level,

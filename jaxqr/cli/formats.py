@@ -3,6 +3,7 @@
 import json
 import math
 import warnings
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -11,9 +12,9 @@ from jaxqr.analysis import text
 from jaxqr.api.result import Fit, view_of
 from jaxqr.cli.console import remark, show
 from jaxqr.cli.wording import with_flags
-from jaxqr.errors import JaxqrWarning
+from jaxqr.errors import InputError, JaxqrWarning
 from jaxqr.support.alignment import aligned
-from jaxqr.table import to_csv_text
+from jaxqr.table import read_table, to_csv_text
 
 
 def show_summary(fit: Fit, form: str, **interval: Any) -> None:
@@ -43,10 +44,25 @@ def show_table(fit: Fit, name: str, table: pd.DataFrame, form: str, caption: str
 def show_answer(facts: dict[str, Any], name: str, table: pd.DataFrame, form: str, caption: str) -> None:
     """People get the `caption`. JSON has the `facts`, and the rows under `name`."""
     if form == "table":
-        cells = table.assign(quantile=table["quantile"].map("{:g}".format)) if "quantile" in table else table
+        cells = table.assign(
+            **{name: table[name].map("{:g}".format) for name in ("quantile", "above") if name in table}
+        )
         show(f"{caption}\n\n{plain_text(cells)}")
     else:
         show(to_csv_text(table) if form == "csv" else json_text(facts | table.attrs, name, table), for_machines=True)
+
+
+def read_answer(path: str) -> pd.DataFrame:
+    """A table that `show_answer` wrote. From JSON it gets its `attrs` back."""
+    if Path(path).suffix.lower() != ".json":
+        return read_table(path).reset_index(drop=True)
+    try:
+        *facts, (_, records) = json.loads(Path(path).expanduser().read_bytes()).items()
+        table = pd.DataFrame.from_records(records)
+    except (ValueError, TypeError, AttributeError):
+        raise InputError(f"{path} is not a table that jaxqr wrote with --format json.") from None
+    table.attrs = {name: each for name, each in facts if name in ("interval", "level", "simultaneous", "df")}
+    return table
 
 
 def interval_caption(table: pd.DataFrame) -> str:

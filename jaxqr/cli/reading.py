@@ -1,7 +1,7 @@
 """Read from a file just the columns that a model needs, so that a mess in the others stops nothing."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from operator import attrgetter
 from typing import Any
@@ -22,7 +22,11 @@ from jaxqr.table.value_labels import CodesWarning
 
 
 def read_for_fit(
-    path: str, formula: str, others: Iterable[str | None], options: dict[str, Any], clusters: Iterable[str] = ()
+    path: str,
+    formulas: Sequence[str],
+    others: Iterable[str | None],
+    options: dict[str, Any],
+    clusters: Iterable[str] = (),
 ) -> pd.DataFrame:
     """`others` are the columns named outside the formula, of which the `clusters` identify rows."""
 
@@ -30,7 +34,10 @@ def read_for_fit(
         choose: Callable[[Formula], Iterable[str]], more: Iterable[str | None], headers: list[str]
     ) -> list[str]:
         try:
-            return [*choose(parse_formula(formula, headers)), *_present(more, headers)]
+            return [
+                *(name for each in formulas for name in choose(parse_formula(each, headers))),
+                *_present(more, headers),
+            ]
         except InputError:
             return []  # The fit will raise it again, without blaming the file.
 
@@ -67,6 +74,12 @@ def read_for_prediction(
             table = read([name for name in labels if name not in coded])
     # Each prediction needs a row of its own, and a stacked table has several for a line.
     return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="row")) if options.get("stack") else table
+
+
+def read_with_responses(path: str, design: Design, options: dict[str, Any]) -> pd.DataFrame:
+    """Further rows that have been observed."""
+    observed = [*design.parsed.response.columns, *filter(None, [design.recipe["weights"]])]
+    return read_for_prediction(path, design, options, observed)
 
 
 def read_beside(path: str, design: Design, name: str, options: dict[str, Any]) -> pd.Series:

@@ -100,6 +100,9 @@ def setting(text: str) -> tuple[str, list[float | str]]:
     name, sign, listed = text.partition("=")
     if not (name and sign and listed):
         raise click.BadParameter(f"{text!r} is not a column with its values, such as age=20,40.")
-    return name, [
-        float(each) if NUMBER.fullmatch(each) and not PADDED.fullmatch(each) else each for each in listed.split(",")
-    ]
+    return name, list(map(number_or_word, listed.split(",")))
+
+
+def number_or_word(text: str) -> float | str:
+    """A code such as 007 stays a word."""
+    return float(text) if NUMBER.fullmatch(text) and not PADDED.fullmatch(text) else text

@@ -7,7 +7,20 @@ from jaxqr.api.options import DECLARED
 from jaxqr.mcmc.priors import PRIORS
 
 _READER = ("delimiter", "decimal", "thousands", "header_line", "date_order", "encoding", "stack_as", "stack")
-_NAMES = (*DECLARED, *_READER, "level", "interval", "scale", "unseen", "given", "holdout", "periods", "family")
+_NAMES = (
+    *DECLARED,
+    *_READER,
+    "level",
+    "interval",
+    "scale",
+    "unseen",
+    "given",
+    "holdout",
+    "periods",
+    "family",
+    "compare",
+    "above",
+)
 _ANY = "|".join(_NAMES)
 _COMPOUND = "|".join(name for name in _NAMES if "_" in name)
 _HYPERPARAMETER = "|".join(sorted({field.name for prior in PRIORS.values() for field in fields(prior)}))

@@ -1,5 +1,6 @@
 """Python's half of the way to R. Tables go there as dicts, lists, text and bytes, which reticulate converts well."""
 
+import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -41,6 +42,8 @@ class Table:
 
     content: bytearray
     row_names: list[Any] | None
+    attrs: str | None = None
+    """If it came from jaxqr, what that said of its intervals, as JSON."""
 
 
 def factor(labels: list[str | None], levels: list[str]) -> pd.Categorical:
@@ -50,8 +53,9 @@ def factor(labels: list[str | None], levels: list[str]) -> pd.Categorical:
 
 def _unpacked(value: Any) -> Any:
     match value:
-        case Table(content, row_names):
+        case Table(content, row_names, attrs):
             frame = read_serialized(bytes(content))
+            frame.attrs |= json.loads(attrs or "{}")
             return frame if row_names is None else frame.set_axis(pd.Index(row_names, name="row"))
         case dict():
             return {name: _unpacked(each) for name, each in value.items()}
@@ -86,6 +90,7 @@ def _packed(value: Any) -> Packed:
                 "names": _names(value.columns),
                 "rows": rows,
                 "size": len(value),
+                "attrs": json.dumps(value.attrs, default=str) if "level" in value.attrs else None,
             }
         case pd.Series():
             return _vector(value) | {"names": _names(value.index)}

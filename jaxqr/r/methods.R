@@ -8,7 +8,7 @@ to_python <- function(x) {
   if (is.null(x) || inherits(x, "python.builtin.object")) return(x)
   if (is.data.frame(x)) {
     rows <- if (.row_names_info(x) > 0) as.list(attr(x, "row.names"))
-    return(ask("Table", serialize(x, NULL), rows))
+    return(ask("Table", serialize(x, NULL), rows, attr(x, "jaxqr")))
   }
   if (inherits(x, "formula")) return(enc2utf8(paste(trimws(deparse(x, 500L)), collapse = " ")))
   if (is.matrix(x)) stop("jaxqr takes a data frame, not a matrix. Convert it with as.data.frame().", call. = FALSE)
@@ -42,7 +42,8 @@ from_python <- function(packed) {
 as_table <- function(packed) {
   rows <- make.unique(as.character(unlist(packed$rows)))
   if (!length(rows) || identical(rows, as.character(seq_along(rows)))) rows <- .set_row_names(packed$size)
-  structure(lapply(packed$columns, as_vector), names = unlist(packed$names), row.names = rows, class = "data.frame")
+  columns <- lapply(packed$columns, as_vector)
+  structure(columns, names = unlist(packed$names), row.names = rows, class = "data.frame", jaxqr = packed$attrs)
 }
 
 as_vector <- function(packed) {

@@ -1,6 +1,7 @@
 """A fit as HTML: a page of its own, or a table in a notebook."""
 
 import threading
+from typing import Any
 
 from jaxqr.analysis.view import FitView
 from jaxqr.errors import silenced, warn
@@ -19,7 +20,7 @@ def notebook_table(view: FitView) -> str:
     return render("notebook.html", **overview(view))
 
 
-def write_report(view: FitView, path: PathLike) -> None:
+def write_report(view: FitView, path: PathLike, effects: Any = None) -> None:
     """Write one HTML page that needs no script, no other file and no network."""
     # Imported late, so that a notebook's table does not load matplotlib.
     from jaxqr.charts.fonts import note_on_lacking
@@ -28,7 +29,7 @@ def write_report(view: FitView, path: PathLike) -> None:
     check_not_forked()  # Here, because a section that meets an InputError is only left out.
     # The page's notes say all that the fit's warnings would.
     with atomic_write(path) as partial, _drawing, silenced():
-        values = overview(view) | sections(view)
+        values = overview(view) | sections(view, effects)
         page = render("page.html", **values)
         # The page holds every name as text, which the reader's browser draws. The note ties them to the figures.
         if note := note_on_lacking(page):

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxqr.analysis.diagnostics.calibration import in_sample
 from jaxqr.analysis.diagnostics.chain_notes import HIGHEST_RHAT, LOWEST_ESS
+from jaxqr.analysis.effect_tables import interval_sentence
 from jaxqr.analysis.inference.anova import anova_cells
 from jaxqr.analysis.inference.clusters import subjects
 from jaxqr.analysis.prediction.covariates import is_continuous
@@ -18,6 +19,7 @@ from jaxqr.analysis.view import FitView
 from jaxqr.charts.canvas import Sheet
 from jaxqr.charts.chains import draw_traces
 from jaxqr.charts.coverage import draw_calibration
+from jaxqr.charts.effects import draw_effects
 from jaxqr.charts.paths import draw_coefficients
 from jaxqr.charts.pit import draw_pit
 from jaxqr.charts.predictions import draw_fan
@@ -26,6 +28,7 @@ from jaxqr.charts.smooths import draw_smooths
 from jaxqr.charts.subjects import draw_influence, scaled_influence
 from jaxqr.design.columns import label
 from jaxqr.errors import InputError
+from jaxqr.report.effects import Leading, cells, leading_tables
 from jaxqr.version import __version__
 
 MOST_FANS = 2
@@ -35,11 +38,12 @@ DOTS_PER_INCH = 150
 PIXELS_PER_INCH = 96
 
 
-def sections(view: FitView) -> dict[str, Any]:
+def sections(view: FitView, effects: Any = None) -> dict[str, Any]:
     """All that the page shows beyond the notebook's table."""
     design = view.design
     calibration = in_sample(view)
     return {
+        "effects": [_effects_section(each) for each in leading_tables(view, effects)],
         "version": __version__,
         "response": design.response,
         "noun": design.noun,
@@ -55,6 +59,23 @@ def sections(view: FitView) -> dict[str, Any]:
         "residuals": None if view.probability_integrals is None else _picture(draw_residuals(view)),
         **_tests_section(view),
         **_influence_section(view),
+    }
+
+
+def _effects_section(leading: Leading) -> dict[str, Any]:
+    """A table without estimates and intervals, such as that of a test, has no picture."""
+    columns = cells(leading.table)
+    try:
+        picture = _picture(draw_effects(leading.table))
+    except InputError:
+        picture = None
+    return {
+        "title": leading.title,
+        "guide": leading.guide,
+        "caption": interval_sentence(leading.table),
+        "columns": [(heading, is_text) for heading, is_text, _ in columns],
+        "rows": list(zip(*(shown for *_, shown in columns), strict=True)),
+        "picture": picture,
     }
 
 

@@ -6,6 +6,8 @@ from math import isfinite
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from jaxqr.errors import InputError
 
 LARGEST_LINEAR = 43.0
@@ -35,6 +37,12 @@ def probability(name: str, value: Any) -> float:
         return float(value)
     hint = f" For {value:g}%, write {value / 100:g}." if is_number(value) and 1 < value < 100 else ""
     raise InputError(f"{name} must lie strictly between 0 and 1, not {value!r}.{hint}")
+
+
+def true_or_false(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def quantile_position(quantile: Any, quantiles: Sequence[float]) -> int:

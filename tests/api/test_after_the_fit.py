@@ -16,7 +16,7 @@ from experiments.studies.questions import pairs, serial
 from experiments.studies.questions.dropout import with_weights
 from jaxqr import InputError, JaxqrWarning, plots, simulate
 from jaxqr.analysis.diagnostics.serial import serial_correlation
-from jaxqr.analysis.inference.pairwise import _at_once
+from jaxqr.analysis.inference.comparing import at_once
 from jaxqr.analysis.inference.rubin import combine
 from jaxqr.analysis.prediction.forecasts import Simulator, run_ahead
 from jaxqr.api.asking import ask
@@ -131,7 +131,7 @@ def test_pairs_are_marginal_effects_with_wider_intervals(joint, interval):
 
 def test_independent_groups_get_tukeys_intervals():
     weights = np.array([np.eye(5)[b] - np.eye(5)[a] for a in range(5) for b in range(a + 1, 5)])
-    found = _at_once(weights @ [0, 1, 2, 3, 4.5], weights, 20, 0.95)
+    found = pd.DataFrame(at_once(weights @ [0, 1, 2, 3, 4.5], weights, 20, 0.95))
     # 100,000 draws give a p-value to 0.0016 at worst, and the critical value to about 0.2%.
     assert_allclose(found["upper"] - found["estimate"], stats.studentized_range.ppf(0.95, 5, 20), rtol=0.008)
     assert_allclose(found["p_value"], stats.studentized_range.sf(found["estimate"], 5, 20), atol=0.006)

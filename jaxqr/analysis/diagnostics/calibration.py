@@ -22,16 +22,16 @@ def calibration(design: Design, quantiles: tuple[float, ...], predicted: np.ndar
 
     A right quantile q has P(y < q) <= p <= P(y <= q). `se` is that of the loss, clustered on the subjects.
     """
-    share, codes, records = design.weights / design.weights.sum(), subjects(design).codes, []
+    share = design.weights / design.weights.sum()
+    records = []
     for quantile, each in zip(quantiles, predicted, strict=True):
-        losses = check_loss(design.y - each, quantile)
-        records.append(
-            {
-                "quantile": quantile,
-                "check_loss": share @ losses,
-                "se": np.linalg.norm(np.bincount(codes, share * (losses - share @ losses))),
-                "below": share @ (design.y < each),
-                "at_or_below": share @ (design.y <= each),
-            }
-        )
-    return pd.DataFrame(records)
+        loss, error = mean_with_error(design, check_loss(design.y - each, quantile))
+        records.append((quantile, loss, error, share @ (design.y < each), share @ (design.y <= each)))
+    return pd.DataFrame(records, columns=["quantile", "check_loss", "se", "below", "at_or_below"])
+
+
+def mean_with_error(design: Design, values: np.ndarray) -> tuple[float, float]:
+    """Of a value for each row, with the standard error clustered on the subjects."""
+    share = design.weights / design.weights.sum()
+    mean = float(share @ values)
+    return mean, float(np.linalg.norm(np.bincount(subjects(design).codes, share * (values - mean))))

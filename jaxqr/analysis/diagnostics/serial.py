@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxqr.analysis.diagnostics.residuals import column_for_rows
 from jaxqr.analysis.diagnostics.serial_advice import advice
 from jaxqr.analysis.inference.clusters import are_rows_units, membership, subjects
+from jaxqr.analysis.row_columns import column_for_rows
 from jaxqr.design import Design, Units
 from jaxqr.design.columns import label, refuse
 from jaxqr.design.panel_terms.periods import time_order

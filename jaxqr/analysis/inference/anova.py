@@ -9,7 +9,6 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jaxqr.analysis.diagnostics.wording import listed
 from jaxqr.analysis.inference.across_quantiles import quantile_correlation, square_root
@@ -19,6 +18,7 @@ from jaxqr.analysis.inference.hypotheses import Hypotheses, Hypothesis
 from jaxqr.analysis.inference.intervals import UNLIMITED, Intervals
 from jaxqr.analysis.inference.smooths import tested_wiggles
 from jaxqr.analysis.inference.two_way import Error, combined_for_test
+from jaxqr.analysis.inference.wald import hotelling
 from jaxqr.errors import InputError, NotFiniteWarning, warn
 
 MOST_CONTRASTS = 3
@@ -64,7 +64,9 @@ def anova(intervals: Intervals) -> pd.DataFrame:
             if parts:
                 covariance, meat_degrees = error_of(chosen)
                 noise = 0.0 if hypotheses.is_smooth(name) else _noise(intervals.quantiles, chosen, width, noises[name])
-                statistic, p_value = _wald(by_way[0][0][chosen].ravel(), covariance, with_bread(meat_degrees, noise))
+                statistic, p_value = hotelling(
+                    by_way[0][0][chosen].ravel(), covariance, with_bread(meat_degrees, noise)
+                )
             records.append(
                 (name, hypothesis, statistic, width * len(weights[chosen]), p_value, hypotheses.describe(name))
             )
@@ -182,13 +184,3 @@ def _degrees(intervals: Intervals, tested: Hypothesis | None, repeats: int, *, a
     contrasts = tested.contrasts(len(intervals.terms))
     central = int(np.argmin(np.abs(np.array(intervals.quantiles) - 0.5)))
     return intervals.test_degrees(central, contrasts, repeats, across=across)
-
-
-def _wald(estimates: np.ndarray, covariance: np.ndarray, degrees: float) -> tuple[float, float]:
-    """The statistic, and its p-value as Hotelling's T^2, which allows for the error in the covariance."""
-    sds, count = np.sqrt(np.maximum(np.diag(covariance), 1e-300)), len(estimates)
-    values, vectors = np.linalg.eigh(covariance / np.outer(sds, sds))
-    if values[0] < 1e-13 or degrees < count - 1 + 1e-6:
-        return np.nan, np.nan
-    statistic, left = np.sum((estimates / sds @ vectors) ** 2 / values), degrees - count + 1
-    return statistic, special.fdtrc(count, left, statistic * left / (degrees * count))

@@ -8,7 +8,7 @@ from scipy import special
 
 from jaxqr.analysis.inference.across_quantiles import quantile_correlation, square_root
 from jaxqr.analysis.inference.intervals import Intervals
-from jaxqr.errors import InputError
+from jaxqr.support.checks import true_or_false
 
 DRAWS = 20_000
 MOST_VALUES = 5 * 10**7
@@ -17,8 +17,7 @@ MOST_VALUES = 5 * 10**7
 
 def with_bands(summary: pd.DataFrame, intervals: Intervals, simultaneous: bool) -> pd.DataFrame:
     """The summary, in which each fixed effect's intervals hold at all quantiles at once if that is asked."""
-    if not isinstance(simultaneous, bool | np.bool_):
-        raise InputError(f"simultaneous must be True or False, not {simultaneous!r}.")
+    simultaneous = true_or_false("simultaneous", simultaneous)
     count = len(intervals.quantiles)
     if count == 1 or not simultaneous:
         return summary
@@ -33,6 +32,7 @@ def with_bands(summary: pd.DataFrame, intervals: Intervals, simultaneous: bool) 
     table.attrs |= {
         "interval": f"{summary.attrs['interval']}, each coefficient's simultaneous over the {count} quantiles",
         "simultaneous": True,
+        "df": float(np.median(intervals.term_degrees)),
     }
     return table
 

@@ -123,9 +123,8 @@ class Clusters:
         """Those, scaled so that their cross-products are a covariance, if so many means were `estimated` evenly."""
         return self.centred(sums) * np.sqrt(self.count / max(self.count - estimated, 1))
 
-    def scatter_of_mean(self, by_row: np.ndarray) -> np.ndarray:
-        """The same for a weighted mean over the rows, given each row's part of it."""
-        weights = self.design.weights
+    def scatter_of_mean(self, by_row: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The same for a mean over the rows with these weights, given each row's part of it."""
         deviations = np.bincount(self.units.codes, by_row - weights * by_row.sum() / weights.sum())
         return self.scatter(deviations[:, None])[:, 0]
 

@@ -63,11 +63,13 @@ def _log_base(response: Variable) -> float:
 
 def contrast(intervals: Intervals, weights: Mapping[str, float], confidence: float) -> pd.DataFrame:
     """`quantile, contrast, estimate, se, lower, upper, p_value`."""
-    quantiles, vector = intervals.quantiles, _vector(intervals.terms, weights)
+    quantiles, vector = intervals.quantiles, contrast_vector(intervals.terms, weights)
     variance = np.concatenate([intervals.variances(position, vector[None]) for position in range(len(quantiles))])
     degrees = np.concatenate([intervals.degrees(position, vector[None]) for position in range(len(quantiles))])
     inference = t_inference(intervals.estimates @ vector, variance, degrees, confidence)
-    return pd.DataFrame({"quantile": quantiles, "contrast": _label(weights), **inference})
+    table = pd.DataFrame({"quantile": quantiles, "contrast": contrast_label(weights), **inference})
+    table.attrs = {"interval": intervals.description, "level": confidence}
+    return table
 
 
 def compare_quantiles(
@@ -79,13 +81,17 @@ def compare_quantiles(
         raise InputError("Name two different quantiles to compare.")
     terms = intervals.terms
     vectors = (
-        np.eye(len(terms))[intervals.clusters.design.is_shown] if weights is None else _vector(terms, weights)[None]
+        np.eye(len(terms))[intervals.clusters.design.is_shown]
+        if weights is None
+        else contrast_vector(terms, weights)[None]
     )
     error = combined(intervals, [_error_of_difference(way, one, other, vectors) for way in intervals.ways])
     degrees = with_bread(error.degrees, _noise_of_difference(intervals, one, other, vectors, error.variance))
     estimate = vectors @ (intervals.estimates[one] - intervals.estimates[other])
-    names = intervals.clusters.design.shown_terms if weights is None else [_label(weights)]
-    return pd.DataFrame({"term": names, **t_inference(estimate, error.variance, degrees, confidence)})
+    names = intervals.clusters.design.shown_terms if weights is None else [contrast_label(weights)]
+    table = pd.DataFrame({"term": names, **t_inference(estimate, error.variance, degrees, confidence)})
+    table.attrs = {"interval": intervals.description, "level": confidence}
+    return table
 
 
 def _error_of_difference(intervals: Intervals, one: int, other: int, vectors: np.ndarray) -> Error:
@@ -105,7 +111,7 @@ def _noise_of_difference(
     return share**2 * intervals.bread_noise(one, vectors) + (1 - share) ** 2 * intervals.bread_noise(other, vectors)
 
 
-def _vector(terms: Sequence[str], weights: Mapping[str, float]) -> np.ndarray:
+def contrast_vector(terms: Sequence[str], weights: Mapping[str, float]) -> np.ndarray:
     if not isinstance(weights, Mapping) or not all(map(is_number, weights.values())) or not any(weights.values()):
         raise InputError(f'A contrast gives terms their weights, as in {{"a": 1, "b": -1}}, not {weights!r}.')
     for term in weights:
@@ -113,7 +119,7 @@ def _vector(terms: Sequence[str], weights: Mapping[str, float]) -> np.ndarray:
     return np.array([weights.get(term, 0) for term in terms], float)
 
 
-def _label(weights: Mapping[str, float]) -> str:
+def contrast_label(weights: Mapping[str, float]) -> str:
     pieces = (
         f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):g} * '}{term}"
         for term, weight in weights.items()

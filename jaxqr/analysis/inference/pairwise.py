@@ -6,14 +6,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jaxqr.analysis.inference.across_quantiles import square_root
+from jaxqr.analysis.inference.comparing import (
+    MOST_PAIRS,
+    arms_of,
+    as_ratios,
+    at_once,
+    check_positive,
+    levels_of,
+    pair_label,
+)
 from jaxqr.analysis.inference.degrees import with_bread
 from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.analysis.inference.two_way import Error, combined, combined_sources
-from jaxqr.analysis.prediction.covariates import compared_values, is_continuous, settable
-from jaxqr.analysis.prediction.marginal import Average, Effect, covariance_of, settings_in
+from jaxqr.analysis.prediction.averaged_rows import settings_in
+from jaxqr.analysis.prediction.covariates import settable
+from jaxqr.analysis.prediction.marginal import Average, Averaged, Effect, covariance_of
+from jaxqr.analysis.prediction.scales import labels_on
 from jaxqr.design import Design, build_rows
 from jaxqr.design.columns import label
 from jaxqr.errors import InputError, warn
@@ -21,9 +31,6 @@ from jaxqr.support.checks import choice, probability
 
 FAMILIES = ("quantile", "cell")
 RESULT_COLUMNS = ("quantile", "contrast", "estimate", "se", "lower", "upper", "p_value")
-MOST_NUMBERS, MOST_PAIRS = 12, 5000
-"""Of a covariate that the model takes as continuous; and at one quantile."""
-DRAWS, BATCH = 100_000, 2000
 
 
 def pairwise(
@@ -34,57 +41,78 @@ def pairwise(
     at: Mapping[str, Any] | None,
     family: str,
     confidence: float,
+    compare: str,
+    scale: str,
 ) -> pd.DataFrame:
     """A *cell* is one combination of the values of `by` and `at`."""
-    design, confidence, family = (
-        intervals.clusters.design,
-        probability("level", confidence),
-        choice("family", family, FAMILIES),
-    )
-    values = _values(design, choice("variable", variable, design.covariates))
-    names = [] if by is None else [by] if isinstance(by, str) or not np.iterable(by) else list(by)
-    fixed = settings_in(design, at)
-    grid = {
-        name: fixed.get(name) or _values(design, name)
-        for name in (choice("by", each, settable(design)) for each in names)
-    } | fixed
-    if variable in grid:
-        raise InputError(f"{variable!r} is what is compared, so it cannot be in by or at too.")
-    cells, pairs = list(product(*grid.values())), list(combinations(range(len(values)), 2))
+    design = intervals.clusters.design
+    confidence = probability("level", confidence)
+    family = choice("family", family, FAMILIES)
+    values = arms_of(design, variable)
+    grid = _grid(design, variable, by, at)
+    cells = list(product(*grid.values()))
+    pairs = list(combinations(range(len(values)), 2))
     if len(cells) * len(pairs) > MOST_PAIRS:
         raise InputError(
             f"That makes {len(cells) * len(pairs):,} pairs, past the limit of {MOST_PAIRS:,}. Use fewer levels."
         )
-
     intervals.check_finite("adjusted comparisons")
-    effects, doubts = [], tuple[str, ...]()  # Each level against the first, cell by cell.
+
+    # For ratios each level's own average is wanted. For differences, that of each level against the first.
+    is_ratio = compare == "ratio"
+    effects = []
+    doubts = tuple[str, ...]()
     for cell in cells:
         setting = dict(zip(grid, cell, strict=True))
-        first, *others = coded = [
-            build_rows(design, design.frame.assign(**setting, **{variable: each})) for each in values
-        ]
-        effects += [[list(average(way, first, each, 1.0)) for way in intervals.ways] for each in others]
+        coded = [build_rows(design, design.frame.assign(**setting, **{variable: each})) for each in values]
         doubts = doubts or next((each.doubts for each in coded if each.doubts), ())
+        if is_ratio:
+            asked = [Averaged.of_rows(design, each, scale) for each in coded]
+        else:
+            asked = [Averaged.of_change(design, coded[0], each, 1.0, design.weights, scale) for each in coded[1:]]
+        effects += [[list(average(way, each)) for way in intervals.ways] for each in asked]
     warn(*doubts)
-    levels = np.eye(len(values))[:, 1:]
+
+    levels = np.eye(len(values)) if is_ratio else np.eye(len(values))[:, 1:]
     weights = np.kron(np.eye(len(cells)), [levels[second] - levels[first] for first, second in pairs])
     headings = [f"by_{name}" if name in RESULT_COLUMNS else name for name in grid]
-    rows = [(*cell, f"{label(values[b])} - {label(values[a])}") for cell in cells for a, b in pairs]
-    tables, families = [], np.arange(len(weights)).reshape(len(cells) if family == "cell" else 1, -1)
-    for position, quantile in enumerate(intervals.quantiles):
+    rows = [(*cell, pair_label(values[b], values[a], compare)) for cell in cells for a, b in pairs]
+    families = np.arange(len(weights)).reshape(len(cells) if family == "cell" else 1, -1)
+    tables = []
+    all_degrees = []
+    for position, quantile in enumerate(labels_on(design, intervals.quantiles, scale)):
         by_way = [[each[position] for each in of_way] for of_way in zip(*effects, strict=True)]
-        estimates = weights @ [each.estimate for each in by_way[0]]
-        sources, degrees = _errors(intervals, position, weights, by_way)
+        averages = np.array([each.estimate for each in by_way[0]])
+        if is_ratio:
+            for at_level, value in enumerate(values):
+                check_positive(averages[at_level :: len(values)], label(value))
+        estimates = weights @ (np.log(averages) if is_ratio else averages)
+        sources, degrees = _errors(intervals, position, weights / averages if is_ratio else weights, by_way)
+        by_family = [at_once(estimates[each], sources[each], degrees[each], confidence) for each in families]
         found = pd.concat(
-            [_at_once(estimates[each], sources[each], degrees[each], confidence) for each in families],
-            ignore_index=True,
+            [pd.DataFrame(as_ratios(each) if is_ratio else each) for each in by_family], ignore_index=True
         )
-        tables.append(
-            pd.DataFrame([(quantile, *each) for each in rows], columns=["quantile", *headings, "contrast"]).join(found)
-        )
+        labels = pd.DataFrame([(quantile, *each) for each in rows], columns=["quantile", *headings, "contrast"])
+        tables.append(labels.join(found))
+        all_degrees.append(degrees)
     table = pd.concat(tables).sort_values("quantile", kind="stable", ignore_index=True)
     table.attrs = {"interval": f"{intervals.description}, simultaneous within each {family}", "level": confidence}
+    if families.shape[1] > 1:
+        table.attrs |= {"simultaneous": True, "df": float(np.median(all_degrees))}
     return table
+
+
+def _grid(
+    design: Design, variable: str, by: str | Sequence[str] | None, at: Mapping[str, Any] | None
+) -> dict[str, list[Any]]:
+    """The values of each column in `by` and `at`."""
+    names = [] if by is None else [by] if isinstance(by, str) or not np.iterable(by) else list(by)
+    names = [choice("by", each, settable(design)) for each in names]
+    fixed = settings_in(design, at)
+    grid = {name: fixed.get(name) or levels_of(design, name) for name in names} | fixed
+    if variable in grid:
+        raise InputError(f"{variable!r} is what is compared, so it cannot be in by or at too.")
+    return grid
 
 
 def _errors(
@@ -99,48 +127,3 @@ def _errors(
     ]
     degrees = with_bread(combined(intervals, errors).degrees, intervals.bread_noise(position, gradients))
     return combined_sources(sources), degrees
-
-
-def _values(design: Design, name: str) -> list[Any]:
-    values = [each for each in compared_values(design, name) if not pd.isna(each)]
-    if len(values) > MOST_NUMBERS and is_continuous(design, name):
-        raise InputError(
-            f"{name!r} is continuous, so it has no levels. For its slope use marginal_effects. To compare within it, "
-            f"name some values, as in at={{{name!r}: [1, 2]}}."
-        )
-    if len(values) < 2:
-        raise InputError(f"{name!r} has only one value, so there is nothing to compare.")
-    return values
-
-
-def _at_once(estimates: np.ndarray, sources: np.ndarray, degrees: np.ndarray, confidence: float) -> pd.DataFrame:
-    """By the law of the largest |t|, as in Tukey's method. Simulation finds it, between one t's and Bonferroni's.
-
-    That law is for the pairs' typical degrees of freedom. A pair with others is matched to it by its own tail chance.
-    """
-    errors, count = np.linalg.norm(sources, axis=1), len(estimates)
-    units, ratios = (
-        sources[:, sources.any(axis=0)] / np.maximum(errors, 1e-300)[:, None],
-        np.abs(estimates) / np.maximum(errors, 1e-300),
-    )
-    random = np.random.default_rng(0)
-    largest = np.concatenate(
-        [np.abs(units @ random.standard_normal((units.shape[1], BATCH))).max(axis=0) for _ in range(DRAWS // BATCH)]
-    )
-    typical = np.median(degrees)
-    largest = np.sort(largest / np.sqrt(random.chisquare(typical, DRAWS) / typical))
-    tail = special.stdtr(typical, -np.quantile(largest, confidence))
-    tail = np.clip(tail, (1 - confidence) / (2 * count), (1 - confidence) / 2)
-    reach = -errors * special.stdtrit(degrees, tail)
-    single = 2 * special.stdtr(degrees, -ratios)
-    matched = -special.stdtrit(typical, np.maximum(single / 2, 1e-100))
-    p_values = np.clip((1 + DRAWS - np.searchsorted(largest, matched)) / (1 + DRAWS), single, count * single)
-    return pd.DataFrame(
-        {
-            "estimate": estimates,
-            "se": errors,
-            "lower": estimates - reach,
-            "upper": estimates + reach,
-            "p_value": p_values,
-        }
-    )

@@ -12,7 +12,9 @@ from jaxqr.analysis.inference.across_quantiles import square_root
 from jaxqr.analysis.inference.degrees import with_bread
 from jaxqr.analysis.inference.intervals import Intervals, t_inference
 from jaxqr.analysis.inference.two_way import Error, combined
-from jaxqr.analysis.prediction.covariates import bracket, compared_values, is_continuous, settable
+from jaxqr.analysis.prediction.averaged_rows import rows_over, settings_in
+from jaxqr.analysis.prediction.covariates import bracket, compared_values, is_continuous
+from jaxqr.analysis.prediction.scales import own_scale, transformation_to
 from jaxqr.design import Design, Rows, build_rows
 from jaxqr.errors import InputError, warn
 from jaxqr.panel import lies_within
@@ -34,8 +36,36 @@ class Effect(NamedTuple):
     """From some such gradients, as rows, to their meat's degrees of freedom."""
 
 
-Average = Callable[[Any, Rows, Rows, Any], Iterator[Effect]]
-"""A model's average effect of a comparison at each quantile, with its error by the given one-way intervals."""
+class Averaged(NamedTuple):
+    """A sum of quantiles over some versions of the fitted rows."""
+
+    sides: list[tuple[Rows, np.ndarray]]
+    """Each version, with what its rows' quantiles are multiplied by."""
+    weights: np.ndarray
+    """Of the fitted rows in the population that is averaged over."""
+    scale: str
+
+    @classmethod
+    def of_rows(cls, design: Design, rows: Rows, scale: str) -> "Averaged":
+        return cls([(rows, design.weights / design.weights.sum())], design.weights, scale)
+
+    @classmethod
+    def of_change(
+        cls, design: Design, before: Rows, after: Rows, change: Any, weights: np.ndarray, scale: str
+    ) -> "Averaged":
+        """The mean of the quantile `after` less that `before`, over the size of the `change` between them."""
+        share = weights / weights.sum() / change
+        if not design.is_measured or transformation_to(design, scale):
+            return cls([(before, -share), (after, share)], weights, scale)
+        # The quantile is linear, so it takes the rows' difference, in which a large intercept costs no digits.
+        pairs = zip(before.groupings, after.groupings, strict=True)
+        groupings = tuple(replace(new, columns=new.columns - old.columns) for old, new in pairs)
+        difference = Rows(after.index, after.fixed - before.fixed, after.offset - before.offset, groupings)
+        return cls([(difference, share)], weights, scale)
+
+
+Average = Callable[[Any, Averaged], Iterator[Effect]]
+"""A model's value of such a sum at each quantile, with its error by the given one-way intervals."""
 
 
 def covariance_of(effects: Sequence[Effect]) -> np.ndarray:
@@ -49,6 +79,7 @@ def marginal_effects(
     average: Average,
     variables: str | Sequence[str] | None,
     at: Mapping[str, Any] | None,
+    over: Any,
     confidence: float,
 ) -> pd.DataFrame:
     """One row for each quantile level, variable, comparison and combination of the values in `at`."""
@@ -57,14 +88,18 @@ def marginal_effects(
     if not names:
         raise InputError("The model has no covariate whose effect could be shown.")
     grid = settings_in(design, at)
+    weights = design.weights * rows_over(design, over)
     records, doubts = [], tuple[str, ...]()
     for values in product(*grid.values()):
         setting = dict(zip(grid, values, strict=True))
         frame, shown = design.frame.assign(**setting), {_heading(name): each for name, each in setting.items()}
         for name in names:
-            for label, *change in _comparisons(design, frame, choice("variable", name, design.covariates)):
-                doubts = doubts or change[0].doubts or change[1].doubts
-                by_way = [average(way, *change) for way in intervals.ways]
+            for label, before, after, change in _comparisons(
+                design, frame, choice("variable", name, design.covariates)
+            ):
+                doubts = doubts or before.doubts or after.doubts
+                averaged = Averaged.of_change(design, before, after, change, weights, own_scale(design))
+                by_way = [average(way, averaged) for way in intervals.ways]
                 for position, (quantile, *effects) in enumerate(zip(intervals.quantiles, *by_way, strict=True)):
                     error = combined(intervals, list(map(_error_of, effects)))
                     noise: float = intervals.bread_noise(position, effects[0].gradient[None]).item()
@@ -72,24 +107,13 @@ def marginal_effects(
                     inference = t_inference(effects[0].estimate, error.variance, degrees, confidence)
                     records.append({"quantile": quantile, "variable": name, "comparison": label, **shown, **inference})
     warn(*doubts)
-    return pd.DataFrame(records).sort_values("quantile", kind="stable", ignore_index=True)
+    table = pd.DataFrame(records).sort_values("quantile", kind="stable", ignore_index=True)
+    table.attrs = {"interval": intervals.description, "level": confidence}
+    return table
 
 
 def _error_of(effect: Effect) -> Error:
     return Error(max(covariance_of([effect]).item(), 0), effect.degrees_of(effect.gradient[None]).item())
-
-
-def settings_in(design: Design, at: Mapping[str, Any] | None) -> dict[str, list[Any]]:
-    if not isinstance(at := {} if at is None else at, Mapping):
-        raise InputError(f'at must give columns their values, as in {{"age": [20, 40]}}, not {at!r}.')
-    return {choice("A column in at", name, settable(design)): _listed(each) for name, each in at.items()}
-
-
-def _listed(values: Any) -> list[Any]:
-    listed = list(values) if pd.api.types.is_list_like(values) else [values]
-    if not listed:
-        raise InputError("Each column in at needs at least one value.")
-    return listed
 
 
 def _heading(name: str) -> str:
@@ -105,18 +129,6 @@ def _comparisons(design: Design, frame: pd.DataFrame, name: str) -> Iterator[Com
     reference = build_rows(design, frame.assign(**{name: first}))
     for value in others:
         yield f"{value} vs {first}", reference, build_rows(design, frame.assign(**{name: value})), 1.0
-
-
-def signed_rows(design: Design, before: Rows, after: Rows) -> list[tuple[Rows, int]]:
-    """Rows whose quantiles, with these signs, add up to the change.
-
-    A measurement's is linear, so it takes the rows' difference, in which a large intercept costs no digits.
-    """
-    if not design.is_measured:
-        return [(before, -1), (after, 1)]
-    pairs = zip(before.groupings, after.groupings, strict=True)
-    groupings = tuple(replace(new, columns=new.columns - old.columns) for old, new in pairs)
-    return [(Rows(after.index, after.fixed - before.fixed, after.offset - before.offset, groupings), 1)]
 
 
 def sampling_of_levels(

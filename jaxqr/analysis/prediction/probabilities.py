@@ -20,17 +20,29 @@ def cdf_table(
     design: Design, rows: Rows, asked: Any, scale: str, cdf: Callable[[np.ndarray], np.ndarray]
 ) -> pd.DataFrame:
     """P(Y <= value), with a column for each value. A model's `cdf` takes them on the scale of the formula's left."""
+    listed = checked_values(design, asked, "The values" if design.is_measured else "counts")
+    found = cdf(as_at_most(design, np.array(listed, float), scale))
+    transformation = transformation_to(design, scale)
+    columns = pd.Index(listed, name="value" if design.is_measured else "count")
+    return pd.DataFrame(1 - found if transformation and transformation.falls else found, rows.index, columns)
+
+
+def checked_values(design: Design, asked: Any, name: str) -> list[Any]:
+    """One value of the response or several, as a list."""
     listed = list(asked) if pd.api.types.is_list_like(asked) else [asked]
     largest = limits.MAGNITUDE if design.is_measured else LARGEST_COUNT
     if isinstance(asked, Mapping) or not listed or not all(is_number(each) and abs(each) < largest for each in listed):
-        wanted = "The values must be one number" if design.is_measured else "counts must be one number under 10^18"
-        raise InputError(f"{wanted} or a list of them, not {asked!r}.")
-    values, columns = np.array(listed, float), pd.Index(listed, name="value" if design.is_measured else "count")
+        wanted = "one number" if design.is_measured else "one number under 10^18"
+        raise InputError(f"{name} must be {wanted} or a list of them, not {asked!r}.")
+    return listed
+
+
+def as_at_most(design: Design, values: np.ndarray, scale: str) -> np.ndarray:
+    """What the left side is at most, when the response is at most each value.
+
+    Where the left side falls as the response rises, it is at most that when the response is above the value.
+    """
     if not (transformation := transformation_to(design, scale)):
-        return pd.DataFrame(cdf(values), rows.index, columns)
+        return values
     images = transformation.extended(values)
-    # Where it falls, y is at most a value just if the left side is not under that value's image.
-    found = (
-        1 - cdf(np.nextafter(images - FINEST * design.scaling.unit, -np.inf)) if transformation.falls else cdf(images)
-    )
-    return pd.DataFrame(found, rows.index, columns)
+    return np.nextafter(images - FINEST * design.scaling.unit, -np.inf) if transformation.falls else images

@@ -1,6 +1,7 @@
 """From the linear predictor eta to a quantile on the scale that is asked for."""
 
 import ast
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,10 @@ from jaxqr.support.checks import LARGEST_LINEAR, choice
 
 COUNT_SCALES = ("count", "jittered", "linear")
 MEASUREMENT_SCALES = ("modelled", "response", "linear")
+UNDONE_POINTS = 1000
+
+InEta = Callable[[np.ndarray, pd.Index], tuple[np.ndarray, ...]]
+"""From eta and its rows' labels to the unbounded quantile and its derivative in eta."""
 
 
 def scales_of(design: Design) -> tuple[str, ...]:
@@ -68,11 +73,26 @@ def labels_on(design: Design, quantiles: tuple[float, ...], scale: str) -> tuple
     return tuple(round(1 - each, 12) for each in quantiles) if transformation and transformation.falls else quantiles
 
 
-def with_slopes_in_eta(design: Design, linear: np.ndarray, index: pd.Index) -> tuple[np.ndarray, np.ndarray]:
-    """The unbounded quantile, up to a constant, and its derivative in eta."""
-    if design.is_measured:
-        return linear, np.ones_like(linear)
-    return (values := np.exp(check_countable(linear, index))), values
+def with_slopes_in_eta(design: Design, scale: str, span: Callable[[], np.ndarray]) -> InEta:
+    """A count's is the jittered quantile less its level. `span` gives some values that no eta will lie outside."""
+    if not design.is_measured:
+        return lambda linear, index: (np.exp(check_countable(linear, index)),) * 2
+    if not (transformation := transformation_to(design, scale)):
+        return lambda linear, _: (linear, np.ones_like(linear))
+    # Undoing a transformation takes a search, so it is done at few points, with a spline between them.
+    from scipy.interpolate import CubicSpline
+
+    margin = 1e-3 * design.scaling.unit
+    ends = span()
+    points = np.linspace(ends.min() - margin, ends.max() + margin, UNDONE_POINTS)
+    undone = transformation.invert(points)
+    if not np.isfinite(undone).all():
+        raise InputError(
+            f"Some predicted quantiles of {design.response} lie where it cannot be undone, so they have no average on "
+            'that scale. Use scale="modelled".'
+        )
+    spline = CubicSpline(points, undone)
+    return lambda linear, _: (spline(linear), spline(linear, 1))
 
 
 def check_countable(linear: np.ndarray, index: pd.Index, instead: str = "") -> np.ndarray:

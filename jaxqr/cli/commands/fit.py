@@ -63,7 +63,7 @@ def fit(
             f"--out saves the whole fit as netCDF, so name it like fit.nc, not {out}. "
             "For the summary in a file, use --format csv > summary.csv."
         )
-    data = read_model(file, formula, options)
+    data = read_model(file, [formula], options)
 
     with without_repeats():  # What the fit has warned of stands under the summary as a note.
         with advice_if_interrupted(lambda: _how_to_resume(checkpoint)), compilation_cache(not no_cache):
@@ -80,12 +80,14 @@ def fit(
         show_summary(result, form, level=level, interval=interval)
 
 
-def read_model(file: str, formula: str, options: dict[str, Any], further: Sequence[str | None] = ()) -> pd.DataFrame:
+def read_model(
+    file: str, formulas: Sequence[str], options: dict[str, Any], further: Sequence[str | None] = ()
+) -> pd.DataFrame:
     """Read the columns that the model needs, and leave `options` as the library takes them."""
     options["prior"] = _prior(options["prior"], dict(options.pop("hyperparameters")))
     others = [options[name] for name, each in DECLARED.items() if each.kind == "column"]
     others += [*options["cluster"], *bound_columns(options["bounds"]), *further]
-    return read_for_fit(file, formula, others, flags.take_reader_options(options), options["cluster"])
+    return read_for_fit(file, formulas, others, flags.take_reader_options(options), options["cluster"])
 
 
 def _how_to_resume(checkpoint: str | None) -> str:

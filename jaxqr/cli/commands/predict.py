@@ -17,7 +17,7 @@ from jaxqr.cli import flags, values
 from jaxqr.cli.console import remark, show, tell
 from jaxqr.cli.formats import json_text, plain_text
 from jaxqr.cli.paths import check_outputs
-from jaxqr.cli.reading import read_for_prediction
+from jaxqr.cli.reading import read_for_prediction, read_with_responses
 from jaxqr.design import Design
 from jaxqr.design.columns import label, row_name
 from jaxqr.errors import InputError, silenced
@@ -122,8 +122,7 @@ def predict(
         interval = interval or flags.default_of(Fit.predict_interval, "interval")
 
     new = read_for_prediction(file, design, reader_options)
-    observed = [*design.parsed.response.columns, *filter(None, [design.recipe["weights"]])]
-    given = None if history is None else read_for_prediction(history, design, reader_options, observed)
+    given = None if history is None else read_with_responses(history, design, reader_options)
     kept = [require_column(name, list(new.columns), "For --keep: the table") for name in keep]
     facts: dict[str, Any] = {"formula": fit.formula, "quantiles": fit.quantiles, "scale": scale, "unseen": unseen}
     if draws is not None:
@@ -140,7 +139,7 @@ def predict(
         remark("Note", f"{100 * level:g}% intervals for the quantiles: {facts['interval']}.")
     else:
         predictions = fit.predict(new, scale, unseen=unseen, given=given).rename(columns=str)
-    _note_unseen(design, new, given, unseen, runs_ahead=draws is not None)
+    note_unseen(design, new, given, f"They are predicted with --unseen {unseen}.", runs_ahead=draws is not None)
     if scale == "count" and not counts and predictions.isna().any(axis=None):
         predictions = predictions.astype("Int64")  # Beside the empty cells of rows without a lag, 7 is not 7.0.
     table = _labelled(predictions, new, kept)
@@ -186,8 +185,8 @@ def _format_for(out: str | None) -> str:
     raise InputError(f"End --out in one of {', '.join(_FORMAT_OF_SUFFIX)}, or say what it should hold with --format.")
 
 
-def _note_unseen(
-    design: Design, new: pd.DataFrame, given: pd.DataFrame | None, unseen: str, *, runs_ahead: bool
+def note_unseen(
+    design: Design, new: pd.DataFrame, given: pd.DataFrame | None, outcome: str, *, runs_ahead: bool = False
 ) -> None:
     """A mistyped or renamed subject would otherwise pass for a new one."""
     with silenced():  # The prediction has given the warnings.
@@ -197,7 +196,7 @@ def _note_unseen(
             remark(
                 "Note",
                 f"{grouping.name!r} is new to the fit, or not given, in {unknown.sum():,} of {len(unknown):,} rows, "
-                f"first on {row_name(rows.index, int(unknown.argmax()))}. They are predicted with --unseen {unseen}.",
+                f"first on {row_name(rows.index, int(unknown.argmax()))}. {outcome}",
             )
 
 

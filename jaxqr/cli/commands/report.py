@@ -1,23 +1,37 @@
 """`jaxqr report`."""
 
+from pathlib import Path
+
 import click
 
 from jaxqr.api.fitting import load
 from jaxqr.cli import flags
 from jaxqr.cli.console import tell
+from jaxqr.cli.formats import read_answer
 from jaxqr.cli.paths import check_outputs
 
 
 @click.command(short_help="Write a saved fit as one HTML page.")
 @click.argument("saved", metavar="FIT.nc", type=flags.PATH)
 @click.option("--out", type=flags.PATH, required=True, metavar="REPORT.html", help="The page to write.")
-def report(saved: str, out: str) -> None:
+@click.option(
+    "--effects",
+    multiple=True,
+    type=flags.PATH,
+    metavar="TABLE",
+    help="A table to lead with, from --format json or csv. Its file's name is its title. Repeatable.",
+)
+def report(saved: str, out: str, effects: tuple[str, ...]) -> None:
     """Write a self-contained HTML page about a fit that `jaxqr fit --out` saved.
 
     \b
     Example:
       jaxqr report fit.nc --out report.html
     """
-    check_outputs({"the saved fit": saved}, {"--out": out})
-    load(saved).report(out)
+    check_outputs(
+        {"the saved fit": saved} | {f"table {number}": each for number, each in enumerate(effects, 1)}, {"--out": out}
+    )
+    titles = [Path(each).stem for each in effects]
+    tables = dict(zip(titles if len(set(titles)) == len(titles) else effects, map(read_answer, effects), strict=True))
+    load(saved).report(out, effects=tables or None)
     tell(f"Saved the report to {out}.")

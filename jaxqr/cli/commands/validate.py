@@ -14,7 +14,13 @@ from jaxqr.cli.paths import check_outputs
 
 @click.command(short_help="Judge a model on rows that it did not see.")
 @click.argument("file", type=flags.PATH)
-@click.option("--formula", required=True, help="In lme4's style, and in quotes.")
+@click.option(
+    "--formula",
+    "formulas",
+    required=True,
+    multiple=True,
+    help="In lme4's style, and in quotes. Repeat it to compare models.",
+)
 @flags.mirror(cross_validate, "holdout", HOLDOUTS, "Some rows of each subject, whole subjects, or the last periods.")
 @flags.mirror(
     cross_validate, "folds", str, "How many refits, or the column that gives each row's fold.", metavar="N|COLUMN"
@@ -23,7 +29,7 @@ from jaxqr.cli.paths import check_outputs
 @flags.mirror(cross_validate, "periods", values.number, "How many of them each refit predicts.", metavar="N")
 @flags.table_format
 @flags.model
-def validate(file: str, formula: str, folds: str, form: str, no_cache: bool, **options: Any) -> None:
+def validate(file: str, formulas: tuple[str, ...], folds: str, form: str, no_cache: bool, **options: Any) -> None:
     """Give the held-out check loss and calibration of a model of FILE. It takes the flags of `jaxqr fit`.
 
     \b
@@ -31,7 +37,8 @@ def validate(file: str, formula: str, folds: str, form: str, no_cache: bool, **o
       jaxqr validate deaths.csv --formula "count ~ tax + (1 | state)" --joint --holdout future --time year --folds 2
     """
     check_outputs({"the data file": file}, {"--checkpoint": options["checkpoint"]})
-    data = read_model(file, formula, options, [options["time"], None if folds.isdecimal() else folds])
+    formula = formulas[0] if len(formulas) == 1 else list(formulas)
+    data = read_model(file, formulas, options, [options["time"], None if folds.isdecimal() else folds])
     with compilation_cache(not no_cache):
         table = cross_validate(formula, data, folds=int(folds) if folds.isdecimal() else folds, **options)
     show_answer({"formula": formula}, "validation", table, form, f"Held out: {options['holdout']}")

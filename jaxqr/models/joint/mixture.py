@@ -58,9 +58,25 @@ class Mixture(NamedTuple):
 
 def chances(mixture: Mixture, y: ByRow) -> ByDraw:
     """P(Y <= y)."""
-    if mixture.resolution is None:
-        return jnp.where(y < 0, 0, cdf(mixture.laws, jnp.maximum(y, 0)))
-    return cdf(mixture.laws, y)
+    return _chances(mixture.laws, y)
+
+
+def weighted_chances(
+    mixture: Mixture, values: Float[Array, "values rows"], weights: Float[Array, "values rows"]
+) -> tuple[Float[Array, "values rows"], Float[Array, "values draws"]]:
+    """The `chances` of several values: their means over the draws, and their weighted sums over the rows."""
+    laws = compute_once(mixture.laws)
+
+    def of_value(pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        y, own = pair
+        found = _chances(laws, y).astype(own.dtype)
+        return jnp.full(len(found), 1 / len(found)) @ found, found @ own
+
+    return lax.map(of_value, (values, weights))
+
+
+def _chances(laws: Law, y: ByRow) -> ByDraw:
+    return cdf(laws, y) if laws.low is None else jnp.where(y < 0, 0, cdf(laws, jnp.maximum(y, 0)))
 
 
 def log_masses(mixture: Mixture, y: ByRow, censoring: ByRow | None = None) -> ByDraw:

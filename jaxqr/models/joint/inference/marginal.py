@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from jaxqr.analysis.inference.clusters import membership
-from jaxqr.analysis.prediction.marginal import Effect, sampling_of_levels, signed_rows
+from jaxqr.analysis.prediction.marginal import Averaged, Effect, sampling_of_levels
 from jaxqr.analysis.prediction.scales import with_slopes_in_eta
 from jaxqr.design import Rows
 from jaxqr.models.joint.fitting.parameters import in_user_units
@@ -15,23 +14,17 @@ from jaxqr.models.joint.inference.intervals import JointIntervals
 from jaxqr.models.joint.inference.predictive import Predictive, padded_blocks
 
 
-def average(
-    predictive: Predictive, intervals: JointIntervals, before: Rows, after: Rows, change: Any
-) -> Iterator[Effect]:
-    """Each quantile's average effect over the draws of the effects, with its error.
+def average(predictive: Predictive, intervals: JointIntervals, averaged: Averaged) -> Iterator[Effect]:
+    """Each quantile's, as a mean over the draws of the effects, with its error.
 
-    The effect is the weighted mean of the expected quantile over the rows `after`, less that over the rows `before`,
-    over the `change` between them. The delta method takes its gradients in the curve and in the effects.
+    The delta method takes its gradients in the curve and in the effects.
     """
     posterior, design, sandwich = intervals.posterior, intervals.posterior.design, intervals.sandwich
-    share, working = design.weights / design.weights.sum() / change, sandwich.working if design.groupings else None
-    sides = [
-        (rows, sign * share * _moments(predictive, intervals, rows))
-        for rows, sign in signed_rows(design, before, after)
-    ]
+    working = sandwich.working if design.groupings else None
+    sides = [(rows, share * _moments(predictive, intervals, rows, averaged.scale)) for rows, share in averaged.sides]
     roots = list(map(np.matmul, posterior.basis.random, working.roots)) if working else []
     for position in range(len(posterior.quantiles)):
-        by_row = np.zeros(len(share))
+        by_row = np.zeros(len(design.y))
         by_curve = np.zeros(len(design.terms) + 1)
         loading = posterior.mean_curves[position, -1]
         by_effect = [np.zeros((len(each.levels), len(each.terms))) for each in design.groupings]
@@ -44,7 +37,7 @@ def average(
         shared, own = intervals.curve_errors(position)
         sources, units = shared @ by_curve, len(sandwich.units.levels)
         if intervals.robust:
-            sources[:units] += sandwich.scatter_of_mean(by_row)
+            sources[:units] += sandwich.scatter_of_mean(by_row, averaged.weights)
         if intervals.robust and working:
             added, others = sandwich.through_effects(
                 np.concatenate([(a @ b).T.ravel() for a, b in zip(by_effect, roots, strict=True)])[:, None]
@@ -60,7 +53,7 @@ def average(
         yield Effect(by_row.sum(), np.concatenate([sources, *of_levels]), np.asarray(by_curve), own, degrees_of)
 
 
-def _moments(predictive: Predictive, intervals: JointIntervals, rows: Rows) -> np.ndarray:
+def _moments(predictive: Predictive, intervals: JointIntervals, rows: Rows, scale: str) -> np.ndarray:
     """(3, quantiles, rows): the means of the quantile, of its slope in the sampler's eta, and of a times that slope."""
     posterior, working, effects = intervals.posterior, intervals.sandwich.working, predictive.effects
     design, scaling = posterior.design, posterior.design.scaling
@@ -68,11 +61,22 @@ def _moments(predictive: Predictive, intervals: JointIntervals, rows: Rows) -> n
         moves = working.following(predictive.draws.coefficients.mean(axis=0) - predictive.draws.coefficients)
         effects = [*map(np.add, effects, moves), effects[-1]]
     linear = rows.offset + in_user_units(design, posterior.basis, posterior.mean_curves[:, :-1]) @ rows.fixed.T
+    loadings = scaling.unit * posterior.mean_curves[:, -1]
+    blocks = list(padded_blocks(np.arange(len(rows.offset))))
+
+    def shifts_of(block: np.ndarray) -> np.ndarray:
+        return predictive.by_row(rows, block, effects)[0][: None if effects else 1].astype(float)
+
+    def span() -> np.ndarray:
+        extremes = [np.quantile(shifts_of(each), [0, 1], axis=0) for each in blocks]
+        return linear[:, None, np.concatenate(blocks)] + loadings[:, None, None] * np.hstack(extremes)
+
+    in_eta = with_slopes_in_eta(design, scale, span)
     means = np.empty((3, *linear.shape))
-    for block in padded_blocks(np.arange(len(rows.offset))):
-        shifts = predictive.by_row(rows, block, effects)[0][: None if effects else 1].astype(float)
-        for position, loading in enumerate(scaling.unit * posterior.mean_curves[:, -1]):
-            values, slopes = with_slopes_in_eta(design, linear[position, block] + loading * shifts, rows.index[block])
+    for block in blocks:
+        shifts = shifts_of(block)
+        for position, loading in enumerate(loadings):
+            values, slopes = in_eta(linear[position, block] + loading * shifts, rows.index[block])
             parts = values, scaling.unit * slopes, scaling.unit * slopes * shifts
             means[:, position, block] = [each.mean(axis=0) for each in parts]
     return means

@@ -68,6 +68,20 @@ def probability_integrals(predictive: Predictive, chosen: np.ndarray) -> np.ndar
     return np.sort(ends[:, chosen].clip(0, 1), axis=0)
 
 
+def new_probability_integrals(predictive: Predictive, y: np.ndarray, rows: Rows) -> np.ndarray:
+    """(2, rows): P(Y < y) and P(Y <= y) of rows that the fit has not seen, with unknown effects integrated out."""
+    responses = predictive.stage.design.responses_of(y, rows)
+    ends = np.empty((2, len(y)))
+
+    def fill(block: np.ndarray) -> None:
+        mixture = predictive.mixture(rows, block, "population")
+        logs, at_most = call_fused(masses_and_chances, *with_responses(mixture, responses.take(block)))
+        ends[:, block] = [each.mean(axis=0, dtype=float) for each in (at_most - np.exp(logs), at_most)]
+
+    in_threads(fill, padded_blocks(np.arange(len(y))))
+    return ends.clip(0, 1)
+
+
 def log_likelihood(stage: FirstStage, positions: np.ndarray) -> np.ndarray:
     """(draws, rows): each fitted row's, given its effects and times its power."""
     design = stage.design

@@ -101,13 +101,18 @@ class JointSandwich(Clusters):
         return found
 
     def through_effects(
-        self, gradient: np.ndarray, draws: np.ndarray | None = None, direct: np.ndarray | float = 0
+        self,
+        gradient: np.ndarray,
+        draws: np.ndarray | None = None,
+        direct: np.ndarray | float = 0,
+        positions: np.ndarray | None = None,
     ) -> Errors:
         """Of quantities that have this gradient in the effects, (effects, quantities), as the first stage moves those.
 
         The working model gives Cov(quantity, coefficients). Given the quantities' `draws`, the rest of the covariance
         is taken from them. By Stein's identity the gradients of the log-density carry just the working model's part, so
         little Monte Carlo error is left. `direct` is their gradient in the first stage's coefficients themselves.
+        The draws are at `positions`, or by default at all that are kept.
         """
         working, posterior = self.working, self.posterior
         assert working is not None
@@ -115,7 +120,7 @@ class JointSandwich(Clusters):
         response = working.weighted_covariance.T @ by_coefficient
         added, others = working.sums(self.units, working.survey * working.scores, response), []
         if draws is not None:
-            positions = np.arange(posterior.kept)
+            positions = np.arange(posterior.kept) if positions is None else positions
             rest = draws + posterior.at(self._gradients, positions) @ (working.covariance @ by_coefficient)
             rest = (rest - rest.mean(axis=0)) / len(rest)
             of_coefficients = self._on_plain_columns(posterior.at(posterior.coefficients, positions).T @ rest)

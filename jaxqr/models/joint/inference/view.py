@@ -21,6 +21,7 @@ from jaxqr.analysis.inference.anova import anova
 from jaxqr.analysis.inference.bands import with_bands
 from jaxqr.analysis.inference.clusters import subjects
 from jaxqr.analysis.inference.intervals import INTERVALS
+from jaxqr.analysis.population.effects import MakeModel
 from jaxqr.analysis.prediction.forecasts import Simulator
 from jaxqr.analysis.prediction.marginal import Average
 from jaxqr.analysis.prediction.quantiles import quantile_table
@@ -33,6 +34,7 @@ from jaxqr.models.joint.inference import criteria, marginal, notes, probabilitie
 from jaxqr.models.joint.inference.facts import joint_facts
 from jaxqr.models.joint.inference.histories import conditioned
 from jaxqr.models.joint.inference.intervals import JointIntervals, TwoWayJointIntervals
+from jaxqr.models.joint.inference.population import JointArm
 from jaxqr.models.joint.inference.predictive import Predictive
 from jaxqr.models.joint.inference.sandwich import JointSandwich
 from jaxqr.models.joint.inference.simulation import PREDICTIVE_DRAWS, simulator
@@ -177,6 +179,15 @@ class JointAnalysis:
     def averaging(self, interval: str) -> tuple[JointIntervals, Average]:
         intervals = self.intervals(interval)
         return intervals, partial(marginal.average, self._predictive)
+
+    def standardising(self) -> tuple[JointIntervals, MakeModel]:
+        intervals = self.intervals("robust")
+        working = self._working or WorkingModel(self._predictive)
+        sandwiches = [JointSandwich(self.posterior, working, each.clusters.units) for each in intervals.ways]
+        return intervals, partial(JointArm, self._predictive, sandwiches)
+
+    def new_probability_integrals(self, y: np.ndarray, rows: Rows) -> np.ndarray:
+        return probabilities.new_probability_integrals(self._informed, y, rows)
 
     def influence(self, factor: str | None) -> pd.DataFrame:
         return tables.influence(JointSandwich(self.posterior, self._working, subjects(self.design, factor)))

@@ -2,26 +2,24 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from jaxqr.analysis.inference.clusters import membership
-from jaxqr.analysis.prediction.marginal import Effect, sampling_of_levels, signed_rows
+from jaxqr.analysis.prediction.marginal import Averaged, Effect, sampling_of_levels
 from jaxqr.analysis.prediction.scales import with_slopes_in_eta
-from jaxqr.design import Rows
 from jaxqr.models.separate.inference.intervals import SeparateIntervals
 from jaxqr.models.separate.inference.linear import linear_mean
 
 
-def average(intervals: SeparateIntervals, before: Rows, after: Rows, change: Any) -> Iterator[Effect]:
-    """Each quantile's average effect, with its error by the delta method."""
-    posterior, design = intervals.posterior, intervals.posterior.design
-    share = design.weights / design.weights.sum() / change
+def average(intervals: SeparateIntervals, averaged: Averaged) -> Iterator[Effect]:
+    """Each quantile's, with its error by the delta method."""
+    posterior = intervals.posterior
     sides = []
-    for rows, sign in signed_rows(design, before, after):
-        values, terms = with_slopes_in_eta(design, linear_mean(posterior, rows), rows.index)
-        sides.append((rows, sign * share * values, sign * share * terms))
+    for rows, share in averaged.sides:
+        linear = linear_mean(posterior, rows)
+        values, terms = with_slopes_in_eta(posterior.design, averaged.scale, linear.copy)(linear, rows.index)
+        sides.append((rows, share * values, share * terms))
     for position in range(len(posterior.quantiles)):
         by_row = np.sum([values[position] for _, values, _ in sides], axis=0)
         gradient = sum(terms[position] @ rows.fixed for rows, _, terms in sides)
@@ -29,11 +27,16 @@ def average(intervals: SeparateIntervals, before: Rows, after: Rows, change: Any
             [membership(each, terms[position]) @ each.columns for each in rows.groupings] for rows, _, terms in sides
         )
         slopes = [np.sum(each, axis=0) for each in zip(*by_side, strict=True)]
-        yield _with_error(intervals, position, by_row, np.atleast_2d(gradient), slopes)
+        yield _with_error(intervals, position, by_row, averaged.weights, np.atleast_2d(gradient), slopes)
 
 
 def _with_error(
-    intervals: SeparateIntervals, position: int, by_row: np.ndarray, gradient: np.ndarray, slopes: Sequence[np.ndarray]
+    intervals: SeparateIntervals,
+    position: int,
+    by_row: np.ndarray,
+    weights: np.ndarray,
+    gradient: np.ndarray,
+    slopes: Sequence[np.ndarray],
 ) -> Effect:
     """A sum over the rows, as an estimate for the population that their subjects were drawn from.
 
@@ -47,7 +50,7 @@ def _with_error(
     sources = error_sources @ total if intervals.robust else leftover
     if intervals.robust:
         # Another sample of clusters changes the sum in two ways, which correlate: through beta, and by its own rows.
-        sources[: len(intervals.clusters.units.levels)] += intervals.clusters.scatter_of_mean(by_row)
+        sources[: len(intervals.clusters.units.levels)] += intervals.clusters.scatter_of_mean(by_row, weights)
     covariances = [posterior.covariances(factor)[position].mean(axis=(0, 1)) for factor in range(len(slopes))]
     sources = np.concatenate([sources, *sampling_of_levels(intervals, slopes, covariances)])
     return Effect(by_row.sum(), sources, total, own, partial(intervals.meat_degrees, position))

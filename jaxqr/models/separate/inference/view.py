@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
@@ -135,6 +135,15 @@ class SeparateAnalysis:
     def averaging(self, interval: str) -> tuple[SeparateIntervals, Average]:
         intervals = self.intervals(interval, corrected=False)
         return intervals, average
+
+    def standardising(self) -> NoReturn:
+        raise InputError(
+            "A population's quantiles need the whole distribution of each subject's responses, which the paper's model "
+            "does not have. Fit with joint=True."
+        )
+
+    def new_probability_integrals(self, y: np.ndarray, rows: Rows) -> None:
+        return None
 
     def influence(self, factor: str | None) -> pd.DataFrame:
         return influence(self.posterior, factor)

@@ -1,0 +1,77 @@
+"""A table of estimates from any method, read so that it can be pooled, drawn or reported."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxqr.analysis.inference.comparing import SIGNS
+from jaxqr.errors import InputError
+from jaxqr.table import as_frame
+
+ESTIMATES = ("estimate", "mean", "ratio")
+ERRORS = ("se", "sd")
+BY_PRODUCTS = ("lower", "upper", "p_value", "df", "statistic", "rhat", "ess", "missing_information")
+"""Any other column says which row is which."""
+
+
+class EffectTable(NamedTuple):
+    frame: pd.DataFrame
+    estimate: str
+    error: str | None
+    """The names of those columns."""
+
+    @classmethod
+    def of(cls, table: Any, name: str = "The table") -> "EffectTable":
+        """`name` is for its errors."""
+        attrs = getattr(table, "attrs", {})
+        frame = as_frame(table).reset_index(drop=True).rename(columns=str)
+        frame.attrs = dict(attrs)
+        estimate = next((each for each in ESTIMATES if each in frame), None)
+        if estimate is None or frame.empty or frame.columns.has_duplicates:
+            raise InputError(
+                f"{name} needs rows, and one column called estimate or mean, as marginal_effects and summary give."
+            )
+        found = cls(frame, estimate, next((each for each in ERRORS if each in frame), None))
+        for column in frame.columns.difference(found.labels):
+            numbers = pd.to_numeric(frame[column], errors="coerce")
+            if (is_text := numbers.isna() & frame[column].notna()).any():
+                raise InputError(
+                    f"{name} has {frame[column][is_text].iloc[0]!r} under {column}, which is not a number."
+                )
+            frame[column] = numbers.astype(float)
+        return found
+
+    @property
+    def labels(self) -> list[str]:
+        """The columns that say which row is which."""
+        return [each for each in self.frame if each not in (self.estimate, self.error, *BY_PRODUCTS)]
+
+    @property
+    def has_intervals(self) -> bool:
+        return "lower" in self.frame and "upper" in self.frame
+
+    @property
+    def is_ratio(self) -> np.ndarray:
+        """Which rows hold a ratio, whose interval is even about its logarithm."""
+        if self.estimate == "ratio":
+            return np.ones(len(self.frame), bool)
+        if "contrast" not in self.frame or not self.has_intervals:
+            return np.zeros(len(self.frame), bool)
+        # The sign alone would not do, since a coefficient may be called I(age / 10).
+        has_sign = self.frame["contrast"].astype(str).str.contains(SIGNS["ratio"], regex=False).to_numpy(bool)
+        estimate, lower, upper = self.frame[[self.estimate, "lower", "upper"]].to_numpy().T
+        is_even_in_logs = np.abs(np.sqrt(np.abs(lower * upper)) - estimate) < np.abs((lower + upper) / 2 - estimate)
+        return has_sign & (lower > 0) & is_even_in_logs
+
+    @property
+    def is_level(self) -> np.ndarray:
+        """Which rows describe one arm, and so test nothing."""
+        return self.frame["p_value"].isna().to_numpy() if "p_value" in self.frame else np.zeros(len(self.frame), bool)
+
+
+def interval_sentence(table: pd.DataFrame) -> str:
+    """What its intervals are, if it says."""
+    if "level" not in table.attrs or "interval" not in table.attrs:
+        return ""
+    return f"{100 * table.attrs['level']:g}% intervals: {table.attrs['interval']}."

@@ -1,0 +1,65 @@
+"""A Wald test of several coefficients or contrasts at once, at each quantile."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxqr.analysis.inference.degrees import with_bread
+from jaxqr.analysis.inference.effects import contrast_vector
+from jaxqr.analysis.inference.intervals import Intervals
+from jaxqr.analysis.inference.two_way import Error, combined_for_test
+from jaxqr.errors import InputError, NotFiniteWarning, warn
+
+Hypothesised = str | Mapping[str, float]
+"""A coefficient, or the weights of a contrast, that would be zero."""
+
+
+def wald_test(intervals: Intervals, hypotheses: Hypothesised | Sequence[Hypothesised]) -> pd.DataFrame:
+    """`quantile, statistic, df, p_value`."""
+    contrasts = _independent(intervals, hypotheses)
+    intervals.check_finite("tests")
+    records = []
+    for position, quantile in enumerate(intervals.quantiles):
+        by_way = [
+            Error(contrasts @ way.covariance(position) @ contrasts.T, way.test_degrees(position, contrasts, 1))
+            for way in intervals.ways
+        ]
+        covariance, degrees = combined_for_test(intervals, by_way)
+        degrees = with_bread(degrees, intervals.test_noise(position, contrasts))
+        statistic, p_value = hotelling(contrasts @ intervals.estimates[position], covariance, degrees)
+        records.append((quantile, statistic, len(contrasts), p_value))
+    table = pd.DataFrame(records, columns=["quantile", "statistic", "df", "p_value"])
+    if table["p_value"].isna().any():
+        warn(
+            f"Too few clusters tell of these {len(contrasts)} hypotheses to test them at once. Test fewer of them.",
+            category=NotFiniteWarning,
+        )
+    table.attrs = {"interval": intervals.description}
+    return table
+
+
+def _independent(intervals: Intervals, hypotheses: Hypothesised | Sequence[Hypothesised]) -> np.ndarray:
+    """(hypotheses, terms), without any that follows from those before it."""
+    is_list = pd.api.types.is_list_like(hypotheses) and not isinstance(hypotheses, Mapping)
+    listed = list(hypotheses) if is_list else [hypotheses]
+    kept = np.zeros((0, len(intervals.terms)))
+    for each in listed:
+        vector = contrast_vector(intervals.terms, {each: 1} if isinstance(each, str) else each)  # type: ignore[arg-type]
+        more = np.vstack([kept, vector / max(np.linalg.norm(vector), 1e-300)])
+        if np.linalg.matrix_rank(more) == len(more):
+            kept = more
+    if not len(kept):
+        raise InputError('There is nothing to test. List some coefficients, as in ["a", "b"] or [{"a": 1, "b": -1}].')
+    return kept
+
+
+def hotelling(estimates: np.ndarray, covariance: np.ndarray, degrees: float) -> tuple[float, float]:
+    """The statistic, and its p-value as Hotelling's T^2, which allows for the error in the covariance."""
+    sds, count = np.sqrt(np.maximum(np.diag(covariance), 1e-300)), len(estimates)
+    values, vectors = np.linalg.eigh(covariance / np.outer(sds, sds))
+    if values[0] < 1e-13 or degrees < count - 1 + 1e-6:
+        return np.nan, np.nan
+    statistic, left = np.sum((estimates / sds @ vectors) ** 2 / values), degrees - count + 1
+    return statistic, special.fdtrc(count, left, statistic * left / (degrees * count))

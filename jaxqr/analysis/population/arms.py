@@ -1,0 +1,146 @@
+"""One arm's quantiles or chances, with their errors.
+
+    F(t) = sum of w m(t) + sum of v (D(t) - m(t))
+
+m is a row's chance of being under t in this arm, by the model, with its effects integrated out. The weights w are the
+population's, and v those of the arm's own rows. D says whether a row's response is under t. Where that was not seen,
+it is the model's chance, given that subject's rows.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import special
+
+from jaxqr.analysis.inference.clusters import Clusters, membership
+from jaxqr.analysis.inference.degrees import with_bread
+from jaxqr.analysis.population.distribution import Cells, Distribution
+from jaxqr.analysis.population.rows import StandardRows
+from jaxqr.design import Design
+from jaxqr.design.scaling import FINEST
+
+KNOTS = special.expit(np.linspace(-6, 6, 29))
+"""The model's part of F is smooth. It is worked out at these quantiles of the responses, and at the estimates."""
+WINDOW, WIDEST_WINDOW = 3.0, 1.0
+"""A quantile's slope is taken over so many of a raw one's standard errors each way, and at most so many normal SDs."""
+
+
+class ModelPart(NamedTuple):
+    """At some values, which are the last axis."""
+
+    standard: np.ndarray
+    """m, (rows, values)."""
+    unseen: np.ndarray
+    """D of the arm's rows that were not seen, and zero for the others."""
+    errors: list[tuple[np.ndarray, np.ndarray]]
+    """For each way of clustering: what each cluster adds to F through the model, and the sources of no cluster."""
+
+
+class ArmModel(Protocol):
+    """What a model supplies. A value is a count, or lies on the scale of the formula's left side."""
+
+    def heights(self, values: np.ndarray) -> np.ndarray:
+        """All of F at these, but for the D of the rows that were seen."""
+
+    def part(self, values: np.ndarray) -> ModelPart: ...
+
+
+class ArmEstimates(NamedTuple):
+    """One for each quantile level or threshold."""
+
+    values: np.ndarray
+    sources: list[np.ndarray]
+    """Of error, for each way of clustering, as (values, sources)."""
+    degrees: np.ndarray
+
+
+class Arm(NamedTuple):
+    design: Design
+    ways: Sequence[Clusters]
+    rows: StandardRows
+    population: np.ndarray
+    """w."""
+    own: np.ndarray
+    """v."""
+    model: ArmModel
+
+    @property
+    def clusters(self) -> float:
+        """Kish's effective number, of those that the arm's rows lie in."""
+        codes = self.ways[0].units.codes[self.rows.sources]
+        return float(1 / np.sum(np.bincount(codes, self.own) ** 2 / self.ways[0].copies[: codes.max() + 1]))
+
+    def quantiles(self, levels: np.ndarray, restore: Callable[[np.ndarray], np.ndarray]) -> ArmEstimates:
+        """`restore` takes them from the formula's left side to the scale that is asked for."""
+        cells = Cells.of(self.design, self.rows.sources)
+        is_known = self.rows.is_seen & (self.own > 0)
+        of_seen = Distribution.of_cells(Cells(cells.bottoms[is_known], cells.tops[is_known]), self.own[is_known])
+
+        knots = self._first_knots()
+        heights = self.model.heights(self._as_values(knots))
+        rough = Distribution(knots, heights).plus(of_seen).quantiles(levels)
+        nearest, between = self._knots_around(rough)
+        part = self.model.part(self._as_values(nearest))
+        at_nearest = (self.population - self.own) @ part.standard + self.own @ part.unseen
+        knots, first = np.unique(np.append(nearest, knots), return_index=True)
+        distribution = Distribution(knots, np.append(at_nearest, heights)[first]).plus(of_seen)
+
+        _, sources = self._with_errors(part, between, cells.shares_under(rough).T)
+        normal_scores = special.ndtri(levels)
+        densities = np.exp(-(normal_scores**2) / 2) / np.sqrt(2 * np.pi)
+        # On the normal scale a quantile function is nearly straight, so a wide window costs little bias.
+        reach = np.minimum(WINDOW * np.sqrt(levels * (1 - levels) / self.clusters) / densities, WIDEST_WINDOW)
+        window = special.ndtr(normal_scores + np.outer([-1, 0, 1], reach))
+        low, estimates, high = restore(distribution.quantiles(window))
+        slopes = (high - low) / (2 * reach * densities)
+        # The variance has the slope squared, whose logarithm's own variance is four over the clusters in the window.
+        noise = 4 / np.maximum(self.clusters * (window[2] - window[0]), 1)
+        degrees = with_bread(np.full(len(levels), max(self.clusters - 1, 1)), noise)
+        return ArmEstimates(estimates, [-slopes[:, None] * each for each in sources], degrees)
+
+    def chances(self, tops: np.ndarray) -> ArmEstimates:
+        """Of a response that is at most each of these."""
+        is_under = self.design.y[self.rows.sources, None] <= tops
+        chances, sources = self._with_errors(self.model.part(tops), np.eye(len(tops)), is_under)
+        return ArmEstimates(chances.clip(0, 1), sources, np.full(len(tops), max(self.clusters - 1, 1)))
+
+    def _with_errors(
+        self, part: ModelPart, between: np.ndarray, is_under: np.ndarray
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """F and its sources of error, at points that lie `between` the part's values."""
+        standard = part.standard @ between
+        residuals = np.where(self.rows.is_seen[:, None], is_under, part.unseen @ between) - standard
+        standardised = self.population @ standard
+        mean_residual = self.own @ residuals
+        by_row = self.population[:, None] * (standard - standardised) + self.own[:, None] * (residuals - mean_residual)
+
+        sources = []
+        for clusters, (added, others) in zip(self.ways, part.errors, strict=True):
+            of_fitted = membership(clusters.units, np.ones(len(self.design.y))).tocsc()
+            by_cluster = of_fitted[:, self.rows.sources] @ by_row + added @ between
+            sources.append(np.vstack([clusters.scatter(by_cluster), others @ between]).T)
+        return standardised + mean_residual, sources
+
+    def _first_knots(self) -> np.ndarray:
+        """An arm's quantiles may lie beyond all responses, so the outermost knots do."""
+        y = self.design.y.astype(float)
+        inner = np.quantile(y, [0, *KNOTS, 1])
+        if not self.design.is_measured:
+            return np.unique([0, 1, *np.floor(inner) + 1, *np.outer([2, 4, 8], y.max() + 1).ravel()])
+        beyond = np.ptp(y) * np.array([0.25, 1, 3])
+        # The model's part may jump at the least and the greatest, if those are bounds.
+        just_under = inner[[0, -1]] - self.design.scaling.unit * FINEST
+        return np.unique([*inner, *just_under, *(y.min() - beyond), *(y.max() + beyond)])
+
+    def _knots_around(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Knots, and the weights (knots, points) that interpolate between them. A count's knots are whole."""
+        identity = np.eye(len(points))
+        if self.design.is_measured:
+            return points, identity
+        below = np.floor(points)
+        return np.append(below, below + 1), np.vstack([identity * (1 - (points - below)), identity * (points - below)])
+
+    def _as_values(self, knots: np.ndarray) -> np.ndarray:
+        """A jittered count is under a whole number just if the count is at most the one before."""
+        return knots if self.design.is_measured else knots - 1

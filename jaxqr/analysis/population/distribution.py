@@ -1,0 +1,73 @@
+"""An estimated distribution function that is straight between its knots.
+
+A recorded response is spread evenly over its cell: a count y from y to y + 1, as the jitter spreads it, and a rounded
+measurement from half a step below to half a step above. So ties do not make the quantiles jump.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqr.design import Design
+from jaxqr.design.scaling import FINEST
+
+TIE = 1e-9
+"""Chances that are nearer than this differ only by their arithmetic."""
+
+
+class Cells(NamedTuple):
+    bottoms: np.ndarray
+    tops: np.ndarray
+
+    @classmethod
+    def of(cls, design: Design, chosen: np.ndarray) -> "Cells":
+        """Of some fitted rows, on the scale of the formula's left side. A response at a bound is heaped just there."""
+        y = design.y[chosen].astype(float)
+        if not design.is_measured:
+            return cls(y, y + 1)
+        scaling = design.scaling
+        standardised, resolution, censoring = design.responses.take(chosen)
+        assert resolution is not None
+        middles = scaling.restore(standardised, design.offset[chosen])
+        reach = scaling.unit * resolution / 2
+        is_heaped = False if censoring is None else censoring != 0
+        bottoms = np.where(is_heaped, y - scaling.unit * FINEST, middles - reach)
+        tops = np.where(is_heaped, y, middles + reach)
+        return cls(bottoms, np.maximum(tops, np.nextafter(bottoms, np.inf)))
+
+    def shares_under(self, values: np.ndarray) -> np.ndarray:
+        """(values, cells)."""
+        return np.clip((values[:, None] - self.bottoms) / (self.tops - self.bottoms), 0, 1)
+
+
+class Distribution(NamedTuple):
+    """It need not rise all the way, nor stay within 0 and 1."""
+
+    knots: np.ndarray
+    heights: np.ndarray
+
+    @classmethod
+    def of_cells(cls, cells: Cells, weights: np.ndarray) -> "Distribution":
+        knots, places = np.unique(np.concatenate(cells), return_inverse=True)
+        densities = weights / (cells.tops - cells.bottoms)
+        slopes = np.cumsum(np.bincount(places, np.append(densities, -densities), len(knots)))
+        # Between the cells, rounding error would leave a slope, and a wide gap would multiply it.
+        is_covered = np.cumsum(np.bincount(places, np.repeat([1, -1], len(weights)), len(knots))) > 0
+        rises = (slopes * is_covered)[:-1] * np.diff(knots)
+        return cls(knots, np.append(0, np.cumsum(rises))[: len(knots)])
+
+    def plus(self, other: "Distribution") -> "Distribution":
+        if not len(other.knots):
+            return self
+        knots = np.union1d(self.knots, other.knots)
+        return Distribution(knots, np.interp(knots, *self) + np.interp(knots, *other))
+
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        """Of the rising function with the same values (Chernozhukov and others 2010). A flat gives its middle."""
+        found = [(self._length_under(each - TIE) + self._length_under(each + TIE)) / 2 for each in np.ravel(levels)]
+        return self.knots[0] + np.reshape(found, np.shape(levels))
+
+    def _length_under(self, level: float) -> float:
+        low = np.minimum(self.heights[:-1], self.heights[1:])
+        rise = np.abs(np.diff(self.heights))
+        return float(np.clip((level - low) / np.maximum(rise, 1e-300), 0, 1) @ np.diff(self.knots))

@@ -1,0 +1,221 @@
+"""The table of each arm's quantiles or chances in the population, and of each pair's difference or ratio."""
+
+from collections.abc import Callable, Iterator, Mapping
+from itertools import combinations, product
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxqr.analysis.inference.clusters import Clusters, subjects
+from jaxqr.analysis.inference.comparing import MOST_PAIRS, arms_of, as_ratios, at_once, check_positive, pair_label
+from jaxqr.analysis.inference.intervals import Intervals, t_inference
+from jaxqr.analysis.inference.two_way import combined_sources
+from jaxqr.analysis.population.arms import Arm, ArmEstimates, ArmModel
+from jaxqr.analysis.population.rows import StandardRows, standard_rows
+from jaxqr.analysis.prediction.averaged_rows import rows_over, settings_in
+from jaxqr.analysis.prediction.probabilities import as_at_most
+from jaxqr.analysis.prediction.rounding import cell_tops
+from jaxqr.analysis.prediction.scales import transformation_to
+from jaxqr.design import Design, Rows, build_rows
+from jaxqr.design.columns import label
+from jaxqr.design.columns.levels import match
+from jaxqr.errors import InputError, warn
+
+RESULT_COLUMNS = ("quantile", "above", "contrast", "estimate", "se", "lower", "upper", "p_value")
+FEWEST_BEYOND, FEWEST_CLUSTERS = 5, 10
+"""Of an arm's subjects beyond a quantile or a threshold; and of its clusters."""
+
+MakeModel = Callable[[Rows, np.ndarray, np.ndarray], ArmModel]
+"""From an arm's rows, the weights of their m, and those of the unseen ones' D."""
+
+
+class Estimand(NamedTuple):
+    """What is asked of each arm, and of each pair."""
+
+    kind: str
+    """ "quantile" or "above"."""
+    targets: np.ndarray
+    """The quantile levels, or the thresholds."""
+    scale: str
+    compare: str
+
+
+def population_effects(
+    intervals: Intervals,
+    make_model: MakeModel,
+    variable: str,
+    estimand: Estimand,
+    at: Mapping[str, Any] | None,
+    over: Any,
+    confidence: float,
+    *,
+    simultaneous: bool,
+) -> pd.DataFrame:
+    """A *cell* is one combination of the values in `at`."""
+    design = intervals.clusters.design
+    values = arms_of(design, variable)
+    grid = settings_in(design, at)
+    _check(design, variable, grid, len(values))
+    is_over = rows_over(design, over)
+    intervals.check_finite("population effects")
+
+    tables = []
+    for cell in product(*grid.values()):
+        setting = dict(zip(grid, cell, strict=True))
+        rows = standard_rows(design, setting)
+        ways = [each.clusters for each in intervals.ways]
+        arms = [_arm(design, ways, make_model, rows, is_over, variable, each) for each in values]
+        found = [_estimates(arm, estimand) for arm in arms]
+        for value, arm, estimates in zip(values, arms, found, strict=True):
+            where = ", ".join(f"{name} = {label(each)}" for name, each in {variable: value, **setting}.items())
+            warn(*_doubts(arm, estimand, estimates, where))
+
+        shown = {f"at_{name}" if name in RESULT_COLUMNS else name: each for name, each in setting.items()}
+        for contrast, columns in _contrasts(values, arms, found, estimand, confidence, simultaneous):
+            tables.append(pd.DataFrame({estimand.kind: estimand.targets, **shown, "contrast": contrast, **columns}))
+
+    table = pd.concat(tables).sort_values(estimand.kind, kind="stable", ignore_index=True)
+    degrees = table.pop("df")
+    table.attrs = {"interval": intervals.description, "level": confidence}
+    if simultaneous and len(estimand.targets) > 1:
+        what = "quantiles" if estimand.kind == "quantile" else "thresholds"
+        table.attrs["interval"] += f", each contrast's simultaneous over the {len(estimand.targets)} {what}"
+        table.attrs |= {"simultaneous": True, "df": float(degrees.median())}
+    return table
+
+
+def _check(design: Design, variable: str, grid: Mapping[str, list[Any]], arms: int) -> None:
+    if variable in grid:
+        raise InputError(f"{variable!r} is what is compared, so it cannot be in at too.")
+    if (pairs := np.prod([*map(len, grid.values()), arms * (arms - 1) // 2])) > MOST_PAIRS:
+        raise InputError(f"That makes {pairs:,} pairs, past the limit of {MOST_PAIRS:,}. Use fewer levels.")
+    for each in design.parsed.derived:
+        is_lag = each.steps is not None
+        if variable in design.parsed.underlying(each.sources) or (
+            is_lag and design.parsed.reads_response(each.sources)
+        ):
+            raise InputError(
+                f"{each.name} would itself change with {variable}, so the rows cannot be moved to another arm. "
+                "Fit a model without it."
+            )
+
+
+def _arm(
+    design: Design,
+    ways: list[Clusters],
+    make_model: MakeModel,
+    rows: StandardRows,
+    is_over: np.ndarray,
+    variable: str,
+    value: Any,
+) -> Arm:
+    """Its residuals are those of its rows in the population or, if that has none, of all its rows."""
+    population = rows.weights * is_over[rows.sources]
+    is_own = match(rows.frame[variable], pd.Index([value])) == 0
+    own = population * is_own if (population * is_own).any() else rows.weights * is_own
+    if not population.any() or not own.any():
+        lacking = f"{variable} = {label(value)}" if population.any() else "what over asks for"
+        raise InputError(f"None of the rows that are nearest to the values in at has {lacking}.")
+    population = population / population.sum()
+    own = own / own.sum()
+    coded = build_rows(design, rows.frame.assign(**{variable: value}))
+    warn(*coded.doubts)
+    return Arm(design, ways, rows, population, own, make_model(coded, population - own, own * ~rows.is_seen))
+
+
+def _estimates(arm: Arm, estimand: Estimand) -> ArmEstimates:
+    transformation = transformation_to(arm.design, estimand.scale)
+    falls = bool(transformation and transformation.falls)
+    if estimand.kind == "quantile":
+        restore = transformation.invert if transformation else np.asarray
+        return arm.quantiles(1 - estimand.targets if falls else estimand.targets, restore)
+    at_most = arm.chances(cell_tops(arm.design, as_at_most(arm.design, estimand.targets, estimand.scale)))
+    if falls:
+        return at_most
+    return ArmEstimates(1 - at_most.values, [-each for each in at_most.sources], at_most.degrees)
+
+
+def _doubts(arm: Arm, estimand: Estimand, estimates: ArmEstimates, where: str) -> Iterator[str]:
+    seen = arm.rows.sources[arm.rows.is_seen & (arm.own > 0)]
+    if not len(seen):
+        yield f"No fitted row has {where}, so those estimates rest on the model alone."
+        return
+    if round(arm.clusters) < FEWEST_CLUSTERS:
+        yield (
+            f"The rows with {where} count as only {arm.clusters:.0f} of the levels of {arm.ways[0].units.name}, so "
+            "their intervals may be too narrow."
+        )
+    shares = estimand.targets if estimand.kind == "quantile" else estimates.values
+    rows = arm.design.weights[seen].sum() if subjects(arm.design).name == "row" else len(seen)
+    is_thin = max(rows, len(seen)) * np.minimum(shares, 1 - shares) < FEWEST_BEYOND - 1e-9
+    if is_thin.any():
+        what = "quantile" if estimand.kind == "quantile" else "the threshold"
+        listed = ", ".join(f"{each:g}" for each in estimand.targets[is_thin][:5])
+        yield (
+            f"Fewer than {FEWEST_BEYOND} of the rows with {where} lie beyond {what} {listed}, so those intervals may "
+            "be too narrow."
+        )
+
+
+def _contrasts(
+    values: list[Any],
+    arms: list[Arm],
+    found: list[ArmEstimates],
+    estimand: Estimand,
+    confidence: float,
+    simultaneous: bool,
+) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each arm, and then each pair. An arm alone has no hypothesis, and so no p-value."""
+
+    def inferred(estimates: ArmEstimates) -> dict[str, Any]:
+        sources = combined_sources(estimates.sources)
+        if simultaneous and len(sources) > 1:
+            columns = at_once(estimates.values, sources, estimates.degrees, confidence)
+        else:
+            columns = t_inference(estimates.values, np.sum(sources**2, axis=1), estimates.degrees, confidence)
+        return columns | {"df": estimates.degrees}
+
+    for value, arm, estimates in zip(values, arms, found, strict=True):
+        columns = inferred(estimates) | {"p_value": np.nan}
+        if estimand.kind == "above":
+            columns |= _wilson_bounds(columns, arm.clusters, confidence)
+        yield label(value), columns
+
+    if estimand.compare == "ratio":
+        for value, estimates in zip(values, found, strict=True):
+            check_positive(estimates.values, label(value))
+        found = [_logarithm(each) for each in found]
+    for first, second in combinations(range(len(values)), 2):
+        columns = inferred(_difference(found[second], found[first]))
+        name = pair_label(values[second], values[first], estimand.compare)
+        yield name, as_ratios(columns) if estimand.compare == "ratio" else columns
+
+
+def _logarithm(estimates: ArmEstimates) -> ArmEstimates:
+    sources = [each / estimates.values[:, None] for each in estimates.sources]
+    return ArmEstimates(np.log(estimates.values), sources, estimates.degrees)
+
+
+def _difference(one: ArmEstimates, other: ArmEstimates) -> ArmEstimates:
+    """With Welch's degrees of freedom."""
+    variances = np.array([np.sum(each.sources[0] ** 2, axis=1) for each in (one, other)]) + 1e-300
+    shares = variances / variances.sum(axis=0)
+    degrees = 1 / (shares[0] ** 2 / one.degrees + shares[1] ** 2 / other.degrees)
+    return ArmEstimates(one.values - other.values, list(map(np.subtract, one.sources, other.sources)), degrees)
+
+
+def _wilson_bounds(columns: dict[str, Any], clusters: float, confidence: float) -> dict[str, np.ndarray]:
+    """Of chances, as if they were shares of the sample that would have their error. They stay within 0 and 1."""
+    chances, errors = columns["estimate"], columns["se"]
+    variances = chances * (1 - chances)
+    is_informative = (variances > 0) & (errors > 0)
+    errors = np.where(is_informative, errors, 1)
+    sizes = np.where(is_informative, variances / errors**2, clusters)
+    single = special.stdtrit(columns["df"], (1 + confidence) / 2)
+    critical = np.where(is_informative, (columns["upper"] - chances) / errors, single)
+    pull = critical**2 / sizes
+    middle = (chances + pull / 2) / (1 + pull)
+    reach = np.sqrt(pull * variances + pull**2 / 4) / (1 + pull)
+    return {"lower": (middle - reach).clip(0, 1), "upper": (middle + reach).clip(0, 1)}
