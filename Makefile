@@ -29,6 +29,7 @@ docs: $(VENV)/installed-docs
 
 examples: $(VENV)/installed-dev
 	$(BIN)/python -m experiments.examples $(ARGS)
+	$(BIN)/python -m experiments.whose_quantile
 
 # ARGS=--update-docs also rewrites the tables of the docs page; ARGS=--help lists the parts.
 $(EXPERIMENTS): $(VENV)/installed-dev

@@ -47,20 +47,13 @@ def draw_effects(table: Any, against: str | None = None, reference: Any = None) 
     rows = rows.assign(_x=axis.values, _y=rows[found.estimate])
 
     others = [each for each in found.labels if each != against]
-    naming = [each for each in others if each in NAMING and each != "kind"] + ["_name"] * ("_name" in rows)
-    varying = [each for each in others if each not in NAMING and rows[each].nunique() > 1]
-    along = [each for each in varying if each in ALONG]
-    # Arms have a line each, so their settings get panels.
-    of_arms = rows["_is_level"]
-    titles = _named(
-        rows, naming, [] if along == varying or not along else [each for each in varying if each not in along]
-    )
-    lines = _named(rows, [], along or varying)
-    rows["_panel"] = titles.mask(of_arms, _named(rows, [], varying).radd("Each arm, ").str.removesuffix(", "))
-    rows["_line"] = lines.mask(of_arms, _named(rows, naming, []))
+    settings = [each for each in others if each not in NAMING]
+    varying = [each for each in settings if rows[each].nunique() > 1]
+    naming = [each for each in (*others, "_name") if each in (*NAMING, "_name") and each in rows and each != "kind"]
+    rows = _with_panels_and_lines(rows, naming, varying)
 
-    panels = list(rows.groupby("_panel", sort=False))
-    held = [f"{each} = {label(rows[each].iloc[0])}" for each in others if each not in (*NAMING, *varying)]
+    panels = list(rows.sort_values("_is_level", ascending=False, kind="stable").groupby("_panel", sort=False))
+    held = [f"{each} = {label(rows[each].iloc[0])}" for each in settings if each not in varying]
     remarks = [f"At {', '.join(held)}." if held else "", interval_sentence(found.frame)]
     if len(panels) > DEFAULT_PANELS:
         remarks.append(f"The first {DEFAULT_PANELS} of {len(panels):,} panels.")
@@ -69,6 +62,17 @@ def draw_effects(table: Any, against: str | None = None, reference: Any = None) 
         _draw(panel, own, axis)
         name_panel(panel, str(title), axis.name, "Ratio" if own["_is_ratio"].all() else "Estimate")
     return sheet
+
+
+def _with_panels_and_lines(rows: pd.DataFrame, naming: list[str], varying: list[str]) -> pd.DataFrame:
+    """The quantiles get a line each or, if there is only one, the other settings do. Among arms, each arm does."""
+    of_lines = [each for each in varying if each in ALONG] or varying
+    of_panels = [each for each in varying if each not in of_lines]
+    arm_titles = ("Each arm, " + _named(rows, [], varying)).str.removesuffix(", ")
+    return rows.assign(
+        _panel=_named(rows, naming, of_panels).mask(rows["_is_level"], arm_titles),
+        _line=_named(rows, [], of_lines).mask(rows["_is_level"], _named(rows, naming, [])),
+    )
 
 
 def _default_column(table: EffectTable) -> str:
@@ -162,4 +166,6 @@ def _draw(panel: Axes, rows: pd.DataFrame, axis: Axis) -> None:
     elif len(ticks) <= MOST_TICKS and gap > np.ptp(ticks) / MOST_TICKS:
         panel.set_xticks(ticks, [f"{each:g}" for each in ticks])
     if len(lines) > 1:
-        panel.legend(frameon=False, fontsize=SMALL)
+        low, high = panel.get_ylim()
+        panel.set_ylim(low, high + 0.12 * (high - low) * -(-len(lines) // 3))  # Room for the legend.
+        panel.legend(loc="upper center", ncols=3, frameon=False, fontsize=SMALL, handlelength=1, columnspacing=1)

@@ -130,7 +130,8 @@ def _estimates(arm: Arm, estimand: Estimand) -> ArmEstimates:
     falls = bool(transformation and transformation.falls)
     if estimand.kind == "quantile":
         restore = transformation.invert if transformation else np.asarray
-        return arm.quantiles(1 - estimand.targets if falls else estimand.targets, restore)
+        found = arm.quantiles(1 - estimand.targets if falls else estimand.targets, restore)
+        return found._replace(values=found.values.clip(*_possible(arm.design, estimand.scale)))
     at_most = arm.chances(cell_tops(arm.design, as_at_most(arm.design, estimand.targets, estimand.scale)))
     if falls:
         return at_most
@@ -181,6 +182,8 @@ def _contrasts(
         columns = inferred(estimates) | {"p_value": np.nan}
         if estimand.kind == "above":
             columns |= _wilson_bounds(columns, arm.clusters, confidence)
+        else:
+            columns |= {end: np.clip(columns[end], *_possible(arm.design, estimand.scale)) for end in ("lower", "upper")}
         yield label(value), columns
 
     if estimand.compare == "ratio":
@@ -191,6 +194,16 @@ def _contrasts(
         columns = inferred(_difference(found[second], found[first]))
         name = pair_label(values[second], values[first], estimand.compare)
         yield name, as_ratios(columns) if estimand.compare == "ratio" else columns
+
+
+def _possible(design: Design, scale: str) -> np.ndarray:
+    """The least and the greatest that a quantile can be."""
+    limits = design.limits_of(design)
+    ends = np.array([-np.inf, np.inf] if limits is None else [limits[0].min(), limits[1].max()])
+    if not design.is_measured:
+        return np.array([max(ends[0], 0), ends[1] + 1])
+    transformation = transformation_to(design, scale)
+    return np.sort(transformation.invert(ends)) if transformation else ends
 
 
 def _logarithm(estimates: ArmEstimates) -> ArmEstimates:
