@@ -25,7 +25,7 @@ class EffectTable(NamedTuple):
     def of(cls, table: Any, name: str = "The table") -> "EffectTable":
         """`name` is for its errors."""
         attrs = getattr(table, "attrs", {})
-        frame = as_frame(table).reset_index(drop=True).rename(columns=str)
+        frame = with_labels_as_columns(table).rename(columns=str)
         frame.attrs = dict(attrs)
         estimate = next((each for each in ESTIMATES if each in frame), None)
         if estimate is None or frame.empty or frame.columns.has_duplicates:
@@ -68,6 +68,13 @@ class EffectTable(NamedTuple):
     def is_level(self) -> np.ndarray:
         """Which rows describe one arm, and so test nothing."""
         return self.frame["p_value"].isna().to_numpy() if "p_value" in self.frame else np.zeros(len(self.frame), bool)
+
+
+def with_labels_as_columns(table: Any) -> pd.DataFrame:
+    """An index of names says which row is which. One of mere numbers is left over from picking rows."""
+    frame = table if isinstance(table, pd.DataFrame) else as_frame(table)
+    is_numbering = frame.index.dtype.kind in "iu" and frame.index.name in (None, "row", "line")
+    return frame.reset_index(drop=is_numbering, allow_duplicates=True)
 
 
 def interval_sentence(table: pd.DataFrame) -> str:

@@ -37,13 +37,16 @@ def dealt_folds(job: Job, prepared: Prepared, dealt: np.ndarray) -> Iterator[Fol
     held_out = [dealt == fold for fold in np.unique(dealt[is_dealt])]
     records = job.sample([keep_rows(prepared, is_dealt & ~held) for held in held_out], range(len(held_out)))
     for record, held in zip(records, held_out, strict=True):
-        rows = take(design, held)
-        # A level with no other row is unknown.
-        groupings = (
-            replace(each, codes=np.where(np.isin(each.codes, fitted.codes[is_dealt & ~held]), each.codes, -1))
-            for each, fitted in zip(rows.groupings, design.groupings, strict=True)
-        )
-        yield Fold(record, held, replace(rows, groupings=tuple(groupings)), design.y[held])
+        yield Fold(record, held, _as_known_to(design, is_dealt & ~held, take(design, held)), design.y[held])
+
+
+def _as_known_to(design: Design, is_fitted: np.ndarray, rows: Rows) -> Rows:
+    """A level with no fitted row is unknown."""
+    groupings = (
+        replace(each, codes=np.where(np.isin(each.codes, fitted.codes[is_fitted]), each.codes, -1))
+        for each, fitted in zip(rows.groupings, design.groupings, strict=True)
+    )
+    return replace(rows, groupings=tuple(groupings))
 
 
 def future_folds(
@@ -65,7 +68,8 @@ def future_folds(
         held = np.isin(own, values) & is_scored
         try:
             with silenced():  # The whole table has had its warnings.
-                prepared.append(job.prepare(frame[times < values[0]]))
+                earlier = job.prepare(frame[times < values[0]])
+            prepared.append(keep_rows(earlier, ~earlier.design.index.isin(design.index[~is_scored])))
             fold, window = prepared[-1].design, frame[times.between(values[0], values[-1])]
             later = under_fitted_names(fold, with_lags(fold, window)).loc[design.index[held]]
             rows = build_rows(fold, later)
@@ -73,7 +77,7 @@ def future_folds(
             raise InputError(
                 f"In the forecast from {time} {label(column[times == values[0]].iloc[0])}: {error}"
             ) from error
-        tests.append((held, rows, observe(fold, later, rows).y))
+        tests.append((held, _as_known_to(fold, fold.weights > 0, rows), observe(fold, later, rows).y))
     return (Fold(record, *test) for record, test in zip(job.sample(prepared, range(folds)), tests, strict=True))
 
 

@@ -380,8 +380,8 @@ class Fit:
 
         Args:
             variable: The column of arms.
-            at: Values to give to every subject, as in `{"visit": 4}`. Each subject then counts once, whether or not it
-                was seen at that visit. By default the population is the fitted rows.
+            at: Values to give to every subject, as in `{"visit": 4}`. Those who missed that visit
+                count too. By default the population is the fitted rows.
             quantiles: Any quantile levels. By default, the fitted ones.
             above: In place of quantiles, the chance of a response above this value, or above each of several.
             compare: `"difference"` or `"ratio"`.

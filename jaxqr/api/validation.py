@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxqr.analysis.caveats import warn_of_not_finite, warn_of_unconverged
 from jaxqr.analysis.diagnostics.calibration import calibration, mean_with_error
+from jaxqr.analysis.inference.clusters import subjects
 from jaxqr.analysis.prediction.scales import own_scale
 from jaxqr.api.job import Job
 from jaxqr.api.options import Options
@@ -106,7 +107,7 @@ class HeldOut(NamedTuple):
 
 
 def _shared_design(designs: list[Design]) -> Design:
-    """The rows that all models use, as the first that knows the subjects has them."""
+    """The rows that all models use, as the one with the widest subjects has them, so that no fold leaks."""
     for design in designs:
         if leaky := [each.name for each in design.parsed.means if design.parsed.reads_response(each.sources)]:
             raise InputError(
@@ -117,7 +118,7 @@ def _shared_design(designs: list[Design]) -> Design:
                 f"The formulas predict different things, {designs[0].response} and {design.response}, so their scores "
                 "cannot be compared. Give them the same left side."
             )
-    design = next((each for each in designs if each.groupings or each.cluster), designs[0])
+    design = min(designs, key=lambda each: len(subjects(each).levels) if each.groupings or each.cluster else np.inf)
     is_shared = np.all([design.index.isin(each.index) for each in designs], axis=0)
     most = max(len(each.index) for each in designs)
     if is_shared.sum() == most:

@@ -102,11 +102,19 @@ def _along(rows: pd.DataFrame, against: str, reference: Any) -> tuple[pd.DataFra
         elif reference is None and times["reference"].nunique() == 1:
             reference = float(times["reference"].iloc[0])
         values = times["time"].astype(float)
-        axis = Axis("Level", values, reference, reference is not None and not values.eq(reference).any())
+        names = rows["variable"].unique() if "variable" in rows else []
+        axis = Axis(
+            str(names[0]) if len(names) == 1 else "Level",
+            values,
+            reference,
+            reference is not None and not values.eq(reference).any(),
+        )
     else:
-        names = {"quantile": "Quantile level", "above": "Threshold"}
+        headings = {"quantile": "Quantile level", "above": "Threshold"}
         is_numeric = pd.api.types.is_numeric_dtype(rows[against]) and not pd.api.types.is_bool_dtype(rows[against])
-        axis = Axis(names.get(against, against), rows[against] if is_numeric else rows[against].map(label), reference)
+        axis = Axis(
+            headings.get(against, against), rows[against] if is_numeric else rows[against].map(label), reference
+        )
     if reference is None:
         return rows, axis
     if pd.api.types.is_numeric_dtype(axis.values):

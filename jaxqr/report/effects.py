@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxqr.analysis import text
-from jaxqr.analysis.effect_tables import BY_PRODUCTS, ESTIMATES
+from jaxqr.analysis.effect_tables import BY_PRODUCTS, ESTIMATES, with_labels_as_columns
 from jaxqr.analysis.prediction.covariates import compared_values, is_continuous
 from jaxqr.analysis.prediction.marginal import marginal_effects
 from jaxqr.analysis.view import FitView
 from jaxqr.design.columns import label
 from jaxqr.errors import InputError
-from jaxqr.table import as_frame
 
 MOST_VARIABLES, MOST_LEVELS = 6, 25
 """Of the marginal effects that are shown unasked."""
@@ -41,15 +40,11 @@ def leading_tables(view: FitView, effects: Any) -> list[Leading]:
         raise InputError(
             "effects must be a table such as that of marginal_effects, a list of them, or a dict by title."
         )
-    return [
-        Leading(str(title), table if isinstance(table, pd.DataFrame) else as_frame(table)) for title, table in titled
-    ]
+    return [Leading(str(title), with_labels_as_columns(table)) for title, table in titled]
 
 
 def cells(table: pd.DataFrame) -> list[tuple[str, bool, list[str]]]:
     """Each column's heading, whether it holds text, and its cells."""
-    has_names = table.index.names != [None] and not isinstance(table.index, pd.RangeIndex)
-    table = table.reset_index(allow_duplicates=True) if has_names else table
     errors = next((table[name] for name in ("se", "sd") if name in table), [None] * len(table))
     found = []
     for name, column in table.items():

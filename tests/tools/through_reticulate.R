@@ -83,11 +83,24 @@ stopifnot(length(fits) == 2, is.data.frame(jaxqr$pool(fits)))
 jaxqr$plots$coefficients(fit)$savefig("coefficients.png", dpi = 50)
 stopifnot(file.exists("coefficients.png"), any(grepl("quantiles", capture.output(print(jaxqr$fit)))))
 
+# Tables of effects come back with what they said of their intervals, even once some rows are picked.
+tables <- lapply(fits, function(each) each$contrast(c(x = 1), level = 0.8)[1, ])
+stopifnot(abs(jaxqr$pool(tables)$upper - jaxqr$pool(fits)$upper[2]) < 1e-4)
+stopifnot(nrow(fits[[1]]$wald_test(list("Intercept", c(x = 1)))) == 1)
+both <- list(y ~ x + (1 | subject), y ~ 1 + (1 | subject))
+stopifnot(jaxqr$cross_validate(both, simulated[[1]], folds = 2, quantiles = 0.5, draws = 500)$difference[2] > 0)
+fits[[1]]$report("report.html", effects = list(Slope = tables[[1]]))
+stopifnot(any(grepl("80% intervals", readLines("report.html"))))
+
 # An NA bound is no bound.
 capped <- transform(complete, seizures = pmin(seizures, 30))
-joint <- jaxqr$fit(seizures ~ log(baseline), capped, joint = TRUE, bounds = c(NA, 30), quantiles = 0.5)
+joint <- jaxqr$fit(seizures ~ log(baseline) + treatment, capped, joint = TRUE, bounds = c(NA, 30), quantiles = 0.5)
 same(names(joint$cdf(0:2, some)), c("0", "1", "2"))
 same(names(residuals(joint)), rownames(capped))
+same(names(residuals(joint, capped[3:4, ])), rownames(capped)[3:4])
+arms <- joint$population_effects("treatment", above = 10, over = capped$baseline > 15)
+same(arms$contrast, c("0", "1", "1 - 0"))
+jaxqr$plots$effects(arms)$savefig("arms.png", dpi = 50)
 stopifnot(max(joint$posterior_predictive(new = some)) <= 30)
 
 # ArviZ and loo both take the export. Their estimates differ only in the length of each row's smoothed tail.

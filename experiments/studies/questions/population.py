@@ -77,7 +77,7 @@ def raw(trial: Trial, y: np.ndarray) -> np.ndarray:
 @cache
 def truth(trial: Trial) -> np.ndarray:
     """(contrasts, targets): each arm's, and their difference."""
-    tables = (trial.table(0, 2_000_000, arm) for arm in (0, 1))
+    tables = (trial.table(0, 1_000_000, arm) for arm in (0, 1))
     placebo, drug = (raw(trial, each["y"].to_numpy()[VISITS - 1 :: VISITS]) for each in tables)
     return np.array([placebo, drug, drug - placebo])
 

@@ -13,6 +13,8 @@ from jaxqr.design.columns import label
 from jaxqr.errors import InputError, warn
 
 DEGREES = np.geomspace(0.5, UNLIMITED, 2000)
+ROUNDING = 0.001
+"""That a p-value may have suffered in print."""
 
 
 def pool_tables(tables: Sequence[EffectTable], confidence: float) -> pd.DataFrame:
@@ -87,10 +89,23 @@ def _parts(table: EffectTable, is_ratio: np.ndarray) -> list[np.ndarray]:
     confidence = frame.attrs.get("level", 0.95)
     if not frame.attrs.get("simultaneous"):
         by_degrees = special.stdtrit(DEGREES, (1 + confidence) / 2)
-        return [estimates, errors, np.exp(np.interp(-critical, -by_degrees, np.log(DEGREES))), alone]
+        degrees = np.exp(np.interp(-critical, -by_degrees, np.log(DEGREES)))
+        if "level" not in frame.attrs and "p_value" in frame:
+            _check_plain(frame["p_value"].to_numpy(), np.abs(estimates) / np.maximum(errors, 1e-300), degrees)
+        return [estimates, errors, degrees, alone]
     degrees = frame.attrs["df"] * alone
     of_one = np.log1p(-2 * special.stdtr(degrees, -np.maximum(critical, 1e-9)))
     return [estimates, errors, degrees, np.maximum(np.log(confidence) / of_one, 1)]
+
+
+def _check_plain(p_values: np.ndarray, ratios: np.ndarray, degrees: np.ndarray) -> None:
+    """A table that does not say what its intervals are must have p-values that go with single ones at 95%."""
+    implied = 2 * special.stdtr(degrees, -ratios)
+    if (np.abs(implied - p_values) > ROUNDING + 0.05 * p_values).any():
+        raise InputError(
+            "A table's intervals are not single ones at 95%, and it does not say what they are. Write it as JSON, or "
+            "give its degrees of freedom in a column df."
+        )
 
 
 def _logged(values: np.ndarray, is_ratio: np.ndarray) -> np.ndarray:

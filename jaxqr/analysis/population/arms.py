@@ -92,10 +92,11 @@ class Arm(NamedTuple):
         # On the normal scale a quantile function is nearly straight, so a wide window costs little bias.
         reach = np.minimum(WINDOW * np.sqrt(levels * (1 - levels) / self.clusters) / densities, WIDEST_WINDOW)
         window = special.ndtr(normal_scores + np.outer([-1, 0, 1], reach))
-        low, estimates, high = restore(distribution.quantiles(window))
+        low, estimates, high = restore(self._on_heaps(distribution.quantiles(window)))
         slopes = (high - low) / (2 * reach * densities)
         # The variance has the slope squared, whose logarithm's own variance is four over the clusters in the window.
         noise = 4 / np.maximum(self.clusters * (window[2] - window[0]), 1)
+        noise *= np.sum(self.own[is_known] ** 2) / np.sum(self.own**2)  # The others' part is smooth.
         degrees = with_bread(np.full(len(levels), max(self.clusters - 1, 1)), noise)
         return ArmEstimates(estimates, [-slopes[:, None] * each for each in sources], degrees)
 
@@ -121,6 +122,14 @@ class Arm(NamedTuple):
             by_cluster = of_fitted[:, self.rows.sources] @ by_row + added @ between
             sources.append(np.vstack([clusters.scatter(by_cluster), others @ between]).T)
         return standardised + mean_residual, sources
+
+    def _on_heaps(self, quantiles: np.ndarray) -> np.ndarray:
+        """Those within the narrow cell of the responses at a bound are that bound."""
+        design = self.design
+        if design.is_measured and design.is_censored:
+            for bound in (design.y.min(), design.y.max()):
+                quantiles = np.where(np.abs(quantiles - bound) <= 2 * design.scaling.unit * FINEST, bound, quantiles)
+        return quantiles
 
     def _first_knots(self) -> np.ndarray:
         """An arm's quantiles may lie beyond all responses, so the outermost knots do."""

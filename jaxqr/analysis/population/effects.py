@@ -26,6 +26,7 @@ from jaxqr.errors import InputError, warn
 RESULT_COLUMNS = ("quantile", "above", "contrast", "estimate", "se", "lower", "upper", "p_value")
 FEWEST_BEYOND, FEWEST_CLUSTERS = 5, 10
 """Of an arm's subjects beyond a quantile or a threshold; and of its clusters."""
+LEAST_SEEN = 0.4
 
 MakeModel = Callable[[Rows, np.ndarray, np.ndarray], ArmModel]
 """From an arm's rows, the weights of their m, and those of the unseen ones' D."""
@@ -64,9 +65,9 @@ def population_effects(
     tables = []
     for cell in product(*grid.values()):
         setting = dict(zip(grid, cell, strict=True))
-        rows = standard_rows(design, setting)
+        rows = standard_rows(design, setting, is_over)
         ways = [each.clusters for each in intervals.ways]
-        arms = [_arm(design, ways, make_model, rows, is_over, variable, each) for each in values]
+        arms = [_arm(design, ways, make_model, rows, variable, each) for each in values]
         found = [_estimates(arm, estimand) for arm in arms]
         for value, arm, estimates in zip(values, arms, found, strict=True):
             where = ", ".join(f"{name} = {label(each)}" for name, each in {variable: value, **setting}.items())
@@ -107,12 +108,11 @@ def _arm(
     ways: list[Clusters],
     make_model: MakeModel,
     rows: StandardRows,
-    is_over: np.ndarray,
     variable: str,
     value: Any,
 ) -> Arm:
     """Its residuals are those of its rows in the population or, if that has none, of all its rows."""
-    population = rows.weights * is_over[rows.sources]
+    population = rows.weights * rows.is_over
     is_own = match(rows.frame[variable], pd.Index([value])) == 0
     own = population * is_own if (population * is_own).any() else rows.weights * is_own
     if not population.any() or not own.any():
@@ -143,6 +143,8 @@ def _doubts(arm: Arm, estimand: Estimand, estimates: ArmEstimates, where: str) -
     if not len(seen):
         yield f"No fitted row has {where}, so those estimates rest on the model alone."
         return
+    if (share := arm.own @ arm.rows.is_seen) < LEAST_SEEN:
+        yield f"Only {share:.0%} of that arm was seen with {where}, so those estimates rest mostly on the model."
     if round(arm.clusters) < FEWEST_CLUSTERS:
         yield (
             f"The rows with {where} count as only {arm.clusters:.0f} of the levels of {arm.ways[0].units.name}, so "
@@ -183,7 +185,9 @@ def _contrasts(
         if estimand.kind == "above":
             columns |= _wilson_bounds(columns, arm.clusters, confidence)
         else:
-            columns |= {end: np.clip(columns[end], *_possible(arm.design, estimand.scale)) for end in ("lower", "upper")}
+            columns |= {
+                end: np.clip(columns[end], *_possible(arm.design, estimand.scale)) for end in ("lower", "upper")
+            }
         yield label(value), columns
 
     if estimand.compare == "ratio":

@@ -6,12 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxqr.analysis.inference.clusters import subjects
-from jaxqr.analysis.prediction.covariates import as_quantity, compared_values
+from jaxqr.analysis.inference.clusters import are_rows_units, subjects
+from jaxqr.analysis.prediction.covariates import as_quantity
 from jaxqr.design import Design
 from jaxqr.design.columns import as_dates, as_numbers
-from jaxqr.design.columns.levels import match
+from jaxqr.design.columns.levels import factorize, match
+from jaxqr.errors import InputError
 from jaxqr.preparation.panel import canonical_order
+
+NEGLIGIBLE = 1e-9
+"""Of a column's range."""
 
 
 class StandardRows(NamedTuple):
@@ -24,41 +28,59 @@ class StandardRows(NamedTuple):
     weights: np.ndarray
     is_seen: np.ndarray
     """Whether the setting left it as it was, so that its response is known."""
+    is_over: np.ndarray
+    """Whether it belongs to the population."""
 
 
-def standard_rows(design: Design, setting: Mapping[str, Any]) -> StandardRows:
-    """If a column that is set varies within subjects, each subject counts once: by its rows nearest to that value."""
+def standard_rows(design: Design, setting: Mapping[str, Any], is_over: np.ndarray) -> StandardRows:
+    """A column that varies within subjects picks each one's rows with that value or, if it has none, its nearest."""
     order = canonical_order(design)
-    subject = subjects(design).codes[order]
-    distances = {name: _distances(design, name, value)[order] for name, value in setting.items()}
-    times = [name for name in setting if design.frame[name].iloc[order].groupby(subject).nunique().max() > 1]
-
     is_chosen = design.weights[order] > 0
-    for name in times:
-        distance = pd.Series(np.where(is_chosen, distances[name], np.inf))
-        is_chosen &= (distance == distance.groupby(subject).transform("min")).to_numpy()
+    is_seen = np.ones(len(order), bool)
+    for name, value in setting.items():
+        distances = _distances(design, name, value)[order]
+        is_seen &= distances == 0
+        groups = _groups(design, name)[order]
+        open_distances = pd.Series(np.where(is_chosen, distances, np.inf))
+        is_chosen &= (open_distances == open_distances.groupby(groups).transform("min")).to_numpy()
+
+    subject = subjects(design).codes[order]
+    is_changing = pd.Series(is_over[order]).groupby(subject).transform("nunique").to_numpy() > 1
+    if not is_chosen.all() and (is_chosen & is_changing & ~is_seen).any():
+        raise InputError(
+            "over changes from row to row of a subject, so it does not say whether one who missed that visit belongs. "
+            "Give it one value for each subject."
+        )
     sources = order[is_chosen]
-    weights = design.weights[sources]
-    if times:
-        weights = weights / np.bincount(subject[is_chosen])[subject[is_chosen]]
-    is_seen = np.ones(len(sources), bool)
-    for distance in distances.values():
-        is_seen &= distance[is_chosen] == 0
-    return StandardRows(sources, design.frame.iloc[sources].assign(**setting), weights, is_seen)
+    frame = design.frame.iloc[sources].assign(**setting)
+    return StandardRows(sources, frame, design.weights[sources], is_seen[is_chosen], is_over[sources])
+
+
+def _groups(design: Design, name: str) -> np.ndarray:
+    """Within which rows are picked. Where the model knows no subjects, a column of visits picks among all rows."""
+    is_like_visits = design.frame[name].nunique() ** 2 <= len(design.y)
+    return np.zeros(len(design.y), int) if are_rows_units(design) and is_like_visits else subjects(design).codes
 
 
 def _distances(design: Design, name: str, value: Any) -> np.ndarray:
-    """From each fitted row's value to this one. A category's are in steps of its levels, and a gap is furthest."""
-    asked = pd.Series([value], name=name)
+    """From each fitted row's value to this one. Of two that are as far, the earlier is nearer. A gap is furthest."""
+    gaps = _gaps(design, name, pd.Series([value], name=name))
+    span = np.ptp(np.append(gaps[np.isfinite(gaps)], 0))
+    gaps = np.where(np.abs(gaps) < NEGLIGIBLE * span, 0, gaps)  # A typed 0.3 is the same visit as a 0.1 + 0.2.
+    return np.nan_to_num(np.abs(gaps) + NEGLIGIBLE * span * (gaps > 0), nan=np.inf, posinf=np.inf)
+
+
+def _gaps(design: Design, name: str, asked: pd.Series) -> np.ndarray:
+    """A category's are in steps of its levels."""
+    column = design.frame[name]
     quantity = as_quantity(design, name)
     if quantity is None:
-        levels = pd.Index(compared_values(design, name), dtype=object).dropna()
-        places = match(design.frame[name], levels)
-        return np.where(places < 0, np.inf, np.abs(places - match(asked, levels)))
+        codes, levels = factorize(column)
+        places = np.arange(len(levels))
+        if not isinstance(column.dtype, pd.CategoricalDtype):  # Words have no order, but later visits have fewer rows.
+            places = np.argsort(np.argsort(-np.bincount(codes), kind="stable"))
+        (wanted,) = match(asked, levels)
+        return places[codes] - (places[wanted] if wanted >= 0 else np.nan)
     if quantity.dtype.kind == "M":
-        gaps = (quantity - as_dates(asked).dt.tz_localize(None).iloc[0]).dt.total_seconds().to_numpy()
-    else:
-        gaps = quantity.to_numpy() - as_numbers(asked, gaps=True)
-    # A typed 0.3 is the same visit as a 0.1 + 0.2.
-    gaps = np.where(np.abs(gaps) < 1e-9 * np.ptp(gaps[~np.isnan(gaps)]) if np.isfinite(gaps).any() else 0, 0, gaps)
-    return np.nan_to_num(np.abs(gaps), nan=np.inf, posinf=np.inf)
+        return (quantity - as_dates(asked).dt.tz_localize(None).iloc[0]).dt.total_seconds().to_numpy()
+    return quantity.to_numpy() - as_numbers(asked, gaps=True)
