@@ -29,7 +29,7 @@ def recorded(*arguments):
 
 def shared(self, *arguments):
     share(self, *arguments)
-    held = [(rows.y.device.id, block) for each in self.workers for block, (rows, _) in each.blocks.items()]
+    held = [(rows.y.device.id, block) for each in self.workers for block, rows, _ in each.blocks.values()]
     name.with_suffix(".txt").write_text(f"{held}\n")
 
 

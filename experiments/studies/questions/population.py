@@ -15,7 +15,8 @@ from experiments.studies.questions.common import counts
 
 LEVELS = (0.1, 0.5, 0.9)
 SUBJECTS, VISITS = 300, 3
-TRIALS, GROUP = 400, 50
+SEEDS, GROUP = range(400, 800), 50
+"""The first 400 served to choose the degrees of freedom."""
 THRESHOLDS = {"count": 15, "continuous": 2.5}
 FORMULA = "y ~ arm * visit + base + (1 | id)"
 
@@ -82,10 +83,10 @@ def truth(trial: Trial) -> np.ndarray:
     return np.array([placebo, drug, drug - placebo])
 
 
-def analysed(trial: Trial, seed: int, method: str = "laplace") -> dict[str, Any]:
+def analysed(trial: Trial, seed: int) -> dict[str, Any]:
     """The estimates and their intervals as (contrasts, targets), and the raw differences."""
     table = trial.table(seed)
-    fit = jaxqr.fit(FORMULA, table, joint=True, method=method, response=trial.response, quantiles=0.5, seed=seed)
+    fit = jaxqr.fit(FORMULA, table, joint=True, method="laplace", response=trial.response, quantiles=0.5, seed=seed)
     ask = partial(fit.population_effects, "arm", at={"visit": VISITS})
     found = pd.concat([ask(quantiles=LEVELS), ask(above=THRESHOLDS[trial.response])])
     record = {name: found[name].to_numpy().reshape(-1, 3).T.tolist() for name in ("estimate", "se", "lower", "upper")}
@@ -94,7 +95,7 @@ def analysed(trial: Trial, seed: int, method: str = "laplace") -> dict[str, Any]
 
 
 def trials(output: Output) -> None:
-    groups = [range(3)] if output.short else [range(first, first + GROUP) for first in range(0, TRIALS, GROUP)]
+    groups = [range(3)] if output.short else [range(first, first + GROUP) for first in SEEDS[::GROUP]]
     records = []
     for trial in DESIGNS[: 1 if output.short else None]:
         found = [each for seeds in groups for each in _group(output, trial, seeds)]

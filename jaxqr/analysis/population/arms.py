@@ -24,6 +24,8 @@ KNOTS = special.expit(np.linspace(-6, 6, 29))
 """The model's part of F is smooth. It is worked out at these quantiles of the responses, and at the estimates."""
 WINDOW, WIDEST_WINDOW = 3.0, 1.0
 """A quantile's slope is taken over so many of a raw one's standard errors each way, and at most so many normal SDs."""
+SLOPE_NOISE = 0.5
+"""The share of the slope's noise that costs degrees of freedom. docs/method/population.md says why it is not all."""
 
 
 class ModelPart(NamedTuple):
@@ -97,7 +99,7 @@ class Arm(NamedTuple):
         # The variance has the slope squared, whose logarithm's own variance is four over the clusters in the window.
         noise = 4 / np.maximum(self.clusters * (window[2] - window[0]), 1)
         noise *= np.sum(self.own[is_known] ** 2) / np.sum(self.own**2)  # The others' part is smooth.
-        degrees = with_bread(np.full(len(levels), max(self.clusters - 1, 1)), noise)
+        degrees = with_bread(np.full(len(levels), max(self.clusters - 1, 1)), SLOPE_NOISE * noise)
         return ArmEstimates(estimates, [-slopes[:, None] * each for each in sources], degrees)
 
     def chances(self, tops: np.ndarray) -> ArmEstimates:

@@ -1,6 +1,5 @@
 """The blocks, shared out among the processes, and then among each one's devices or cores."""
 
-from itertools import chain
 from typing import NamedTuple
 
 import jax
@@ -19,7 +18,8 @@ class Worker(NamedTuple):
     """One thread's program, and the blocks that stay on its device."""
 
     program: Program
-    blocks: dict[int, tuple[BlockRows, Subjects | None]]
+    blocks: dict[int, tuple[int, BlockRows, Subjects | None]]
+    """By their place among the process's: each one's number in the table, and its arrays."""
 
 
 class SharedBlocks:
@@ -27,45 +27,55 @@ class SharedBlocks:
 
     def __init__(self, table: PackedTable, local: Local, placing: Placing | None, rule: Rule | None) -> None:
         self.table = table
-        each_has = -(-table.packing.blocks // jax.process_count())
-        # The processes exchange arrays of one shape, so the last repeats some blocks.
-        shares = np.resize(np.arange(table.packing.blocks), (jax.process_count(), each_has))
+        self.each_has = -(-table.packing.blocks // jax.process_count())
+        """Blocks of one process. All exchange arrays of one shape, so the last repeats some."""
+        first = jax.process_index() * self.each_has
         devices = jax.local_devices()
         if len(devices) == 1 and jax.default_backend() == "cpu":
             devices = [devices[0]] * cores()  # XLA hardly divides one block among the cores.
-        runs = np.array_split(shares[jax.process_index()], min(len(devices), each_has))
+        runs = np.array_split(range(self.each_has), min(len(devices), self.each_has))
 
         self.workers = []
         for run, device in zip(runs, devices, strict=False):
+            numbers = {place: (first + place) % table.packing.blocks for place in run.tolist()}
             with own_settings():
-                blocks = {block: jax.device_put(self._rows_of(block), device) for block in run.tolist()}
+                blocks = {
+                    place: (each, *jax.device_put(self._rows_of(each), device)) for place, each in numbers.items()
+                }
             own_local, own_placing = table.packing.cut((local, placing), 0)
-            program = call_fused.prepare(integrate, own_local, *blocks[run[0]], own_placing, rule)
+            program = call_fused.prepare(integrate, own_local, *blocks[run[0]][1:], own_placing, rule)
             self.workers.append(Worker(program, blocks))
 
     def integrate(self, local: Local, placing: Placing | None, rule: Rule | None) -> Integrated:
         """Of all blocks, in every process. The nodes' shares are too many to keep."""
         packing = self.table.packing
+        # One long array each. Thousands of short ones would leave the heap too scattered to be given back.
+        shapes = self.workers[0].program.out_info._replace(shares=None)
+        found = jax.tree.map(
+            lambda each: np.empty((*each.shape[:-1], self.each_has, each.shape[-1]), each.dtype), shapes
+        )
+        wholes = jax.tree.leaves(found)
 
-        def work(worker: Worker) -> list[Integrated]:
-            found = []
+        def work(worker: Worker) -> None:
             with own_settings():
-                for block, rows in worker.blocks.items():
+                for place, (block, *rows) in worker.blocks.items():
                     own_local, own_placing = packing.cut((local, placing), block)
                     integrated = worker.program(own_local, *rows, own_placing, rule)
-                    found.append(jax.tree.map(np.asarray, integrated._replace(shares=None)))
-            return found
+                    for whole, part in zip(wholes, jax.tree.leaves(integrated._replace(shares=None)), strict=True):
+                        whole[..., place, :] = part
 
-        by_worker = in_threads(work, self.workers) if len(self.workers) > 1 else [work(self.workers[0])]
-        found = list(chain.from_iterable(by_worker))
+        if len(self.workers) > 1:
+            in_threads(work, self.workers)
+        else:
+            work(self.workers[0])
         if jax.process_count() > 1:
-            found = _from_all_processes(found)[: packing.blocks]
-        return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *found)
+            found = jax.tree.map(lambda each: _from_all_processes(each)[..., : packing.blocks, :], found)
+        return jax.tree.map(lambda each: each.reshape(*each.shape[:-2], -1), found)
 
     def integrate_block(self, block: int, local: Local, placing: Placing | None, rule: Rule) -> Integrated:
         """With its shares. Any process may ask for any block."""
         program, held = self.workers[0]
-        device = next(iter(held.values()))[0].y.device
+        device = next(iter(held.values()))[1].y.device
         own_local, own_placing = self.table.packing.cut((local, placing), block)
         with own_settings():
             rows = jax.device_put(self._rows_of(block), device)
@@ -78,8 +88,7 @@ class SharedBlocks:
         return rows._replace(centre=table.rows.centre, location_range=table.rows.location_range), subjects
 
 
-def _from_all_processes(own: list[Integrated]) -> list[Integrated]:
+def _from_all_processes(own: np.ndarray) -> np.ndarray:
+    """(..., blocks, items)."""
     with own_settings():
-        stacked = multihost_utils.process_allgather(jax.tree.map(lambda *each: np.stack(each), *own), tiled=True)
-    leaves, structure = jax.tree.flatten(stacked)
-    return [jax.tree.unflatten(structure, each) for each in zip(*leaves, strict=True)]
+        return np.moveaxis(multihost_utils.process_allgather(np.moveaxis(own, -2, 0), tiled=True), 0, -2)
