@@ -42,6 +42,7 @@ def questions(fit: Fit, folder: Path) -> dict[str, Callable[[], Any]]:
         "posterior_predictive, known": lambda: fit.posterior_predictive(first, known),
         "posterior_predictive": lambda: fit.posterior_predictive(first, strangers),
         "predict, given": lambda: fit.predict(newcomers, given=newcomers),
+        "simulate": lambda: fit.simulate(tables=2)[-1].select_dtypes("number").dropna().clip(-1e300, 1e300),
         "residuals": lambda: fit.residuals().to_frame(),
         "serial_correlation": lambda: fit.serial_correlation(np.arange(len(fit.data))),
         "pairwise": lambda: fit.pairwise(arm),

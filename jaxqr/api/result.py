@@ -29,6 +29,7 @@ from jaxqr.api.asking import ask, ask_with_responses
 from jaxqr.api.checking import checked_quantiles
 from jaxqr.api.one_quantile import QuantileFit
 from jaxqr.api.options import DefaultWord
+from jaxqr.api.studies import simulate_studies
 from jaxqr.errors import InputError
 from jaxqr.models.dispatch import Analysis, Record, analysis_of, save_record
 from jaxqr.models.joint.parameters import JointModel, JointParameters
@@ -247,6 +248,31 @@ class Fit:
         simulator = self._analysis.given(observed).simulator(quantile, rows, whole("seed", seed, 0))
         drawn = simulator.draw(rows) if ahead is None else run_ahead(design, ahead, rows, simulator)
         return asked.padded(pd.DataFrame(untransformed(design, drawn, chosen).T)).rename_axis(columns="draw")
+
+    def simulate(
+        self,
+        new: Any = None,
+        *,
+        tables: int = 500,
+        shift: Mapping[str, float] | None = None,
+        coefficients: Mapping[str, float] | None = None,
+        seed: int = 0,
+    ) -> list[pd.DataFrame]:
+        """Draw whole new studies, for `fit_many`. It needs `joint=True`.
+
+        Every table has new subjects, whose effects are like the fitted subjects'. The other parameters are the same in
+        all tables: the posterior's means.
+
+        Args:
+            new: The design: a row for each visit of each subject. By default, the fitted rows.
+            shift: Amounts to add to some coefficients, as in `{"treatment": -0.3}`.
+            coefficients: Values to give to some, in place of all that the fit found of those terms. So
+                `{"treatment": 0}` makes studies in which the treatment does nothing, at any quantile.
+
+        Returns:
+            Copies of `new`, each with its responses.
+        """
+        return simulate_studies(self._analysis, new, tables, shift, coefficients, seed)
 
     def residuals(self, new: Any = None, *, given: Any = None, seed: int | None = 0) -> pd.Series:
         """Each row's quantile residual, a z-score that says how unusual its response is. It needs `joint=True`.

@@ -43,6 +43,13 @@ def test_cells_give_the_quantiles_of_jittered_counts_and_a_flat_its_middle():
     assert_allclose(distribution.quantiles(np.array([0.25, 0.625, 0.75, 0.875])), [0.5, 1.5, 3.5, 5.5], atol=1e-6)
 
 
+def test_unrounded_measurements_give_hazens_quantiles():
+    y = np.random.default_rng(0).standard_normal(25)
+    levels = np.linspace(0.01, 0.99, 30)
+    distribution = Distribution.through(Cells(y - 1e-7, y + 1e-7), np.full(25, 1 / 25))
+    assert_allclose(distribution.quantiles(levels), np.quantile(y, levels, method="hazen"), atol=1e-5)
+
+
 def test_a_dip_is_sorted_away():
     dipping = Distribution(np.arange(5.0), np.array([0, 0.5, 0.25, 0.5, 1]))
     assert_allclose(dipping.quantiles(np.array([0.25, 0.375, 0.75])), [0.5, 1.75, 3.5], atol=1e-6)

@@ -77,7 +77,9 @@ class Arm(NamedTuple):
         """`restore` takes them from the formula's left side to the scale that is asked for."""
         cells = Cells.of(self.design, self.rows.sources)
         is_known = self.rows.is_seen & (self.own > 0)
-        of_seen = Distribution.of_cells(Cells(cells.bottoms[is_known], cells.tops[is_known]), self.own[is_known])
+        is_unrounded = self.design.grid is None and self.design.scaling.resolution == FINEST
+        spread = Distribution.through if is_unrounded else Distribution.of_cells
+        of_seen = spread(Cells(cells.bottoms[is_known], cells.tops[is_known]), self.own[is_known])
 
         knots = self._first_knots()
         heights = self.model.heights(self._as_values(knots))

@@ -1,7 +1,8 @@
 """An estimated distribution function that is straight between its knots.
 
 A recorded response is spread evenly over its cell: a count y from y to y + 1, as the jitter spreads it, and a rounded
-measurement from half a step below to half a step above. So ties do not make the quantiles jump.
+measurement from half a step below to half a step above. So ties do not make the quantiles jump. Between unrounded
+measurements it is interpolated, as sample quantiles are.
 """
 
 from typing import NamedTuple
@@ -55,6 +56,16 @@ class Distribution(NamedTuple):
         is_covered = np.cumsum(np.bincount(places, np.repeat([1, -1], len(weights)), len(knots))) > 0
         rises = (slopes * is_covered)[:-1] * np.diff(knots)
         return cls(knots, np.append(0, np.cumsum(rises))[: len(knots)])
+
+    @classmethod
+    def through(cls, cells: Cells, weights: np.ndarray) -> "Distribution":
+        """For cells that are mere points. It passes through the middle of each one's step, and so varies less."""
+        if not len(weights):
+            return cls.of_cells(cells, weights)
+        order = np.argsort(cells.tops, kind="stable")
+        bottoms, tops, halves = cells.bottoms[order], cells.tops[order], weights[order] / 2
+        between = Cells(np.append(bottoms[0], bottoms), np.append(tops, tops[-1]))
+        return cls.of_cells(between, np.append(halves, 0) + np.append(0, halves))
 
     def plus(self, other: "Distribution") -> "Distribution":
         if not len(other.knots):

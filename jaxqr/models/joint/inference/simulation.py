@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
+import jax
 import numpy as np
 
 from jaxqr.analysis.prediction.forecasts import Simulator
@@ -48,6 +49,15 @@ def simulator(
         )  # A stray draw from a heavy tail is capped.
 
     return Simulator(len(positions), draw, stage.to_user @ stage.coefficients.mean(axis=(0, 1)))
+
+
+def at_the_mean(stage: FirstStage) -> FirstStage:
+    """With the posterior's mean coefficients and shape in every draw. The effects keep their draws."""
+
+    def mean(draws: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(draws.mean(axis=(0, 1)), draws.shape)
+
+    return replace(stage, coefficients=mean(stage.coefficients), shape=jax.tree.map(mean, stage.shape))
 
 
 def _numbered(rows: Rows, names: Iterable[np.ndarray], predictive: Predictive) -> Rows:

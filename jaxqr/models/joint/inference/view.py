@@ -37,7 +37,7 @@ from jaxqr.models.joint.inference.intervals import JointIntervals, TwoWayJointIn
 from jaxqr.models.joint.inference.population import JointArm
 from jaxqr.models.joint.inference.predictive import Predictive
 from jaxqr.models.joint.inference.sandwich import JointSandwich
-from jaxqr.models.joint.inference.simulation import PREDICTIVE_DRAWS, simulator
+from jaxqr.models.joint.inference.simulation import PREDICTIVE_DRAWS, at_the_mean, simulator
 from jaxqr.models.joint.inference.working import WorkingModel
 from jaxqr.models.joint.parameters import JointModel, JointParameters
 from jaxqr.panel import Panel
@@ -163,6 +163,11 @@ class JointAnalysis:
         if quantile is not None:
             self.posterior.position(quantile)
         return simulator(self.posterior, self.posterior.spaced(PREDICTIVE_DRAWS), rows, seed, self._given)
+
+    def study_simulator(self, rows: Rows, tables: int, seed: int) -> Simulator:
+        """All tables have the same true parameters, so that a power is that of one truth."""
+        stage = at_the_mean(self.posterior)
+        return simulator(stage, stage.spaced(tables), rows, seed)
 
     def subject_loadings(self) -> np.ndarray:
         """(rows, effects): the subjects' random columns for standard normal effects, over each row's SD."""

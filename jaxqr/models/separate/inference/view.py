@@ -136,6 +136,9 @@ class SeparateAnalysis:
         intervals = self.intervals(interval, corrected=False)
         return intervals, average
 
+    def study_simulator(self, rows: Rows, tables: int, seed: int) -> NoReturn:
+        raise InputError("A new study needs one distribution for all quantiles, which only joint=True fits.")
+
     def standardising(self) -> NoReturn:
         raise InputError(
             "A population's quantiles need the whole distribution of each subject's responses, which the paper's model "
