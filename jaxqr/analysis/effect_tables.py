@@ -13,6 +13,9 @@ ESTIMATES = ("estimate", "mean", "ratio")
 ERRORS = ("se", "sd")
 BY_PRODUCTS = ("lower", "upper", "p_value", "df", "statistic", "rhat", "ess", "missing_information")
 """Any other column says which row is which."""
+BROOMS = {"std_error": "se", "conf_low": "lower", "conf_high": "upper"}
+NAMING = ("variable", "comparison", "contrast", "kind", "term")
+"""Of those, the ones that say what is estimated. The rest say where."""
 
 
 class EffectTable(NamedTuple):
@@ -25,7 +28,7 @@ class EffectTable(NamedTuple):
     def of(cls, table: Any, name: str = "The table") -> "EffectTable":
         """`name` is for its errors."""
         attrs = getattr(table, "attrs", {})
-        frame = with_labels_as_columns(table).rename(columns=str)
+        frame = with_labels_as_columns(table).rename(columns=_as_ours)
         frame.attrs = dict(attrs)
         estimate = next((each for each in ESTIMATES if each in frame), None)
         if estimate is None or frame.empty or frame.columns.has_duplicates:
@@ -75,6 +78,13 @@ def with_labels_as_columns(table: Any) -> pd.DataFrame:
     frame = table if isinstance(table, pd.DataFrame) else as_frame(table)
     is_numbering = frame.index.dtype.kind in "iu" and frame.index.name in (None, "row", "line")
     return frame.reset_index(drop=is_numbering, allow_duplicates=True)
+
+
+def _as_ours(heading: Any) -> str:
+    """A column of numbers may be called Estimate, or std.error as R's broom has it."""
+    plain = str(heading).lower().replace(".", "_").replace(" ", "_")
+    plain = BROOMS.get(plain, plain)
+    return plain if plain in (*ESTIMATES, *ERRORS, *BY_PRODUCTS) else str(heading)
 
 
 def interval_sentence(table: pd.DataFrame) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxqr.analysis.effect_tables import EffectTable, interval_sentence
+from jaxqr.analysis.effect_tables import NAMING, EffectTable, interval_sentence
 from jaxqr.charts.canvas import BLUE, GREY, SMALL, Sheet, name_panel, shorten
 from jaxqr.charts.selection import DEFAULT_PANELS, MOST_QUANTILES, quantile_colours
 from jaxqr.design.columns import label
@@ -14,8 +14,6 @@ from jaxqr.design.columns.levels import NUMBER
 from jaxqr.errors import InputError
 from jaxqr.support.checks import choice, is_number
 
-NAMING = ("variable", "comparison", "contrast", "kind", "term")
-"""The columns that say what is estimated. The other labels say where."""
 ALONG = ("quantile", "above")
 MOST_BARS, MOST_TICKS = 15, 12
 """Along a line. More are drawn as a band."""

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from jaxqr.analysis import text
+from jaxqr.analysis.effect_tables import NAMING
 from jaxqr.api.result import Fit, view_of
 from jaxqr.cli.console import remark, show
 from jaxqr.cli.wording import with_flags
@@ -55,7 +56,10 @@ def show_answer(facts: dict[str, Any], name: str, table: pd.DataFrame, form: str
 def read_answer(path: str) -> pd.DataFrame:
     """A table that `show_answer` wrote. From JSON it gets its `attrs` back."""
     if Path(path).suffix.lower() != ".json":
-        return read_table(path).reset_index(drop=True)
+        table = read_table(path, text=lambda headers: [each for each in headers if each in NAMING])
+        # The apostrophe was put there so that a spreadsheet would not run a label such as -2 vs -1.
+        labels = {name: table[name].str.removeprefix("'") for name in table if name in NAMING}
+        return table.assign(**labels).reset_index(drop=True)
     try:
         *facts, (_, records) = json.loads(Path(path).expanduser().read_bytes()).items()
         table = pd.DataFrame.from_records(records)

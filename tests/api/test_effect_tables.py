@@ -113,6 +113,8 @@ def test_another_packages_tables_are_pooled_and_mismatches_are_named():
     ]:
         with pytest.raises(InputError, match=words):
             jaxqr.pool([*tables[:2], last])
+    from_r = [each.rename(columns={"estimate": "Estimate", "se": "std.error"}) for each in tables]
+    pd.testing.assert_frame_equal(jaxqr.pool(from_r), jaxqr.pool(tables))
     by_index = [each.set_index("term") for each in tables]
     pd.testing.assert_frame_equal(jaxqr.pool([*by_index[:2], by_index[2][::-1]]), jaxqr.pool(tables))
     unsaid = [pd.DataFrame(each.contrast({"treated": 1}, level=0.99).to_dict()) for each in imputed()]

@@ -10,6 +10,8 @@ from joint_fits import DATA, tilted
 from numpy.testing import assert_allclose
 
 import jaxqr
+from jaxqr.cli.formats import read_answer
+from jaxqr.table import to_csv_text
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
 NUMBERS = ["estimate", "se", "lower", "upper"]
@@ -41,6 +43,12 @@ def test_written_tables_are_pooled_and_drawn(run, saved, expected, form):
     run("plot", f"a.{form}", "--out", "a.png")
     assert Path("a.png").read_bytes().startswith(b"\x89PNG")
     assert "estimate or mean" in run("plot", "visits.csv", "--out", "a.png", status=2).stderr
+
+
+def test_labels_come_back_from_csv_as_they_were():
+    table = pd.DataFrame({"comparison": ["-2 vs -1", "0 vs -1"], "contrast": ["01", "1 / 0"], "estimate": [0.5, 1.5]})
+    Path("table.csv").write_text(to_csv_text(table))
+    assert read_answer("table.csv").to_dict("list") == table.to_dict("list")
 
 
 def test_validate_compares_formulas(run):

@@ -130,6 +130,7 @@ def performance(trial: Trial, found: dict[str, np.ndarray]) -> list[dict[str, An
             "coverage": coverages[2, at],
             "an arm's": coverages[:2, at].mean(),
             "variance / raw": variances[2, at],
+            "the worse arm's": variances[:2, at].max(),
         }
         for at, target in enumerate([*map(str, LEVELS), "above"])
     ]
