@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxqr.linalg.xla import own_settings
 from jaxqr.models.joint.curves import Solution, solve_quantile, sum_scores
 from jaxqr.models.joint.fitting.record import FirstStage
 from jaxqr.models.joint.inference.predictive import Predictive, padded_blocks, with_responses
@@ -18,7 +19,7 @@ from jaxqr.runner.compiling import call_fused, in_threads
 
 MOST_VALUES, HELD_VALUES = 2**23, 2**25
 """Draws times rows that a thread holds at once, and that all threads do."""
-SOLVED_DRAWS = (250, 125, 50, 25)
+SOLVED_DRAWS = (250, 125, 50, 25, 20)
 """The search may take any of these. A Newton step on all draws follows it."""
 ENOUGH_VALUES, DRAWS_A_PARAMETER = 10**6, 1.5
 """Draws times rows that bring the search near enough; and draws for the regression on each shape parameter."""
@@ -109,7 +110,8 @@ class Regressions:
         predictive, design = Predictive(self.stage, positions), self.stage.design
         shifts, spreads = predictive.by_row(design, self.order) if design.groupings else (None, None)
         shape = predictive.draws.shape._replace(linear=self._padded(predictive.draws.shape.linear))
-        return Imputed(self._padded(predictive.draws.coefficients), shape, shifts, spreads, self._responses(predictive))
+        coefficients = self._padded(predictive.draws.coefficients)
+        return _on_device(Imputed(coefficients, shape, shifts, spreads, self._responses(predictive)))
 
     def _responses(self, predictive: Predictive) -> np.ndarray | None:
         """With a value from beyond it for each that is at a bound. A draw's position is its seed."""
@@ -133,6 +135,12 @@ class Regressions:
     def _padded(self, values: np.ndarray, filling: float = 0) -> Any:
         """Along the last axis, which runs over columns."""
         return np.pad(values, [*[(0, 0)] * (values.ndim - 1), (0, self.spare)], constant_values=filling)
+
+
+def _on_device(draws: Imputed) -> Imputed:
+    """Once for all quantiles. Each call would otherwise make a copy of its own."""
+    with own_settings():
+        return jax.device_put(draws)
 
 
 def _count_draws(rows: int, shape_parameters: int) -> int:
