@@ -41,17 +41,19 @@ def implied_departure(quantile: Scalar, rows: Regression, draws: Imputed) -> Imp
     """Regress each row's quantile, less its location, on the columns. The rows count by their densities there."""
     assert rows.smooths is not None
     dtype = rows.precision.dtype
-    mean, unravel = ravel_pytree(jax.tree.map(lambda each: jnp.mean(each, axis=0, dtype=dtype), draws[:2]))
+    coefficients, mean_shape = jax.tree.map(lambda each: jnp.mean(each, axis=0, dtype=dtype), draws[:2])
+    flat_shape, unravel = ravel_pytree(mean_shape)
     fixed = rows.fixed.astype(dtype)
+    location = rows.offset + coefficients @ fixed
 
-    def law_of(parameters: Vector) -> Mixture:
-        coefficients, shape = unravel(parameters)
+    def law_of(location: ByRow, flat_shape: Vector) -> Mixture:
+        shape = unravel(flat_shape)
         by_row = Shape(shape.linear.astype(jnp.float32) @ rows.shaping, *shape[1:])
-        one = jax.tree.map(lambda each: each[None], (rows.offset + coefficients @ fixed, by_row, shape.typical))
+        one = jax.tree.map(lambda each: each[None], (location, by_row, shape.typical))
         return Mixture._make([*one, rows.centre, rows.resolution])
 
-    def chance_and_density(parameters: Vector) -> tuple[ByRow, ByRow]:
-        mixture = law_of(parameters)
+    def chance_and_density(location: ByRow, flat_shape: Vector) -> tuple[ByRow, ByRow]:
+        mixture = law_of(location, flat_shape)
         laws, linear = mixture.laws, mixture.location + away
         if rows.resolution is not None:
             mass = jnp.exp(log_likelihood(laws, LatentInterval.of(linear, rows.resolution)))
@@ -60,17 +62,20 @@ def implied_departure(quantile: Scalar, rows: Regression, draws: Imputed) -> Imp
         mass = jnp.exp(log_likelihood(laws, LatentInterval.of_counts(count)))
         return (cdf(laws, count) - mass * (1 - (jittered - count)))[0], (mass * jnp.exp(linear))[0]
 
-    found = jittered_quantiles(typical := law_of(mean), jnp.full(len(rows.y), quantile, dtype))
+    found = jittered_quantiles(typical := law_of(location, flat_shape), jnp.full(len(rows.y), quantile, dtype))
     if rows.resolution is None:  # A row that is all but sure to be zero has next to no density.
         found = jnp.log(jnp.maximum(found - quantile, jnp.finfo(jnp.float32).eps))
     away = found - typical.location[0]
-    _, pull_back, density = jax.vjp(chance_and_density, mean, has_aux=True)
+    _, push_forward, density = jax.linearize(chance_and_density, location, flat_shape, has_aux=True)
     weighted = fixed * (rows.weights * density)
     gram = weighted @ fixed.T
     roughest = jnp.min(jnp.where(rows.smooths, jnp.diag(gram), jnp.inf), axis=1)
     ridge = by_column(RIDGE * roughest, rows.smooths, 0) + 10 * jnp.finfo(dtype).eps * (1 + jnp.diag(gram))
     inverse = _inverse(gram, ridge)
-    slopes = lax.map(lambda column: pull_back(-rows.weights * column)[0], fixed)
+    # A row's chance depends on its own location alone, so one derivative serves all coefficients.
+    moves = jnp.eye(1 + len(flat_shape), dtype=dtype)
+    by_move = lax.map(lambda move: push_forward(jnp.full_like(location, move[0]), move[1:]), moves)
+    slopes = -(fixed * rows.weights) @ jnp.vstack([by_move[0] * fixed, by_move[1:]]).T
     # A count's quantile is p + exp(eta), so p itself takes a share of a rise.
     rises = 1 - density * jnp.exp(-found) if rows.resolution is None else 1
     return Implied(inverse @ (weighted @ away), slopes.T @ inverse, inverse @ (fixed @ (rows.weights * rises)))
