@@ -61,6 +61,7 @@ def test_an_option_of_the_sampler_asks_for_it_even_at_its_default(option):
     [
         (FORMULA, 1500, True, None),
         ("y ~ x", 1500, True, None),
+        ("y ~ x + (1 + x | subject)", 1500, False, None),
         (FORMULA, 1495, False, None),
         ("y ~ x + (1 | ward)", 1500, False, "only 30 levels of ward"),
         ("y ~ x + treated", 100, False, "only 100 rows for 3 coefficients"),
@@ -158,6 +159,13 @@ def test_nodes_that_are_too_coarse_give_way_to_finer_ones(monkeypatch):
     fit = jaxqr.fit(FORMULA, LARGE, joint=True, quantiles=LEVELS)
     assert "with 144 nodes" in str(fit)
     assert agrees(fit.summary(), approximated().summary())
+
+
+@pytest.mark.slow
+def test_a_random_slope_is_approximated_only_on_request_and_with_a_note():
+    fit = jaxqr.fit("y ~ x + treated + (1 + x | subject)", LARGE, joint=True, method="laplace", quantiles=0.5)
+    assert any("random slope, the Laplace approximation" in note for note in fit.notes)
+    assert "Checks:    passed" in str(fit)
 
 
 @pytest.mark.slow

@@ -50,7 +50,9 @@ DESIGNS = {
     "low counts, 500 by 3": _resized("low counts", simulate.location_shift, 500, 3, intercept=0.7),
     "excess zeros, 300 by 5": _resized("excess zeros", simulate.many_zeros, 300, 5),
     "heteroskedastic, 300 by 5": _resized("heteroskedastic", simulate.heteroskedastic, 300, 5),
-    "random slope, 300 by 5": _resized("random slope", simulate.location_shift, 300, 5, slope_sd=0.3),
+    "random slope, 300 by 5": replace(
+        _resized("random slope", simulate.location_shift, 300, 5, slope_sd=0.3), options={"method": "laplace"}
+    ),
     "nested, 300 by 5 in 100": _two_factors(np.arange(1500) // 15),
     "crossed, 300 by 5 with 100": _two_factors(np.random.default_rng(0).permutation(1500) % 100),
     "no effects, 1,500 rows": replace(
@@ -74,6 +76,8 @@ def simulated(output: Output) -> None:
 
 
 def _fit_group(design: designs.Design, seeds: range) -> list[dict[str, Any]]:
-    fits = jaxqr.fit_many(design.formula, map(design.table, seeds), joint=True, quantiles=LEVELS, seed=seeds[0])
+    fits = jaxqr.fit_many(
+        design.formula, map(design.table, seeds), joint=True, quantiles=LEVELS, seed=seeds[0], **design.options
+    )
     tables = (fit.summary().assign(**{"is sampled": view_of(fit).is_sampled}) for fit in fits)
     return pd.concat(tables).to_dict("records")

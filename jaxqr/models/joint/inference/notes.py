@@ -29,7 +29,7 @@ from jaxqr.analysis.diagnostics.wording import listed, marked_quantiles
 from jaxqr.analysis.inference.clusters import row_copies, subjects
 from jaxqr.design import Design
 from jaxqr.design.arrays import censoring_of
-from jaxqr.models.joint.fitting.laplace.choice import doubt
+from jaxqr.models.joint.fitting.laplace.choice import doubt, has_two_effects
 from jaxqr.models.joint.fitting.leaning import unit_terms
 from jaxqr.models.joint.fitting.preparation import is_weighted_afterwards
 from jaxqr.models.joint.fitting.record import JointPosterior
@@ -113,6 +113,11 @@ def _rough_normal_notes(posterior: JointPosterior) -> Iterator[str]:
         yield (
             f"With {reason}, the Laplace approximation is rough, and its standard errors can be far off. "
             'Report those of method="mcmc".'
+        )
+    elif posterior.approximation and has_two_effects(posterior.design):
+        yield (
+            "Where a covariate has a random slope, the Laplace approximation makes its standard error about 6% too "
+            'small. Report those of method="mcmc".'
         )
 
 

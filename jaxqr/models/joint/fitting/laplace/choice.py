@@ -42,7 +42,13 @@ def doubt(design: Design) -> str | None:
 def is_worth_approximating(design: Design) -> bool:
     has_many_rows = np.count_nonzero(design.weights) >= MANY_ROWS
     has_many_subjects = all(_count_levels(design, each) >= MANY_SUBJECTS for each in design.groupings)
-    return bool(has_many_rows and has_many_subjects) and not obstacle(design) and not doubt(design)
+    is_sound = not (obstacle(design) or doubt(design) or has_two_effects(design))
+    return bool(has_many_rows and has_many_subjects) and is_sound
+
+
+def has_two_effects(design: Design) -> bool:
+    """Then the slope's standard error is too small. docs/method/laplace.md says why."""
+    return any(len(each.terms) > 1 for each in design.groupings)
 
 
 def _climbed(design: Design) -> list[Grouping]:
