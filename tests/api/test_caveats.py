@@ -25,15 +25,17 @@ SHORT = {"draws": 20, "warmup": 0}
 SHORT_RUN = Path(__file__).parents[1] / "release" / "fixtures" / "format-3-smooths.nc"
 """A fit of the paper's model with a category and smooths, whose chains have not converged."""
 WITHOUT_NUMBERS = {"at", "report", "save"}
-JOINT_ONLY = {"cdf", "pit", "posterior_predictive", "residuals", "serial_correlation"}
+JOINT_ONLY = {"cdf", "pit", "population_effects", "posterior_predictive", "residuals", "serial_correlation", "simulate"}
 ARGUMENTS = {
     "cdf": ([3],),
     "compare_quantiles": (0.5, 0.8),
     "contrast": ({"Intercept": 1},),
     "fan": ("t",),
     "pairwise": ("g",),
+    "population_effects": ("treated",),
     "serial_correlation": (np.arange(600),),
     "to_core": (0.5,),
+    "wald_test": ("Intercept",),
 }
 
 
@@ -75,7 +77,7 @@ def test_every_method_of_one_quantile_warns_once(name):
     assert_warns_once(unconverged(), getattr(unconverged().at(0.5), name))
 
 
-@pytest.mark.parametrize("name", sorted({*plots.__all__} - {"response"}))
+@pytest.mark.parametrize("name", sorted({*plots.__all__} - {"effects", "response"}))
 def test_every_plot_of_a_fit_warns_once(name):
     fit = unconverged(name in JOINT_ONLY)
     assert_warns_once(fit, lambda: getattr(plots, name)(fit, *ARGUMENTS.get(name, ())))
@@ -164,7 +166,7 @@ def without_errors(joint):
 
 @pytest.mark.parametrize("joint", [False, True])
 @pytest.mark.parametrize(
-    "name", sorted({*methods(Fit)} - WITHOUT_NUMBERS - JOINT_ONLY - {"anova", "pairwise", "smooths"})
+    "name", sorted({*methods(Fit)} - WITHOUT_NUMBERS - JOINT_ONLY - {"anova", "pairwise", "smooths", "wald_test"})
 )
 def test_no_table_holds_nan_in_silence(name, joint):
     fit = without_errors(joint)
@@ -196,7 +198,12 @@ def test_printouts_plots_and_commands_explain_standard_errors_that_are_nan(joint
 @pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
 def test_what_cannot_be_worked_out_around_nan_is_refused():
     fit = without_errors(joint=False)
-    for ask in (fit.anova, partial(fit.pairwise, "g"), partial(fit.summary, simultaneous=True)):
+    for ask in (
+        fit.anova,
+        partial(fit.pairwise, "g"),
+        partial(fit.wald_test, "Intercept"),
+        partial(fit.summary, simultaneous=True),
+    ):
         with pytest.raises(jaxqr.InputError, match="standard errors overflowed"):
             ask()
     with pytest.warns(NotFiniteWarning, match="under se, lower, upper"):

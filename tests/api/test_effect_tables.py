@@ -117,7 +117,7 @@ def test_another_packages_tables_are_pooled_and_mismatches_are_named():
     pd.testing.assert_frame_equal(jaxqr.pool(from_r), jaxqr.pool(tables))
     by_index = [each.set_index("term") for each in tables]
     pd.testing.assert_frame_equal(jaxqr.pool([*by_index[:2], by_index[2][::-1]]), jaxqr.pool(tables))
-    unsaid = [pd.DataFrame(each.contrast({"treated": 1}, level=0.99).to_dict()) for each in imputed()]
+    unsaid = [pd.DataFrame(each.contrast({"x": 1}, level=0.99).to_dict()) for each in imputed()]
     with pytest.raises(InputError, match="not single ones at 95%"):
         jaxqr.pool(unsaid)
     with pytest.warns(JaxqrWarning, match="same estimates"):

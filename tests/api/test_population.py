@@ -12,7 +12,7 @@ import jaxqr
 from experiments.studies.questions import population as study
 from experiments.studies.questions.population import FORMULA, LEVELS, Trial
 from jaxqr import InputError, JaxqrWarning
-from jaxqr.analysis.population.distribution import Cells, Distribution
+from jaxqr.analysis.population.distribution import CellBounds, Distribution
 from jaxqr.analysis.population.rows import standard_rows
 from jaxqr.analysis.prediction.averaged_rows import rows_over
 from jaxqr.design import build_design
@@ -39,14 +39,14 @@ def fitted(trial):
 
 def test_cells_give_the_quantiles_of_jittered_counts_and_a_flat_its_middle():
     counts = np.array([0.0, 0, 1, 5])
-    distribution = Distribution.of_cells(Cells(counts, counts + 1), np.full(4, 0.25))
+    distribution = Distribution.of_cells(CellBounds(counts, counts + 1), np.full(4, 0.25))
     assert_allclose(distribution.quantiles(np.array([0.25, 0.625, 0.75, 0.875])), [0.5, 1.5, 3.5, 5.5], atol=1e-6)
 
 
 def test_unrounded_measurements_give_hazens_quantiles():
     y = np.random.default_rng(0).standard_normal(25)
     levels = np.linspace(0.01, 0.99, 30)
-    distribution = Distribution.through(Cells(y - 1e-7, y + 1e-7), np.full(25, 1 / 25))
+    distribution = Distribution.through(CellBounds(y - 1e-7, y + 1e-7), np.full(25, 1 / 25))
     assert_allclose(distribution.quantiles(levels), np.quantile(y, levels, method="hazen"), atol=1e-5)
 
 

@@ -111,7 +111,7 @@ def test_an_unwritable_path_fails_before_any_drawing(tmp_path, monkeypatch):
 
 
 def test_a_failure_leaves_the_old_page(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxqr.report.sections.sections", lambda fit: 1 / 0)
+    monkeypatch.setattr("jaxqr.report.sections.sections", lambda fit, effects: 1 / 0)
     (path := tmp_path / "fit.html").write_text("old")
     with pytest.raises(ZeroDivisionError):
         bare().report(path)

@@ -48,4 +48,4 @@ def beside_the_truth(output: Output) -> None:
             for source in ("simulate", "true process")
         }
         rows.append(pd.DataFrame(shares).reset_index().assign(effect=effect))
-    output.table("power", pd.concat(rows)[["effect", "quantile", "simulate", "true process"]])
+    output.table("planned", pd.concat(rows)[["effect", "quantile", "simulate", "true process"]])

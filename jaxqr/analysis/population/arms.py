@@ -15,7 +15,7 @@ from scipy import special
 
 from jaxqr.analysis.inference.clusters import Clusters, membership
 from jaxqr.analysis.inference.degrees import with_bread
-from jaxqr.analysis.population.distribution import Cells, Distribution
+from jaxqr.analysis.population.distribution import CellBounds, Distribution
 from jaxqr.analysis.population.rows import StandardRows
 from jaxqr.design import Design
 from jaxqr.design.scaling import FINEST
@@ -75,11 +75,11 @@ class Arm(NamedTuple):
 
     def quantiles(self, levels: np.ndarray, restore: Callable[[np.ndarray], np.ndarray]) -> ArmEstimates:
         """`restore` takes them from the formula's left side to the scale that is asked for."""
-        cells = Cells.of(self.design, self.rows.sources)
+        cells = CellBounds.of(self.design, self.rows.sources)
         is_known = self.rows.is_seen & (self.own > 0)
         is_unrounded = self.design.grid is None and self.design.scaling.resolution == FINEST
         spread = Distribution.through if is_unrounded else Distribution.of_cells
-        of_seen = spread(Cells(cells.bottoms[is_known], cells.tops[is_known]), self.own[is_known])
+        of_seen = spread(CellBounds(cells.bottoms[is_known], cells.tops[is_known]), self.own[is_known])
 
         knots = self._first_knots()
         heights = self.model.heights(self._as_values(knots))

@@ -16,12 +16,12 @@ TIE = 1e-9
 """Chances that are nearer than this differ only by their arithmetic."""
 
 
-class Cells(NamedTuple):
+class CellBounds(NamedTuple):
     bottoms: np.ndarray
     tops: np.ndarray
 
     @classmethod
-    def of(cls, design: Design, chosen: np.ndarray) -> "Cells":
+    def of(cls, design: Design, chosen: np.ndarray) -> "CellBounds":
         """Of some fitted rows, on the scale of the formula's left side. A response at a bound is heaped just there."""
         y = design.y[chosen].astype(float)
         if not design.is_measured:
@@ -48,7 +48,7 @@ class Distribution(NamedTuple):
     heights: np.ndarray
 
     @classmethod
-    def of_cells(cls, cells: Cells, weights: np.ndarray) -> "Distribution":
+    def of_cells(cls, cells: CellBounds, weights: np.ndarray) -> "Distribution":
         knots, places = np.unique(np.concatenate(cells), return_inverse=True)
         densities = weights / (cells.tops - cells.bottoms)
         slopes = np.cumsum(np.bincount(places, np.append(densities, -densities), len(knots)))
@@ -58,13 +58,13 @@ class Distribution(NamedTuple):
         return cls(knots, np.append(0, np.cumsum(rises))[: len(knots)])
 
     @classmethod
-    def through(cls, cells: Cells, weights: np.ndarray) -> "Distribution":
+    def through(cls, cells: CellBounds, weights: np.ndarray) -> "Distribution":
         """For cells that are mere points. It passes through the middle of each one's step, and so varies less."""
         if not len(weights):
             return cls.of_cells(cells, weights)
         order = np.argsort(cells.tops, kind="stable")
         bottoms, tops, halves = cells.bottoms[order], cells.tops[order], weights[order] / 2
-        between = Cells(np.append(bottoms[0], bottoms), np.append(tops, tops[-1]))
+        between = CellBounds(np.append(bottoms[0], bottoms), np.append(tops, tops[-1]))
         return cls.of_cells(between, np.append(halves, 0) + np.append(0, halves))
 
     def plus(self, other: "Distribution") -> "Distribution":
