@@ -136,10 +136,11 @@ def test_the_table_and_its_pairs(trial):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Fewer than 5")
 def test_the_chance_above_a_quantile_is_what_is_left_of_its_level():
     quantiles = fitted(MEASURED).population_effects("arm", at=LAST).query("contrast == '1'")
-    chances = fitted(MEASURED).population_effects("arm", at=LAST, above=quantiles["estimate"]).query("contrast == '1'")
+    with pytest.warns(jaxqr.JaxqrWarning, match="Fewer than 5 of the rows with arm = 0"):  # It lies elsewhere.
+        both_arms = fitted(MEASURED).population_effects("arm", at=LAST, above=quantiles["estimate"])
+    chances = both_arms.query("contrast == '1'")
     assert_allclose(chances["estimate"], 1 - quantiles["quantile"], atol=1 / 140)  # One subject's share.
 
 
