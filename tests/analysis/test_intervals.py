@@ -102,7 +102,7 @@ def test_a_marginal_effects_error_counts_the_sampling_of_subjects(monkeypatch):
     assert plausible(rejections(fits).item(), 0.05)
     assert rejections(fits, interval="posterior").item() < 0.09
 
-    def given_these_subjects(uncertainty, position, by_row, gradient, slopes):
+    def given_these_subjects(uncertainty, position, by_row, weights, gradient, slopes):
         part = np.tensordot(uncertainty.posterior.effect_draws[0][position], slopes[0], 2).reshape(1, -1)
         error = uncertainty.variance(position, gradient, part) ** 0.5
         return marginal.Effect(by_row.sum(), error, np.zeros(2), np.eye(2), lambda _: np.array([58]))

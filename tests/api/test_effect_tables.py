@@ -75,10 +75,15 @@ def test_marginal_effects_over_two_halves_average_to_those_over_all(fit):
     others = fit().marginal_effects("x", over=fit().data["treated"] == 0)
     share = fit().data["treated"].mean()
     assert_allclose(share * treated["estimate"] + (1 - share) * others["estimate"], whole["estimate"])
-    rows = fit().data.query("treated == 1")
-    ahead, here = (fit().predict(rows.assign(x=rows["x"] + step), "jittered").mean() for step in (0.01, 0))
-    assert_allclose(treated["estimate"], (ahead - here) / 0.01, rtol=0.01 if fit is simulated else 0.15)
     assert (treated["se"] > whole["se"]).all()
+
+
+def test_a_marginal_effect_over_some_rows_is_the_slope_of_their_mean_prediction():
+    """In the paper's model. The joint one predicts with each subject's own spread, and averages at the typical one."""
+    rows = simulated().data.query("treated == 1")
+    ahead, here = (simulated().predict(rows.assign(x=rows["x"] + step), "jittered").mean() for step in (0.01, 0))
+    treated = simulated().marginal_effects("x", over={"treated": 1})
+    assert_allclose(treated["estimate"], (ahead - here) / 0.01, rtol=0.01)
 
 
 def test_pooling_the_tables_of_a_coefficient_is_pooling_the_fits():
