@@ -8,7 +8,7 @@ import pytest
 from fits import simulated
 from joint_fits import tilted
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 import jaxqr
 from experiments.studies.questions import curves
@@ -58,9 +58,7 @@ def rejected(count, levels, **options):
 @pytest.mark.slow
 def test_anova_keeps_its_size_with_more_levels_than_clusters(monkeypatch):
     assert all(plausible(each, 0.05) for each in rejected(300, 61))
-    monkeypatch.setattr(
-        anova.special, "fdtrc", lambda count, left, ratio: stats.chi2.sf(ratio * count * 59 / left, count)
-    )
+    monkeypatch.setattr(special, "fdtrc", lambda count, left, ratio: stats.chi2.sf(ratio * count * 59 / left, count))
     assert not plausible(rejected(400, 3)[0], 0.05)
 
 
