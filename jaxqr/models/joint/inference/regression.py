@@ -1,6 +1,7 @@
 """The second stage's programs, on a first stage's record. Rows and terms are padded, so that few of them compile."""
 
 from collections.abc import Sequence
+from math import prod
 from typing import Any
 
 import jax
@@ -63,7 +64,8 @@ class Regressions:
         )
         solved, settled = jax.tree.map(lambda *each: np.stack(each), *found)
         is_used = np.ones(solved.response.shape[1], bool)
-        is_used[: draws.shape.linear[0].size] = self._padded(np.ones(self.stage.shape.linear.shape[-2:], bool)).ravel()
+        padded_slopes = prod(draws.shape.linear.shape[1:])  # Indexing the draws would compile.
+        is_used[:padded_slopes] = self._padded(np.ones(self.stage.shape.linear.shape[-2:], bool)).ravel()
         unpadded = Solution(
             departure=solved.departure[:, curve],
             inverse=solved.inverse[:, curve[:, None], curve],
