@@ -87,8 +87,12 @@ def _as_ours(heading: Any) -> str:
     return plain if plain in (*ESTIMATES, *ERRORS, *BY_PRODUCTS) else str(heading)
 
 
+def interval_caption(table: pd.DataFrame) -> str:
+    return f"{100 * table.attrs['level']:g}% intervals: {table.attrs['interval']}"
+
+
 def interval_sentence(table: pd.DataFrame) -> str:
     """What its intervals are, if it says."""
     if "level" not in table.attrs or "interval" not in table.attrs:
         return ""
-    return f"{100 * table.attrs['level']:g}% intervals: {table.attrs['interval']}."
+    return f"{interval_caption(table)}."

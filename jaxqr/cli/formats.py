@@ -69,10 +69,6 @@ def read_answer(path: str) -> pd.DataFrame:
     return table
 
 
-def interval_caption(table: pd.DataFrame) -> str:
-    return f"{100 * table.attrs['level']:g}% intervals: {table.attrs['interval']}"
-
-
 def json_text(facts: dict[str, Any], name: str, table: pd.DataFrame) -> str:
     """One object: the facts, and under `name` a record for each row."""
     records = [{key: _json_value(value) for key, value in row.items()} for row in table.to_dict("records")]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxqr.analysis import text
-from jaxqr.analysis.effect_tables import BY_PRODUCTS, ESTIMATES, with_labels_as_columns
+from jaxqr.analysis.effect_tables import BY_PRODUCTS, ERRORS, ESTIMATES, with_labels_as_columns
 from jaxqr.analysis.prediction.covariates import compared_values, is_continuous
 from jaxqr.analysis.prediction.marginal import marginal_effects
 from jaxqr.analysis.view import FitView
@@ -45,13 +45,13 @@ def leading_tables(view: FitView, effects: Any) -> list[Leading]:
 
 def cells(table: pd.DataFrame) -> list[tuple[str, bool, list[str]]]:
     """Each column's heading, whether it holds text, and its cells."""
-    errors = next((table[name] for name in ("se", "sd") if name in table), [None] * len(table))
+    errors = next((table[name] for name in ERRORS if name in table), [None] * len(table))
     found = []
     for name, column in table.items():
         is_number = column.dtype.kind in "iuf"
         if is_number and name == "p_value":
             shown = ["<0.0001" if each < 1e-4 else f"{each:.4f}" for each in column]
-        elif is_number and name in (*ESTIMATES, "se", "sd", "lower", "upper"):
+        elif is_number and name in (*ESTIMATES, *ERRORS, "lower", "upper"):
             shown = list(map(text.number, column, errors))
         elif column.dtype.kind == "f":
             shown = [text.number(each) if name in BY_PRODUCTS else f"{each:.6g}" for each in column]

@@ -37,6 +37,11 @@ def levels_of(design: Design, name: str) -> list[Any]:
     return values
 
 
+def check_pair_count(pairs: int) -> None:
+    if pairs > MOST_PAIRS:
+        raise InputError(f"That makes {pairs:,} pairs, past the limit of {MOST_PAIRS:,}. Use fewer levels.")
+
+
 def pair_label(later: Any, earlier: Any, compare: str) -> str:
     return f"{label(later)}{SIGNS[compare]}{label(earlier)}"
 

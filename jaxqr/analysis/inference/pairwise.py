@@ -9,10 +9,10 @@ import pandas as pd
 
 from jaxqr.analysis.inference.across_quantiles import square_root
 from jaxqr.analysis.inference.comparing import (
-    MOST_PAIRS,
     arms_of,
     as_ratios,
     at_once,
+    check_pair_count,
     check_positive,
     levels_of,
     pair_label,
@@ -52,10 +52,7 @@ def pairwise(
     grid = _grid(design, variable, by, at)
     cells = list(product(*grid.values()))
     pairs = list(combinations(range(len(values)), 2))
-    if len(cells) * len(pairs) > MOST_PAIRS:
-        raise InputError(
-            f"That makes {len(cells) * len(pairs):,} pairs, past the limit of {MOST_PAIRS:,}. Use fewer levels."
-        )
+    check_pair_count(len(cells) * len(pairs))
     intervals.check_finite("adjusted comparisons")
 
     # For ratios each level's own average is wanted. For differences, that of each level against the first.

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from jaxqr.analysis.inference.clusters import Clusters, subjects
-from jaxqr.analysis.inference.comparing import MOST_PAIRS, arms_of, as_ratios, at_once, check_positive, pair_label
+from jaxqr.analysis.inference.comparing import arms_of, as_ratios, at_once, check_pair_count, check_positive, pair_label
 from jaxqr.analysis.inference.intervals import Intervals, t_inference
 from jaxqr.analysis.inference.two_way import combined_sources
 from jaxqr.analysis.population.arms import Arm, ArmEstimates, ArmModel
@@ -62,11 +62,11 @@ def population_effects(
     is_over = rows_over(design, over)
     intervals.check_finite("population effects")
 
+    ways = [each.clusters for each in intervals.ways]
     tables = []
     for cell in product(*grid.values()):
         setting = dict(zip(grid, cell, strict=True))
         rows = standard_rows(design, setting, is_over)
-        ways = [each.clusters for each in intervals.ways]
         arms = [_arm(design, ways, make_model, rows, variable, each) for each in values]
         found = [_estimates(arm, estimand) for arm in arms]
         for value, arm, estimates in zip(values, arms, found, strict=True):
@@ -90,8 +90,7 @@ def population_effects(
 def _check(design: Design, variable: str, grid: Mapping[str, list[Any]], arms: int) -> None:
     if variable in grid:
         raise InputError(f"{variable!r} is what is compared, so it cannot be in at too.")
-    if (pairs := np.prod([*map(len, grid.values()), arms * (arms - 1) // 2])) > MOST_PAIRS:
-        raise InputError(f"That makes {pairs:,} pairs, past the limit of {MOST_PAIRS:,}. Use fewer levels.")
+    check_pair_count(int(np.prod([*map(len, grid.values()), arms * (arms - 1) // 2])))
     for each in design.parsed.derived:
         is_lag = each.steps is not None
         if variable in design.parsed.underlying(each.sources) or (

@@ -4,13 +4,14 @@ from typing import Any
 
 import click
 
+from jaxqr.analysis.effect_tables import interval_caption
 from jaxqr.analysis.inference.comparing import SIGNS
 from jaxqr.analysis.inference.pairwise import FAMILIES
 from jaxqr.analysis.prediction.scales import MEASUREMENT_SCALES
 from jaxqr.api.fitting import load
 from jaxqr.api.result import OWN_SCALE, Fit
 from jaxqr.cli import flags, values
-from jaxqr.cli.formats import interval_caption, show_table
+from jaxqr.cli.formats import show_table
 
 
 def _settings(name: str, explanation: str) -> flags.Decorator:

@@ -30,7 +30,7 @@ _FORMAT_OF_SUFFIX = {".csv": "csv", ".json": "json", ".txt": "table"}
 
 
 @click.command(short_help="Predict quantiles for the rows of a file.")
-@click.argument("saved", metavar="FIT.nc", type=flags.PATH)
+@flags.saved
 @click.argument("file", type=flags.PATH)
 @flags.mirror(
     Fit.predict,

@@ -12,7 +12,7 @@ from jaxqr.cli.paths import check_outputs
 
 
 @click.command(short_help="Write a saved fit as one HTML page.")
-@click.argument("saved", metavar="FIT.nc", type=flags.PATH)
+@flags.saved
 @click.option("--out", type=flags.PATH, required=True, metavar="REPORT.html", help="The page to write.")
 @click.option(
     "--effects",

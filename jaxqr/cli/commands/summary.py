@@ -4,16 +4,17 @@ from typing import Any
 
 import click
 
+from jaxqr.analysis.effect_tables import interval_caption
 from jaxqr.analysis.inference.anova import anova_cells
 from jaxqr.api.fitting import load
 from jaxqr.api.result import Fit
 from jaxqr.cli import flags
-from jaxqr.cli.formats import interval_caption, show_summary, show_table
+from jaxqr.cli.formats import show_summary, show_table
 from jaxqr.errors import InputError
 
 
 @click.command(short_help="Print the summary of a saved fit, or tests of its terms.")
-@click.argument("saved", metavar="FIT.nc", type=flags.PATH)
+@flags.saved
 @flags.summary
 @click.option(
     "--simultaneous", is_flag=True, help="Widen each coefficient's intervals to hold at all quantiles at once."

@@ -5,11 +5,12 @@ from typing import Any
 
 import click
 
+from jaxqr.analysis.effect_tables import interval_caption
 from jaxqr.api import pooling
 from jaxqr.api.fitting import load
 from jaxqr.cli import flags, values
 from jaxqr.cli.console import tell
-from jaxqr.cli.formats import interval_caption, read_answer, show_answer, show_table
+from jaxqr.cli.formats import read_answer, show_answer, show_table
 from jaxqr.cli.paths import check_outputs
 from jaxqr.errors import InputError
 from jaxqr.support.files import atomic_write
