@@ -39,9 +39,11 @@ def warn(*messages: str, category: type[JaxqrWarning] = JaxqrWarning) -> None:
     if (withheld := _withheld.get()) is not None:
         withheld.extend(messages)
         return
-    frame, depth = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    depth = 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxqr":
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     for message in messages:
         warnings.warn(message, category, stacklevel=depth)
 

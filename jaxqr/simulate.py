@@ -19,9 +19,12 @@ from jaxqr.support.checks import choice, is_number, probability, whole
 __all__ = ["Simulation", "dropout", "heteroskedastic", "location_shift", "many_zeros", "overdispersed", "paper"]
 
 FORMULA = "y ~ x + treated + (1 | subject)"
-SLOPE, TREATMENT = 0.5, 0.3
-TREND, LEAVING = -0.4, ("observed", "unseen")
-SPREAD, SPREAD_SLOPE = 0.5, 0.3
+SLOPE = 0.5
+TREATMENT = 0.3
+TREND = -0.4
+LEAVING = ("observed", "unseen")
+SPREAD = 0.5
+SPREAD_SLOPE = 0.3
 ERRORS = {"normal": stats.norm(), "skewed": stats.gamma(2, -(2**0.5), 2**-0.5), "heavy": stats.t(3, 0, 3**-0.5)}
 """Each has mean zero and variance one."""
 

@@ -81,7 +81,8 @@ class QuantileMixedRegressor(RegressorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. `y` and `sample_weight` go with the rows of `X` by position."""
         options = {name: value for name, value in self.get_params().items() if value is not None}
-        formula, quantile = options.pop("formula", None), probability("quantile", options.pop("quantile", None))
+        formula = options.pop("formula", None)
+        quantile = probability("quantile", options.pop("quantile", None))
         choice("unseen", options.pop("unseen", None), UNSEEN)
         if not isinstance(formula, str) or ("~" in formula and not formula.lstrip().startswith("~")):
             raise InputError(f'The formula must have no left side, as in "~ x + (1 | id)", not {formula!r}.')

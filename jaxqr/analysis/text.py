@@ -79,7 +79,8 @@ def describe_run(settings: Settings, draws: int) -> str:
 
 def interval_caption(summary: pd.DataFrame) -> str:
     """Which intervals a summary shows."""
-    kind, confidence = summary.attrs["interval"], f"{100 * summary.attrs['level']:g}%"
+    kind = summary.attrs["interval"]
+    confidence = f"{100 * summary.attrs['level']:g}%"
     robust = "fixed effects and loadings" if (summary["kind"] == "loading").any() else "fixed effects"
     return (
         f"{confidence} posterior intervals"

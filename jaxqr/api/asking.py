@@ -38,11 +38,13 @@ def ask(design: Design, new: Any, given: Any = None, *, runs_ahead: bool = False
         return Asked(design, design.index, np.ones(len(design.index), bool))
     frame = design.frame if new is None else as_frame(new)
     history = None if given is None else read_history(design, as_frame(given), frame)
-    frame, ahead = with_lags(design, frame, history and history.earlier), None
+    frame = with_lags(design, frame, history and history.earlier)
+    ahead = None
     usable = has_lags(design, frame)
     if runs_ahead and not usable.all() and can_run_ahead(design):
         ahead = Ahead(design, under_fitted_names(design, frame))
-        frame, usable = ahead.stand_in(), ahead.reached
+        frame = ahead.stand_in()
+        usable = ahead.reached
     check_lags(design, frame if ahead is None else ahead.frame, usable)
     chosen = frame if usable.all() else frame[usable]
     told = history.telling if history else design.frame.iloc[:0]

@@ -24,7 +24,8 @@ from jaxqr.runner.settings import Settings
 from jaxqr.support.checks import choice, is_number, probability, whole
 
 FEWEST_DRAWS = 4  # Two in each half of a chain, for R-hat.
-AUTOMATIC_CAP, UNASKED_CAP = 10_000, 4000
+AUTOMATIC_CAP = 10_000
+UNASKED_CAP = 4000
 MOST_LANES = 10**6
 MOST_EXTREME_QUANTILE = 1e-4  # Single-precision noise cannot resolve a tail much beyond it.
 
@@ -67,7 +68,8 @@ def _joint_method(method: str, options: Options) -> str:
 
 def make_model(options: Options) -> Model:
     """The paper's model, as the options name it."""
-    prior, zeta = options.prior, options.zeta
+    prior = options.prior
+    zeta = options.zeta
     chosen = prior if isinstance(prior, Prior) else PRIORS[choice("prior", prior, PRIORS)]
     way = SMOOTHINGS[choice("smoothing", options.smoothing, SMOOTHINGS)]
     if choice("response", options.response, RESPONSES) == "continuous":
@@ -114,8 +116,11 @@ def picks_warmup(options: Options, pacing: Pacing) -> bool:
 
 def make_settings(options: Options, pacing: Pacing) -> Settings:
     """The run that the options name."""
-    thin, replicates = whole("thin", options.thin, 1), options.replicates
-    target, cap, effect_draws = options.target_ess, options.max_draws, options.effect_draws
+    thin = whole("thin", options.thin, 1)
+    replicates = options.replicates
+    target = options.target_ess
+    cap = options.max_draws
+    effect_draws = options.effect_draws
     if automatic := is_automatic(options, pacing):
         usual = UNASKED_CAP if isinstance(options.draws, Default) and target is None else AUTOMATIC_CAP
         cap = usual * thin if cap is None else whole("max_draws", cap, FEWEST_DRAWS * thin)
@@ -147,7 +152,8 @@ def make_settings(options: Options, pacing: Pacing) -> Settings:
         max_draws=whole("max_draws", cap, draws) if cap is not None else 50 * draws if target else draws,
     )
     if settings.warmup + settings.max_draws >= 2**31 or settings.replicates * len(settings.quantiles) > MOST_LANES:
-        sweeps, lanes = settings.warmup + settings.max_draws, settings.replicates * len(settings.quantiles)
+        sweeps = settings.warmup + settings.max_draws
+        lanes = settings.replicates * len(settings.quantiles)
         raise InputError(
             f"{lanes:,} chains of {sweeps:,} sweeps would need at least {16 * lanes * sweeps / thin / 2**30:,.0f} GiB, "
             f"and pass the limits of {MOST_LANES:,} chains and {2**31:,} sweeps. Ask for fewer draws or replicates."

@@ -46,7 +46,8 @@ def fit_many(formula: str, datasets: Iterable[Any], **options: Any) -> list[Fit]
     """
     if isinstance(datasets, Mapping | str) or hasattr(datasets, "columns") or not isinstance(datasets, Iterable):
         raise InputError("datasets must be a list of tables. For one table, use jaxqr.fit.")
-    job, prepared = Job(formula, Options.of(options), many=True), []
+    job = Job(formula, Options.of(options), many=True)
+    prepared = []
     for position, data in enumerate(datasets):
         try:
             prepared.append(job.prepare(data))
@@ -68,7 +69,8 @@ def load(path: PathLike) -> Fit:
 def _refitted(earlier: EarlierFit) -> JointPosterior:
     """A joint fit of format 2 has no first stage to derive errors and probabilities from, so it is given one."""
     warn(EARLIER_FIT)
-    design, saved = earlier.design, earlier.reported.settings
+    design = earlier.design
+    saved = earlier.reported.settings
     options = Options(joint=True, method="mcmc", quantiles=saved.quantiles, prior=earlier.prior, seed=saved.seed)
     job = Job(design.formula, options)
     with silenced():

@@ -65,8 +65,10 @@ def _tell(design: Design, history: pd.DataFrame, needed: list[str], subject: tup
 
 def code_together(design: Design, history: pd.DataFrame, new: pd.DataFrame) -> tuple[Rows, Observed]:
     """Coded as one table, so that they agree on who is new."""
-    count, both = len(history), pd.concat([history, new])
-    rows, groupings = build_rows(design, both), []
+    count = len(history)
+    both = pd.concat([history, new])
+    rows = build_rows(design, both)
+    groupings = []
     for grouping in rows.groupings:
         assert grouping.peers is not None
         names = np.unique(grouping.peers[:count][grouping.codes[:count] < 0])
@@ -76,15 +78,18 @@ def code_together(design: Design, history: pd.DataFrame, new: pd.DataFrame) -> t
             grouping.codes,
         )
         groupings.append(replace(grouping, codes=codes))
-    doubts, rows = rows.doubts, replace(rows, groupings=tuple(groupings))
-    observed, asked = observe(design, history, take(rows, slice(count))), take(rows, slice(count, None))
+    doubts = rows.doubts
+    rows = replace(rows, groupings=tuple(groupings))
+    observed = observe(design, history, take(rows, slice(count)))
+    asked = take(rows, slice(count, None))
     warn(*_doubts(design, observed, asked))
     return replace(asked, index=new.index, doubts=doubts), observed
 
 
 def _doubts(design: Design, given: Observed, asked: Rows) -> list[str]:
     at, found = design.groupings.index(subjects(design)), []  # type: ignore[arg-type]
-    codes, name = given.rows.groupings[at].codes, design.groupings[at].name
+    codes = given.rows.groupings[at].codes
+    name = design.groupings[at].name
     if not np.isin(asked.groupings[at].codes, codes).any():
         found.append(f"No level of {name} is in both given and the new rows. Check that they spell it alike.")
 
@@ -93,7 +98,8 @@ def _doubts(design: Design, given: Observed, asked: Rows) -> list[str]:
         return pd.util.hash_pandas_object(pd.DataFrame(values), index=False).to_numpy()
 
     own = np.isin(design.groupings[at].codes, codes)
-    fitted, further = digests(take(design, own), design.y[own]), digests(given.rows, given.y)
+    fitted = digests(take(design, own), design.y[own])
+    further = digests(given.rows, given.y)
     # Two visits may well be alike. They are the same row if their labels agree too, or if all of them recur.
     labelled = set(zip(fitted, design.index[own], strict=True)).intersection(
         zip(further, given.rows.index, strict=True)

@@ -32,7 +32,9 @@ class Job:
 
     def __init__(self, formula: str, options: Options, *, many: bool = False) -> None:
         check_not_forked()
-        self.formula, self.options, self.many = formula, options, many
+        self.formula = formula
+        self.options = options
+        self.many = many
         self.fitter = make_fitter(options)
         self.settings = make_settings(options, self.fitter.pacing)
         self.sections = 0  # The first table decides.
@@ -95,7 +97,9 @@ class Job:
     def _run(
         self, prepared: list[Prepared], streams: list[int], settings: Settings, checkpoint: PathLike | None
     ) -> list[Record]:
-        fitter, pacing, options = self.fitter, self.fitter.pacing, self.options
+        fitter = self.fitter
+        pacing = self.fitter.pacing
+        options = self.options
         rule = {"precise": is_automatic(options, pacing), "picks_warmup": picks_warmup(options, pacing)}
         extends = rule["precise"] or settings.target_ess
 

@@ -52,7 +52,8 @@ def pool(fits: Iterable[Any], *, level: float = 0.95, interval: str = "robust") 
 
 def _pool_fits(views: list[FitView], level: float, interval: str) -> pd.DataFrame:
     """Their tables may differ in their rows, as when an imputed column defines a subgroup."""
-    first, confidence = _model(views[0]), probability("level", level)
+    first = _model(views[0])
+    confidence = probability("level", level)
     for number, own in enumerate(map(_model, views)):
         if name := next((name for name in first | own if own.get(name) != first.get(name)), None):
             raise InputError(
@@ -63,7 +64,8 @@ def _pool_fits(views: list[FitView], level: float, interval: str) -> pd.DataFram
     design = views[0].design
     with without_repeats():
         found = [each.intervals(interval) for each in views]
-    places, shown = range(len(quantiles := views[0].quantiles)), np.flatnonzero(design.is_shown)
+    places = range(len(quantiles := views[0].quantiles))
+    shown = np.flatnonzero(design.is_shown)
     estimates = np.stack([each.estimates[:, shown] for each in found])
     variances = np.array([[np.diag(each.covariance(at))[shown] for at in places] for each in found])
     degrees = np.mean([each.term_degrees[:, shown] for each in found], axis=0)
@@ -77,7 +79,8 @@ def _pool_fits(views: list[FitView], level: float, interval: str) -> pd.DataFram
 
 def _model(view: FitView) -> dict[str, Any]:
     """All that must agree, by the name that a message gives it."""
-    design, parsed = view.design, view.design.parsed
+    design = view.design
+    parsed = view.design.parsed
     return {
         "kind": view.kind,
         "response": design.response,

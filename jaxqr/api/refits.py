@@ -63,14 +63,16 @@ def future_folds(
             f"The fitted rows have {len(seen)} values of {time!r}, too few to predict the last {folds * periods}. "
             "Ask for fewer folds."
         )
-    prepared, tests = [], []
+    prepared = []
+    tests = []
     for values in seen[-folds * periods :].reshape(folds, periods):
         held = np.isin(own, values) & is_scored
         try:
             with silenced():  # The whole table has had its warnings.
                 earlier = job.prepare(frame[times < values[0]])
             prepared.append(keep_rows(earlier, ~earlier.design.index.isin(design.index[~is_scored])))
-            fold, window = prepared[-1].design, frame[times.between(values[0], values[-1])]
+            fold = prepared[-1].design
+            window = frame[times.between(values[0], values[-1])]
             later = under_fitted_names(fold, with_lags(fold, window)).loc[design.index[held]]
             rows = build_rows(fold, later)
         except InputError as error:

@@ -212,7 +212,8 @@ class Fit:
         Returns:
             A column for each of `counts`.
         """
-        design, chosen = self._posterior.design, self._observable_scale(scale)
+        design = self._posterior.design
+        chosen = self._observable_scale(scale)
         asked = ask(design, new, given)
         analysis = self._analysis.given(asked.given)
         return asked.padded(
@@ -243,7 +244,8 @@ class Fit:
         """
         if new is None and (hasattr(quantile, "columns") or isinstance(quantile, Mapping)):
             quantile, new = None, quantile  # A joint fit is naturally called with the table alone.
-        design, chosen = self._posterior.design, self._observable_scale(scale)
+        design = self._posterior.design
+        chosen = self._observable_scale(scale)
         rows, _, _, observed, ahead = asked = ask(design, new, given, runs_ahead=True)
         simulator = self._analysis.given(observed).simulator(quantile, rows, whole("seed", seed, 0))
         drawn = simulator.draw(rows) if ahead is None else run_ahead(design, ahead, rows, simulator)

@@ -14,10 +14,15 @@ from jaxqr.design.columns import label
 from jaxqr.support import alignment
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
-BLUE, PALE_BLUE, VERMILION, GREY = "#0072B2", "#56B4E9", "#D55E00", "#666666"
-PANEL_WIDTH, LONE_WIDTH = 3.4, 6.8
+BLUE = "#0072B2"
+PALE_BLUE = "#56B4E9"
+VERMILION = "#D55E00"
+GREY = "#666666"
+PANEL_WIDTH = 3.4
+LONE_WIDTH = 6.8
 CHARACTERS_PER_INCH = 12.5
-SMALL, MEDIUM = 8.5, 9.5
+SMALL = 8.5
+MEDIUM = 9.5
 
 
 class Chart(Figure):
@@ -37,7 +42,9 @@ class Sheet:
     """A chart in the making, which can be laid out again for a narrow screen."""
 
     def __init__(self, count: int, caption: str, height: float = 2.5) -> None:
-        self.figure, self.caption, self.height = Chart(), caption, height
+        self.figure = Chart()
+        self.caption = caption
+        self.height = height
         self.figure.set_layout_engine("constrained", h_pad=0.07, w_pad=0.07)
         FigureCanvasAgg(self.figure)
         self.panels = [self.figure.add_subplot(count, 1, place + 1) for place in range(count)]

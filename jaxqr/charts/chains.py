@@ -17,7 +17,8 @@ LONG_TAIL = 30
 
 def draw_traces(view: FitView, quantile: float | None = None, terms: Terms = None) -> Sheet:
     """A panel for each parameter, with its density in the right margin."""
-    quantile, found = choose_quantile(view, quantile), shown_parameters(view.parameters)
+    quantile = choose_quantile(view, quantile)
+    found = shown_parameters(view.parameters)
     if terms is None:
         # Sigma and the variances mix worst, so it is the coefficients that give way.
         others = [each for each in found if each.kind != "fixed" and not each.term.startswith("cor(")]
@@ -64,7 +65,8 @@ def _as_shown(parameter: Parameter, position: int) -> tuple[str, np.ndarray]:
 def _density(margin: Axes, draws: np.ndarray, log: bool) -> None:
     values = np.log(draws) if log else draws
     repeats, edges = np.histogram(values, DENSITY_CELLS)
-    density, middles = smoothed(repeats / values.size, edges[1] - edges[0], values), (edges[:-1] + edges[1:]) / 2
+    density = smoothed(repeats / values.size, edges[1] - edges[0], values)
+    middles = (edges[:-1] + edges[1:]) / 2
     margin.fill_betweenx(np.exp(middles) if log else middles, density, color=BLUE, alpha=0.5, linewidth=0)
     margin.text(0, -0.04, "  Density", transform=margin.transAxes, verticalalignment="top", fontsize=SMALL, color=GREY)
     margin.set_xlim(left=0)

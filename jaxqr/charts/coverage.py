@@ -25,10 +25,8 @@ def draw_calibration(table: pd.DataFrame, *, held_out: bool) -> Sheet:
     sheet = Sheet(1, f"Calibration{where}: each bar runs from P(y < q) to P(y ≤ q), for the predicted quantile q.", 3.6)
     (panel,) = sheet.panels
     panel.plot([0, 1], [0, 1], color=GREY, linewidth=0.8, linestyle="--")
-    near, width = (
-        (below <= quantiles + SLACK) & (quantiles <= at_or_below + SLACK),
-        np.clip(100 / len(quantiles), 1.5, 4),
-    )
+    near = (below <= quantiles + SLACK) & (quantiles <= at_or_below + SLACK)
+    width = np.clip(100 / len(quantiles), 1.5, 4)
     for rows, colour, end, name in ((near, BLUE, "_", f"Within {SLACK} of p"), (~near, VERMILION, "x", "Further off")):
         if rows.any():
             panel.vlines(quantiles[rows], below[rows], at_or_below[rows], color=colour, linewidth=width)

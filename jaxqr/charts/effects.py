@@ -15,7 +15,8 @@ from jaxqr.errors import InputError
 from jaxqr.support.checks import choice, is_number
 
 ALONG = ("quantile", "above")
-MOST_BARS, MOST_TICKS = 15, 12
+MOST_BARS = 15
+MOST_TICKS = 12
 """Along a line. More are drawn as a band."""
 EVENT_TIMES = {
     "comparison": rf"^(?P<time>{NUMBER.pattern}) vs (?P<reference>{NUMBER.pattern})$",

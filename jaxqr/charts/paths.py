@@ -16,7 +16,8 @@ def draw_coefficients(
     view: FitView, terms: Terms = None, confidence: float = 0.95, interval: str = "robust", simultaneous: bool = False
 ) -> Sheet:
     """A panel for each term, or with one quantile, a row for each."""
-    design, summary = view.design, view.summary(confidence, interval, simultaneous)
+    design = view.design
+    summary = view.summary(confidence, interval, simultaneous)
     fixed = summary[summary["kind"] == "fixed"].sort_values("quantile").set_index("term")
     intervals = f"{100 * confidence:g}% intervals: {summary.attrs['interval']}."
     response = shorten(design.response, 44)

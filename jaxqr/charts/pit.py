@@ -11,7 +11,9 @@ def draw_pit(view: FitView) -> Sheet:
     """Responses may tie, so each is taken as uniform from P(Y < y) to P(Y <= y) (Czado, Gneiting and Held 2009)."""
     if (ends := view.probability_integrals) is None:
         raise InputError("Only a joint fit has a whole distribution to transform the rows by. Fit with joint=True.")
-    (lower, upper), weights, noun = ends, view.design.weights, view.design.noun
+    lower, upper = ends
+    weights = view.design.weights
+    noun = view.design.noun
     bins = 10 if len(weights) < 2000 else 20
     edges = np.linspace(0, 1, bins + 1)
     shares = [

@@ -39,9 +39,11 @@ def draw_fan(
     along = sweep(design, choice("covariate", covariate, design.covariates))
     label, own = rows_of_subject(design, subject)
     held = held_values(design, covariate, at, own)
-    rows, scale = unseen_rows(design, covariate, along.values, held), _scale_of(design)
+    rows = unseen_rows(design, covariate, along.values, held)
+    scale = _scale_of(design)
     table = view.predict_interval(rows, scale, unseen, confidence, interval)
-    shown, kind = spaced_quantiles(table["quantile"].unique()), table.attrs["interval"]
+    shown = spaced_quantiles(table["quantile"].unique())
+    kind = table.attrs["interval"]
     table = table[table["quantile"].isin(shown)]
 
     y, shift = _at_held_offset(design, covariate, held, scale)
@@ -114,7 +116,8 @@ def _at_held_offset(design: Design, covariate: str, held: dict[str, Any], scale:
 
 
 def _count_axis(panel: Axes, counts: np.ndarray, points: np.ndarray, table: pd.DataFrame, log: bool | None) -> bool:
-    is_log, top = use_log(counts, log), max(counts[points].max(), table["estimate"].max(), 1)
+    is_log = use_log(counts, log)
+    top = max(counts[points].max(), table["estimate"].max(), 1)
     bottom = min(counts[points].min(), table["lower"].min())
     # A wild upper bound must not squeeze the data.
     top = max(top, min(table["upper"].max(), 1.5 * top))

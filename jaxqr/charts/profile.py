@@ -33,7 +33,8 @@ class Grid(NamedTuple):
 
 def sweep(design: Design, name: str) -> Grid:
     """A fine grid, or the observed values where the model knows no others."""
-    column, quantity = design.frame[name], as_quantity(design, name)
+    column = design.frame[name]
+    quantity = as_quantity(design, name)
     if quantity is not None and is_continuous(design, name):
         if quantity.dtype.kind == "M":
             grid = pd.date_range(quantity.min(), quantity.max(), GRID_POINTS).to_numpy()
@@ -66,7 +67,8 @@ def rows_of_subject(design: Design, subject: Any) -> tuple[str, np.ndarray]:
 
 def held_values(design: Design, covariate: str, at: Mapping[str, Any] | None, rows: np.ndarray) -> dict[str, Any]:
     """Every other column that a prediction reads, at its value in `at` or else at one that is typical of the `rows`."""
-    names, at = [name for name in settable(design) if name != covariate], {} if at is None else at
+    names = [name for name in settable(design) if name != covariate]
+    at = {} if at is None else at
     if not isinstance(at, Mapping) or any(map(pd.api.types.is_list_like, at.values())):
         raise InputError(f'at must give each column one value, as in {{"age": 30}}, not {at!r}.')
     if at and not names:
@@ -91,7 +93,8 @@ def unseen_rows(design: Design, covariate: str, values: Any, held: dict[str, Any
 
 def _typical(design: Design, name: str, weights: np.ndarray) -> Any:
     """The weighted median of a continuous column or the commonest value of another. Either was observed."""
-    column, quantity = design.frame[name], as_quantity(design, name)
+    column = design.frame[name]
+    quantity = as_quantity(design, name)
     if quantity is not None and is_continuous(design, name):
         order = np.argsort(quantity.to_numpy())
         cumulative = (weights * quantity.notna().to_numpy())[order].cumsum()

@@ -17,13 +17,17 @@ from jaxqr.charts.selection import choose_quantile
 from jaxqr.design.columns import as_dates, as_numbers, factorize, kind_of
 from jaxqr.errors import InputError
 
-MOST_POINTS, MOST_BINS, ROWS_A_BIN, MOST_NAMES = 5000, 12, 60, 20
+MOST_POINTS = 5000
+MOST_BINS = 12
+ROWS_A_BIN = 60
+MOST_NAMES = 20
 QUARTILES = (0.25, 0.5, 0.75)
 
 
 def draw_residuals(view: FitView, against: Any = None, seed: int = 0) -> Sheet:
     """A known subject's own prediction has seen the row, and would show a trend under the right model too."""
-    design, values = view.design, residuals(view, seed).to_numpy()
+    design = view.design
+    values = residuals(view, seed).to_numpy()
     if against is None:
         position = view.quantiles.index(quantile := choose_quantile(view, None))
         linear = design.offset + design.fixed @ view.intervals("posterior").estimates[position]
@@ -61,8 +65,10 @@ def _places(panel: Axes, column: pd.Series) -> np.ndarray:
 
 
 def _scatter(panel: Axes, x: np.ndarray, values: np.ndarray) -> None:
-    random, distinct = np.random.default_rng(0), np.unique(x)
-    points, is_few = random.permutation(len(x))[:MOST_POINTS], len(distinct) <= MOST_NAMES
+    random = np.random.default_rng(0)
+    distinct = np.unique(x)
+    points = random.permutation(len(x))[:MOST_POINTS]
+    is_few = len(distinct) <= MOST_NAMES
     jitter = random.uniform(-0.25, 0.25, len(points)) * (np.diff(distinct).min() if is_few and len(distinct) > 1 else 0)
     panel.scatter(
         x[points] + jitter, values[points], 7, GREY, alpha=np.clip(200 / len(points), 0.12, 0.4), linewidths=0

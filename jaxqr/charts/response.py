@@ -41,7 +41,8 @@ def _draw_counts(counts: np.ndarray, column: str, remark: str, log: bool | None)
     """Count k covers k - 1/2 to k + 1/2."""
     log = use_log(counts, log)
     forward, back = (np.log1p, np.expm1) if log else (np.positive, np.positive)
-    low, high = counts.min() - 0.5, counts.max() + 0.5
+    low = counts.min() - 0.5
+    high = counts.max() + 0.5
     if log:
         edges = np.unique(np.round(back(np.linspace(forward(low), forward(high), MOST_BINS))[1:-1] + 0.5) - 0.5)
         edges = np.unique([low, *edges, high])

@@ -37,7 +37,8 @@ def count_axis(panel: Axes, name: str, low: float, high: float, log: bool) -> No
     ticks = ticks[(low <= ticks) & (ticks <= high)]
     if log:
         getattr(panel, f"set_{name}scale")("function", functions=(_log1p, np.expm1))
-    axis, even = getattr(panel, f"{name}axis"), MaxNLocator(6, integer=True, min_n_ticks=1)
+    axis = getattr(panel, f"{name}axis")
+    even = MaxNLocator(6, integer=True, min_n_ticks=1)
     axis.set_major_locator(FixedLocator(ticks.tolist(), nbins=12) if log and len(ticks) > 2 else even)
     axis.set_major_formatter(StrMethodFormatter("{x:,.0f}" if high < 1e6 else "{x:g}"))
     getattr(panel, f"set_{name}lim")(low, high)

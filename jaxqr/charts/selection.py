@@ -11,7 +11,8 @@ from jaxqr.errors import InputError
 from jaxqr.support.checks import choice, quantile_position
 
 Terms = str | Iterable[str] | None
-DEFAULT_PANELS, MOST_PANELS = 12, 30
+DEFAULT_PANELS = 12
+MOST_PANELS = 30
 MOST_QUANTILES = 9
 """As many as a centile chart has."""
 

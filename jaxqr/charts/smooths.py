@@ -13,15 +13,18 @@ from jaxqr.charts.selection import DEFAULT_PANELS, MOST_PANELS, quantile_colours
 from jaxqr.design.coding.smooths import fitted_pieces
 from jaxqr.formula.smooths import call_of
 
-POINTS, MOST_TICKS = 200, 500
+POINTS = 200
+MOST_TICKS = 500
 
 
 def draw_smooths(
     view: FitView, terms: str | Sequence[str] | None = None, confidence: float = 0.95, interval: str = "robust"
 ) -> Sheet:
     """A panel for each curve, over ticks that show where the rows are."""
-    design, shown = view.design, spaced_quantiles(view.quantiles)
-    offered, pieces = chosen_smooths(design, terms), {each.name: each for each in fitted_pieces(design)}
+    design = view.design
+    shown = spaced_quantiles(view.quantiles)
+    offered = chosen_smooths(design, terms)
+    pieces = {each.name: each for each in fitted_pieces(design)}
     chosen = offered[: DEFAULT_PANELS if terms is None else MOST_PANELS]
     table = smooth_table(view.intervals(interval), [each.name for each in chosen], POINTS, confidence)
     caption = (
@@ -39,7 +42,8 @@ def draw_smooths(
             )
             panel.plot(x, rows["estimate"].to_numpy(), color=colour, label=f"p = {quantile:g}")
             panel.fill_between(x, rows["lower"], rows["upper"], color=colour, alpha=0.14, linewidth=0)
-        seen, knots = np.unique(pieces[smooth.name].x[pieces[smooth.name].rows]), smooth.spline.knots
+        seen = np.unique(pieces[smooth.name].x[pieces[smooth.name].rows])
+        knots = smooth.spline.knots
         seen = knots[0] + (seen - knots[0]) % np.ptp(knots) if smooth.spline.is_cyclic else seen
         seen = np.asarray(as_given(design, smooth, seen[:: -(-len(seen) // MOST_TICKS)]))
         panel.vlines(seen, 0, 0.025, color=GREY, linewidth=0.5, transform=panel.get_xaxis_transform())

@@ -19,7 +19,8 @@ SPACED_NAMES = 15
 
 def scaled_influence(view: FitView, factor: str | None = None) -> pd.DataFrame:
     """`fit.influence`, with each change also as `errors`, in the standard errors of `fit.summary()`."""
-    table, summary = view.influence(factor), view.summary(0.95, "robust")
+    table = view.influence(factor)
+    summary = view.summary(0.95, "robust")
     if not np.isfinite(table["change"]).all():
         raise InputError("The subjects' influence overflowed or is undefined, as the fit's standard errors are.")
     errors = summary.loc[summary["kind"] == "fixed", ["quantile", "term", "sd"]]
@@ -31,8 +32,10 @@ def draw_influence(
     view: FitView, quantile: float | None = None, terms: Terms = None, factor: str | None = None
 ) -> Sheet:
     """A panel for each term."""
-    quantile, (chosen, remark) = choose_quantile(view, quantile), choose_coefficients(terms, view.design)
-    table, unit = scaled_influence(view, factor), shorten(subjects(view.design, factor).name)
+    quantile = choose_quantile(view, quantile)
+    chosen, remark = choose_coefficients(terms, view.design)
+    table = scaled_influence(view, factor)
+    unit = shorten(subjects(view.design, factor).name)
     table = table[table["quantile"] == quantile]
     caption = (
         f"Quantile {quantile:g}: how each coefficient would move, were one {unit} dropped. "
@@ -49,7 +52,8 @@ def draw_caterpillar(
     view: FitView, quantile: float | None, terms: Terms, factor: str | None, confidence: float
 ) -> Sheet:
     """A panel for each random effect of each factor."""
-    quantile, table = choose_quantile(view, quantile), view.subject_effects(confidence)
+    quantile = choose_quantile(view, quantile)
+    table = view.subject_effects(confidence)
     table = table[table["quantile"] == quantile]
     if factor is not None:
         table = table[table["factor"] == choice("factor", factor, table["factor"].unique())]
@@ -71,7 +75,8 @@ def draw_caterpillar(
 
 
 def _changes(panel: Axes, rows: pd.DataFrame) -> None:
-    ranks, changes = np.arange(1, len(rows) + 1), rows["change"].to_numpy()
+    ranks = np.arange(1, len(rows) + 1)
+    changes = rows["change"].to_numpy()
     panel.plot(ranks, changes, ".", color=BLUE, markersize=4, rasterized=len(rows) > 1000)
     named = np.argsort(-np.abs(changes))[:NAMED_INFLUENCES]
     panel.plot(ranks[named], changes[named], "o", color=VERMILION, markersize=4)
@@ -95,7 +100,8 @@ def _changes(panel: Axes, rows: pd.DataFrame) -> None:
 
 
 def _effects(panel: Axes, rows: pd.DataFrame, *, all_named: bool) -> None:
-    places, crowded = np.arange(len(rows)), len(rows) > 300
+    places = np.arange(len(rows))
+    crowded = len(rows) > 300
     panel.plot(rows["mean"].to_numpy(), places, "o", color=BLUE, markersize=3.5 if all_named else 1, rasterized=crowded)
     width = 1.2 if all_named else 0.4
     panel.hlines(places, rows["lower"], rows["upper"], color=PALE_BLUE, linewidth=width, zorder=1, rasterized=crowded)

@@ -50,7 +50,8 @@ def quadrature(nodes: int, effects: int) -> tuple[np.ndarray, np.ndarray]:
 
 def half_deviance(parameters: Array, problem: Problem, subjects: int) -> Array:
     """The negative log-likelihood, less that of the model whose means are the counts."""
-    terms, effects = problem.fixed.shape[1], problem.random.shape[1]
+    terms = problem.fixed.shape[1]
+    effects = problem.random.shape[1]
     predictor = problem.offset + problem.fixed @ parameters[:terms]
     if not effects:
         return _row_losses(predictor, problem).sum()
@@ -77,7 +78,8 @@ def derivatives(parameters: Array, direction: Array, problem: Problem, subjects:
 
 def _row_losses(predictor: Array, problem: Problem) -> Array:
     """mu - y - y log(mu / y), in a form that keeps its digits at counts in the millions."""
-    counts, positive = problem.counts, problem.counts > 0
+    counts = problem.counts
+    positive = problem.counts > 0
     excess = jnp.minimum(predictor - jnp.log(jnp.where(positive, counts, 1)), 200)  # Far points must not overflow.
     return jnp.where(positive, counts * (jnp.expm1(excess) - excess), jnp.exp(excess)) * problem.weights
 

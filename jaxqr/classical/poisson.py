@@ -48,7 +48,8 @@ def poisson_mixed(
     blocks = np.split(grouping.columns, np.cumsum(grouping.blocks)[:-1], axis=1)
     random_whitener = block_diag(*map(_whitener, blocks))
     entries = np.nonzero(block_diag(*(np.tri(block.shape[1]) for block in blocks)))
-    fixed, random = design.fixed @ fixed_whitener, grouping.columns @ random_whitener
+    fixed = design.fixed @ fixed_whitener
+    random = grouping.columns @ random_whitener
     grid = quadrature(nodes, len(grouping.terms))
     problem = Problem(design.y, design.weights, design.offset, fixed, random, grouping.codes, entries, *grid)
 

@@ -15,7 +15,9 @@ from jaxqr.cli.wording import with_flags
 from jaxqr.errors import InputError, JaxqrWarning, SamplingError
 from jaxqr.support.files import abandon_writes
 
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+FAILED = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
 
 _advisers: list[Callable[[], str]] = []
 

@@ -79,7 +79,8 @@ def _declared(option: Declaration) -> Decorator:
     settings = {"type": click.Choice(kind)} if isinstance(kind, tuple) else _KINDS[kind]
     spelling = f"{flag(name)}/{flag(f'no_{name}')}" if kind == "switch" else flag(name)
     if kind == "quantiles":
-        default, explanation = ",".join(map(str, default)), f"{explanation} A list, or a range first:last:step."
+        default = ",".join(map(str, default))
+        explanation = f"{explanation} A list, or a range first:last:step."
     return click.option(spelling, default=default, help=with_flags(explanation), **settings)
 
 

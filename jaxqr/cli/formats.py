@@ -23,7 +23,8 @@ def show_summary(fit: Fit, form: str, **interval: Any) -> None:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JaxqrWarning)
         table = fit.summary(**interval)
-    warned, notes = [str(each.message) for each in caught], fit.notes
+    warned = [str(each.message) for each in caught]
+    notes = fit.notes
     if form == "table":
         show(text.describe(view_of(fit), table, [], "--format csv") + "\n")
     elif form == "csv":

@@ -60,7 +60,8 @@ def read_for_prediction(
 ) -> pd.DataFrame:
     """Labels that were text in the fit are text here too, though this file may hold only the 7 of 007, 7 and A1."""
     needed = [*design.predictors, *design.identifiers]
-    labels, needed = [name for name in needed if _holds_labels(design, name)], [*needed, *further]
+    labels = [name for name in needed if _holds_labels(design, name)]
+    needed = [*needed, *further]
 
     def read(text: list[str]) -> pd.DataFrame:
         chosen: dict[str, Any] = {**options, "text": lambda headers: [*options["text"], *_present(text, headers)]}
@@ -85,7 +86,8 @@ def read_with_responses(path: str, design: Design, options: dict[str, Any]) -> p
 def read_beside(path: str, design: Design, name: str, options: dict[str, Any]) -> pd.Series:
     """A further column of the file that was fitted, in the fitted rows."""
     table = read_for_prediction(path, design, options, [name, *design.parsed.response.columns])
-    column, shared = table[require_column(name, list(table.columns))], under_fitted_names(design, table)
+    column = table[require_column(name, list(table.columns))]
+    shared = under_fitted_names(design, table)
     # The fit's rows are labelled by their lines, or by their places if the table came from Python or was stacked.
     for lines in (table.index, pd.RangeIndex(len(table))):
         if lines.is_unique and design.index.isin(lines).all():

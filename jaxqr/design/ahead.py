@@ -32,9 +32,11 @@ class Ahead:
 
     def __init__(self, design: Design, frame: pd.DataFrame) -> None:
         assert design.history is not None
-        (self.response,), parsed = design.parsed.response.columns, design.parsed
+        (self.response,) = design.parsed.response.columns
+        parsed = design.parsed
         self.frame = frame if self.response in frame else frame.assign(**{self.response: np.nan})
-        self.past, self.fitted = Past(design.history, parsed, design.recipe), design.frame
+        self.past = Past(design.history, parsed, design.recipe)
+        self.fitted = design.frame
         self.lags = [
             each for each in parsed.past_responses if each.steps and each.name in frame and {*each.keys} <= {*frame}
         ]
@@ -45,16 +47,17 @@ class Ahead:
         """Whether the row's path has reached a value that the formula cannot take, (draws, rows)."""
 
         known = {name: self.frame[name].notna().to_numpy(copy=True) for name in (self.response, *self.sources)}
-        lacking, left = lacking_lags(design, frame), np.ones(len(frame), bool)
+        lacking = lacking_lags(design, frame)
+        left = np.ones(len(frame), bool)
         self.steps: list[tuple[np.ndarray, dict[str, np.ndarray]]] = []
         """For each period the rows to draw, and then the rows whose lags those supply."""
         while (ready := left & ~np.any([~known.get(name, ~gaps) for name, gaps in lacking.items()], axis=0)).any():
-            left, known[self.response], filled = left & ~ready, known[self.response] | ready, {}
+            left = left & ~ready
+            known[self.response] = known[self.response] | ready
+            filled = {}
             for lag in self.lags:
-                has_value, source = (
-                    np.all([known[name] for name in lag.sources if name in known], axis=0),
-                    self.sources[lag.name],
-                )
+                has_value = np.all([known[name] for name in lag.sources if name in known], axis=0)
+                source = self.sources[lag.name]
                 filled[lag.name] = np.flatnonzero(~known[lag.name] & (source >= 0) & has_value[source])
                 known[lag.name][filled[lag.name]] = True
             self.steps.append((np.flatnonzero(ready), filled))

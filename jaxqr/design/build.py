@@ -77,7 +77,8 @@ def follow_recipe(
     choice("response", recipe["response"], RESPONSES)
     limits = bound_columns(recipe["bounds"])
     weights, exposure, *cluster = reserved = _named_by_options(recipe)
-    parsed, weight_type = _parse(formula, recipe), recipe["weight_type"]
+    parsed = _parse(formula, recipe)
+    weight_type = recipe["weight_type"]
     recipe["headers"] = list(parsed.headers)
     if weight_type is not None and choice("weight_type", weight_type, WEIGHT_TYPES) and weights is None:
         raise InputError("weight_type is for a model with weights. Name their column too, or leave it out.")
@@ -87,7 +88,8 @@ def follow_recipe(
         for doubt in parsed.doubts:  # Now, since they may explain an error to come.
             warn(doubt)
 
-    read, optional = {*parsed.columns, *reserved, *limits}, optional_columns(parsed, reserved)
+    read = {*parsed.columns, *reserved, *limits}
+    optional = optional_columns(parsed, reserved)
     offered = select(table, {header: header for header in headers if header in read})
     refuse_marked_limits(offered, parsed.response)
     if recipe["bounds"] and parsed.past_responses:  # A row that is dropped may still be the next one's lag.
@@ -251,7 +253,8 @@ def _measured(design: Design) -> Design:
 
 
 def _scaling(design: Design, copies: np.ndarray) -> Scaling:
-    weights, bounds = design.weights, design.bounds
+    weights = design.weights
+    bounds = design.bounds
     copies = copies if bounds is None else copies * (censoring_of(design.y, bounds, of_counts=False) == 0)
     scaling = measured_scaling(
         design.response, design.y, design.offset, weights, copies, has_intercept=bool(design.constant)

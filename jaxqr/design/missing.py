@@ -53,7 +53,8 @@ def describe_dropped(
     lost: pd.DataFrame, total: int, causes: np.ndarray, places: np.ndarray, past: Past | None, parsed: Formula
 ) -> str:
     """The warning on the `lost` rows, given each one's cause and its position in the table."""
-    text, missing = f"Dropped {len(lost):,} {'row' if len(lost) == 1 else 'rows'} of {total:,}", causes == MISSING
+    text = f"Dropped {len(lost):,} {'row' if len(lost) == 1 else 'rows'} of {total:,}"
+    missing = causes == MISSING
     if past is None or missing.all():
         text += f" with missing values: {_tally(lost)}."
     else:

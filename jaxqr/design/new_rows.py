@@ -26,7 +26,8 @@ def select(frame: pd.DataFrame, headers: dict[str, str]) -> pd.DataFrame:
 def read_new(design: Design, new: pd.DataFrame) -> pd.DataFrame:
     """Under the fit's names, and with the lags."""
     parsed = design.parsed
-    headers, derived = list(map(str, new.columns)), {each.name: each for each in parsed.derived}
+    headers = list(map(str, new.columns))
+    derived = {each.name: each for each in parsed.derived}
     found = {name: require_column(name, headers, "The new table") for name in design.predictors if name not in derived}
     lacking = [each for each in parsed.derived if find_column(each.name, headers) is None]
     for name in [*derived, *(name for each in lacking for name in each.columns)]:
@@ -46,7 +47,8 @@ def read_new(design: Design, new: pd.DataFrame) -> pd.DataFrame:
 
 def complete_new(design: Design, evaluator: Evaluator) -> None:
     """Add the subjects' means to the evaluator's rows, and refuse any that lack a value."""
-    frame, parsed = evaluator.frame, design.parsed
+    frame = evaluator.frame
+    parsed = design.parsed
     _refuse_missing(design, frame, design.predictors)
     add_new_means(evaluator, parsed.means, design.frame)
     for each in parsed.means:
@@ -64,7 +66,8 @@ def with_lags(design: Design, new: pd.DataFrame, earlier: pd.DataFrame | None = 
     """The new table with its lags, which may also come from `earlier` rows that have the fit's names."""
     if not (past := [each.name for each in design.parsed.past]):
         return new
-    frame, headers = read_new(design, new), list(map(str, new.columns))
+    frame = read_new(design, new)
+    headers = list(map(str, new.columns))
     if earlier is not None:
         both = pd.concat([earlier.drop(columns=past, errors="ignore"), under_fitted_names(design, new)])
         frame = read_new(design, both).iloc[len(earlier) :]
@@ -90,7 +93,8 @@ def with_means(design: Design, first: pd.DataFrame, second: pd.DataFrame) -> tup
 
 def lacking_lags(design: Design, frame: pd.DataFrame) -> dict[str, np.ndarray]:
     """For each lag that a prediction needs and some rows lack, which those are."""
-    needed, headers = {*design.parsed.needed} - design.optional, list(map(str, frame.columns))
+    needed = {*design.parsed.needed} - design.optional
+    headers = list(map(str, frame.columns))
     found = {each.name: find_column(each.name, headers) for each in design.parsed.past if each.name in needed}
     gaps = {name: frame.iloc[:, headers.index(header)].isna().to_numpy() for name, header in found.items() if header}
     return {name: each for name, each in gaps.items() if each.any()}

@@ -25,7 +25,8 @@ def observe(design: Design, frame: pd.DataFrame, rows: Rows) -> Observed:
     y = read_response(
         design.parsed.response, Evaluator(frame, copy.deepcopy(design.recipe), fitting=False), design.frame
     )[0]
-    name, weight_type = design.recipe["weights"], design.recipe["weight_type"]
+    name = design.recipe["weights"]
+    weight_type = design.recipe["weight_type"]
     is_weighted = name in frame and weight_type != "sampling"
     return Observed(rows, y, read_weights(frame[name], weight_type) if is_weighted else np.ones(len(y)))
 

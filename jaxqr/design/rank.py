@@ -65,13 +65,15 @@ def independent_columns(values: np.ndarray) -> np.ndarray:
     """Which columns add something to those before them."""
     lengths = np.linalg.norm(values, axis=0)
     triangle = triangle_of(values, np.where(lengths > 0, lengths, 1))
-    basis, found = np.empty((len(triangle), len(triangle))), 0
+    basis = np.empty((len(triangle), len(triangle)))
+    found = 0
     independent = np.zeros(values.shape[1], bool)
     for position, column in enumerate(triangle.T):
         for _ in range(2):  # The second pass takes out what rounding left in the first.
             column = column - (basis[:found] @ column) @ basis[:found]
         if (left := np.linalg.norm(column)) > _NOTHING_LEFT:
-            basis[found], independent[position] = column / left, True
+            basis[found] = column / left
+            independent[position] = True
             found += 1
     return independent
 
@@ -84,7 +86,8 @@ def lies_within(inner: np.ndarray, outer: np.ndarray) -> bool:
 def triangle_of(values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """R of the QR decomposition of `values / lengths`, from a block of rows at a time."""
     rows, count = values.shape
-    triangle, step = np.empty((0, count)), max(20_000, 4 * count)
+    triangle = np.empty((0, count))
+    step = max(20_000, 4 * count)
     for start in range(0, rows, step):
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, values[start : start + step] / lengths]), mode="r"))
     return triangle

@@ -67,7 +67,8 @@ def measured_scaling(
     `copies` says how many observations a row stands for, and is zero for one at a bound.
     """
     order = np.lexsort((weights, y - offset))  # So that the rows' order changes no digit.
-    net, shares = (y - offset)[order], weights[order] / weights[order].sum()
+    net = (y - offset)[order]
+    shares = weights[order] / weights[order].sum()
     noise = 4 * np.spacing(np.median(np.abs(y) + np.abs(offset)))
     if np.ptp(net) <= noise:
         what = f"{name!r} less its offset" if offset.any() else repr(name)

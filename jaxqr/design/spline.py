@@ -33,6 +33,7 @@ def interpolating(knots: np.ndarray, values: np.ndarray, is_cyclic: bool) -> Any
 
 def extend_linearly(spline: Callable[..., np.ndarray], values: np.ndarray, ends: np.ndarray) -> np.ndarray:
     nearest = values.clip(*ends)
-    columns, outside = spline(nearest), nearest != values
+    columns = spline(nearest)
+    outside = nearest != values
     columns[outside] += (values - nearest)[outside, None] * spline(nearest[outside], 1)
     return columns

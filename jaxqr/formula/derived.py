@@ -47,8 +47,11 @@ class Derived:
 
 def derive(call: ast.Call, known: dict[str, Derived]) -> ast.expr:
     """What stands for the call in its tree. The column that it needs joins `known`, after those that it reads."""
-    function, given = ast.unparse(call.func), _bind(call)
-    value, time, identifiers = given["x"], given.get("time"), _identifiers(given["id"], known)
+    function = ast.unparse(call.func)
+    given = _bind(call)
+    value = given["x"]
+    time = given.get("time")
+    identifiers = _identifiers(given["id"], known)
     if not (sources := columns_in(value)):
         raise InputError(f"The first argument of {function}() must read a column, and {ast.unparse(value)} does not.")
     timing = () if time is None else columns_in(time)
@@ -78,7 +81,8 @@ def means_in(node: ast.expr) -> tuple[str, ...]:
 
 
 def _bind(call: ast.Call) -> dict[str, ast.expr]:
-    function, arguments = ast.unparse(call.func), call.args
+    function = ast.unparse(call.func)
+    arguments = call.args
     names = _ARGUMENTS[function]
     if function == "ave" and len(arguments) > 2:  # R's takes any number of grouping columns.
         arguments = [arguments[0], ast.Call(ast.Name("interaction"), arguments[1:], [])]

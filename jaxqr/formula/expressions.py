@@ -83,7 +83,9 @@ class _Parser:
     """Precedence climbing over the tokens of one variable."""
 
     def __init__(self, tokens: Tokens, scope: Scope) -> None:
-        self.tokens, self.scope, self.position = tokens, scope, 0
+        self.tokens = tokens
+        self.scope = scope
+        self.position = 0
         self.infix = _INFIX | _AS_IN_PYTHON if scope.language.python_precedence else _INFIX
 
     def whole(self) -> ast.expr:
@@ -96,14 +98,16 @@ class _Parser:
         """As much as binds at least as tightly as `loosest`."""
         if depth > limits.OPERATIONS:
             raise _too_long()
-        left, last = self.operand(depth + 1), None
+        left = self.operand(depth + 1)
+        last = None
         while self.peek() in self.infix and self.infix[self.peek()][0] >= loosest:
             precedence, operator = self.infix[self.take().kind]
             if precedence == last == COMPARISON:
                 raise InputError(
                     f"Comparisons cannot be chained, as in {spell(self.tokens)[:200]!r}. Join them with &."
                 )
-            right, last = self.expression(precedence if precedence == POWER else precedence + 1, depth + 1), precedence
+            right = self.expression(precedence if precedence == POWER else precedence + 1, depth + 1)
+            last = precedence
             if operator is ast.Slice:
                 left = ast.Call(ast.Name("seq"), [left, right], [])
             elif issubclass(operator, ast.cmpop):
@@ -142,7 +146,8 @@ class _Parser:
         while self.peek() != closing:
             key = None
             if self.peek() in _NAMES and self.peek(1) == "=":
-                key, _ = self.take().text, self.take()
+                key = self.take().text
+                _ = self.take()
             is_word = self.peek() == "name" and self.peek(1) in (",", closing)
             if contrasts and items and is_word and self.tokens[self.position].text in CONTRASTS:
                 value: ast.expr = ast.Constant(Word(self.take().text))
@@ -158,7 +163,8 @@ class _Parser:
         return items, keywords
 
     def name(self, token: Token) -> ast.expr:
-        text, headers = token.text, self.scope.headers
+        text = token.text
+        headers = self.scope.headers
         if token.kind == "name":
             if text in ("T", "F") and self.peek(-2) == "=":
                 return ast.Constant(text == "T")

@@ -147,7 +147,9 @@ def _parse(formula: str, headers: tuple[str, ...], reserved: tuple[str | None, .
         raise InputError(f"The left of the formula must be a row's own response, not {response.name}.")
 
     expander = Expander(scope)
-    fixed, offsets, bars = [], [], []
+    fixed = []
+    offsets = []
+    bars = []
     for sign, piece in summands(right):
         function = piece[0].text if is_call(piece) else None
         if sign != "-" and function == "offset":

@@ -49,7 +49,8 @@ def call_of(smooth: Variable) -> ast.Call:
 
 
 def _check_options(smooth: Variable) -> None:
-    call, name = call_of(smooth), smooth.name
+    call = call_of(smooth)
+    name = smooth.name
     if len(call.args) != 1 or not columns_in(call.args[0]):
         raise InputError(f"{name}: a smooth is of one variable, and its options have names, as in s(x, k = 30).")
     given = [str(each.arg) for each in call.keywords]

@@ -36,14 +36,16 @@ class Expander:
         self.scope = scope
         self.products = 0
         self.others: Sequence[str] | None = None
-        self.intercept, self.removing = True, False
+        self.intercept = True
+        self.removing = False
 
     def expand(self, pieces: Summands, *, intercept: bool, others: Sequence[str] | None = None) -> tuple[Term, ...]:
         """The terms, simplest first.
 
         `intercept` says whether there is one unless the sum says otherwise. `others` are the columns that `.` means.
         """
-        self.intercept, self.others = intercept, others
+        self.intercept = intercept
+        self.others = others
         terms = self._sum(pieces)
         return tuple(sorted([()] * self.intercept + terms, key=len))
 

@@ -37,10 +37,12 @@ Tokens = Sequence[Token]
 def tokenize(formula: str) -> list[Token]:
     if len(formula) > limits.CHARACTERS:
         raise InputError(f"The formula has {len(formula):,} characters; the limit is {limits.CHARACTERS:,}.")
-    tokens, expected = [], []
+    tokens = []
+    expected = []
     for match in _TOKEN.finditer(formula):
         kind = str(match.lastgroup)
-        text, place = match[kind], f"at character {match.start() + 1} of the formula"
+        text = match[kind]
+        place = f"at character {match.start() + 1} of the formula"
         if kind == "stray":
             raise InputError(f"Cannot read {text!r} {place}. Close every quote, and put unusual names in backticks.")
         kind = {"symbol": text, "packaged": "name"}.get(kind, kind)
@@ -58,11 +60,14 @@ def tokenize(formula: str) -> list[Token]:
 
 def split(tokens: Tokens, symbols: Collection[str]) -> list[tuple[str, Tokens]]:
     """The pieces between those of `symbols` that are outside brackets, each with the symbol before it."""
-    pieces, start, before = [], 0, ""
+    pieces = []
+    start = 0
+    before = ""
     for position in _outside_brackets(tokens):
         if tokens[position].kind in symbols:
             pieces.append((before, tokens[start:position]))
-            start, before = position + 1, tokens[position].kind
+            start = position + 1
+            before = tokens[position].kind
     return [*pieces, (before, tokens[start:])]
 
 

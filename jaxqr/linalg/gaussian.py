@@ -56,7 +56,8 @@ def _by_elimination(precision: Matrix, gradient: Vector, normal: Vector, overrel
     the back substitution. The noise belongs between the two solves, so only the rows above get the noisy pivot row.
     """
     size = len(gradient)
-    row_number, is_last = np.arange(size, dtype=np.uint32)[:, None], np.arange(size + 1) == size
+    row_number = np.arange(size, dtype=np.uint32)[:, None]
+    is_last = np.arange(size + 1) == size
 
     def clear_column(index: Int[Array, ""], rows: Float[Array, "size size+1"]) -> Float[Array, "size size+1"]:
         scale = lax.rsqrt(rows[index, index])
@@ -88,7 +89,8 @@ def _inverse_by_elimination(precision: Matrix) -> Matrix:
 
     def clear_column(index: Int[Array, ""], rows: Float[Array, "size 2*size"]) -> Float[Array, "size 2*size"]:
         scale = lax.rsqrt(rows[index, index])
-        row, below = rows[index] * scale, jnp.where(row_number > index, rows[:, index, None] * scale, 0)
+        row = rows[index] * scale
+        below = jnp.where(row_number > index, rows[:, index, None] * scale, 0)
         return jnp.where(row_number == index, row, rows - below * row)
 
     return lax.fori_loop(0, size, clear_column, jnp.hstack([precision, jnp.eye(size, dtype=precision.dtype)]))[:, size:]

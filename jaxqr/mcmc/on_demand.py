@@ -26,5 +26,6 @@ if TYPE_CHECKING:
     import numpyro.distributions as dist
     import numpyro.infer.hmc_util as integrators
 else:
-    numpyro, dist = _Module("numpyro"), _Module("numpyro.distributions")
+    numpyro = _Module("numpyro")
+    dist = _Module("numpyro.distributions")
     integrators = _Module("numpyro.infer.hmc_util")

@@ -30,7 +30,8 @@ class Columns:
 
     @classmethod
     def of(cls, values: Float[AnyArray, " columns *places"]) -> "Columns":
-        transposed, (left, right) = values.transpose(*range(1, values.ndim), 0).copy(), np.triu_indices(len(values))
+        transposed = values.transpose(*range(1, values.ndim), 0).copy()
+        left, right = np.triu_indices(len(values))
         if len(values) > MOST_TERMS_MULTIPLIED or len(left) * prod(values.shape[1:]) > MOST_PRODUCTS:
             return cls(values, transposed, None)
         return cls(values, transposed, transposed.take(left, axis=-1) * transposed.take(right, axis=-1))
@@ -47,7 +48,8 @@ class Columns:
         """X'WX, with W = diag(precision)."""
         if self.products is None:
             return self.project(self.values * precision)
-        pair, (left, right) = np.zeros((len(self.values),) * 2, np.int32), np.triu_indices(len(self.values))
+        pair = np.zeros((len(self.values),) * 2, np.int32)
+        left, right = np.triu_indices(len(self.values))
         pair[left, right] = pair[right, left] = np.arange(len(left))
         sums = jnp.tensordot(precision, self.products, precision.ndim, precision="highest")
         return sums[pair.ravel()].reshape(pair.shape)

@@ -23,7 +23,8 @@ from jaxqr.panel.tiling import padded_size
 
 FEWEST_DUMMIES = 8
 """A smaller category is quicker as plain columns."""
-PAIR_COST, MOST_PAIRS = 40, 2**24
+PAIR_COST = 40
+MOST_PAIRS = 2**24
 """Adding one pair of rows into a cell takes as long as so many steps of a matrix product."""
 
 
@@ -83,7 +84,8 @@ class Dummies:
 
     def gram(self, precision: ByRow) -> Float[Array, "indicators indicators"]:
         """R'WR. Two indicators of one category share no row."""
-        size, gram = self.indicators, jnp.diag(self.project(precision))
+        size = self.indicators
+        gram = jnp.diag(self.project(precision))
         for left, right in combinations(self.codes, 2):
             shared = sum_rows(precision, left * size + right, size**2).reshape(size, size)
             gram += shared + shared.T
@@ -91,7 +93,8 @@ class Dummies:
 
     def within_subjects(self, values: ByRow, pairs: Pairs) -> Float[Array, "indicators indicators"]:
         """The sum over subjects of (R'values)(R'values)', less each row's product with itself."""
-        size, (left, right) = self.indicators, jnp.take(values.ravel(), pairs.places, mode="clip")
+        size = self.indicators
+        left, right = jnp.take(values.ravel(), pairs.places, mode="clip")
         products = jnp.broadcast_to(left * right, pairs.cells.shape).ravel()
         half = sum_segments(products, pairs.cells.ravel(), size**2 + 1)[:-1].reshape(size, size)
         return half + half.T
@@ -132,7 +135,8 @@ def find_dummies(
     runs: list[list[_Dummy]] = [[]]
     taken = np.zeros(len(fixed), bool)
     for position, column in enumerate(np.ascontiguousarray(fixed.T)):
-        floor, height = column.min(), np.ptp(column)
+        floor = column.min()
+        height = np.ptp(column)
         is_high = column > floor + height / 2
         # Equal up to rounding, since standardising can round two equal rows differently.
         if height == 0 or np.abs(column - floor - height * is_high).max() > 100 * np.finfo(column.dtype).eps * height:
@@ -144,7 +148,8 @@ def find_dummies(
         taken |= is_high
     if not (categories := [run for run in runs if len(run) >= FEWEST_DUMMIES]):
         return [], None
-    codes, first = np.empty((len(categories), len(fixed)), np.int32), 0
+    codes = np.empty((len(categories), len(fixed)), np.int32)
+    first = 0
     for own, category in zip(codes, categories, strict=True):
         own[:] = first + len(category)
         for number, dummy in enumerate(category):
@@ -157,19 +162,19 @@ def find_dummies(
 
 def with_pairs(dummies: Dummies, subjects: Int[np.ndarray, "depth tiles"], padded: bool) -> Dummies:
     """Add the pairs, if they pay. `subjects` is negative at the padding."""
-    flat, size = subjects.ravel(), dummies.indicators
+    flat = subjects.ravel()
+    size = dummies.indicators
     order = np.argsort(flat, kind="stable")[np.sum(flat < 0) :]
     sizes = np.bincount(flat[order])
     later = sizes.cumsum()[flat[order]] - np.arange(len(order)) - 1  # Rows of the same subject after each.
-    count, cells_each = int(later.sum()), len(dummies.sizes) ** 2
+    count = int(later.sum())
+    cells_each = len(dummies.sizes) ** 2
     if not 0 < count * cells_each <= min(len(sizes) * size**2 / PAIR_COST, MOST_PAIRS):
         return dummies
     first = np.repeat(np.arange(len(order)), later)
     places = order[np.stack([first, first + 1 + np.arange(count) - (later.cumsum() - later)[first]])]
     left, right = np.asarray(dummies.codes).reshape(len(dummies.sizes), -1)[:, places].swapaxes(0, 1)
-    cells, padding = (
-        (left[:, None] * size + right).reshape(cells_each, count),
-        ((0, 0), (0, padded * (padded_size(count) - count))),
-    )
+    cells = (left[:, None] * size + right).reshape(cells_each, count)
+    padding = ((0, 0), (0, padded * (padded_size(count) - count)))
     arrays: list[AnyArray] = [np.pad(places, padding).astype(np.int32), np.pad(cells, padding, constant_values=size**2)]
     return replace(dummies, pairs=Pairs(*arrays))

@@ -26,8 +26,10 @@ class FixedSystem(NamedTuple):
 
 def fixed_system(rows: GaussianRows, panel: Panel, eliminated: Sequence[Eliminated]) -> FixedSystem:
     """beta's likelihood with those factors integrated out: X'WX - X'WS (S'WS + G^-1)^-1 S'WX, and X'd likewise."""
-    precision, gradient = panel.within.gram(rows.precision), panel.within.project(rows.gradient)
-    system, blocks = FixedSystem(precision, gradient), [each.whitened for each in eliminated]
+    precision = panel.within.gram(rows.precision)
+    gradient = panel.within.project(rows.gradient)
+    system = FixedSystem(precision, gradient)
+    blocks = [each.whitened for each in eliminated]
     pairs = panel.dummies.pairs if panel.dummies and eliminated else None
     if panel.dummies is not None and pairs is None:
         system = _with_indicators(system, panel.dummies, rows, panel.within.values * rows.precision)
@@ -38,7 +40,8 @@ def fixed_system(rows: GaussianRows, panel: Panel, eliminated: Sequence[Eliminat
         )
     if panel.dummies is not None and pairs is not None:
         # The indicators are not in the block, so their complement is taken row by row, with u = C^-1 w.
-        by_row, (block,) = panel.factors[0].by_row, blocks
+        by_row = panel.factors[0].by_row
+        (block,) = blocks
         whitened = compute_once(rows.precision * by_row(1 / block.own[0])[0])
         net = GaussianRows(rows.precision - whitened**2, rows.gradient - whitened * by_row(block.gradient)[0])
         links = panel.within.values * rows.precision - whitened * by_row(block.fixed[0])
@@ -56,7 +59,8 @@ def fixed_system(rows: GaussianRows, panel: Panel, eliminated: Sequence[Eliminat
 
 def fixed_moves(rows: GaussianRows, panel: Panel, eliminated: Sequence[Eliminated], step: ByTerm) -> Moves:
     """beta's step, as the blocks take it. Indicators that they lack act through their mean in each subject."""
-    split, count = panel.split(step), len(panel.within.values)
+    split = panel.split(step)
+    count = len(panel.within.values)
     if panel.dummies is None or panel.dummies.pairs is None or not eliminated:
         return Moves(split)
     (sums,) = panel.factors[0].total(rows.precision * panel.dummies.combine(split.within[count:]))
@@ -93,7 +97,8 @@ def _with_between(system: FixedSystem, between: Columns, likelihood: Block, whit
     So take the Schur complement for the ones, subject by subject: `own` is their entry with themselves, and `rest` with
     the `within` columns and the gradient. Then weigh by the subjects' values, and sum.
     """
-    own, rest = likelihood.intercept[0], jnp.concatenate([likelihood.fixed[0], likelihood.gradient[:1]])
+    own = likelihood.intercept[0]
+    rest = jnp.concatenate([likelihood.fixed[0], likelihood.gradient[:1]])
     for block in whitened:
         own -= sum_slices(block.intercept**2)
         rest -= sum_slices(block.intercept[:, None] * jnp.concatenate([block.fixed, block.gradient[:, None]], axis=1))

@@ -59,7 +59,8 @@ def make_panel(
     """
     _check_shapes(counts, fixed, groups, offset, weights)
     dtype = fixed.dtype if fixed.dtype.kind == "f" else np.float64
-    used, fixed = fixed.shape[1], np.pad(fixed, ((0, 0), (0, spare))) if spare else fixed
+    used = fixed.shape[1]
+    fixed = np.pad(fixed, ((0, 0), (0, spare))) if spare else fixed
     size, terms = fixed.shape
     codes = [np.asarray(group.codes) for group in groups]
     hierarchies = find_hierarchies(codes)
@@ -74,7 +75,8 @@ def make_panel(
         return values.astype(dtype).T.take(rows, axis=-1)
 
     def factor(position: int, wider: tuple[int, ...]) -> Factor:
-        group, is_subject = groups[position], position == hierarchies[0][0]
+        group = groups[position]
+        is_subject = position == hierarchies[0][0]
         columns = tiled(np.ones((size, 1)) if group.columns is None else group.columns)
         occupied: Float[AnyArray, ""] = np.array(codes[position].max() + 1, dtype)
         count = levels if is_subject else padded_size(int(occupied)) if padded else int(occupied)
@@ -82,7 +84,8 @@ def make_panel(
             _parents(codes[position], codes[other], count) for other in wider
         )
         row_codes: Int[AnyArray, "depth tiles"] = None if is_subject else codes[position][rows].astype(np.int32)
-        blocks, own_codes = group.blocks or (len(columns),), bundle_codes if is_subject else None
+        blocks = group.blocks or (len(columns),)
+        own_codes = bundle_codes if is_subject else None
         return Factor(columns, own_codes, row_codes, parents, occupied, count, blocks, group.columns is None)
 
     factors = {

@@ -139,7 +139,8 @@ class Panel:
 
     def split(self, coefficients: ByTerm) -> SplitCoefficients:
         """Part beta, which is in the caller's order."""
-        ordered, count = coefficients[np.array(self.order)], len(self.within.values)
+        ordered = coefficients[np.array(self.order)]
+        count = len(self.within.values)
         if self.between is not None:
             return SplitCoefficients(ordered[:count], self.between.combine(ordered[count:]))
         if self.dummies is not None:

@@ -60,7 +60,8 @@ class _Shape(NamedTuple):
 
 def tile(subjects: Int[np.ndarray, " rows"], sections: int, padded: bool) -> Tiling:
     """Lay the subjects out in order, and pad every section to the width of the widest."""
-    sizes, rounded = np.bincount(subjects), padded_size if padded else int
+    sizes = np.bincount(subjects)
+    rounded = padded_size if padded else int
     widths = (1, BUNDLE) if padded else (1,)
     shapes = [
         _shape(sizes, sections, depth, width, rounded) for width in widths for depth in range(1, DEEPEST_TILE + 1)
@@ -75,8 +76,10 @@ def tile(subjects: Int[np.ndarray, " rows"], sections: int, padded: bool) -> Til
     rank = np.arange(len(order)) - (sizes.cumsum() - sizes)[owner]
     bundle = first_bundle[owner // width] + rank // depth
     place = (rank % depth, bundle * width + owner % width)
-    rows, filled = np.zeros((depth, sections * tiles), np.int32), np.zeros((depth, sections * tiles), bool)
-    rows[place], filled[place] = order, True
+    rows = np.zeros((depth, sections * tiles), np.int32)
+    filled = np.zeros((depth, sections * tiles), bool)
+    rows[place] = order
+    filled[place] = True
     if not shape.scatters:
         return Tiling(rows, filled, None, bundles.size * width)
     # A bundle with no rows adds zero to whichever subjects it is given.

@@ -30,7 +30,8 @@ def shown(found: list[Parameter]) -> list[Parameter]:
 
 def covariance_parameters(grouping: Grouping, covariance: np.ndarray, correlated: bool) -> list[Parameter]:
     """One factor's SDs and, if it may have any, its correlations."""
-    terms, sds = grouping.terms, np.sqrt(np.einsum("...ii->i...", covariance))
+    terms = grouping.terms
+    sds = np.sqrt(np.einsum("...ii->i...", covariance))
     found = [Parameter("random", f"sd({term} | {grouping.name})", sds[at]) for at, term in enumerate(terms)]
     for span in spans(grouping.blocks) if correlated else ():
         for first, second in combinations(range(span.start, span.stop), 2):

@@ -47,7 +47,8 @@ class SmoothDraws(NamedTuple):
 
 def smooth_draws(design: Design, basis: Basis, coefficients: np.ndarray, sds: np.ndarray) -> SmoothDraws:
     """`coefficients` are standardised, (sets, replicates, draws, terms), and zero where a set lacks a column."""
-    information, kept = np.zeros((len(sds), len(design.terms))), np.s_[:, :: -(-sds[0, ..., 0].size // MOST_DRAWS)]
+    information = np.zeros((len(sds), len(design.terms)))
+    kept = np.s_[:, :: -(-sds[0, ..., 0].size // MOST_DRAWS)]
     for number, smooth in enumerate(design.smooths):
         columns = np.array(smooth.wiggly)
         squares = np.sort(design.weights[:, None] * (design.fixed @ basis.fixed[:, columns]) ** 2, axis=0).sum(axis=0)

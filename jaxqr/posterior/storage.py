@@ -38,7 +38,8 @@ class Contents(NamedTuple):
 
 def write_fit(contents: Contents, path: PathLike) -> None:
     """Write the file whole or not at all."""
-    (design, table), (_, prior, own, arrays, draws) = design_to_record(contents.design), contents
+    design, table = design_to_record(contents.design)
+    _, prior, own, arrays, draws = contents
     description = own | {"design": design, "prior": describe_choice(prior)}
     header = {"jaxqr_format": FORMAT_VERSION, "jaxqr_version": __version__, "jaxqr_fit": json.dumps(description)}
     groups = {"posterior": draws, "constant_data": _plain(table), "jaxqr": _plain(arrays)}
@@ -105,7 +106,8 @@ def _read(groups: dict[str, xr.Dataset]) -> Contents:
     recover_offsets(described["design"])
     design = design_from_record(described["design"], table)
     draws = groups["/posterior"].transpose("quantile", "chain", "draw", ...)
-    prior, settings = rebuild_choice(PRIORS, described["prior"]), described.get("earlier", described)["settings"]
+    prior = rebuild_choice(PRIORS, described["prior"])
+    settings = described.get("earlier", described)["settings"]
     lanes = len(settings["quantiles"]), settings["replicates"]
     if draws["beta"].shape[:2] != lanes:
         raise ValueError("The arrays do not match their description.")

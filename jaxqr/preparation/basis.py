@@ -44,7 +44,8 @@ def standard_basis(design: Design, order: np.ndarray) -> Basis:
 
 def intercept_first(design: Design, basis: Basis, order: np.ndarray) -> Basis:
     """A standard basis whose first column is ones, even where dummies stand in for the intercept."""
-    transform, (first, *dummies) = basis.fixed.copy(), design.constant
+    transform = basis.fixed.copy()
+    first, *dummies = design.constant
     transform[dummies, first] = 1
     for dummy in dummies:
         mean = np.average(design.fixed[order, dummy], weights=design.weights[order])
@@ -58,7 +59,8 @@ def _with_smooths(plain: np.ndarray, design: Design, order: np.ndarray, *, ortho
 
     That leaves their prior as it is. If asked, they are first made `orthogonal` to the plain columns like them.
     """
-    transform, root = np.pad(plain, (0, len(design.terms) - len(plain))), np.sqrt(design.weights[order])[:, None]
+    transform = np.pad(plain, (0, len(design.terms) - len(plain)))
+    root = np.sqrt(design.weights[order])[:, None]
     for smooth in design.smooths:
         inner = sorted({*design.constant, *smooth.straight, *smooth.shifts}) if orthogonal else []
         wiggly, others = (root * design.fixed[np.ix_(order, np.array(each, int))] for each in (smooth.wiggly, inner))
@@ -75,7 +77,8 @@ def _standardise(
     columns: np.ndarray, weights: np.ndarray, constant: Sequence[int], margins: Sequence[Sequence[int]]
 ) -> np.ndarray:
     """The transform. Overwrites `columns` with their standardised values."""
-    transform, root = np.eye(columns.shape[1]), np.sqrt(weights)
+    transform = np.eye(columns.shape[1])
+    root = np.sqrt(weights)
     for index in sorted(set(range(columns.shape[1])) - set(constant), key=lambda each: len(margins[each])):
         column = columns[:, index].copy()
         if constant:

@@ -94,7 +94,8 @@ def tile_design(
 
 def keep_rows(prepared: Prepared, kept: np.ndarray) -> Prepared:
     """Give the other rows weight zero. The shapes stay, so that refits share one compiled batch."""
-    design, panel = prepared.design, prepared.panel
+    design = prepared.design
+    panel = prepared.panel
     return prepared._replace(
         design=replace(design, weights=design.weights * kept),
         panel=replace(panel, weights=panel.weights * kept[panel.rows]),

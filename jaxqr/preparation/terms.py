@@ -7,7 +7,8 @@ import numpy as np
 from jaxqr.design import Design
 from jaxqr.panel.dummies import FEWEST_DUMMIES
 
-NARROWEST, STEP = 10, 8
+NARROWEST = 10
+STEP = 8
 
 
 def term_widths(design: Design, *, intercept_first: bool) -> np.ndarray:

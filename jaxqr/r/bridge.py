@@ -118,9 +118,12 @@ def _vector(column: pd.Series) -> Packed:
         is_small = kind in "iu" and (column.abs() < 2**31).all()
         return _doubles("logical" if kind == "b" else "integer" if is_small else "double", column)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        name, codes, levels = "factor", column.cat.codes.to_numpy(), column.cat.categories
+        name = "factor"
+        codes = column.cat.codes.to_numpy()
+        levels = column.cat.categories
     else:
-        name, (codes, levels) = "character", pd.factorize(column)
+        name = "character"
+        codes, levels = pd.factorize(column)
     return _doubles(name, pd.Series(np.where(codes < 0, np.nan, codes + 1))) | {"levels": _names(levels)}
 
 

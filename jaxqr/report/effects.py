@@ -14,7 +14,8 @@ from jaxqr.analysis.view import FitView
 from jaxqr.design.columns import label
 from jaxqr.errors import InputError
 
-MOST_VARIABLES, MOST_LEVELS = 6, 25
+MOST_VARIABLES = 6
+MOST_LEVELS = 25
 """Of the marginal effects that are shown unasked."""
 INTERACTION = (
     "Beside an interaction, a coefficient holds only where its partners are zero or at their reference. These effects "

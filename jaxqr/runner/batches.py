@@ -35,8 +35,11 @@ class Batches:
         settings: Settings,
         plan: Plan,
     ) -> None:
-        self.panels, self.seeds, self.plan = panels, seeds, plan
-        self.work, self.dtype = sampler.workload(panels[0], settings), settings.dtype
+        self.panels = panels
+        self.seeds = seeds
+        self.plan = plan
+        self.work = sampler.workload(panels[0], settings)
+        self.dtype = settings.dtype
         self.state_axes = sampler.state_axes(panels[0])
         self.placement = Placement(plan.mesh)
         # A cache of a method would hold `self` in a cycle, and with it the arrays until the next full collection.
@@ -47,7 +50,8 @@ class Batches:
         hints = Hints(panels[0].counts.size < 100, "brief", serial=plan.workers >= cores())
         with own_settings(self.dtype == "float64"):
             self.sampler = self.placement.put(jax.tree.map(lambda value: np.asarray(value, self.dtype), sampler))
-            lanes, schedule = self._lanes(plan.batches()[0]), self._placed(Schedule(0, 0, np.zeros(plan.sweeps)))
+            lanes = self._lanes(plan.batches()[0])
+            schedule = self._placed(Schedule(0, 0, np.zeros(plan.sweeps)))
             self.begin = Program(begin, self.sampler, lanes, hints=hints._replace(use="once"))
             apart = self.work.draws_ahead and prod(plan.mesh) == 1
             self.draw_ahead = Program(draw_ahead, self.sampler, lanes, schedule.chunk, hints=hints) if apart else None
@@ -88,7 +92,8 @@ class Batches:
             with self._halving:
                 self._halves = self._halves or self._with_plan(smaller)
         axis = next(at for at, size in enumerate(self._halves.plan.batch) if size < self.plan.batch[at])
-        size, parts = self._halves.plan.batch[axis], []
+        size = self._halves.plan.batch[axis]
+        parts = []
         for start in range(batch[axis].start, batch[axis].stop, size):
             part = (*batch[:axis], slice(start, min(start + size, batch[axis].stop)), *batch[axis + 1 :])
             parts.append(self._halves.run(part, states, schedule))
@@ -98,7 +103,8 @@ class Batches:
 
     def _run_whole(self, batch: Batch, states: PyTree, schedule: Schedule) -> CallOutput:
         with own_settings(self.dtype == "float64"):
-            lanes, placed = self._lanes(batch), self._placed(schedule)
+            lanes = self._lanes(batch)
+            placed = self._placed(schedule)
             if schedule.chunk == 0:
                 state = self.placement.fetch(self.begin(self.sampler, lanes))
             else:

@@ -101,7 +101,8 @@ def store(entry: Path, program: Compiled) -> None:
 def _prune(folder: Path) -> None:
     """Delete the entries longest unused, and what killed processes had written of one."""
     with suppress(OSError):  # Another process may be pruning too.
-        files, total = {each: each.stat() for each in folder.iterdir() if _ENTRY.fullmatch(each.name)}, 0
+        files = {each: each.stat() for each in folder.iterdir() if _ENTRY.fullmatch(each.name)}
+        total = 0
         for each in sorted(files, key=lambda each: -files[each].st_mtime):
             total += files[each].st_size
             if total > MOST_BYTES:

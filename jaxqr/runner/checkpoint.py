@@ -39,7 +39,9 @@ class Checkpoint:
     """One job's checkpoint file."""
 
     def __init__(self, path: PathLike, job: str) -> None:
-        self.job, self.due, self.has_failed = job, 0.0, False
+        self.job = job
+        self.due = 0.0
+        self.has_failed = False
         try:
             self.path = check_writable(path)
         except OSError as error:  # The disk is full, but what it holds can still be resumed.
@@ -60,7 +62,9 @@ class Checkpoint:
         """The saved results, if there are any."""
         if self.saved is None:
             return blank
-        (blanks, structure), saved, self.saved = jax.tree.flatten(blank), self.saved, None
+        blanks, structure = jax.tree.flatten(blank)
+        saved = self.saved
+        self.saved = None
         leaves = (saved[f"arr_{index}"] for index in range(len(blanks)))
         return jax.tree.unflatten(structure, [leaf if leaf.ndim else int(leaf) for leaf in leaves])
 

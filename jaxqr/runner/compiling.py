@@ -153,7 +153,8 @@ def _slot(key: Hashable) -> list[_Started]:
 
 def _start(function: Callable[..., Any], arguments: PyTree, hints: Hints, types: Hashable) -> _Started:
     """Load it, or trace it and leave it compiling."""
-    entry, future = None, Future[Compiled]()
+    entry = None
+    future = Future[Compiled]()
     if _is_ours(function, arguments) and (folder := disk.folder()):
         entry = folder / disk.entry_name(f"{function.__module__}.{function.__qualname__} {types} {hints}")
     if entry and (loaded := disk.load(entry)):

@@ -8,8 +8,10 @@ from pathlib import Path, PurePosixPath
 
 import psutil
 
-MEMBERSHIPS, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-MAPS, MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+MEMBERSHIPS = Path("/proc/self/cgroup")
+GROUPS = Path("/sys/fs/cgroup")
+MAPS = Path("/proc/self/maps")
+MOST_MAPS = Path("/proc/sys/vm/max_map_count")
 
 
 def host_memory() -> int:

@@ -57,9 +57,11 @@ def count_sections(rows: int, terms: int, settings: Settings) -> int:
 
 def make_plan(work: Workload, panels: int, settings: Settings, sections: int) -> Plan:
     """Choose the batches for `panels` data sets of one shape."""
-    rows, lanes = work.rows, (panels, settings.replicates, work.lanes)
+    rows = work.rows
+    lanes = (panels, settings.replicates, work.lanes)
     needed = work.working_bytes
-    on_cpu, count = jax.default_backend() == "cpu", jax.device_count()
+    on_cpu = jax.default_backend() == "cpu"
+    count = jax.device_count()
     if needed > devices.device_memory() * sections:
         raise InputError(
             f"One chain needs about {_readable(needed)}, and the device has {_readable(devices.device_memory())}. "
@@ -72,7 +74,8 @@ def make_plan(work: Workload, panels: int, settings: Settings, sections: int) ->
         cached = 1 if work.alone else max(CACHED_ROWS // rows, min(lanes[2], SHARING_QUANTILES))
         room = min(cached, working // (workers * needed))
     else:
-        workers, room = 1, devices.device_memory() // (2 * needed)
+        workers = 1
+        room = devices.device_memory() // (2 * needed)
     mesh = (1, 1, sections) if sections > 1 else _lane_mesh(count, lanes)
     batch = _best_batch(lanes, mesh, max(room, 1) * mesh[0] * mesh[1], workers)
     plan = Plan(lanes, batch, mesh, work.chunk * ceil(work.shortest_call / work.chunk), workers)
@@ -81,7 +84,8 @@ def make_plan(work: Workload, panels: int, settings: Settings, sections: int) ->
 
 def effect_stride(work: Workload, panels: int, settings: Settings, draws: int) -> int:
     """The n such that every n-th kept draw also keeps the random effects, which are too many to keep always."""
-    (fewest, most), values = work.effect_draws, panels * work.lanes * work.effects
+    fewest, most = work.effect_draws
+    values = panels * work.lanes * work.effects
     wanted = max(settings.effect_draws or min(most, MOST_EFFECT_VALUES // max(values, 1)), fewest)
     return max(ceil(draws // settings.thin / max(wanted // settings.replicates, 1)), 1)
 
@@ -93,7 +97,8 @@ def check_results_fit(work: Workload, panels: int, settings: Settings) -> None:
     per_lane = 8 * kept * work.parameters + 4 * ceil(kept / effect_stride(work, panels, settings, draws)) * work.effects
     per_quantile = settings.replicates * (per_lane + 8 * work.effects) + 8 * work.rows
     # Twice, since they are copied once on their way to the user's units.
-    needed, available = 2 * panels * work.lanes * per_quantile, limits.host_memory()
+    needed = 2 * panels * work.lanes * per_quantile
+    available = limits.host_memory()
     if needed > 0.8 * available:
         raise InputError(
             f"The results would need about {_readable(needed)}, and this machine has {_readable(available)}. "

@@ -42,7 +42,8 @@ def _over_lanes(
         return chain(random.key(seed, impl=_generator()), *arguments)
 
     # The inner map is over the quantiles, which share their key. The outer one is over the replicates.
-    rest, (datasets, replicates) = (0,) * len(per_lane), lanes.seeds.shape
+    rest = (0,) * len(per_lane)
+    datasets, replicates = lanes.seeds.shape
     over_quantiles = _over(
         1 if lanes.quantiles is None else len(lanes.quantiles), keyed, (None, None, 0, *by_quantile), out_by_quantile
     )

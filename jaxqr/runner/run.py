@@ -74,7 +74,10 @@ def run(
         results = Results.blank(batches.advance.out_info, plan.lanes)
         results = saver.resume(results) if saver else results
         devices.check_processes_agree(results.calls.to_bytes(8))
-        bar.desc, bar.n, bar.initial, bar.last_print_n = "sampling", results.calls, results.calls, results.calls
+        bar.desc = "sampling"
+        bar.n = results.calls
+        bar.initial = results.calls
+        bar.last_print_n = results.calls
         bar.unpause()
 
         length = Length(settings.warmup, settings.draws)
@@ -117,7 +120,8 @@ def _rounded(length: Length, settings: Settings, plan: Plan) -> Length:
 
 def _calls(batches: Batches, results: Results, last: int) -> Iterator[tuple[Batch, int, CallOutput]]:
     """The calls' results in a fixed order, whichever thread ends first. The caller must record each at once."""
-    plan, order = batches.plan, batches.plan.batches()
+    plan = batches.plan
+    order = batches.plan.batches()
     pending: deque[tuple[Batch, int, Future[CallOutput]]] = deque()
     # At most `window` calls are under way. A batch's next call comes len(order) calls later and starts from the state
     # that this one leaves, so a window no longer than that ensures that the state has been recorded.
@@ -129,7 +133,8 @@ def _calls(batches: Batches, results: Results, last: int) -> Iterator[tuple[Batc
                 batch, first = pending[0][:2]
                 yield batch, first, pending.popleft()[2].result()
             if call < last:
-                batch, first = order[call % len(order)], call // len(order) * plan.sweeps
+                batch = order[call % len(order)]
+                first = call // len(order) * plan.sweeps
                 schedule = Schedule(first // batches.work.chunk, results.warmup, results.counted(first, plan.sweeps))
                 pending.append((batch, first, pool.submit(batches.run, batch, results.state, schedule)))
 
@@ -137,7 +142,8 @@ def _calls(batches: Batches, results: Results, last: int) -> Iterator[tuple[Batc
 def _check_finite(output: CallOutput, first: int, sampler: Sampler, quantiles: tuple[float, ...]) -> None:
     for values in jax.tree.leaves((output.state, output.trace)):
         if not np.isfinite(values).all():
-            lane, sweeps = np.argwhere(~np.isfinite(values))[0, 2], first + output.trace[0].shape[3]
+            lane = np.argwhere(~np.isfinite(values))[0, 2]
+            sweeps = first + output.trace[0].shape[3]
             chain, remedy = sampler.explain_failure(quantiles[lane] if quantiles else None)
             raise SamplingError(
                 f"{chain} drew a non-finite value within {sweeps} sweeps. Try {remedy}; and check that a count's "

@@ -32,6 +32,7 @@ def aligned(cells: pd.DataFrame, left: Collection[str] = ()) -> list[str]:
     for name, column in cells.items():
         texts = [str(cell).translate(_ESCAPES) for cell in (name, *column.tolist())]
         widths = list(map(width, texts))
-        most, pad = max(widths), str.ljust if name in left else str.rjust
+        most = max(widths)
+        pad = str.ljust if name in left else str.rjust
         columns.append([pad(text, most + len(text) - own) for text, own in zip(texts, widths, strict=True)])
     return list(map(" ".join, zip(*columns, strict=True)))

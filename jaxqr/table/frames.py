@@ -38,7 +38,8 @@ def _to_pandas(data: object) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     # Whoever holds such a table has imported its library already.
-    polars, arrow = sys.modules.get("polars"), sys.modules.get("pyarrow")
+    polars = sys.modules.get("polars")
+    arrow = sys.modules.get("pyarrow")
     if polars and isinstance(data, polars.DataFrame | polars.LazyFrame):
         return pd.DataFrame({column.name: _from_polars(column, polars) for column in data.lazy().collect()})
     if arrow and isinstance(data, arrow.Table | arrow.RecordBatch):
@@ -119,7 +120,8 @@ def _from_objects(column: pd.Series) -> pd.Series:
         column = pd.Series(np.where(present, column, np.nan), column.index, dtype=object)
     if kind == "decimal" and all(value.as_tuple().exponent == 0 for value in column[present]):
         whole = [value if pd.isna(value) else int(value) for value in column]
-        column, kind = pd.Series(whole, column.index, dtype=object), "integer"
+        column = pd.Series(whole, column.index, dtype=object)
+        kind = "integer"
     if kind in ("integer", "boolean") and present.all():
         return column.infer_objects()
     if kind == "integer" and column[present].abs().max() > LARGEST_EXACT_INTEGER:

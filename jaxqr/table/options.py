@@ -57,7 +57,8 @@ class ReadOptions:
 
     def kept_as_text(self, names: list[str], *, check: bool = True) -> set[str]:
         """Which of a file's column names `text` refers to. With `check`, it must refer to no other."""
-        known, text = {key(name): name for name in names}, _listed(self.text, names)
+        known = {key(name): name for name in names}
+        text = _listed(self.text, names)
         for name in text:
             if check and key(name) not in known:
                 close = difflib.get_close_matches(key(name), known, n=1)

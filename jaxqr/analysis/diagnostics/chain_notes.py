@@ -17,7 +17,8 @@ TARGET_RHAT = 1.01
 APART_RHAT = 1.2
 LONG_RUN = 2000
 """Draws, after which a tiny ESS is no longer a matter of the start."""
-ABOVE_COUNTS, BELOW_COUNTS = 10.0, -30.0
+ABOVE_COUNTS = 10.0
+BELOW_COUNTS = -30.0
 """A log quantile so far above the largest log count, or so far below zero, is none that the counts led to."""
 RANGES_BEYOND = 10
 """The same for a measurement, in ranges of the data."""
@@ -34,14 +35,17 @@ def convergence_notes(
 
     `behind` are parameters that the summary does not show, but rests on.
     """
-    worst, fewest = diagnosed.loc[diagnosed["rhat"].idxmax()], diagnosed.loc[diagnosed["ess"].idxmin()]
+    worst = diagnosed.loc[diagnosed["rhat"].idxmax()]
+    fewest = diagnosed.loc[diagnosed["ess"].idxmin()]
     figures = (
         f"R-hat reaches {worst['rhat']:.3f} ({worst['term']} at quantile {worst['quantile']:g}) and "
         f"ESS falls to {fewest['ess']:.0f} ({fewest['term']} at quantile {fewest['quantile']:g})"
     )
-    nouns, of_counts = f"{design.noun}s", not design.is_measured
+    nouns = f"{design.noun}s"
+    of_counts = not design.is_measured
     check = "log scale, and drop or merge terms whose rows are nearly all zeros" if of_counts else "response's scale"
-    target, disagree = settings.target_ess, do_chains_disagree(diagnosed)
+    target = settings.target_ess
+    disagree = do_chains_disagree(diagnosed)
     if disagree and (where := marked_quantiles(settings.quantiles, have_run_away(design, found))):
         yield (
             f"At {where} some chains have run away, to quantiles that lie nowhere near the {nouns}: {figures}. Do not "
@@ -91,8 +95,10 @@ def have_run_away(design: Design, found: Sequence[Parameter]) -> list[bool]:
     """By quantile, whether a chain's last draw puts the quantile of a row that has a count beyond all counts."""
     last = np.stack([each.draws[..., -1] for each in found if each.kind == "fixed"], axis=-1)
     if design.is_measured:
-        middle, reach = np.median(design.y), RANGES_BEYOND * np.ptp(design.y - design.offset) + np.ptp(design.y)
+        middle = np.median(design.y)
+        reach = RANGES_BEYOND * np.ptp(design.y - design.offset) + np.ptp(design.y)
         return [bool(np.abs(design.offset + each @ design.fixed.T - middle).max() > reach) for each in last]
-    top, is_counted = np.log(design.y.max()) + ABOVE_COUNTS, design.y * design.weights > 0
+    top = np.log(design.y.max()) + ABOVE_COUNTS
+    is_counted = design.y * design.weights > 0
     linear = ((design.offset + each @ design.fixed.T)[:, is_counted] for each in last)
     return [bool(((each > top) | (each < BELOW_COUNTS)).any()) for each in linear]

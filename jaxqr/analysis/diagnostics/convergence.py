@@ -18,7 +18,8 @@ def diagnostics(quantiles: tuple[float, ...], found: list[Parameter], *, own_tar
     rhat, ess = np.stack([diagnose(each.draws, own_targets=own_targets) for each in found], axis=-1)
     for at, smooth in ((at, each.term) for at, each in enumerate(found) if each.kind == "smooth"):
         own = [at, *(other for other, each in enumerate(found) if each.smooth == smooth)]
-        rhat[:, at], ess[:, at] = rhat[:, own].max(axis=1), ess[:, own].min(axis=1)
+        rhat[:, at] = rhat[:, own].max(axis=1)
+        ess[:, at] = ess[:, own].min(axis=1)
     has_row = [each.smooth is None for each in found]
     return labelled(quantiles, found).assign(rhat=rhat[:, has_row].ravel(), ess=ess[:, has_row].ravel())
 
@@ -72,7 +73,8 @@ def effective_size(chains: np.ndarray) -> np.ndarray:
         correlation = np.nan_to_num(1 - (covariance[..., :1] * length / (length - 1) - covariance) / pooled, nan=1.0)
     correlation[..., 0] = 1
     lags = 2 * max((length - 1) // 2, 1)
-    even, pairs = correlation[..., 0:lags:2], correlation[..., 0:lags:2] + correlation[..., 1:lags:2]
+    even = correlation[..., 0:lags:2]
+    pairs = correlation[..., 0:lags:2] + correlation[..., 1:lags:2]
     pairs[..., -1] = 0
     monotone = np.maximum(np.minimum.accumulate(pairs, axis=-1), 0)
     last = np.take_along_axis(even, (monotone > 0).sum(axis=-1, keepdims=True), axis=-1)[..., 0]

@@ -25,7 +25,8 @@ def lost_error_notes(intervals: Intervals) -> Iterator[str]:
 
 def unused_cluster_notes(intervals: Intervals) -> Iterator[str]:
     """On named clusters that are too few, so that a grouping factor stands in for them."""
-    design, used = intervals.clusters.design, intervals.clusters.units
+    design = intervals.clusters.design
+    used = intervals.clusters.units
     is_used = used.name in [each.name for each in design.clusters]
     if (named := design.cluster) and intervals.robust and not is_used and not has_effects(design, named):
         yield (

@@ -11,12 +11,14 @@ from jaxqr.design import Design
 from jaxqr.design.columns import row_name
 from jaxqr.errors import InputError
 
-FEWEST_ROWS, FEWEST_SUBJECTS = 8, 4
+FEWEST_ROWS = 8
+FEWEST_SUBJECTS = 4
 FEWEST_MISSING = 12
 """Rows that the next value would have, were the last two values' ratio to go on."""
 FAR = 30
 """In a measurement's units, which are about its SD."""
-MOST_JITTERED, MOST_CENSORED = 0.25, 0.5
+MOST_JITTERED = 0.25
+MOST_CENSORED = 0.5
 """The share of the rows whose quantile may lie in an open cell, in a model that treats such a cell so."""
 
 
@@ -26,10 +28,13 @@ def heap_notes(design: Design, *, takes_bounds: bool) -> Iterator[str]:
     if not ends:
         return
     values, sign, first = _as_bounds_are_given(design, [side * np.max(side * design.y) for side in ends])
-    phrases, bounds = [], list(design.recipe["bounds"] or (None, None))
+    phrases = []
+    bounds = list(design.recipe["bounds"] or (None, None))
     for side, value in zip(ends, values, strict=True):
-        is_top, size = side == sign, row_copies(design) @ (side * design.y == np.max(side * design.y))
-        bounds[is_top], (limit, beyond) = value, ("ceiling", "above") if is_top else ("floor", "below")
+        is_top = side == sign
+        size = row_copies(design) @ (side * design.y == np.max(side * design.y))
+        bounds[is_top] = value
+        limit, beyond = ("ceiling", "above") if is_top else ("floor", "below")
         phrases.append(f"a {limit} at {value:,.7g} ({size:,.0f} rows, and none {beyond})")
     yield (
         f"The {design.noun}s seem to have {' and '.join(phrases)}. The model knows no such limit, so it can predict "
@@ -40,7 +45,10 @@ def heap_notes(design: Design, *, takes_bounds: bool) -> Iterator[str]:
 
 def _is_heaped(design: Design, side: int) -> bool:
     """Unbounded responses thin out toward their end, so few subjects reach it."""
-    y, owners, copies, censoring = side * design.y, subjects(design), row_copies(design), design.censoring
+    y = side * design.y
+    owners = subjects(design)
+    copies = row_copies(design)
+    censoring = design.censoring
     at_end = y == y.max()
     if censoring is not None and censoring[at_end].any():
         return False
@@ -49,7 +57,8 @@ def _is_heaped(design: Design, side: int) -> bool:
     is_counted = are_rows_units(design) and not design.is_measured
     reached = copies @ at_end if is_counted else len(np.unique(owners.codes[at_end]))
     size = copies @ at_end
-    ratio, is_shared = size / max(copies @ before, 1), reached >= min(FEWEST_SUBJECTS, len(owners.levels) / 2)
+    ratio = size / max(copies @ before, 1)
+    is_shared = reached >= min(FEWEST_SUBJECTS, len(owners.levels) / 2)
     return bool(is_shared and size >= FEWEST_ROWS and ratio >= 0.5 and size * ratio >= FEWEST_MISSING)
 
 
@@ -92,7 +101,8 @@ def stray_notes(design: Design, *, resists: bool) -> Iterator[str]:
     sizes = np.abs(design.standardised)
     is_stray = sizes > FAR
     if design.weights @ (sizes * is_stray) > design.weights @ sizes / 2:
-        at, others = int(sizes.argmax()), np.count_nonzero(is_stray) - 1
+        at = int(sizes.argmax())
+        others = np.count_nonzero(is_stray) - 1
         harm = "" if resists else " They inflate sigma, which biases every estimate. joint=True resists them."
         yield (
             f"A few measurements lie very far from the rest: {design.y[at]:.7g} in {row_name(design.index, at)}"

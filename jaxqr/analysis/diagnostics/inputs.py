@@ -74,12 +74,15 @@ def _other_scale_fits(design: Design, given: np.ndarray, other: np.ndarray) -> b
 def _poisson_slope(design: Design, column: np.ndarray, offset: np.ndarray) -> tuple[float, float]:
     """The column's coefficient beside the fixed effects in a Poisson regression, and its clustered error."""
     rows, others = _other_columns(design)
-    column, counts, offset = column[rows], design.y[rows], offset[rows]
+    column = column[rows]
+    counts = design.y[rows]
+    offset = offset[rows]
     own = column - others @ _solve(others, np.ones(len(rows)), others.T @ column)
     if (size := np.linalg.norm(own)) <= 1e-6 * np.linalg.norm(column):
         return 1.0, np.inf  # The fixed effects make up for any scale.
     columns = beside(others, own / size)
-    linear, last = np.log(counts + 0.5), np.eye(columns.shape[1])[-1]
+    linear = np.log(counts + 0.5)
+    last = np.eye(columns.shape[1])[-1]
     for _ in range(12):  # Iteratively reweighted least squares.
         mean = np.exp(linear)
         sides = np.column_stack([columns.T @ (mean * (linear - offset) + counts - mean), last])

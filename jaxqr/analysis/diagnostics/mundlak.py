@@ -47,7 +47,8 @@ class Test(NamedTuple):
 
 def mundlak_notes(intervals: Intervals, scores: Callable[[StandardColumns], Scores]) -> Iterator[str]:
     """One note that names the covariates and the terms to add, and one on those whose means only show the visits."""
-    tests, noun = mundlak_tests(intervals, scores), intervals.clusters.design.noun
+    tests = mundlak_tests(intervals, scores)
+    noun = intervals.clusters.design.noun
     failed = sorted((each for each in tests if each.p_value * len(tests) < FALSE_ALARMS), key=lambda each: each.p_value)
     if confounded := [each for each in failed if not each.is_of_visits]:
         worst, factor, p_value, _ = confounded[0]
@@ -76,13 +77,15 @@ def mundlak_tests(intervals: Intervals, scores: Callable[[StandardColumns], Scor
     candidates = [(name, each, means) for each in factors for name, means in varying_means(design, each, covariates)]
     if not candidates:
         return []
-    columns, means = StandardColumns(design.fixed), np.column_stack([each for *_, each in candidates])
+    columns = StandardColumns(design.fixed)
+    means = np.column_stack([each for *_, each in candidates])
     plain = np.linalg.solve(gram(columns.values, design.weights), columns.values.T @ (design.weights[:, None] * means))
     is_new = np.linalg.norm(means - columns.values @ plain, axis=0) > 1e-5 * np.linalg.norm(means, axis=0)
     if not is_new.any():
         return []
 
-    found, clusters = scores(columns), intervals.clusters
+    found = scores(columns)
+    clusters = intervals.clusters
 
     def p_values(factors: list[Grouping], tested: np.ndarray) -> Iterator[float]:
         net, absorbed = _net_of_fixed_effects(found, columns, tested)
@@ -108,7 +111,8 @@ def marginal_precision(
 ) -> tuple[np.ndarray, np.ndarray]:
     """X'V^-1 X, and the part of X that the effects absorb."""
     sides = equations.sides(information, columns.values)
-    absorbed, direct = equations.solve(information, sides), gram(columns.values, information)
+    absorbed = equations.solve(information, sides)
+    direct = gram(columns.values, information)
     return direct - sides.T @ absorbed + np.diag(1e-12 * np.diag(direct)), absorbed
 
 
@@ -123,7 +127,8 @@ def _net_of_fixed_effects(scores: Scores, columns: StandardColumns, means: np.nd
 
 def _p_value(scores: Scores, units: Units, net: np.ndarray, absorbed: np.ndarray, parameters: int) -> float:
     """Factors that span several units add the variance of their own effects, as in the sandwich."""
-    outside, count = scores.equations.outside(units), len(units.levels)
+    outside = scores.equations.outside(units)
+    count = len(units.levels)
     sums = membership(units, scores.rows) @ (net - absorbed[outside] @ scores.equations.effects[outside])
     variance = sums @ sums * count / (count - parameters) + absorbed[outside] @ absorbed[outside]
     return float(2 * special.stdtr(count - parameters, -abs(net @ scores.rows) / np.sqrt(variance + 1e-300)))

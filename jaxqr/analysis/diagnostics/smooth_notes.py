@@ -18,16 +18,19 @@ FALSE_ALARMS = 0.002
 
 def narrow_basis_notes(intervals: Intervals, scores: np.ndarray) -> Iterator[str]:
     """`scores` are the gradients in each row's eta, with the random effects integrated out."""
-    design, clusters = intervals.clusters.design, intervals.clusters
+    design = intervals.clusters.design
+    clusters = intervals.clusters
     for piece in fitted_pieces(design):
         knots = len(piece.spline.knots)
         wider = min(max(2 * knots, DEFAULT_KNOTS), limits.BASIS)
         if not (columns := _further_columns(piece, design.weights, wider)).size:
             continue
         if intervals.robust:
-            sums, copies = membership(clusters.units, scores) @ columns, clusters.copies
+            sums = membership(clusters.units, scores) @ columns
+            copies = clusters.copies
         else:
-            sums, copies = scores[:, None] * columns, row_copies(design)
+            sums = scores[:, None] * columns
+            copies = row_copies(design)
         if _p_value(sums, copies) * len(design.smooths) < FALSE_ALARMS:
             yield (
                 f"The data bend faster than {piece.name} can with its {knots} knots, so its curve misses some detail. "
@@ -37,7 +40,9 @@ def narrow_basis_notes(intervals: Intervals, scores: np.ndarray) -> Iterator[str
 
 def _further_columns(piece: Piece, weights: np.ndarray, knots: int) -> np.ndarray:
     """Orthonormal, and orthogonal to those that the curve has."""
-    x, now, root = piece.x[piece.rows], piece.spline, np.sqrt(weights[piece.rows])[:, None]
+    x = piece.x[piece.rows]
+    now = piece.spline
+    root = np.sqrt(weights[piece.rows])[:, None]
     period = now.knots[-1] - now.knots[0] if now.is_cyclic else 0.0
     wider = learn_spline(place_knots(np.sort(x), KnotRule(knots, period)), now.is_cyclic, x, x)
     held, offered = (np.linalg.qr(root * np.column_stack([np.ones(len(x)), each(x)]))[0] for each in (now, wider))

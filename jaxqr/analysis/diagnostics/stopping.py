@@ -45,7 +45,8 @@ def next_length(
 ) -> Length | None:
     """The length to go on to, or None to stop. `precise` asks for a negligible Monte Carlo error."""
     tables = [each.table for each in watched]
-    ess, rhat = min(each["ess"].min() for each in tables), max(each["rhat"].max() for each in tables)
+    ess = min(each["ess"].min() for each in tables)
+    rhat = max(each["rhat"].max() for each in tables)
     # How many times as many draws are needed.
     shortfalls = [0.0]
     if settings.target_ess:

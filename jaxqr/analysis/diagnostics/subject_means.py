@@ -19,11 +19,13 @@ MOST_LEVELS = 12
 
 def covariates_of(design: Design) -> Iterator[tuple[str, np.ndarray]]:
     """The fixed terms' variables as `between` takes them: a spline's argument, and a category's dummies."""
-    parsed, evaluator = design.parsed, Evaluator(design.frame, deepcopy(design.recipe), fitting=False)
+    parsed = design.parsed
+    evaluator = Evaluator(design.frame, deepcopy(design.recipe), fitting=False)
     for variable in dict.fromkeys(each for term in parsed.fixed for each in term):
         if parsed.reads_response(variable.columns):  # A past count always correlates with the effects.
             continue
-        tree, values = variable.tree, evaluator.covariate(variable)
+        tree = variable.tree
+        values = evaluator.covariate(variable)
         if isinstance(values, np.ndarray) and values.ndim > 1:
             while isinstance(tree, ast.Call) and ast.unparse(tree.func) in (
                 "I",

@@ -24,7 +24,8 @@ LEAST_OWN_SHARE = 0.25
 def adjusted_visit_notes(design: Design) -> Iterator[str]:
     """On a formula that holds such a mean."""
     for mean in design.parsed.means:
-        name, evaluator = ast.unparse(mean.value), Evaluator(design.frame, deepcopy(design.recipe), fitting=False)
+        name = ast.unparse(mean.value)
+        evaluator = Evaluator(design.frame, deepcopy(design.recipe), fitting=False)
         values = evaluator.vector(Variable(name, mean.value, mean.sources), gaps=True)
         factor = next((each for each in design.groupings if each.name == ":".join(mean.identifiers)), None)
         varies = design.frame[mean.name].std() > 1e-6 * values.std()

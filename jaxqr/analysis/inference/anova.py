@@ -33,7 +33,8 @@ Tested = tuple[np.ndarray, np.ndarray]
 
 def anova(intervals: Intervals) -> pd.DataFrame:
     """`term, hypothesis, statistic, df, p_value, tested`."""
-    hypotheses, weights = Hypotheses(intervals.clusters.design), smooth_contrasts(intervals.quantiles)
+    hypotheses = Hypotheses(intervals.clusters.design)
+    weights = smooth_contrasts(intervals.quantiles)
     if not hypotheses.terms:
         raise InputError("The model has no term to test but its intercept.")
     intervals.check_finite("tests of terms")
@@ -42,9 +43,11 @@ def anova(intervals: Intervals) -> pd.DataFrame:
     testable = {name: each for name, each in stated.items() if len(each.weights)}
     errors = [_error_sources(way, weights, testable) for way in intervals.ways]
     noises = _bread_noises(intervals, testable)
-    estimates, records = weights @ intervals.estimates, []
+    estimates = weights @ intervals.estimates
+    records = []
     for name in hypotheses.terms:
-        width, parts = len(stated[name].weights) if name in stated else hypotheses.width(name), []
+        width = len(stated[name].weights) if name in stated else hypotheses.width(name)
+        parts = []
         if name in testable:
             values = estimates[:, testable[name].columns] @ testable[name].weights.T
             parts.append([(values, each[name]) for each in errors])
@@ -141,7 +144,9 @@ def _without_penalty(intervals: Intervals, weights: np.ndarray, columns: np.ndar
 
     A test of the shrunk ones would hardly ever reject, since their covariance also allows for the shrinking.
     """
-    clusters, values, sources = intervals.clusters, [], []
+    clusters = intervals.clusters
+    values = []
+    sources = []
     design = clusters.design
     by_row = design.fixed @ clusters.basis[:, columns]
     for position in range(len(intervals.quantiles)):

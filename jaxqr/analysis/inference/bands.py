@@ -22,11 +22,10 @@ def with_bands(summary: pd.DataFrame, intervals: Intervals, simultaneous: bool) 
     if count == 1 or not simultaneous:
         return summary
     intervals.check_finite("simultaneous intervals")
-    table, fixed = summary.copy(), summary["kind"] == "fixed"
-    ratios, means = (
-        np.tile(widening(intervals, summary.attrs["level"])[intervals.clusters.design.is_shown], count),
-        summary.loc[fixed, "mean"],
-    )
+    table = summary.copy()
+    fixed = summary["kind"] == "fixed"
+    ratios = np.tile(widening(intervals, summary.attrs["level"])[intervals.clusters.design.is_shown], count)
+    means = summary.loc[fixed, "mean"]
     for end in ("lower", "upper"):
         table.loc[fixed, end] = means + ratios * (summary.loc[fixed, end] - means)
     table.attrs |= {
@@ -39,7 +38,8 @@ def with_bands(summary: pd.DataFrame, intervals: Intervals, simultaneous: bool) 
 
 def widening(intervals: Intervals, confidence: float) -> np.ndarray:
     """For each term, the band's critical value over that of one interval. It is never more than Bonferroni's."""
-    count, random = len(intervals.quantiles), np.random.default_rng(0)
+    count = len(intervals.quantiles)
+    random = np.random.default_rng(0)
     normals = random.standard_normal((count, DRAWS))
     ratios = []
     for degrees, correlation in zip(intervals.term_degrees.min(axis=0), _correlations(intervals), strict=True):
@@ -52,7 +52,8 @@ def widening(intervals: Intervals, confidence: float) -> np.ndarray:
 
 def _correlations(intervals: Intervals) -> Iterator[np.ndarray]:
     """Of each term's estimates, between the quantiles in rising order."""
-    order, terms = np.argsort(intervals.quantiles).tolist(), len(intervals.terms)
+    order = np.argsort(intervals.quantiles).tolist()
+    terms = len(intervals.terms)
     of_own = quantile_correlation(sorted(intervals.quantiles))
     width = max(MOST_VALUES // (len(order) * (len(intervals.clusters.units.levels) + terms)), 1)
     for first in range(0, terms, width):

@@ -26,7 +26,9 @@ def shared_terms(design: Design, units: Units) -> int:
     """How many coefficients use up the units' degrees of freedom. A named cluster's own, such as its dummy, do not."""
     if units not in design.clusters:
         return design.plain
-    (_, first), own, constant = np.unique(units.codes, return_index=True), set(), set()
+    _, first = np.unique(units.codes, return_index=True)
+    own = set()
+    constant = set()
     for position, column in enumerate(design.fixed.T[: design.plain]):
         if np.ptp(units.codes[column != 0]) == 0:
             own.add(position)
@@ -100,7 +102,10 @@ class Clusters:
         self, design: Design, basis: np.ndarray, units: Units, wiggliness: Sequence[float] | np.ndarray = ()
     ) -> None:
         """`wiggliness` is the effective number of each smooth's wiggly columns."""
-        self.design, self.basis, self.units, self.wiggliness = design, basis, units, wiggliness
+        self.design = design
+        self.basis = basis
+        self.units = units
+        self.wiggliness = wiggliness
         self.copies = row_copies(design) if are_rows_units(design) else np.ones(len(units.levels))
         self.count = int(np.ceil(self.copies).sum())
         self.parameters = shared_terms(design, units) + round(sum(wiggliness))

@@ -27,7 +27,8 @@ class StandardColumns:
         basis = np.eye(len(is_sparse)) if basis is None else basis
         others, triangle = np.linalg.qr(fixed[:, ~is_sparse])
         columns, rows = np.nonzero((fixed.T != 0) & is_sparse[:, None])
-        entries, columns = fixed[rows, columns], np.cumsum(is_sparse)[columns] - 1
+        entries = fixed[rows, columns]
+        columns = np.cumsum(is_sparse)[columns] - 1
         lengths = np.sqrt(np.bincount(columns, entries**2))
         dummies = sparse.coo_array((entries / lengths[columns], (rows, columns)), (len(fixed), len(lengths)))
         self.values = sparse.hstack([dummies, sparse.coo_array(others)], format="csr")

@@ -15,9 +15,11 @@ from jaxqr.support.checks import choice
 
 SIGNS = {"difference": " - ", "ratio": " / "}
 """Between the two levels in a contrast's label, by the way of comparing them."""
-MOST_NUMBERS, MOST_PAIRS = 12, 5000
+MOST_NUMBERS = 12
+MOST_PAIRS = 5000
 """Of a covariate that the model takes as continuous; and at one quantile."""
-DRAWS, BATCH = 100_000, 2000
+DRAWS = 100_000
+BATCH = 2000
 
 
 def arms_of(design: Design, variable: str) -> list[Any]:
@@ -64,7 +66,8 @@ def at_once(estimates: np.ndarray, sources: np.ndarray, degrees: np.ndarray, con
 
     That law is for the estimates' typical degrees of freedom. One with others is matched to it by its own tail chance.
     """
-    errors, count = np.linalg.norm(sources, axis=1), len(estimates)
+    errors = np.linalg.norm(sources, axis=1)
+    count = len(estimates)
     ratios = np.abs(estimates) / np.maximum(errors, 1e-300)
     units = sources[:, sources.any(axis=0)] / np.maximum(errors, 1e-300)[:, None]
     if units.shape[1] > count:  # Fewer sources have the same covariance.

@@ -27,7 +27,8 @@ def effects_table(
     """`quantile, factor, subject, term, mean, sd, lower, upper`, from arrays shaped as a `Posterior`'s."""
     if not design.groupings:
         raise InputError("The model has no random effects. Add a term such as (1 | subject) to the formula.")
-    ends, tables = [(1 - probability("level", confidence)) / 2, (1 + confidence) / 2], []
+    ends = [(1 - probability("level", confidence)) / 2, (1 + confidence) / 2]
+    tables = []
     for grouping, draws, means in zip(design.groupings, effect_draws, effect_means, strict=True):
         axes = [quantiles, [grouping.name], grouping.levels, grouping.terms]
         index = pd.MultiIndex.from_product(axes, names=["quantile", "factor", "subject", "term"])
@@ -63,7 +64,8 @@ def _log_base(response: Variable) -> float:
 
 def contrast(intervals: Intervals, weights: Mapping[str, float], confidence: float) -> pd.DataFrame:
     """`quantile, contrast, estimate, se, lower, upper, p_value`."""
-    quantiles, vector = intervals.quantiles, contrast_vector(intervals.terms, weights)
+    quantiles = intervals.quantiles
+    vector = contrast_vector(intervals.terms, weights)
     variance = np.concatenate([intervals.variances(position, vector[None]) for position in range(len(quantiles))])
     degrees = np.concatenate([intervals.degrees(position, vector[None]) for position in range(len(quantiles))])
     inference = t_inference(intervals.estimates @ vector, variance, degrees, confidence)
@@ -95,7 +97,8 @@ def compare_quantiles(
 
 
 def _error_of_difference(intervals: Intervals, one: int, other: int, vectors: np.ndarray) -> Error:
-    (shared, own), (other_shared, other_own) = intervals.split(one), intervals.split(other)
+    shared, own = intervals.split(one)
+    other_shared, other_own = intervals.split(other)
     difference = shared - other_shared
     variance = np.diag(vectors @ (difference.T @ difference + own + other_own) @ vectors.T)
     degrees = np.minimum(*(intervals.meat_degrees(position, vectors, across=True) for position in (one, other)))

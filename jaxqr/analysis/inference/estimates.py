@@ -14,14 +14,16 @@ def coefficients(intervals: Intervals) -> pd.DataFrame:
 
 def covariance_at(intervals: Intervals, position: int) -> pd.DataFrame:
     """Of one quantile's coefficients."""
-    shown, terms = intervals.clusters.design.is_shown, _terms(intervals)
+    shown = intervals.clusters.design.is_shown
+    terms = _terms(intervals)
     covariance = intervals.covariance(position)[np.ix_(shown, shown)]
     return _labelled(covariance, terms, intervals.term_degrees[position, shown], intervals)
 
 
 def whole_covariance(intervals: Intervals) -> pd.DataFrame:
     """Of all quantiles' coefficients. Between two quantiles it is what `compare_quantiles` takes it to be."""
-    shown, terms = intervals.clusters.design.is_shown, _terms(intervals)
+    shown = intervals.clusters.design.is_shown
+    terms = _terms(intervals)
     positions = range(len(intervals.quantiles))
     sources = np.hstack([intervals.split(position)[0][:, shown] for position in positions])
     values = sources.T @ sources

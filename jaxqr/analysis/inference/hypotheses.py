@@ -39,7 +39,8 @@ class Hypotheses:
 
     def __init__(self, design: Design) -> None:
         design = design.straightened
-        self.design, self.evaluator = design, Evaluator(design.frame, deepcopy(design.recipe), fitting=False)
+        self.design = design
+        self.evaluator = Evaluator(design.frame, deepcopy(design.recipe), fitting=False)
         (self.matrix,) = build_matrices([design.parsed.fixed], self.evaluator, "fixed effects")
         """With the columns that empty cells cost the fit."""
         self.kept = np.isin(self.matrix.names, design.terms)
@@ -66,7 +67,8 @@ class Hypotheses:
         if not self.width(name):
             return Hypothesis(np.zeros(0, int), np.zeros((0, 0)))
         triangle, inverse, lengths, spanned = self._geometry
-        own, columns = self._columns([term]), self._columns([term, *self.containing[term]])
+        own = self._columns([term])
+        columns = self._columns([term, *self.containing[term]])
         # The inverse's rows for some columns span all that the other columns leave unexplained.
         left = np.linalg.qr(inverse[columns].T)[0]
         others = [vector for owner, vector in spanned if self._is_given(owner, term)]
@@ -124,14 +126,16 @@ class Hypotheses:
     @cached_property
     def _geometry(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[tuple[Term, np.ndarray]]]:
         """R of the weighted columns at unit length, its inverse, their lengths, and the implied columns beside R."""
-        design, count = self.design, len(self.design.terms)
+        design = self.design
+        count = len(self.design.terms)
         owners, implied = zip(*self._implied(), strict=True)
         if design.constant:  # Far from its origin, a column would pass for the constant.
             implied = (implied[0], *(each - each.mean() for each in implied[1:]))
         columns = np.column_stack([design.fixed, *implied]) * np.sqrt(design.weights)[:, None]
         lengths = np.linalg.norm(columns, axis=0)
         whole = triangle_of(columns, np.where(lengths > 0, lengths, 1))
-        triangle, outside = whole[:count, :count], np.linalg.norm(whole[count:, count:], axis=0)
+        triangle = whole[:count, :count]
+        outside = np.linalg.norm(whole[count:, count:], axis=0)
         found = zip(owners, whole[:count, count:].T, outside, strict=True)
         spanned = [(owner, vector) for owner, vector, rest in found if rest < _NEGLIGIBLE]
         return triangle, np.linalg.inv(triangle), lengths, spanned

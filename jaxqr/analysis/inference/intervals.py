@@ -37,7 +37,10 @@ class Intervals:
     """(quantiles, terms)."""
 
     def __init__(self, quantiles: tuple[float, ...], clusters: Clusters, *, robust: bool) -> None:
-        self.quantiles, self.terms, self.clusters, self.robust = quantiles, clusters.design.terms, clusters, robust
+        self.quantiles = quantiles
+        self.terms = clusters.design.terms
+        self.clusters = clusters
+        self.robust = robust
         self._covariances: dict[int, np.ndarray] = {}
 
     def split(self, position: int) -> tuple[np.ndarray, np.ndarray]:
@@ -107,7 +110,8 @@ class Intervals:
     @cached_property
     def by_term(self) -> TermErrors:
         """All is asked of one quantile before the next, so that a large sandwich is worked out once and not kept."""
-        identity, found = np.eye(len(self.terms)), []
+        identity = np.eye(len(self.terms))
+        found = []
         for position in range(len(self.quantiles)):
             variances = np.diag(self.covariance(position))
             found.append((variances, self.meat_degrees(position, identity), self.bread_noise(position, identity)))

@@ -105,7 +105,8 @@ def _principal_axes(stacked: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nda
     is_wide = stacked.shape[1] < stacked.shape[2]
     squares, vectors = np.linalg.eigh(stacked @ stacked.mT if is_wide else stacked.mT @ stacked)
     is_spanned = squares > ROUNDING * squares[:, -1:]
-    places, squares = np.nonzero(is_spanned)[0], squares[is_spanned]
+    places = np.nonzero(is_spanned)[0]
+    squares = squares[is_spanned]
     if not is_wide:
         return places, squares, vectors.mT[is_spanned]
     directions = (vectors.mT @ stacked)[is_spanned]

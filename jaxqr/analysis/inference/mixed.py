@@ -51,7 +51,9 @@ class MixedEquations:
         """(Z'WZ + I)^-1 sides, by conjugate gradients on all columns at once. One random intercept takes one step."""
         products = self._weighted(information) @ self.effects.T
         jacobi = 1 / (products.diagonal()[:, None] + 1)
-        solution, left, direction = np.zeros_like(sides), sides.copy(), jacobi * sides
+        solution = np.zeros_like(sides)
+        left = sides.copy()
+        direction = jacobi * sides
         size = np.einsum("ij,ij->j", left, direction)
         enough = TOLERANCE**2 * size
         for _ in range(10 * len(sides)):
@@ -74,7 +76,8 @@ class MixedEquations:
 
 def _effects(design: Design, loaded: Sequence[np.ndarray]) -> sparse.csr_array:
     """Built at once, since in a small table making a sparse matrix costs more than using it."""
-    rows, count = len(design.y), 0
+    rows = len(design.y)
+    count = 0
     places: list[np.ndarray] = [np.empty((rows, 0), int)]
     for grouping, columns in zip(design.groupings, loaded, strict=True):
         places.append(count + grouping.codes[:, None] + len(grouping.levels) * np.arange(columns.shape[1]))

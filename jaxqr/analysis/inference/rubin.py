@@ -8,7 +8,8 @@ def combine(
     estimates: np.ndarray, variances: np.ndarray, degrees: np.ndarray, confidence: float | np.ndarray
 ) -> dict[str, np.ndarray]:
     """Over a first axis of imputations. `degrees` are those that one complete table would have."""
-    count, mean = len(estimates), estimates.mean(axis=0)
+    count = len(estimates)
+    mean = estimates.mean(axis=0)
     between = (1 + 1 / count) * estimates.var(axis=0, ddof=1)
     total = variances.mean(axis=0) + between
     share = np.minimum(between / np.maximum(total, 1e-300), 1 - 1e-9)

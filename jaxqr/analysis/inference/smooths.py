@@ -30,10 +30,12 @@ def smooth_table(
     intervals: Intervals, terms: str | Sequence[str] | None, points: int, confidence: float
 ) -> pd.DataFrame:
     """`quantile, term, x, estimate, se, lower, upper`, at evenly spaced x."""
-    design, tables = intervals.clusters.design, []
+    design = intervals.clusters.design
+    tables = []
     for smooth in chosen_smooths(design, terms):
         x = np.linspace(smooth.spline.knots[0], smooth.spline.knots[-1], whole("points", points, 2))
-        columns, own = smooth.spline(x), smooth.columns
+        columns = smooth.spline(x)
+        own = smooth.columns
         contrasts = columns @ np.eye(len(design.terms))[own]
         for position, quantile in enumerate(intervals.quantiles):
             variance = intervals.variances(position, contrasts)

@@ -57,9 +57,11 @@ def _independent(intervals: Intervals, hypotheses: Hypothesised | Sequence[Hypot
 
 def hotelling(estimates: np.ndarray, covariance: np.ndarray, degrees: float) -> tuple[float, float]:
     """The statistic, and its p-value as Hotelling's T^2, which allows for the error in the covariance."""
-    sds, count = np.sqrt(np.maximum(np.diag(covariance), 1e-300)), len(estimates)
+    sds = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    count = len(estimates)
     values, vectors = np.linalg.eigh(covariance / np.outer(sds, sds))
     if values[0] < 1e-13 or degrees < count - 1 + 1e-6:
         return np.nan, np.nan
-    statistic, left = np.sum((estimates / sds @ vectors) ** 2 / values), degrees - count + 1
+    statistic = np.sum((estimates / sds @ vectors) ** 2 / values)
+    left = degrees - count + 1
     return statistic, special.fdtrc(count, left, statistic * left / (degrees * count))

@@ -22,7 +22,8 @@ from jaxqr.design.scaling import FINEST
 
 KNOTS = special.expit(np.linspace(-6, 6, 29))
 """The model's part of F is smooth. It is worked out at these quantiles of the responses, and at the estimates."""
-WINDOW, WIDEST_WINDOW = 3.0, 1.0
+WINDOW = 3.0
+WIDEST_WINDOW = 1.0
 """A quantile's slope is taken over so many of a raw one's standard errors each way, and at most so many normal SDs."""
 SLOPE_NOISE = 0.5
 """The share of the slope's noise that costs degrees of freedom. docs/method/population.md says why it is not all."""

@@ -63,7 +63,9 @@ class Distribution(NamedTuple):
         if not len(weights):
             return cls.of_cells(cells, weights)
         order = np.argsort(cells.tops, kind="stable")
-        bottoms, tops, halves = cells.bottoms[order], cells.tops[order], weights[order] / 2
+        bottoms = cells.bottoms[order]
+        tops = cells.tops[order]
+        halves = weights[order] / 2
         between = CellBounds(np.append(bottoms[0], bottoms), np.append(tops, tops[-1]))
         return cls.of_cells(between, np.append(halves, 0) + np.append(0, halves))
 

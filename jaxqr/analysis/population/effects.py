@@ -24,7 +24,8 @@ from jaxqr.design.columns.levels import match
 from jaxqr.errors import InputError, warn
 
 RESULT_COLUMNS = ("quantile", "above", "contrast", "estimate", "se", "lower", "upper", "p_value")
-FEWEST_BEYOND, FEWEST_CLUSTERS = 5, 10
+FEWEST_BEYOND = 5
+FEWEST_CLUSTERS = 10
 """Of an arm's subjects beyond a quantile or a threshold; and of its clusters."""
 LEAST_SEEN = 0.4
 
@@ -224,7 +225,8 @@ def _difference(one: ArmEstimates, other: ArmEstimates) -> ArmEstimates:
 
 def _wilson_bounds(columns: dict[str, Any], clusters: float, confidence: float) -> dict[str, np.ndarray]:
     """Of chances, as if they were shares of the sample that would have their error. They stay within 0 and 1."""
-    chances, errors = columns["estimate"], columns["se"]
+    chances = columns["estimate"]
+    errors = columns["se"]
     variances = chances * (1 - chances)
     is_informative = (variances > 0) & (errors > 0)
     errors = np.where(is_informative, errors, 1)

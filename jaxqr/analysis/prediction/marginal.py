@@ -70,7 +70,8 @@ Average = Callable[[Any, Averaged], Iterator[Effect]]
 
 def covariance_of(effects: Sequence[Effect]) -> np.ndarray:
     """Of several at one quantile."""
-    sources, gradients = np.array([each.sources for each in effects]), np.array([each.gradient for each in effects])
+    sources = np.array([each.sources for each in effects])
+    gradients = np.array([each.gradient for each in effects])
     return sources @ sources.T + gradients @ effects[0].own @ gradients.T
 
 
@@ -89,10 +90,12 @@ def marginal_effects(
         raise InputError("The model has no covariate whose effect could be shown.")
     grid = settings_in(design, at)
     weights = design.weights * rows_over(design, over)
-    records, doubts = [], tuple[str, ...]()
+    records = []
+    doubts = tuple[str, ...]()
     for values in product(*grid.values()):
         setting = dict(zip(grid, values, strict=True))
-        frame, shown = design.frame.assign(**setting), {_heading(name): each for name, each in setting.items()}
+        frame = design.frame.assign(**setting)
+        shown = {_heading(name): each for name, each in setting.items()}
         for name in names:
             for label, before, after, change in _comparisons(
                 design, frame, choice("variable", name, design.covariates)
@@ -135,7 +138,8 @@ def sampling_of_levels(
     intervals: Intervals, slopes: Sequence[np.ndarray], covariances: Sequence[np.ndarray]
 ) -> list[np.ndarray]:
     """Where no clusters show how a factor's levels vary, its fitted covariance gives the sources of error."""
-    design, units = intervals.clusters.design, intervals.clusters.units
+    design = intervals.clusters.design
+    units = intervals.clusters.units
     return [
         (each @ square_root(covariance)).ravel()
         for grouping, each, covariance in zip(design.groupings, slopes, covariances, strict=True)

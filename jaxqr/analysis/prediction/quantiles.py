@@ -25,7 +25,8 @@ def interval_table(
     intervals: Intervals, rows: Rows, linear: tuple[np.ndarray, ...], scale: str, confidence: float
 ) -> pd.DataFrame:
     """From the estimates of eta and their intervals' ends, each (quantiles, rows)."""
-    design, quantiles = intervals.clusters.design, intervals.quantiles
+    design = intervals.clusters.design
+    quantiles = intervals.quantiles
     estimate = on_scale(design, rows, linear[0], quantiles, scale).T.ravel()
     linear_ends = np.array(linear[1:])
     if not design.is_measured and scale != "linear":

@@ -34,7 +34,8 @@ def cell_tops(design: Design, values: np.ndarray) -> np.ndarray:
     recorded = _with_cells(design, even)
     half = design.scaling.step / 2
     place = np.searchsorted(recorded, reached, side="right")
-    under, over = np.r_[-np.inf, recorded][place], np.r_[recorded, np.inf][place]
+    under = np.r_[-np.inf, recorded][place]
+    over = np.r_[recorded, np.inf][place]
     elsewhere = values if even is None else even.tops(reached)
     halfway = (under + over) / 2  # Where two cells overlap, they meet there.
     return elsewhere.clip(np.minimum(under + half, halfway), np.maximum(over - half, halfway))

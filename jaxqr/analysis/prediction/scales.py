@@ -34,7 +34,8 @@ def on_scale(design: Design, rows: Rows, linear: np.ndarray, quantiles: tuple[fl
         return linear
     is_lost = np.isnan(linear).any(axis=0)
     linear = np.where(is_lost, np.nan, linear)  # Sorted, the rest of such a row would land on the wrong levels.
-    ordered, order = np.empty_like(linear), np.argsort(quantiles)
+    ordered = np.empty_like(linear)
+    order = np.argsort(quantiles)
     if design.is_measured:
         ordered[order] = np.sort(linear, axis=0)
         limits = design.limits_of(rows)

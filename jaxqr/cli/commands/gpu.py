@@ -58,7 +58,8 @@ def gpu(rows: int, on_cpu: bool) -> None:
 
 def compare(found: Timed, expected: Timed) -> dict[str, float]:
     """The times, and the largest difference of an estimate or its standard error, in Monte Carlo errors."""
-    one, other = found.summary, expected.summary
+    one = found.summary
+    other = expected.summary
     of_means = (one["mean"] - other["mean"]) / np.sqrt(one["sd"] ** 2 / one["ess"] + other["sd"] ** 2 / other["ess"])
     of_errors = np.log(one["sd"] / other["sd"]) / np.sqrt(1 / one["ess"] + 1 / other["ess"])
     return {
@@ -78,7 +79,8 @@ def _fit_both(rows: int, is_reference: bool, on_cpu: bool) -> tuple[str, dict[st
         jax.config.update("jax_platforms", "cpu")
     elif jax.default_backend() == "cpu" and not on_cpu:
         raise InputError("JAX sees no GPU. Install jaxqr's `cuda` extra, and check that JAX_PLATFORMS is not set.")
-    device, found = jax.devices()[0].device_kind, {}
+    device = jax.devices()[0].device_kind
+    found = {}
     table = simulate.heteroskedastic(subjects=rows // ROWS_A_SUBJECT, rows=ROWS_A_SUBJECT)
     options: dict[str, Any] = {"method": "mcmc", "seed": int(is_reference), "progress": False}
     for name, joint in MODELS.items():

@@ -107,7 +107,8 @@ def predict(
     form = form or _format_for(out)
     fit = load(saved)
     design = view_of(fit).design
-    scale, counts = scale if _was_typed("scale") else own_scale(design), _cdf_values(asked, design)
+    scale = scale if _was_typed("scale") else own_scale(design)
+    counts = _cdf_values(asked, design)
     if draws is None and (stray := next(filter(_was_typed, ("quantile", "seed")), None)):
         raise InputError(f"--{stray} is for --draws. Add that, or leave it out.")
     if draws is not None:

@@ -33,7 +33,8 @@ _DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}(?:[ T].*)?")
 
 def on_columns(parsed: Formula, table: FittedTable) -> Iterator[str]:
     """Warnings for a new fit. Identifiers that were merged are an error."""
-    remarks, frame = Remarks.of(table.frame), table.frame
+    remarks = Remarks.of(table.frame)
+    frame = table.frame
     _refuse_merged(parsed, table, remarks)
     for variable in parsed.term_variables:
         if not is_category(table, variable.tree):
@@ -74,7 +75,8 @@ def explained(formula: str, table: pd.DataFrame) -> Iterator[None]:
 
 
 def _with_cause(message: str, formula: str, table: pd.DataFrame) -> str:
-    names, advice = list(map(str, table.columns)), None
+    names = list(map(str, table.columns))
+    advice = None
     if absent := _ABSENT.match(message):
         advice = advice_on_width(absent[2], names)
         if advice and absent[2] in formula.partition("~")[0]:
@@ -118,16 +120,19 @@ def _quantities(parsed: Formula, table: FittedTable, node: ast.expr, *, delibera
 
 def _on_text(column: pd.Series) -> str | None:
     """If it looks like measurements or dates, how to have it read as such."""
-    name, levels = str(column.name), list(map(str, column.dropna().unique()))
+    name = str(column.name)
+    levels = list(map(str, column.dropna().unique()))
     numbers = [level for level in levels if NUMBER.fullmatch(level) or _DECIMAL_COMMA.fullmatch(level)]
     if 2 * len(numbers) > len(levels) and not any(map(PADDED.fullmatch, levels)):
         if len(levels) <= MOST_CODES and all(map(str.isdigit, numbers)):
             return None
-        looks, remedy = "measurements", f"write as.numeric({quoted(name)})"
+        looks = "measurements"
+        remedy = f"write as.numeric({quoted(name)})"
         if any(map(_DECIMAL_COMMA.fullmatch, numbers)):
             remedy = f"read the file with {flag('decimal', ',')}"
     elif 2 * sum(bool(_DATE.fullmatch(level)) for level in levels) > len(levels):
-        looks, remedy = "dates", f"read the file with their order, as in {flag('date_order', 'ymd')}"
+        looks = "dates"
+        remedy = f"read the file with their order, as in {flag('date_order', 'ymd')}"
     else:
         return None
     return (

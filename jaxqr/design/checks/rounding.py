@@ -118,7 +118,8 @@ class _Bounds(Evaluator):
 
     def _given(self, node: ast.expr, operands: dict[ast.expr, np.ndarray]) -> np.ndarray:
         self._held = operands
-        values, self._held = self.number(node), {}
+        values = self.number(node)
+        self._held = {}
         return values
 
     def value(self, node: ast.expr) -> Any:
@@ -163,7 +164,8 @@ def _refuse_if_lost(name: str, bounded: Bounded) -> None:
     values, errors = (each[np.isfinite(bounded.values)] for each in np.broadcast_arrays(*bounded))
     if not values.any():
         return
-    low, high = np.max(values - _MARGIN * errors), np.min(values + _MARGIN * errors)
+    low = np.max(values - _MARGIN * errors)
+    high = np.min(values + _MARGIN * errors)
     if (is_zero := low <= 0 <= high) or (low <= high and np.ptp(values) > 0):
         raise InputError(
             f"{name!r} is constant: it is {0 if is_zero else np.median(values):g} in every row but for rounding, so it "

@@ -46,7 +46,8 @@ def on_origin(rows: Rows, evaluator: Evaluator, code: Callable[[Evaluator], Rows
     except InputError:
         agree = False
     else:
-        ours, theirs = _blocks(rows), _blocks(in_r)
+        ours = _blocks(rows)
+        theirs = _blocks(in_r)
         agree = len(ours) == len(theirs) and all(map(_same_span, ours, theirs))
         shift = rows.offset - in_r.offset
         agree = agree and (np.allclose(shift, 0) or lies_within(shift[:, None], rows.fixed))

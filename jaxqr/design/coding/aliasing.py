@@ -28,11 +28,13 @@ def drop_aliased(matrix: Matrix, evaluator: Evaluator) -> Matrix:
     kept = _select(matrix, ~aliased)
     check_rank(kept.values, kept.names, "fixed effects")
 
-    dropped, count = _select(matrix, aliased), len(kept.names)
+    dropped = _select(matrix, aliased)
+    count = len(kept.names)
     lengths = np.r_[np.linalg.norm(kept.values, axis=0), np.ones(len(dropped.names))]
     triangle = triangle_of(np.hstack([kept.values, dropped.values]), lengths)[:count]
     shares = np.linalg.solve(triangle[:, :count], triangle[:, count:]) / lengths[:count, None]
-    sizes, left = np.abs(kept.values).max(axis=0), np.abs(dropped.values - kept.values @ shares).max(axis=0)
+    sizes = np.abs(kept.values).max(axis=0)
+    left = np.abs(dropped.values - kept.values @ shares).max(axis=0)
     evaluator.recipe["aliased"] = {
         "names": list(dropped.names),
         "shares": shares.tolist(),
@@ -56,7 +58,8 @@ def keep_fitted(matrix: Matrix, evaluator: Evaluator) -> Matrix:
     if (state := evaluator.recipe.get("aliased")) is None:
         return matrix
     aliased = np.isin(matrix.names, state["names"])
-    kept, dropped = _select(matrix, ~aliased), _select(matrix, aliased)
+    kept = _select(matrix, ~aliased)
+    dropped = _select(matrix, aliased)
     reach = np.abs(kept.values / state["sizes"]).max(axis=1, initial=1)
     unknown = np.abs(dropped.values - kept.values @ state["shares"]) > np.outer(reach, state["tolerances"])
     if unknown.any():
@@ -99,5 +102,6 @@ def _aliased(matrix: Matrix, evaluator: Evaluator) -> np.ndarray:
 
 
 def _select(matrix: Matrix, chosen: np.ndarray) -> Matrix:
-    names, terms = tuple(compress(matrix.names, chosen)), tuple(compress(matrix.terms, chosen))
+    names = tuple(compress(matrix.names, chosen))
+    terms = tuple(compress(matrix.terms, chosen))
     return Matrix(matrix.values[:, chosen], names, list(compress(matrix.parts, chosen)), terms)

@@ -52,7 +52,8 @@ def estimable(
         return values
 
     if "kept" not in state:
-        occupied, kept = [column for column in added if at_cells(column).any()], []
+        occupied = [column for column in added if at_cells(column).any()]
+        kept = []
         for multiplier in dict.fromkeys(map(numeric, occupied)):
             before, own = ([each for each in group if numeric(each) == multiplier] for group in (earlier, occupied))
             limits.check_size("The formula", len(before) + len(own))

@@ -21,10 +21,13 @@ def build_groupings(
     for bar in bars:
         by_factor.setdefault(frozenset(bar.identifiers), []).append(bar)
 
-    groupings, width = {}, 0
+    groupings = {}
+    width = 0
     for shared in by_factor.values():
         units = find_units(shared[0].identifiers)
-        columns, terms, blocks = [], list[str](), []
+        columns = []
+        terms = list[str]()
+        blocks = []
         matrices = build_matrices([bar.terms for bar in shared], evaluator, f"random effects of {units.name!r}", width)
         for bar, matrix in zip(shared, matrices, strict=True):
             if bar.symbol == "||":

@@ -32,13 +32,16 @@ def with_wiggly_columns(plain: np.ndarray, parsed: Formula, evaluator: Evaluator
 
 def with_smooths(design: Design, plain: Matrix, evaluator: Evaluator) -> Design:
     """A design of the `plain` columns, with the wiggly ones added."""
-    terms, term_of, smooths = list(design.terms), list(design.term_of), []
+    terms = list(design.terms)
+    term_of = list(design.term_of)
+    smooths = []
     for variable in design.parsed.smooths:
         lines = iter(at for at, term in enumerate(plain.terms) if term == (variable,))
         by = option_of(call_of(variable), "by")
         shifts = () if by is None else _columns_of_category(plain, columns_in(by))
         for name, spline, *_ in pieces_of(evaluator, call_of(variable)):
-            wiggly, number = range(len(terms), len(terms) + len(spline.knots) - 2), term_of.count(variable.name)
+            wiggly = range(len(terms), len(terms) + len(spline.knots) - 2)
+            number = term_of.count(variable.name)
             straight = tuple(next(lines) for _ in range(spline.straight))
             smooths.append(Smooth(name, variable, spline, straight, wiggly, shifts))
             terms += [f"{variable.name}[{number + 1 + at}]" for at in range(len(wiggly))]
@@ -58,8 +61,10 @@ def check_smooths(parsed: Formula, evaluator: Evaluator, plain: Matrix) -> None:
     if all(term and term[0] in parsed.smooths for term in plain.terms):
         raise InputError("A smooth has a mean of zero, so it cannot be the only fixed effect. Keep the intercept.")
     for variable in parsed.smooths:
-        call, pieces = call_of(variable), pieces_of(evaluator, call_of(variable))
-        x, by = ast.unparse(call.args[0]), option_of(call, "by")
+        call = call_of(variable)
+        pieces = pieces_of(evaluator, call_of(variable))
+        x = ast.unparse(call.args[0])
+        by = option_of(call, "by")
         others = [each.name for each in _lines_in(parsed, x) if each != variable]
         covers_all = np.any([each.rows for each in pieces], axis=0).all()
         if others and covers_all and pieces[0].spline.straight:
@@ -85,7 +90,8 @@ def check_smooths(parsed: Formula, evaluator: Evaluator, plain: Matrix) -> None:
 def beyond_the_data(parsed: Formula, evaluator: Evaluator) -> Iterator[str]:
     """Warnings on new rows that a curve reaches only by going on straight."""
     for name, spline, rows, x in _pieces(parsed, evaluator):
-        low, high = spline.knots[0], spline.knots[-1]
+        low = spline.knots[0]
+        high = spline.knots[-1]
         is_outside = rows & (np.abs(x - x.clip(low, high)) > _JUST_OUTSIDE * (high - low))
         if is_outside.any() and not spline.is_cyclic:
             yield (

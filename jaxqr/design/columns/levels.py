@@ -84,9 +84,11 @@ def _match_across_types(name: str, values: list[Any], levels: list[Any]) -> list
     for position, level in enumerate(levels):
         by_number[_number(level)].append(position)
 
-    positions, padded = [], []
+    positions = []
+    padded = []
     for value in values:
-        number, is_text = _number(value), isinstance(value, str)
+        number = _number(value)
+        is_text = isinstance(value, str)
         if number is None or (is_text and value in by_label):
             positions.append(by_label.get(label(value), -1))
             continue

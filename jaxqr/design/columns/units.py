@@ -51,7 +51,8 @@ def subject_codes(frame: pd.DataFrame, identifiers: Sequence[str], fitted: pd.Da
         levels = factorize(reference[name].dropna())[1]
         codes = match(reference[name], levels)
         if fitted is not None:
-            known, own = match(frame[name], levels), pd.factorize(frame[name])[0]
+            known = match(frame[name], levels)
+            own = pd.factorize(frame[name])[0]
             codes = np.concatenate([codes, np.where((known < 0) & (own >= 0), len(levels) + own, known)])
         parts.append(codes)
     combined = _combined_codes(parts, sort=False)  # So new rows change no fitted subject's number.

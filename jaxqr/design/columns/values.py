@@ -48,7 +48,8 @@ def as_numbers(
 ) -> np.ndarray:
     """Finite float64, so that integers cannot overflow. Durations are in days. `gaps` lets missing cells be NaN."""
     if gaps and column.hasnans:
-        values, present = np.full(len(column), np.nan), column.notna().to_numpy()
+        values = np.full(len(column), np.nan)
+        present = column.notna().to_numpy()
         values[present] = as_numbers(column[present], advice)
         return values
     held = pd.api.types.infer_dtype(column)

@@ -71,7 +71,8 @@ def _arithmetic(operation: Callable[..., Any], left: Any, right: Any) -> Any:
 
 def _sequence(start: float, to: float, by: float | None = None, length_out: int | None = None) -> list[float]:
     """R's `seq`, and `start:to`."""
-    start, to = float(start), float(to)
+    start = float(start)
+    to = float(to)
     if length_out is not None:
         if by is not None:
             raise ValueError("give by or length.out, not both")

@@ -177,7 +177,8 @@ class Evaluator(Evaluating):
         """The function sees only the rows that have a value. Its result is missing in the others."""
         if is_call_to(call, "poly") and any(isinstance(each, ast.Name) for each in call.args[1:]):
             raise InputError("poly() takes one column. Write out the terms, as in poly(x, 2) + poly(z, 2) + x:z.")
-        values, state = self.finite(call.args[0], gaps=True), self.state(call).setdefault("fitted", {})
+        values = self.finite(call.args[0], gaps=True)
+        state = self.state(call).setdefault("fitted", {})
         present = ~np.isnan(values)
         if self.fitting and not present.any():
             raise InputError(f"Cannot evaluate {ast.unparse(call)}: every value is missing.")
@@ -206,7 +207,8 @@ class Evaluator(Evaluating):
         return truth(lambda values: np.isin(values, as_numbers(wanted)), self.number(node))
 
     def _compare(self, left: ast.expr, operator: type, right: ast.expr) -> np.ndarray:
-        test, is_equality = COMPARISONS[operator], operator in (ast.Eq, ast.NotEq)
+        test = COMPARISONS[operator]
+        is_equality = operator in (ast.Eq, ast.NotEq)
         if not (is_words(self, left) or is_words(self, right)):
             for side in () if is_equality else (left, right):
                 doubt_order(self, side)

@@ -23,7 +23,10 @@ class FittedTable:
     def __init__(
         self, frame: pd.DataFrame, recipe: Recipe, weights: np.ndarray | None = None, *, fitting: bool = True
     ) -> None:
-        self.frame, self.recipe, self.weights, self.fitting = frame, recipe, weights, fitting
+        self.frame = frame
+        self.recipe = recipe
+        self.weights = weights
+        self.fitting = fitting
         self.language = LANGUAGES[recipe["language"]]
         self.doubts: list[str] = []
         """Warnings on what R would read otherwise. Only a new fit shows them."""
@@ -58,7 +61,8 @@ class FittedTable:
         return self.kind(header) == "category" and self.remember("words", header, has_word)
 
     def numbers(self, header: str) -> np.ndarray:
-        kind, column = self.kind(header), self.frame[header]
+        kind = self.kind(header)
+        column = self.frame[header]
         if kind == "category":
             advice = "A category can be a term or be compared with ==, but not used in arithmetic."
             return as_numbers(column, advice, gaps=True)

@@ -43,7 +43,8 @@ class Piece(NamedTuple):
     def columns(self, chosen: slice) -> np.ndarray:
         own = self.spline(self.x[self.rows])[:, chosen]
         found = np.zeros((len(self.x), own.shape[1]))
-        found[self.rows], found[np.isnan(self.x)] = own, np.nan
+        found[self.rows] = own
+        found[np.isnan(self.x)] = np.nan
         return found
 
 
@@ -105,7 +106,8 @@ def _knots_of(evaluator: Evaluating, call: ast.Call) -> list[list[float]]:
         rule = apply(call, knot_rule, [evaluator.sample(x)], options)
         order = np.lexsort((x, codes))
         samples = np.split(x[order], np.searchsorted(codes[order], np.arange(len(names))))[1:]
-        found, columns = [], 0
+        found = []
+        columns = 0
         for name, sample in zip(names, samples, strict=True):
             found.append(apply(ast.Name(name), place_knots, [sample, rule, evaluator.language.even_knots], {}))
             columns += len(found[-1]) - (2 if is_cyclic(call) else 1)

@@ -56,7 +56,8 @@ LOGIC: dict[type, Callable[..., Any]] = {
 def equal(first: pd.Series, second: pd.Series) -> np.ndarray:
     """Whether two columns name the same level, or NaN if either is missing."""
     codes, levels = factorize(second.dropna())
-    same, present = np.full(len(first), np.nan), second.notna().to_numpy()
+    same = np.full(len(first), np.nan)
+    present = second.notna().to_numpy()
     same[present] = match(first[present], levels) == codes
     return np.where(first.isna(), np.nan, same)
 

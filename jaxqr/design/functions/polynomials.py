@@ -21,7 +21,8 @@ def polynomial(x: Input, degree: int = 1, raw: bool = False) -> np.ndarray:
 
 def orthogonal_polynomials(values: np.ndarray, degree: int, state: dict[str, Any]) -> np.ndarray:
     """Degrees 1 and up, by the three-term recurrence. An empty `state` makes them orthonormal over `values`."""
-    centres, squares = state.setdefault("centres", []), state.setdefault("squares", [])
+    centres = state.setdefault("centres", [])
+    squares = state.setdefault("squares", [])
     monic = [np.ones(len(values))]
     for k in range(degree + 1):
         if len(squares) == k:

@@ -13,9 +13,11 @@ def round_the_product(x: Any, digits: Any = 0) -> np.ndarray:
 
 def round_as_stored(x: Any, digits: Any = 0) -> np.ndarray:
     """R's rule: the nearer of the two candidates as they are stored, and the even one in a tie."""
-    power, size = 10.0 ** np.floor(digits + 0.5), np.abs(x)
+    power = 10.0 ** np.floor(digits + 0.5)
+    size = np.abs(x)
     steps = np.floor(size * power)
-    low, high = steps / power, np.ceil(size * power) / power
+    low = steps / power
+    high = np.ceil(size * power) / power
     down = (size - low < high - size) | ((size - low == high - size) & (steps % 2 == 0))
     return np.copysign(np.where(down, low, high), x)
 

@@ -88,7 +88,8 @@ def _period(sample: np.ndarray, ends: Any) -> float:
 def _roughness_root(knots: np.ndarray, values: np.ndarray, is_cyclic: bool) -> np.ndarray:
     """R, where R'R holds the integrals of products of second derivatives. Two Gauss points a piece are exact."""
     unit = (knots - knots[0]) / np.ptp(knots)
-    widths, spline = np.diff(unit), interpolating(unit, values, is_cyclic)
+    widths = np.diff(unit)
+    spline = interpolating(unit, values, is_cyclic)
     places = (unit[:-1] + widths * (1 + side / 3**0.5) / 2 for side in (-1, 1))
     root = np.linalg.qr(np.vstack([np.sqrt(widths)[:, None] * spline(each, 2) for each in places]))[1]
     return root * np.sign(np.diag(root))[:, None]

@@ -42,7 +42,9 @@ def natural_spline(
     from scipy.interpolate import BSpline
 
     def splines(points: np.ndarray, values: np.ndarray, first: int = 0) -> np.ndarray:
-        padded, chosen, ends = np.pad(points, 3, mode="edge"), np.eye(len(points) + 2)[:, first:], points[[0, -1]]
+        padded = np.pad(points, 3, mode="edge")
+        chosen = np.eye(len(points) + 2)[:, first:]
+        ends = points[[0, -1]]
         rotation, _ = np.linalg.qr(BSpline(padded, chosen, 3)(ends, 2).T, mode="complete")
         return extend_linearly(BSpline(padded, chosen @ rotation[:, 2:], 3), values, ends)
 
@@ -57,7 +59,8 @@ def regression_spline(x: Input, df: int | None = None, knots: Any = None, **boun
     if df is None and knots is None:
         raise ValueError("give df or knots")
     points = _knots(x._replace(sample=np.unique(x.sample)), df, knots, 1, bounds)
-    cardinal, ends = CubicSpline(points, np.eye(len(points)), bc_type="natural"), points[[0, -1]]
+    cardinal = CubicSpline(points, np.eye(len(points)), bc_type="natural")
+    ends = points[[0, -1]]
     if "means" not in x.state:
         x.state["means"] = extend_linearly(cardinal, x.sample, ends).mean(axis=0).tolist()
     rotation, _ = np.linalg.qr(np.array(x.state["means"])[:, None], mode="complete")
@@ -72,7 +75,8 @@ def _knots(
         return np.array(x.state["knots"])
     require_distinct(x, 2)
     lower, upper = bounds.pop("Boundary_knots", (x.sample[0], x.sample[-1]))
-    lower, upper = float(bounds.pop("lower_bound", lower)), float(bounds.pop("upper_bound", upper))
+    lower = float(bounds.pop("lower_bound", lower))
+    upper = float(bounds.pop("upper_bound", upper))
     if bounds:
         raise ValueError(f"it has no option {next(iter(bounds))!r}")
     if df is not None and knots is not None:

@@ -27,7 +27,8 @@ def quantile(x: Input, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = True,
         if not ((shares >= 0) & (shares <= 1)).all():
             raise ValueError("probs must lie from 0 to 1")
         place = 1 + (len(sample) - 1) * shares
-        low, high = sample[np.floor(place).astype(int) - 1], sample[np.ceil(place).astype(int) - 1]
+        low = sample[np.floor(place).astype(int) - 1]
+        high = sample[np.ceil(place).astype(int) - 1]
         return np.where(low == high, low, (1 - place % 1) * low + place % 1 * high)
 
     return statistic(interpolate)(x)

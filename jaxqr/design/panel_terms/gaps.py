@@ -56,8 +56,10 @@ def _causes(past: Past) -> dict[str, np.ndarray]:
 
 def _advice(evaluator: Evaluator, column: Derived, periods: np.ndarray, absent: np.ndarray) -> str:
     assert column.time is not None
-    placed, time = ~np.isnan(periods), ast.unparse(column.time)
-    times, periods = evaluator.text(column.time)[placed], periods[placed]
+    placed = ~np.isnan(periods)
+    time = ast.unparse(column.time)
+    times = evaluator.text(column.time)[placed]
+    periods = periods[placed]
     known, first = np.unique(periods, return_index=True)
     step = np.searchsorted(known, absent.min())
     before, after = map(label, times.iloc[first[[step - 1, step]]])

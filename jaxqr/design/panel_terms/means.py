@@ -55,7 +55,8 @@ def subject_means(values: np.ndarray, codes: np.ndarray, weights: np.ndarray) ->
     order = np.lexsort((weights, values, codes))
     order = order[~np.isnan(values[order])]
     _, first, subjects = np.unique(codes[order], return_index=True, return_inverse=True)
-    least, means = values[order][first], np.full(len(values), np.nan)
+    least = values[order][first]
+    means = np.full(len(values), np.nan)
     excess = np.bincount(subjects, weights[order] * (values[order] - least[subjects]))
     means[order] = (least + excess / np.bincount(subjects, weights[order]))[subjects]
     return means

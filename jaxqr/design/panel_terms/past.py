@@ -22,10 +22,13 @@ class Past:
     """Every row of the fitted table, since one that the fit drops can still be the next row's past."""
 
     def __init__(self, history: pd.DataFrame, parsed: Formula, recipe: Recipe) -> None:
-        self.columns, self.of_response = parsed.past, parsed.past_responses
-        self.response, self.kind = parsed.response.name, {"response": recipe["response"]}
+        self.columns = parsed.past
+        self.of_response = parsed.past_responses
+        self.response = parsed.response.name
+        self.kind = {"response": recipe["response"]}
         self._check_response(history)
-        self.frame, self.recipe = history.copy(), {"language": recipe["language"]}
+        self.frame = history.copy()
+        self.recipe = {"language": recipe["language"]}
         self.rows: dict[str, pd.DataFrame] = {}
         evaluator = self.evaluator = Evaluator(self.frame, self.recipe)
         for column in self.columns:

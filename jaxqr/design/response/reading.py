@@ -46,7 +46,9 @@ def read_response(
     response: Variable, evaluator: Evaluator, fitted: pd.DataFrame | None = None
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Its values and its bounds, both on the scale of the formula's left side. New rows come with the `fitted` ones."""
-    frame, recipe, fitted = evaluator.frame, evaluator.recipe, evaluator.frame if fitted is None else fitted
+    frame = evaluator.frame
+    recipe = evaluator.recipe
+    fitted = evaluator.frame if fitted is None else fitted
     if isinstance(response.tree, ast.Name):
         column = frame[response.name]
     else:
@@ -56,7 +58,8 @@ def read_response(
         raise InputError(f"The counts in {response.name!r} are all zero, so there is nothing to model.")
     if not recipe["bounds"]:
         return y, None
-    own, given = _of_bounds(response, fitted, recipe), read_bounds(recipe["bounds"], frame)
+    own = _of_bounds(response, fitted, recipe)
+    given = read_bounds(recipe["bounds"], frame)
     if not is_measured(recipe):
         check_whole(recipe["bounds"], given, frame)
     values = on_bounds(evaluator.numbers(*response.columns) if own else y, given)
@@ -71,7 +74,8 @@ def row_bounds(response: Variable, rows: pd.DataFrame, fitted: pd.DataFrame, rec
     """Those of fitted or new rows. A new row's may lie between two counts, where its column is a covariate too."""
     if not recipe["bounds"]:
         return None
-    bounds, own = read_bounds(recipe["bounds"], rows), _of_bounds(response, fitted, recipe)
+    bounds = read_bounds(recipe["bounds"], rows)
+    own = _of_bounds(response, fitted, recipe)
     if not is_measured(recipe):
         return np.stack([np.ceil(bounds[0]), np.floor(bounds[1])])
     return transformed(bounds, own) if own else bounds

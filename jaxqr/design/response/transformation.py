@@ -26,7 +26,9 @@ class Transformation:
                 f"{purpose} needs one column on the left of the formula, and {response.name} has several. Compute it "
                 "in the table first."
             )
-        self.response, self.recipe, self.purpose = response, deepcopy(recipe), purpose
+        self.response = response
+        self.recipe = deepcopy(recipe)
+        self.purpose = purpose
         column = Evaluator(frame, self.recipe, fitting=False).numbers(*response.columns)
         known = np.unique(column[~np.isnan(column)])
         self.known = known[np.diff(known, prepend=-np.inf) > _NOISE * np.abs(known)]
@@ -57,24 +59,30 @@ class Transformation:
         return np.where(np.abs(found) < limits.MAGNITUDE, found, np.copysign(np.inf, found))
 
     def _bisect(self, values: np.ndarray) -> np.ndarray:
-        sign, points = -1 if self.falls else 1, self._monotone_run()
-        targets, images = sign * values, sign * self(points)
+        sign = -1 if self.falls else 1
+        points = self._monotone_run()
+        targets = sign * values
+        images = sign * self(points)
         # The first and the last point lie outside the run, and close the outermost brackets.
         place = np.searchsorted(images[1:-1], targets)
-        low, high = _ordinal(points[place]), _ordinal(points[place + 1])
-        is_below, is_above = place == 0, place == len(points) - 2
+        low = _ordinal(points[place])
+        high = _ordinal(points[place + 1])
+        is_below = place == 0
+        is_above = place == len(points) - 2
         for _ in range(64):
             middle = (low >> 1) + (high >> 1) + (low & high & 1)
             image = sign * self(_ordinal(middle).view(float))
             is_short = np.where(is_below, ~((targets <= image) & (image <= images[1])), image < targets)
             is_short &= ~is_above | (image >= images[-2])
-            low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
+            low = np.where(is_short, middle, low)
+            high = np.where(is_short, high, middle)
         found = _ordinal(np.where(is_above, low, high)).view(float)
         return np.where(~is_above & (images[place + 1] == targets), points[place + 1], found)
 
     def _monotone_run(self) -> np.ndarray:
         """Points in order over which it is monotone, from the fitted values outward, and one more at each end."""
-        sign, known = -1 if self.falls else 1, self.known
+        sign = -1 if self.falls else 1
+        known = self.known
         with np.errstate(over="ignore"):
             steps = _LADDER * np.ptp(known)
         # Most domains end at zero, so that is a point too.

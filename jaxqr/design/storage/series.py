@@ -82,7 +82,8 @@ def write_values(source: pd.Series | pd.Index, key: str, arrays: Arrays) -> Desc
         return {"kind": "number", "dtype": str(dtype), "missing": _write_missing(values, key, arrays)}
     if isinstance(dtype, pd.StringDtype) or pd.api.types.infer_dtype(values, skipna=False) == "string":
         codes, texts = pd.factorize(values)
-        arrays[key], arrays[f"{key}_texts"] = codes.astype(np.int32), np.array(texts.tolist(), dtype=str)
+        arrays[key] = codes.astype(np.int32)
+        arrays[f"{key}_texts"] = np.array(texts.tolist(), dtype=str)
         return {"kind": "text", "dtype": dtype.name if isinstance(dtype, pd.StringDtype) else "object"}
     if isinstance(dtype, pd.ArrowDtype | pd.SparseDtype):
         return write_values(pd.Series(values.tolist()), key, arrays)

@@ -25,7 +25,8 @@ def describe_zone(zone: datetime.tzinfo | None) -> dict[str, Any] | None:
 
 def read_zone(description: dict[str, Any]) -> datetime.tzinfo:
     """Early files give only the label of a fixed zone, such as CEST. Their instants are right in UTC too."""
-    name, label = description["zone"], description.get("zone_label")
+    name = description["zone"]
+    label = description.get("zone_label")
     if name.startswith("dateutil/"):
         raise ValueError(f"{name!r} is not a time zone")
     if match := _OFFSET.fullmatch(name):

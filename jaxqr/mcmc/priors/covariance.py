@@ -62,7 +62,8 @@ class SharedVariance(NamedTuple):
         self, noise: StepNoise, factor: Factor, likelihood: NonCentred, overrelaxation: Overrelaxation
     ) -> Root:
         """The proposal is the likelihood, so the prior alone decides whether to accept."""
-        root, proposal = likelihood.root, likelihood.propose_shared_sd(noise, overrelaxation)
+        root = likelihood.root
+        proposal = likelihood.propose_shared_sd(noise, overrelaxation)
         log_ratio = self.log_density(factor.blocks, proposal) - self.log_density(factor.blocks, root)
         return accept(noise.uniforms[0], log_ratio, proposal, root)
 
@@ -113,7 +114,8 @@ class HalfNormalLkj(NamedTuple):
     def draw_noncentred(
         self, noise: StepNoise, factor: Factor, likelihood: NonCentred, overrelaxation: Overrelaxation
     ) -> Root:
-        root, weight = likelihood.root, self._noncentred_weight
+        root = likelihood.root
+        weight = self._noncentred_weight
         proposal = likelihood.propose_entries(noise, factor.blocks, self.sd_scale, overrelaxation)
         log_ratio = sum(weight(proposal[span, span]) - weight(root[span, span]) for span in spans(factor.blocks))
         return accept(noise.uniforms[-1], jnp.asarray(log_ratio), proposal, root)
@@ -156,7 +158,8 @@ class HalfNormalLkj(NamedTuple):
         An SD is the length of its row of L, so the proposal's normal priors on the entries cancel the half-normals.
         That leaves the LKJ and the Jacobian of `log_density`, to which the first row adds nothing.
         """
-        variances, row = jnp.sum(root**2, axis=1)[1:], jnp.arange(1, len(root), dtype=root.dtype)
+        variances = jnp.sum(root**2, axis=1)[1:]
+        row = jnp.arange(1, len(root), dtype=root.dtype)
         power = len(root) - row + 2 * self.correlation_shape - 2
         return jnp.sum(power * jnp.log(jnp.diag(root)[1:] ** 2 / variances) - row * jnp.log(variances)) / 2
 

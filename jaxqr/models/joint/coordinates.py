@@ -55,7 +55,8 @@ def free_vector(
     def constrain(vector: Vector) -> tuple[JointParameters, Scalar]:
         coefficients, shape, covariances = unravel(vector)
         found = [each.root(values) for each, values in zip(maps, covariances, strict=True)]
-        roots, jacobian = tuple(root for root, _ in found), sum((each for _, each in found), 0 * vector[0])
+        roots = tuple(root for root, _ in found)
+        jacobian = sum((each for _, each in found), 0 * vector[0])
         return JointParameters(net(coefficients, shape, 1), shape, parameters.effects, roots), jacobian
 
     if wiggles is None or members is None or parameters.smooth_sds is None:
@@ -115,7 +116,8 @@ class CovarianceMap:
         size = len(self.unit)
         matrix = values[None] if size == 1 else jnp.zeros((size, size), values.dtype).at[self.entries].set(values)
         lengths = values if size == 1 else jnp.diag(matrix)
-        sds, jacobian = self.unit * _sd(lengths, self.count), jnp.sum(_log_slope(lengths, self.count))
+        sds = self.unit * _sd(lengths, self.count)
+        jacobian = jnp.sum(_log_slope(lengths, self.count))
         if size == 1:
             return sds[None], jacobian
         rows = jnp.sinh(jnp.tril(matrix, -1)) + jnp.eye(size, dtype=values.dtype)

@@ -69,13 +69,18 @@ class Solution(NamedTuple):
 @standard_promotion
 def solve_quantile(quantile: Scalar, rows: Regression, draws: Imputed) -> tuple[Solution, Bool[Array, ""]]:
     """Take the curvature from the first stage's density, search, and repeat. Also says whether that settled."""
-    dtype, total, location = rows.precision.dtype, jnp.sum(rows.weights), _locations(rows, draws)
+    dtype = rows.precision.dtype
+    total = jnp.sum(rows.weights)
+    location = _locations(rows, draws)
     given = jnp.append(rows.precision, LOADING_SD**-2)
     anchor = jnp.append(jnp.mean(draws.coefficients, axis=0), 0).astype(dtype)
-    shifts, first = jnp.zeros_like(location[:, :1]) if draws.shifts is None else draws.shifts, jnp.zeros_like(anchor)
+    shifts = jnp.zeros_like(location[:, :1]) if draws.shifts is None else draws.shifts
+    first = jnp.zeros_like(anchor)
     if (smooths := rows.smooths) is not None:
-        implied, smooths = implied_departure(quantile, rows, draws), jnp.pad(smooths, ((0, 0), (0, 1)))
-        first, leans = jnp.append(implied.departure, 0), jnp.any(smooths, axis=0)
+        implied = implied_departure(quantile, rows, draws)
+        smooths = jnp.pad(smooths, ((0, 0), (0, 1)))
+        first = jnp.append(implied.departure, 0)
+        leans = jnp.any(smooths, axis=0)
         anchor = jnp.where(leans, -first, anchor)
 
     def one_round(carry: tuple) -> tuple:
@@ -86,7 +91,8 @@ def solve_quantile(quantile: Scalar, rows: Regression, draws: Imputed) -> tuple[
         plain, by_shift, by_square = (rows.weights * _mean(densities * shifts**power) for power in range(3))
         # The score's variance over its slope is the scale of the asymmetric Laplace that would match the loss.
         scatter = rows.weights @ _mean((scores := _scores(quantile, departure, rows, draws, location)) ** 2) / total
-        damping, precision = (scatter * total / jnp.sum(plain)).astype(dtype), given
+        damping = (scatter * total / jnp.sum(plain)).astype(dtype)
+        precision = given
         links = (rows.fixed @ by_shift)[:, None]
         curvature = jnp.block([[rows.fixed * plain @ rows.fixed.T, links], [links.T, jnp.sum(by_square)]]).astype(dtype)
         if smooths is not None:
@@ -149,7 +155,8 @@ def curve_draws(
     mean: Curve, response: Float[AnyArray, "shape terms+1"], coefficients: AnyArray, shapes: Shape
 ) -> AnyArray:
     """(draws, terms+1): how the curve that the first stage implies varies, about the estimate `mean`."""
-    moves, arrays = flatten_shapes(shapes) @ response, coefficients.__array_namespace__()
+    moves = flatten_shapes(shapes) @ response
+    arrays = coefficients.__array_namespace__()
     moves += arrays.concat([coefficients, 0 * coefficients[:, :1]], axis=1)
     return mean + moves - moves.mean(axis=0)
 

@@ -50,7 +50,8 @@ class Target(NamedTuple):
     def of(cls, model: JointModel, panel: Panel, dtype: DTypeLike = jnp.float32) -> "Target":
         panel = jax.tree.map(jnp.asarray, panel)
         model = jax.tree.map(lambda value: jnp.asarray(value, panel.dtype), model)
-        interval, fixed = LatentInterval.of(panel.counts, panel.resolution, panel.censoring), panel.covariates()
+        interval = LatentInterval.of(panel.counts, panel.resolution, panel.censoring)
+        fixed = panel.covariates()
         within_range = fixed if panel.shaping_range is None else fixed.clip(*panel.shaping_range[..., None, None])
         columns = within_range if model.shaping is None else within_range[np.array(model.shaping)]
         centre = (
@@ -63,7 +64,8 @@ class Target(NamedTuple):
 
     def predictors(self, parameters: JointParameters) -> Predictors:
         """Without the effects."""
-        coefficients, linear = parameters.coefficients, parameters.shape.linear
+        coefficients = parameters.coefficients
+        linear = parameters.shape.linear
         location = self.panel.combine(coefficients) if self.fixed is None else _combine(coefficients, self.fixed)
         return Predictors(location, *(_combine(each, self.columns) for each in jnp.unstack(linear)))
 
@@ -109,8 +111,11 @@ def _combine(coefficients: Float[Array, " columns"], columns: Float[Array, "colu
 @standard_promotion
 def joint_log_density(parameters: JointParameters, model: JointModel, panel: Panel) -> Scalar:
     """The joint model's log posterior, up to a constant. Differentiable in the parameters and the hyperparameters."""
-    target, parameters = Target.of(model, panel, panel.dtype), jax.tree.map(jnp.asarray, parameters)
-    predictors, total = target.predictors(parameters), log_prior(parameters, target.model, target.panel)
+    target = Target.of(model, panel, panel.dtype)
+    parameters = jax.tree.map(jnp.asarray, parameters)
+    predictors = target.predictors(parameters)
+    total = log_prior(parameters, target.model, target.panel)
     for at, entry in enumerate(zip(carriers(target.panel), parameters.effects, parameters.roots, strict=True)):
-        predictors, total = target.adding(predictors, at, parameters.effects[at]), total + log_effects(*entry)
+        predictors = target.adding(predictors, at, parameters.effects[at])
+        total = total + log_effects(*entry)
     return total + jnp.sum(target.log_rows(predictors, parameters.shape))

@@ -125,12 +125,14 @@ def make_law(location: Values, linear: Sequence[Values], shape: Shape, typical: 
 
     Measurements have no `centre`.
     """
-    (log_scale, tilt, *zero), dtype = linear, linear[0].dtype
+    log_scale, tilt, *zero = linear
+    dtype = linear[0].dtype
     if centre is None:  # Far from the typical value the scale goes as a power of the location, and cannot explode.
         size = compute_once(elementwise(_arcsinh)(location.astype(dtype)))
     else:  # Both flatten as m falls, since zeros cannot tell one very low location from another.
         size = compute_once(jnp.log((1 + jnp.exp(location.astype(dtype))) / (1 + jnp.exp(centre.astype(dtype)))))
-    bent, by_size = jnp.sqrt(size**2 + 1) - 1, shape.by_size.astype(dtype)
+    bent = jnp.sqrt(size**2 + 1) - 1
+    by_size = shape.by_size.astype(dtype)
     log_scale, tilt = (
         each + by_size[at][0] * size + by_size[at][1] * bent for at, each in enumerate((log_scale, tilt))
     )
@@ -178,7 +180,8 @@ def ends(law: Law, interval: LatentInterval) -> tuple[Values, Values]:
         ordinary = logit + jax.nn.softplus(-law.low.zero)
         high, low = (jax.nn.softplus(each) for each in (ordinary, ordinary - gap))
         gap = jnp.where(gap < 0.01, gap * jax.nn.sigmoid(ordinary), high - low)  # A narrow gap's would cancel.
-        logit, reach = law.low.zero + high, jnp.abs(law.low.zero) + high
+        logit = law.low.zero + high
+        reach = jnp.abs(law.low.zero) + high
     return interval.facing(logit), jnp.where(interval.is_open, reach + OPEN, gap + jnp.finfo(gap.dtype).tiny ** 0.5)
 
 
@@ -191,8 +194,10 @@ class Curvature(NamedTuple):
 
     @classmethod
     def at(cls, top: Values, gap: Values) -> "Curvature":
-        beyond, under = jax.nn.sigmoid(-top), jax.nn.sigmoid(top - gap)
-        high, low = beyond * jax.nn.sigmoid(top), under * jax.nn.sigmoid(gap - top)
+        beyond = jax.nn.sigmoid(-top)
+        under = jax.nn.sigmoid(top - gap)
+        high = beyond * jax.nn.sigmoid(top)
+        low = under * jax.nn.sigmoid(gap - top)
         scale = jax.lax.rsqrt(high + low + jnp.finfo(top.dtype).tiny)
         last = jnp.hypot(jnp.exp(-gap / 2) / jnp.expm1(-gap), jnp.sqrt(high * low) * scale)
         return cls((beyond - under, under + 1 / jnp.expm1(gap)), ((high + low) * scale, -low * scale, last))
@@ -209,21 +214,25 @@ def _logits(law: Law, interval: LatentInterval) -> tuple[Values, Values]:
     top and the width, and takes the width through its mean slope.
     """
     dtype = law.log_scale.dtype
-    distance, width = (interval.top - law.location).astype(dtype), interval.width.astype(dtype)
+    distance = (interval.top - law.location).astype(dtype)
+    width = interval.width.astype(dtype)
     if law.low is not None:
         centre, share, rest, _ = law.low
         top, typical = (jnp.exp((each - centre).astype(dtype)) for each in (interval.top, law.location))
         step = -top * jnp.expm1(-width)
-        above, below = 1 / (top + typical), 1 / (top - step + typical)
+        above = 1 / (top + typical)
+        below = 1 / (top - step + typical)
         high, low = (jax.lax.rsqrt(rest + 2 * share * each) for each in (above, below))
         rise = 2 * share * (step * above) * below * (high * low) ** 2 / (high + low)  # high - low
         distance, width = distance * high, width * low + distance * rise
     scale = jnp.exp(-law.log_scale)
-    residual, width = distance * scale, width * scale
+    residual = distance * scale
+    width = width * scale
     if law.low is None:
         residual, width = (FAR_TAIL * each for each in _arcsinh_of(residual * (1 / FAR_TAIL), width * (1 / FAR_TAIL)))
 
-    before, after = jnp.exp(law.tilt) / 2, jnp.exp(-law.tilt) / 2
+    before = jnp.exp(law.tilt) / 2
+    after = jnp.exp(-law.tilt) / 2
     residual, width = _broken_line(residual, width, [0.0], [before + after, after - before])
     return _broken_line(residual, width, KNOTS.tolist(), law.tails)
 
@@ -238,8 +247,10 @@ def _arcsinh_of(top: Values, width: Values) -> tuple[Values, Values]:
     """An interval's image. The width's is worked out for its mirror image if need be, where nothing cancels."""
     total = 2 * top - width
     total = jnp.where(total < 0, -total, total)
-    high, low = (total + width) / 2, (total - width) / 2
-    over, under = jnp.sqrt(high**2 + 1), jnp.sqrt(low**2 + 1)
+    high = (total + width) / 2
+    low = (total - width) / 2
+    over = jnp.sqrt(high**2 + 1)
+    under = jnp.sqrt(low**2 + 1)
     # exp(-asinh(low)), in whichever form adds two positive numbers.
     decay = jnp.where(low < 0, under - low, 1 / (under + jnp.where(low < 0, 0, low)))
     return _arcsinh(top), jnp.log1p(width * (1 + total / (over + under)) * decay)
@@ -258,7 +269,8 @@ def _broken_line(top: Values, width: Values, knots: Sequence[float], parts: Sequ
     mean_slope, *changes = parts
     image = mean_slope * top
     for knot, change in zip(knots, changes, strict=True):
-        above, below = top - knot, top - width - knot
+        above = top - knot
+        below = top - width - knot
         high, low = (jnp.sqrt(each**2 + ROUNDING**2) for each in (above, below))
         image += change * (high - hypot(knot, ROUNDING))
         mean_slope += change * ((above + below) / (high + low))

@@ -29,7 +29,8 @@ from jaxqr.runner.results import Results
 from jaxqr.runner.settings import Settings
 from jaxqr.runner.workload import FEW_ROWS
 
-WATCHED_QUANTILES, WATCHED_RHAT = (0.1, 0.5, 0.9), 1.03
+WATCHED_QUANTILES = (0.1, 0.5, 0.9)
+WATCHED_RHAT = 1.03
 """A run is judged at fixed quantile levels, so that its length does not depend on which are asked for. The R-hat
 leaves room for the others to stay under `HIGHEST_RHAT`."""
 
@@ -94,7 +95,8 @@ class JointFitter:
     def finish(self, collected: FirstStage) -> JointPosterior:
         """Where even a long chain is too slow, it finds out whether the approximation would do."""
         posterior = estimate(collected)
-        design, settings = collected.design, collected.settings
+        design = collected.design
+        settings = collected.settings
         has_given_up = settings.draws >= LONG_RUN and JointAnalysis(posterior).is_slow_to_mix
         if not has_given_up or obstacle(design) or doubt(design):
             return posterior

@@ -85,10 +85,13 @@ def place(
     Each entry is conditional on those before it: crossed factors, the subjects' hierarchy from the widest inward, and
     last the spreads.
     """
-    factors, predictors, found = carriers(target.panel), target.predictors(parameters), {}
+    factors = carriers(target.panel)
+    predictors = target.predictors(parameters)
+    found = {}
     order = [at for nest in reversed(target.panel.nests) for at in reversed(nest)]
     for at in [*order, *range(len(order), len(factors))]:
-        guide, root = guides[at], parameters.roots[at]
+        guide = guides[at]
+        root = parameters.roots[at]
         linear = predictors.location if at in order else predictors.log_scale
         slope = guide.slope - _with_columns(factors[at], guide.links).total(linear)
         law = Conditional.of(root, guide.curvature, slope)
@@ -103,16 +106,19 @@ def make_guides(
     panel: Panel, parameters: JointParameters, location: GaussianRows, log_scale: GaussianRows
 ) -> tuple[Guide, ...]:
     """From Gaussian rows for the location and for the log scale, each with its gradient where its predictor is zero."""
-    guides, weights = {}, location.precision
+    guides = {}
+    weights = location.precision
     for nest in panel.nests:
         narrower: list[tuple[Factor, Root, Matrices]] = []
         for at in nest:
-            factor, columns = panel.factors[at], panel.factors[at].columns
+            factor = panel.factors[at]
+            columns = panel.factors[at].columns
             for inner, root, inner_lower in narrower:  # Take off what the inner factor's effects would absorb.
                 sides = solve_lower(inner_lower, multiply(root.T, inner.total(weights, factor.columns)))
                 absorbed = multiply(root, solve_upper(inner_lower, sides))
                 columns -= sum(own * inner.by_row(each) for own, each in zip(inner.columns, absorbed, strict=True))
-            net, root = _with_columns(factor, columns), parameters.roots[at]
+            net = _with_columns(factor, columns)
+            root = parameters.roots[at]
             guides[at] = Guide(weights * columns, net.total(weights, factor.columns), net.total(location.gradient))
             narrower.append((net, root, _factorise(guides[at].curvature, root)))
         # The next hierarchy is placed earlier, and takes this one's effects as they now are.

@@ -54,7 +54,8 @@ def implied_departure(quantile: Scalar, rows: Regression, draws: Imputed) -> Imp
 
     def chance_and_density(location: ByRow, flat_shape: Vector) -> tuple[ByRow, ByRow]:
         mixture = law_of(location, flat_shape)
-        laws, linear = mixture.laws, mixture.location + away
+        laws = mixture.laws
+        linear = mixture.location + away
         if rows.resolution is not None:
             mass = jnp.exp(log_likelihood(laws, LatentInterval.of(linear, rows.resolution)))
             return cdf(laws, linear)[0].astype(dtype), (mass / rows.resolution)[0]

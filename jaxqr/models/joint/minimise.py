@@ -49,15 +49,20 @@ def minimise(
         direction = -search.inverse @ search.gradient
         step = search.trial * direction
         gradient = gradient_at(search.point + step)
-        first, slope, change = search.gradient @ direction, gradient @ direction, gradient - search.gradient
-        is_long, is_short = ~(slope <= 0), slope < FLATTENED * first
+        first = search.gradient @ direction
+        slope = gradient @ direction
+        change = gradient - search.gradient
+        is_long = ~(slope <= 0)
+        is_short = slope < FLATTENED * first
         # At a kink the slope jumps from too steep to too flat. Then step just across it.
         is_taken = ~is_short & (~is_long | (search.trial - search.low < 1e-3 * search.trial))
-        low, high = jnp.where(is_short, search.trial, search.low), jnp.where(is_long, search.trial, search.high)
+        low = jnp.where(is_short, search.trial, search.low)
+        high = jnp.where(is_long, search.trial, search.high)
         trial = jnp.where(jnp.isinf(high), 2 * low, (low + high) / 2)
         narrowed = search._replace(low=low, high=high, trial=trial, tried=search.tried + 1)
 
-        image, rise = search.inverse @ change, step @ change
+        image = search.inverse @ change
+        rise = step @ change
         update = jnp.outer(step, (1 + change @ image / rise) * step - image) - jnp.outer(image, step)
         moved = new_line(search.point + step, gradient, search.inverse + update / rise, search.tried + 1)
         return jax.tree.map(lambda new, old: jnp.where(is_taken, new, old), moved, narrowed)

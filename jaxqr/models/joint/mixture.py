@@ -32,7 +32,8 @@ LARGEST = 2.0**63
 """Where the search for a quantile ends."""
 TOLERANCE = 1e-6
 """Of that search. Above a million it does not tell neighbouring counts apart, and interpolates."""
-REACH, HALVINGS = 20.0, 16
+REACH = 20.0
+HALVINGS = 16
 """A measurement is sought within sinh(REACH) scales of its location, by so many halvings of that argument."""
 
 ByRow = Float[AnyArray, " rows"]
@@ -97,10 +98,12 @@ def masses_and_chances(mixture: Mixture, y: ByRow, censoring: ByRow | None = Non
 
 def jittered_quantiles(mixture: Mixture, probabilities: ByRow) -> ByRow:
     """Of a count plus a uniform, or of a measurement, under the mean of the draws' laws."""
-    laws, shares = mixture.laws, jnp.full(len(mixture.location), 1 / len(mixture.location), jnp.float32)
+    laws = mixture.laws
+    shares = jnp.full(len(mixture.location), 1 / len(mixture.location), jnp.float32)
     if mixture.resolution is None:
         return _search_counts(lambda y: shares @ cdf(laws, y), probabilities)
-    middle, scale = jnp.mean(laws.location, axis=0), jnp.exp(shares @ laws.log_scale)
+    middle = jnp.mean(laws.location, axis=0)
+    scale = jnp.exp(shares @ laws.log_scale)
     return _search_line(lambda y: shares @ cdf(laws, y), probabilities, middle, scale)
 
 

@@ -41,8 +41,10 @@ class JointNoise(NamedTuple):
 
 
 def draw_noise(key: PRNGKeyArray, target: Target, parameters: int) -> JointNoise:
-    panel, factors = target.panel, carriers(target.panel)
-    priors, nested = target.model.covariance_priors(len(panel.factors)), [at for nest in panel.nests for at in nest]
+    panel = target.panel
+    factors = carriers(target.panel)
+    priors = target.model.covariance_priors(len(panel.factors))
+    nested = [at for nest in panel.nests for at in nest]
     requests = [prior.noise_request(factor) for prior, factor in zip(priors, factors, strict=True)]
     shapes = {
         "momentum": (parameters,),

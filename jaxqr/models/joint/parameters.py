@@ -20,8 +20,10 @@ GRID = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97)
 """The quantiles that `JointState.curves` begins with. No estimate depends on them."""
 
 # The prior. The arrays are for the log scale, the tilt and the log odds of an excess zero, if there are any.
-INTERCEPT_MEANS, INTERCEPT_SDS = np.array([-1.0, 0.0, -5.0]), np.array([1.5, 0.25, 2.0])
-SLOPE_SCALES, SLOPE_DEGREES = np.array([0.3, 0.2, 0.7]), 3
+INTERCEPT_MEANS = np.array([-1.0, 0.0, -5.0])
+INTERCEPT_SDS = np.array([1.5, 0.25, 2.0])
+SLOPE_SCALES = np.array([0.3, 0.2, 0.7])
+SLOPE_DEGREES = 3
 """For each of the three, the slopes are jointly t with about this length, so their common scale is learned."""
 SIZE_SDS = np.array([[0.3, 0.2], [0.2, 0.1]])
 BEND_SD = 0.35
@@ -96,7 +98,8 @@ def carriers(panel: Panel) -> tuple[Factor, ...]:
     """Those factors themselves. A spread effect has one column, of ones."""
     if not panel.factors:
         return ()
-    subjects, ones = panel.factors[panel.nests[0][0]], jnp.ones_like(panel.offset)[None]
+    subjects = panel.factors[panel.nests[0][0]]
+    ones = jnp.ones_like(panel.offset)[None]
     return *panel.factors, replace(subjects, columns=ones, parents=(), blocks=(1,), intercept_only=True)
 
 
@@ -126,7 +129,8 @@ def log_prior(parameters: JointParameters, model: JointModel, panel: Panel) -> S
 
 def shape_precision(shape: Shape, slopes: AnyArray | int) -> Shape:
     """Of each parameter's normal prior, the slopes' at the scale that they now have. For NumPy or JAX."""
-    (degrees, scatter), is_first = _slope_scatter(shape, slopes), np.arange(shape.linear.shape[-1]) == 0
+    degrees, scatter = _slope_scatter(shape, slopes)
+    is_first = np.arange(shape.linear.shape[-1]) == 0
     linear = is_first / INTERCEPT_SDS[: shape.linear.shape[-2], None] ** 2 + ~is_first * (degrees / scatter)[..., None]
     return Shape(linear, SIZE_SDS**-2, np.full(len(KNOTS), BEND_SD**-2))
 

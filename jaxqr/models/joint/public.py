@@ -100,7 +100,8 @@ def joint_start(key: PRNGKeyArray, model: JointModel, panel: Panel) -> JointStat
 @standard_promotion
 def joint_step(key: PRNGKeyArray, state: JointState, model: JointModel, panel: Panel) -> JointState:
     """One sweep. Pass a new key each time, and discard the first 200 steps, which tune the chain."""
-    target, updates = _checked_target(model, panel), state.tuning.updates
+    target = _checked_target(model, panel)
+    updates = state.tuning.updates
     chain = Chain(state.parameters, state.tuning.learned, state.step_sizes)
     chain = run_sweeps(key, updates[None], TUNING_STEPS, chain, target, lambda *_: None)[0]
     return _state(key, chain, updates + 1, target)
@@ -118,7 +119,8 @@ def joint_estimate(
     key: PRNGKeyArray, model: JointModel, panel: Panel, *, replicates: int, draws: int, warmup: int
 ) -> JointEstimate:
     """Sample as `joint_sample` does, and also say whether each quantile's search settled."""
-    target, numbers = _checked_target(model, panel), jnp.arange(warmup + draws, dtype=jnp.int32)
+    target = _checked_target(model, panel)
+    numbers = jnp.arange(warmup + draws, dtype=jnp.int32)
 
     def chain(key: PRNGKeyArray) -> JointParameters:
         kept = run_sweeps(key, numbers, warmup, start_chain(key, target), target, lambda drawn, _: drawn)[1]

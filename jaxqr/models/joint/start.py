@@ -26,7 +26,8 @@ from jaxqr.panel.axes import ByTerm
 from jaxqr.panel.fixed_system import fixed_system
 from jaxqr.panel.gaussian_rows import GaussianRows
 
-FRINGE, HUBER_STEPS = 5.0, 20
+FRINGE = 5.0
+HUBER_STEPS = 20
 """The first is in the units of a standardised measurement."""
 ROUGH = 2.0
 """A smooth's first SD. From too rough a curve the chain soon calms down, but from a line it may miss a fast wave."""
@@ -34,8 +35,12 @@ ROUGH = 2.0
 
 def initial_parameters(key: PRNGKeyArray, target: Target) -> tuple[JointParameters, Tuning]:
     """Least squares on the latent scale, with the rows and the factors sharing its residual variance, all scattered."""
-    panel, factors, dtype = target.panel, carriers(target.panel), target.panel.dtype
-    weights, total, response = panel.weights, jnp.sum(panel.weights), target.interval.top - panel.offset
+    panel = target.panel
+    factors = carriers(target.panel)
+    dtype = target.panel.dtype
+    weights = panel.weights
+    total = jnp.sum(panel.weights)
+    response = target.interval.top - panel.offset
     shapes = [(panel.terms,), (len(KNOTS),), (3,), (len(factors),), *((each.size, each.levels) for each in factors)]
     of_coefficients, bends, of_shape, of_sds, *units = (each.astype(dtype) for each in draw_together(key, shapes)[1])
 
@@ -76,7 +81,8 @@ def initial_parameters(key: PRNGKeyArray, target: Target) -> tuple[JointParamete
     zeros = tuple(jnp.zeros((each.size, each.levels), dtype) for each in factors)
     parameters = JointParameters(coefficients, shape, zeros, tuple(roots))
 
-    precision, wiggles = weights / sd**2, None
+    precision = weights / sd**2
+    wiggles = None
     if panel.wiggly is not None and target.members is not None:
         scales = jnp.array([ROUGH, *[SHAPE_SMOOTH_SCALE] * len(linear)], dtype) * jnp.exp(of_shape[0] / 4)
         parameters = parameters._replace(smooth_sds=jnp.outer(scales, jnp.ones(len(panel.wiggly), dtype)))

@@ -65,7 +65,8 @@ def chunk_noise(
 ) -> ShortNoise:
     """What to scan that kernel over: the noise of the replicate's chunk number `chunk`, which has `sweeps` sweeps."""
     model, panel, p = follow_dtype(model, panel, quantile)
-    prior, sweep = model.prior, SWEEPS[model.sampler]
+    prior = model.prior
+    sweep = SWEEPS[model.sampler]
     requests = [
         NoiseRequest((sweep.shape_per_row * jnp.sum(panel.weights) + prior.sigma_shape,)),
         *(COLLAPSED_NOISE if model.collapses(each) else prior.covariance.noise_request(each) for each in panel.factors),
@@ -97,7 +98,8 @@ def sample_chain(
     key: PRNGKeyArray, model: Model, panel: Panel, quantile: ScalarLike, *, draws: int, warmup: int
 ) -> State:
     """One chain's states after warm-up, stacked on a first axis of length `draws`."""
-    kernel, sweeps = sweep_kernel(key, model, panel, quantile), min(chunk_length(panel.counts.size), warmup + draws)
+    kernel = sweep_kernel(key, model, panel, quantile)
+    sweeps = min(chunk_length(panel.counts.size), warmup + draws)
 
     def run_chunk(state: State, chunk: Int[Array, ""]) -> tuple[State, State]:
         noise = chunk_noise(key, chunk, model, panel, quantile, sweeps)

@@ -54,7 +54,9 @@ def numpyro_model(model: Model, panel: Panel, quantile: ScalarLike) -> None:
     Its sites are `coefficients`, `scale`, `penalty` under a lasso, any `smooth_sds`, and
     `root_0`, `effects_0` and so on by factor.
     """
-    prior, shrinkage, penalty = model.prior, model.prior.coefficients, jnp.ones(())
+    prior = model.prior
+    shrinkage = model.prior.coefficients
+    penalty = jnp.ones(())
     if shrinkage.has_penalty:
         penalty = numpyro.sample("penalty", dist.ImproperUniform(dist.constraints.positive, (), ()))
     coefficients = numpyro.sample("coefficients", dist.ImproperUniform(dist.constraints.real, (), (panel.terms,)))

@@ -68,7 +68,8 @@ def draw_short_noise(
     draws depend on which others are fitted. The terms' numbers come last in each stream, so that spare columns, which
     follow the others, change no draw either.
     """
-    keys, moves = random.split(key, 2 + sweeps), (panel.terms, sweeps, passes, len(panel.hierarchies))
+    keys = random.split(key, 2 + sweeps)
+    moves = (panel.terms, sweeps, passes, len(panel.hierarchies))
     quantile_key = random.fold_in(keys[0], (quantile.astype(jnp.float32) * 2**30).astype(jnp.uint32))
     coefficients = compute_once(dist.Normal().sample(quantile_key, (prod(moves),))).reshape(moves)
     steps = serve(keys[1], requests, (sweeps, passes), panel.dtype)
@@ -77,22 +78,26 @@ def draw_short_noise(
 
 def complete_noise(short: ShortNoise, panel: Panel) -> Noise:
     """One sweep's noise. A row's three numbers share 64 random bits: 23 for each of two, and 18 for the choice."""
-    rows, passes = panel.counts.shape, len(short.coefficients)
+    rows = panel.counts.shape
+    passes = len(short.coefficients)
     shapes = [rows, *((passes, factor.size, factor.levels) for factor in panel.factors)]
     if jax.device_count() > 1:  # Parts that were cut from one draw would have to move between the devices.
         keys = random.split(short.key, len(shapes))
         words = [_words(key, shape) for key, shape in zip(keys, shapes, strict=True)]
-        (high, low), (mixing, *effects) = words[0], (to_normals(_fraction(each >> 9, 23)) for each, _ in words)
+        high, low = words[0]
+        mixing, *effects = (to_normals(_fraction(each >> 9, 23)) for each, _ in words)
     else:
         ends = list(accumulate(map(prod, shapes)))
         high, low = _words(short.key, (ends[-1],))
         normals = jnp.split(to_normals(_fraction(high >> 9, 23)), ends[:-1])
         mixing, *effects = (each.reshape(shape) for each, shape in zip(normals, shapes, strict=True))
         high, low = (each[: ends[0]].reshape(rows) for each in (high, low))
-    latent, choice = _fraction(low >> 9, 23), _fraction((high & 511) << 9 | low & 511, 18) + 2.0**-19
+    latent = _fraction(low >> 9, 23)
+    choice = _fraction((high & 511) << 9 | low & 511, 18) + 2.0**-19
     # These two steps run once a sweep, so they use the first pass's share.
     scale, shrinkage = jax.tree.map(lambda each: each[0], (short.steps[0], short.steps[-1]))
-    ridges, smooths = 1 + len(panel.factors), 1 + 2 * len(panel.factors)
+    ridges = 1 + len(panel.factors)
+    smooths = 1 + 2 * len(panel.factors)
     by_pass = PassNoise(
         short.coefficients, tuple(effects), short.steps[1:ridges], short.steps[ridges:smooths], *short.steps[smooths:-1]
     )

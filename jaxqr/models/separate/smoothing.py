@@ -52,7 +52,8 @@ class Jitter:
         """The asymmetric Laplace log-density of z, averaged over the jitter in closed form."""
         # t = y + u - p is uniform, and z = log(t) where t > 0. The check loss is p (z - eta) over all of t's positive
         # range, from `low` to `high`, less (z - eta) over the part below `crossing`, where z < eta.
-        low, high = jnp.maximum(counts - quantile, 0), counts + 1 - quantile
+        low = jnp.maximum(counts - quantile, 0)
+        high = counts + 1 - quantile
         crossing = jnp.exp(jnp.clip(linear, jnp.log(jnp.maximum(counts - quantile, 1e-30)), jnp.log(high)))
 
         def integral(end: Values) -> Values:

@@ -77,7 +77,9 @@ class State(NamedTuple):
 
 def initial_state(key: PRNGKeyArray, model: Model, panel: Panel, quantile: Scalar) -> State:
     """A start near least squares on log(y + 1/2), scattered more widely than the posterior, whatever the units."""
-    dtype, scales, terms = panel.dtype, 1 + len(panel.factors), jnp.sum(panel.is_term).astype(panel.dtype)
+    dtype = panel.dtype
+    scales = 1 + len(panel.factors)
+    terms = jnp.sum(panel.is_term).astype(panel.dtype)
     normals = dist.Normal().sample(key, (scales + panel.terms,)).astype(dtype)
     total = jnp.sum(panel.weights)
     response = panel.counts if isinstance(model.smoothing, Unsmoothed | Rounded) else jnp.log(panel.counts + 0.5)

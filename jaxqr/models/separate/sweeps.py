@@ -52,14 +52,17 @@ def paper_sweep(
     """Steps 2 to 8 as printed: v; sigma; beta; g^2 and lambda^2; alpha and phi^2."""
     rows = draw_mixing(noise, residual, panel.weights, quantile, state.scale)
     scale, rows = draw_printed_scale(noise.scale.gammas[0], rows, panel.weights, state.scale, model.prior.sigma_scale)
-    before, only_pass = state, jax.tree.map(lambda each: each[0], noise.passes)
-    normal, likelihood = only_pass.coefficients[0], fixed_system(rows, panel, [])
+    before = state
+    only_pass = jax.tree.map(lambda each: each[0], noise.passes)
+    normal = only_pass.coefficients[0]
+    likelihood = fixed_system(rows, panel, [])
     step = coefficient_step(normal, state.coefficients, likelihood, _prior_precision(state, model, panel), 0.0)
     state, step = draw_smooths(only_pass.smooths, state, step, likelihood, panel)
     state = draw_shrinkage(noise, state._replace(scale=scale, coefficients=state.coefficients + step), model, panel)
     scores = []
     for hierarchy in panel.hierarchies:
-        rows, before = rows.after(_change_in_eta(panel, before, state)), state
+        rows = rows.after(_change_in_eta(panel, before, state))
+        before = state
         eliminated = eliminate(rows, panel, hierarchy, state.effects, state.roots)
         scores.append(row_scores(rows, panel, eliminated))
         state = draw_hierarchy(only_pass, state, eliminated, Moves(), EffectSteps(model.prior.covariance))
@@ -75,7 +78,8 @@ def blocked_sweep(
     rows = draw_mixing(noise, residual, panel.weights, quantile, scale)
     # A new jitter has just moved the effects' conditional mean. Overrelaxing would overshoot that move, and the
     # jitter's noise would pass for random-effect variance. So the first pass then draws the effects plainly.
-    first, passes = 0.0 if model.smoothing.moves_target else OVERRELAXATION, len(noise.passes.coefficients)
+    first = 0.0 if model.smoothing.moves_target else OVERRELAXATION
+    passes = len(noise.passes.coefficients)
     if passes == 1:
         only_pass = jax.tree.map(lambda each: each[0], noise.passes)
         (state, _), scores = blocked_pass(model, panel, (state, rows), (only_pass, first))
@@ -92,15 +96,20 @@ def blocked_pass(
 
     The scores are those of the first hierarchy, which holds the subjects.
     """
-    (state, rows), (noise, overrelaxation), scores = carry, inputs, []
+    state, rows = carry
+    noise, overrelaxation = inputs
+    scores = []
     for hierarchy, normal in zip(panel.hierarchies, noise.coefficients, strict=True):
-        before, how = state, EffectSteps(model.prior.covariance, overrelaxation, True, model.collapses, model.rescales)
+        before = state
+        how = EffectSteps(model.prior.covariance, overrelaxation, True, model.collapses, model.rescales)
         if model.trades([panel.factors[at] for at in hierarchy]):
             # The effects are then no draw from their conditional, so there is nothing to overrelax them from.
-            state, how = draw_shares(noise, state, rows, panel, hierarchy, how.prior), how._replace(overrelaxation=0.0)
+            state = draw_shares(noise, state, rows, panel, hierarchy, how.prior)
+            how = how._replace(overrelaxation=0.0)
         eliminated = eliminate(rows, panel, hierarchy, state.effects, state.roots)
         scores.append(row_scores(rows, panel, eliminated))
-        likelihood, prior = fixed_system(rows, panel, eliminated), _prior_precision(state, model, panel)
+        likelihood = fixed_system(rows, panel, eliminated)
+        prior = _prior_precision(state, model, panel)
         step = coefficient_step(normal, state.coefficients, likelihood, prior, OVERRELAXATION)
         if hierarchy == panel.hierarchies[0]:
             state, step = draw_smooths(noise.smooths, state, step, likelihood, panel)
@@ -124,10 +133,8 @@ def draw_smooths(
     """Each smooth's SD, which the state holds as its coefficients' variance. It adds to beta's pending `step`."""
     if noise is None or panel.wiggly is None:
         return state, step
-    variances, moved = (
-        state.shrinkage.variances,
-        likelihood._replace(gradient=likelihood.gradient - likelihood.precision @ step),
-    )
+    variances = state.shrinkage.variances
+    moved = likelihood._replace(gradient=likelihood.gradient - likelihood.precision @ step)
     sds, further = draw_smooth_sds(
         noise, sds_in(variances, panel.wiggly), state.coefficients + step, moved, panel.wiggly
     )
@@ -139,7 +146,8 @@ def draw_shares(
     noise: PassNoise, state: State, rows: GaussianRows, panel: Panel, hierarchy: Sequence[int], prior: CovariancePrior
 ) -> State:
     """The SDs of nested intercepts, with all their effects integrated out."""
-    factors, effects = [panel.factors[at] for at in hierarchy], [state.effects[at] for at in hierarchy]
+    factors = [panel.factors[at] for at in hierarchy]
+    effects = [state.effects[at] for at in hierarchy]
     without = rows.after(-jnp.asarray(predict_nested(factors, effects)))
     curvature, slope = compute_once(tuple(factors[0].total(each)[0] for each in without))
     sds = jnp.stack([state.roots[at][0, 0] for at in hierarchy])
@@ -152,7 +160,8 @@ def draw_hierarchy(
     noise: PassNoise, state: State, eliminated: Sequence[Eliminated], moves: Moves, how: EffectSteps
 ) -> State:
     """Steps 7 and 8 for each factor, from the widest inward. `moves` holds beta's step since the elimination."""
-    effects, roots = list(state.effects), list(state.roots)
+    effects = list(state.effects)
+    roots = list(state.roots)
     for equations in reversed(eliminated):
         at = equations.position
         draw = _sd_then_effects if how.collapses(equations.factor) else _effects_then_covariance
@@ -164,8 +173,11 @@ def draw_hierarchy(
 def _sd_then_effects(
     noise: PassNoise, effects: Effects, root: Root, equations: Eliminated, moves: Moves, how: EffectSteps
 ) -> tuple[Effects, Root]:
-    at, curvature, (slope,) = equations.position, equations.likelihood.own[0, 0], _slope(equations, moves, effects)
-    levels, log_prior = equations.factor.occupied, how.prior.log_sd_density
+    at = equations.position
+    curvature = equations.likelihood.own[0, 0]
+    (slope,) = _slope(equations, moves, effects)
+    levels = equations.factor.occupied
+    log_prior = how.prior.log_sd_density
     root = draw_collapsed_sd(noise.covariances[at], root[0, 0], curvature, slope, levels, log_prior)[None, None]
     return draw_effects(noise.effects[at], effects, equations, moves, how.overrelaxation, root), root
 
@@ -173,7 +185,9 @@ def _sd_then_effects(
 def _effects_then_covariance(
     noise: PassNoise, effects: Effects, root: Root, equations: Eliminated, moves: Moves, how: EffectSteps
 ) -> tuple[Effects, Root]:
-    at, factor, rescaled = equations.position, equations.factor, None
+    at = equations.position
+    factor = equations.factor
+    rescaled = None
     if how.rescales(factor):
         gaussian = equations.likelihood.own, _slope(equations, moves, effects)
         root = rescaled = draw_each_sd(noise.ridges[at], root, *gaussian, factor.occupied, how.prior.log_sd_density)

@@ -27,7 +27,8 @@ def convert_columns(
 ) -> pd.DataFrame:
     """Convert and check the wanted columns, and pass the others on as they are. The types in `stored` are believed."""
     names = list(table.columns)
-    wanted, text = options.wanted(names), options.kept_as_text(names)
+    wanted = options.wanted(names)
+    text = options.kept_as_text(names)
     for name, count in Counter(names).items():
         if count > 1 and name in wanted:
             raise InputError(
@@ -44,7 +45,8 @@ def convert_columns(
         written = (at for at, (name, column) in enumerate(table.items()) if _is_written(column) and name not in text)
         return {mark for position in written if (mark := shown_decimal(cells_of(position).written().values))}
 
-    remarks, converted = Remarks(), {}
+    remarks = Remarks()
+    converted = {}
     parser = CellParser(options, delimiter, shown_in_file, remarks)
     for position, (name, column) in enumerate(table.items()):
         if name not in wanted:

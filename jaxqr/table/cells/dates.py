@@ -64,7 +64,8 @@ class _Fields:
     """What stands in each group of the patterns, for all values at once."""
 
     def __init__(self, shapes: Shapes, matches: list[re.Match[str] | None]) -> None:
-        self.shapes, self.matches = shapes, matches
+        self.shapes = shapes
+        self.matches = matches
 
     def numbers(self, *names: str, most: int = 4) -> np.ndarray:
         """From the first `most` digits of whichever of the groups a value's pattern has."""
@@ -84,7 +85,9 @@ class _Fields:
 def _days(fields: _Fields, order: str) -> np.ndarray:
     """The dates, with bare numbers taken in this order."""
     y, m, d = ((name, ("first", "second", "third")[order.index(name)]) for name in "ymd")
-    year, year_digits, day = fields.numbers(*y), fields.of_shape(len, *y), fields.numbers(*d)
+    year = fields.numbers(*y)
+    year_digits = fields.of_shape(len, *y)
+    day = fields.numbers(*d)
     year += np.where(year_digits == 2, np.where(year >= 69, 1900, 2000), 0)  # as POSIX has it
     named = fields.of_shape(lambda name: _MONTHS.get(name.lower(), 0), *m)
     month = np.where(named, named, fields.numbers(*m))

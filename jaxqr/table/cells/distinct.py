@@ -28,7 +28,8 @@ class Cells:
         is_stored = np.zeros(len(distinct), bool)
         if SheetNumber in set(map(type, cells)):  # The number 1.234 and the text 1.234 may differ.
             codes, pairs = pd.factorize(2 * codes + np.array([type(cell) is SheetNumber for cell in cells]))
-            distinct, is_stored = distinct[pairs // 2], pairs % 2 == 1
+            distinct = distinct[pairs // 2]
+            is_stored = pairs % 2 == 1
         values = distinct.tolist()
         if not (text := joined(values)).isascii():  # All at once, since a column may have a million.
             values = normalised(text).split("\0")

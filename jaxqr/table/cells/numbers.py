@@ -28,7 +28,8 @@ def parse_numbers(values: list[str], decimal: str, thousands: str | None = None)
         with contextlib.suppress(ValueError):  # the usual case, and several times faster
             return np.array(values, dtype=float)
     separators = thousands or _OTHER_MARK[decimal] + " '"
-    mark, separator = re.escape(decimal), f"[{re.escape(separators)}]"
+    mark = re.escape(decimal)
+    separator = f"[{re.escape(separators)}]"
     grouped = rf"\d{{1,3}}(?:{separator}\d{{3}})+|\d\d?(?:{separator}\d\d)+{separator}\d{{3}}"  # and 1,23,456
     plain = re.compile(rf"[+-]?(?:(?:\d+(?:{mark}\d*)?|{mark}\d+)(?:[eE][+-]?\d+)?|(?i:inf|infinity))")
     with_groups = re.compile(rf"[+-]?(?:{grouped})(?:{mark}\d*)?")

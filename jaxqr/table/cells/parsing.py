@@ -56,7 +56,9 @@ class CellParser:
         kept[~is_number] = [
             not _MISSING_NUMBER.fullmatch(cells.values[position]) for position in np.flatnonzero(~is_number)
         ]
-        numeric, numbers, is_number = cells.keep(kept), numbers[kept], is_number[kept]
+        numeric = cells.keep(kept)
+        numbers = numbers[kept]
+        is_number = is_number[kept]
         if any(map(_IDENTIFIER.fullmatch, numeric.values)) and not (numbers[np.isfinite(numbers)] % 1).any():
             return cells.as_text()
         if numeric.share(is_number) < 0.5 and not (is_number.sum() > _MANY_VALUES and is_number.mean() > 0.5):

@@ -32,8 +32,10 @@ class Shapes:
     def numbers(self, spans: list[tuple[int, int]]) -> np.ndarray:
         """Each value's whole number within the span given for its shape, or 0 if that is empty."""
         first, past = np.array(spans).T
-        places, sizes = self._starts + first[self.codes], (past - first)[self.codes]
-        content, found = np.frombuffer(self.content + _END, np.uint8), np.zeros(len(places), np.int64)
+        places = self._starts + first[self.codes]
+        sizes = (past - first)[self.codes]
+        content = np.frombuffer(self.content + _END, np.uint8)
+        found = np.zeros(len(places), np.int64)
         for step in range((past - first).max()):
             digits = content.take(places + step, mode="clip") - ord("0")
             found = np.where(step < sizes, 10 * found + digits, found)

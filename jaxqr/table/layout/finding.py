@@ -61,7 +61,8 @@ def _find_header(rows: NumberedRows) -> int:
 
 def _looks_like_data(sample: list[list[str]], position: int) -> bool:
     """Whether a row has figures, and either mostly figures or no word that heads a column of them."""
-    row, below = sample[position], sample[min(position + 1, len(sample) - 1)]
+    row = sample[position]
+    below = sample[min(position + 1, len(sample) - 1)]
     headings = (cell for cell, under in zip(row, below, strict=False) if is_figure(under) and cell not in MISSING)
     return any(map(is_figure, row)) and (all(map(is_figure, headings)) or 2 * sum(map(is_figure, row)) > len(row))
 

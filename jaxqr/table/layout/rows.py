@@ -20,14 +20,16 @@ class NumberedRows:
     def __init__(self, cells: list[str], numbers: list[int], widths: list[int], delimiter: str | None) -> None:
         self.delimiter = delimiter  # A sheet has none.
         self.unit = "line" if delimiter else "row"
-        self.numbers, self.widths = np.array(numbers, dtype=np.int64), np.array(widths, dtype=np.int64)
+        self.numbers = np.array(numbers, dtype=np.int64)
+        self.widths = np.array(widths, dtype=np.int64)
         self._cells = np.fromiter(chain(cells, [""]), object, len(cells) + 1)
         self._starts = self.widths.cumsum() - self.widths
 
     @classmethod
     def of(cls, numbered: Iterable[tuple[int, list[str]]], delimiter: str | None = None) -> "NumberedRows":
         cells: list[str] = []
-        numbers, widths = [], []
+        numbers = []
+        widths = []
         for number, row in numbered:
             if "".join(row).strip():
                 cells += row

@@ -45,7 +45,8 @@ def advice_on_width(absent: str, names: list[str]) -> str | None:
     several = {stem: family for stem, family in families(names).items() if len(family) > 1}
     own = _matching(absent, names) or [list(_worded(absent, names).values())]
     if len(own) == 1 and len(own[0]) > 1:
-        members, request = own[0], absent
+        members = own[0]
+        request = absent
     elif others := [(stem, family) for stem, family in several.items() if _counts_visits(stem, family, absent)]:
         (before, after), members = max(others, key=lambda each: len(each[1]))
         stem = before + after

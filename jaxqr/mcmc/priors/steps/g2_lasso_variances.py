@@ -9,5 +9,6 @@ from jaxqr.panel.axes import ByTerm, Scalar
 
 def draw_lasso_variances(noise: StepNoise, coefficients: ByTerm, penalty: Scalar) -> ByTerm:
     """g^2 | beta, lambda^2 ~ GIG(1/2, beta^2, lambda^2). It takes a normal and a uniform for each coefficient."""
-    ratio, square = jnp.abs(coefficients) / jnp.sqrt(penalty), noise.normals**2 / (2 * penalty)
+    ratio = jnp.abs(coefficients) / jnp.sqrt(penalty)
+    square = noise.normals**2 / (2 * penalty)
     return gig_from_noise(ratio, square, noise.uniforms)

@@ -75,7 +75,8 @@ class NonCentred(NamedTuple):
 
         new phi - phi ~ N(sum(u'g) / P, 1 / P),        P = sum(u'Hu).
         """
-        root, units = self.root, self.standardised
+        root = self.root
+        units = self.standardised
         precision = jnp.sum(units * multiply(self.precision, units))[None, None]
         step = gaussian_step(precision, jnp.sum(units * self.gradient)[None], noise.normals, overrelaxation)
         return root + step[0] * jnp.eye(len(root), dtype=root.dtype)
@@ -87,7 +88,9 @@ class NonCentred(NamedTuple):
 
         It takes the normals that `propose_inverse_wisharts` leaves.
         """
-        root, units, (rows, columns) = self.root, self.standardised, free_entries(blocks)
+        root = self.root
+        units = self.standardised
+        rows, columns = free_entries(blocks)
         pairs = units[columns, None] * units[None, columns]
         precision = jnp.sum(self.precision[rows][:, rows] * pairs, axis=-1)
         precision += jnp.eye(len(rows), dtype=root.dtype) / prior_sd**2

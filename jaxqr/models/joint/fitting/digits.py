@@ -2,7 +2,8 @@
 
 import numpy as np
 
-EFFECT_STEPS, CURVE_STEPS = 8, 256
+EFFECT_STEPS = 8
+CURVE_STEPS = 256
 """To an SD, at the least. The first adds about a thousandth to a variance."""
 
 

@@ -15,7 +15,8 @@ def joint_parameters(posterior: JointPosterior) -> list[Parameter]:
 
 def quantile_parameters(design: Design, run: Run, curves: np.ndarray) -> list[Parameter]:
     """The same for curves that lead with their quantiles."""
-    found, shared = curve_parameters(design, run.basis, curves), shared_parameters(design, run)
+    found = curve_parameters(design, run.basis, curves)
+    shared = shared_parameters(design, run)
     return found + [each._replace(draws=np.broadcast_to(each.draws, found[0].draws.shape)) for each in shared]
 
 

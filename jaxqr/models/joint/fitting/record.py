@@ -24,7 +24,8 @@ from jaxqr.runner.settings import Settings
 from jaxqr.support.checks import quantile_position
 
 LARGEST_SHIFT = 0.5
-LEAST_FALL, GREATEST_FALL = 0.75, 1.33
+LEAST_FALL = 0.75
+GREATEST_FALL = 1.33
 
 
 class Approximation(NamedTuple):

@@ -46,7 +46,9 @@ class JointSampler:
         return None
 
     def workload(self, panel: Panel, settings: Settings) -> Workload:
-        rows, terms, factors = panel.counts.size, panel.terms, panel.factors
+        rows = panel.counts.size
+        terms = panel.terms
+        factors = panel.factors
         shape = count_predictors(panel) * len(self.model.shaping or range(terms)) + SIZE_SDS.size + len(KNOTS)
         parameters = terms + shape + sum(each.size**2 for each in factors) + 1  # The last is the spreads' SD.
         effects = sum(each.size * each.levels for each in factors) + max((each.levels for each in factors), default=0)
@@ -86,10 +88,8 @@ class JointSampler:
     def state_axes(self, panel: Panel) -> PyTree:
         effects = tuple(panel.effect_axes[at] for at in owners(panel))
         guides = tuple(Guide._make((-1, each, each)) for each in effects)
-        parameters, tuning = (
-            JointParameters._make((None, None, effects, None, None)),
-            Tuning._make((guides, None, None, None, None)),
-        )
+        parameters = JointParameters._make((None, None, effects, None, None))
+        tuning = Tuning._make((guides, None, None, None, None))
         return Chain._make((parameters, tuning, None))
 
     def explain_failure(self, quantile: None) -> tuple[str, str]:

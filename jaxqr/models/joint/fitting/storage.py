@@ -52,7 +52,8 @@ def read_joint(contents: Contents) -> JointPosterior | EarlierFit:
     if not isinstance(prior, NormalPrior):
         raise ValueError("The prior is not the joint model's.")
     spreads = int(bool(design.groupings))
-    joint, run = described["joint"], read_run(design, described, arrays, spreads)
+    joint = described["joint"]
+    run = read_run(design, described, arrays, spreads)
     if "grid" in joint:  # Format 2 held the curves of a grid of quantiles, and then those of the others asked for.
         quantiles = [*joint["grid"], *joint["others"]]
         places = [len(quantiles) - 1 - quantiles[::-1].index(each) for each in run["settings"].quantiles]

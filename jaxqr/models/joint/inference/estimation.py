@@ -18,7 +18,8 @@ from jaxqr.models.joint.inference.working import FEW_DRAWS, LONG_BLOCK, WorkingM
 from jaxqr.models.joint.mixture import masses_and_chances, row_information, row_scores
 from jaxqr.runner.compiling import call_fused
 
-WATCHED_ROWS, ROWS_A_TERM = 4000, 200
+WATCHED_ROWS = 4000
+ROWS_A_TERM = 200
 """Enough to show how a curve moves with the first stage."""
 
 

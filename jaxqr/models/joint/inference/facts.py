@@ -12,7 +12,9 @@ NOTABLE_ZEROS = 0.03
 
 def joint_facts(posterior: JointPosterior) -> dict[str, str]:
     """By heading."""
-    design, prior, run = posterior.design, posterior.model.prior, posterior.reported
+    design = posterior.design
+    prior = posterior.model.prior
+    run = posterior.reported
     priors = prior.describe(design.constant, [each.blocks for each in design.groupings])
     priors += smooth_priors(design)
     priors = [each for each in priors if "sigma" not in each]
@@ -20,7 +22,8 @@ def joint_facts(posterior: JointPosterior) -> dict[str, str]:
     if not design.is_measured and (zeros := special.expit(posterior.shape.linear[:, :, 2, 0]).mean()) >= NOTABLE_ZEROS:
         facts["Model"] += f", about {zeros:.0%} of which are excess zeros"
     if design.groupings:
-        subject, spread = design.groupings[posterior.subject_factor].name, run.roots[-1].mean()
+        subject = design.groupings[posterior.subject_factor].name
+        spread = run.roots[-1].mean()
         facts |= {
             "Loading": "how strongly the random effects act at a quantile: at 1 they move it by just their own size",
             "Spread": (

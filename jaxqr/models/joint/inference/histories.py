@@ -22,7 +22,8 @@ from jaxqr.models.joint.mixture import Mixture, log_masses, masses_and_chances
 from jaxqr.panel import lies_within
 from jaxqr.runner.compiling import call_fused, in_threads
 
-SWEEPS, WALK_EVERY = 18, 3
+SWEEPS = 18
+WALK_EVERY = 3
 DEGREES = 6
 """Of the t that proposes. Its tails reach a posterior that the stand-in has missed."""
 NOTABLE_SHARE = 0.1
@@ -30,7 +31,8 @@ FALSE_ALARMS = 0.001
 """Of each of the two tests of the given rows, over all of them."""
 SMALLEST_TAIL = 1e-7
 """Single precision shows no smaller chance above a response."""
-HUBER, HUBER_STEPS = 2.0, 15
+HUBER = 2.0
+HUBER_STEPS = 15
 """A row pulls on the stand-in as if it were at most so many SDs away."""
 
 
@@ -38,7 +40,8 @@ def conditioned(predictive: Predictive, given: Observed | None) -> Predictive:
     """With the given rows' new levels after the fitted ones."""
     if given is None:
         return predictive
-    update, random = _Update(predictive, given), np.random.default_rng(predictive.positions[0])
+    update = _Update(predictive, given)
+    random = np.random.default_rng(predictive.positions[0])
     units = update.start(random)
     logs = update.log_rows(units)
     for sweep in range(SWEEPS):
@@ -69,15 +72,21 @@ class _Update:
     """
 
     def __init__(self, predictive: Predictive, given: Observed) -> None:
-        stage, design = predictive.stage, predictive.stage.design
-        self.subject, self.roots = stage.subject_factor, predictive.draws.roots
+        stage = predictive.stage
+        design = predictive.stage.design
+        self.subject = stage.subject_factor
+        self.roots = predictive.draws.roots
         self.moving = _moving_levels(design, given.rows, self.subject)
         own = np.any([np.isin(design.groupings[at].codes, levels) for at, levels in self.moving.items()], axis=0)
-        rows, y = stacked(take(design, own), given.rows), np.append(design.y[own], given.y)
+        rows = stacked(take(design, own), given.rows)
+        y = np.append(design.y[own], given.y)
         self.responses = design.responses_of(y, rows)
         self.y = self.responses.y
         self.weights = np.append(stage.weights[own], given.weights)
-        self.effects, self.places, self.members, self.columns = list(predictive.effects), {}, {}, {}
+        self.effects = list(predictive.effects)
+        self.places = {}
+        self.members = {}
+        self.columns = {}
         for at, moving in self.moving.items():
             grouping = rows.groupings[at]
             further = max(moving[-1] + 1 - len(grouping.levels), 0)
@@ -105,14 +114,17 @@ class _Update:
 
         location = np.hstack([each.location for each in self.still])[:, : len(self.y)]
         log_scale = np.hstack([each.shape.linear[:, 0].mean(axis=0) for each in self.still])[: len(self.y)]
-        variances, residuals = (LOGISTIC_SD * np.exp(log_scale.astype(float))) ** 2, self.y - location
+        variances = (LOGISTIC_SD * np.exp(log_scale.astype(float))) ** 2
+        residuals = self.y - location
         if self.still[0].resolution is None:
-            variances, residuals = variances + 1 / (self.y + 0.5), np.log(self.y + 0.5) - location
+            variances = variances + 1 / (self.y + 0.5)
+            residuals = np.log(self.y + 0.5) - location
         roots = {at: np.linalg.cholesky(np.mean(self.roots[at] @ self.roots[at].mT, axis=0)) for at in self.moving}
         loaded = sparse.hstack(
             [self.members[at] * each[:, None] for at in roots for each in roots[at].T @ self.columns[at]]
         ).tocsc()
-        weights, typical = self.weights / variances, residuals.mean(axis=0)
+        weights = self.weights / variances
+        typical = residuals.mean(axis=0)
         for _ in range(HUBER_STEPS):
             system = splu((loaded.T @ (loaded * weights[:, None]) + sparse.eye_array(loaded.shape[1])).tocsc())
             distances = np.abs(typical - loaded @ system.solve(loaded.T @ ((used := weights) * typical))) / np.sqrt(
@@ -124,7 +136,8 @@ class _Update:
             system.solve(each).T
             for each in (loaded.T @ (used * residuals).T, noise + random.standard_normal(noise.shape))
         )
-        ends, found = np.cumsum([len(roots[at]) * len(self.moving[at]) for at in roots])[:-1], {}
+        ends = np.cumsum([len(roots[at]) * len(self.moving[at]) for at in roots])[:-1]
+        found = {}
         for at, *parts in zip(roots, np.hsplit(means, ends), np.hsplit(units, ends), strict=True):
             self.means[at], found[at] = (roots[at] @ each.reshape(len(each), len(roots[at]), -1) for each in parts)
         spreads = random.standard_normal(found[self.subject][:, :1].shape)
@@ -168,11 +181,13 @@ class _Update:
         return tuple(self.effects)
 
     def _evaluate(self, program: Callable[..., Any], units: dict[int, np.ndarray]) -> np.ndarray:
-        effects, spreads = {at: self._effects(at, each) for at, each in units.items()}, self._spreads(units)
+        effects = {at: self._effects(at, each) for at, each in units.items()}
+        spreads = self._spreads(units)
 
         def of_block(pair: tuple[np.ndarray, Mixture]) -> np.ndarray:
             block, still = pair
-            location, linear = still.location.copy(), still.shape.linear.copy()
+            location = still.location.copy()
+            linear = still.shape.linear.copy()
             for at, own in effects.items():
                 for effect, column in enumerate(self.columns[at]):
                     location += own[:, effect].take(self.places[at][block], axis=1) * column[block]
@@ -206,7 +221,8 @@ def _moving_levels(design: Design, given: Rows, subject: int) -> dict[int, np.nd
 
 def _propose(units: np.ndarray, random: np.random.Generator, *, walks: bool) -> tuple[np.ndarray, np.ndarray | float]:
     """A random walk or a fresh t, in the scatter of each level's draws; and its log density back, less that forth."""
-    size, mean = units.shape[1], units.mean(axis=0)
+    size = units.shape[1]
+    mean = units.mean(axis=0)
     centred = (units - mean).T
     root = np.linalg.cholesky(centred @ centred.mT / len(units))
     normals = random.standard_normal(centred.shape, np.float32)

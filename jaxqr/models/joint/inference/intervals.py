@@ -76,7 +76,8 @@ class JointIntervals(Intervals):
     @cached_property
     def _of_location(self) -> Leverage | None:
         """Without latents, the second stage alone decides the curve."""
-        working, sandwich = self.sandwich.working, self.sandwich
+        working = self.sandwich.working
+        sandwich = self.sandwich
         if working is None:
             return None
         columns = sandwich.design.fixed @ sandwich.basis
@@ -88,7 +89,9 @@ class JointIntervals(Intervals):
     @cached_property
     def _location(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The clusters' pulls on the location, the same corrected, and the sources that stand in for some."""
-        working, leverage, terms = self.sandwich.working, self._of_location, len(self.terms)
+        working = self.sandwich.working
+        leverage = self._of_location
+        terms = len(self.terms)
         if working is None or leverage is None:
             return np.zeros((1, terms + 1)), np.zeros((1, terms + 1)), np.zeros((0, terms + 1))
         no_effects = np.zeros((len(working.absorbed), terms))
@@ -100,7 +103,8 @@ class JointIntervals(Intervals):
     def _of_departure(self, position: int) -> Leverage:
         """Under the curvature of the quantile's loss, in which a row counts by its density."""
         if position not in self._of_departures:
-            solutions, sandwich = self.posterior.solutions, self.sandwich
+            solutions = self.posterior.solutions
+            sandwich = self.sandwich
             densities, by_shift = solutions.densities[position].astype(float)
             shifts = by_shift / np.maximum(densities, 1e-300)
             rows = np.column_stack([sandwich.design.fixed @ sandwich.basis, shifts]) * np.sqrt(densities)[:, None]
@@ -114,7 +118,8 @@ class JointIntervals(Intervals):
 
         The location is the efficient estimate, so the departure's variance is the difference (Hausman 1978).
         """
-        working, solutions = self.sandwich.working, self.posterior.solutions
+        working = self.sandwich.working
+        solutions = self.posterior.solutions
         if working is None:
             return 1.0
         of_location = 1 / np.sum(working.survey * working.information)
@@ -129,14 +134,17 @@ class JointIntervals(Intervals):
 
     def _within(self, position: int) -> np.ndarray:
         """A curve's covariance were the effects known. With that between their draws, it makes Rubin's total."""
-        posterior, columns, design = self.posterior, self.sandwich.columns, self.posterior.design
+        posterior = self.posterior
+        columns = self.sandwich.columns
+        design = self.posterior.design
         weights = design.weights ** (2 if design.recipe["weight_type"] == "sampling" else 1)
         products = np.zeros((len(design.terms) + 1,) * 2)
         products[:-1, :-1] = columns.transform.T @ gram(columns.values, weights) @ columns.transform
         shifts = Predictive(posterior, posterior.spaced(20)).by_row(design, np.arange(len(weights)))[0]
         products[-1, :-1] = products[:-1, -1] = weights * shifts.mean(axis=0) @ columns.values @ columns.transform
         products[-1, -1] = weights @ np.mean(shifts**2, axis=0)
-        inverse, priors = posterior.solutions.inverse[position], prior_sources(posterior, position)
+        inverse = posterior.solutions.inverse[position]
+        priors = prior_sources(posterior, position)
         return posterior.solutions.scatter[position] * inverse @ products @ inverse + priors.T @ priors
 
 

@@ -19,7 +19,9 @@ def average(predictive: Predictive, intervals: JointIntervals, averaged: Average
 
     The delta method takes its gradients in the curve and in the effects.
     """
-    posterior, design, sandwich = intervals.posterior, intervals.posterior.design, intervals.sandwich
+    posterior = intervals.posterior
+    design = intervals.posterior.design
+    sandwich = intervals.sandwich
     working = sandwich.working if design.groupings else None
     sides = [(rows, share * _moments(predictive, intervals, rows, averaged.scale)) for rows, share in averaged.sides]
     roots = list(map(np.matmul, posterior.basis.random, working.roots)) if working else []
@@ -35,7 +37,8 @@ def average(predictive: Predictive, intervals: JointIntervals, averaged: Average
             for gradient, grouping in zip(by_effect, rows.groupings, strict=True):
                 gradient += loading * membership(grouping, terms) @ grouping.columns
         shared, own = intervals.curve_errors(position)
-        sources, units = shared @ by_curve, len(sandwich.units.levels)
+        sources = shared @ by_curve
+        units = len(sandwich.units.levels)
         if intervals.robust:
             sources[:units] += sandwich.scatter_of_mean(by_row, averaged.weights)
         if intervals.robust and working:
@@ -55,8 +58,11 @@ def average(predictive: Predictive, intervals: JointIntervals, averaged: Average
 
 def _moments(predictive: Predictive, intervals: JointIntervals, rows: Rows, scale: str) -> np.ndarray:
     """(3, quantiles, rows): the means of the quantile, of its slope in the sampler's eta, and of a times that slope."""
-    posterior, working, effects = intervals.posterior, intervals.sandwich.working, predictive.effects
-    design, scaling = posterior.design, posterior.design.scaling
+    posterior = intervals.posterior
+    working = intervals.sandwich.working
+    effects = predictive.effects
+    design = posterior.design
+    scaling = posterior.design.scaling
     if working and effects:  # A draw's effects in part mirror its coefficients, which are here at their mean.
         moves = working.following(predictive.draws.coefficients.mean(axis=0) - predictive.draws.coefficients)
         effects = [*map(np.add, effects, moves), effects[-1]]

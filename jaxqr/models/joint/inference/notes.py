@@ -43,7 +43,8 @@ FEWEST_BEYOND = 10
 """Rows expected beyond a quantile, under which its intervals cover too little."""
 FAR_TAIL = 0.1
 """With two rows a subject, intervals held up to this far into a tail, and not at 0.05."""
-LARGEST_MISFIT, CHECKED_ROWS = 0.04, 3200
+LARGEST_MISFIT = 0.04
+CHECKED_ROWS = 3200
 EARLIER_FIT = (
     "This joint fit was saved by jaxqr 0.1. Its draws, estimates and subjects' effects are as they were saved. Its "
     "standard errors, probabilities, marginal effects, and predictions other than a typical subject's come from a "
@@ -53,7 +54,9 @@ EARLIER_FIT = (
 
 def notes(intervals: JointIntervals, predictive: Predictive, sampling: list[str]) -> list[str]:
     """The most pressing first."""
-    posterior, design, working = intervals.posterior, intervals.posterior.design, intervals.sandwich.working
+    posterior = intervals.posterior
+    design = intervals.posterior.design
+    working = intervals.sandwich.working
     typical = design.offset + intervals.estimates @ design.fixed.T
     scores = working and Scores(
         working.equations, working.survey * working.information, working.survey * working.scores
@@ -165,7 +168,8 @@ def short_subject_notes(design: Design, quantiles: tuple[float, ...]) -> Iterato
 
 def _beyond_bound_notes(posterior: JointPosterior, typical: np.ndarray) -> Iterator[str]:
     """On quantiles that lie past a bound for most rows. `typical` is eta without the effects, (quantiles, rows)."""
-    design, quantiles = posterior.design, np.array(posterior.quantiles)[:, None]
+    design = posterior.design
+    quantiles = np.array(posterior.quantiles)[:, None]
     if (limits := design.limits_of(design)) is None or not design.is_censored:
         return
     parts = zip(design.groupings, posterior.basis.random, posterior.effect_means, strict=False)
@@ -186,9 +190,11 @@ def _beyond_bound_notes(posterior: JointPosterior, typical: np.ndarray) -> Itera
 def misfit_notes(predictive: Predictive) -> Iterator[str]:
     """Whether each row's place in its distribution, given the other rows, is less uniform than chance allows."""
     chosen = canonical_order(predictive.stage.design)[:CHECKED_ROWS]  # That order is as good as random.
-    (lower, upper), quantiles = probability_integrals(predictive, chosen), np.linspace(0.05, 0.95, 19)[:, None]
+    lower, upper = probability_integrals(predictive, chosen)
+    quantiles = np.linspace(0.05, 0.95, 19)[:, None]
     under = np.clip((quantiles - lower) / np.maximum(upper - lower, 1e-12), 0, 1)
-    weights, copies = predictive.stage.weights[chosen], row_copies(predictive.stage.design)[chosen]
+    weights = predictive.stage.weights[chosen]
+    copies = row_copies(predictive.stage.design)[chosen]
     misfit = np.abs(np.average(under, axis=1, weights=weights) - quantiles[:, 0]).max()
     rows = weights.sum() ** 2 / np.sum(weights**2 / np.maximum(copies, 1))  # Kish's effective number.
     is_positive = predictive.stage.design.is_measured and bool(predictive.stage.design.y.min() > 0)

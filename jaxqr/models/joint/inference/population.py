@@ -54,7 +54,8 @@ class JointArm:
 
     def part(self, values: np.ndarray) -> ModelPart:
         """The draws show how F moves with the first stage. Its slopes in the location take most noise out of that."""
-        stage, rows = self.predictive.stage, self.rows
+        stage = self.predictive.stage
+        rows = self.rows
         nudge = NUDGE * np.exp(self.predictive.draws.shape.typical.mean())
         standard, unseen = self._both(values)
         standard_moved, unseen_moved = self._both(values, nudge)
@@ -86,7 +87,8 @@ class JointArm:
         self, values: np.ndarray, chosen: np.ndarray, weights: np.ndarray, nudge: float, *, is_anyone: bool
     ) -> Chances:
         """Of the chosen rows, with the effects of anyone or with their subjects' own. Other rows get zero."""
-        design, rows = self.predictive.stage.design, self.rows
+        design = self.predictive.stage.design
+        rows = self.rows
         limits = design.limits_of(rows)
         lower, upper = np.outer([-np.inf, np.inf], np.ones(len(weights))) if limits is None else limits
         by_row = np.zeros((len(weights), len(values)))

@@ -17,13 +17,16 @@ from jaxqr.models.joint.fitting.record import FirstStage
 from jaxqr.models.joint.mixture import Mixture
 from jaxqr.support.checks import choice
 
-DRAWS, BLOCK = 500, 160
+DRAWS = 500
+BLOCK = 160
 """The one shape of a mixture, so that its programs compile once."""
 NORMAL_MISFIT = 1 / 12
 """A prior on how far the effects' law is from normal. The law of N fitted levels misses a new one by about 1 / N, and
 the two are mixed by the inverse squares of those errors."""
-NORMAL_POINTS, MOST_PEERS = 32, 2000
-LOWEST_LOCATION, WIDEST_SHAPE = -60, 12
+NORMAL_POINTS = 32
+MOST_PEERS = 2000
+LOWEST_LOCATION = -60
+WIDEST_SHAPE = 12
 """Beyond these a row's law is degenerate, and single precision would overflow."""
 
 Effects = Sequence[np.ndarray]
@@ -70,7 +73,9 @@ class Predictive:
 
     def at(self, rows: Rows, block: np.ndarray, shifts: np.ndarray, spreads: np.ndarray) -> Mixture:
         """With the given a and b. The rows may differ from draw to draw, along a first axis."""
-        stage, shape, fixed = self.stage, self.draws.shape, rows.fixed[..., block, :]
+        stage = self.stage
+        shape = self.draws.shape
+        fixed = rows.fixed[..., block, :]
         location = (
             stage.design.scaling.inner_offset(rows.offset[..., block])
             + _combine(self._coefficients[:, None], fixed)[:, 0]
@@ -94,14 +99,16 @@ class Predictive:
 
         In each draw their law is that of the fitted levels' effects, with the normal mixed in where they are few.
         """
-        stage, (count, _) = self.stage, uniforms.shape
+        stage = self.stage
+        count, _ = uniforms.shape
         entries = [at, len(self.effects) - 1][: 1 + (at == stage.subject_factor)]
         shares = level_weights(stage.design, stage.design.groupings[at])
         peers = random.permutation(len(shares))[:MOST_PEERS]
         of_normal = np.full(
             NORMAL_POINTS, shares[peers].sum() / (NORMAL_MISFIT * np.count_nonzero(shares)) ** 2 / NORMAL_POINTS
         )
-        shares, candidates = np.concatenate([shares[peers], of_normal]), []
+        shares = np.concatenate([shares[peers], of_normal])
+        candidates = []
         for entry in entries:
             root = self.draws.roots[entry]
             normals = random.standard_normal((*root.shape[:2], NORMAL_POINTS))
@@ -132,7 +139,8 @@ class Predictive:
     @cached_property
     def _with_population(self) -> Effects:
         """Over the draws, one new level of each factor runs evenly through its law."""
-        random, count = np.random.default_rng(0), len(self.positions)
+        random = np.random.default_rng(0)
+        count = len(self.positions)
         evenly = [(random.permutation(count)[:, None] + 0.5) / count for _ in self.stage.design.groupings]
         return self.with_newcomers(evenly, random)
 

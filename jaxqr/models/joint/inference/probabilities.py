@@ -16,7 +16,8 @@ from jaxqr.runner.compiling import call_fused, in_threads
 
 def cdf(predictive: Predictive, values: np.ndarray, rows: Rows, unseen: str) -> np.ndarray:
     """P(Y <= value), (rows, values)."""
-    scaling, found = predictive.stage.design.scaling, np.empty((len(rows.offset), len(values)))
+    scaling = predictive.stage.design.scaling
+    found = np.empty((len(rows.offset), len(values)))
     tops = cell_tops(predictive.stage.design, values)
     for block in padded_blocks(np.arange(len(found))):
         mixture = predictive.mixture(rows, block, unseen)
@@ -33,7 +34,8 @@ def cdf(predictive: Predictive, values: np.ndarray, rows: Rows, unseen: str) -> 
 
 def log_scores(predictive: Predictive, y: np.ndarray, rows: Rows) -> np.ndarray:
     """Each row's log probability or density of its response, with unknown effects integrated out."""
-    design, scores = predictive.stage.design, np.empty(len(y))
+    design = predictive.stage.design
+    scores = np.empty(len(y))
     responses = design.responses_of(y, rows)
     for block in padded_blocks(np.arange(len(y))):
         mixture = predictive.mixture(rows, block, "population")

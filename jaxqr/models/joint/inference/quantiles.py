@@ -22,7 +22,8 @@ from jaxqr.support.checks import choice, probability
 
 def linear_quantiles(posterior: JointPosterior, predictive: Predictive, rows: Rows, unseen: str) -> np.ndarray:
     """eta, (quantiles, rows): log(Q - p) of a count, and a measurement's Q itself. It knows no bounds."""
-    run, design = posterior.reported, posterior.design
+    run = posterior.reported
+    design = posterior.design
     linear = rows.offset + in_user_units(design, run.basis, run.mean_curves[:, :-1]) @ rows.fixed.T
 
     def fill(block: np.ndarray) -> None:
@@ -42,30 +43,34 @@ def predict_interval(
     predictive: Predictive, intervals: JointIntervals, rows: Rows, scale: str, unseen: str, confidence: float
 ) -> pd.DataFrame:
     """A subject's interval is for that subject's own quantile, and the population's for the population's."""
-    posterior, ends = intervals.posterior, [(1 - probability("level", confidence)) / 2, 0.5, (1 + confidence) / 2]
-    estimate, fixed = linear_quantiles(posterior, predictive, rows, unseen), rows.fixed @ posterior.basis.fixed
+    posterior = intervals.posterior
+    ends = [(1 - probability("level", confidence)) / 2, 0.5, (1 + confidence) / 2]
+    estimate = linear_quantiles(posterior, predictive, rows, unseen)
+    fixed = rows.fixed @ posterior.basis.fixed
     scaling = posterior.design.scaling
     # Each interval is a centre, a variance, and how far the draws of a known subject's quantile reach below and above.
-    centre, (variance, below, above) = estimate.copy(), np.zeros((3, *estimate.shape))
-    curves, widening = (
-        posterior.at(posterior.curves, predictive.positions),
-        _variance_of_width(predictive, rows, unseen),
-    )
+    centre = estimate.copy()
+    variance, below, above = np.zeros((3, *estimate.shape))
+    curves = posterior.at(posterior.curves, predictive.positions)
+    widening = _variance_of_width(predictive, rows, unseen)
     for position, quantile in enumerate(posterior.quantiles):
         variance[position] = intervals.variances(position, rows.fixed)
         for block in padded_blocks(np.flatnonzero(is_known(rows))):
-            (shifts, spreads), typical = predictive.by_row(rows, block), curves[:, position, :-1] @ fixed[block].T
+            shifts, spreads = predictive.by_row(rows, block)
+            typical = curves[:, position, :-1] @ fixed[block].T
             location = predictive.draws.coefficients @ fixed[block].T + shifts
             draws = location + np.exp(spreads) * (typical + curves[:, position, -1:] * shifts - location)
             low, middle, high = rows.offset[block] + scaling.origin + scaling.unit * np.quantile(draws, ends, axis=0)
-            below[position, block], above[position, block] = low - middle, high - middle
+            below[position, block] = low - middle
+            above[position, block] = high - middle
             centre[position, block] = np.where(widening[block] > 0, estimate[position, block], middle)
             # The draws already hold the curve's posterior variance, so only what the interval has beyond that is added.
             variance[position, block] = np.maximum(variance[position, block] - (scaling.unit * typical).var(axis=0), 0)
         variance[position] += widening * (special.ndtri(quantile) * posterior.mean_curves[position, -1]) ** 2
     degrees = [intervals.degrees(position, rows.fixed) for position in range(len(posterior.quantiles))]
     reach = t_bounds(0, variance, degrees, confidence)[1]
-    lower, upper = centre - np.hypot(reach, below), centre + np.hypot(reach, above)
+    lower = centre - np.hypot(reach, below)
+    upper = centre + np.hypot(reach, above)
     return interval_table(
         intervals, rows, (estimate, np.minimum(lower, estimate), np.maximum(upper, estimate)), scale, confidence
     )
@@ -77,7 +82,8 @@ def _is_integrated(rows: Rows, unseen: str) -> np.ndarray:
 
 def _variance_of_width(predictive: Predictive, rows: Rows, unseen: str) -> np.ndarray:
     """The variance, over the draws, of how much the new levels' effects add to each row's SD."""
-    stage, found = predictive.stage, np.zeros(len(rows.offset))
+    stage = predictive.stage
+    found = np.zeros(len(rows.offset))
     noise = np.pi**2 / 3 * np.exp(2 * predictive.draws.shape.linear[:, 0, 0].mean())
     for block in padded_blocks(np.flatnonzero(_is_integrated(rows, unseen))):
         parts = zip(rows.groupings, stage.basis.random, predictive.draws.roots, strict=False)

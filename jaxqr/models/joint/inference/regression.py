@@ -18,11 +18,13 @@ from jaxqr.preparation.panel import canonical_order
 from jaxqr.preparation.terms import count_spare, term_widths
 from jaxqr.runner.compiling import call_fused, in_threads
 
-MOST_VALUES, HELD_VALUES = 2**23, 2**25
+MOST_VALUES = 2**23
+HELD_VALUES = 2**25
 """Draws times rows that a thread holds at once, and that all threads do."""
 SOLVED_DRAWS = (250, 125, 50, 25, 20)
 """The search may take any of these. A Newton step on all draws follows it."""
-ENOUGH_VALUES, DRAWS_A_PARAMETER = 10**6, 1.5
+ENOUGH_VALUES = 10**6
+DRAWS_A_PARAMETER = 1.5
 """Draws times rows that bring the search near enough; and draws for the regression on each shape parameter."""
 
 
@@ -30,13 +32,16 @@ class Regressions:
     """Of all rows or, with `most_rows`, of a random choice of them."""
 
     def __init__(self, stage: FirstStage, most_rows: int | None = None) -> None:
-        design, self.stage, self.chosen = stage.design, stage, canonical_order(stage.design)[:most_rows]
+        design = stage.design
+        self.stage = stage
+        self.chosen = canonical_order(stage.design)[:most_rows]
         order = self.order = np.resize(self.chosen, padded_size(len(self.chosen)))
         self.count = _count_draws(len(order), sum(each[0, 0].size for each in stage.shape))
         """How many draws a program takes."""
         self.threads = max(HELD_VALUES // (self.count * len(order)), 1)
         self.spare = count_spare(term_widths(design, intercept_first=True))
-        fixed, is_real = design.fixed[order] @ stage.basis.fixed, np.arange(len(order)) < len(self.chosen)
+        fixed = design.fixed[order] @ stage.basis.fixed
+        is_real = np.arange(len(order)) < len(self.chosen)
         columns = (self._padded(each).T for each in (fixed, stage.shaping(design.fixed[order])))
         offset = design.scaling.inner_offset(design.offset)
         y, widths = cells_to_regress(*design.responses)
@@ -58,7 +63,8 @@ class Regressions:
 
     def solve(self, quantiles: Sequence[float]) -> tuple[Any, np.ndarray]:
         """The solutions on evenly spaced draws, with the quantiles as a first axis, and whether each search settled."""
-        draws, curve = self._imputed(self.stage.spaced(self.count)), self.curve
+        draws = self._imputed(self.stage.spaced(self.count))
+        curve = self.curve
         found = in_threads(
             lambda quantile: call_fused(solve_quantile, quantile, self.rows, draws), np.array(quantiles), self.threads
         )
@@ -88,10 +94,12 @@ class Regressions:
         """At each quantile: these draws' sums over the rows, and the rows' means over the draws. See `sum_scores`."""
         padded = np.zeros((len(quantiles), self.curve[-1] + 1))
         padded[:, self.curve] = departures
-        sums, means = [], np.zeros((len(quantiles), 2, len(self.order)))
+        sums = []
+        means = np.zeros((len(quantiles), 2, len(self.order)))
 
         def of_block(block: np.ndarray, size: int) -> list[Any]:
-            draws, shares = self._imputed(block), ((np.arange(self.count) < size) / len(positions)).astype(np.float32)
+            draws = self._imputed(block)
+            shares = ((np.arange(self.count) < size) / len(positions)).astype(np.float32)
             pairs = zip(np.array(quantiles), padded, strict=True)
             return in_threads(lambda pair: call_fused(sum_scores, *pair, self.rows, draws, shares), pairs, self.threads)
 
@@ -102,14 +110,16 @@ class Regressions:
         return np.concatenate(sums, axis=1, dtype=float)[:, : len(positions)], self._in_design_order(means)
 
     def compile_ahead(self) -> None:
-        quantile, draws = np.float64(0.5), self._imputed(self.stage.spaced(self.count))
+        quantile = np.float64(0.5)
+        draws = self._imputed(self.stage.spaced(self.count))
         call_fused.prepare(solve_quantile, quantile, self.rows, draws)
         call_fused.prepare(
             sum_scores, quantile, np.zeros(self.curve[-1] + 1), self.rows, draws, np.zeros(self.count, np.float32)
         )
 
     def _imputed(self, positions: np.ndarray) -> Imputed:
-        predictive, design = Predictive(self.stage, positions), self.stage.design
+        predictive = Predictive(self.stage, positions)
+        design = self.stage.design
         shifts, spreads = predictive.by_row(design, self.order) if design.groupings else (None, None)
         shape = predictive.draws.shape._replace(linear=self._padded(predictive.draws.shape.linear))
         coefficients = self._padded(predictive.draws.coefficients)

@@ -31,19 +31,24 @@ class JointSandwich(Clusters):
             posterior.smooths.degrees(posterior.design).mean(axis=(1, 2)).max(axis=0) if posterior.smooths else ()
         )
         super().__init__(posterior.design, posterior.basis.fixed, units, wiggliness)
-        self.posterior, self.working = posterior, working
+        self.posterior = posterior
+        self.working = working
 
     def errors(self, position: int) -> Errors:
         """Of one quantile's curve."""
-        posterior, columns, (scores, with_shift) = self.posterior, self.columns, self.posterior.scores[position]
-        inverse, priors = posterior.solutions.inverse[position], prior_sources(posterior, position)
+        posterior = self.posterior
+        columns = self.columns
+        scores, with_shift = self.posterior.scores[position]
+        inverse = posterior.solutions.inverse[position]
+        priors = prior_sources(posterior, position)
         of_columns = columns.transform @ inverse[:-1]
         added = membership(self.units, scores) @ columns.values @ of_columns
         added += np.outer(np.bincount(self.units.codes, with_shift), inverse[-1])
         if self.working is None:
             return added, priors
         # Raising a row's effects lowers its score as raising its curve would, times the loading.
-        (plain, by_shift), effects = posterior.solutions.densities[position], self.working.equations.effects
+        plain, by_shift = posterior.solutions.densities[position]
+        effects = self.working.equations.effects
         slopes = effects @ scaled_rows(columns.values, plain) @ of_columns + np.outer(effects @ by_shift, inverse[-1])
         gradient = -posterior.mean_curves[position, -1] * slopes
         direct = _leaning(posterior, position)
@@ -58,7 +63,8 @@ class JointSandwich(Clusters):
         mostly chance, which the scores already show, and the sandwich would count it twice. So only the factor that
         all directions share is kept.
         """
-        posterior, plain = self.posterior, self._plain_columns
+        posterior = self.posterior
+        plain = self._plain_columns
         # Imputed responses and a smooth's prior move with the coefficients too, and in some directions only.
         if self.design.is_censored or posterior.smooths:
             return steps
@@ -72,15 +78,17 @@ class JointSandwich(Clusters):
         return steps - coefficients[:, plain] @ (excess - factor * widest)
 
     def wiggles(self, position: int, columns: np.ndarray) -> Wiggles:
-        posterior, working, scores = self.posterior, self.working, self.posterior.scores[position, 0]
+        posterior = self.posterior
+        working = self.working
+        scores = self.posterior.scores[position, 0]
         assert working is not None
-        by_row, absorbed = self.design.fixed @ self.basis[:, columns], working.absorbed[:, columns]
-        direct, effects = working.information @ by_row**2, working.equations.effects
+        by_row = self.design.fixed @ self.basis[:, columns]
+        absorbed = working.absorbed[:, columns]
+        direct = working.information @ by_row**2
+        effects = working.equations.effects
         marginal = direct - np.sum(effects @ (working.information[:, None] * by_row) * absorbed, axis=0)
-        ratio, outside = (
-            posterior.solutions.densities[position, 0] @ by_row**2 / direct,
-            working.equations.outside(self.units),
-        )
+        ratio = posterior.solutions.densities[position, 0] @ by_row**2 / direct
+        outside = working.equations.outside(self.units)
         sums = membership(self.units, scores) @ (by_row - effects[outside].T @ absorbed[outside])
         means = posterior.mean_curves[position, columns] + self._shape_correction(
             position, columns, sums / (ratio * marginal)
@@ -92,8 +100,10 @@ class JointSandwich(Clusters):
 
         It moves them by their covariance with its own scores. `moves` are the units', over their slopes.
         """
-        posterior, found = self.posterior, np.zeros(len(columns))
-        linear, shaping = posterior.shape.linear.mean(axis=(0, 1)), np.array(posterior.model.shaping)
+        posterior = self.posterior
+        found = np.zeros(len(columns))
+        linear = posterior.shape.linear.mean(axis=(0, 1))
+        shaping = np.array(posterior.model.shaping)
         for at, column in enumerate(columns):
             own = np.flatnonzero(np.tile(shaping == column, len(linear)))
             slopes = moves[:, at] @ self._other_scores[:, own] - posterior.solutions.response[position, own, column]
@@ -114,11 +124,13 @@ class JointSandwich(Clusters):
         little Monte Carlo error is left. `direct` is their gradient in the first stage's coefficients themselves.
         The draws are at `positions`, or by default at all that are kept.
         """
-        working, posterior = self.working, self.posterior
+        working = self.working
+        posterior = self.posterior
         assert working is not None
         by_coefficient = direct - working.absorbed.T @ gradient
         response = working.weighted_covariance.T @ by_coefficient
-        added, others = working.sums(self.units, working.survey * working.scores, response), []
+        added = working.sums(self.units, working.survey * working.scores, response)
+        others = []
         if draws is not None:
             positions = np.arange(posterior.kept) if positions is None else positions
             rest = draws + posterior.at(self._gradients, positions) @ (working.covariance @ by_coefficient)
@@ -129,7 +141,8 @@ class JointSandwich(Clusters):
             response = response + of_coefficients
             others.append(self._shape_pulls[:, None] * of_others[: len(self._shape_pulls)])
         # A factor that spans several units is like more coefficients, whose prior is the law of its levels.
-        outside, spanning = working.equations.outside(self.units), gradient[:0]
+        outside = working.equations.outside(self.units)
+        spanning = gradient[:0]
         if len(outside):
             spanning = (working.solve(gradient) - working.effect_survey[:, None] * (working.absorbed @ response))[
                 outside
@@ -152,10 +165,12 @@ class JointSandwich(Clusters):
     @cached_property
     def _gradients(self) -> np.ndarray:
         """A wiggly coefficient's is huge where its SD is small. Weighing by the SD keeps Stein's identity."""
-        posterior, gradients = self.posterior, self.posterior.gradients
+        posterior = self.posterior
+        gradients = self.posterior.gradients
         if not posterior.smooths:
             return gradients
-        variances, plain = posterior.smooths.variances(self.design, 0), self.design.plain
+        variances = posterior.smooths.variances(self.design, 0)
+        plain = self.design.plain
         return np.dstack([gradients[..., :plain], gradients[..., plain:] * variances / variances.mean(axis=(0, 1))])
 
     @cached_property
@@ -166,11 +181,11 @@ class JointSandwich(Clusters):
     @cached_property
     def _shape_pulls(self) -> np.ndarray:
         """How hard the prior pulls on each shape parameter: its mean score; for a wiggly one, that score's SD."""
-        posterior, design, shaping = self.posterior, self.design, np.array(self.posterior.model.shaping)
-        pooled, is_plain = (
-            jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:]), posterior.shape),
-            shaping < design.plain,
-        )
+        posterior = self.posterior
+        design = self.design
+        shaping = np.array(self.posterior.model.shaping)
+        pooled = jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:]), posterior.shape)
+        is_plain = shaping < design.plain
         scores = shape_scores(pooled._replace(linear=pooled.linear[..., is_plain]))
         linear, *others = (each.mean(axis=0) for each in scores)
         if posterior.smooths:
@@ -195,7 +210,8 @@ def prior_sources(posterior: JointPosterior, position: int) -> np.ndarray:
 
 def _leaning(posterior: JointPosterior, position: int) -> np.ndarray | float:
     """The curve's gradient in the first stage's coefficients, by way of the leaning columns' prior."""
-    solutions, terms = posterior.solutions, len(posterior.design.terms)
+    solutions = posterior.solutions
+    terms = len(posterior.design.terms)
     if solutions.precision is None or solutions.leaning is None:
         return 0
     pulls = solutions.damping[position] * solutions.precision[position, :terms] * posterior.leaning.any(axis=0)

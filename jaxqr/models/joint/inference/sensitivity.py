@@ -16,13 +16,14 @@ from jaxqr.runner.compiling import call
 
 def sensitivity(posterior: JointPosterior) -> pd.DataFrame:
     """A hyperparameter moves the first stage by a covariance, and the second through its prior on the curve."""
-    design, solutions, prior = posterior.design, posterior.solutions, posterior.model.prior
-    positions, replicates = np.arange(posterior.kept), len(posterior.curves)
+    design = posterior.design
+    solutions = posterior.solutions
+    prior = posterior.model.prior
+    positions = np.arange(posterior.kept)
+    replicates = len(posterior.curves)
     coefficients, shape, roots = posterior.at((posterior.coefficients, posterior.shape, posterior.roots), positions)
-    draws, panel = (
-        JointParameters(coefficients, shape, (), roots, posterior.smooth_sds(positions)),
-        posterior.panel(),
-    )
+    draws = JointParameters(coefficients, shape, (), roots, posterior.smooth_sds(positions))
+    panel = posterior.panel()
     scores = asdict(call(_prior_scores, draws, posterior.model, panel).prior)
     steps = posterior.steps if posterior.has_latents else posterior.steps[:, :1].repeat(len(positions), axis=1)
     found = curve_parameters(design, posterior.basis, steps.reshape(len(steps), replicates, -1, steps.shape[-1]))

@@ -24,13 +24,13 @@ def simulator(
     stage: FirstStage, positions: np.ndarray, rows: Rows, seed: int, given: Observed | None = None
 ) -> Simulator:
     """Within a draw, all rows of one new level share its new effects."""
-    random, design, parts = np.random.default_rng(seed), stage.design, []
+    random = np.random.default_rng(seed)
+    design = stage.design
+    parts = []
     names = [np.unique([] if each.peers is None else each.peers[each.codes < 0]) for each in rows.groupings]
     for part in padded_blocks(np.arange(len(positions)), DRAWS):
-        predictive, uniforms = (
-            conditioned(Predictive(stage, positions[part]), given),
-            [random.random((DRAWS, len(each))) for each in names],
-        )
+        predictive = conditioned(Predictive(stage, positions[part]), given)
+        uniforms = [random.random((DRAWS, len(each))) for each in names]
         parts.append((part, predictive, predictive.with_newcomers(uniforms, random) if any(map(len, names)) else None))
 
     def draw(some: Rows) -> np.ndarray:

@@ -17,8 +17,10 @@ from jaxqr.support.checks import probability
 
 def summarise(intervals: JointIntervals, diagnosed: pd.DataFrame, confidence: float) -> pd.DataFrame:
     """The columns of the paper's model's summary. The SDs and correlations have their posterior intervals."""
-    posterior, confidence = intervals.posterior, probability("level", confidence)
-    design, to_user = posterior.design, np.pad(posterior.to_user, (0, 1))
+    posterior = intervals.posterior
+    confidence = probability("level", confidence)
+    design = posterior.design
+    to_user = np.pad(posterior.to_user, (0, 1))
     to_user[-1, -1] = 1
     variances, degrees = combined(intervals, [_error_of_curves(way, to_user) for way in intervals.ways])
     estimates = np.column_stack([intervals.estimates, posterior.reported.mean_curves[:, -1]])
@@ -46,7 +48,9 @@ def _error_of_curves(intervals: JointIntervals, contrasts: np.ndarray) -> Error:
 
 def subject_effects(posterior: JointPosterior, confidence: float) -> pd.DataFrame:
     """Each quantile's loading times the one set of effects: what they add to that quantile's eta."""
-    run, draws, means = posterior.reported, [], []
+    run = posterior.reported
+    draws = []
+    means = []
     loadings = posterior.design.scaling.unit * run.mean_curves[:, -1]
     # The spread effects come last and have no transform, so they are left out.
     for transform, drawn, mean in zip(run.basis.random, run.effect_draws, run.effect_means, strict=False):

@@ -17,7 +17,8 @@ from jaxqr.models.joint.mixture import RowScores, row_information, row_scores
 from jaxqr.panel import lies_within
 from jaxqr.runner.compiling import call_fused, in_threads
 
-FEW_DRAWS, LONG_BLOCK = 50, 816
+FEW_DRAWS = 50
+LONG_BLOCK = 816
 """For the information alone, which varies little from draw to draw."""
 DRAWS_AT_ONCE = 25
 """All of a large table's, in double precision, would take several times the memory of the fit."""
@@ -27,7 +28,9 @@ class WorkingModel:
     """For a fit that `has_latents`. The effects are u = L^-1 alpha, in the order of `MixedEquations`."""
 
     def __init__(self, predictive: Predictive) -> None:
-        self.predictive, stage, design = predictive, predictive.stage, predictive.stage.design
+        self.predictive = predictive
+        stage = predictive.stage
+        design = predictive.stage.design
         self.roots = [np.linalg.cholesky(np.mean(each @ each.swapaxes(-1, -2), axis=(0, 1))) for each in stage.roots]
         self.equations = MixedEquations(design, list(map(np.matmul, stage.basis.random, self.roots)))
         self.columns, effects = StandardColumns(design.fixed, stage.basis.fixed), self.equations.effects
@@ -87,8 +90,10 @@ class WorkingModel:
 
     def other_scores(self, units: Units) -> np.ndarray:
         """(units, parameters): the scores in `other_parameters`, by Fisher's identity."""
-        stage, shape = self.predictive.stage, self.of_shape
-        design, summed = stage.design, membership(units, np.ones(len(self.scores)))
+        stage = self.predictive.stage
+        shape = self.of_shape
+        design = stage.design
+        summed = membership(units, np.ones(len(self.scores)))
         shaping = stage.shaping(design.fixed)
         parts = [summed @ (each[:, None] * shaping) for each in shape.linear]
         parts[0][:, 0] += summed @ self.of_typical
@@ -115,7 +120,8 @@ class WorkingModel:
 
     def _precision(self, information: np.ndarray) -> np.ndarray:
         """X'V^-1 X and the prior's, with the rows weighted as in `information`."""
-        values, transform = self.columns.values, self.columns.transform
+        values = self.columns.values
+        transform = self.columns.transform
         sides = dense(self.equations.effects @ scaled_rows(values, information)) @ transform
         return transform.T @ gram(values, information) @ transform - sides.T @ self.absorbed + np.diag(self.prior)
 

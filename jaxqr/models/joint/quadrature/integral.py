@@ -123,7 +123,8 @@ def integrate(
 
     def total(copies: Local) -> tuple[Array, tuple[Array, Nodes | None]]:
         if subjects is None or placing is None or rule is None:
-            logs, nodes = _log_rows(copies, rows, jnp.zeros(()), jnp.zeros(())), None
+            logs = _log_rows(copies, rows, jnp.zeros(()), jnp.zeros(()))
+            nodes = None
         else:
             logs, nodes = log_marginals(copies, rows, subjects, placing, rule)
         return jnp.sum(logs), (logs, nodes)

@@ -20,7 +20,8 @@ def draw_covariances(noise: Sequence[StepNoise], parameters: JointParameters, ta
 
 def draw_intercept(normals: Float[Array, " factors"], parameters: JointParameters, target: Target) -> JointParameters:
     """For each factor that has an intercept, add d to the fixed one and take d off every level's. d is normal."""
-    coefficients, effects = parameters.coefficients, list(parameters.effects)
+    coefficients = parameters.coefficients
+    effects = list(parameters.effects)
     own = target.model.coefficient_precision(target.panel.penalised)[0]
     for at, factor in enumerate(target.panel.factors):
         inverse = invert_lower(parameters.roots[at])
@@ -29,5 +30,6 @@ def draw_intercept(normals: Float[Array, " factors"], parameters: JointParameter
         gradient = jnp.sum(pulls * jnp.sum(effects[at], axis=1)) - own * coefficients[0]
         has_intercept = factor.intercept_only or jnp.max(jnp.abs(factor.columns[0] - 1)) == 0
         shift = (gradient / precision + normals[at] / jnp.sqrt(precision)) * has_intercept
-        coefficients, effects[at] = coefficients.at[0].add(shift), effects[at].at[0].add(-shift * factor.is_occupied)
+        coefficients = coefficients.at[0].add(shift)
+        effects[at] = effects[at].at[0].add(-shift * factor.is_occupied)
     return parameters._replace(coefficients=coefficients, effects=tuple(effects))

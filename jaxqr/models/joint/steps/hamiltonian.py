@@ -38,7 +38,8 @@ def draw_parameters(
     noise: HamiltonianNoise, parameters: JointParameters, tuning: Tuning, log_step: Scalar, target: Target
 ) -> tuple[JointParameters, Outcome]:
     """One path, and the Metropolis choice of its end."""
-    factors, held = carriers(target.panel), place(target, tuning.guides, parameters).units
+    factors = carriers(target.panel)
+    held = place(target, tuning.guides, parameters).units
     origin, constrain = unconstrain(parameters, target, tuning.guides, tuning.wiggles)
 
     def locate(position: Position) -> tuple[JointParameters, Scalar]:

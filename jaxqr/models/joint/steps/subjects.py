@@ -25,8 +25,11 @@ def draw_subjects(
     noise: SubjectNoise, parameters: JointParameters, guides: Sequence[Guide], target: Target
 ) -> JointParameters:
     """Propose the units afresh from the guide, then by a random walk in case the guide is poor, and afresh again."""
-    placed, own, spreads = place(target, guides, parameters), target.panel.nests[0][0], len(guides) - 1
-    laws, subjects = (placed.conditionals[own], placed.conditionals[spreads]), carriers(target.panel)[spreads]
+    placed = place(target, guides, parameters)
+    own = target.panel.nests[0][0]
+    spreads = len(guides) - 1
+    laws = (placed.conditionals[own], placed.conditionals[spreads])
+    subjects = carriers(target.panel)[spreads]
 
     def effects_of(units: Effects) -> dict[int, Effects]:
         return {own: laws[0].effects(units[:-1]), spreads: laws[1].effects(units[-1:])}
@@ -39,7 +42,8 @@ def draw_subjects(
         return likelihood + laws[0].log_prior(units[:-1]) + laws[1].log_prior(units[-1:])
 
     def propose(current: tuple[Effects, ByLevel], turn: tuple[Array, ...]) -> tuple[tuple[Effects, ByLevel], None]:
-        (units, logs), (kept, width, normal, uniform) = current, turn
+        units, logs = current
+        kept, width, normal, uniform = turn
         proposal = kept * units + width * normal
         proposed = log_density(proposal)
         reversal = sum_slices(normal**2 - ((units - kept * proposal) / width) ** 2) / 2
@@ -47,9 +51,11 @@ def draw_subjects(
         return (jnp.where(moves, proposal, units), jnp.where(moves, proposed, logs)), None
 
     # A first turn proposes the units as they are. That finds their density without compiling the likelihood again.
-    units, dtype = jnp.concatenate([placed.units[own], placed.units[spreads]]), target.panel.dtype
+    units = jnp.concatenate([placed.units[own], placed.units[spreads]])
+    dtype = target.panel.dtype
     walk = WALK / len(units) ** 0.5 * 8**noise.stride / 2
-    kept, widths = jnp.array([1, 0, 1, 0], dtype), jnp.array([1, WIDER, walk, WIDER], dtype)
+    kept = jnp.array([1, 0, 1, 0], dtype)
+    widths = jnp.array([1, WIDER, walk, WIDER], dtype)
     normals, uniforms = (jnp.concatenate([0 * each[:1], each]).astype(dtype) for each in noise[:2])
     start = units, jnp.full(subjects.levels, -jnp.inf, dtype)
     drawn = effects_of(lax.scan(propose, start, (kept, widths, normals, uniforms))[0][0])

@@ -34,7 +34,8 @@ RIDGE = 1e-5
 """Single precision cannot show that the information is positive in a direction that has less than this share."""
 NARROWEST = 1e-3
 """A coefficient of a smaller width moves the rows by less than single precision shows."""
-RESTRAINED_SWEEPS, HALF_LIFE = 20, 5
+RESTRAINED_SWEEPS = 20
+HALF_LIFE = 5
 """So long the restraint weighs as much as the rows. Then it halves every few sweeps."""
 
 
@@ -72,9 +73,12 @@ def tune(
 
     Shifting every row's location and log scale gives the guides. Moving each parameter gives the information.
     """
-    panel, here = target.panel, place(target, tuning.guides, parameters)
+    panel = target.panel
+    here = place(target, tuning.guides, parameters)
     origin, constrain = unconstrain(parameters, target, tuning.guides, tuning.wiggles)
-    weights, moving, members = panel.weights, is_moving(target, len(origin)), target.members
+    weights = panel.weights
+    moving = is_moving(target, len(origin))
+    members = target.members
 
     def terms(change: Array) -> list[Array]:
         """The rows' `ends` and the standardised effects, with the location, log scale and vector changed."""
@@ -117,10 +121,12 @@ def tune(
         measured = sum(effects, rows).astype(panel.dtype) / jnp.outer(steps[2:], steps[2:])
         # A covariance's coordinates have a scale of one.
         shape = shape_precision(*target.model.plain_shape(parameters.shape, panel))
-        prior, wiggles = by_parameter(target.model.coefficient_precision(panel.penalised), shape, len(origin), 1), None
+        prior = by_parameter(target.model.coefficient_precision(panel.penalised), shape, len(origin), 1)
+        wiggles = None
         if members is not None and parameters.smooth_sds is not None and tuning.wiggles is not None:
             # Their prior's part was measured with the effects'.
-            is_wiggly, count = jnp.any(members, axis=0), len(tuning.wiggles)
+            is_wiggly = jnp.any(members, axis=0)
+            count = len(tuning.wiggles)
             prior = prior.at[:count].multiply(~is_wiggly)
             moves = steps[2 : 2 + count] * jnp.maximum(
                 widths(parameters.smooth_sds, tuning.wiggles, members), NARROWEST

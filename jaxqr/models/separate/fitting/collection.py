@@ -18,11 +18,13 @@ def collect(results: Results, position: int, prepared: Prepared, model: Model, s
     """The posterior of the data set at `position`."""
     design, panel, basis, places, columns = prepared
     trace = jax.tree.map(lambda each: np.array(each[position].swapaxes(0, 1), float, order="C"), results.trace)
-    sweeps, unit = settings.replicates * results.draws, design.scaling.unit
+    sweeps = settings.replicates * results.draws
+    unit = design.scaling.unit
     model = replace(model, smoothing=Rounded(design.scaling.step)) if design.is_measured else model
 
     def in_user_units(factor: int, effects: np.ndarray) -> np.ndarray:
-        unpadded, transform = effects.take(places[factor], axis=-1), (unit * basis.random[factor]).astype(effects.dtype)
+        unpadded = effects.take(places[factor], axis=-1)
+        transform = (unit * basis.random[factor]).astype(effects.dtype)
         if len(transform) == 1:  # Several times as quick as the general product.
             return unpadded[..., 0, :, None] * transform[0]
         return np.einsum("ij,...jn->...ni", transform, unpadded, order="C")

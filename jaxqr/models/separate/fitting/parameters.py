@@ -6,7 +6,8 @@ from jaxqr.posterior.parameters import Parameter, covariance_parameters, fixed_p
 
 def parameters(posterior: Posterior) -> list[Parameter]:
     """The fixed effects, the smooths, sigma, the random effects' SDs and correlations, and the lasso's lambda^2."""
-    design, prior = posterior.design, posterior.model.prior
+    design = posterior.design
+    prior = posterior.model.prior
     found = fixed_parameters(design, posterior.coefficients)
     found += posterior.smooths.parameters(design) if posterior.smooths else []
     found.append(Parameter("scale", "sigma", posterior.scale))

@@ -12,7 +12,8 @@ def prepare(design: Design, prior: Prior, layout: Layout = PLAIN, basis: Basis |
     """Sort, standardise and tile the rows. A weighted row may enter as several copies, which share its weight."""
     order = canonical_order(design)
     basis = basis or (standard_basis(design, order) if prior.standardised else raw_basis(design, order))
-    unpenalised, widths = design.constant if prior.standardised else (), term_widths(design, intercept_first=False)
+    unpenalised = design.constant if prior.standardised else ()
+    widths = term_widths(design, intercept_first=False)
     copies, stratified = count_copies(design)
     strata = strata_of(copies[order], stratified[order]) if stratified.any() else None
     return tile_design(design, order, basis, copies, unpenalised, widths, layout, strata)

@@ -45,8 +45,11 @@ class SeparateSampler:
         return ShortNoise._make((None, 0, None))
 
     def workload(self, panel: Panel, settings: Settings) -> Workload:
-        rows, terms, factors = panel.counts.size, panel.terms, panel.factors
-        parameters, chunk = terms + 2 + sum(each.size**2 for each in factors), chunk_length(rows)
+        rows = panel.counts.size
+        terms = panel.terms
+        factors = panel.factors
+        parameters = terms + 2 + sum(each.size**2 for each in factors)
+        chunk = chunk_length(rows)
         effects = sum(each.size * each.levels for each in factors)
         working = lane_bytes(rows, terms, sum(each.size for each in factors))
         scatters = any(each.bundle_codes is not None or each.row_codes is not None for each in factors)
@@ -79,7 +82,8 @@ class SeparateSampler:
         state: State,
         ahead: ShortNoise | None,
     ) -> CallOutput:
-        kernel, counted = sweep_kernel(key, self.model, panel, quantile), schedule.counted
+        kernel = sweep_kernel(key, self.model, panel, quantile)
+        counted = schedule.counted
         noise = ahead or chunk_noise(key, schedule.chunk, self.model, panel, quantile, len(counted))
 
         def run_sweep(carry: Carry, sweep: UInt32[Array, ""]) -> tuple[Carry, Draws]:

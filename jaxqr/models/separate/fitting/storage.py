@@ -12,7 +12,9 @@ from jaxqr.posterior.storage import Contents, describe_choice, rebuild_choice
 
 
 def write_separate(posterior: Posterior) -> Contents:
-    (description, arrays), model, correction = write_run(posterior), posterior.model, posterior.correction
+    description, arrays = write_run(posterior)
+    model = posterior.model
+    correction = posterior.correction
     description |= {
         "smoothing": describe_choice(model.smoothing),
         "sampler": model.sampler,

@@ -14,7 +14,8 @@ from jaxqr.models.separate.fitting.record import Posterior
 KERNEL_HEIGHT = 0.1755
 """E[K^2] / E[K] of the nearness K, for P = Phi(t) and t spread evenly. The rows' own squares would not do, since they
 hold the scores' Monte Carlo error, which drowns the few near rows of a large table."""
-FEWEST_ROWS, ROWS_PER_TERM = 2000, 20
+FEWEST_ROWS = 2000
+ROWS_PER_TERM = 20
 """A table with more rows than both has its fourth moments taken from a sample."""
 MOST_VALUES = 2**18
 """Of rows by contrasts, held at once."""

@@ -16,7 +16,8 @@ LARGEST_EXPONENT = 600.0  # exp overflows at 709, and the sums over rows and dra
 
 def criteria(posterior: Posterior) -> pd.DataFrame:
     """The NLL at the posterior means, and DIC = 2 mean(D) - D(means) with D twice the NLL."""
-    design, means = posterior.design, linear_mean(posterior, posterior.design)
+    design = posterior.design
+    means = linear_mean(posterior, posterior.design)
     if not design.is_measured:
         check_countable(means, design.index)
     predicted = on_scale(design, design, means, posterior.quantiles, own_scale(design))
@@ -38,7 +39,8 @@ def criteria(posterior: Posterior) -> pd.DataFrame:
     for position, quantile in enumerate(posterior.quantiles):
         at_means = both(position, slice(None), means[position], posterior.scale[position].mean())
         on_average = sum(both(position, *piece) for piece in draws_by_block(posterior, position, design))
-        dic, losses = 4 * on_average - 2 * at_means, check_loss(design.y - predicted[position], quantile)
+        dic = 4 * on_average - 2 * at_means
+        losses = check_loss(design.y - predicted[position], quantile)
         records.append(
             {
                 "quantile": quantile,

@@ -9,7 +9,8 @@ from jaxqr.models.separate.fitting.record import Posterior
 
 def facts(posterior: Posterior) -> dict[str, str]:
     """By heading."""
-    design, model = posterior.design, posterior.model
+    design = posterior.design
+    model = posterior.model
     priors = model.prior.describe(design.constant, [each.blocks for each in design.groupings])
     priors += smooth_priors(design)
     columns = "standardised" if model.prior.standardised else "raw"

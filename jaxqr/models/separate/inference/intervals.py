@@ -17,7 +17,8 @@ class SeparateIntervals(Intervals):
     """One kind of interval for one posterior."""
 
     def __init__(self, posterior: Posterior, interval: str = "robust", units: Units | None = None) -> None:
-        self.posterior, self.sandwich = posterior, SeparateSandwich(posterior, units or robust_units(posterior.design))
+        self.posterior = posterior
+        self.sandwich = SeparateSandwich(posterior, units or robust_units(posterior.design))
         super().__init__(posterior.quantiles, self.sandwich, robust=choice("interval", interval, INTERVALS) == "robust")
         self.correction = posterior.correction if self.robust else None
         corrected = ", jackknife-corrected" if self.correction else ""
@@ -66,7 +67,8 @@ class SeparateIntervals(Intervals):
         if effect_part is None:
             return gradient, gradient[:, :0]
         draws = self.posterior.coefficients[position, :, :: self.posterior.stride].reshape(-1, gradient.shape[1])
-        centred, part = draws - draws.mean(axis=0), effect_part - effect_part.mean(axis=1, keepdims=True)
+        centred = draws - draws.mean(axis=0)
+        part = effect_part - effect_part.mean(axis=1, keepdims=True)
         degrees = len(draws) - 1 - gradient.shape[1]
         if degrees < 20:
             raise InputError(

@@ -16,7 +16,8 @@ from jaxqr.models.separate.fitting.record import Correction, Posterior
 from jaxqr.models.separate.inference.intervals import SeparateIntervals
 from jaxqr.preparation.panel import Prepared, keep_rows
 
-FEWEST_FOLDS, MOST_FOLDS = 3, 10
+FEWEST_FOLDS = 3
+MOST_FOLDS = 10
 
 
 def refits(prepared: Prepared, seed: int) -> list[Prepared]:
@@ -42,8 +43,10 @@ def refits(prepared: Prepared, seed: int) -> list[Prepared]:
 
 def corrected(whole: Posterior, parts: Sequence[Posterior]) -> Posterior:
     """The whole fit with its correction."""
-    folds, positions = len(parts), range(len(whole.quantiles))
-    full, partial = SeparateIntervals(whole), [SeparateIntervals(each) for each in parts]
+    folds = len(parts)
+    positions = range(len(whole.quantiles))
+    full = SeparateIntervals(whole)
+    partial = [SeparateIntervals(each) for each in parts]
     shift = (folds - 1) * (full.estimates - np.mean([each.estimates for each in partial], axis=0))
     error_sources = [
         folds * full.split(at)[0] - (folds - 1) * np.mean([each.split(at)[0] for each in partial], axis=0)

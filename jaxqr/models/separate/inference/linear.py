@@ -24,7 +24,8 @@ def effect_draws(posterior: Posterior, position: int, rows: Rows, block: slice |
 
 def linear_draws(posterior: Posterior, position: int, rows: Rows, block: slice | np.ndarray) -> np.ndarray:
     """Draws of eta for a block of rows, (replicates, kept draws, rows). The rows may have those first axes too."""
-    coefficients, columns = posterior.coefficients[position, :, :: posterior.stride], rows.fixed[..., block, :]
+    coefficients = posterior.coefficients[position, :, :: posterior.stride]
+    columns = rows.fixed[..., block, :]
     fixed = coefficients @ columns.T if columns.ndim == 2 else (columns @ coefficients[..., None])[..., 0]
     return rows.offset[..., block] + fixed + effect_draws(posterior, position, rows, block)
 

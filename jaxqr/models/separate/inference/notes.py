@@ -46,7 +46,8 @@ SHORT_PANEL = 10
 TAIL = 0.2
 FEW_FOR_A_CURVE = 200
 FLOOR_SHARE = 0.25
-LOW_COUNT, LOW_SHARE = 1, 0.25
+LOW_COUNT = 1
+LOW_SHARE = 0.25
 """Counts are low at a quantile level where more than this share of the rows have a quantile of at most this count."""
 
 
@@ -93,7 +94,8 @@ def fallback_notes(intervals: SeparateIntervals) -> Iterator[str]:
 
 def _cancellation(posterior: Posterior) -> float:
     """By how much the rows outweigh a random effect's prior, which the Schur complement must subtract away."""
-    design, ratios = posterior.design, [0.0]
+    design = posterior.design
+    ratios = [0.0]
     for factor, grouping in enumerate(design.groupings):
         variance = np.einsum(
             "qij,ij->q", posterior.covariances(factor).mean(axis=(1, 2)), grouping.columns.T @ grouping.columns
@@ -110,16 +112,20 @@ def _open_cell_notes(posterior: Posterior) -> Iterator[str]:
 
 def _floored_quantiles(posterior: Posterior) -> str:
     """The quantiles at which the jitter's floor makes up much of sigma, which is the mean check loss."""
-    design, smoothing = posterior.design, posterior.model.smoothing
+    design = posterior.design
+    smoothing = posterior.model.smoothing
     if not isinstance(smoothing, Jitter):
         return ""
-    p, zeros = np.array(posterior.quantiles), design.weights * (design.y == 0) / design.weights.sum()
+    p = np.array(posterior.quantiles)
+    zeros = design.weights * (design.y == 0) / design.weights.sum()
     loss = p * (1 - p) * (np.maximum(linear_mean(posterior, design) - np.log(smoothing.zeta), 0) @ zeros)
     return marked_quantiles(posterior.quantiles, loss > FLOOR_SHARE * posterior.scale.mean(axis=(1, 2)))
 
 
 def _count_notes(posterior: Posterior) -> Iterator[str]:
-    design, quantiles, linear = posterior.design, posterior.quantiles, linear_mean(posterior, posterior.design)
+    design = posterior.design
+    quantiles = posterior.quantiles
+    linear = linear_mean(posterior, posterior.design)
     yield from zero_notes(design, quantiles, linear)
     if design.groupings and (where := _floored_quantiles(posterior)):
         yield (
@@ -153,7 +159,8 @@ def _short_panel_notes(posterior: Posterior) -> Iterator[str]:
 
 def _short_category_notes(posterior: Posterior) -> Iterator[str]:
     """On quantiles beyond which a level of a large category expects no row, so that its dummy fits its extreme one."""
-    design, quantiles = posterior.design, np.array(posterior.quantiles)
+    design = posterior.design
+    quantiles = np.array(posterior.quantiles)
     widths = Counter(compress(design.term_of, design.is_folded))
     for term, width in widths.most_common(1):
         rows = row_copies(design).sum() / (width + 1)
@@ -165,7 +172,8 @@ def _short_category_notes(posterior: Posterior) -> Iterator[str]:
 
 
 def _model_notes(posterior: Posterior) -> Iterator[str]:
-    design, model = posterior.design, posterior.model
+    design = posterior.design
+    model = posterior.model
     beyond = (design.weights.sum() * min(p, 1 - p) * (min(p, 1 - p) < TAIL) for p in posterior.quantiles)
     if design.smooths and (
         tails := marked_quantiles(posterior.quantiles, (0 < each < FEW_FOR_A_CURVE for each in beyond))

@@ -34,7 +34,8 @@ def smoothed(posterior: Posterior, block: np.ndarray | slice) -> tuple[Smoothing
 
 def row_log_likelihood(posterior: Posterior, position: int, block: slice, linear: np.ndarray, scale: Any) -> np.ndarray:
     """The weighted log-likelihood of a block of the fitted rows."""
-    design, quantile = posterior.design, posterior.quantiles[position]
+    design = posterior.design
+    quantile = posterior.quantiles[position]
     values = call(_log_likelihood, *smoothed(posterior, block), linear, scale, quantile)
     return values * design.weights[block]
 
@@ -55,7 +56,8 @@ def log_likelihood(posterior: Posterior, position: int) -> np.ndarray:
 def replicator(posterior: Posterior, position: int, seed: int) -> Simulator:
     """Of floor(p + exp(z)), or of a measurement's z. Each row of a new level gets new effects."""
     require_likelihood(posterior, "Posterior predictive draws")
-    random, lanes = np.random.default_rng([seed, position]), posterior.scale[position, :, :: posterior.stride].shape
+    random = np.random.default_rng([seed, position])
+    lanes = posterior.scale[position, :, :: posterior.stride].shape
 
     def draw(rows: Rows) -> np.ndarray:
         if rows.offset.ndim > 1:
@@ -67,7 +69,8 @@ def replicator(posterior: Posterior, position: int, seed: int) -> Simulator:
 
 def _replicated(posterior: Posterior, position: int, rows: Rows, random: np.random.Generator) -> np.ndarray:
     """(replicates, kept draws, rows)."""
-    quantile, drawn = posterior.quantiles[position], []
+    quantile = posterior.quantiles[position]
+    drawn = []
     is_measured = posterior.design.is_measured
     for block, linear, scale in draws_by_block(posterior, position, rows):
         # A stray draw from a heavy tail is capped. A row whose whole distribution lies out there is refused.

@@ -22,7 +22,8 @@ COVARIANCE_DRAWS = 200
 
 def population_shift(posterior: Posterior, position: int, rows: Rows, unknown: list[np.ndarray]) -> np.ndarray:
     """Mean and variance, (2, rows), of what integrating adds to eta. `unknown` marks the rows, factor by factor."""
-    variances, unit = np.zeros((1, len(rows.offset))), posterior.design.scaling.unit
+    variances = np.zeros((1, len(rows.offset)))
+    unit = posterior.design.scaling.unit
     for factor, (grouping, integrated) in enumerate(zip(rows.groupings, unknown, strict=True)):
         roots = posterior.roots[factor][position] / unit
         roots = _spaced(roots.reshape(-1, *roots.shape[2:]), COVARIANCE_DRAWS)
@@ -43,7 +44,8 @@ def _spaced(values: np.ndarray, most: int) -> np.ndarray:
 
 def _residuals(posterior: Posterior, position: int) -> np.ndarray:
     """Evenly spaced quantiles of z - eta over rows and draws, with the fitted one at zero."""
-    design, p = posterior.design, posterior.quantiles[position]
+    design = posterior.design
+    p = posterior.quantiles[position]
     # That order is as good as random. Every n-th row of the table could be the same visit, or the same fold.
     order = canonical_order(design)
     block = order[design.weights[order] > 0][:RESIDUAL_ROWS]
@@ -53,7 +55,8 @@ def _residuals(posterior: Posterior, position: int) -> np.ndarray:
     uniform = np.random.default_rng(0).random(linear.shape, np.float32)
     smoothing, y = smoothed(posterior, block)
     with own_settings():
-        counts, quantile = np.broadcast_to(y, linear.shape), jax.numpy.asarray(p)
+        counts = np.broadcast_to(y, linear.shape)
+        quantile = jax.numpy.asarray(p)
         step = smoothing.residuals(jax.random.key(0), jax.numpy.asarray(counts), quantile)
         residuals = np.asarray(step(*map(jax.numpy.asarray, (linear, scale, uniform))), float)
     weights = np.broadcast_to(design.weights[block], linear.shape)
@@ -64,9 +67,11 @@ def _residuals(posterior: Posterior, position: int) -> np.ndarray:
 
 def _shifts(residuals: np.ndarray, sds: np.ndarray, p: float) -> np.ndarray:
     """The quantile of residual + N(0, sd^2) for each SD, by bisection."""
-    low, high = residuals[0] - 6 * sds, residuals[-1] + 6 * sds
+    low = residuals[0] - 6 * sds
+    high = residuals[-1] + 6 * sds
     for _ in range(30):
         middle = (low + high) / 2
         below = special.ndtr((middle[:, None] - residuals) / sds[:, None]).mean(axis=1) < p
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
+        low = np.where(below, middle, low)
+        high = np.where(below, high, middle)
     return (low + high) / 2

@@ -84,8 +84,10 @@ class SeparateSandwich(Clusters):
 
     def pieces(self, position: int) -> Pieces:
         """The sandwich of the quantile at `position`."""
-        posterior, to_user = self.posterior, self.basis.T
-        coefficients, unit = posterior.coefficients[position] - posterior.design.origin, posterior.design.scaling.unit
+        posterior = self.posterior
+        to_user = self.basis.T
+        coefficients = posterior.coefficients[position] - posterior.design.origin
+        unit = posterior.design.scaling.unit
         draws = (coefficients.reshape(-1, len(to_user)) @ self._from_user).reshape(coefficients.shape)
         covariance = posterior_covariance(draws, posterior)
         prior = posterior.model.prior.average_curvature(
@@ -133,7 +135,9 @@ class SeparateSandwich(Clusters):
         return equations.marginal_rows(information, columns, absorbed, self.units, np.ones(len(columns)))
 
     def wiggles(self, position: int, columns: np.ndarray) -> Wiggles:
-        posterior, design, transform = self.posterior, self.design, self.columns.transform[:, columns]
+        posterior = self.posterior
+        design = self.design
+        transform = self.columns.transform[:, columns]
         assert posterior.smooths is not None
         means = (posterior.coefficients[position].mean(axis=(0, 1)) - design.origin) @ self._from_user
         slopes = posterior.smooths.information[position, columns] / design.scaling.unit**2
@@ -148,7 +152,8 @@ class SeparateSandwich(Clusters):
 
     def _scores(self, position: int) -> tuple[Matrix, np.ndarray]:
         """The units' scores, less what the factors that span several units absorb; and those factors' own errors."""
-        columns, summed = self.columns.values, membership(self.units, self.posterior.scores[position])
+        columns = self.columns.values
+        summed = membership(self.units, self.posterior.scores[position])
         if all(lies_within(each.codes, self.units.codes) for each in self.design.groupings):
             return summed @ columns, np.empty((0, len(self.basis)))
         equations, information = working_model(self.posterior, position)

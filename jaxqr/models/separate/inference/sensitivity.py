@@ -33,7 +33,9 @@ def sensitivity(posterior: Posterior) -> pd.DataFrame:
     if posterior.scale[0, 0, :: posterior.stride].size < 4:
         raise InputError("The fit kept too few draws of the random effects. Fit again with effect_draws=1000.")
     panel = prepare(posterior.design, posterior.model.prior, basis=posterior.basis).panel
-    found, records, unit = shown(parameters(posterior)), [], posterior.design.scaling.unit
+    found = shown(parameters(posterior))
+    records = []
+    unit = posterior.design.scaling.unit
     axes = -1 if isinstance(posterior.model.smoothing, FixedJitter) else (-2, -1)
     for position, quantile in enumerate(posterior.quantiles):
         for setting, stride, scale, score in _scores(posterior, panel, position):
@@ -48,13 +50,16 @@ def sensitivity(posterior: Posterior) -> pd.DataFrame:
 
 def _scores(posterior: Posterior, panel: Panel, position: int) -> Iterator[tuple[str, int, Any, np.ndarray]]:
     """Each setting's name, the stride of its draws, sigma at those, and the log posterior's derivative there."""
-    model, p = posterior.model, posterior.quantiles[position]
+    model = posterior.model
+    p = posterior.quantiles[position]
     whole = states(posterior, position, with_effects=True)
     if model.smoothing.moves_target:
         whole = whole._replace(scale=_scale_without_jitter(whole, model, panel, p))
-        for_prior, stride = whole, posterior.stride
+        for_prior = whole
+        stride = posterior.stride
     else:
-        for_prior, stride = states(posterior, position, with_effects=False), 1
+        for_prior = states(posterior, position, with_effects=False)
+        stride = 1
     prior = call(_prior_scores, for_prior, model, panel)
     _, (of_model, of_quantile) = call(_likelihood_scores, whole, model, panel, p)
     for name, score in asdict(prior).items():
@@ -69,7 +74,8 @@ def _scale_without_jitter(draws: Any, model: Model, panel: Panel, p: float) -> A
 
     sigma follows every new jitter in full. No setting moves that part of its variance, so it must enter no covariance.
     """
-    rows, ones = float(np.sum(panel.weights)), np.ones_like(draws.scale)
+    rows = float(np.sum(panel.weights))
+    ones = np.ones_like(draws.scale)
     at_unit_scale = call(_likelihood_scores, draws._replace(scale=ones), model, panel, p)[0]
     loss = rows * np.log(p * (1 - p)) - at_unit_scale
     return (loss + model.prior.sigma_scale) / np.random.default_rng(0).gamma((rows + model.prior.sigma_shape) * ones)

@@ -19,7 +19,8 @@ def standardised_coefficients(posterior: Posterior, position: int) -> np.ndarray
 
 def states(posterior: Posterior, position: int, *, with_effects: bool) -> State:
     """One quantile's states, leading with (replicates, draws). With the effects, only the draws that kept them."""
-    kept, unit = np.s_[:, :: posterior.stride if with_effects else 1], posterior.design.scaling.unit
+    kept = np.s_[:, :: posterior.stride if with_effects else 1]
+    unit = posterior.design.scaling.unit
     coefficients: Any = standardised_coefficients(posterior, position)[kept]
     effects = [
         np.einsum("ij,...nj->...in", np.linalg.inv(unit * transform), draws[position])

@@ -17,7 +17,8 @@ from jaxqr.support.checks import probability
 
 def summarise(intervals: SeparateIntervals, diagnosed: pd.DataFrame, confidence: float) -> pd.DataFrame:
     """Posterior summaries, with the fixed effects' replaced where the intervals are robust."""
-    posterior, confidence = intervals.posterior, probability("level", confidence)
+    posterior = intervals.posterior
+    confidence = probability("level", confidence)
     drawn = shown(parameters(posterior)[len(intervals.terms) * intervals.robust :])
     table = np.stack([pooled(each.draws, confidence) for each in drawn], axis=-1)
     if intervals.robust:

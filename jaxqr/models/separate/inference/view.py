@@ -55,7 +55,8 @@ class SeparateAnalysis:
 
     @property
     def kind(self) -> str:
-        model, correction = self.posterior.model, ", jackknife" * bool(self.posterior.correction)
+        model = self.posterior.model
+        correction = ", jackknife" * bool(self.posterior.correction)
         smoothing = f", {model.smoothing}" * (not self.design.is_measured)
         return f"the paper's, {model.prior}, {model.sampler} sampler{smoothing}{correction}"
 

@@ -24,12 +24,16 @@ def draw_effects(
     Wider and crossed factors count as part of the offset, and narrower ones are integrated out. `moves` says how far
     beta and the wider factors have gone since `equations` were formed, and `root` is that of Sigma if it has moved too.
     """
-    factor, likelihood, whitened = equations.factor, equations.likelihood, equations.whitened
+    factor = equations.factor
+    likelihood = equations.likelihood
+    whitened = equations.whitened
     if root is None:
-        cholesky, to_mean = whitened.own, whitened.gradient_after(factor, moves)
+        cholesky = whitened.own
+        to_mean = whitened.gradient_after(factor, moves)
     else:
         now = whiten(likelihood._replace(gradient=likelihood.gradient_after(factor, moves)), effects, root)
-        cholesky, to_mean = now.own, now.gradient
+        cholesky = now.own
+        to_mean = now.gradient
     # The effects follow any shift of their conditional mean exactly. Overrelaxation applies only to their whitened
     # distance from the mean as it was before, since only that distance is standard normal.
     beyond = whitened_step(whitened.gradient, normal.astype(effects.dtype), overrelaxation) - whitened.gradient

@@ -58,7 +58,8 @@ def slice_sd(
     unit = 1 / jnp.sqrt(1 + jnp.sum(curvature) / levels)
     # exp(theta) at the current point and then at the others.
     grown = compute_once((sd + jnp.sqrt(unit**2 + sd**2)) * jnp.exp(steps) / unit)
-    sds, jacobian = compute_once(unit * (grown - 1 / grown) / 2), grown + 1 / grown
+    sds = compute_once(unit * (grown - 1 / grown) / 2)
+    jacobian = grown + 1 / grown
     return next_in_slice(noise, compute_once(log_density(sds) + jnp.log(jacobian)), sds, sd)
 
 

@@ -53,12 +53,14 @@ def _draw_sd(
     effect of SD one. A negative t stands for the same SD with this effect's correlations reversed.
     """
     identity = jnp.eye(len(root), dtype=root.dtype)
-    axis, sd = identity[effect], jnp.sqrt(jnp.sum(root[effect] ** 2))
+    axis = identity[effect]
+    sd = jnp.sqrt(jnp.sum(root[effect] ** 2))
     # A Householder reflection turns the root until this effect loads on its own column alone.
     mirror = root[effect] / sd + axis
     turned = multiply(root, jnp.outer(mirror, mirror) / mirror[effect] - identity).T
     basis = jnp.stack([*(each for at, each in enumerate(turned) if at != effect), turned[effect] * (1 - axis), axis])
-    gram, moments = multiply(basis, multiply(basis, curvature).swapaxes(0, 1)), multiply(basis, slope)
+    gram = multiply(basis, multiply(basis, curvature).swapaxes(0, 1))
+    moments = multiply(basis, slope)
     others = cholesky(gram[:-2, :-2] + identity[1:, 1:, None])
     shared, own, known = (solve_lower(others, each[:-2]) for each in (gram[-2], gram[-1], moments))
     cc, ce, ee, c, e = compute_once(
@@ -95,7 +97,9 @@ def draw_nested_shares(
         own = _slice(noise, wider - 1)
         # An SD near zero, where this move is needed, is known to within the fourth root of its levels.
         angles = ring(own, 1 / jnp.sqrt(3 * jnp.sqrt(factors[wider].occupied)))
-        cos, sin, (first, second) = jnp.cos(angles), jnp.sin(angles), sds[wider - 1 : wider + 1]
+        cos = jnp.cos(angles)
+        sin = jnp.sin(angles)
+        first, second = sds[wider - 1 : wider + 1]
         turned = {wider - 1: cos * first - sin * second, wider: sin * first + cos * second}
         columns = [turned.get(at, jnp.broadcast_to(sd, angles.shape)) for at, sd in enumerate(sds)]
         points = compute_once(jnp.abs(jnp.column_stack(columns)))
@@ -108,7 +112,9 @@ def nested_log_likelihood(
     sds: Float[Array, "points factors"], curvature: ByLevel, slope: ByLevel, factors: Sequence[Factor]
 ) -> ByPoint:
     """Less its value at the first point. A level hands h and b on to the one that holds it, over 1 + phi^2 h."""
-    total, curvature, slope = jnp.zeros_like(sds[:, 0]), curvature[None], slope[None]
+    total = jnp.zeros_like(sds[:, 0])
+    curvature = curvature[None]
+    slope = slope[None]
     for at, factor in enumerate(factors):
         variance = sds[:, at, None] ** 2
         precision = 1 + variance * curvature
@@ -121,7 +127,8 @@ def nested_log_likelihood(
 
 def _integrated(precision: Float[Array, "points levels"], square: Float[Array, "points levels"]) -> ByPoint:
     """The sum of (square / precision - log(precision)) / 2 over the levels, less its value at the first point."""
-    gain, growth = square / precision, (precision / precision[0]).astype(jnp.float32)
+    gain = square / precision
+    growth = (precision / precision[0]).astype(jnp.float32)
     return jnp.sum(compute_once(gain - gain[0] - jnp.log(growth)), axis=1) / 2
 
 

@@ -30,7 +30,8 @@ def draw_smooth_sds(
     """
     gammas, first, second = noise.gammas.reshape(3, -1)
     sds = jnp.sqrt((first / (SMOOTH_SCALE**-2 + sds**-2) + by_smooth(coefficients**2, wiggly) / 2) / gammas)
-    units, prior = wiggly * coefficients / sds[:, None], 2 * second / (SMOOTH_SCALE**2 + sds**2)
+    units = wiggly * coefficients / sds[:, None]
+    prior = 2 * second / (SMOOTH_SCALE**2 + sds**2)
     precision = units @ likelihood.precision @ units.T + jnp.diag(prior)
     step = gaussian_step(precision, units @ likelihood.gradient - prior * sds, noise.normals, 0.0)
     return jnp.abs(sds + step), step @ units

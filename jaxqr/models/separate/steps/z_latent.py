@@ -21,7 +21,9 @@ def jittered(counts: ByRow, quantile: Scalar, zeta: float, strata: Strata | None
     """The paper's step: z = log(y + u - p) with u ~ U(0, 1), or log(zeta) where y + u <= p."""
     # With u = 1 - uniform, z = log(y + 1) + log(1 - (uniform + p) / (y + 1)). Only the first term needs full
     # precision, and it is the same in every sweep and at every quantile.
-    top, floor, reciprocal = jnp.log(counts + 1), jnp.log(zeta), (1 / (counts + 1)).astype(jnp.float32)
+    top = jnp.log(counts + 1)
+    floor = jnp.log(zeta)
+    reciprocal = (1 / (counts + 1)).astype(jnp.float32)
 
     @standard_promotion
     def step(linear: ByRow, scale: Scalar, uniform: ByRow) -> ByRow:

@@ -50,7 +50,8 @@ def decode(content: bytes, encoding: str | None) -> str:
 def _unmarked_utf16(content: bytes) -> str | None:
     """Digits and delimiters leave a zero in every other byte."""
     start = content[:4096]
-    even, odd = start[::2].count(0), start[1::2].count(0)
+    even = start[::2].count(0)
+    odd = start[1::2].count(0)
     if max(even, odd) > max(len(start) / 8, 4 * min(even, odd)):
         return "utf-16-be" if even > odd else "utf-16-le"
     return None

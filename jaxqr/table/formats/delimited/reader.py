@@ -24,7 +24,8 @@ def read_delimited(file: File, options: ReadOptions) -> NumberedRows:
     lines = text.split("\n")
     delimiter = options.delimiter
     if declared := _DECLARATION.fullmatch(lines[0]):
-        delimiter, lines[0] = delimiter or declared[1], ""
+        delimiter = delimiter or declared[1]
+        lines[0] = ""
     for position in range(min((options.header_line or 1) - 1, len(lines))):
         lines[position] = ""
     sample = list(islice(filter(str.strip, lines), _SAMPLE))

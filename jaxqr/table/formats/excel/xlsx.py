@@ -61,7 +61,8 @@ def _filled_rows(book: Any, part: str, dates: dict[int, bool], merged: Merged) -
     markup = book.archive.read(part)
     if not _UNPLACED.search(markup):  # Otherwise the empty cells give the others their places.
         markup = _EMPTY_ROW.sub(b"", _EMPTY_CELL.sub(b"", markup))
-    reader, from_excel = _openpyxl("worksheet._reader"), _openpyxl("utils.datetime").from_excel
+    reader = _openpyxl("worksheet._reader")
+    from_excel = _openpyxl("utils.datetime").from_excel
     parser = reader.WorkSheetParser(None, book.shared_strings, data_only=True)
 
     def value(cell: dict[str, Any]) -> Any:

@@ -94,7 +94,8 @@ def _vector(name: str, found: RObject, part: slice) -> Stored:
 
 def _integer64(name: str, found: RObject, part: slice) -> Stored:
     """bit64 keeps its integers in the bits of doubles, with the smallest one for NA. Most negative ones are NaNs."""
-    integers, lost = found.value[part].view(np.int64), found.inexact[part]
+    integers = found.value[part].view(np.int64)
+    lost = found.inexact[part]
     values = pd.Series(pd.arrays.IntegerArray(integers, lost | (integers == np.iinfo(np.int64).min)))
     if not lost.any():
         return Stored(name, values)

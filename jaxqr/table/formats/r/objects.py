@@ -20,7 +20,8 @@ class RObject:
         if (flags := stream.integer()) & 0xFF == Type.REFERENCE:
             stream.source.position = stream.shared[(flags >> 8 or stream.integer()) - 1]
             flags = stream.integer()
-        self._flags, self._contents = flags, stream.source.position
+        self._flags = flags
+        self._contents = stream.source.position
 
     @cached_property
     def attributes(self) -> dict[str | None, "RObject"]:
@@ -52,7 +53,8 @@ class RObject:
     @cached_property
     def value(self) -> Any:
         """An array of numbers or a list of texts, and None for anything else."""
-        (form, state), length = self._form, self.length
+        form, state = self._form
+        length = self.length
         if form in _SEQUENCES:
             self.stream.allow_unstored(length)
             _, first, step = _sequence(state)

@@ -12,7 +12,8 @@ _WORD = re.compile(rb"\s*(\S+)")
 
 class _Source:
     def __init__(self, content: bytes, position: int) -> None:
-        self.content, self.position = content, position
+        self.content = content
+        self.position = position
 
     def expect(self, size: int) -> None:
         """A length is believed only as far as there are bytes left for it."""

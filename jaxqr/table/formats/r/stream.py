@@ -15,7 +15,10 @@ from jaxqr.table.formats.r.source import Bytes, Words
 DEEPEST = 50_000  # A formula nests once for each of its terms.
 MOST_OBJECTS = 10_000_000
 MOST_UNSTORED = 20_000_000
-HAS_ATTRIBUTES, HAS_TAG, _IS_LATIN1, _IS_UTF8 = 1 << 9, 1 << 10, 1 << 14, 1 << 15
+HAS_ATTRIBUTES = 1 << 9
+HAS_TAG = 1 << 10
+_IS_LATIN1 = 1 << 14
+_IS_UTF8 = 1 << 15
 _WALKED_ONCE = 4096  # The ends of contents with more bytes than this are remembered.
 _SAVE_ALONE = "In R, save the data frame alone, without its list columns, with saveRDS or write.csv."
 
@@ -95,7 +98,8 @@ class Stream:
 
     def text(self) -> str | None:
         """A byte that is not of the encoding becomes a surrogate, and matters only if its column is used."""
-        flags, size = self.integer(), self.integer()
+        flags = self.integer()
+        size = self.integer()
         encoding = "utf-8" if flags & _IS_UTF8 else "cp1252" if flags & _IS_LATIN1 else self.encoding
         text = None if size == -1 else self.source.string(size).decode(encoding, "surrogateescape")
         if flags & HAS_ATTRIBUTES:
@@ -121,10 +125,12 @@ class Stream:
         return (self._object() for _ in range(count))
 
     def _object(self) -> Walk:
-        start, flags = self.source.position, self.integer()
+        start = self.source.position
+        flags = self.integer()
         while flags & 0xFF in LINKED:  # In a loop, since a workspace has a link for each object.
             yield from self._several(1 + bool(flags & HAS_ATTRIBUTES) + bool(flags & HAS_TAG))
-            start, flags = self.source.position, self.integer()
+            start = self.source.position
+            flags = self.integer()
         if (kind := flags & 0xFF) in _BARE:
             return
         if kind == Type.REFERENCE:
@@ -138,7 +144,8 @@ class Stream:
             yield from self._several(1)
 
     def _contents(self, kind: int) -> Walk:
-        source, start = self.source, self.source.position
+        source = self.source
+        start = self.source.position
         if start in self._ends:
             source.position = self._ends[start]
             return
@@ -171,9 +178,11 @@ class Stream:
             self._ends[start] = source.position
 
     def _texts(self, count: int) -> Walk:
-        integer, skip_string = self.integer, self.source.skip_string
+        integer = self.integer
+        skip_string = self.source.skip_string
         for _ in range(count):
-            flags, size = integer(), integer()
+            flags = integer()
+            size = integer()
             if size != -1:
                 skip_string(size)
             if flags & HAS_ATTRIBUTES:

@@ -42,7 +42,8 @@ def _read(library: Any, file: File, encoding: str | None) -> list[Stored]:
     catalogue = _catalogue(library, path, settings) if kind in ("sas7bdat", "xpt") else {}
     columns = []
     for name, values in table.items():
-        shown_as, stored_as = details.original_variable_types.get(name) or "", details.readstat_variable_types[name]
+        shown_as = details.original_variable_types.get(name) or ""
+        stored_as = details.readstat_variable_types[name]
         if stored_as != "string" and (dates := by_format(name, values, kind, shown_as)):
             columns.append(dates)
             continue

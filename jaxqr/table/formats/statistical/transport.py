@@ -35,10 +35,12 @@ def _name(table: bytes) -> str:
 
 def _warn_of_cut(content: bytes) -> None:
     """Only blanks follow the last row, to the end of its record. Version 8 may also state the number of rows."""
-    described, data = _headers(content, b"NAMESTR|NAMSTV8"), _headers(content, b"OBS|OBSV8")
+    described = _headers(content, b"NAMESTR|NAMSTV8")
+    data = _headers(content, b"OBS|OBSV8")
     if not described or not data:
         raise InputError(f"this SAS transport file is damaged or cut short: it ends before its rows. {_AGAIN}")
-    size, columns = int(content[_LIBRARY + 74 : _LIBRARY + 78]), int(content[described[0] + 53 : described[0] + 58])
+    size = int(content[_LIBRARY + 74 : _LIBRARY + 78])
+    columns = int(content[described[0] + 53 : described[0] + 58])
     places = range(described[0] + _RECORD, described[0] + _RECORD + columns * size, size)
     width = sum(int.from_bytes(content[place + 4 : place + 6]) for place in places)
     rows, rest = divmod(len(content) - data[0] - _RECORD, width or 1)

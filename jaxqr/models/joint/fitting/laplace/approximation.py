@@ -30,7 +30,8 @@ from jaxqr.runner.settings import Settings
 DRAWS = 2000
 USUAL_PASSES = 20
 """Besides two for each parameter."""
-FEWEST_EFFECT_DRAWS, USUAL_EFFECT_DRAWS = 250, 500
+FEWEST_EFFECT_DRAWS = 250
+USUAL_EFFECT_DRAWS = 500
 
 
 class Approximator:

@@ -82,7 +82,8 @@ def lay_out(design: Design, basis: Basis, ranges: Ranges) -> PackedTable:
     weights = first_stage_weights(design)
     order = canonical_order(replace(design, weights=weights))
     packing = pack(design.groupings[subject_factor(design)], order) if design.groupings else pack_loose(order)
-    chosen, weights = packing.rows, weights[packing.rows] * packing.is_filled
+    chosen = packing.rows
+    weights = weights[packing.rows] * packing.is_filled
 
     y, resolution, censoring = design.responses.take(chosen)
     rows = BlockRows(

@@ -8,9 +8,11 @@ from jaxqr.models.joint.fitting.leaning import unit_terms
 from jaxqr.models.joint.fitting.preparation import subject_factor
 from jaxqr.models.joint.quadrature.rules import MOST_EFFECTS
 
-FEWEST_ROWS_A_COLUMN, FEWEST_SUBJECTS = 50, 40
+FEWEST_ROWS_A_COLUMN = 50
+FEWEST_SUBJECTS = 40
 """With fewer, its standard errors can be far from a chain's. docs/evidence/laplace.md has the study."""
-MANY_ROWS, MANY_SUBJECTS = 1500, 100
+MANY_ROWS = 1500
+MANY_SUBJECTS = 100
 """With fewer, a chain is cheap."""
 MOST_CLIMBED = 600
 """Levels of the factors other than the subjects'. Each costs a pass over the table, for the curvature."""

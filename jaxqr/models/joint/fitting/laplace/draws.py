@@ -43,7 +43,8 @@ def draw_effects(
     A draw takes one of a subject's nodes at the mode. It moves that as the posterior's mean and SD move with the
     parameters, and then as the guide does.
     """
-    table, mode = surface.table, normal.mode
+    table = surface.table
+    mode = normal.mode
     at_mode = mean_and_log_sd(mode.moments)
     size, places = at_mode.shape[1:]
     of_fixed = (table.links @ table.fixed).reshape(size - 1, places, -1).swapaxes(1, 2)

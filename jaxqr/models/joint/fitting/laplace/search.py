@@ -10,12 +10,16 @@ from jaxqr.models.joint.fitting.laplace.climbed import level_information, tilt
 from jaxqr.models.joint.fitting.laplace.surface import Point, Surface
 from jaxqr.models.joint.steps.tuning import restrained
 
-ROUGHLY, CLOSELY, AS_CLOSE_AS_IT_SHOWS = 2, 0.002, 0.1
+ROUGHLY = 2
+CLOSELY = 0.002
+AS_CLOSE_AS_IT_SHOWS = 0.1
 """Squared distances from the mode, in posterior SDs. Single precision may hide a gain under the last."""
-FEWEST_TURNS, TURNS_A_PARAMETER = 60, 2
+FEWEST_TURNS = 60
+TURNS_A_PARAMETER = 2
 """Together they limit a search."""
 MOST_TRIES = 8
-MOST_MATCHES, MATCHES_A_TURN = 30, 3
+MOST_MATCHES = 30
+MATCHES_A_TURN = 3
 """A guide may swing between a subject's two modes, so at last the guides stay put."""
 FRESH_TURNS = (0, 2, 5)
 """At these the curvature is taken anew from the scores, since the early steps are too long to learn it from."""
@@ -100,7 +104,8 @@ class Climb:
 
     def match_guides(self) -> None:
         """Place the nodes where each subject's posterior now is, unless they then overflow."""
-        surface, here = self.surface, self.here
+        surface = self.surface
+        here = self.here
         if surface.placing is None or here.moments is None:
             return
         before = surface.placing
@@ -159,7 +164,8 @@ class Climb:
         return centred.T * weights[is_seen] @ centred
 
     def _is_far_off(self) -> bool:
-        placing, moments = self.surface.placing, self.here.moments
+        placing = self.surface.placing
+        moments = self.here.moments
         if placing is None or moments is None:
             return False
         guides = placing.guides

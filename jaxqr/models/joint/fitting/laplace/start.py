@@ -91,7 +91,8 @@ def _regress(
         weights = table.rows.weights / np.maximum(np.abs(residuals) / fringe, 1)
         weighted = table.fixed.T * weights
         coefficients = np.linalg.solve(weighted @ table.fixed + np.diag(precision), weighted @ response)
-        earlier, residuals = residuals, response - table.fixed @ coefficients
+        earlier = residuals
+        residuals = response - table.fixed @ coefficients
         if max(np.abs(earlier).max(), np.abs(residuals).max()) <= fringe:
             break
     return coefficients, residuals.clip(-fringe, fringe)

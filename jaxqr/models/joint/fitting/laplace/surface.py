@@ -119,7 +119,8 @@ class Surface:
         return True
 
     def _local(self, parameters: JointParameters) -> Local:
-        table, shape = self.table, parameters.shape
+        table = self.table
+        shape = parameters.shape
         location = table.fixed @ np.asarray(parameters.coefficients)
         location += table.climbed @ self.chart.climbed_effects(parameters)
         linear = np.asarray(shape.linear) @ table.shaping.T
@@ -135,7 +136,8 @@ class Surface:
     def _in_parameters(self, slopes: Local, of_rows: Callable, of_subjects: Callable) -> np.ndarray:
         """The chain rule of `_local`. The functions sum (values, rows) or (rows,) times some columns, to a matrix."""
         table = self.table
-        location, linear = slopes.location, slopes.shape.linear.astype(float)
+        location = slopes.location
+        linear = slopes.shape.linear.astype(float)
         of_root = []
         if slopes.fixed is not None and slopes.root is not None:
             location = location + slopes.fixed[:-1].ravel() @ table.links
