@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from jaxqr import core, datasets
     from jaxqr import plots as plots
     from jaxqr import simulate as simulate
-    from jaxqr.api.fitting import fit, fit_many, load
+    from jaxqr.api.fitting import fit, load
+    from jaxqr.api.many import fit_many
     from jaxqr.api.one_quantile import QuantileFit
     from jaxqr.api.pooling import pool
     from jaxqr.api.result import Fit
@@ -44,7 +45,8 @@ __all__ = [
 ]
 
 _NAMES = {
-    "api.fitting": ("fit", "fit_many", "load"),
+    "api.fitting": ("fit", "load"),
+    "api.many": ("fit_many",),
     "api.one_quantile": ("QuantileFit",),
     "api.pooling": ("pool",),
     "api.result": ("Fit",),

@@ -9,7 +9,8 @@ import numpy as np
 from jaxqr.classical.likelihood import Problem, derivatives
 from jaxqr.errors import InputError
 from jaxqr.linalg.xla import own_settings
-from jaxqr.runner.compiling import Hints, Program
+from jaxqr.runner.compiling import Program
+from jaxqr.runner.hints import Hints
 
 _STEPS = 200
 _FLAT = 1e-8

@@ -54,6 +54,11 @@ def _using_jax() -> AbstractContextManager[None]:
     return jax.default_matmul_precision("highest")
 
 
+def on_accelerator() -> bool:
+    """Whether JAX runs on a GPU or the like, which wants large arrays, few calls, and few waits for the host."""
+    return jax.default_backend() != "cpu"
+
+
 def compute_once(values: Tree) -> Tree:
     """Return `values` unchanged, but make XLA compute and store them once.
 

@@ -20,8 +20,14 @@ class Fitter(Protocol):
     def prepare(self, design: Design, layout: Layout) -> Prepared:
         """Its panel. Refuses a design that leaves the posterior undefined."""
 
+    def tries_without_chain(self, design: Design) -> bool:
+        """Whether this table may need no sampling. Only then are the next two asked."""
+
+    def bytes_without_chain(self, design: Design, settings: Settings) -> int:
+        """Roughly, the size of such a fit's record."""
+
     def without_chain(self, prepared: Prepared, settings: Settings, stream: int, progress: bool | None) -> Any | None:
-        """The record of the fit, if this table needs no sampling."""
+        """The record of the fit, or None if the table needs a chain after all."""
 
     def pads_terms(self, design: Design, settings: Settings, *, many: bool) -> bool:
         """Whether compiling outweighs sampling, so that spare columns are worth their cost."""

@@ -1,31 +1,44 @@
-"""Run one batch of lanes for one call."""
+"""Run one batch of lanes for one leg."""
 
-import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from math import prod
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Int, PyTree, Shaped, UInt32
 
 from jaxqr.errors import InputError
-from jaxqr.linalg.xla import own_settings
+from jaxqr.linalg.xla import Tree, on_accelerator, own_settings
 from jaxqr.panel import Panel
-from jaxqr.runner.compiling import Hints, Program
+from jaxqr.panel.axes import AnyArray
+from jaxqr.runner.compiling import Program, is_out_of_memory
 from jaxqr.runner.devices import Placement
+from jaxqr.runner.hints import Hints
+from jaxqr.runner.lanes import Lanes, advance, begin, draw_ahead
+from jaxqr.runner.legs import Batch, Leg, LegOutput
 from jaxqr.runner.limits import cores
 from jaxqr.runner.plan import Plan
-from jaxqr.runner.program import Lanes, advance, begin, draw_ahead
-from jaxqr.runner.sampler import CallOutput, Sampler, Schedule
+from jaxqr.runner.sampler import Sampler, Schedule
 from jaxqr.runner.settings import Settings
 
-Batch = tuple[slice, ...]
-"""Its data sets, replicates and quantile levels."""
+TINY_ROWS = 100
+
+
+class _Resident(NamedTuple):
+    """The state that the last leg left on the device."""
+
+    batch: Batch
+    sweeps: int
+    state: PyTree
 
 
 class Batches:
-    """The compiled programs of a job, with its data on the devices."""
+    """The compiled programs of a job, with its data on the devices.
+
+    A leg is first started and then read, so that the next can start in between. `states` are all lanes', on the host.
+    """
 
     def __init__(
         self,
@@ -35,7 +48,6 @@ class Batches:
         settings: Settings,
         plan: Plan,
     ) -> None:
-        self.panels = panels
         self.seeds = seeds
         self.plan = plan
         self.work = sampler.workload(panels[0], settings)
@@ -45,76 +57,123 @@ class Batches:
         # A cache of a method would hold `self` in a cycle, and with it the arrays until the next full collection.
         self.placed_panel = lru_cache(plan.workers + 1)(partial(_place_panel, self.placement, panels))
         self._with_plan = partial(Batches, panels, seeds, sampler, settings)
+        self._smaller: Plan | None = None
+        """The plan to go on with, once the device has run out of memory."""
         self._halves: Batches | None = None
-        self._halving = threading.Lock()
-        hints = Hints(panels[0].counts.size < 100, "brief", serial=plan.workers >= cores())
+        self._resident: _Resident | None = None
         with own_settings(self.dtype == "float64"):
             self.sampler = self.placement.put(jax.tree.map(lambda value: np.asarray(value, self.dtype), sampler))
-            lanes = self._lanes(plan.batches()[0])
-            schedule = self._placed(Schedule(0, 0, np.zeros(plan.sweeps)))
-            self.begin = Program(begin, self.sampler, lanes, hints=hints._replace(use="once"))
-            apart = self.work.draws_ahead and prod(plan.mesh) == 1
-            self.draw_ahead = Program(draw_ahead, self.sampler, lanes, schedule.chunk, hints=hints) if apart else None
-            blank = jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), self.begin.out_info)
-            noise = self.draw_ahead and jax.tree.map(_without_sharding, self.draw_ahead.out_info)
-            state = self.placement.put_state(blank, self.state_axes)
-            hints = hints if self.work.brief else hints._replace(use="long")
-            self.advance = Program(
-                advance,
-                self.sampler,
-                lanes,
-                state,
-                schedule,
-                noise,
-                hints=hints._replace(as_written=self.work.as_written),
-            )
+            self._compile(Hints(tiny=self.work.rows < TINY_ROWS, serial=plan.workers >= cores()))
 
     def lane_bytes(self) -> int:
         """What a lane takes of its device, by the compiler's own count. Zero if the compiler gives none."""
         memory = self.advance.compiled.memory_analysis()
         if memory is None:
             return 0
-        # One data set is held once, however many lanes there are. Several come with their lanes.
         total = memory.temp_size_in_bytes + memory.output_size_in_bytes
-        total += memory.argument_size_in_bytes if self.plan.batch[0] > 1 else 0
+        # One data set is held once, however many lanes there are. Several come with their lanes.
+        if self.plan.batch[0] > 1:
+            total += memory.argument_size_in_bytes
         return total * prod(self.plan.mesh) // prod(self.plan.batch)
 
-    def run(self, batch: Batch, states: PyTree, schedule: Schedule) -> CallOutput:
-        """Advance the batch by one call, given the `states` of all lanes. Safe to call from several threads.
-
-        Once the device has run out of memory, each batch runs as two halves.
-        """
-        if self._halves is None:
+    def start(self, leg: Leg, states: PyTree) -> LegOutput | None:
+        """Queue a leg's calls. None if the device has run out of memory. Safe to call from several threads."""
+        if self._smaller is None:
             try:
-                return self._run_whole(batch, states, schedule)
+                with own_settings(self.dtype == "float64"):
+                    return self._queue(leg, states)
             except jax.errors.JaxRuntimeError as error:
-                smaller = halved_after(error, self.plan)
-            with self._halving:
-                self._halves = self._halves or self._with_plan(smaller)
-        axis = next(at for at, size in enumerate(self._halves.plan.batch) if size < self.plan.batch[at])
-        size = self._halves.plan.batch[axis]
+                self._smaller = halved_after(error, self.plan)
+        return None
+
+    def read(self, leg: Leg, states: PyTree, started: LegOutput | None) -> LegOutput:
+        """The output of a leg that has been started, on the host. If it did not fit, it runs again as two halves."""
+        if started is not None:
+            try:
+                with own_settings(self.dtype == "float64"):
+                    return self.placement.fetch(started)
+            except jax.errors.JaxRuntimeError as error:
+                self._smaller = halved_after(error, self.plan)
+        return self._run_halves(leg, states)
+
+    def _compile(self, hints: Hints) -> None:
+        plan = self.plan
+        lanes = self._lanes(plan.batches()[0])
+        schedule = self._placed(Schedule(0, 0, np.zeros(plan.sweeps)))
+        self.begin = Program(begin, self.sampler, lanes, hints=hints._replace(use="once"))
+
+        self.draw_ahead = noise = None
+        if self.work.draws_ahead and prod(plan.mesh) == 1:
+            self.draw_ahead = Program(
+                draw_ahead, self.sampler, lanes, schedule.chunk, hints=hints._replace(use="brief")
+            )
+            noise = jax.tree.map(_without_sharding, self.draw_ahead.out_info)
+
+        blank = jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), self.begin.out_info)
+        state = self.placement.put_state(blank, self.state_axes)
+        hints = hints._replace(use="brief" if self.work.brief else "long", as_written=self.work.as_written)
+        self.advance = Program(advance, self.sampler, lanes, state, schedule, noise, hints=hints)
+
+    def _queue(self, leg: Leg, states: PyTree) -> LegOutput:
+        lanes = self._lanes(leg.batch)
+        state = self._first_state(leg, lanes, states)
+        traces = []
+        effects = []
+        totals = None
+        for call in leg.calls:
+            schedule = self._placed(call.schedule)
+            noise = self.draw_ahead(self.sampler, lanes, schedule.chunk) if self.draw_ahead else None
+            state = self.placement.put_state(state, self.state_axes)
+            output = self.advance(self.sampler, lanes, state, schedule, noise)
+            state = output.state
+            if len(call.trace_sweeps):
+                traces.append(self._kept(output.trace, call.trace_sweeps))
+            if len(call.effect_sweeps):
+                effects.append(self._kept(output.effects, call.effect_sweeps))
+            if call.schedule.counted.any():
+                totals = output.totals if totals is None else _run_small(_add, totals, output.totals)
+        if not on_accelerator():
+            jax.block_until_ready(state)  # A worker stands for a core, so it must not start a second leg beside this.
+        if self.plan.workers == 1:
+            self._resident = _Resident(leg.batch, leg.sweeps.stop, state)
+        return LegOutput(state, traces, effects, totals)
+
+    def _first_state(self, leg: Leg, lanes: Lanes, states: PyTree) -> PyTree:
+        if leg.sweeps.start == 0:
+            return self.begin(self.sampler, lanes)
+        resident = self._resident
+        if resident and (resident.batch, resident.sweeps) == (leg.batch, leg.sweeps.start):
+            return resident.state
+        own = np.ix_(*self._padded(leg.batch))
+        return jax.tree.map(lambda each: each[own], states)
+
+    def _kept(self, draws: Tree, sweeps: Int[np.ndarray, " kept"]) -> Tree:
+        """The draws of these sweeps. An accelerator picks them itself, so that the others are never copied."""
+        if len(sweeps) == self.plan.sweeps or not jax.tree.leaves(draws):
+            return draws
+        if on_accelerator():
+            return _run_small(_pick, draws, self.placement.put(sweeps))
+        return _pick(self.placement.fetch(draws), sweeps)
+
+    def _run_halves(self, leg: Leg, states: PyTree) -> LegOutput:
+        assert self._smaller is not None
+        self._resident = None
+        halves = self._halves = self._halves or self._with_plan(self._smaller)
+        axis = next(at for at, size in enumerate(halves.plan.batch) if size < self.plan.batch[at])
+        size = halves.plan.batch[axis]
+        whole = leg.batch[axis]
         parts = []
-        for start in range(batch[axis].start, batch[axis].stop, size):
-            part = (*batch[:axis], slice(start, min(start + size, batch[axis].stop)), *batch[axis + 1 :])
-            parts.append(self._halves.run(part, states, schedule))
+        for first in range(whole.start, whole.stop, size):
+            batch = list(leg.batch)
+            batch[axis] = slice(first, min(first + size, whole.stop))
+            half = leg._replace(batch=tuple(batch))
+            parts.append(halves.read(half, states, halves.start(half, states)))
         # A half that was halved again may have more padding than the other.
-        kept = tuple(map(slice, self._halves.plan.batch))
+        kept = tuple(map(slice, halves.plan.batch))
         return jax.tree.map(lambda *each: np.concatenate([part[kept] for part in each], axis), *parts)
 
-    def _run_whole(self, batch: Batch, states: PyTree, schedule: Schedule) -> CallOutput:
-        with own_settings(self.dtype == "float64"):
-            lanes = self._lanes(batch)
-            placed = self._placed(schedule)
-            if schedule.chunk == 0:
-                state = self.placement.fetch(self.begin(self.sampler, lanes))
-            else:
-                state = jax.tree.map(lambda each: each[np.ix_(*self._padded(batch))], states)
-            noise = self.draw_ahead and self.draw_ahead(self.sampler, lanes, placed.chunk)
-            state = self.placement.put_state(state, self.state_axes)
-            return self.placement.fetch(self.advance(self.sampler, lanes, state, placed, noise))
-
     def _padded(self, batch: Batch) -> list[Int[np.ndarray, " _"]]:
-        """Its positions along each axis. A short batch repeats its last ones, so that one program serves all."""
+        """A batch's positions along each axis. A short one repeats its last, so that one program serves all."""
         sizes = zip(batch, self.plan.batch, strict=True)
         return [np.minimum(cut.start + np.arange(size), cut.stop - 1) for cut, size in sizes]
 
@@ -131,18 +190,31 @@ class Batches:
 
 def halved_after(error: jax.errors.JaxRuntimeError, plan: Plan) -> Plan:
     """The plan to try next if the device ran out of memory. Any other error is raised again."""
-    if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
+    if not is_out_of_memory(error):
         try:
             raise error
         finally:
             del error  # Its traceback holds this frame, and the cycle would keep the callers' arrays.
+    smaller = plan.halved()
     # Several processes would not all run out at once, and must take the same steps.
-    if jax.process_count() > 1 or (smaller := plan.halved()) is None:
+    if jax.process_count() > 1 or smaller is None:
         raise InputError(
             'The device ran out of memory. Free some, or use fewer terms or rows, dtype="float32", or several devices '
             'with shard="subjects".'
         ) from error
     return smaller
+
+
+def _pick(draws: Tree, sweeps: Int[AnyArray, " kept"]) -> Tree:
+    return jax.tree.map(lambda each: each[:, :, :, sweeps], draws)
+
+
+def _add(totals: Tree, more: Tree) -> Tree:
+    return jax.tree.map(lambda old, new: old + new, totals, more)
+
+
+def _run_small(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
+    return Program(function, *arguments, hints=Hints(use="once"))(*arguments)
 
 
 def _place_panel(placement: Placement, panels: Sequence[Panel], positions: tuple[int, ...]) -> Panel:

@@ -4,6 +4,7 @@ import hashlib
 import time
 import zipfile
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -55,7 +56,9 @@ class Checkpoint:
             return plan
         if tuple(self.saved["mesh"]) != plan.mesh:
             raise InputError(f"The checkpoint {self.path} was made on other devices. Delete it or name another file.")
-        plan = plan._replace(batch=tuple(self.saved["batch"].tolist()), sweeps=int(self.saved["sweeps"]))
+        plan = plan._replace(
+            batch=tuple(self.saved["batch"].tolist()), sweeps=int(self.saved["sweeps"]), leg=int(self.saved["leg"])
+        )
         return plan._replace(workers=min(plan.workers, len(plan.batches())))
 
     def resume(self, blank: Results) -> Results:
@@ -79,10 +82,9 @@ class Checkpoint:
             self.due = began + max(SHORTEST_GAP, (time.monotonic() - began) / LARGEST_SHARE)
 
     def _write(self, results: Results, plan: Plan) -> None:
+        layout: dict[str, Any] = {"mesh": plan.mesh, "batch": plan.batch, "sweeps": plan.sweeps, "leg": plan.leg}
         with atomic_write(self.path) as partial, partial.open("wb") as file:
-            np.savez(
-                file, *jax.tree.leaves(results), job=self.job, mesh=plan.mesh, batch=plan.batch, sweeps=plan.sweeps
-            )
+            np.savez(file, *jax.tree.leaves(results), job=self.job, **layout)
 
     def _note_failure(self, error: OSError | InputError) -> None:
         """A checkpoint is there to protect the fit, so its failure must not end it."""

@@ -1,73 +1,44 @@
 """Turn a function into a compiled program: from memory, from the disk, or by compiling it in the background."""
 
 import threading
-from collections.abc import Callable, Hashable, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future
 from copy import copy
 from functools import cache, lru_cache, wraps
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.stages import Compiled
 from jaxtyping import PyTree
 
-from jaxqr.linalg.xla import own_settings
+from jaxqr.linalg.xla import on_accelerator, own_settings
 from jaxqr.runner import cache as disk
-from jaxqr.runner.blas import one_blas_thread
-from jaxqr.runner.limits import are_maps_scarce, cores
+from jaxqr.runner.hints import Hints
+from jaxqr.runner.limits import are_maps_scarce
 
 MOST_HELD = 128
 """Programs that stay loaded, the longest unused going first."""
 _STARTING = threading.RLock()
 """So that threads that want the same program compile it once."""
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-_Started = tuple[PyTree, Future[Compiled]]
-"""The shapes of a program's results, and the program."""
 
+class _Started(NamedTuple):
+    """A program that may still be compiling."""
 
-class Hints(NamedTuple):
-    """What the CPU's compiler should know of a program."""
+    out_info: PyTree
+    """The shapes of its results."""
+    compiled: Future[Compiled]
 
-    tiny: bool = False
-    """It has fewer than a hundred rows."""
-    use: Literal["once", "brief", "long"] = "long"
-    """How much it will run, and so what it is worth spending to compile it."""
-    serial: bool = False
-    """Every core runs a copy of its own, so dividing one among the cores would only cost."""
-    as_written: bool = False
-    """It relies on `jaxqr.linalg.fusion`, and has been written to need no algebraic simplification."""
-
-    def options(self) -> dict[str, str | int]:
-        options: dict[str, str | int] = {
-            "xla_cpu_prefer_vector_width": 512,
-            # The library's sums take ten times as long as XLA's own, so it gets only the matrix products.
-            "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-        }
-        if jax.__version_info__ < (0, 11):
-            options["xla_cpu_use_fusion_emitters"] = self.use == "long"  # The older ones compile a third faster.
-        if self.use == "once":
-            options["xla_backend_optimization_level"] = 0
-        # Before JAX 0.12 the compiler drops the barriers of `compute_once` before it fuses, unless that pass is off.
-        # A sweep over a tiny panel gains nothing from the barriers, and would fail to compile with them.
-        skipped = ["cse_barrier_expander"] if jax.__version_info__ < (0, 12) and not self.tiny else []
-        if self.as_written and jax.__version_info__ >= (0, 12):
-            # Without the simplifier, XLA takes long loops for small ones, and does not vectorise them.
-            skipped += ["algsimp", "small-while-loop-hoisting"]
-            skipped += [] if self.use == "long" else ["while-loop-invariant-code-motion"]  # It adds kernels.
-        if jax.enable_x64.value:  # A sum by a tree is three kernels, and only single precision needs one.
-            skipped.append("tree_reduction_rewriter")
-        if self.serial:
-            skipped.append("cpu-parallel-task-assigner")
-            options |= {"xla_cpu_multi_thread_eigen": False, "xla_cpu_enable_concurrency_optimized_scheduler": False}
-        return options | {"xla_disable_hlo_passes": ",".join(skipped)} if skipped else options
+    @property
+    def has_failed(self) -> bool:
+        return self.compiled.done() and self.compiled.exception() is not None
 
 
 def jitted(function: Callable[..., Any], hints: Hints) -> jax.stages.Wrapped:
-    """Of a new wrapper each time, because JAX keeps all programs of a function for as long as that lives."""
-    options = hints.options() if jax.default_backend() == "cpu" else {}
+    """`jax.jit` of a new wrapper, because JAX keeps all programs of a function for as long as that lives."""
+    options = {} if on_accelerator() else hints.options()
     wrapper = wraps(function)(lambda *arguments: function(*arguments))
     return jax.jit(wrapper, compiler_options=dict(filter(_is_accepted, options.items())))
 
@@ -89,13 +60,13 @@ class Program:
     """
 
     def __init__(self, function: Callable[..., Any], *arguments: PyTree, hints: Hints) -> None:
-        types = _types(arguments)
+        types = types_of(arguments)
         key = function, hints, types, disk.jax_settings()
         with _STARTING:
             if not _slot(key) and are_maps_scarce():
                 _slot.cache_clear()
             slot = _slot(key)
-            if not slot or (slot[0][1].done() and slot[0][1].exception()):
+            if not slot or slot[0].has_failed:
                 slot[:] = [_start(function, arguments, hints, types)]
         self.out_info, self._future = slot[0]
 
@@ -105,7 +76,7 @@ class Program:
 
     @property
     def compiled(self) -> Compiled:
-        """Waits for it."""
+        """The program, once it has compiled."""
         if error := self._future.exception():
             # The kept error must not gain the callers' frames, which would tie their arrays into a cycle with it.
             raise copy(error) from error
@@ -115,34 +86,8 @@ class Program:
         return self.compiled(*arguments)
 
 
-class Caller(NamedTuple):
-    """Runs a JAX function compiled, in double precision, and brings its result back to NumPy."""
-
-    hints: Hints
-
-    def __call__(self, function: Callable[..., Any], *arguments: PyTree) -> PyTree:
-        with own_settings():
-            return jax.device_get(self.prepare(function, *arguments)(*arguments))
-
-    def prepare(self, function: Callable[..., Any], *arguments: PyTree) -> Program:
-        """The program that a call would run. Asking early lets it compile in the background."""
-        with own_settings():
-            return Program(function, *arguments, hints=self.hints)
-
-
-call = Caller(Hints())
-call_fused = Caller(Hints(serial=True, as_written=True))
-"""For a function that relies on `jaxqr.linalg.fusion`, and is called for many blocks through `in_threads`."""
-
-
-def in_threads(function: Callable[[Item], Result], items: Iterable[Item], most: int | None = None) -> list[Result]:
-    """Each item's result, with a thread for each core, up to `most`."""
-    pool = ThreadPoolExecutor(min(cores(), most or cores()))
-    try:
-        with one_blas_thread():
-            return list(pool.map(function, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
+def is_out_of_memory(error: jax.errors.JaxRuntimeError) -> bool:
+    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
 
 
 @lru_cache(MOST_HELD)
@@ -159,10 +104,10 @@ def _start(function: Callable[..., Any], arguments: PyTree, hints: Hints, types:
         entry = folder / disk.entry_name(f"{function.__module__}.{function.__qualname__} {types} {hints}")
     if entry and (loaded := disk.load(entry)):
         future.set_result(loaded)
-        return loaded.out_info, future
+        return _Started(loaded.out_info, future)
     lowered = jitted(function, hints).lower(*arguments)
     threading.Thread(target=_compile, args=(lowered, future, entry, jax.enable_x64.value)).start()
-    return lowered.out_info, future
+    return _Started(lowered.out_info, future)
 
 
 def _compile(lowered: jax.stages.Lowered, future: Future[Compiled], entry: Path | None, double: bool) -> None:
@@ -176,12 +121,18 @@ def _compile(lowered: jax.stages.Lowered, future: Future[Compiled], entry: Path 
         future.set_exception(error)
 
 
-def _types(arguments: PyTree) -> Hashable:
+def types_of(arguments: PyTree) -> Hashable:
     """All that a program depends on in its arguments."""
     leaves, structure = jax.tree.flatten(arguments)
-    types = [each if isinstance(each, jax.ShapeDtypeStruct) else jax.typeof(each) for each in leaves]
-    placed = tuple(getattr(each, "sharding", None) for each in leaves if jax.device_count() > 1)
-    return structure, tuple((each.shape, str(each.dtype), each.weak_type) for each in types), placed
+    shardings = tuple(getattr(each, "sharding", None) for each in leaves) if jax.device_count() > 1 else ()
+    return structure, tuple(map(_type_of, leaves)), shardings
+
+
+def _type_of(leaf: Any) -> Hashable:
+    if isinstance(leaf, np.ndarray):  # Asking JAX takes longer than a small program runs.
+        return leaf.shape, leaf.dtype, False
+    found = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+    return found.shape, found.dtype, found.weak_type
 
 
 def _is_ours(function: Callable[..., Any], arguments: PyTree) -> bool:

@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Float, PyTree, Shaped, UInt32
 from jaxqr.errors import InputError
 from jaxqr.linalg.xla import Tree
 from jaxqr.panel import Panel
+from jaxqr.runner.lanes import Lanes
 from jaxqr.runner.limits import host_memory
-from jaxqr.runner.program import Lanes
 
 
 def device_memory() -> int:
@@ -39,6 +39,8 @@ class Placement:
         sharding = NamedSharding(self.mesh, PartitionSpec(*axes))
 
         def place(value: Shaped[ArrayLike, "*shape"]) -> Shaped[Array, "*shape"]:
+            if isinstance(value, jax.Array) and value.sharding.device_set == sharding.device_set:
+                return jax.device_put(value, sharding)
             array = np.asarray(value)
             return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
@@ -55,7 +57,9 @@ class Placement:
         quantiles: Float[np.ndarray, " quantiles"] | None,
     ) -> Lanes:
         """Add the seeds and quantile levels to a panel that is already placed."""
-        return Lanes(panel, self.put(seeds, None, "replicates"), self.put(quantiles, "quantiles"))
+        shares_lanes = self.mesh.size > self.mesh.shape["subjects"]
+        mesh = self.mesh if shares_lanes else None
+        return Lanes(panel, self.put(seeds, None, "replicates"), self.put(quantiles, "quantiles"), mesh)
 
     def put_state(self, state: PyTree, axes: PyTree) -> PyTree:
         """Split the lanes' states by lane, and along the `Sampler.state_axes` by section."""
@@ -72,7 +76,11 @@ class Placement:
         return jax.tree.map(place, axes, values, is_leaf=lambda each: each is None)
 
     def fetch(self, values: Tree) -> Tree:
-        """NumPy arrays, whole, in every process."""
-        if jax.process_count() > 1:
-            return multihost_utils.process_allgather(values, tiled=True)
-        return jax.device_get(values)
+        """The values as NumPy arrays, whole, in every process."""
+        if jax.process_count() == 1:
+            return jax.device_get(values)
+
+        def gather(value: Shaped[ArrayLike, "*shape"]) -> Shaped[ArrayLike, "*shape"]:
+            return multihost_utils.process_allgather(value, tiled=True) if isinstance(value, jax.Array) else value
+
+        return jax.tree.map(gather, values)

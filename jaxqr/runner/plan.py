@@ -2,12 +2,13 @@
 
 from itertools import product
 from math import ceil, prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxqr.errors import InputError
+from jaxqr.linalg.xla import on_accelerator
 from jaxqr.runner import devices, limits
 from jaxqr.runner.settings import Settings
 from jaxqr.runner.workload import Workload, lane_bytes
@@ -15,6 +16,7 @@ from jaxqr.runner.workload import Workload, lane_bytes
 CACHED_ROWS = 8000  # Rows times lanes whose temporaries stay in a core's cache.
 SHARING_QUANTILES = 4  # So many stay in one batch to share their noise, even if they overflow the cache.
 WORKING_BYTES = 2**31  # For all batches in flight on a CPU.
+CALLS_A_LEG = 10  # On an accelerator. A progress bar, a checkpoint and an interrupt all wait for a leg to end.
 MOST_EFFECT_VALUES = 2 * 10**7
 
 
@@ -31,6 +33,8 @@ class Plan(NamedTuple):
     """In one call."""
     workers: int
     """Threads, each running one batch at a time."""
+    leg: int = 1
+    """The calls in one leg."""
 
     def batches(self) -> list[tuple[slice, ...]]:
         """The lanes of each batch. The last along an axis may be short."""
@@ -44,8 +48,9 @@ class Plan(NamedTuple):
         """With half the data sets in a batch, or else replicates, or else quantiles. None if a device has one lane."""
         for axis, (size, multiple) in enumerate(zip(self.batch, (1, *self.mesh[:2]), strict=True)):
             if size > multiple:
-                batch = np.where(np.arange(3) == axis, multiple * ceil(size / multiple / 2), self.batch)
-                return self._replace(batch=tuple(batch.tolist()))
+                batch: Any = list(self.batch)
+                batch[axis] = multiple * ceil(size / multiple / 2)
+                return self._replace(batch=tuple(batch))
         return None
 
 
@@ -60,7 +65,7 @@ def make_plan(work: Workload, panels: int, settings: Settings, sections: int) ->
     rows = work.rows
     lanes = (panels, settings.replicates, work.lanes)
     needed = work.working_bytes
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = not on_accelerator()
     count = jax.device_count()
     if needed > devices.device_memory() * sections:
         raise InputError(
@@ -78,7 +83,8 @@ def make_plan(work: Workload, panels: int, settings: Settings, sections: int) ->
         room = devices.device_memory() // (2 * needed)
     mesh = (1, 1, sections) if sections > 1 else _lane_mesh(count, lanes)
     batch = _best_batch(lanes, mesh, max(room, 1) * mesh[0] * mesh[1], workers)
-    plan = Plan(lanes, batch, mesh, work.chunk * ceil(work.shortest_call / work.chunk), workers)
+    sweeps = work.chunk * ceil(work.shortest_call / work.chunk)
+    plan = Plan(lanes, batch, mesh, sweeps, workers, leg=1 if on_cpu else CALLS_A_LEG)
     return plan._replace(workers=min(workers, len(plan.batches())))
 
 
@@ -98,13 +104,21 @@ def check_results_fit(work: Workload, panels: int, settings: Settings) -> None:
     per_quantile = settings.replicates * (per_lane + 8 * work.effects) + 8 * work.rows
     # Twice, since they are copied once on their way to the user's units.
     needed = 2 * panels * work.lanes * per_quantile
+    thin = settings.thin * ceil(2 * needed / limits.host_memory())
+    length = "max_draws" if draws > settings.draws else "draws"
+    check_host_holds(
+        needed,
+        f"Keep fewer draws (thin={thin}, or lower {length} or effect_draws), or fit fewer replicates, quantiles or "
+        "data sets in one call. For many data sets, give fit_many a function to keep.",
+    )
+
+
+def check_host_holds(needed: int, advice: str) -> None:
+    """Refuse results of so many bytes, if they would leave the machine too little."""
     available = limits.host_memory()
     if needed > 0.8 * available:
         raise InputError(
-            f"The results would need about {_readable(needed)}, and this machine has {_readable(available)}. "
-            f"Keep fewer draws (thin={settings.thin * ceil(2 * needed / available)}, or lower "
-            f"{'max_draws' if draws > settings.draws else 'draws'} or effect_draws), or fit fewer replicates, "
-            "quantiles or data sets in one call."
+            f"The results would need about {_readable(needed)}, and this machine has {_readable(available)}. {advice}"
         )
 
 

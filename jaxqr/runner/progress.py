@@ -19,6 +19,13 @@ def progress_bar(wanted: bool | None) -> Any:
     return _bar_type(in_notebook)(desc="compiling", total=1, miniters=1, bar_format=layout, disable=hidden)
 
 
+def restart(bar: Any, description: str, done: int) -> None:
+    """Count on from `done`, with the clock set back, so that compiling does not spoil the guess of the time left."""
+    bar.desc = description
+    bar.n = bar.initial = bar.last_print_n = done
+    bar.unpause()
+
+
 @cache
 def _bar_type(in_notebook: bool) -> Any:
     """tqdm's, less what that leaves behind: a thread, and a lock that fixes multiprocessing's start method."""

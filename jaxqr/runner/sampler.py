@@ -28,7 +28,7 @@ class Schedule(NamedTuple):
 
 
 class CallOutput(NamedTuple):
-    """What one call returns. It has a draw for every sweep; the host drops the warm-up and thins."""
+    """What one call returns. It has a draw for every sweep, of which the runner picks those that are kept."""
 
     state: PyTree
     """After the last sweep."""
@@ -64,4 +64,7 @@ class Sampler(Protocol):
         """Of a state, what `Panel.section_axes` says of the data."""
 
     def explain_failure(self, quantile: Any) -> tuple[str, str]:
-        """For a lane that drew a non-finite value: what to call it, and what to try."""
+        """For a lane that drew a non-finite value: what to call it, and what to try.
+
+        A lane that serves all quantile levels is given the first.
+        """

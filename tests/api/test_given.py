@@ -15,9 +15,10 @@ from jaxqr.api.asking import ask
 from jaxqr.design import build_design
 from jaxqr.design.observed import take
 from jaxqr.models.joint.inference import histories
-from jaxqr.models.joint.inference.predictive import BLOCK, DRAWS, Predictive
+from jaxqr.models.joint.inference.blocks import BLOCK
+from jaxqr.models.joint.inference.predictive import DRAWS, Predictive
 from jaxqr.models.joint.mixture import log_masses
-from jaxqr.runner.compiling import call_fused
+from jaxqr.runner.calls import call_fused
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
 HISTORIES = {"usual": [30, 45, 22], "low": [6, 4, 7, 5], "a stray": [20, 25, 18, 90_000], "one row": [11]}

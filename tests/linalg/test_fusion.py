@@ -9,7 +9,8 @@ import pytest
 
 from jaxqr.linalg.fusion import elementwise
 from jaxqr.models.joint.distribution import KNOTS, LatentInterval, Shape, log_likelihood, make_law
-from jaxqr.runner.compiling import Hints, jitted
+from jaxqr.runner.compiling import jitted
+from jaxqr.runner.hints import Hints
 
 pytestmark = pytest.mark.usefixtures("x64")
 

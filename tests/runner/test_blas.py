@@ -5,7 +5,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from jaxqr.runner.blas import one_blas_thread
-from jaxqr.runner.compiling import in_threads
+from jaxqr.runner.threads import in_threads
 
 
 def threads(_=None):

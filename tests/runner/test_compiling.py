@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 from jaxqr.runner import compiling, limits
-from jaxqr.runner.compiling import Hints, Program, _is_accepted, call, jitted
+from jaxqr.runner.calls import call
+from jaxqr.runner.compiling import Program, _is_accepted, jitted
+from jaxqr.runner.hints import Hints
 
 PATHS = {
     "Program": lambda function, values: Program(function, values, hints=Hints())(values),

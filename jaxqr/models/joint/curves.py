@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxqr.linalg.fusion import in_one_loop
 from jaxqr.linalg.gaussian import inverse_root
-from jaxqr.linalg.xla import compute_once, standard_promotion
+from jaxqr.linalg.xla import compute_once, on_accelerator, standard_promotion
 from jaxqr.models.joint.distribution import LatentInterval, Law, Shape, cdf, log_likelihood, make_law
 from jaxqr.models.joint.leaning import implied_departure, own_precision
 from jaxqr.models.joint.minimise import minimise
@@ -218,7 +218,7 @@ def _under_the_model(
 
     spreads = jnp.zeros_like(location[:, :1]) if draws.spreads is None else draws.spreads
     # A batch that divides the draws leaves no remainder to compile.
-    fitting = max(CACHED_VALUES // len(rows.y), 1)
+    fitting = len(location) if on_accelerator() else max(CACHED_VALUES // len(rows.y), 1)
     batch = max(each for each in range(1, fitting + 1) if len(location) % each == 0)
     masses, densities, expected = lax.map(one, (location, linear, draws.shape, spreads), batch_size=batch)
     if regressed is not location:  # The mean is wanted for a curve that moves with each draw's location.

@@ -10,7 +10,7 @@ from jaxqr.design import Design
 from jaxqr.errors import InputError, SamplingError
 from jaxqr.models.checks import check_levels_suffice
 from jaxqr.models.joint.fitting.collection import collect_joint
-from jaxqr.models.joint.fitting.laplace.approximation import Approximator
+from jaxqr.models.joint.fitting.laplace.approximation import Approximator, record_bytes
 from jaxqr.models.joint.fitting.laplace.choice import doubt, is_worth_approximating, obstacle
 from jaxqr.models.joint.fitting.parameters import first_stage_parameters, quantile_parameters
 from jaxqr.models.joint.fitting.preparation import prepare_joint
@@ -27,6 +27,7 @@ from jaxqr.runner.blas import one_blas_thread
 from jaxqr.runner.progress import progress_bar
 from jaxqr.runner.results import Results
 from jaxqr.runner.settings import Settings
+from jaxqr.runner.threads import is_one_of_many
 from jaxqr.runner.workload import FEW_ROWS
 
 WATCHED_QUANTILES = (0.1, 0.5, 0.9)
@@ -57,16 +58,21 @@ class JointFitter:
             raise InputError(f'method="laplace" cannot integrate out {lacking}. Use method="mcmc".')
         return prepare_joint(design, layout)
 
+    def tries_without_chain(self, design: Design) -> bool:
+        return self.method == "laplace" or (self.method == "auto" and is_worth_approximating(design))
+
+    def bytes_without_chain(self, design: Design, settings: Settings) -> int:
+        return record_bytes(design, settings)
+
     def without_chain(
         self, prepared: Prepared, settings: Settings, stream: int, progress: bool | None = False
     ) -> JointPosterior | None:
-        """By the Laplace approximation. Under "auto", only where that is worth it and can be trusted."""
-        if self.method == "mcmc" or (self.method == "auto" and not is_worth_approximating(prepared.design)):
-            return None
+        """The fit by the Laplace approximation. Under "auto", only where that can be trusted."""
         with progress_bar(progress) as bar, one_blas_thread():
             approximator = Approximator(prepared.design, prepared.basis, self.model, settings, stream)
             approximator.show_on(bar)
-            compile_ahead(approximator.blank(), is_sampled=False)
+            if not is_one_of_many.get():  # Otherwise the other tables keep the cores busy.
+                compile_ahead(approximator.blank(), is_sampled=False)
             stage = _trusted(approximator) if self.method == "auto" else _regardless(approximator)
             bar.total = bar.n
         del approximator  # The second stage needs the room.

@@ -50,6 +50,13 @@ class SeparateFitter:
         _check_proper(design, self.model)
         return prepare(design, self.model.prior, layout)
 
+    def tries_without_chain(self, design: Design) -> bool:
+        """The paper's model is always sampled."""
+        return False
+
+    def bytes_without_chain(self, design: Design, settings: Settings) -> int:
+        return 0
+
     def without_chain(self, prepared: Prepared, settings: Settings, stream: int, progress: bool | None) -> None:
         return None
 

@@ -11,7 +11,7 @@ from lowered import precisions
 from jaxqr import InputError, core
 from jaxqr.models.joint.chain import WINDOW
 from jaxqr.models.joint.fitting.sampler import JointSampler
-from jaxqr.runner.program import Lanes, advance, begin
+from jaxqr.runner.lanes import Lanes, advance, begin
 from jaxqr.runner.sampler import Schedule
 
 KEY = jax.random.key(0)

@@ -13,7 +13,7 @@ from jaxqr import InputError, core
 from jaxqr.mcmc.priors import PRIORS
 from jaxqr.models.separate.fitting.sampler import SeparateSampler
 from jaxqr.models.separate.smoothing import SMOOTHINGS
-from jaxqr.runner.program import Lanes, advance, begin
+from jaxqr.runner.lanes import Lanes, advance, begin
 from jaxqr.runner.sampler import Schedule
 
 

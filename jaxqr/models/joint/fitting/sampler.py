@@ -92,5 +92,5 @@ class JointSampler:
         tuning = Tuning._make((guides, None, None, None, None))
         return Chain._make((parameters, tuning, None))
 
-    def explain_failure(self, quantile: None) -> tuple[str, str]:
+    def explain_failure(self, quantile: float) -> tuple[str, str]:
         return "A joint chain", "fewer terms or random effects"

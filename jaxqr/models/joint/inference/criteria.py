@@ -10,10 +10,11 @@ from scipy import special
 from jaxqr.analysis.prediction.scales import check_countable
 from jaxqr.design import Design
 from jaxqr.models.joint.fitting.record import JointPosterior
-from jaxqr.models.joint.inference.predictive import Predictive, padded_blocks
+from jaxqr.models.joint.inference.blocks import padded_blocks
+from jaxqr.models.joint.inference.predictive import Predictive
 from jaxqr.models.joint.inference.probabilities import log_widths
 from jaxqr.models.joint.mixture import log_masses
-from jaxqr.runner.compiling import call_fused
+from jaxqr.runner.calls import call_fused
 
 
 def criteria(posterior: JointPosterior, predictive: Predictive, losses: pd.Series) -> pd.DataFrame:

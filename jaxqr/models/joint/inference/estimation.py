@@ -16,7 +16,7 @@ from jaxqr.models.joint.inference.predictive import Predictive, blank_block
 from jaxqr.models.joint.inference.regression import Regressions
 from jaxqr.models.joint.inference.working import FEW_DRAWS, LONG_BLOCK, WorkingModel
 from jaxqr.models.joint.mixture import masses_and_chances, row_information, row_scores
-from jaxqr.runner.compiling import call_fused
+from jaxqr.runner.calls import call_fused
 
 WATCHED_ROWS = 4000
 ROWS_A_TERM = 200

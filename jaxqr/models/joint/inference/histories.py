@@ -17,10 +17,12 @@ from jaxqr.design.columns import row_name
 from jaxqr.design.observed import Observed, stacked, take
 from jaxqr.errors import warn
 from jaxqr.models.joint.distribution import LOGISTIC_SD
-from jaxqr.models.joint.inference.predictive import Predictive, padded_blocks, with_responses
+from jaxqr.models.joint.inference.blocks import padded_blocks
+from jaxqr.models.joint.inference.predictive import Predictive, with_responses
 from jaxqr.models.joint.mixture import Mixture, log_masses, masses_and_chances
 from jaxqr.panel import lies_within
-from jaxqr.runner.compiling import call_fused, in_threads
+from jaxqr.runner.calls import call_fused
+from jaxqr.runner.threads import in_threads
 
 SWEEPS = 18
 WALK_EVERY = 3

@@ -10,8 +10,9 @@ from jaxqr.analysis.prediction.marginal import Averaged, Effect, sampling_of_lev
 from jaxqr.analysis.prediction.scales import with_slopes_in_eta
 from jaxqr.design import Rows
 from jaxqr.models.joint.fitting.parameters import in_user_units
+from jaxqr.models.joint.inference.blocks import padded_blocks
 from jaxqr.models.joint.inference.intervals import JointIntervals
-from jaxqr.models.joint.inference.predictive import Predictive, padded_blocks
+from jaxqr.models.joint.inference.predictive import Predictive
 
 
 def average(predictive: Predictive, intervals: JointIntervals, averaged: Averaged) -> Iterator[Effect]:

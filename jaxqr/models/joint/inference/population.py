@@ -11,10 +11,12 @@ from jaxqr.analysis.inference.clusters import membership
 from jaxqr.analysis.population.arms import ModelPart
 from jaxqr.design import Rows
 from jaxqr.design.scaling import FARTHEST
-from jaxqr.models.joint.inference.predictive import BLOCK, DRAWS, Predictive
+from jaxqr.models.joint.inference.blocks import block_size
+from jaxqr.models.joint.inference.predictive import DRAWS, Predictive
 from jaxqr.models.joint.inference.sandwich import JointSandwich
 from jaxqr.models.joint.mixture import Mixture, weighted_chances
-from jaxqr.runner.compiling import call_fused, in_threads
+from jaxqr.runner.calls import call_fused
+from jaxqr.runner.threads import in_threads
 
 VALUES_AT_ONCE = 4
 NUDGE = 0.02
@@ -95,27 +97,31 @@ class JointArm:
         padded = np.resize(values, -(-len(values) // VALUES_AT_ONCE) * VALUES_AT_ONCE)[:, None]
 
         def of_block(first: int) -> np.ndarray:
-            block = np.resize(chosen[first : first + BLOCK], BLOCK)
+            block = np.resize(chosen[first : first + self._block_size], self._block_size)
             mixture = self._of_anyone(block) if is_anyone else self.predictive.mixture(rows, block)
             mixture = mixture._replace(location=mixture.location + nudge)
-            y = design.scaling.standardise(np.broadcast_to(padded, (len(padded), BLOCK)), rows.offset[block])
+            y = design.scaling.standardise(np.broadcast_to(padded, (len(padded), self._block_size)), rows.offset[block])
             y = y.clip(-FARTHEST, FARTHEST) if design.is_measured else y
             is_open = (lower[block] <= padded) & (padded < upper[block])
-            own = weights[block] * is_open * (np.arange(BLOCK) < len(chosen) - first)
-            parts = zip(*(each.reshape(-1, VALUES_AT_ONCE, BLOCK) for each in (y, own)), strict=True)
+            own = weights[block] * is_open * (np.arange(self._block_size) < len(chosen) - first)
+            parts = zip(*(each.reshape(-1, VALUES_AT_ONCE, self._block_size) for each in (y, own)), strict=True)
             means, sums = map(
                 np.vstack, zip(*(call_fused(weighted_chances, mixture, *each) for each in parts), strict=True)
             )
             by_row[block] = np.where(is_open, means, padded >= upper[block])[: len(values)].T
             return sums[: len(values)].T
 
-        by_block = in_threads(of_block, range(0, len(chosen), BLOCK))
+        by_block = in_threads(of_block, range(0, len(chosen), self._block_size))
         return Chances(by_row, sum(by_block, np.zeros((DRAWS, len(values)))))
+
+    @cached_property
+    def _block_size(self) -> int:
+        return block_size(len(self.rows.offset))
 
     def _of_anyone(self, block: np.ndarray) -> Mixture:
         """Over the draws, each row's effects run evenly through the normal law that the model gives them."""
         stage = self.predictive.stage
-        shifts = np.zeros((DRAWS, BLOCK))
+        shifts = np.zeros((DRAWS, self._block_size))
         if not self.rows.groupings:
             return self.predictive.at(self.rows, block, shifts, shifts)
         *of_factors, spreads = self._new_effects
@@ -129,6 +135,6 @@ class JointArm:
         random = np.random.default_rng(0)
         evenly = special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS)[:, None, None]
         return [
-            root @ random.permuted(np.broadcast_to(evenly, (DRAWS, root.shape[-1], BLOCK)), axis=0)
+            root @ random.permuted(np.broadcast_to(evenly, (DRAWS, root.shape[-1], self._block_size)), axis=0)
             for root in self.predictive.draws.roots
         ]

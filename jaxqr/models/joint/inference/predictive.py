@@ -1,6 +1,6 @@
 """Rows as mixtures over a first stage's draws: a known level has its own effects, and a new one those of its peers."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,12 +14,12 @@ from jaxqr.design.scaling import Responses
 from jaxqr.models.joint.distribution import KNOTS, Shape
 from jaxqr.models.joint.fitting.preparation import level_weights
 from jaxqr.models.joint.fitting.record import FirstStage
+from jaxqr.models.joint.inference.blocks import BLOCK, block_size
 from jaxqr.models.joint.mixture import Mixture
 from jaxqr.support.checks import choice
 
 DRAWS = 500
-BLOCK = 160
-"""The one shape of a mixture, so that its programs compile once."""
+"""Of every mixture, so that its programs compile once."""
 NORMAL_MISFIT = 1 / 12
 """A prior on how far the effects' law is from normal. The law of N fitted levels misses a new one by about 1 / N, and
 the two are mixed by the inverse squares of those errors."""
@@ -163,9 +163,10 @@ def with_responses(mixture: Mixture, responses: Responses) -> tuple[Mixture, np.
 
 
 def blank_block(
-    stage: FirstStage, draws: int = DRAWS, rows: int = BLOCK
+    stage: FirstStage, draws: int = DRAWS, smallest: int = BLOCK
 ) -> tuple[Mixture, np.ndarray, np.ndarray | None]:
-    """Stand-ins in the shapes of `Predictive.observed`."""
+    """Stand-ins in the shapes of `Predictive.observed`, for a block of the fitted rows."""
+    rows = block_size(len(stage.design.y), smallest)
     linear = np.zeros((draws, stage.shape.linear.shape[-2], rows), np.float32)
     shape = Shape(linear, np.zeros((draws, 2, 2)), np.zeros((draws, len(KNOTS))))
     mixture = Mixture(np.zeros((draws, rows)), shape, np.zeros(draws), stage.centre, stage.resolution)
@@ -180,8 +181,3 @@ def is_known(rows: Rows) -> np.ndarray:
 def is_unknown(rows: Rows) -> np.ndarray:
     """Which rows belong to some level that it did not."""
     return np.any([np.zeros(len(rows.offset), bool), *(each.codes < 0 for each in rows.groupings)], axis=0)
-
-
-def padded_blocks(chosen: np.ndarray, size: int = BLOCK) -> Iterator[np.ndarray]:
-    """The chosen positions in blocks. The last repeats some, so write each block's results by its positions."""
-    return (np.resize(chosen[first : first + size], size) for first in range(0, len(chosen), size))

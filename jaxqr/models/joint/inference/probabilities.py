@@ -9,9 +9,11 @@ from jaxqr.analysis.prediction.rounding import cell_tops
 from jaxqr.design import Design, Rows
 from jaxqr.design.scaling import FARTHEST, Responses
 from jaxqr.models.joint.fitting.record import FirstStage
-from jaxqr.models.joint.inference.predictive import DRAWS, Predictive, padded_blocks, with_responses
+from jaxqr.models.joint.inference.blocks import padded_blocks
+from jaxqr.models.joint.inference.predictive import DRAWS, Predictive, with_responses
 from jaxqr.models.joint.mixture import chances, log_masses, masses_and_chances
-from jaxqr.runner.compiling import call_fused, in_threads
+from jaxqr.runner.calls import call_fused
+from jaxqr.runner.threads import in_threads
 
 
 def cdf(predictive: Predictive, values: np.ndarray, rows: Rows, unseen: str) -> np.ndarray:

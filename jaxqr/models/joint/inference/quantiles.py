@@ -13,10 +13,12 @@ from jaxqr.analysis.prediction.scales import check_countable
 from jaxqr.design import Rows
 from jaxqr.models.joint.fitting.parameters import in_user_units
 from jaxqr.models.joint.fitting.record import JointPosterior
+from jaxqr.models.joint.inference.blocks import padded_blocks
 from jaxqr.models.joint.inference.intervals import JointIntervals
-from jaxqr.models.joint.inference.predictive import Predictive, is_known, is_unknown, padded_blocks
+from jaxqr.models.joint.inference.predictive import Predictive, is_known, is_unknown
 from jaxqr.models.joint.mixture import jittered_quantiles
-from jaxqr.runner.compiling import call_fused, in_threads
+from jaxqr.runner.calls import call_fused
+from jaxqr.runner.threads import in_threads
 from jaxqr.support.checks import choice, probability
 
 

@@ -7,20 +7,25 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqr.linalg.xla import own_settings
+from jaxqr.linalg.xla import on_accelerator
 from jaxqr.models.joint.curves import Solution, solve_quantile, sum_scores
 from jaxqr.models.joint.fitting.record import FirstStage
-from jaxqr.models.joint.inference.predictive import Predictive, padded_blocks, with_responses
+from jaxqr.models.joint.inference.blocks import padded_blocks
+from jaxqr.models.joint.inference.predictive import Predictive, with_responses
 from jaxqr.models.joint.mixture import drawn_beyond
 from jaxqr.models.joint.rows import Imputed, Regression, cells_to_regress
 from jaxqr.panel.tiling import padded_size
 from jaxqr.preparation.panel import canonical_order
 from jaxqr.preparation.terms import count_spare, term_widths
-from jaxqr.runner.compiling import call_fused, in_threads
+from jaxqr.runner.calls import ForEach, call_fused
+from jaxqr.runner.devices import device_memory
+from jaxqr.runner.threads import in_threads
 
 MOST_VALUES = 2**23
 HELD_VALUES = 2**25
 """Draws times rows that a thread holds at once, and that all threads do."""
+BYTES_A_VALUE = 48
+"""A search holds a dozen such arrays. An accelerator gives them a quarter of its memory."""
 SOLVED_DRAWS = (250, 125, 50, 25, 20)
 """The search may take any of these. A Newton step on all draws follows it."""
 ENOUGH_VALUES = 10**6
@@ -38,7 +43,9 @@ class Regressions:
         order = self.order = np.resize(self.chosen, padded_size(len(self.chosen)))
         self.count = _count_draws(len(order), sum(each[0, 0].size for each in stage.shape))
         """How many draws a program takes."""
-        self.threads = max(HELD_VALUES // (self.count * len(order)), 1)
+        at_once = _quantiles_at_once(self.count * len(order))
+        self._solve = ForEach(solve_quantile, varying=1, at_once=at_once)
+        self._sum_scores = ForEach(sum_scores, varying=2, at_once=at_once)
         self.spare = count_spare(term_widths(design, intercept_first=True))
         fixed = design.fixed[order] @ stage.basis.fixed
         is_real = np.arange(len(order)) < len(self.chosen)
@@ -65,10 +72,7 @@ class Regressions:
         """The solutions on evenly spaced draws, with the quantiles as a first axis, and whether each search settled."""
         draws = self._imputed(self.stage.spaced(self.count))
         curve = self.curve
-        found = in_threads(
-            lambda quantile: call_fused(solve_quantile, quantile, self.rows, draws), np.array(quantiles), self.threads
-        )
-        solved, settled = jax.tree.map(lambda *each: np.stack(each), *found)
+        solved, settled = self._solve(np.array(quantiles), self.rows, draws)
         is_used = np.ones(solved.response.shape[1], bool)
         padded_slopes = prod(draws.shape.linear.shape[1:])  # Indexing the draws would compile.
         is_used[:padded_slopes] = self._padded(np.ones(self.stage.shape.linear.shape[-2:], bool)).ravel()
@@ -97,25 +101,20 @@ class Regressions:
         sums = []
         means = np.zeros((len(quantiles), 2, len(self.order)))
 
-        def of_block(block: np.ndarray, size: int) -> list[Any]:
-            draws = self._imputed(block)
-            shares = ((np.arange(self.count) < size) / len(positions)).astype(np.float32)
-            pairs = zip(np.array(quantiles), padded, strict=True)
-            return in_threads(lambda pair: call_fused(sum_scores, *pair, self.rows, draws, shares), pairs, self.threads)
-
         for number, block in enumerate(padded_blocks(positions, self.count)):
-            by_draw, by_row = zip(*of_block(block, len(positions) - number * self.count), strict=True)
-            sums.append(np.stack(by_draw)[..., self.curve])
+            is_real = number * self.count + np.arange(self.count) < len(positions)
+            shares = (is_real / len(positions)).astype(np.float32)
+            by_draw, by_row = self._sum_scores(np.array(quantiles), padded, self.rows, self._imputed(block), shares)
+            sums.append(by_draw[..., self.curve])
             means += by_row
         return np.concatenate(sums, axis=1, dtype=float)[:, : len(positions)], self._in_design_order(means)
 
     def compile_ahead(self) -> None:
-        quantile = np.float64(0.5)
+        quantiles = np.array(self.stage.quantiles)
         draws = self._imputed(self.stage.spaced(self.count))
-        call_fused.prepare(solve_quantile, quantile, self.rows, draws)
-        call_fused.prepare(
-            sum_scores, quantile, np.zeros(self.curve[-1] + 1), self.rows, draws, np.zeros(self.count, np.float32)
-        )
+        departures = np.zeros((len(quantiles), self.curve[-1] + 1))
+        self._solve.prepare(quantiles, self.rows, draws)
+        self._sum_scores.prepare(quantiles, departures, self.rows, draws, np.zeros(self.count, np.float32))
 
     def _imputed(self, positions: np.ndarray) -> Imputed:
         predictive = Predictive(self.stage, positions)
@@ -123,7 +122,7 @@ class Regressions:
         shifts, spreads = predictive.by_row(design, self.order) if design.groupings else (None, None)
         shape = predictive.draws.shape._replace(linear=self._padded(predictive.draws.shape.linear))
         coefficients = self._padded(predictive.draws.coefficients)
-        return _on_device(Imputed(coefficients, shape, shifts, spreads, self._responses(predictive)))
+        return call_fused.hold(Imputed(coefficients, shape, shifts, spreads, self._responses(predictive)))
 
     def _responses(self, predictive: Predictive) -> np.ndarray | None:
         """With a value from beyond it for each that is at a bound. A draw's position is its seed."""
@@ -149,10 +148,10 @@ class Regressions:
         return np.pad(values, [*[(0, 0)] * (values.ndim - 1), (0, self.spare)], constant_values=filling)
 
 
-def _on_device(draws: Imputed) -> Imputed:
-    """Once for all quantiles. Each call would otherwise make a copy of its own."""
-    with own_settings():
-        return jax.device_put(draws)
+def _quantiles_at_once(values: int) -> int:
+    """How many the memory holds, if each works on arrays of so many draws times rows."""
+    held = device_memory() // (4 * BYTES_A_VALUE) if on_accelerator() else HELD_VALUES
+    return max(held // values, 1)
 
 
 def _count_draws(rows: int, shape_parameters: int) -> int:

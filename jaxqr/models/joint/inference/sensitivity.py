@@ -11,7 +11,7 @@ from jaxqr.models.joint.fitting.parameters import curve_parameters, shared_param
 from jaxqr.models.joint.fitting.record import JointPosterior
 from jaxqr.models.joint.parameters import JointModel, JointParameters, log_prior
 from jaxqr.panel import Panel
-from jaxqr.runner.compiling import call
+from jaxqr.runner.calls import call
 
 
 def sensitivity(posterior: JointPosterior) -> pd.DataFrame:

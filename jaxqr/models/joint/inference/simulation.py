@@ -12,10 +12,11 @@ from jaxqr.analysis.prediction.scales import within_bounds
 from jaxqr.design import Rows
 from jaxqr.design.observed import Observed, map_covariates
 from jaxqr.models.joint.fitting.record import FirstStage
+from jaxqr.models.joint.inference.blocks import padded_blocks
 from jaxqr.models.joint.inference.histories import conditioned
-from jaxqr.models.joint.inference.predictive import DRAWS, Predictive, padded_blocks
+from jaxqr.models.joint.inference.predictive import DRAWS, Predictive
 from jaxqr.models.joint.mixture import LARGEST, drawn_responses
-from jaxqr.runner.compiling import call_fused
+from jaxqr.runner.calls import call_fused
 
 PREDICTIVE_DRAWS = 1000
 

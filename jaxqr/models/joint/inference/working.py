@@ -12,10 +12,12 @@ from jaxqr.analysis.inference.mixed import MixedEquations
 from jaxqr.design import Units
 from jaxqr.models.joint.curves import flatten_shapes
 from jaxqr.models.joint.fitting.preparation import is_weighted_afterwards, level_weights, sampled_units
-from jaxqr.models.joint.inference.predictive import BLOCK, Effects, Predictive, padded_blocks
+from jaxqr.models.joint.inference.blocks import BLOCK, block_size, padded_blocks
+from jaxqr.models.joint.inference.predictive import Effects, Predictive
 from jaxqr.models.joint.mixture import RowScores, row_information, row_scores
 from jaxqr.panel import lies_within
-from jaxqr.runner.compiling import call_fused, in_threads
+from jaxqr.runner.calls import call_fused
+from jaxqr.runner.threads import in_threads
 
 FEW_DRAWS = 50
 LONG_BLOCK = 816
@@ -131,8 +133,9 @@ def _scores_and_information(predictive: Predictive) -> tuple[RowScores, np.ndarr
     stage = predictive.stage
     rows = np.arange(len(stage.design.y))
 
-    def of_all(program: Callable[..., Any], predictive: Predictive, size: int) -> Any:
-        found = in_threads(lambda block: call_fused(program, *predictive.observed(block)), padded_blocks(rows, size))
+    def of_all(program: Callable[..., Any], predictive: Predictive, smallest: int) -> Any:
+        blocks = padded_blocks(rows, block_size(len(rows), smallest))
+        found = in_threads(lambda block: call_fused(program, *predictive.observed(block)), blocks)
         return jax.tree.map(lambda *parts: stage.weights * np.concatenate(parts, axis=-1)[..., rows], *found)
 
     if not stage.node_scores:

@@ -65,10 +65,11 @@ class VectorChart(NamedTuple):
     def joined_root(self, parameters: JointParameters) -> Float[AnyArray, "*draws effects+1 effects+1"]:
         """Of the covariance of a subject's effects and spread together. For NumPy or JAX."""
         of_effects, of_spread = (parameters.roots[at] for at in self.integrated)
-        pad = of_effects.__array_namespace__().pad
-        draws = [(0, 0)] * (of_effects.ndim - 2)
-        before = (of_effects.shape[-1], 0)
-        return pad(of_effects, [*draws, (0, 1), (0, 1)]) + pad(of_spread, [*draws, before, before])
+        arrays = of_effects.__array_namespace__()
+        beside = arrays.zeros_like(of_effects[..., :1])
+        upper = arrays.concat([of_effects, beside], axis=-1)
+        lower = arrays.concat([beside.mT, of_spread], axis=-1)
+        return arrays.concat([upper, lower], axis=-2)
 
     def climbed_effects(self, parameters: JointParameters) -> Float[AnyArray, "*draws climbed"]:
         """End to end. For NumPy or JAX."""

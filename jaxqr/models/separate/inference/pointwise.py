@@ -15,7 +15,7 @@ from jaxqr.errors import InputError
 from jaxqr.models.separate.fitting.record import Posterior
 from jaxqr.models.separate.inference.linear import blocks, linear_draws
 from jaxqr.models.separate.smoothing import Interval, Rounded, Smoothing
-from jaxqr.runner.compiling import call
+from jaxqr.runner.calls import call
 from jaxqr.support.checks import LARGEST_LINEAR
 
 

@@ -23,7 +23,7 @@ from jaxqr.models.separate.smoothing import FixedJitter, Jitter
 from jaxqr.models.separate.state import Model, State
 from jaxqr.panel import Panel
 from jaxqr.posterior.parameters import shown
-from jaxqr.runner.compiling import call
+from jaxqr.runner.calls import call
 
 
 def sensitivity(posterior: Posterior) -> pd.DataFrame:

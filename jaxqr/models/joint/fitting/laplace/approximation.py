@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from jaxqr.design import Design
+from jaxqr.models.joint.distribution import KNOTS
 from jaxqr.models.joint.fitting.collection import smooths_of
 from jaxqr.models.joint.fitting.laplace.blocks import lay_out
 from jaxqr.models.joint.fitting.laplace.curvature import Normal, normal_at_mode
@@ -21,7 +22,7 @@ from jaxqr.models.joint.fitting.ranges import ranges_of
 from jaxqr.models.joint.fitting.record import FirstStage
 from jaxqr.models.joint.fitting.shaping import shaping_columns
 from jaxqr.models.joint.mixture import RowScores
-from jaxqr.models.joint.parameters import JointModel, JointParameters
+from jaxqr.models.joint.parameters import SIZE_SDS, JointModel, JointParameters
 from jaxqr.models.joint.quadrature.vector import locate_draws
 from jaxqr.preparation.basis import Basis
 from jaxqr.runner.plan import MOST_EFFECT_VALUES
@@ -131,7 +132,22 @@ class Approximator:
 
 def count_effect_draws(design: Design, asked: int | None) -> int:
     """An even number, since they come in pairs."""
-    values = sum(len(each.levels) * (len(each.terms) + 1) for each in design.groupings)
+    values = _count_effects(design)
     usual = USUAL_EFFECT_DRAWS if values * USUAL_EFFECT_DRAWS <= MOST_EFFECT_VALUES else FEWEST_EFFECT_DRAWS
     wanted = max(asked or usual, FEWEST_EFFECT_DRAWS)
     return wanted + wanted % 2
+
+
+def record_bytes(design: Design, settings: Settings) -> int:
+    """Roughly, the size of a fit: its draws of the parameters, curves and effects, and what it keeps of each row."""
+    terms = len(design.terms)
+    quantiles = len(settings.quantiles)
+    in_a_draw = 2 * terms + 3 * len(shaping_columns(design)) + SIZE_SDS.size + len(KNOTS) + quantiles * (terms + 1)
+    in_a_row = terms + 10 + 3 * quantiles
+    effects = count_effect_draws(design, settings.effect_draws) * _count_effects(design)
+    return 8 * (DRAWS * in_a_draw + len(design.y) * in_a_row) + 4 * effects
+
+
+def _count_effects(design: Design) -> int:
+    """In one draw, with the spread effects."""
+    return sum(len(each.levels) * (len(each.terms) + 1) for each in design.groupings)

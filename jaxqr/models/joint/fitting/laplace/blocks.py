@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxqr.design import Design, Grouping
-from jaxqr.linalg.xla import Tree
+from jaxqr.linalg.xla import Tree, on_accelerator
 from jaxqr.models.joint.fitting.preparation import first_stage_weights, subject_factor
 from jaxqr.models.joint.fitting.ranges import Ranges
 from jaxqr.models.joint.fitting.shaping import shaping_columns
@@ -152,7 +152,10 @@ def pack(grouping: Grouping, order: np.ndarray) -> Packing:
 
 def pack_loose(order: np.ndarray) -> Packing:
     """Each row is a subject of its own."""
-    height = _usual_rows(0) if len(order) > _usual_rows(0) / 4 else _usual_rows(1)
+    if on_accelerator():
+        height = min(_standard_size(max(len(order), USUAL_ROWS[1])), _usual_rows(0))
+    else:
+        height = USUAL_ROWS[0] if len(order) > USUAL_ROWS[0] / 4 else USUAL_ROWS[1]
     blocks = -(-len(order) // height)
     places = np.arange(blocks * height)
     return Packing(blocks, np.resize(order, len(places)), places < len(order), places, np.argsort(order), len(places))
@@ -165,9 +168,7 @@ def squares_by_subject(packing: Packing, columns: np.ndarray, weights: np.ndarra
 
 
 def _usual_rows(effects: int) -> int:
-    if jax.default_backend() == "cpu":
-        return USUAL_ROWS[effects]
-    return USUAL_ROWS[effects] * ON_AN_ACCELERATOR
+    return USUAL_ROWS[effects] * (ON_AN_ACCELERATOR if on_accelerator() else 1)
 
 
 def _least_squares(packing: Packing, columns: np.ndarray, weights: np.ndarray) -> sparse.csr_array:

@@ -12,7 +12,8 @@ from jaxqr.models.joint.fitting.laplace.curvature import Normal, mean_and_log_sd
 from jaxqr.models.joint.fitting.laplace.surface import Surface
 from jaxqr.models.joint.parameters import JointParameters
 from jaxqr.models.joint.quadrature.guides import Guides
-from jaxqr.runner.compiling import call_fused, in_threads
+from jaxqr.runner.calls import call_fused
+from jaxqr.runner.threads import in_threads
 
 BLUR = 0.2
 """In a subject's posterior SDs: about half the gap between two nodes, which it fills."""

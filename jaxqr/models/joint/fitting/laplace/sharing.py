@@ -6,12 +6,32 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jaxqr.linalg.xla import own_settings
+from jaxqr.linalg.xla import on_accelerator, own_settings
 from jaxqr.models.joint.fitting.laplace.blocks import PackedTable
 from jaxqr.models.joint.quadrature.integral import BlockRows, Integrated, Local, Placing, Subjects, integrate
 from jaxqr.models.joint.quadrature.rules import Rule
-from jaxqr.runner.compiling import Program, call_fused, in_threads
+from jaxqr.runner.calls import call_fused
+from jaxqr.runner.compiling import Program
 from jaxqr.runner.limits import cores
+from jaxqr.runner.threads import in_threads
+
+QUICK_ROWS = 2200
+"""See `Caller.is_quick`."""
+
+
+class OneBlock:
+    """A small table, which has nothing to share out. Making it begins to compile the quadrature."""
+
+    def __init__(self, table: PackedTable, local: Local, placing: Placing | None, rule: Rule | None) -> None:
+        caller = call_fused._replace(is_quick=len(table.offset) <= QUICK_ROWS)
+        self.rows = caller.hold((table.rows, table.subjects))
+        self.run = caller.prepare(integrate, local, *self.rows, placing, rule)
+
+    def integrate(self, local: Local, placing: Placing | None, rule: Rule | None) -> Integrated:
+        return self.run(local, *self.rows, placing, rule)
+
+    def integrate_block(self, block: int, local: Local, placing: Placing | None, rule: Rule) -> Integrated:
+        return self.integrate(local, placing, rule)
 
 
 class Worker(NamedTuple):
@@ -31,7 +51,7 @@ class SharedBlocks:
         """Blocks of one process. All exchange arrays of one shape, so the last repeats some."""
         first = jax.process_index() * self.each_has
         devices = jax.local_devices()
-        if len(devices) == 1 and jax.default_backend() == "cpu":
+        if len(devices) == 1 and not on_accelerator():
             devices = [devices[0]] * cores()  # XLA hardly divides one block among the cores.
         runs = np.array_split(range(self.each_has), min(len(devices), self.each_has))
 
@@ -43,7 +63,7 @@ class SharedBlocks:
                     place: (each, *jax.device_put(self._rows_of(each), device)) for place, each in numbers.items()
                 }
             own_local, own_placing = table.packing.cut((local, placing), 0)
-            program = call_fused.prepare(integrate, own_local, *blocks[run[0]][1:], own_placing, rule)
+            program = call_fused.program(integrate, own_local, *blocks[run[0]][1:], own_placing, rule)
             self.workers.append(Worker(program, blocks))
 
     def integrate(self, local: Local, placing: Placing | None, rule: Rule | None) -> Integrated:

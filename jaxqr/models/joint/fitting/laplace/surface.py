@@ -10,13 +10,15 @@ from scipy import special
 from jaxqr.analysis.inference.columns import Matrix, dense
 from jaxqr.models.joint.distribution import Shape
 from jaxqr.models.joint.fitting.laplace.blocks import PackedTable
-from jaxqr.models.joint.fitting.laplace.sharing import SharedBlocks
+from jaxqr.models.joint.fitting.laplace.sharing import OneBlock, SharedBlocks
 from jaxqr.models.joint.parameters import JointParameters
 from jaxqr.models.joint.quadrature.guides import Guides, Moments
 from jaxqr.models.joint.quadrature.integral import Integrated, Local, Placing
 from jaxqr.models.joint.quadrature.rules import rules_in_parts
 from jaxqr.models.joint.quadrature.vector import Located, VectorChart, locate
-from jaxqr.runner.compiling import Caller, Hints, Result, in_threads
+from jaxqr.runner.calls import Caller
+from jaxqr.runner.hints import Hints
+from jaxqr.runner.threads import Result, in_threads
 
 call_once = Caller(Hints(serial=True, as_written=True, use="once"))
 """For a program that is so small that compiling it takes longer than all its runs."""
@@ -59,7 +61,11 @@ class Surface:
         """A constant that is added to the gradient. See `climbed`."""
         self.count_pass: Callable[[], Any] = lambda: None
         """Called after each pass over the table."""
-        self._blocks = SharedBlocks(table, self._local(chart.origin), self.placing, *self.rules[0])
+        # Transposing a sparse matrix takes longer than a small table's product with it.
+        self._links_by_row = table.links.T
+        self._averages_by_row = table.averages.T
+        blocks = OneBlock if table.packing.blocks == 1 else SharedBlocks
+        self._blocks = blocks(table, self._local(chart.origin), self.placing, *self.rules[0])
 
     def placed_by(self, guides: Guides) -> Placing:
         """With new shifts. A subject's does not depend on its place, so neither does the fit on a block's size."""
@@ -70,7 +76,7 @@ class Surface:
 
     def at(self, step: np.ndarray, *, finer: bool = False) -> Point:
         """Under the first of the `rules`, or the next."""
-        located = call_once(locate, step, self.chart)
+        located = call_once._replace(is_quick=True)(locate, step, self.chart)
         local = self._local(located.parameters)
         parts = [self._blocks.integrate(local, self.placing, rule) for rule in self.rules[1 if finer else 0]]
         self.count_pass()
@@ -122,7 +128,8 @@ class Surface:
         table = self.table
         shape = parameters.shape
         location = table.fixed @ np.asarray(parameters.coefficients)
-        location += table.climbed @ self.chart.climbed_effects(parameters)
+        if self.chart.climbed:
+            location += table.climbed @ self.chart.climbed_effects(parameters)
         linear = np.asarray(shape.linear) @ table.shaping.T
         by_row = Shape(linear, shape.by_size[..., None], shape.bends[..., None])
         single = jax.tree.map(lambda each: each.astype(np.float32), by_row)
@@ -140,15 +147,14 @@ class Surface:
         linear = slopes.shape.linear.astype(float)
         of_root = []
         if slopes.fixed is not None and slopes.root is not None:
-            location = location + slopes.fixed[:-1].ravel() @ table.links
-            linear[0] += slopes.fixed[-1] @ table.averages
+            location = location + self._links_by_row @ slopes.fixed[:-1].ravel()
+            linear[0] += self._averages_by_row @ slopes.fixed[-1]
             of_root = [of_subjects(slopes.root.reshape(-1, slopes.root.shape[-1]), None)]
         of_linear = [of_rows(each, table.shaping) for each in linear]
         of_linear[0][:, :1] += of_rows(slopes.typical[None], None)
         of_others = [of_rows(each.reshape(-1, len(location)), None) for each in slopes.shape[1:]]
-        return np.hstack(
-            [of_rows(location, table.fixed), *of_linear, *of_others, of_rows(location, table.climbed), *of_root]
-        )
+        of_climbed = [of_rows(location, table.climbed)] if self.chart.climbed else []
+        return np.hstack([of_rows(location, table.fixed), *of_linear, *of_others, *of_climbed, *of_root])
 
 
 def _total(values: np.ndarray, columns: Matrix | None) -> np.ndarray:

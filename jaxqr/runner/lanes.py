@@ -1,20 +1,26 @@
 """The compiled programs. Each maps one chain's function over a batch of (data sets, replicates, quantile levels)."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 from jax import random
+from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree, UInt32
 
-from jaxqr.linalg.xla import Tree, standard_promotion
+from jaxqr.linalg.xla import Tree, standard_promotion, static
 from jaxqr.panel import Panel
 from jaxqr.panel.axes import AnyArray
 from jaxqr.runner.sampler import CallOutput, Sampler, Schedule
 
+BY_LANE = PartitionSpec(None, "replicates", "quantiles")
 
-class Lanes(NamedTuple):
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Lanes:
     """What tells the chains of a batch apart."""
 
     panel: Panel
@@ -22,11 +28,29 @@ class Lanes(NamedTuple):
     seeds: UInt32[AnyArray, "datasets replicates"]
     quantiles: Float[AnyArray, " quantiles"] | None
     """None if a replicate has one lane for all."""
+    mesh: Mesh | None = static(default=None)
+    """The devices, if they share out the lanes."""
 
 
 def _generator() -> str:
     """Which random generator to use. Philox costs a quarter of the default on a CPU, but JAX 0.10 cannot shard it."""
     return "threefry2x32" if jax.device_count() > 1 and jax.__version_info__ < (0, 12) else "philox2x32"
+
+
+def _on_each_device(function: Callable[..., Tree], lanes: Lanes, *per_lane: PyTree) -> Tree:
+    """Let each device apply function(lanes, *per_lane) to its own lanes.
+
+    Left to XLA, the devices would agree at every turn of a loop on whether any lane goes on.
+    """
+    if lanes.mesh is None:
+        return function(lanes, *per_lane)
+    shares: Any = PartitionSpec(), PartitionSpec(None, "replicates"), PartitionSpec("quantiles")
+
+    def of_own(parts: tuple[Any, ...], per_lane: tuple[PyTree, ...]) -> Tree:
+        return function(Lanes(*parts), *per_lane)
+
+    shared = jax.shard_map(of_own, mesh=lanes.mesh, in_specs=(shares, BY_LANE), out_specs=BY_LANE, check_vma=False)
+    return shared((lanes.panel, lanes.seeds, lanes.quantiles), per_lane)
 
 
 def _over_lanes(
@@ -41,14 +65,14 @@ def _over_lanes(
     def keyed(seed: UInt32[Array, ""], *arguments: PyTree) -> Tree:
         return chain(random.key(seed, impl=_generator()), *arguments)
 
-    # The inner map is over the quantiles, which share their key. The outer one is over the replicates.
-    rest = (0,) * len(per_lane)
     datasets, replicates = lanes.seeds.shape
-    over_quantiles = _over(
-        1 if lanes.quantiles is None else len(lanes.quantiles), keyed, (None, None, 0, *by_quantile), out_by_quantile
-    )
-    over_replicates = _over(replicates, over_quantiles, (0, None, None, *rest))
-    return _over(datasets, over_replicates, (0, 0, None, *rest))(lanes.seeds, lanes.panel, lanes.quantiles, *per_lane)
+    quantiles = 1 if lanes.quantiles is None else len(lanes.quantiles)
+    each_own = (0,) * len(per_lane)
+    # A replicate's quantiles share their key, and a data set's replicates their panel.
+    over_quantiles = _over(quantiles, keyed, (None, None, 0, *by_quantile), out_by_quantile)
+    over_replicates = _over(replicates, over_quantiles, (0, None, None, *each_own))
+    over_datasets = _over(datasets, over_replicates, (0, 0, None, *each_own))
+    return over_datasets(lanes.seeds, lanes.panel, lanes.quantiles, *per_lane)
 
 
 def _over(size: int, function: Callable[..., Tree], axes: tuple[Any, ...], out_axes: Any = 0) -> Callable[..., Tree]:
@@ -71,7 +95,7 @@ def _over(size: int, function: Callable[..., Tree], axes: tuple[Any, ...], out_a
 @standard_promotion
 def begin(sampler: Sampler, lanes: Lanes) -> PyTree:
     """Every lane's first state."""
-    return _over_lanes(sampler.start, lanes)
+    return _on_each_device(partial(_over_lanes, sampler.start), lanes)
 
 
 @standard_promotion
@@ -84,4 +108,5 @@ def draw_ahead(sampler: Sampler, lanes: Lanes, chunk: Int[Array, ""]) -> PyTree:
 def advance(sampler: Sampler, lanes: Lanes, state: PyTree, schedule: Schedule, noise: PyTree = None) -> CallOutput:
     """Run a call's sweeps."""
     chain = partial(sampler.advance, schedule)
-    return _over_lanes(chain, lanes, state, noise, by_quantile=(0, noise and sampler.noise_axes))
+    noise_axes = None if noise is None else sampler.noise_axes
+    return _on_each_device(partial(_over_lanes, chain, by_quantile=(0, noise_axes)), lanes, state, noise)

@@ -1,0 +1,30 @@
+"""Cut rows into blocks of a few standard sizes, so that the programs on their laws seldom compile."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxqr.linalg.xla import on_accelerator
+from jaxqr.runner import devices, limits
+
+BLOCK = 160
+"""The rows whose draws stay in a core's cache."""
+GROWTHS = (4, 16, 64)
+"""An accelerator's blocks may be so many times as large."""
+BYTES_A_BLOCK = 2**24
+"""Of a program on one of the smallest."""
+
+
+def block_size(rows: int, smallest: int = BLOCK) -> int:
+    """On an accelerator, the largest size that these rows fill and that half its memory holds for every thread."""
+    if not on_accelerator():
+        return smallest
+    room = devices.device_memory() // (2 * limits.cores() * BYTES_A_BLOCK)
+    fitting = [growth for growth in GROWTHS if growth <= room and growth * smallest <= rows]
+    return smallest * max(fitting, default=1)
+
+
+def padded_blocks(chosen: np.ndarray, size: int | None = None) -> Iterator[np.ndarray]:
+    """The chosen positions in blocks. The last repeats some, so write each block's results by its positions."""
+    size = size or block_size(len(chosen))
+    return (np.resize(chosen[first : first + size], size) for first in range(0, len(chosen), size))
