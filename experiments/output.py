@@ -1,10 +1,10 @@
-"""Where an experiment's tables and figures go: the terminal, a folder and, on request, their docs page."""
+"""Where an experiment's tables and figures go: the terminal, a folder and, on request, the docs."""
 
 import argparse
 import re
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -16,27 +16,28 @@ DOCS = Path(__file__).parents[1] / "docs"
 
 
 class Output:
-    """One run's results. `short` asks for sizes that only show that the code runs."""
+    """The place for one run's results.
+
+    `page` is the evidence page to bring up to date, if any. `short` asks for sizes that only show that the code runs.
+    """
 
     def __init__(self, folder: Path, page: Path | None = None, *, short: bool = False) -> None:
-        self.folder, self.page, self.short = folder, page, short
+        self.folder = folder
+        self.page = page
+        self.short = short
         folder.mkdir(parents=True, exist_ok=True)
 
     def table(self, name: str, table: pd.DataFrame, digits: int = 3) -> None:
-        """A page holds the table between the lines `<!-- name -->` and `<!-- end -->`."""
+        """Print a table and save it. The run's folder gets every digit, and the docs get `digits` decimals."""
         table.to_csv(self.folder / f"{name}.csv", index=False)
-        cells = table.map(lambda value: _cell(value, digits)).rename(columns=lambda each: _cell(each, 2))
-        if "quantile" in table:
-            cells["quantile"] = table["quantile"].map(lambda each: each if isinstance(each, str) else f"{each:g}")
+        cells = _as_text(table, digits, thousands=",")
         print(f"\n{name}\n\n{cells.to_markdown(index=False, disable_numparse=True)}", flush=True)
         if self.page:
-            rows = [list(cells.columns), ["---"] * cells.shape[1], *cells.to_numpy()]
-            text = "".join("| " + " | ".join(each.replace("|", r"\|") for each in row) + " |\n" for row in rows)
-            block = re.compile(f"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-            self.page.write_text(block.sub(lambda _: f"\n{text}\n", self.page.read_text(), count=1))
+            _write_file(self.page, name, _as_text(table, digits, thousands=""))
+            _write_into_page(self.page, name, cells)
 
     def figure(self, name: str, figure: Any) -> None:
-        """A page gets only the figures that it shows."""
+        """Save a figure. The docs get it only if the page shows it."""
         figure.savefig(self.folder / f"{name}.png", dpi=100)
         if self.page and f"figures/{name}.png" in self.page.read_text():
             (DOCS / "figures" / f"{name}.png").write_bytes((self.folder / f"{name}.png").read_bytes())
@@ -66,9 +67,39 @@ def main(name: str, parts: dict[str, Callable[[Output], None]], beside: Callable
     print(f"\nWrote {output.folder} in {time.perf_counter() - began:.0f} s.")
 
 
-def _cell(value: Any, digits: int) -> str:
+def _write_file(page: Path, name: str, cells: pd.DataFrame) -> None:
+    """Write the CSV file that the page links to, without the backticks that mark code in Markdown."""
+    folder = page.parent / "tables" / page.stem
+    folder.mkdir(parents=True, exist_ok=True)
+    plain = cells.map(lambda cell: cell.replace("`", ""))
+    plain.to_csv(folder / f"{name}.csv", index=False, lineterminator="\n")
+
+
+def _write_into_page(page: Path, name: str, cells: pd.DataFrame) -> None:
+    """Replace what lies between the lines `<!-- name -->` and `<!-- end -->`, if the page has them."""
+    rule = ["---" for _ in cells.columns]
+    markdown = "".join(_markdown_row(row) for row in [cells.columns, rule, *cells.to_numpy()])
+    block = re.compile(f"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
+    page.write_text(block.sub(lambda _: f"\n{markdown}\n", page.read_text(), count=1))
+
+
+def _markdown_row(cells: Iterable[str]) -> str:
+    escaped = [cell.replace("|", r"\|") for cell in cells]
+    return f"| {' | '.join(escaped)} |\n"
+
+
+def _as_text(table: pd.DataFrame, digits: int, thousands: str) -> pd.DataFrame:
+    """Each cell and heading as text. `thousands` is the mark between the thousands of a large number."""
+    cells = table.map(lambda value: _cell(value, digits, thousands))
+    cells = cells.rename(columns=lambda heading: _cell(heading, 2, thousands))
+    if "quantile" in table:
+        cells["quantile"] = table["quantile"].map(lambda each: each if isinstance(each, str) else f"{each:g}")
+    return cells
+
+
+def _cell(value: Any, digits: int, thousands: str) -> str:
     if pd.isna(value):
         return ""
     if isinstance(value, float):
-        return f"{value:,.0f}" if abs(value) >= 10_000 else f"{value:.{digits}f}"
-    return f"{value:,}" if isinstance(value, int) else str(value)
+        return f"{value:{thousands}.0f}" if abs(value) >= 10_000 else f"{value:.{digits}f}"
+    return f"{value:{thousands}d}" if isinstance(value, int) else str(value)

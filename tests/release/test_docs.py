@@ -16,6 +16,7 @@ from jaxqr.cli import main
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+EVIDENCE = ROOT / "docs" / "evidence"
 
 
 def blocks(language, text):
@@ -78,3 +79,28 @@ def test_an_experiment_rewrites_its_own_table_and_nothing_else(tmp_path):
         Output(tmp_path, page).table("a", pd.DataFrame({"x": [value]}))
     table = "\n| x |\n| --- |\n| 2 |\n\n"
     assert page.read_text() == f"<!-- a -->\n{table}<!-- end -->\nProse.\n<!-- b -->\n<!-- end -->\n"
+
+
+def test_an_experiment_writes_each_table_to_its_file_whether_or_not_the_page_shows_it(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("<!-- shown -->\n<!-- end -->\n")
+    table = pd.DataFrame({"formula": ["`(1 | id)`"], "rows": [4165], "ESS": [30720.4], 0.5: [0.9496], "gap": [None]})
+    for name in ("shown", "linked"):
+        Output(tmp_path / "results", page).table(name, table)
+        written = tmp_path / "tables" / "page" / f"{name}.csv"
+        assert written.read_text() == "formula,rows,ESS,0.50,gap\n(1 | id),4165,30720,0.950,\n"
+    assert page.read_text().count("| `(1 \\| id)` | 4,165 | 30,720 | 0.950 |  |") == 1
+
+
+def test_the_evidence_links_every_table_and_every_link_has_its_file():
+    linked = set()
+    for page in EVIDENCE.glob("*.md"):
+        linked |= {EVIDENCE / target for target in re.findall(r"\]\((tables/[^)]+)\)", page.read_text())}
+    assert linked == set(EVIDENCE.glob("tables/**/*.csv"))
+
+
+def test_the_key_to_the_evidence_names_columns_that_its_tables_have():
+    key = pd.read_csv(EVIDENCE / "tables" / "columns.csv")
+    for table, rows in key.groupby("table"):
+        headings = pd.read_csv(EVIDENCE / "tables" / f"{table}.csv").columns
+        assert set(rows["column"]) <= set(headings), table

@@ -29,15 +29,10 @@ def coverage(output: Output) -> None:
 
 
 def short_panels(output: Output) -> None:
-    """The joint model's fits are those of the coverage study."""
-    design, count, levels = DESIGNS["heteroskedastic"], 4 if output.short else DATA_SETS, (0.1, 0.5, 0.9)
-    joint = performance(results(output.folder, "heteroskedastic", count)[0]).assign(model="joint")
-    fits = jaxqr.fit_many(
-        design.formula, map(design.table, range(count)), quantiles=levels, replicates=2, effect_draws=2
-    )
-    table = pd.concat([joint, accuracy(fits, design.slopes).reset_index().assign(model="paper's")])
-    table = table[(table["term"] == "x") & table["quantile"].isin(levels)]
-    output.table("short-panels", table[["model", "quantile", "bias", "rmse", "coverage"]])
+    """The bias of a slope that differs between quantiles. The fits are those of the coverage study."""
+    estimates, _ = results(output.folder, "heteroskedastic", 4 if output.short else DATA_SETS)
+    table = performance(estimates).query("term == 'x' and quantile in (0.1, 0.5, 0.9)")
+    output.table("short-panels", table[["quantile", "bias", "rmse"]])
 
 
 def derived(output: Output) -> None:
