@@ -10,7 +10,8 @@ from typing import Any
 def kept(path: Path, compute: Callable[[], Any], *, again: bool = False) -> Any:
     """The JSON at `path`, which is first computed if it is absent or wanted `again`."""
     if again or not path.exists():
-        text, unfinished = json.dumps(compute()), path.with_suffix(f".{os.getpid()}.part")
+        text = json.dumps(compute())
+        unfinished = path.with_suffix(f".{os.getpid()}.part")
         path.parent.mkdir(parents=True, exist_ok=True)
         unfinished.write_text(text)
         unfinished.replace(path)

@@ -22,7 +22,7 @@ def progabide() -> Panel:
 
 
 def published_progabide() -> Panel:
-    """Without patient 49, as in the paper's tables."""
+    """The Progabide formula and table without patient 49, as in the paper's tables."""
     return Panel(PROGABIDE, jaxqr.datasets.progabide().query("subject != 49"))
 
 

@@ -5,7 +5,9 @@ import numpy as np
 from experiments.output import DOCS
 from jaxqr.charts.canvas import BLUE, VERMILION, Sheet, name_panel
 
-SUBJECTS, VISITS, SHOWN = 4000, 60, 12
+SUBJECTS = 4000
+VISITS = 60
+SHOWN = 12
 
 
 def main() -> None:

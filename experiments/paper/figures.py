@@ -9,7 +9,8 @@ from jaxqr.mcmc.loss import check_loss as rho
 
 
 def check_loss(output: Output) -> None:
-    sheet, residuals = Sheet(1, "The check loss, whose minimiser is the quantile at level p", 3.2), np.array([-2, 0, 2])
+    sheet = Sheet(1, "The check loss, whose minimiser is the quantile at level p", 3.2)
+    residuals = np.array([-2, 0, 2])
     for level, colour in {0.25: BLUE, 0.5: GREY, 0.75: VERMILION}.items():
         sheet.panels[0].plot(residuals, rho(residuals, level), color=colour, label=f"p = {level}")
     name_panel(sheet.panels[0], x="response less its predicted quantile", y="loss")

@@ -22,10 +22,13 @@ TERMS = {
 def everything(output: Output) -> None:
     samples = {58: panels.published_progabide().data, 59: panels.progabide().data}
     describe(output, samples[59])
-    estimates, classical, criteria = {}, {}, {}
+    estimates = {}
+    classical = {}
+    criteria = {}
     for patients, data in list(samples.items())[: 1 if output.short else None]:
         for model, formula in MODELS.items():
-            fit, poisson = jaxqr.fit(formula, data, **options(output)), jaxqr.poisson_mixed(formula, data)
+            fit = jaxqr.fit(formula, data, **options(output))
+            poisson = jaxqr.poisson_mixed(formula, data)
             estimates[patients, model] = _named(fit.summary(interval="posterior"))
             classical[patients, model] = _named(poisson.summary())
             criteria[patients, f"progabide {model}"] = fit.criteria().assign(mixed_poisson_nll=poisson.nll)
@@ -84,7 +87,8 @@ def _named(table: pd.DataFrame) -> pd.DataFrame:
 
 def _beside(paper: pd.DataFrame, ours: dict, model: str, values: list[str]) -> pd.DataFrame:
     """The published columns, ours from the same 58 patients, and ours with patient 49."""
-    keys, stacked = [each for each in paper if each not in values], pd.concat(ours, names=["patients", model])
+    keys = [each for each in paper if each not in values]
+    stacked = pd.concat(ours, names=["patients", model])
     table = paper.rename(columns={each: f"{each}, paper" for each in values})
     for patients, rows in stacked.reset_index().groupby("patients"):
         names = {each: f"{each}, with 49" for each in values if patients == 59}

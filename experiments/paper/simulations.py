@@ -14,7 +14,8 @@ TRUTH = pd.Series({"x1": 1.0, "x2": 3.0, "x3": 5.0})
 
 def one_data_set(output: Output) -> None:
     """The paper gives no seed, so these data are not its data."""
-    estimates, criteria = [], []
+    estimates = []
+    criteria = []
     for study in _studies(output):
         simulation = simulate.paper(study)
         fit = jaxqr.fit(simulation.formula, simulation.data, **options(output))
@@ -35,9 +36,10 @@ def one_data_set(output: Output) -> None:
 
 
 def many_data_sets(output: Output) -> None:
-    """With two replicates, not twenty: the average over data sets leaves little Monte Carlo error."""
+    """Repeat each study. Two replicates do, since the average over data sets leaves little Monte Carlo error."""
     for study in _studies(output):
-        tables, datasets = [], [simulate.paper(study, seed=seed).data for seed in range(20 if output.short else 200)]
+        tables = []
+        datasets = [simulate.paper(study, seed=seed).data for seed in range(20 if output.short else 200)]
         for sampler in ("paper", "blocked"):
             chosen = options(output) | {"sampler": sampler, "replicates": 2, "thin": 5, "effect_draws": 2}
             fits = jaxqr.fit_many(simulate.paper(study).formula, datasets, **chosen)

@@ -22,7 +22,8 @@ for seed in range(arguments.first, arguments.first + arguments.models):
     model = draw_model(seed)
     with tempfile.TemporaryDirectory() as folder:
         refusal, faults = examine(model, Path(folder), report=seed % REPORT_EVERY == 0)
-    refused, faulty = refused + bool(refusal), faulty + bool(faults)
+    refused += bool(refusal)
+    faulty += bool(faults)
     kind = ", joint" if model.options.get("joint") else ""
     print(f"{seed}: {model.formula}{kind}{f'  Refused: {refusal}' if refusal else ''}", flush=True)
     for fault in dict.fromkeys(faults.values()):

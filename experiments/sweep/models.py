@@ -39,10 +39,13 @@ class Drawn(NamedTuple):
 def draw_model(seed: int) -> Drawn:
     """The same seed gives the same model."""
     family = seed // FAMILY
-    random, joint = np.random.default_rng(family), family % 2 == 0
+    random = np.random.default_rng(family)
+    joint = family % 2 == 0
     own = np.random.default_rng([family, seed])
-    pick, vary = partial(_pick, random), partial(_pick, own)
-    data, effects = _with_values(_layout(random), own), pick(*RANDOM)
+    pick = partial(_pick, random)
+    vary = partial(_pick, own)
+    data = _with_values(_layout(random), own)
+    effects = pick(*RANDOM)
     terms = [*random.choice(WITHIN, pick(0, 0, 1, 2), False), *random.choice(BETWEEN, pick(0, 1, 1, 2), False)]
     if joint and pick(*[False] * 5, True):
         terms = ["0", "arm", *terms]
@@ -50,10 +53,8 @@ def draw_model(seed: int) -> Drawn:
         terms = [pick("1", "1", "1", "0") if terms and not joint else "1", *terms]
     terms += [_pick(np.random.default_rng([family, 0, 2]), *[""] * 6, *SMOOTHS)]
     terms += [pick("", "", "offset(log(weeks))"), effects]
-    smoothing, weights = (
-        pick("jitter", "jitter", "interval", "fixed-jitter"),
-        pick(None, None, "times", "survey", "lots"),
-    )
+    smoothing = pick("jitter", "jitter", "interval", "fixed-jitter")
+    weights = pick(None, None, "times", "survey", "lots")
     options = {
         "quantiles": pick(0.5, (0.25, 0.75), (0.9, 0.1, 0.5), (0.02, 0.98)),
         "replicates": pick(1, 2, 3),
@@ -107,7 +108,8 @@ def _layout(random: np.random.Generator) -> pd.DataFrame:
     sizes = pick(
         np.full(count, pick(1, 2, 4, 5)), random.integers(1, 9, count), np.append(random.integers(1, 4, count - 1), 40)
     )
-    subject, rows = np.repeat(np.arange(count), sizes), sizes.sum()
+    subject = np.repeat(np.arange(count), sizes)
+    rows = sizes.sum()
     return pd.DataFrame(
         {
             "id": pick(subject, subject * 1.5, [f"s{each:03}" for each in subject]),
@@ -127,7 +129,8 @@ def _layout(random: np.random.Generator) -> pd.DataFrame:
 
 def _with_values(layout: pd.DataFrame, random: np.random.Generator) -> pd.DataFrame:
     """The counts and the other columns, in shuffled rows."""
-    pick, rows = partial(_pick, random), len(layout)
+    pick = partial(_pick, random)
+    rows = len(layout)
     subject, levels = pd.factorize(layout["id"])
     data = layout.assign(
         dose=random.lognormal(size=rows) * pick(1e-3, 1, 1e4),

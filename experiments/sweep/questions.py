@@ -16,7 +16,8 @@ from jaxqr import Fit, InputError, JaxqrWarning
 
 def questions(fit: Fit, folder: Path) -> dict[str, Callable[[], Any]]:
     """A call of each method. The name begins with the method's."""
-    first, last = fit.quantiles[0], fit.quantiles[-1]
+    first = fit.quantiles[0]
+    last = fit.quantiles[-1]
     known = fit.data.head(3)
     strangers = known.drop(columns=["id", "row", "rater"], errors="ignore")
     newcomers = known.assign(id="new", site="other")

@@ -20,7 +20,8 @@ from experiments.studies.joint.tables import TABLES
 from jaxqr.models.joint.distribution import KNOTS, LOGISTIC_SD
 
 NAMES = ("pscl.prussian", "MASS.Traffic")
-LAW, PREDICTIVE = "jaxqr.models.joint.distribution", "jaxqr.models.joint.inference.predictive"
+LAW = "jaxqr.models.joint.distribution"
+PREDICTIVE = "jaxqr.models.joint.inference.predictive"
 CHANGES: dict[str, dict[str, Any]] = {
     "knots a quarter nearer": {f"{LAW}.KNOTS": 0.75 * KNOTS},
     "corners half as round": {f"{LAW}.ROUNDING": 0.25},
@@ -32,10 +33,11 @@ CHANGES: dict[str, dict[str, Any]] = {
 
 
 def answers(name: str, change: Mapping[str, Any], seed: int, draws: int) -> dict[str, list[float]]:
-    """In a process of its own, since some constants are compiled in, and the cache would not see them change."""
+    """Fit under changed constants. This needs a fresh process and no cache, since some constants are compiled in."""
     if any(each.startswith("jaxqr.models.joint.") for each in change):
         os.environ["JAXQR_NO_CACHE"] = "1"
-    table, options = TABLES[name], {"quantiles": (0.1, 0.5, 0.9), "replicates": 4, "warmup": 200, "draws": draws}
+    table = TABLES[name]
+    options = {"quantiles": (0.1, 0.5, 0.9), "replicates": 4, "warmup": 200, "draws": draws}
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings(action="ignore", category=jaxqr.JaxqrWarning))
         for constant, value in change.items():
@@ -59,7 +61,8 @@ def constants(output: Output) -> None:
         parts = [kept(folder / f"{name}.json", partial(apart, name)) for name in NAMES[: 1 if output.short else None]]
         return {key: np.concatenate([each[key] for each in parts]) for key in parts[0]}
 
-    plain, records = found("none", {}), []
+    plain = found("none", {})
+    records = []
     for label, change in list(({"another seed": {}} | CHANGES).items())[: 1 if output.short else None]:
         changed = found(label, change, seed=0 if change else 1)
         moves = {

@@ -9,7 +9,8 @@ from experiments.output import Output
 
 LEVELS = tuple(np.round(np.arange(0.05, 0.96, 0.05), 2))
 FORMULA = "y ~ x + treated + (1 | subject)"
-FITTED, HELD_OUT = 4, 6
+FITTED = 4
+HELD_OUT = 6
 
 
 def _negative_binomial(mean: np.ndarray) -> stats.rv_discrete:
@@ -35,7 +36,8 @@ FAMILIES = {
 
 def panel(family: str, seed: int, subjects: int = 500) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The fitted rows and the held-out ones. The effects have an SD of 0.6, and are normal or exponential."""
-    random, subject = np.random.default_rng(seed), np.repeat(np.arange(subjects), FITTED + HELD_OUT)
+    random = np.random.default_rng(seed)
+    subject = np.repeat(np.arange(subjects), FITTED + HELD_OUT)
     units = random.exponential(size=subjects) - 1 if family == "skewed effects" else random.normal(size=subjects)
     table = pd.DataFrame({"subject": subject, "x": random.uniform(-1, 1, len(subject)), "treated": subject % 2})
     linear = table.eval("0.5 * x + 0.3 * treated").to_numpy() + 0.6 * units[subject]

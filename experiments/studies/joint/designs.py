@@ -15,11 +15,17 @@ from experiments.studies.separate.structures import two_factors
 from jaxqr import simulate
 
 SLOPES = pd.Series({"x": simulate.SLOPE, "treated": simulate.TREATMENT})
-SUBJECTS, ROWS, SUBJECT_SD = 60, 5, 0.5
+SUBJECTS = 60
+ROWS = 5
+SUBJECT_SD = 0.5
 ROW = np.arange(SUBJECTS * ROWS)
 TWO_FACTORS = "y ~ x + treated + urban + (1 | subject) + (1 | other)"
-LAG, FIRST, LAG_SLOPE = "log1p(lag(y, subject, time))", "log1p(first(y, subject, time))", 0.4
-ZEROS, LEAVERS, SERIAL = 0.4, 8, 0.5
+LAG = "log1p(lag(y, subject, time))"
+FIRST = "log1p(first(y, subject, time))"
+LAG_SLOPE = 0.4
+ZEROS = 0.4
+LEAVERS = 8
+SERIAL = 0.5
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,7 @@ class Design:
 
 
 def dropout(seed: int) -> pd.DataFrame:
-    """`x` is time. After each visit eight subjects leave, mostly those whose count there was high.
+    """A trial where `x` is time. After each visit eight subjects leave, mostly those whose count there was high.
 
     Leaving depends only on counts that were seen, so a later row's quantiles given its effect are untouched.
     """
@@ -73,7 +79,7 @@ def informative_weights(seed: int) -> pd.DataFrame:
 
 
 def upper_half(seed: int) -> pd.DataFrame:
-    """`x` stretches only the errors above the median."""
+    """A panel where `x` stretches only the errors above the median."""
     random, table = _panel(seed)
     errors = random.standard_normal(len(table))
     stretch = simulate.SPREAD_SLOPE * table["x"].to_numpy() * errors.clip(0)
@@ -82,10 +88,14 @@ def upper_half(seed: int) -> pd.DataFrame:
 
 def lagged(seed: int, subjects: int = SUBJECTS, periods: int = ROWS + 1) -> pd.DataFrame:
     """The process has run for twenty periods before the first count, whose row is not fitted."""
-    random, subject = np.random.default_rng(seed), np.arange(subjects)
-    effect, last, tables = 0.4 * random.standard_normal(subjects), np.zeros(subjects), []
+    random = np.random.default_rng(seed)
+    subject = np.arange(subjects)
+    effect = 0.4 * random.standard_normal(subjects)
+    last = np.zeros(subjects)
+    tables = []
     for time in range(-20, periods):
-        x, treated = random.uniform(-1, 1, subjects), subject % 2
+        x = random.uniform(-1, 1, subjects)
+        treated = subject % 2
         last = counts(random, 1.5 + LAG_SLOPE * np.log1p(last) + SLOPES["x"] * x + SLOPES["treated"] * treated + effect)
         if time >= 0:
             columns = {"subject": subject, "time": time, "x": x, "treated": treated, "effect": effect, "y": last}
@@ -137,7 +147,8 @@ def _stretched_slopes(level: float, least: float = -np.inf) -> pd.Series:
 
 
 def _panel(seed: int) -> tuple[np.random.Generator, pd.DataFrame]:
-    random, subject = np.random.default_rng(seed), ROW // ROWS
+    random = np.random.default_rng(seed)
+    subject = ROW // ROWS
     return random, pd.DataFrame({"subject": subject, "x": random.uniform(-1, 1, len(ROW)), "treated": subject % 2})
 
 

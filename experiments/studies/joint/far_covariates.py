@@ -15,7 +15,8 @@ LEVELS = (0.1, 0.5, 0.9)
 RESPONSES = ("counts", "counts with excess zeros", "measurements")
 DISTANCES = (10, -30, 1000)
 """In SDs of the other rows' covariate."""
-SUBJECTS, ROWS = 60, 5
+SUBJECTS = 60
+ROWS = 5
 REAL = {
     "wooldridge murder": ("exec ~ mrdrte + unem + (1 | state)", "count"),
     "MASS epil": ("y ~ base + trt + (1 | subject)", "count"),

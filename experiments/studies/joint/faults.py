@@ -13,16 +13,18 @@ SUBJECT_SD = "sd(Intercept | id)"
 
 
 def nearly_constant(seed: int = 0, **options: Any) -> pd.DataFrame:
-    """It should converge."""
+    """The largest R-hat on nearly constant counts, which should converge."""
     return pd.DataFrame([{"largest R-hat": _fit(shapes.nearly_constant(seed), options).summary()["rhat"].max()}])
 
 
 def ceiling(seed: int = 0, **options: Any) -> pd.DataFrame:
     """A note should name the ceiling. With it declared, the median should beat each subject's own mean."""
-    data, rows = shapes.ceiling(seed), []
+    data = shapes.ceiling(seed)
+    rows = []
     for name, bounds in {"ceiling not declared": None, "ceiling declared": (None, shapes.CEILING)}.items():
         fit = _fit(data, {"quantiles": LEVELS, "bounds": bounds} | options)
-        predicted, is_named = fit.predict(), any(f"ceiling at {shapes.CEILING}" in each for each in fit.notes)
+        predicted = fit.predict()
+        is_named = any(f"ceiling at {shapes.CEILING}" in each for each in fit.notes)
         rows.append(
             {
                 "prediction": f"joint model, {name}",
@@ -38,7 +40,8 @@ def ceiling(seed: int = 0, **options: Any) -> pd.DataFrame:
 
 def never_users(seed: int = 0, **options: Any) -> pd.DataFrame:
     """At x = 0, a new subject's quantiles are about 0, 6 and 15, and P(Y > 40) is under 0.005."""
-    fit, new = _fit(shapes.never_users(seed), {"quantiles": LEVELS} | options), pd.DataFrame({"x": [0.0], "g": [0]})
+    fit = _fit(shapes.never_users(seed), {"quantiles": LEVELS} | options)
+    new = pd.DataFrame({"x": [0.0], "g": [0]})
     quantiles = fit.predict(new, unseen="population").iloc[0]
     row = {f"{level:g} quantile": int(each) for level, each in quantiles.items()}
     tail = 1 - fit.cdf([40], new).iloc[0, 0]
@@ -47,7 +50,9 @@ def never_users(seed: int = 0, **options: Any) -> pd.DataFrame:
 
 def idle_weights(seed: int = 0, **options: Any) -> pd.DataFrame:
     """The weights should leave the model as it is, and widen its intervals."""
-    data, rows, fixed = shapes.idle_weights(seed), [], []
+    data = shapes.idle_weights(seed)
+    rows = []
+    fixed = []
     for name, weights in {"unweighted": {}, "weighted": {"weights": "w", "weight_type": "sampling"}}.items():
         fit = _fit(data, options | weights)
         table = fit.summary()

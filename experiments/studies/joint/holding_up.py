@@ -21,7 +21,8 @@ from experiments.studies.joint.tables import SEEN, TABLES, UNSEEN
 
 GROUPS = {"seen": SEEN, "unseen": UNSEEN, "all": SEEN + UNSEEN}
 HIGHEST_RHAT = 1.05
-ABOVE, BELOW = 5, 20
+ABOVE = 5
+BELOW = 20
 CONVERGENCE = re.compile(r"R-hat|converge|run away|\bESS\b")
 
 
@@ -34,7 +35,9 @@ def ran_away(result: dict[str, Any]) -> bool:
     """
     if "error" in result:
         return True
-    table, (least, most), (low, high) = pd.DataFrame(result["summary"]), result["log counts"], result["log quantiles"]
+    table = pd.DataFrame(result["summary"])
+    least, most = result["log counts"]
+    low, high = result["log quantiles"]
     sds = table.loc[table["term"].str.startswith("sd("), "mean"]
     sound = np.isfinite(table["mean"]).all() and least - BELOW <= low and high <= most + ABOVE
     return bool(not sound or (sds > most - least + ABOVE).any())

@@ -17,7 +17,8 @@ DATA_SETS = 200
 
 
 def coverage(output: Output) -> None:
-    cells, rates = [], []
+    cells = []
+    rates = []
     for name in list(DESIGNS)[: 1 if output.short else None]:
         estimates, tests = results(output.folder, name, 4 if output.short else DATA_SETS)
         table = performance(estimates).pivot(index="term", columns="quantile", values="coverage")
@@ -36,8 +37,9 @@ def short_panels(output: Output) -> None:
 
 
 def derived(output: Output) -> None:
-    """What the delta method gives."""
-    count, options = 4 if output.short else 200, QUICK | {"quantiles": (0.1, 0.5, 0.9)}
+    """The coverage of the intervals that come from the delta method."""
+    count = 4 if output.short else 200
+    options = QUICK | {"quantiles": (0.1, 0.5, 0.9)}
     simulations = [simulate.location_shift(seed=seed) for seed in range(count)]
     fits = jaxqr.fit_many(simulate.FORMULA, (each.data for each in simulations), **options)
     sds = accuracy(fits, lambda _: pd.Series({"loading": 1, "sd(Intercept | subject)": 0.5}))["coverage"].unstack(0)
@@ -48,17 +50,15 @@ def derived(output: Output) -> None:
 
 
 def influence(output: Output) -> None:
-    """Each refit gives one subject next to no weight, so that all have one shape."""
+    """Set `influence` beside refits. A refit gives one subject next to no weight, so that all have one shape."""
     records = []
     for name, data in {
         "progabide": real_panel("progabide"),
         "simulated": _renamed(simulate.heteroskedastic().data),
     }.items():
         options = {"joint": True, "quantiles": (0.1, 0.5, 0.9), "replicates": 2, "draws": 40 if output.short else 1000}
-        fit, subjects = (
-            jaxqr.fit(FORMULA, data, **options | {"replicates": 8}),
-            data["id"].unique()[: 4 if output.short else None],
-        )
+        fit = jaxqr.fit(FORMULA, data, **options | {"replicates": 8})
+        subjects = data["id"].unique()[: 4 if output.short else None]
         tables = [data.assign(w=np.where(data["id"] == each, 1e-6, 1)) for each in subjects]
         refits = jaxqr.fit_many(FORMULA, tables, weights="w", warmup=100, **options)
         real = np.stack(

@@ -16,16 +16,19 @@ from jaxqr.design import build_design
 
 def measure(formula: str, data: pd.DataFrame, exposure: str | None) -> dict[str, Any]:
     """The seconds are those of the fit, its summary and its notes, with compilation."""
-    design, began = build_design(formula, data, exposure=exposure), time.process_time()
+    design = build_design(formula, data, exposure=exposure)
+    began = time.process_time()
     counted = design.y > 0
     logs = np.log(design.y[counted])
     record = {"rows": len(counted), "log counts": [float(logs.min()), float(logs.max())]}
     try:
         fit = jaxqr.fit(formula, data, exposure=exposure, joint=True, method="mcmc")
-        table, notes = fit.summary(), fit.notes
+        table = fit.summary()
+        notes = fit.notes
     except Exception as error:
         return record | {"error": f"{type(error).__name__}: {error}", "seconds": time.process_time() - began}
-    seconds, sizes = time.process_time() - began, fit.to_arviz(pointwise=False).posterior.sizes
+    seconds = time.process_time() - began
+    sizes = fit.to_arviz(pointwise=False).posterior.sizes
     slopes = table.query("kind == 'fixed'").pivot(index="quantile", columns="term", values="mean")
     typical = (design.offset + slopes[list(design.terms)].to_numpy() @ design.fixed.T)[:, counted]
     return record | {

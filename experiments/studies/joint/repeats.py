@@ -23,7 +23,8 @@ def results(
     folder: Path, name: str, count: int, first: int = 0, *, again: bool = False
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Each data set's estimates, with the truth, and its tests. Each group of seeds is kept as a file."""
-    design, groups = DESIGNS[name], []
+    design = DESIGNS[name]
+    groups = []
     length = "-".join(f"{key}{each}" for key, each in QUICK.items() if key != "joint") or "defaults"
     for start in range(first, first + count, GROUP):
         seeds = range(start, min(start + GROUP, first + count))
@@ -58,7 +59,8 @@ def sizes(tests: pd.DataFrame) -> pd.DataFrame:
 
 def _fit_group(design: Design, seeds: range) -> dict[str, list[dict[str, Any]]]:
     options = {**QUICK, **design.options, "quantiles": LEVELS, "seed": seeds[0]}
-    fits, terms = jaxqr.fit_many(design.formula, map(design.table, seeds), **options), design.slopes(0.5).index
+    fits = jaxqr.fit_many(design.formula, map(design.table, seeds), **options)
+    terms = design.slopes(0.5).index
     found: dict[str, list[dict[str, Any]]] = {"estimates": [], "tests": []}
     for seed, fit in zip(seeds, fits, strict=True):
         found["estimates"] += fit.summary().assign(seed=seed).to_dict("records")

@@ -36,6 +36,7 @@ def nearly_constant(seed: int = 0) -> pd.DataFrame:
 
 
 def _panel(seed: int, subjects: int = 150) -> tuple[np.random.Generator, pd.DataFrame, np.ndarray]:
-    random, subject = np.random.default_rng(seed), np.arange(subjects).repeat(4)
+    random = np.random.default_rng(seed)
+    subject = np.arange(subjects).repeat(4)
     table = pd.DataFrame({"id": subject, "x": random.standard_normal(len(subject)), "g": subject % 2})
     return random, table, random.standard_normal(subjects)[subject]

@@ -70,7 +70,8 @@ CASES = {
 def fitted(name: str, **options: Any) -> dict[str, Any]:
     """The coefficients and loadings, and what became of the fit."""
     table, own = CASES[name]
-    data, began = table.load(), time.perf_counter()
+    data = table.load()
+    began = time.perf_counter()
     fit = jaxqr.fit(table.formula, data, joint=True, quantiles=QUANTILES, progress=False, **own | options)
     view = view_of(fit)
     return {
@@ -84,7 +85,7 @@ def fitted(name: str, **options: Any) -> dict[str, Any]:
 
 
 def compared(approximated: dict[str, Any], sampled: dict[str, Any]) -> dict[str, Any]:
-    """Of the coefficients: the largest move in the chain's standard errors, and the ratios of the errors."""
+    """The coefficients' largest move in the chain's standard errors, and the ratios of their standard errors."""
     found, expected = (pd.DataFrame(each["summary"]) for each in (approximated, sampled))
     is_fixed = expected["kind"] == "fixed"
     moves = np.abs(found["mean"] - expected["mean"]) / expected["sd"]

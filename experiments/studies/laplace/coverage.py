@@ -17,7 +17,8 @@ from jaxqr import simulate
 from jaxqr.api.result import view_of
 
 LEVELS = (0.1, 0.5, 0.9)
-TABLES, GROUP = 200, 50
+TABLES = 200
+GROUP = 50
 
 
 def _resized(name: str, simulation: Any, subjects: int, rows: int, **options: Any) -> designs.Design:

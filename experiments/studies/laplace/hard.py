@@ -37,7 +37,7 @@ TABLES = {
 
 
 def hard_tables(output: Output) -> None:
-    """Each is fitted at the defaults, and then by the approximation if that was not sound."""
+    """Fit each table at the defaults, and then by the approximation if that fit was not sound."""
     records = []
     for name, (load, formula, options) in list(TABLES.items())[2:3] if output.short else TABLES.items():
         data = load()

@@ -7,7 +7,10 @@ import pandas as pd
 from scipy import stats
 
 FORMULA = "y ~ x + treated + (1 | subject)"
-SLOPE, TREATMENT, SUBJECTS, ROWS = 2.0, -1.0, 60, 5
+SLOPE = 2.0
+TREATMENT = -1.0
+SUBJECTS = 60
+ROWS = 5
 
 
 class Design(NamedTuple):
@@ -19,8 +22,10 @@ class Design(NamedTuple):
     tilt: float = 0.0
 
     def table(self, seed: int) -> pd.DataFrame:
-        random, subject = np.random.default_rng([self.stream, seed]), np.arange(SUBJECTS).repeat(ROWS)
-        x, treated = random.uniform(-1, 1, len(subject)), subject % 2
+        random = np.random.default_rng([self.stream, seed])
+        subject = np.arange(SUBJECTS).repeat(ROWS)
+        x = random.uniform(-1, 1, len(subject))
+        treated = subject % 2
         noise = (1 + self.tilt * x) * self._standardised(random.random(len(subject)))
         y = 10 + SLOPE * x + TREATMENT * treated + random.standard_normal(SUBJECTS)[subject] + noise
         return pd.DataFrame({"subject": subject, "x": x, "treated": treated, "y": y})

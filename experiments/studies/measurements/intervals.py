@@ -14,7 +14,9 @@ from experiments.studies.joint.repeats import GROUP, LEVELS, QUICK, performance
 from experiments.studies.measurements.designs import DESIGNS, FORMULA, SLOPE
 from jaxqr import simulate
 
-DATA_SETS, BOUNDED_SETS, AT_BOUND = 400, 200, 0.3
+DATA_SETS = 400
+BOUNDED_SETS = 200
+AT_BOUND = 0.3
 MEASURED = {"response": "continuous"}
 MODELS = {"joint": QUICK, "paper's": {"replicates": 2, "effect_draws": 2}}
 
@@ -57,7 +59,7 @@ class Bounded(NamedTuple):
     options: dict[str, Any] = MEASURED
 
     def bounds(self) -> tuple[float | None, float | None]:
-        """From the population, so that it is the same for every data set."""
+        """The bounds, taken from the population so that they are the same for every data set."""
         y = np.concatenate([self.table(seed)["y"] for seed in range(1000, 1100)])
         bound = float(np.quantile(y, 1 - AT_BOUND if self.is_upper else AT_BOUND, method="lower"))
         return (None, bound) if self.is_upper else (bound, None)
@@ -90,7 +92,9 @@ def at_a_bound(output: Output) -> None:
     """The slope of x at the median."""
     records = []
     for name, case in list(BOUNDED.items())[: 1 if output.short else None]:
-        table, options = partial(case.censored, bounds := case.bounds()), {"quantiles": 0.5, **case.options, **QUICK}
+        bounds = case.bounds()
+        table = partial(case.censored, bounds)
+        options = {"quantiles": 0.5, **case.options, **QUICK}
         found = estimates(output, name, case.formula, table, BOUNDED_SETS, bounds=bounds, **options).query(
             "term == 'x'"
         )

@@ -12,7 +12,8 @@ EXPERIMENTS = Path(__file__).parents[2]
 def run_peer(name: str, formula: str, data: pd.DataFrame, *quantiles: float) -> pd.DataFrame:
     """lmer's `mean, sd` of each held-out row, brms's quantiles of each, or rq's `mean, sd` of each coefficient."""
     with tempfile.TemporaryDirectory() as folder:
-        table, result = Path(folder) / "table.csv", Path(folder) / "result.csv"
+        table = Path(folder) / "table.csv"
+        result = Path(folder) / "result.csv"
         data.to_csv(table, index=False)
         command = ["Rscript", Path(__file__).with_name("peers.R"), name, formula, table, result, *map(str, quantiles)]
         try:

@@ -32,13 +32,15 @@ def panel(name: str) -> pd.DataFrame:
 
 
 def loss(data: pd.DataFrame, predicted: np.ndarray) -> np.ndarray:
-    """At each quantile."""
+    """The mean check loss at each quantile."""
     return check_loss(data[["y"]].to_numpy() - predicted, QUANTILES).mean(axis=0)
 
 
 def brms_loss(name: str, output: Output) -> np.ndarray:
     def compute() -> list[float]:
-        return loss(data := panel(name), run_peer("brms", FORMULA, data, *QUANTILES).to_numpy()).tolist()
+        data = panel(name)
+        predicted = run_peer("brms", FORMULA, data, *QUANTILES).to_numpy()
+        return loss(data, predicted).tolist()
 
     return np.array(kept(output.folder / "brms" / f"{name}.json", compute))
 
@@ -53,8 +55,10 @@ def by_fold(formula: str, data: pd.DataFrame, **options: Any) -> tuple[list[jaxq
 
 def against_peers(name: str, output: Output, **options: Any) -> dict[str, Any]:
     """A loss is the mean, over the quantiles, of its ratio to the peer's."""
-    data, lqmm = panel(name), pd.read_csv(DATA / "lqmm_loss.csv", index_col="panel")
-    y, (mean, sd) = data[["y"]].to_numpy(), run_peer("lmer", FORMULA, data).to_numpy().T
+    data = panel(name)
+    lqmm = pd.read_csv(DATA / "lqmm_loss.csv", index_col="panel")
+    y = data[["y"]].to_numpy()
+    mean, sd = run_peer("lmer", FORMULA, data).to_numpy().T
     losses = {"lmer": loss(data, stats.norm.ppf(QUANTILES, mean[:, None], sd[:, None]))}
     if name in GIVEN:
         losses |= {"lqmm": lqmm.loc[name].to_numpy()} | ({} if output.short else {"brms": brms_loss(name, output)})

@@ -24,7 +24,8 @@ def beside_rq(output: Output) -> None:
         for model, joint in {"joint": True, "paper's": False}.items():
             fit = jaxqr.fit(formula, data, response="continuous", joint=joint, quantiles=LEVELS)
             own = fit.summary().query("kind == 'fixed'").reset_index()
-            distances, ratios = ((own["mean"] - peer["mean"]) / peer["sd"]).abs(), own["sd"] / peer["sd"]
+            distances = ((own["mean"] - peer["mean"]) / peer["sd"]).abs()
+            ratios = own["sd"] / peer["sd"]
             records.append((name, model, distances.median(), distances.max(), ratios.median()))
     columns = ["table", "model", "median distance", "largest distance", "median SE / rq's"]
     output.table("quantreg", pd.DataFrame(records, columns=columns))

@@ -12,8 +12,10 @@ TRUTH = pd.Series({"x": 0.5, "treated": 0.3})
 
 def clinics(seed: int) -> pd.DataFrame:
     """30 clinics of 4 patients of 3 rows. A clinic has one treatment, and a level and a slope of its own."""
-    random, subject = np.random.default_rng(seed), np.arange(120).repeat(3)
-    clinic, x = subject // 4, random.uniform(-1, 1, 360)
+    random = np.random.default_rng(seed)
+    subject = np.arange(120).repeat(3)
+    clinic = subject // 4
+    x = random.uniform(-1, 1, 360)
     level, slope = random.standard_normal((2, 30))[:, clinic]
     linear = 2.5 + (0.5 + 0.3 * slope) * x + 0.3 * (clinic % 2) + 0.4 * level + 0.3 * random.normal(size=120)[subject]
     return pd.DataFrame({"id": subject, "clinic": clinic, "x": x, "treated": clinic % 2, "y": counts(random, linear)})
@@ -21,7 +23,8 @@ def clinics(seed: int) -> pd.DataFrame:
 
 def long_subjects(seed: int) -> pd.DataFrame:
     """30 subjects of 10 rows, whose effects go with x and whose slopes differ."""
-    random, subject = np.random.default_rng(seed), np.arange(30).repeat(10)
+    random = np.random.default_rng(seed)
+    subject = np.arange(30).repeat(10)
     level, slope = random.standard_normal((2, 30))[:, subject]
     x = random.uniform(-1, 1, 300)
     return pd.DataFrame({"id": subject, "x": x + level, "y": counts(random, 2.5 + (0.5 + 0.2 * slope) * x + level)})

@@ -26,6 +26,6 @@ def both_models(
 
 
 def counts(random: np.random.Generator, linear: Any, spread: Any = 0.5) -> np.ndarray:
-    """Their quantile at p is p + exp(linear + spread z_p), rounded down."""
+    """Draw counts whose quantile at p is p + exp(linear + spread z_p), rounded down."""
     uniform = random.random(np.shape(linear))
     return np.floor(uniform + np.exp(linear + spread * special.ndtri(uniform))).astype(int)

@@ -17,7 +17,8 @@ SPLIT = "y ~ within(x, id) + between(x, id) + treated + (1 | id)"
 
 def confounded(seed: int, subjects: int = 300, rows: int = 4) -> pd.DataFrame:
     """Sicker subjects get higher doses, and the dose does nothing."""
-    random, subject = np.random.default_rng(seed), np.arange(subjects).repeat(rows)
+    random = np.random.default_rng(seed)
+    subject = np.arange(subjects).repeat(rows)
     sickness, other = random.standard_normal((2, subjects))[:, subject]
     dose = 0.4 * sickness + 0.2 * other + 0.3 * random.standard_normal(len(subject))
     response = counts(random, 2.5 + 0.3 * (subject % 2) + 0.5 * sickness)
@@ -29,10 +30,13 @@ def dropout(seed: int, subjects: int = 2000, *, returning: bool = False) -> pd.D
 
     At every level `t` has the slope -0.4 and `treated` 0.3. `dose` does nothing, but sicker subjects get more of it.
     """
-    random, subject = np.random.default_rng(seed), np.arange(subjects).repeat(5)
-    sickness, time = random.standard_normal(subjects)[subject], np.tile(np.linspace(0, 1, 5), subjects)
+    random = np.random.default_rng(seed)
+    subject = np.arange(subjects).repeat(5)
+    sickness = random.standard_normal(subjects)[subject]
+    time = np.tile(np.linspace(0, 1, 5), subjects)
     response = counts(random, 3.5 - 0.4 * time + 0.3 * (subject % 2) + 0.5 * sickness, 0.4).reshape(subjects, 5)
-    leaves, seen = random.random(response.shape) < special.expit(2.5 * np.log1p(response) - 10.3), [True]
+    leaves = random.random(response.shape) < special.expit(2.5 * np.log1p(response) - 10.3)
+    seen = [True]
     for before in leaves.T[:-1]:
         seen.append(~(before & seen[-1]) if returning else ~before & seen[-1])
     dose = 0.4 * sickness + 0.3 * random.standard_normal(len(subject))
@@ -45,7 +49,8 @@ def sound(kind: str, seed: int) -> pd.DataFrame:
     random = np.random.default_rng([seed, *kind.encode()])
     subject = np.arange(60).repeat(np.tile([1, 2, 3, 5, 7, 12], 10) if kind == "unbalanced" else 5)
     effect, slope, level = random.standard_normal((3, 60))[:, subject]
-    noise, other = random.standard_normal(len(subject)), (subject + np.arange(len(subject)) % 5 * 3) % 20
+    noise = random.standard_normal(len(subject))
+    other = (subject + np.arange(len(subject)) % 5 * 3) % 20
     x = 0.5 * level + (0.1 if kind == "x mostly between" else 0.4) * noise
     linear = 0.5 * x + 0.3 * (subject % 2) + 0.5 * (np.exp(effect) / 2 if kind == "skewed effects" else effect)
     if kind == "random slope":
@@ -56,8 +61,10 @@ def sound(kind: str, seed: int) -> pd.DataFrame:
         response = random.negative_binomial(3, 3 / (3 + np.exp(0.5 + linear)))
     elif kind == "many zeros":
         response = random.poisson(np.exp(1.5 + linear)) * (random.random(len(x)) > 0.3)
+    elif kind == "heteroskedastic":
+        response = counts(random, 2.5 + linear, 0.5 * np.exp(0.4 * x))
     else:
-        response = counts(random, 2.5 + linear, 0.5 * np.exp(0.4 * x * (kind == "heteroskedastic")))
+        response = counts(random, 2.5 + linear, 0.5)
     return pd.DataFrame({"id": subject, "other": other, "x": x, "treated": subject % 2, "y": response})
 
 

@@ -15,8 +15,10 @@ IDLE = ["ward", "shift", "ns(z, 3)"]
 
 def with_idle_terms(seed: int) -> pd.DataFrame:
     """Besides the slopes, a category between subjects, one within them and a quantity, none of which does anything."""
-    data, random = simulate.location_shift(seed=1000 + seed).data, np.random.default_rng([seed, 1])
-    ward, shift = np.array([*"abc"])[data["subject"] // 2 % 3], random.choice([*"abcd"], len(data))
+    data = simulate.location_shift(seed=1000 + seed).data
+    random = np.random.default_rng([seed, 1])
+    ward = np.array([*"abc"])[data["subject"] // 2 % 3]
+    shift = random.choice([*"abcd"], len(data))
     return data.assign(ward=ward, shift=shift, z=random.random(len(data)))
 
 
@@ -29,7 +31,7 @@ def grid(number: int) -> np.ndarray:
 
 
 def rejections(fits: list[Fit]) -> pd.Series:
-    """By hypothesis and term, at 5%."""
+    """The share of fits in which `anova` rejects at 5%, by hypothesis and term."""
     tests = pd.concat(fit.anova() for fit in fits)
     return (tests["p_value"] < 0.05).groupby([tests["hypothesis"], tests["term"]], sort=False).mean()
 
@@ -43,7 +45,8 @@ def whole_curves(fits: list[Fit], simulation: simulate.Simulation, simultaneous:
 
 
 def tests_and_bands(output: Output) -> None:
-    sizes, bands = [], []
+    sizes = []
+    bands = []
 
     def cover(design: str, simulation: simulate.Simulation, model: str, fits: list[Fit]) -> None:
         found = partial(whole_curves, fits, simulation)

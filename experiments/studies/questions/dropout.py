@@ -10,7 +10,8 @@ from experiments.output import Output
 from experiments.studies.questions.batches import JOINT, PAPERS, answers, repeated
 from jaxqr import simulate
 
-SUBJECTS, TERMS = 200, "y ~ time + treated"
+SUBJECTS = 200
+TERMS = "y ~ time + treated"
 WEIGHTED = {"cluster": "subject", "weights": "weight", "weight_type": "sampling"}
 ANALYSES = {
     "random effects, joint": (f"{TERMS} + (1 | subject)", JOINT, 50),
@@ -41,7 +42,7 @@ def table(leaving: str, seed: int) -> pd.DataFrame:
 def bias(output: Output) -> None:
     records = []
     for leaving in simulate.LEAVING[: 1 if output.short else None]:
-        for name, (formula, options, count) in list(ANALYSES.items())[output.short :]:
+        for name, (formula, options, count) in list(ANALYSES.items())[1 if output.short else 0 :]:
             ask = partial(answers, formula, partial(table, leaving), lambda fit: fit.summary().query("term == 'time'"))
             count = count if leaving == "observed" else count // 2
             found = repeated(output, f"dropout {leaving} {name}", count, partial(ask, options | {"quantiles": 0.5}))

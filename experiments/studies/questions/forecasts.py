@@ -18,13 +18,15 @@ LAGS = {"own": "the district's", "nearby": "and its neighbours'"}
 
 
 def beside_hhh4(output: Output) -> None:
-    table, scores = output.folder / "flu.csv", output.folder / "hhh4.csv"
+    table = output.folder / "flu.csv"
+    scores = output.folder / "hhh4.csv"
     if not scores.exists():
         try:
             subprocess.run(["Rscript", Path(__file__).with_name("hhh4.R"), str(WEEKS), table, scores], check=True)
         except (OSError, subprocess.CalledProcessError) as error:
             raise SystemExit("This needs R with surveillance (Debian's r-cran-surveillance).") from error
-    data, records = pd.read_csv(table).query("district <= 10" if output.short else "district > 0"), []
+    data = pd.read_csv(table).query("district <= 10" if output.short else "district > 0")
+    records = []
     for name, peer in pd.read_csv(scores).to_numpy():
         own = kept(output.folder / f"flu-{name}.json", partial(_log_score, FORMULAS[name], data))
         records.append({"last week's counts": LAGS[name], "jaxqr": own, "hhh4": float(peer)})

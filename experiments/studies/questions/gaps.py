@@ -11,14 +11,17 @@ import jaxqr
 from experiments.output import Output
 from experiments.studies.questions.batches import PAPERS, repeated
 
-FORMULA, SLOPES = "y ~ x + treated + (1 | id)", pd.Series({"x": 0.5, "treated": 0.3})
-IMPUTATIONS, DATA_SETS = 5, 200
+FORMULA = "y ~ x + treated + (1 | id)"
+SLOPES = pd.Series({"x": 0.5, "treated": 0.3})
+IMPUTATIONS = 5
+DATA_SETS = 200
 OPTIONS = PAPERS | {"draws": 500, "quantiles": 0.5, "response": "continuous"}
 
 
 def table(seed: int) -> pd.DataFrame:
-    """x belongs to the subject, and a third of the subjects lack it."""
-    random, subject = np.random.default_rng(seed), np.repeat(np.arange(100), 4)
+    """A panel where x belongs to the subject, and a third of the subjects lack it."""
+    random = np.random.default_rng(seed)
+    subject = np.repeat(np.arange(100), 4)
     data = pd.DataFrame({"id": subject, "x": random.normal(size=100)[subject], "treated": subject % 2})
     data["y"] = data[SLOPES.index] @ SLOPES + random.normal(0, 0.5, 100)[subject] + random.normal(0, 0.4, 400)
     is_missing = random.random(100) < special.expit(-1.3 + 2.5 * data.groupby("id")["y"].mean().to_numpy())
@@ -26,9 +29,10 @@ def table(seed: int) -> pd.DataFrame:
 
 
 def imputed(data: pd.DataFrame, random: np.random.Generator) -> pd.DataFrame:
-    """By a Bayesian linear regression of x on the subject's arm and mean response, as mice's `norm` does."""
+    """Fill in x by a Bayesian linear regression on the subject's arm and mean response, as mice's `norm` does."""
     means = data.groupby("id").mean()
-    columns, is_seen = np.column_stack([np.ones(len(means)), means[["treated", "y"]]]), means["x"].notna().to_numpy()
+    columns = np.column_stack([np.ones(len(means)), means[["treated", "y"]]])
+    is_seen = means["x"].notna().to_numpy()
     slopes, (squares,), *_ = np.linalg.lstsq(columns[is_seen], means["x"][is_seen])
     variance = squares / random.chisquare(is_seen.sum() - 3)
     slopes = random.multivariate_normal(slopes, variance * np.linalg.inv(columns[is_seen].T @ columns[is_seen]))
@@ -45,8 +49,10 @@ def coverage(output: Output) -> None:
 
 
 def _estimates(seeds: range) -> list[dict[str, Any]]:
-    fit, found = partial(jaxqr.fit_many, FORMULA, seed=seeds[0], **OPTIONS), []
-    tables, random = [table(seed) for seed in seeds], np.random.default_rng(seeds[0])
+    fit = partial(jaxqr.fit_many, FORMULA, seed=seeds[0], **OPTIONS)
+    found = []
+    tables = [table(seed) for seed in seeds]
+    random = np.random.default_rng(seeds[0])
     fits = fit([imputed(each, random) for each in tables for _ in range(IMPUTATIONS)])
     for number, dropped in enumerate(fit(tables)):
         own = fits[number * IMPUTATIONS :][:IMPUTATIONS]

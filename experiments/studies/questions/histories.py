@@ -15,7 +15,8 @@ from experiments.studies.measurements.prediction import panel as measured_panel
 from jaxqr.mcmc.loss import check_loss
 
 PANELS = {"progabide": "count", "patents": "count", "bilirubin": "continuous"}
-QUANTILES, GROUPS = np.array([0.1, 0.25, 0.5, 0.75, 0.9]), 4
+QUANTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
+GROUPS = 4
 
 
 def beside_a_refit(output: Output) -> None:
@@ -27,13 +28,16 @@ def beside_a_refit(output: Output) -> None:
 def _losses(name: str) -> dict[str, Any]:
     """Each quarter of the subjects is new in turn, and a quarter of its rows are predicted from the others."""
     data = real_panel(name) if PANELS[name] == "count" else measured_panel(name)
-    groups, losses = pd.factorize(data["id"])[0] % GROUPS, np.zeros(3)
+    groups = pd.factorize(data["id"])[0] % GROUPS
+    losses = np.zeros(3)
     fit = partial(
         jaxqr.fit, FORMULA, joint=True, response=PANELS[name], quantiles=QUANTILES, replicates=2, draws=500, warmup=200
     )
     for group in range(GROUPS):
         is_held = (groups == group) & (data["fold"] == group)
-        base, history, held = fit(data[groups != group]), data[(groups == group) & ~is_held], data[is_held]
+        base = fit(data[groups != group])
+        history = data[(groups == group) & ~is_held]
+        held = data[is_held]
         predictions = (
             base.predict(held, unseen="population", given=history),
             fit(data[~is_held]).predict(held, unseen="population"),

@@ -20,7 +20,9 @@ FORMULAS = {
 def dynamic(periods: int, seed: int, subjects: int = 150) -> pd.DataFrame:
     """The process has run for twenty periods before the first count is seen."""
     random = np.random.default_rng(seed)
-    effect, last, tables = 0.4 * random.standard_normal(subjects), np.zeros(subjects), []
+    effect = 0.4 * random.standard_normal(subjects)
+    last = np.zeros(subjects)
+    tables = []
     for time in range(-20, periods):
         x = random.uniform(-1, 1, subjects)
         last = counts(random, 1.5 + SLOPE * np.log1p(last) + 0.5 * x + effect)

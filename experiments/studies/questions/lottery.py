@@ -17,16 +17,21 @@ from jaxqr.simulate import ERRORS
 
 LEVELS = (0.1, 0.5, 0.75, 0.95)
 SLOPES = pd.Series({"x": 0.5, "treated": 0.3})
-SPREAD, ZEROS = 0.5, 0.3
+SPREAD = 0.5
+ZEROS = 0.3
 LARGEST_LOG = 20
-"""Of a count, since heavy tails would overflow. It is far beyond any quantile that is fitted."""
-TRIED, HELD_OUT = range(20), range(20, 40)
-"""The designs' seeds. The method was developed on the first half."""
-TABLES, GROUP = 200, 100
+"""The cap on a count's logarithm, since heavy tails would overflow. It is far beyond any quantile that is fitted."""
+TRIED = range(20)
+"""The seeds of the designs that the method was developed on."""
+HELD_OUT = range(20, 40)
+TABLES = 200
+GROUP = 100
 NOTED = 10
 """How many fits of each group have their notes read."""
-MOST_SUBJECTS, MOST_DUMMIES, MOST_ROWS = 400, 100, 1600
-"""The last two keep the study within hours."""
+MOST_SUBJECTS = 400
+MOST_DUMMIES = 100
+MOST_ROWS = 1600
+"""This limit and that on the dummies keep the study within hours."""
 
 
 @dataclass(frozen=True)
@@ -82,7 +87,7 @@ class Design:
         return ZEROS if self.response == "zeros" else 0.0
 
     def slopes(self, level: float) -> pd.Series:
-        """The true ones. Among the excess zeros, whose chance is the same for all rows, nothing moves a quantile."""
+        """The true slopes. Among the excess zeros, whose chance is the same for all rows, nothing moves a quantile."""
         if level < self.zeros:
             return 0 * SLOPES
         error = ERRORS[self.errors].ppf((level - self.zeros) / (1 - self.zeros))

@@ -8,12 +8,14 @@ import pandas as pd
 from experiments.output import Output
 from experiments.studies.questions.batches import JOINT, PAPERS, answers, repeated
 
-FORMULA, QUANTILES = "y ~ arm * factor(visit) + x + (1 | id)", (0.25, 0.5, 0.75)
+FORMULA = "y ~ arm * factor(visit) + x + (1 | id)"
+QUANTILES = (0.25, 0.5, 0.75)
 CASES = [("paper's", "count", 300), ("paper's", "continuous", 300), ("joint", "count", 150)]
 
 
 def table(response: str, seed: int) -> pd.DataFrame:
-    random, (subject, visit) = np.random.default_rng(seed), np.divmod(np.arange(450), 3)
+    random = np.random.default_rng(seed)
+    subject, visit = np.divmod(np.arange(450), 3)
     x = random.normal(size=450)
     z = 2.5 + 0.2 * visit + 0.3 * x + random.normal(0, 0.5, 150)[subject] + random.normal(0, 0.4, 450)
     y = random.poisson(np.exp(z)) if response == "count" else z

@@ -14,9 +14,11 @@ from experiments.output import Output
 from experiments.studies.questions.common import counts
 
 LEVELS = (0.1, 0.5, 0.9)
-SUBJECTS, VISITS = 300, 3
-SEEDS, GROUP = range(400, 800), 50
-"""The first 400 served to choose the degrees of freedom."""
+SUBJECTS = 300
+VISITS = 3
+SEEDS = range(400, 800)
+"""The seeds below 400 served to choose the degrees of freedom."""
+GROUP = 50
 THRESHOLDS = {"count": 15, "continuous": 2.5}
 FORMULA = "y ~ arm * visit + base + (1 | id)"
 
@@ -26,7 +28,7 @@ class Trial(NamedTuple):
     kind: str
 
     def table(self, seed: int, subjects: int = SUBJECTS, arm: int | None = None) -> pd.DataFrame:
-        """With an `arm`, everyone is in that one and nobody leaves."""
+        """Draw one trial. With an `arm`, everyone is in that one and nobody leaves."""
         random = np.random.default_rng([seed, subjects])
         base = random.standard_normal(subjects)
         chances = special.expit(base) if self.kind == "confounding" else 0.5

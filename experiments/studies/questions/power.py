@@ -13,7 +13,9 @@ from experiments.studies.questions.common import counts
 
 FORMULA = "y ~ treated + base + (1 | id)"
 OPTIONS = {"joint": True, "method": "laplace", "quantiles": (0.5, 0.9)}
-PILOT, STUDY, VISITS = 300, 60, 4
+PILOT = 300
+STUDY = 60
+VISITS = 4
 PILOTS_EFFECT = 0.2
 
 
@@ -26,7 +28,7 @@ def table(seed: int, subjects: int, effect: float) -> pd.DataFrame:
 
 
 def _rejections(source: str, effect: float, seeds: range) -> list[dict[str, Any]]:
-    """Each group of seeds has a pilot of its own."""
+    """Test the treatment in each seed's study. Each group of seeds has a pilot of its own."""
     if source == "true process":
         studies = [table(seed, STUDY, effect) for seed in seeds]
     else:

@@ -19,7 +19,8 @@ DESIGNS = {
 
 def table(level: float | None, slope_sd: float, correlation: float, seed: int) -> pd.DataFrame:
     """The errors follow an autoregression. Low counts are Poisson about them, and others are rounded."""
-    random, (subject, t) = np.random.default_rng(seed), np.divmod(np.arange(600), 6)
+    random = np.random.default_rng(seed)
+    subject, t = np.divmod(np.arange(600), 6)
     errors = random.normal(size=(100, 6))
     for step in range(1, 6):
         errors[:, step] = correlation * errors[:, step - 1] + np.sqrt(1 - correlation**2) * errors[:, step]
@@ -38,7 +39,7 @@ def size_and_power(output: Output) -> None:
     records = []
     for name, (level, slope_sd, correlation, count) in list(DESIGNS.items())[: 1 if output.short else None]:
         options = JOINT | {"quantiles": 0.5, "response": "count" if level else "continuous"}
-        formula = f"y ~ t + (1{' + t' * bool(slope_sd)} | id)"
+        formula = "y ~ t + (1 + t | id)" if slope_sd else "y ~ t + (1 | id)"
         run = partial(answers, formula, partial(table, level, slope_sd, correlation), ask, options)
         found = repeated(output, f"serial {name}", count, run)
         records.append(

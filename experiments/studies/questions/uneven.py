@@ -15,7 +15,8 @@ from experiments.studies.questions.common import MODELS, counts
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 TRUTH = pd.Series({"x": 0.5, "treated": 0.3})
-TABLES, GROUP = 400, 50
+TABLES = 400
+GROUP = 50
 UNITS = 50
 LOGNORMAL = tuple(np.ceil(5 * np.random.default_rng(0).lognormal(0, 1.2, 60)).astype(int))
 
@@ -94,7 +95,8 @@ def slopes(fits: list[jaxqr.Fit]) -> list[dict[str, Any]]:
 def performance(estimates: pd.DataFrame) -> Iterator[dict[str, Any]]:
     """For each term: the coverage at each level, and the greatest of their median widths over the true one."""
     for term, of_term in estimates.groupby("term", sort=False):
-        coverage, widths = {}, []
+        coverage = {}
+        widths = []
         for level, rows in of_term.groupby("quantile"):
             coverage[level] = np.mean((rows["lower"] <= TRUTH[term]) & (TRUTH[term] <= rows["upper"]))
             true_width = 2 * np.quantile(np.abs(rows["mean"] - TRUTH[term]), 0.95)
@@ -104,7 +106,8 @@ def performance(estimates: pd.DataFrame) -> Iterator[dict[str, Any]]:
 
 def held_out(output: Output) -> None:
     """The share of new responses under each fitted quantile, with a dummy for each unit and 11 periods."""
-    design, seeds = Staggered(11), range(2 if output.short else GROUP)
+    design = Staggered(11)
+    seeds = range(2 if output.short else GROUP)
     records = []
     for model in MODELS:
         fits = zip(design.fits(model, seeds), seeds, strict=True)

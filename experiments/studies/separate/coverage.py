@@ -25,10 +25,12 @@ DESIGNS: dict[str, Design] = {
 
 
 def constant_spread(output: Output) -> None:
-    cells, sizes = [], []
+    cells = []
+    sizes = []
     for name, design in DESIGNS.items():
         for smoothing in SMOOTHINGS:
-            fits, labels = _fits(output, design, 1000, smoothing=smoothing), {"design": name, "smoothing": smoothing}
+            fits = _fits(output, design, 1000, smoothing=smoothing)
+            labels = {"design": name, "smoothing": smoothing}
             for interval in ("robust", "posterior"):
                 cells.append(accuracy(fits, _slopes(design), interval).assign(**labels, interval=interval))
             sizes.append(labels | _rejections(fits))
@@ -40,7 +42,8 @@ def constant_spread(output: Output) -> None:
 
 
 def short_panels(output: Output) -> None:
-    tables, powers = [], []
+    tables = []
+    powers = []
     for smoothing in SMOOTHINGS:
         for correction in (None, "jackknife"):
             fits = _fits(output, simulate.heteroskedastic, 400, smoothing=smoothing, correction=correction)

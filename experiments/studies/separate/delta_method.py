@@ -23,9 +23,11 @@ NULL_DESIGNS = {
 
 def varying_slopes(seed: int, subjects: int = 40, owner: str = "id") -> pd.DataFrame:
     """Eight rows a subject. The slope of `z` has an SD of 0.5 between the levels of `owner`, and a mean of zero."""
-    random, row = np.random.default_rng(seed), np.arange(8 * subjects)
+    random = np.random.default_rng(seed)
+    row = np.arange(8 * subjects)
     table = pd.DataFrame({"id": row // 8, "site": row // 40, "rater": (row // 8 + 3 * (row % 8)) % 20})
-    table["z"], uniform = random.uniform(-1, 1, len(row)), random.random(len(row))
+    table["z"] = random.uniform(-1, 1, len(row))
+    uniform = random.random(len(row))
     intercepts, slopes = random.normal(0, 0.5, (2, max(subjects, 20)))
     linear = 3 + intercepts[table["id"]] + slopes[table[owner]] * table["z"]
     return table.assign(y=np.floor(uniform + np.exp(linear + 0.3 * stats.norm.ppf(uniform))))
@@ -38,7 +40,8 @@ def rejections(fits: Sequence[Fit], **options: str) -> pd.Series:
 
 
 def marginal_effects(output: Output) -> None:
-    count, records = 4 if output.short else 400, []
+    count = 4 if output.short else 400
+    records = []
     for name, (formula, design, options) in NULL_DESIGNS.items():
         fits = jaxqr.fit_many(formula, (varying_slopes(seed, **design) for seed in range(count)), **QUICK)
         records.append({"design": name, **rejections(fits, **options)})
@@ -56,7 +59,7 @@ def predicted_quantiles(output: Output) -> None:
 
 
 def effect_coverage(fits: Sequence[Fit]) -> pd.DataFrame:
-    """Of the marginal effects in `simulate.location_shift`, where exp(eta) is log-normal and x is uniform."""
+    """The marginal effects' coverage in `simulate.location_shift`, where exp(eta) is log-normal and x is uniform."""
     levels = fits[0].quantiles
     base = pd.Series(np.exp(3 + 0.5 * stats.norm.ppf(levels) + 0.5**2 / 2) * np.sinh(0.5) / 0.5, levels)
     truth = {"x": 0.5 * base * (1 + np.exp(0.3)) / 2, "treated": base * np.expm1(0.3)}
@@ -66,9 +69,11 @@ def effect_coverage(fits: Sequence[Fit]) -> pd.DataFrame:
 
 
 def quantile_coverage(fits: Sequence[Fit], simulations: Sequence[simulate.Simulation]) -> pd.DataFrame:
-    """Of `predict_interval` in that design."""
+    """The coverage of `predict_interval` in `simulate.location_shift`."""
     levels = fits[0].quantiles
-    new, normal, tables = {"x": [0.5], "treated": [1]}, stats.norm.ppf(levels), []
+    new = {"x": [0.5], "treated": [1]}
+    normal = stats.norm.ppf(levels)
+    tables = []
     for fit, simulation in zip(fits, simulations, strict=True):
         for unseen, spread in {"typical": 0.5, "population": 0.5**0.5}.items():
             table = fit.predict_interval(new, "linear", unseen=unseen)

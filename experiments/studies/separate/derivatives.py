@@ -43,7 +43,8 @@ SETTINGS: dict[str, tuple[str, dict[str, Any]]] = {
 
 def influence(output: Output) -> None:
     formula, data = panels.progabide()
-    subjects, records = data["subject"].unique()[: 4 if output.short else None], []
+    subjects = data["subject"].unique()[: 4 if output.short else None]
+    records = []
     for smoothing in ("jitter", "interval"):
         whole = jaxqr.fit(formula, data, smoothing=smoothing, draws=5000)
         tables = [data[data["subject"] != each] for each in subjects]

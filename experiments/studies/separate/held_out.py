@@ -47,7 +47,8 @@ def beside_glmmtmb(output: Output) -> None:
     for name, ((formula, data), subject, response) in list(cases.items())[: 1 if output.short else None]:
         data = data.sample(frac=1, random_state=0).sort_values(subject, kind="stable", ignore_index=True)
         data["fold"] = data.index % min(data[subject].value_counts().max(), 5)
-        predicted, counts = negative_binomial(formula, data, subject, LEVELS), data[response].to_numpy()
+        predicted = negative_binomial(formula, data, subject, LEVELS)
+        counts = data[response].to_numpy()
         peer = np.mean([check_loss(counts - each, level) for level, each in zip(LEVELS, predicted, strict=True)])
         record = {"panel": name, "rows": len(data), "glmmTMB's loss": peer}
         for smoothing in ("jitter", "interval"):
@@ -62,7 +63,8 @@ def beside_glmmtmb(output: Output) -> None:
 def negative_binomial(formula: str, data: pd.DataFrame, subject: str, levels: tuple[float, ...]) -> list[np.ndarray]:
     """Each level's held-out quantiles. As in jaxqr, a subject with no fitted row has its effect integrated out."""
     with tempfile.TemporaryDirectory() as folder:
-        table, result = Path(folder) / "table.csv", Path(folder) / "result.csv"
+        table = Path(folder) / "table.csv"
+        result = Path(folder) / "result.csv"
         data.to_csv(table, index=False)
         script = Path(__file__).with_name("negative_binomial.R")
         subprocess.run(["Rscript", script, formula, table, result], check=True, capture_output=True)

@@ -36,7 +36,8 @@ def mixing(output: Output) -> None:
 
 def two_factor_coverage(output: Output) -> None:
     """60 subjects of 5 rows, either within 20 sites or each seen by 5 of 20 raters, with a covariate of that factor."""
-    row, tables = np.arange(300), []
+    row = np.arange(300)
+    tables = []
     for name, codes in {"nested": row // 15, "crossed": (row // 5 + row % 5 * (1 + row // 100)) % 20}.items():
         datasets = [two_factors(row // 5, codes, seed) for seed in range(4 if output.short else 400)]
         formula = "y ~ x + treated + urban + (1 | subject) + (1 | other)"
@@ -48,7 +49,8 @@ def two_factor_coverage(output: Output) -> None:
 
 def population_quantiles(output: Output) -> None:
     """The share of new subjects' jittered counts that falls below each kind of prediction."""
-    records, new = [], simulate.location_shift(subjects=4000, rows=1, seed=10**6).data
+    records = []
+    new = simulate.location_shift(subjects=4000, rows=1, seed=10**6).data
     jittered = (new["y"] + np.random.default_rng(0).random(len(new))).to_numpy()[:, None]
     datasets = [simulate.location_shift(seed=seed).data for seed in range(4 if output.short else 100)]
     for smoothing in SMOOTHINGS:
@@ -61,7 +63,8 @@ def population_quantiles(output: Output) -> None:
 
 def two_factors(subject: np.ndarray, other: np.ndarray, seed: int) -> pd.DataFrame:
     random = np.random.default_rng(seed)
-    x, uniform = random.uniform(-1, 1, len(subject)), random.random(len(subject))
+    x = random.uniform(-1, 1, len(subject))
+    uniform = random.random(len(subject))
     table = pd.DataFrame({"subject": subject, "other": other, "x": x, "treated": subject % 2, "urban": other // 10})
     linear = table.eval("3 + 0.5 * x + 0.3 * treated + 0.2 * urban")
     linear += random.normal(0, 0.5, 60)[subject] + random.normal(0, 0.3, 20)[other]

@@ -35,7 +35,8 @@ def truth(level: float) -> pd.Series:
 
 
 def coverage(output: Output) -> None:
-    tables, seeds = [], range(4 if output.short else 400)
+    tables = []
+    seeds = range(4 if output.short else 400)
     for weight_type, design in {"sampling": survey, "frequency": tally}.items():
         options = {"weights": "w", "weight_type": weight_type, "quantiles": LEVELS, "replicates": 2}
         for smoothing in SMOOTHINGS:

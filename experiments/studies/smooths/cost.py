@@ -13,7 +13,7 @@ TERMS = ("s(x)", "ns(x, 19)")
 
 
 def beside_plain_columns(output: Output) -> None:
-    """With each model's defaults, from the table to the printed fit. Each cold fit has a process of its own."""
+    """Time each model at its defaults, from the table to the printed fit. Each cold fit has a process of its own."""
     records = []
     for joint in (False, True):
         (cold, warm), (plain_cold, plain_warm) = (in_new_process(_seconds, term, joint) for term in TERMS)

@@ -14,13 +14,16 @@ from experiments.kept import kept
 from experiments.output import Output
 from experiments.studies.smooths.designs import CURVES, FORMULA, curved
 
-QUANTILES, SHAPES = (0.1, 0.5, 0.9), ("line", "wave", "bump")
+QUANTILES = (0.1, 0.5, 0.9)
+SHAPES = ("line", "wave", "bump")
 MODELS = {"joint": {"joint": True, "draws": 500, "warmup": 200}, "paper's": {"draws": 750, "warmup": 200}}
-DATA_SETS, FLAT_SETS, GROUP = 40, 200, 20
+DATA_SETS = 40
+FLAT_SETS = 200
+GROUP = 20
 
 
 def accuracy(output: Output) -> None:
-    """Of the median's curve, on the log scale: its shape about its mean, and the whole curve with its intercept."""
+    """The RMSE of the median's log curve: of its shape about its mean, and of the whole with its intercept."""
     records = []
     for errors in ("normal", "heavy-tailed"):
         for curve in SHAPES[: 1 if output.short else None]:
@@ -40,10 +43,8 @@ def bands(output: Output) -> None:
         for errors in ("normal", "heavy-tailed"):
             for curve in SHAPES[: 1 if output.short else None]:
                 found = _results(output, model, curve, errors)
-                covered, degrees = (
-                    found.groupby("quantile")["covered"].mean(),
-                    found.query("quantile == 0.5")["edf"].mean(),
-                )
+                covered = found.groupby("quantile")["covered"].mean()
+                degrees = found.query("quantile == 0.5")["edf"].mean()
                 peer = _results(output, "mgcv", curve, errors)["edf"].mean()
                 records.append(
                     {"model": model, "errors": errors, "curve": curve, **covered, "edf": degrees, "mgcv's": peer}
@@ -79,7 +80,8 @@ def _results(output: Output, model: str, curve: str, errors: str) -> pd.DataFram
 
 
 def _by_jaxqr(model: str, curve: str, errors: str, seeds: range) -> list[dict[str, Any]]:
-    tables, records = [curved(curve, errors, seed) for seed in seeds], []
+    tables = [curved(curve, errors, seed) for seed in seeds]
+    records = []
     for fit in jaxqr.fit_many(FORMULA, tables, quantiles=QUANTILES, replicates=2, seed=seeds[0], **MODELS[model]):
         means = fit.summary().set_index(["quantile", "term"])["mean"]
         shared = {**fit.anova().set_index("hypothesis")["p_value"], "note": "bend faster" in "".join(fit.notes)}
@@ -95,7 +97,8 @@ def _by_jaxqr(model: str, curve: str, errors: str, seeds: range) -> list[dict[st
 
 def _by_mgcv(curve: str, errors: str, seeds: range) -> list[dict[str, Any]]:
     with tempfile.TemporaryDirectory() as folder:
-        tables, result = Path(folder) / "tables.csv", Path(folder) / "result.csv"
+        tables = Path(folder) / "tables.csv"
+        result = Path(folder) / "result.csv"
         pd.concat(curved(curve, errors, seed).assign(seed=seed) for seed in seeds).to_csv(tables, index=False)
         try:
             subprocess.run(["Rscript", Path(__file__).with_name("mgcv.R"), tables, result], check=True)

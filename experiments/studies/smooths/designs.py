@@ -16,7 +16,8 @@ CURVES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 def curved(curve: str, errors: str, seed: int) -> pd.DataFrame:
     """The errors are normal or, if "heavy-tailed", t with three degrees of freedom."""
-    random, subject = np.random.default_rng(seed), np.repeat(np.arange(150), 4)
+    random = np.random.default_rng(seed)
+    subject = np.repeat(np.arange(150), 4)
     x = random.uniform(size=600)
     z = 3 + CURVES[curve](x) + random.normal(0, 0.5, 150)[subject]
     z += random.normal(0, 0.4, 600) if errors == "normal" else 0.3 * random.standard_t(3, 600)

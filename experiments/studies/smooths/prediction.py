@@ -9,7 +9,8 @@ from experiments.kept import kept
 from experiments.output import Output
 from experiments.studies.joint.prediction import folded
 
-QUANTILES, DEGREES = (0.1, 0.25, 0.5, 0.75, 0.9), (1, 2, 3, 5, 7)
+QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
+DEGREES = (1, 2, 3, 5, 7)
 MODELS = {"joint": {"joint": True, "draws": 400, "warmup": 200}, "paper's": {"draws": 600, "warmup": 200}}
 # Package, name, the rows to keep, and the expressions for y, a, b, c and id. The curve is in a.
 PANELS = {
@@ -20,7 +21,8 @@ PANELS = {
 
 
 def held_out(output: Output) -> None:
-    records, degrees = [], DEGREES[: 1 if output.short else None]
+    records = []
+    degrees = DEGREES[: 1 if output.short else None]
     for name in list(PANELS)[: 1 if output.short else None]:
         for model in MODELS:
             terms = ["s(a)", *(f"ns(a, {each})" for each in degrees)]
@@ -42,5 +44,6 @@ def held_out(output: Output) -> None:
 
 def _loss(name: str, model: str, term: str) -> float:
     options = {"response": "count" if name == "PatentsRD" else "continuous", "replicates": 2, **MODELS[model]}
-    formula, data = f"y ~ {term} + b + c + (1 | id)", folded(*PANELS[name])
+    formula = f"y ~ {term} + b + c + (1 | id)"
+    data = folded(*PANELS[name])
     return float(jaxqr.cross_validate(formula, data, folds="fold", quantiles=QUANTILES, **options)["check_loss"].sum())

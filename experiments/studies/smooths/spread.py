@@ -12,8 +12,9 @@ from experiments.kept import kept
 from experiments.output import Output
 from experiments.studies.smooths.designs import CURVES
 
-DATA_SETS, NEW_ROWS = 12, 20
-"""The second is for each subject."""
+DATA_SETS = 12
+NEW_ROWS = 20
+"""The number of new rows for each subject."""
 
 
 class Design(NamedTuple):
@@ -40,7 +41,8 @@ DESIGNS = {
 
 
 def coverage_by_fifth(output: Output) -> None:
-    records, count = [], 1 if output.short else DATA_SETS
+    records = []
+    count = 1 if output.short else DATA_SETS
     for number, name in enumerate(list(DESIGNS)[: 1 if output.short else None]):
         found = pd.DataFrame(kept(output.folder / "spread" / f"{number}-{count}.json", partial(_shares, name, count)))
         for (subjects, quantile), own in found.groupby(["subjects", "quantile"], sort=False):
@@ -54,11 +56,14 @@ def coverage_by_fifth(output: Output) -> None:
 
 def _shares(name: str, count: int) -> list[dict[str, Any]]:
     """A count is jittered, so that a right quantile has just its share under it."""
-    design, records = DESIGNS[name], []
+    design = DESIGNS[name]
+    records = []
+    formula = "y ~ s(x) + (1 | id)" if design.effects else "y ~ s(x)"
     options = {"joint": True, "quantiles": (0.1, 0.9), "response": "count" if design.level else "continuous"}
     for seed in range(count):
-        effects = (random := np.random.default_rng(seed)).normal(size=150)
-        fit = jaxqr.fit("y ~ s(x)" + " + (1 | id)" * bool(design.effects), design.table(random, effects, 4), **options)
+        random = np.random.default_rng(seed)
+        effects = random.normal(size=150)
+        fit = jaxqr.fit(formula, design.table(random, effects, 4), **options)
         new = {"new": design.table(random, random.normal(size=150 * NEW_ROWS), 1).assign(id=-1)}
         new |= {"known": design.table(random, effects, NEW_ROWS)} if design.effects else {}
         for subjects, rows in new.items():
