@@ -20,6 +20,8 @@ BAD_INPUT = 2
 INTERRUPTED = 130
 
 _advisers: list[Callable[[], str]] = []
+_remarked: set[str] = set()
+"""The warnings and notes that the running command has printed."""
 
 
 def show(text: str, *, for_machines: bool = False) -> None:
@@ -61,15 +63,20 @@ def remark(kind: str, message: object) -> None:
     tell(f"{kind}: {with_flags(str(message))}")
 
 
+def remark_once(kind: str, message: object) -> None:
+    """Pass on a message unless this command has done so. A fit's notes repeat what it warned of while it ran."""
+    if str(message) not in _remarked:
+        _remarked.add(str(message))
+        remark(kind, message)
+
+
 @contextmanager
 def plain_warnings() -> Iterator[None]:
     """Give each warning once, without Python's file and line."""
-    given: set[str] = set()
+    _remarked.clear()
 
     def give(message: Warning | str, *_: object, **__: object) -> None:
-        if str(message) not in given:
-            given.add(str(message))
-            remark("Warning", message)
+        remark_once("Warning", message)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", JaxqrWarning)

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxqr.analysis import text
 from jaxqr.analysis.effect_tables import NAMING
 from jaxqr.api.result import Fit, view_of
-from jaxqr.cli.console import remark, show
+from jaxqr.cli.console import remark, remark_once, show
 from jaxqr.cli.wording import with_flags
 from jaxqr.errors import InputError, JaxqrWarning
 from jaxqr.support.alignment import aligned
@@ -34,8 +34,10 @@ def show_summary(fit: Fit, form: str, **interval: Any) -> None:
         facts = {"formula": fit.formula, "rows": len(fit.data), "quantiles": fit.quantiles, **table.attrs}
         facts["method"] = "mcmc" if view_of(fit).is_sampled else "laplace"
         show(json_text({**facts, "notes": list(map(with_flags, notes))}, "summary", table), for_machines=True)
-    for message in dict.fromkeys([*warned, *notes]):
-        remark("Warning" if message in warned else "Note", message)
+    for message in warned:
+        remark_once("Warning", message)
+    for note in notes:
+        remark_once("Note", note)
 
 
 def show_table(fit: Fit, name: str, table: pd.DataFrame, form: str, caption: str) -> None:

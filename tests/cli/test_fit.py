@@ -67,7 +67,8 @@ def test_the_table_is_on_standard_output_and_all_else_on_standard_error(fit, exp
     result = fit("--progress")
     assert result.stdout == str(expected).partition("\n\nNotes:")[0] + "\n"
     assert "Warning: Dropped 1 row of 81 with missing values: 1 in 'dose'.\n" in result.stderr
-    assert result.stderr.count("Warning: The chains have not converged") == 1
+    assert result.stderr.count("The chains have not converged") == 1
+    assert "Warning: The chains have not converged" in result.stderr
     assert "--target-ess" in result.stderr
     assert "sampling 100%" in result.stderr
     assert ".py" not in result.stderr

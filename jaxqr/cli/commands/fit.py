@@ -18,7 +18,7 @@ from jaxqr.cli.formats import show_summary
 from jaxqr.cli.paths import check_outputs
 from jaxqr.cli.reading import read_for_fit
 from jaxqr.design.response.bounds import bound_columns
-from jaxqr.errors import InputError, without_repeats
+from jaxqr.errors import InputError
 from jaxqr.mcmc.priors import PRIORS, Prior
 from jaxqr.support.checks import choice
 
@@ -65,19 +65,18 @@ def fit(
         )
     data = read_model(file, [formula], options)
 
-    with without_repeats():  # What the fit has warned of stands under the summary as a note.
-        with advice_if_interrupted(lambda: _how_to_resume(checkpoint)), compilation_cache(not no_cache):
-            result = fitting.fit(formula, data, **options)
+    with advice_if_interrupted(lambda: _how_to_resume(checkpoint)), compilation_cache(not no_cache):
+        result = fitting.fit(formula, data, **options)
 
-        if out:
-            try:
-                result.save(out)
-            except (OSError, InputError) as error:
-                # The disk filled or went away during the run. The summary is all that can still be kept.
-                show_summary(result, form, level=level, interval=interval)
-                raise OSError(f"The fit was not saved to {out}: {getattr(error, 'strerror', None) or error}") from error
-            tell(f"Saved the fit to {out}.")
-        show_summary(result, form, level=level, interval=interval)
+    if out:
+        try:
+            result.save(out)
+        except (OSError, InputError) as error:
+            # The disk filled or went away during the run. The summary is all that can still be kept.
+            show_summary(result, form, level=level, interval=interval)
+            raise OSError(f"The fit was not saved to {out}: {getattr(error, 'strerror', None) or error}") from error
+        tell(f"Saved the fit to {out}.")
+    show_summary(result, form, level=level, interval=interval)
 
 
 def read_model(
