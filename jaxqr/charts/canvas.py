@@ -9,7 +9,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from jaxqr.charts.fonts import coverage, make_legible, spelled
+from jaxqr.charts.fonts import add_fallback_fonts
 from jaxqr.design.columns import label
 from jaxqr.support import alignment
 
@@ -43,7 +43,7 @@ class Sheet:
 
     def __init__(self, count: int, caption: str, height: float = 2.5) -> None:
         self.figure = Chart()
-        self.caption = caption
+        self.caption = _without_surrogates(caption)
         self.height = height
         self.figure.set_layout_engine("constrained", h_pad=0.07, w_pad=0.07)
         FigureCanvasAgg(self.figure)
@@ -63,10 +63,10 @@ class Sheet:
         grid = self.figure.add_gridspec(rows, columns)
         for place, panel in enumerate(self.panels):
             panel.set_subplotspec(grid[place])
-        lines = _lines(self.caption, int(width * CHARACTERS_PER_INCH), break_on_hyphens=False)
+        lines = alignment.wrap(self.caption, int(width * CHARACTERS_PER_INCH), break_on_hyphens=False)
         self.figure.suptitle("\n".join(lines), x=0.01, horizontalalignment="left", fontsize=MEDIUM)
         self.figure.set_size_inches(width, rows * self.height + 0.17 * len(lines) + 0.5 * len(self.figure.legends))
-        make_legible(self.figure)
+        add_fallback_fonts(self.figure)
         # Names such as "cost in $ per $1000" are not TeX.
         for text in self.figure.findobj(Text):
             text.set(parse_math=False, usetex=False)
@@ -80,14 +80,14 @@ class Sheet:
 
 def name_panel(panel: Axes, title: str = "", x: str = "", y: str = "") -> None:
     """Give a panel its title and the names of its axes."""
-    panel.set_title("\n".join(_lines(shorten(title, 64), 34)), fontsize=MEDIUM, fontweight="bold")
+    panel.set_title("\n".join(alignment.wrap(shorten(title, 64), 34)), fontsize=MEDIUM, fontweight="bold")
     panel.set_xlabel(shorten(x, 44), fontsize=MEDIUM)
     panel.set_ylabel(shorten(y, 44), fontsize=MEDIUM)
 
 
 def shorten(value: Any, most: int = 24) -> str:
     """A label on one line. The cut is in the middle, because a category's terms differ at the end."""
-    text = " ".join(label(value).split())
+    text = " ".join(_without_surrogates(label(value)).split())
     if alignment.width(text) <= most:
         return text
     return f"{_first(text, most // 2 - 1)}…{_first(text[::-1], most // 2)[::-1]}"
@@ -98,8 +98,6 @@ def _first(text: str, most: int) -> str:
     return text[: sum(total <= most for total in accumulate(map(alignment.width, text[: 4 * most])))]
 
 
-def _lines(text: str, most: int, **options: Any) -> list[str]:
-    """Wrapped more narrowly if it will grow by being spelled in Latin letters."""
-    if lacking := coverage(text).lacking:
-        most = max(most * min(alignment.width(text), size := len(spelled(text, lacking))) // size, 8)
-    return alignment.wrap(text, most, **options)
+def _without_surrogates(text: str) -> str:
+    """The text with "?" for each byte of a name that could not be decoded, on which matplotlib would fail."""
+    return text.encode(errors="replace").decode()

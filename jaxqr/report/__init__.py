@@ -23,18 +23,18 @@ def notebook_table(view: FitView) -> str:
 def write_report(view: FitView, path: PathLike, effects: Any = None) -> None:
     """Write one HTML page that needs no script, no other file and no network."""
     # Imported late, so that a notebook's table does not load matplotlib.
-    from jaxqr.charts.fonts import note_on_lacking
+    from jaxqr.charts.fonts import NO_FONT
     from jaxqr.report.sections import sections
 
     check_not_forked()  # Here, because a section that meets an InputError is only left out.
     # The page's notes say all that the fit's warnings would.
-    with atomic_write(path) as partial, _drawing, silenced():
+    with atomic_write(path) as partial, _drawing, silenced() as withheld:
         values = overview(view) | sections(view, effects)
+        if NO_FONT in withheld:
+            values["notes"] = [*values["notes"], NO_FONT]
         page = render("page.html", **values)
-        # The page holds every name as text, which the reader's browser draws. The note ties them to the figures.
-        if note := note_on_lacking(page):
-            page = render("page.html", **values | {"notes": [*values["notes"], note]})
         # A column's name may hold lone surrogates, which UTF-8 cannot.
         partial.write_text(page, "utf-8", errors="replace")
-    if note:
-        warn(note)  # It is of the machine, and not of the fit.
+    # A missing font is a fault of this machine, and not of the fit, so whoever writes the page should hear of it.
+    if NO_FONT in withheld:
+        warn(NO_FONT)

@@ -4,11 +4,12 @@ import html
 import warnings
 from dataclasses import replace
 
+import pandas as pd
 import pytest
 from fits import DATA, simulated
 from fontTools.fontBuilder import FontBuilder
 from fontTools.pens.ttGlyphPen import TTGlyphPen
-from matplotlib import font_manager
+from matplotlib import font_manager, rc_context
 from matplotlib.text import Text
 from wcwidth import wcswidth
 
@@ -31,17 +32,14 @@ def fit():
 
 @pytest.fixture
 def system_fonts(monkeypatch):
-    """A machine with only matplotlib's own fonts, and the list of files that are installed on it later."""
-    own = [font for font in font_manager.fontManager.ttflist if "mpl-data" in font.fname]
-    monkeypatch.setattr(font_manager.fontManager, "ttflist", own)
-    monkeypatch.setattr(font_manager, "findSystemFonts", lambda: installed)
-    installed = []
-    fonts._installed.cache_clear()
-    yield installed
-    fonts._installed.cache_clear()
+    """A machine with only matplotlib's own fonts. It gives the function that installs another."""
+    manager = font_manager.fontManager
+    monkeypatch.setattr(manager, "ttflist", [font for font in manager.ttflist if "mpl-data" in font.fname])
+    yield manager.addfont
+    manager._findfont_cached.cache_clear()
 
 
-def write_font(path):
+def write_font(path, family):
     pen = TTGlyphPen(None)
     pen.moveTo((0, 0))
     pen.lineTo((500, 800))
@@ -53,7 +51,7 @@ def write_font(path):
     builder.setupGlyf(glyphs)
     builder.setupHorizontalMetrics(dict.fromkeys(glyphs, (1000, 0)))
     builder.setupHorizontalHeader(ascent=800, descent=-200)
-    builder.setupNameTable({"familyName": "Peaks", "styleName": "Regular"})
+    builder.setupNameTable({"familyName": family, "styleName": "Regular"})
     builder.setupOS2()
     builder.setupPost()
     builder.save(path)
@@ -61,37 +59,49 @@ def write_font(path):
 
 
 def drawn(draw, fit):
-    """The figure's text after drawing, and the warnings other than the fit's own. A box draws one."""
+    """The figure's texts after drawing, and the warnings about fonts, whether jaxqr's or matplotlib's."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         (figure := draw(fit)).png(30)
     messages = [str(each.message) for each in caught]
-    return " ".join(each.get_text() for each in figure.findobj(Text)), [each for each in messages if "font" in each]
+    return figure.findobj(Text), [each for each in messages if "font" in each]
 
 
-PLOTS = [(jaxqr.plots.coefficients, "剂量", "JiLiang"), (jaxqr.plots.caterpillar, "患者", "HuanZhe")]
+PLOTS = [(jaxqr.plots.coefficients, "剂量"), (jaxqr.plots.caterpillar, "患者")]
 
 
-@pytest.mark.parametrize(("draw", "name", "latin"), PLOTS)
-def test_a_font_that_has_the_glyphs_is_used(fit, system_fonts, tmp_path, caplog, draw, name, latin):
-    system_fonts.append(write_font(tmp_path / "peaks.ttf"))
-    text, messages = drawn(draw, fit)
-    assert (name in text, latin in text, messages, caplog.text) == (True, False, [], "")
+@pytest.mark.parametrize(("draw", "name"), PLOTS)
+@pytest.mark.parametrize(("family", "chosen"), [("Microsoft YaHei", []), ("Peaks", ["Peaks"])])
+def test_a_usual_font_or_the_users_own_is_used(fit, system_fonts, tmp_path, draw, name, family, chosen):
+    system_fonts(write_font(tmp_path / "peaks.ttf", family))
+    with rc_context({"font.family": ["sans-serif", *chosen]}):
+        texts, messages = drawn(draw, fit)
+    named = [each for each in texts if name in each.get_text()]
+    assert named and all(family in each.get_fontfamily() for each in named)
+    assert messages == []
 
 
-@pytest.mark.parametrize(("draw", "name", "latin"), PLOTS)
-def test_with_no_such_font_names_are_spelled_and_one_warning_says_how(fit, system_fonts, draw, name, latin):
-    text, (message,) = drawn(draw, fit)
-    assert (name in text, latin in text) == (False, True)
-    assert f"{name} as {latin}" in message
+@pytest.mark.parametrize(("draw", "name"), PLOTS)
+def test_with_no_such_font_there_is_one_warning(fit, system_fonts, caplog, draw, name):
+    texts, messages = drawn(draw, fit)
+    assert any(name in each.get_text() for each in texts)
+    assert messages == [fonts.NO_FONT]
+    assert caplog.text == ""
+
+
+@pytest.mark.parametrize("name", ["δόση", "доза", "a\u200db", "undecoded \udc80"])
+def test_other_names_need_no_further_font(system_fonts, name):
+    table = pd.DataFrame([[1], [2]], columns=pd.Index([name], dtype=object))
+    _, messages = drawn(lambda data: jaxqr.plots.response(data, name), table)
+    assert messages == []
 
 
 @pytest.mark.slow
-def test_the_report_ties_the_spelled_names_to_the_real_ones(fit, system_fonts, tmp_path):
-    with pytest.warns(jaxqr.JaxqrWarning, match="No installed font") as caught:
+def test_the_report_warns_once_and_says_why_it_has_boxes(fit, system_fonts, tmp_path):
+    with pytest.warns(jaxqr.JaxqrWarning, match="drawn as boxes") as caught:
         fit.report(path := tmp_path / "report.html")
     assert len(caught) == 1
-    assert "发作次数 as FaZuoCiShu" in html.unescape(path.read_text("utf-8"))
+    assert fonts.NO_FONT in html.unescape(path.read_text("utf-8"))
 
 
 @pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
