@@ -1,6 +1,7 @@
 """The figure that every plot draws on: a grid of panels under a caption, made without pyplot."""
 
 import io
+import math
 from itertools import accumulate
 from typing import Any
 
@@ -18,9 +19,11 @@ BLUE = "#0072B2"
 PALE_BLUE = "#56B4E9"
 VERMILION = "#D55E00"
 GREY = "#666666"
+# Widths, in inches.
 PANEL_WIDTH = 3.4
 LONE_WIDTH = 6.8
 CHARACTERS_PER_INCH = 12.5
+# Sizes of text, in points.
 SMALL = 8.5
 MEDIUM = 9.5
 
@@ -32,7 +35,7 @@ class Chart(Figure):
         return self.png(100)
 
     def png(self, dpi: int) -> bytes:
-        """The picture, on white."""
+        """The chart as a PNG file, on a white background."""
         buffer = io.BytesIO()
         self.savefig(buffer, format="png", dpi=dpi, facecolor="white", transparent=False, metadata={"Software": None})
         return buffer.getvalue()
@@ -57,15 +60,17 @@ class Sheet:
     def finish(self, *, narrow: bool = False) -> Chart:
         """Arrange the panels and the text. A narrow chart has one column."""
         count = len(self.panels)
-        columns = 1 if narrow else 2 if count == 4 else min(count, 3 if count <= 12 else 5)
-        rows = -(-count // columns)
+        columns = 1 if narrow else _column_count(count)
+        rows = math.ceil(count / columns)
         width = PANEL_WIDTH + 0.4 if narrow else max(columns * PANEL_WIDTH, LONE_WIDTH)
         grid = self.figure.add_gridspec(rows, columns)
         for place, panel in enumerate(self.panels):
             panel.set_subplotspec(grid[place])
         lines = alignment.wrap(self.caption, int(width * CHARACTERS_PER_INCH), break_on_hyphens=False)
         self.figure.suptitle("\n".join(lines), x=0.01, horizontalalignment="left", fontsize=MEDIUM)
-        self.figure.set_size_inches(width, rows * self.height + 0.17 * len(lines) + 0.5 * len(self.figure.legends))
+        caption_height = 0.17 * len(lines)
+        legend_height = 0.5 * len(self.figure.legends)
+        self.figure.set_size_inches(width, rows * self.height + caption_height + legend_height)
         add_fallback_fonts(self.figure)
         # Names such as "cost in $ per $1000" are not TeX.
         for text in self.figure.findobj(Text):
@@ -73,9 +78,22 @@ class Sheet:
         return self.figure
 
     def legend(self) -> None:
-        """Below the panels, of what the first one labelled."""
+        """Put a legend below the panels, with the entries of the first panel."""
         entries = self.panels[0].get_legend_handles_labels()
         self.figure.legend(*entries, loc="outside lower center", ncols=3, frameon=False, fontsize=SMALL)
+
+
+def _column_count(panels: int) -> int:
+    if panels == 4:
+        return 2
+    if panels > 12:
+        return 5
+    return min(panels, 3)
+
+
+def sentences(*remarks: str) -> str:
+    """A caption from its remarks, of which any may be empty."""
+    return " ".join(remark for remark in remarks if remark)
 
 
 def name_panel(panel: Axes, title: str = "", x: str = "", y: str = "") -> None:
@@ -90,12 +108,17 @@ def shorten(value: Any, most: int = 24) -> str:
     text = " ".join(_without_surrogates(label(value)).split())
     if alignment.width(text) <= most:
         return text
-    return f"{_first(text, most // 2 - 1)}…{_first(text[::-1], most // 2)[::-1]}"
+    start = _start_of(text, most // 2 - 1)
+    end = _start_of(text[::-1], most // 2)[::-1]
+    return f"{start}…{end}"
 
 
-def _first(text: str, most: int) -> str:
-    """As much as is no wider than `most` Latin letters."""
-    return text[: sum(total <= most for total in accumulate(map(alignment.width, text[: 4 * most])))]
+def _start_of(text: str, most: int) -> str:
+    """The longest start of the text that is no wider than `most` Latin letters."""
+    candidates = text[: 4 * most]  # Accents have no width, so more than `most` characters may fit.
+    widths_so_far = accumulate(map(alignment.width, candidates))
+    length = sum(width <= most for width in widths_so_far)
+    return text[:length]
 
 
 def _without_surrogates(text: str) -> str:

@@ -27,12 +27,12 @@ class Grid(NamedTuple):
     places: np.ndarray
     """Where each value lies on the axis."""
     observed: np.ndarray
-    """Where each fitted row lies; NaN in a category that is left out."""
+    """Where each fitted row lies on the axis. It is NaN for a level that is left out."""
     categorical: bool
 
 
-def sweep(design: Design, name: str) -> Grid:
-    """A fine grid, or the observed values where the model knows no others."""
+def grid_of(design: Design, name: str) -> Grid:
+    """A fine grid over a column's range, or its observed values where the model knows no others."""
     column = design.frame[name]
     quantity = as_quantity(design, name)
     if quantity is not None and is_continuous(design, name):
@@ -45,24 +45,27 @@ def sweep(design: Design, name: str) -> Grid:
         places, first = np.unique(quantity.to_numpy(), return_index=True)
         return Grid(column.iloc[first].array, places, quantity.to_numpy(), categorical=False)
     codes, levels = factorize(column)
-    kept = np.sort(np.argsort(-np.bincount(codes, design.weights), kind="stable")[:MOST_CATEGORIES])
+    commonest_first = np.argsort(-np.bincount(codes, design.weights), kind="stable")
+    kept = np.sort(commonest_first[:MOST_CATEGORIES])
     place_of = np.full(len(levels), np.nan)
     place_of[kept] = range(len(kept))
     return Grid(levels[kept], place_of[kept], place_of[codes], categorical=True)
 
 
 def rows_of_subject(design: Design, subject: Any) -> tuple[str, np.ndarray]:
-    """Its name in a legend, and which rows are its own. With no subject, all are."""
+    """A subject's name in a legend, and a mask of its rows. With no subject, the mask takes every row."""
     if subject is None:
         return "", np.ones(len(design.y), bool)
     if are_rows_units(design):
         raise InputError("The model has no subjects. Fit it with a random effect such as (1 | id), or with cluster.")
-    units = subjects(design)
-    code = match(pd.Series([subject], name=units.name), units.levels)[0] if pd.api.types.is_scalar(subject) else -1
+    factor = subjects(design)
+    code = -1
+    if pd.api.types.is_scalar(subject):
+        (code,) = match(pd.Series([subject], name=factor.name), factor.levels)
     if code < 0:
-        example = units.levels[:1].tolist()[0]
-        raise InputError(f"subject must be one fitted level of {units.name}, such as {example!r}, not {subject!r}.")
-    return f"{units.name} {label(subject)}", units.codes == code
+        (example,) = factor.levels[:1].tolist()
+        raise InputError(f"subject must be one fitted level of {factor.name}, such as {example!r}, not {subject!r}.")
+    return f"{factor.name} {label(subject)}", factor.codes == code
 
 
 def held_values(design: Design, covariate: str, at: Mapping[str, Any] | None, rows: np.ndarray) -> dict[str, Any]:
@@ -79,8 +82,10 @@ def held_values(design: Design, covariate: str, at: Mapping[str, Any] | None, ro
     try:
         unseen_rows(design, covariate, design.frame[covariate].array[:1], held)
     except InputError:  # The commonest values of nested categories may never occur together.
-        if discrete := [name for name in names if name not in at and not is_continuous(design, name)]:
-            held |= zip(discrete, design.frame.loc[rows, discrete].value_counts(dropna=False).idxmax(), strict=True)
+        discrete = [name for name in names if name not in at and not is_continuous(design, name)]
+        if discrete:
+            commonest_together = design.frame.loc[rows, discrete].value_counts(dropna=False).idxmax()
+            held.update(zip(discrete, commonest_together, strict=True))
     return held
 
 
@@ -98,6 +103,7 @@ def _typical(design: Design, name: str, weights: np.ndarray) -> Any:
     if quantity is not None and is_continuous(design, name):
         order = np.argsort(quantity.to_numpy())
         cumulative = (weights * quantity.notna().to_numpy())[order].cumsum()
-        return column.iloc[order[np.searchsorted(cumulative, cumulative[-1] / 2)]]
+        middle = np.searchsorted(cumulative, cumulative[-1] / 2)
+        return column.iloc[order[middle]]
     codes, levels = factorize(column)
     return levels[np.bincount(codes, weights).argmax()]

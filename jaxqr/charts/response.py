@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqr.charts.canvas import BLUE, VERMILION, Sheet, name_panel, shorten
+from jaxqr.charts.canvas import BLUE, VERMILION, Sheet, name_panel, sentences, shorten
 from jaxqr.charts.scales import DENSITY_CELLS, count_axis, smoothed, use_log, use_log_of_measurements
 from jaxqr.design.columns import as_numbers
 from jaxqr.errors import InputError
@@ -15,70 +15,93 @@ MOST_BINS = 40
 
 
 def draw_response(data: Any, column: str, log: bool | None) -> Sheet:
-    """Bars and curve have area one on the axis as it is drawn."""
+    """A histogram and a kernel density. Each has area one on the axis as it is drawn."""
     values, missing = _read_values(data, column)
-    draw = _draw_measurements if ((values < 0) | (values % 1 != 0)).any() else _draw_counts
-    return draw(values, column, f" {missing:,} missing." * (missing > 0), log)
+    remark = f"{missing:,} missing." if missing else ""
+    are_counts = ((values >= 0) & (values % 1 == 0)).all()
+    if are_counts:
+        return _draw_counts(values, column, remark, use_log(values, log))
+    return _draw_measurements(values, column, remark, use_log_of_measurements(values, log))
 
 
-def _draw_measurements(values: np.ndarray, column: str, remark: str, log: bool | None) -> Sheet:
-    log = use_log_of_measurements(values, log)
-    places, back = (np.log(values), np.exp) if log else (values, np.positive)
-    heights, edges = np.histogram(places, min(MOST_BINS, len(np.unique(values))), density=True)
-    shares, grid = np.histogram(places, DENSITY_CELLS)
-    density = smoothed(shares / len(values), grid[1] - grid[0], places)
+def _draw_measurements(values: np.ndarray, column: str, remark: str, log: bool) -> Sheet:
+    forward = np.log if log else np.positive
+    back = np.exp if log else np.positive
+    places = forward(values)
+    bins = min(MOST_BINS, len(np.unique(values)))
+    heights, edges = np.histogram(places, bins, density=True)
+    repeats, grid = np.histogram(places, DENSITY_CELLS)
+    density = smoothed(repeats / len(values), grid[1] - grid[0], places)
+
     low, median, high = np.quantile(values, [0, 0.5, 1])
-    sheet = Sheet(1, f"{len(values):,} measurements: median {median:.6g}, from {low:.6g} to {high:.6g}.{remark}", 3.3)
+    caption = f"{len(values):,} measurements: median {median:.6g}, from {low:.6g} to {high:.6g}."
+    sheet = Sheet(1, sentences(caption, remark), height=3.3)
     (panel,) = sheet.panels
     panel.bar(back(edges[:-1]), heights, np.diff(back(edges)), align="edge", color=BLUE, alpha=0.5, edgecolor="white")
     panel.plot(back((grid[:-1] + grid[1:]) / 2), density, color=VERMILION)
-    panel.set_xscale("log" if log else "linear")
-    name_panel(panel, x=shorten(column, 32) + " (log scale)" * log, y="Density" + " of the logarithm" * log)
+    if log:
+        panel.set_xscale("log")
+        name_panel(panel, x=f"{shorten(column, 32)} (log scale)", y="Density of the logarithm")
+    else:
+        panel.set_xscale("linear")
+        name_panel(panel, x=shorten(column, 32), y="Density")
     return sheet
 
 
-def _draw_counts(counts: np.ndarray, column: str, remark: str, log: bool | None) -> Sheet:
-    """Count k covers k - 1/2 to k + 1/2."""
-    log = use_log(counts, log)
-    forward, back = (np.log1p, np.expm1) if log else (np.positive, np.positive)
-    low = counts.min() - 0.5
-    high = counts.max() + 0.5
-    if log:
-        edges = np.unique(np.round(back(np.linspace(forward(low), forward(high), MOST_BINS))[1:-1] + 0.5) - 0.5)
-        edges = np.unique([low, *edges, high])
-    else:
-        step = np.ceil((high - low) / MOST_BINS)
-        edges = low + step * np.arange(np.ceil((high - low) / step) + 1)
-    heights = np.histogram(counts, edges)[0] / len(counts) / np.diff(forward(edges))
+def _draw_counts(counts: np.ndarray, column: str, remark: str, log: bool) -> Sheet:
+    """The histogram and density of counts, in which the count k covers k - 1/2 to k + 1/2."""
+    forward = np.log1p if log else np.positive
+    back = np.expm1 if log else np.positive
+    edges = _count_edges(counts, log)
+    in_bins, _ = np.histogram(counts, edges)
+    heights = in_bins / len(counts) / np.diff(forward(edges))
 
-    grid, cell = np.linspace(forward(low), forward(edges[-1]), DENSITY_CELLS + 1, retstep=True)
+    # Each count is spread evenly over its interval, so the distribution function is linear between the intervals' ends.
     values, repeats = np.unique(counts, return_counts=True)
     ends = np.column_stack([values - 0.5, values + 0.5]).ravel()
     cumulative = np.column_stack([repeats.cumsum() - repeats, repeats.cumsum()]).ravel() / len(counts)
+    grid, cell = np.linspace(forward(edges[0]), forward(edges[-1]), DENSITY_CELLS + 1, retstep=True)
     shares = np.diff(np.interp(grid, forward(ends), cumulative))
     # A kernel narrower than half a count would only trace the bars.
-    half_count = (forward(np.median(counts) + 0.5) - forward(np.median(counts) - 0.5)) / 2
-    density = smoothed(shares, float(cell), forward(counts), half_count)
+    median = np.median(counts)
+    half_count = (forward(median + 0.5) - forward(median - 0.5)) / 2
+    density = smoothed(shares, float(cell), forward(counts), least_bandwidth=half_count)
 
-    sheet = Sheet(
-        1,
-        f"{len(counts):,} counts: median {np.median(counts):,.10g}, mean {counts.mean():,.1f}, "
-        f"largest {counts.max():,.0f}, {np.mean(counts == 0):.0%} zeros.{remark}",
-        3.3,
+    caption = (
+        f"{len(counts):,} counts: median {median:,.10g}, mean {counts.mean():,.1f}, "
+        f"largest {counts.max():,.0f}, {np.mean(counts == 0):.0%} zeros."
     )
+    sheet = Sheet(1, sentences(caption, remark), height=3.3)
     (panel,) = sheet.panels
     panel.bar(edges[:-1], heights, np.diff(edges), align="edge", color=BLUE, alpha=0.5, edgecolor="white")
     panel.plot(back(grid[:-1] + cell / 2), density, color=VERMILION)
-    count_axis(panel, "x", low, edges[-1], log)
-    name_panel(panel, x=shorten(column, 32) + " (log scale)" * log, y="Density" + " of log(1 + count)" * log)
+    count_axis(panel, "x", edges[0], edges[-1], log)
+    if log:
+        name_panel(panel, x=f"{shorten(column, 32)} (log scale)", y="Density of log(1 + count)")
+    else:
+        name_panel(panel, x=shorten(column, 32), y="Density")
     return sheet
+
+
+def _count_edges(counts: np.ndarray, log: bool) -> np.ndarray:
+    """The edges of bins that look about equally wide. Each edge lies halfway between two counts."""
+    low = counts.min() - 0.5
+    high = counts.max() + 0.5
+    if log:
+        even_in_logs = np.expm1(np.linspace(np.log1p(low), np.log1p(high), MOST_BINS))
+        inner = np.round(even_in_logs[1:-1] + 0.5) - 0.5
+        return np.unique([low, *inner, high])
+    width = np.ceil((high - low) / MOST_BINS)
+    bins = np.ceil((high - low) / width)
+    return low + width * np.arange(bins + 1)
 
 
 def _read_values(data: Any, column: str) -> tuple[np.ndarray, int]:
     """The column's numbers, and how many are missing."""
     frame = as_frame(data)
     headers = list(map(str, frame.columns))
-    present = frame.iloc[:, headers.index(require_column(str(column), headers, "The table"))].dropna()
+    header = require_column(str(column), headers, "The table")
+    present = frame.iloc[:, headers.index(header)].dropna()
     if present.empty:
         raise InputError(f"Column {column!r} has no values to plot.")
     return as_numbers(present), len(frame) - len(present)

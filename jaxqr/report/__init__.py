@@ -26,8 +26,9 @@ def write_report(view: FitView, path: PathLike, effects: Any = None) -> None:
     from jaxqr.charts.fonts import NO_FONT
     from jaxqr.report.sections import sections
 
-    check_not_forked()  # Here, because a section that meets an InputError is only left out.
-    # The page's notes say all that the fit's warnings would.
+    # A section that meets an InputError is only left out, so a fork must be refused before any section is made.
+    check_not_forked()
+    # The fit's warnings are silenced, since the page's notes say all that they would.
     with atomic_write(path) as partial, _drawing, silenced() as withheld:
         values = overview(view) | sections(view, effects)
         if NO_FONT in withheld:

@@ -25,11 +25,10 @@ def overview(view: FitView) -> dict[str, Any]:
     """The model, its table quantile by quantile, and its notes."""
     summary = view.table
     cells = text.cells_by_quantile(view.design, summary.sort_values("quantile", kind="stable"))
+    by_quantile = [(quantile, rows.to_dict("records")) for quantile, rows in cells.groupby("quantile", sort=False)]
     return {
         "facts": view.facts,
         "interval": text.interval_caption(summary),
-        "by_quantile": [
-            (quantile, rows.to_dict("records")) for quantile, rows in cells.groupby("quantile", sort=False)
-        ],
+        "by_quantile": by_quantile,
         "notes": view.notes,
     }

@@ -28,12 +28,13 @@ from jaxqr.charts.smooths import draw_smooths
 from jaxqr.charts.subjects import draw_influence, scaled_influence
 from jaxqr.design.columns import label
 from jaxqr.errors import InputError
-from jaxqr.report.effects import Leading, cells, leading_tables
+from jaxqr.report.effects import Leading, leading_tables, printed_columns
 from jaxqr.version import __version__
 
 MOST_FANS = 2
 MOST_TRACES = 3
 MOST_SUBJECTS = 10
+MOST_INFLUENCE_PANELS = 6
 DOTS_PER_INCH = 150
 PIXELS_PER_INCH = 96
 
@@ -63,8 +64,8 @@ def sections(view: FitView, effects: Any = None) -> dict[str, Any]:
 
 
 def _effects_section(leading: Leading) -> dict[str, Any]:
-    """A table without estimates and intervals, such as that of a test, has no picture."""
-    columns = cells(leading.table)
+    """A leading table and its picture. One without estimates and intervals, such as a test's, has no picture."""
+    columns = printed_columns(leading.table)
     try:
         picture = _picture(draw_effects(leading.table))
     except InputError:
@@ -73,8 +74,8 @@ def _effects_section(leading: Leading) -> dict[str, Any]:
         "title": leading.title,
         "guide": leading.guide,
         "caption": interval_sentence(leading.table),
-        "columns": [(heading, is_text) for heading, is_text, _ in columns],
-        "rows": list(zip(*(shown for *_, shown in columns), strict=True)),
+        "columns": columns,
+        "rows": list(zip(*(column.cells for column in columns), strict=True)),
         "picture": picture,
     }
 
@@ -83,17 +84,18 @@ def _convergence_section(view: FitView) -> dict[str, Any]:
     """The chains' diagnostics or, if none ran, the approximation's checks."""
     if not view.is_sampled:
         return {"convergence": None, "checks": view.facts["Checks"]}
-    slowest = view.diagnostics.sort_values("ess", na_position="first")
-    slowest = slowest[slowest["quantile"] == slowest["quantile"].iloc[0]].head(MOST_TRACES)
+    slowest_first = view.diagnostics.sort_values("ess", na_position="first")
+    quantile = slowest_first["quantile"].iloc[0]
+    terms = slowest_first.loc[slowest_first["quantile"] == quantile, "term"].head(MOST_TRACES)
     return {
         "convergence": _convergence(view.diagnostics),
         "limits": {"rhat": HIGHEST_RHAT, "ess": LOWEST_ESS},
-        "traces": _picture(draw_traces(view, slowest["quantile"].iloc[0], slowest["term"])),
+        "traces": _picture(draw_traces(view, quantile, terms)),
     }
 
 
 def _tests_section(view: FitView) -> dict[str, Any]:
-    """Its table, or why there is none."""
+    """The tests of the terms, or the reason why there are none."""
     try:
         table = view.anova()
     except InputError as error:
@@ -102,20 +104,21 @@ def _tests_section(view: FitView) -> dict[str, Any]:
 
 
 def _influence_section(view: FitView) -> dict[str, Any]:
-    """Its table and its picture, or why there are none."""
+    """The table and picture of the most influential subjects, or the reason why there are none."""
     shown = view.design.printed_terms or view.design.shown_terms
     try:
         influential = _influential(view, shown)
     except InputError as error:
         return {"no_influence": str(error)}
-    strongest = influential["quantile"].iloc[0]
-    moved = influential.loc[influential["quantile"] == strongest, "term"]
-    terms = list(dict.fromkeys([*moved, *shown]))[:6]
+    # The picture is of the quantile with the largest move, and the terms that move most there get a panel first.
+    quantile = influential["quantile"].iloc[0]
+    moved = influential.loc[influential["quantile"] == quantile, "term"]
+    terms = list(dict.fromkeys([*moved, *shown]))[:MOST_INFLUENCE_PANELS]
     return {
         "no_influence": None,
         "unit": subjects(view.design).name,
         "influential": influential.assign(subject=influential["subject"].map(label)).to_dict("records"),
-        "influence": _picture(draw_influence(view, strongest, sorted(terms, key=shown.index))),
+        "influence": _picture(draw_influence(view, quantile, sorted(terms, key=shown.index))),
     }
 
 
@@ -125,15 +128,17 @@ def _picture(sheet: Sheet) -> dict[str, Any]:
     for layout in ("wide", "narrow"):
         chart = sheet.finish(narrow=layout == "narrow")
         width, height = np.round(chart.get_size_inches() * PIXELS_PER_INCH).astype(int)
-        picture[layout] = {"png": base64.b64encode(chart.png(DOTS_PER_INCH)).decode(), "width": width, "height": height}
+        png = base64.b64encode(chart.png(DOTS_PER_INCH)).decode()
+        picture[layout] = {"png": png, "width": width, "height": height}
     return picture
 
 
 def _fans(view: FitView) -> Iterator[dict[str, Any]]:
-    """The smooths' variables or else the first continuous covariate, then the others in the formula's order."""
+    """Fan charts over the smooths' variables, the first continuous covariate, and then the other covariates."""
     design = view.design
-    first = next(([name] for name in design.covariates if is_continuous(design, name)), [])
-    for name in dict.fromkeys([*(each.columns[0] for each in design.parsed.smooths), *first, *design.covariates]):
+    smoothed = [smooth.columns[0] for smooth in design.parsed.smooths]
+    continuous = [name for name in design.covariates if is_continuous(design, name)]
+    for name in dict.fromkeys([*smoothed, *continuous[:1], *design.covariates]):
         with suppress(InputError):  # A nested category cannot vary while the one around it is held.
             yield _picture(draw_fan(view, name, unseen="population"))
 
