@@ -8,7 +8,7 @@ import signal
 
 def run() -> None:
     """Take over Ctrl-C before the slow imports, in which a KeyboardInterrupt is a traceback or is swallowed."""
-    listens = signal.getsignal(signal.SIGINT) is not signal.SIG_IGN  # A shell's background jobs do not.
+    listens = signal.getsignal(signal.SIGINT) is not signal.SIG_IGN  # A shell's background jobs ignore Ctrl-C.
     if listens:
         signal.signal(signal.SIGINT, _stop_before_any_work)
     # Importing and tracing build many lasting objects. At its usual pace the collector takes a sixth of their time.

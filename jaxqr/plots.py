@@ -41,7 +41,7 @@ __all__ = [
 ]
 
 TYPICAL = DefaultWord("typical")
-"""Beside a subject's own values it stands for "population"."""
+"""The default of `unseen` in `fan`. It is told from a typed "typical", since with `subject` it means "population"."""
 
 
 def response(data: Any, column: str, *, log: bool | None = None) -> Figure:
@@ -104,7 +104,8 @@ def fan(
         subject: One fitted subject, whose own values are drawn on top. The other columns are then held at that
             subject's values, and `unseen` is by default `"population"`, which makes a centile chart.
     """
-    unseen = "population" if subject is not None and isinstance(unseen, DefaultWord) else unseen
+    if subject is not None and isinstance(unseen, DefaultWord):
+        unseen = "population"
     return _plot(draw_fan, fit, covariate, at, unseen, level, interval, log, subject)
 
 
@@ -116,7 +117,7 @@ def smooth(
 
 
 def calibration(fit_or_table: Fit | pd.DataFrame) -> Figure:
-    """P(y < q) to P(y <= q) against p: in sample from a fit, or held out from the table of `cross_validate`."""
+    """Bars from P(y < q) to P(y <= q) against p: in sample from a fit, or held out from `cross_validate`'s table."""
     if isinstance(fit_or_table, Fit):
         return draw_calibration(fit_or_table.calibration(), held_out=False).finish()
     return draw_calibration(fit_or_table, held_out=True).finish()
@@ -137,5 +138,6 @@ def residuals(fit: Fit, against: Any = None, *, seed: int = 0) -> Figure:
 
 
 def _plot(draw: Callable[..., Sheet], fit: Fit, *arguments: Any) -> Figure:
+    """Draw a chart of a fit, with the warnings that go with any of its numbers."""
     view = view_of(fit)
     return with_caveats(view, lambda: draw(view, *arguments).finish())

@@ -19,14 +19,16 @@ from jaxqr.support.checks import choice, is_number, probability, whole
 __all__ = ["Simulation", "dropout", "heteroskedastic", "location_shift", "many_zeros", "overdispersed", "paper"]
 
 FORMULA = "y ~ x + treated + (1 | subject)"
+# The true slopes of x, treated and time.
 SLOPE = 0.5
 TREATMENT = 0.3
 TREND = -0.4
 LEAVING = ("observed", "unseen")
+# The errors' SD on the log scale, and its slope in x where it has one.
 SPREAD = 0.5
 SPREAD_SLOPE = 0.3
 ERRORS = {"normal": stats.norm(), "skewed": stats.gamma(2, -(2**0.5), 2**-0.5), "heavy": stats.t(3, 0, 3**-0.5)}
-"""Each has mean zero and variance one."""
+"""The distributions of the errors, each with mean zero and variance one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,7 @@ class Simulation:
     data: pd.DataFrame
     formula: str
     _counts: Callable[[Any], np.ndarray]
+    """The rows' quantile function. It takes one quantile level, or one for each row."""
     _coefficients: Callable[[float], list[float]] | None = None
 
     def true_quantiles(self, quantile: float) -> pd.Series:
@@ -56,9 +59,14 @@ def paper(study: int = 1, *, subjects: int = 20, rows: int = 5, seed: int = 0) -
     random, table = _subjects(subjects, rows, seed)
     table[["x1", "x2", "x3", "s"]] = random.random((len(table), 4))
     intercepts, slopes = random.standard_normal((2, int(subjects)))[:, table["subject"] - 1]
-    mean = np.exp(table[["x1", "x2", "x3"]].to_numpy() @ [1, 3, 5] + intercepts + (study - 1) * slopes * table["s"])
-    formula = f"y ~ 0 + x1 + x2 + x3 + (1{' + s' * (study == 2)} | subject)"
-    return _simulate(random, table if study == 2 else table.drop(columns="s"), formula, stats.poisson(mean).ppf)
+    linear = table[["x1", "x2", "x3"]].to_numpy() @ [1, 3, 5] + intercepts
+    if study == 1:
+        formula = "y ~ 0 + x1 + x2 + x3 + (1 | subject)"
+        table = table.drop(columns="s")
+    else:
+        formula = "y ~ 0 + x1 + x2 + x3 + (1 + s | subject)"
+        linear = linear + slopes * table["s"]
+    return _simulate(random, table, formula, stats.poisson(np.exp(linear)).ppf)
 
 
 def location_shift(
@@ -75,17 +83,20 @@ def location_shift(
 
     `slope_sd` adds a random slope on `x`, which the formula leaves out.
     """
-    _check_numbers(slope_sd=slope_sd)
+    _check_sd("slope_sd", slope_sd)
     random, table, linear = _panel(intercept, subject_sd, subjects, rows, seed)
-    linear += slope_sd * random.standard_normal(int(subjects))[table["subject"] - 1] * table["x"].to_numpy()
-    return _log_linear(random, table, linear, intercept, ERRORS[choice("errors", errors, ERRORS)], 0.0)
+    slopes = slope_sd * random.standard_normal(int(subjects))
+    linear += slopes[table["subject"] - 1] * table["x"].to_numpy()
+    distribution = ERRORS[choice("errors", errors, ERRORS)]
+    return _log_linear(random, table, linear, intercept, distribution, spread_slope=0.0)
 
 
 def heteroskedastic(
     *, intercept: float = 3.0, subject_sd: float = 0.5, subjects: int = 60, rows: int = 5, seed: int = 0
 ) -> Simulation:
     """Normal errors of SD 0.5 + 0.3 x, so that the slope of `x` rises with p: 0.88 at 0.9."""
-    return _log_linear(*_panel(intercept, subject_sd, subjects, rows, seed), intercept, ERRORS["normal"], SPREAD_SLOPE)
+    random, table, linear = _panel(intercept, subject_sd, subjects, rows, seed)
+    return _log_linear(random, table, linear, intercept, ERRORS["normal"], SPREAD_SLOPE)
 
 
 def overdispersed(
@@ -101,7 +112,8 @@ def overdispersed(
     if not is_number(size) or size <= 0:
         raise InputError(f"size must be a positive number, not {size!r}.")
     random, table, linear = _panel(intercept, subject_sd, subjects, rows, seed)
-    return _simulate(random, table, FORMULA, stats.nbinom(size, size / (size + np.exp(linear))).ppf)
+    mean = np.exp(linear)
+    return _simulate(random, table, FORMULA, stats.nbinom(size, size / (size + mean)).ppf)
 
 
 def many_zeros(
@@ -116,8 +128,13 @@ def many_zeros(
     """Poisson counts with a log-linear mean, of which a share `zeros` is replaced by zero."""
     share = probability("zeros", zeros)
     random, table, linear = _panel(intercept, subject_sd, subjects, rows, seed)
-    counts = stats.poisson(np.exp(linear))
-    return _simulate(random, table, FORMULA, lambda p: counts.ppf(np.maximum(p - share, 0) / (1 - share)).clip(0))
+    poisson = stats.poisson(np.exp(linear))
+
+    def counts(quantile: Any) -> np.ndarray:
+        among_poisson = np.maximum(quantile - share, 0) / (1 - share)
+        return poisson.ppf(among_poisson).clip(0)  # SciPy's quantile at level 0 is -1.
+
+    return _simulate(random, table, FORMULA, counts)
 
 
 def dropout(leaving: str = "observed", *, subjects: int = 200, rows: int = 5, seed: int = 0) -> pd.DataFrame:
@@ -127,50 +144,72 @@ def dropout(leaving: str = "observed", *, subjects: int = 200, rows: int = 5, se
     stayed, every quantile would have the slopes -0.4 in `time`, which runs from 0 to 1, and 0.3 in `treated`.
     """
     random, table = _subjects(subjects, rows, seed)
-    table = table.assign(time=np.tile(np.linspace(0, 1, int(rows)), int(subjects)), treated=table["subject"] % 2)
-    linear = table[["time", "treated"]].to_numpy() @ [TREND, TREATMENT] + random.normal(0, 0.4, len(table))
-    table["y"] = np.round(np.exp(3.5 + linear + random.normal(0, 0.5, int(subjects))[table["subject"] - 1])).astype(int)
-    leaves = (
-        (random.random(len(table)) < special.expit(1.5 * (np.log1p(table["y"]) - 3.5) - 2))
-        .to_numpy()
-        .reshape(-1, int(rows))
-    )
-    deciding = leaves[:, :-1] if choice("leaving", leaving, LEAVING) == "observed" else leaves[:, 1:]
-    return table[np.pad(deciding.cumsum(axis=1), ((0, 0), (1, 0))).ravel() == 0].reset_index(drop=True)
+    subjects = int(subjects)
+    rows = int(rows)
+    table = table.assign(time=np.tile(np.linspace(0, 1, rows), subjects), treated=table["subject"] % 2)
+    errors = random.normal(0, 0.4, len(table))
+    effects = random.normal(0, 0.5, subjects)[table["subject"] - 1]
+    linear = table[["time", "treated"]].to_numpy() @ [TREND, TREATMENT] + errors
+    table["y"] = np.round(np.exp(3.5 + linear + effects)).astype(int)
+
+    chance_of_leaving = special.expit(1.5 * (np.log1p(table["y"].to_numpy()) - 3.5) - 2)
+    count_drives_away = (random.random(len(table)) < chance_of_leaving).reshape(subjects, rows)
+    # Everyone comes to the first visit, and whoever misses a visit misses all later ones.
+    leaves_before = np.zeros((subjects, rows), bool)
+    if choice("leaving", leaving, LEAVING) == "observed":
+        leaves_before[:, 1:] = count_drives_away[:, :-1]
+    else:
+        leaves_before[:, 1:] = count_drives_away[:, 1:]
+    is_present = leaves_before.cumsum(axis=1) == 0
+    return table[is_present.ravel()].reset_index(drop=True)
 
 
-def _check_numbers(**values: float) -> None:
-    for name, value in values.items():
-        if not is_number(value) or (name.endswith("_sd") and value < 0):
-            raise InputError(f"{name} must be a finite number{', zero or more' * name.endswith('_sd')}, not {value!r}.")
+def _check_sd(name: str, value: float) -> None:
+    if not is_number(value) or value < 0:
+        raise InputError(f"{name} must be a finite number, zero or more, not {value!r}.")
 
 
 def _subjects(subjects: int, rows: int, seed: int) -> tuple[np.random.Generator, pd.DataFrame]:
-    subject = np.repeat(np.arange(whole("subjects", subjects, 2)) + 1, whole("rows", rows, 1))
-    return np.random.default_rng(whole("seed", seed, 0)), pd.DataFrame({"subject": subject})
+    """The random numbers' source, and a table of only the column `subject`, which counts from 1."""
+    subjects = whole("subjects", subjects, 2)
+    rows = whole("rows", rows, 1)
+    random = np.random.default_rng(whole("seed", seed, 0))
+    return random, pd.DataFrame({"subject": np.repeat(np.arange(subjects) + 1, rows)})
 
 
 def _panel(
     intercept: float, subject_sd: float, subjects: int, rows: int, seed: int
 ) -> tuple[np.random.Generator, pd.DataFrame, np.ndarray]:
-    _check_numbers(intercept=intercept, subject_sd=subject_sd)
+    """The random numbers' source, the table of covariates, and each row's linear predictor with its random effect."""
+    if not is_number(intercept):
+        raise InputError(f"intercept must be a finite number, not {intercept!r}.")
+    _check_sd("subject_sd", subject_sd)
     random, table = _subjects(subjects, rows, seed)
     table = table.assign(x=random.uniform(-1, 1, len(table)), treated=table["subject"] % 2)
     effects = subject_sd * random.standard_normal(int(subjects))[table["subject"] - 1]
-    return random, table, intercept + table[["x", "treated"]].to_numpy() @ [SLOPE, TREATMENT] + effects
+    linear = intercept + table[["x", "treated"]].to_numpy() @ [SLOPE, TREATMENT] + effects
+    return random, table, linear
 
 
 def _log_linear(
-    random: np.random.Generator, table: pd.DataFrame, linear: np.ndarray, intercept: float, errors: Any, tilt: float
+    random: np.random.Generator,
+    table: pd.DataFrame,
+    linear: np.ndarray,
+    intercept: float,
+    errors: Any,
+    spread_slope: float,
 ) -> Simulation:
-    spread = SPREAD + tilt * table["x"].to_numpy()
-    return _simulate(
-        random,
-        table,
-        FORMULA,
-        lambda quantile: np.floor(quantile + np.exp(linear + spread * errors.ppf(quantile))),
-        lambda quantile: [intercept + SPREAD * errors.ppf(quantile), SLOPE + tilt * errors.ppf(quantile), TREATMENT],
-    )
+    """Counts whose p-quantile is floor(p + exp(eta)), where eta is `linear` plus the scaled errors' p-quantile."""
+    spread = SPREAD + spread_slope * table["x"].to_numpy()
+
+    def counts(quantile: Any) -> np.ndarray:
+        return np.floor(quantile + np.exp(linear + spread * errors.ppf(quantile)))
+
+    def coefficients(quantile: float) -> list[float]:
+        error = errors.ppf(quantile)
+        return [intercept + SPREAD * error, SLOPE + spread_slope * error, TREATMENT]
+
+    return _simulate(random, table, FORMULA, counts, coefficients)
 
 
 def _simulate(
@@ -180,6 +219,8 @@ def _simulate(
     counts: Callable[[Any], np.ndarray],
     coefficients: Callable[[float], list[float]] | None = None,
 ) -> Simulation:
+    """Draw each row's count, as its quantile function `counts` at a uniform number."""
+    uniform = random.uniform(2.0**-53, 1, len(table))
     # Beyond 2^53 a float is no longer a count; heavy tails get there about once in a million rows.
-    drawn = np.minimum(counts(random.uniform(2.0**-53, 1, len(table))), 2.0**52)
+    drawn = np.minimum(counts(uniform), 2.0**52)
     return Simulation(table.assign(y=drawn.astype(np.int64)), formula, counts, coefficients)

@@ -1,7 +1,6 @@
 """jaxqr as a scikit-learn regressor. It needs scikit-learn, which `pip install ".[sklearn]"` adds."""
 
 from collections.abc import Sequence
-from itertools import count
 from typing import Any, Self
 
 import numpy as np
@@ -93,8 +92,8 @@ class QuantileMixedRegressor(RegressorMixin, BaseEstimator):
             if "weights" in options:
                 raise InputError("Give sample_weight or the column of weights, and not both.")
             table, options["weights"] = _with_column(table, sample_weight, "sample_weight")
+        terms = formula.lstrip().removeprefix("~").strip()
         try:
-            terms = formula.lstrip().removeprefix("~").strip()
             self.fit_ = fitting.fit(f"`{response}` ~ {terms}", table, quantiles=quantile, **options)
         except InputError as error:
             if hasattr(self, "feature_names_in_") or "no column" not in str(error):
@@ -112,13 +111,16 @@ class QuantileMixedRegressor(RegressorMixin, BaseEstimator):
         """Each row's quantile, in the units of `y`."""
         check_is_fitted(self)
         unseen = self.get_params(deep=False)["unseen"]
-        return self.fit_.predict(self._table(X, reset=False), unseen=unseen).to_numpy(float)[:, 0]
+        table = self._table(X, reset=False)
+        return self.fit_.predict(table, unseen=unseen).to_numpy(float)[:, 0]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Minus the mean pinball loss, so that higher is better. Scores at different quantiles are not comparable."""
-        if np.isnan(predicted := self.predict(X)).any():
+        predicted = self.predict(X)
+        if np.isnan(predicted).any():
             raise InputError("Some rows have no lag, and so no prediction to score. Use jaxqr.cross_validate.")
-        return -float(mean_pinball_loss(y, predicted, sample_weight=sample_weight, alpha=self.fit_.quantiles[0]))
+        quantile = self.fit_.quantiles[0]
+        return -float(mean_pinball_loss(y, predicted, sample_weight=sample_weight, alpha=quantile))
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "fit_")
@@ -130,6 +132,7 @@ class QuantileMixedRegressor(RegressorMixin, BaseEstimator):
         return tags
 
     def _table(self, X: Any, *, reset: bool) -> pd.DataFrame:
+        """`X` with named columns. `reset` says whether to learn its columns, or check them against the fit's."""
         if hasattr(X, "columns"):
             table = validate_data(self, as_frame(X), reset=reset, skip_check_array=True)
             if all(isinstance(name, str) for name in table.columns):
@@ -139,18 +142,20 @@ class QuantileMixedRegressor(RegressorMixin, BaseEstimator):
         return pd.DataFrame(values, columns=names)
 
 
-def _with_column(table: pd.DataFrame, values: Any, usual: str) -> tuple[pd.DataFrame, str]:
-    """The table with the values, and their column's name.
+def _with_column(table: pd.DataFrame, values: Any, default_name: str) -> tuple[pd.DataFrame, str]:
+    """The table with these values as a column, and that column's name.
 
     A column that holds them already under their name is used as it is, so that `~ .` does not take y for a covariate.
     """
-    own = getattr(values, "name", None)
-    name = own if isinstance(own, str) and own and "`" not in own else usual
-    values = column_or_1d(values, warn=True, input_name=usual)
+    own_name = getattr(values, "name", None)
+    fits_in_formula = isinstance(own_name, str) and own_name != "" and "`" not in own_name
+    name = str(own_name) if fits_in_formula else default_name
+    values = column_or_1d(values, warn=True, input_name=default_name)
     check_consistent_length(table, values)
     if name in table and pd.Series(table[name].to_numpy()).equals(pd.Series(values)):
         return table, name
     # A formula finds a column whatever its letter case.
     taken = {each.lower() for each in table.columns}
-    free = next(each for each in (name + "_" * extra for extra in count()) if each.lower() not in taken)
-    return table.assign(**{free: values}), free
+    while name.lower() in taken:
+        name += "_"
+    return table.assign(**{name: values}), name

@@ -21,7 +21,7 @@ class _Commands(click.Group):
             return super().invoke(ctx)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        """In the order of use, not of the alphabet."""
+        """The commands' names in the order of use, and not of the alphabet."""
         return list(self.commands)
 
 

@@ -39,6 +39,7 @@ def _configure(settings: dict[str, Any]) -> None:
 
 @contextmanager
 def _plain_complaints() -> Iterator[None]:
+    """Replace JAX's warnings about a cache that it cannot use with one that says what follows."""
     show_others = warnings.showwarning
 
     def show(message: Warning | str, *details: Any, **more: Any) -> None:

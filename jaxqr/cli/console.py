@@ -15,25 +15,32 @@ from jaxqr.cli.wording import with_flags
 from jaxqr.errors import InputError, JaxqrWarning, SamplingError
 from jaxqr.support.files import abandon_writes
 
+# Exit statuses.
 FAILED = 1
 BAD_INPUT = 2
 INTERRUPTED = 130
 
 _advisers: list[Callable[[], str]] = []
+"""The functions that say how to go on after Ctrl-C, one for each open block of `advice_if_interrupted`."""
 _remarked: set[str] = set()
 """The warnings and notes that the running command has printed."""
 
 
 def show(text: str, *, for_machines: bool = False) -> None:
     """Write a result: for programs always in UTF-8, and for people with escapes for what the terminal lacks."""
-    encoding = "utf-8" if for_machines else getattr(sys.stdout, "encoding", None) or "utf-8"
-    encoded = (text if for_machines else text.replace("\n", os.linesep)).encode(encoding, "backslashreplace")
+    if for_machines:
+        encoding = "utf-8"
+    else:
+        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+        text = text.replace("\n", os.linesep)
+    encoded = text.encode(encoding, "backslashreplace")
     if sys.stdout is None:
         raise OSError(errno.EBADF, "it is closed", "standard output")
     try:
         if hasattr(sys.stdout, "buffer"):
             sys.stdout.flush()
-            _write_all(getattr(sys.stdout.buffer, "raw", sys.stdout.buffer), encoded)
+            unbuffered = getattr(sys.stdout.buffer, "raw", sys.stdout.buffer)
+            _write_all(unbuffered, encoded)
         else:
             sys.stdout.write(encoded.decode(encoding))
     except BrokenPipeError:
@@ -43,10 +50,11 @@ def show(text: str, *, for_machines: bool = False) -> None:
 
 
 def _write_all(stream: BinaryIO, content: bytes) -> None:
-    """A filling disk first takes part of a write and reports nothing. Only the next write fails."""
+    """Write until all is written. A filling disk takes part of a write in silence, and only the next one fails."""
     rest = memoryview(content)
     while rest:
-        if (written := stream.write(rest)) is None:  # A pipe that does not block is full for now.
+        written = stream.write(rest)
+        if written is None:  # A pipe that does not block is full for now.
             select.select([], [stream], [])
         else:
             rest = rest[written:]
@@ -121,7 +129,8 @@ def stop_at_once(*_: object) -> NoReturn:
     """Handle Ctrl-C without an exception, which is lost if it arises in an import, a finaliser or a callback."""
     try:
         abandon_writes()
-        os.write(2, os.fsencode(_farewell([advise() for advise in _advisers]) + "\n"))
+        farewell = _farewell([advise() for advise in _advisers])
+        os.write(2, os.fsencode(farewell + "\n"))
     finally:
         os._exit(INTERRUPTED)
 

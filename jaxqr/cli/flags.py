@@ -27,7 +27,8 @@ def default_of(function: Callable[..., Any], name: str) -> Any:
 def mirror(function: Callable[..., Any], name: str, kind: Any, explanation: str, **settings: Any) -> Decorator:
     """The flag for an argument of `function`. `kind` is its type, or its choices."""
     kind = click.Choice(list(kind)) if isinstance(kind, Iterable) else kind
-    return click.option(flag(name), type=kind, help=explanation, **{"default": default_of(function, name)} | settings)
+    settings.setdefault("default", default_of(function, name))
+    return click.option(flag(name), type=kind, help=explanation, **settings)
 
 
 def together(*decorators: Decorator) -> Decorator:
@@ -41,12 +42,12 @@ def together(*decorators: Decorator) -> Decorator:
     return decorate
 
 
-def _level(_: click.Context, __: click.Parameter, value: float) -> float:
-    """Checked at once, since the library would only see it after sampling."""
+def _checked_level(_: click.Context, __: click.Parameter, value: float) -> float:
+    """Check the confidence level at once, since the library would only see it after sampling."""
     return probability("level", value)
 
 
-level = mirror(Fit.summary, "level", values.number, "The intervals' confidence level.", callback=_level)
+level = mirror(Fit.summary, "level", values.number, "The intervals' confidence level.", callback=_checked_level)
 
 table_format = click.option(
     "--format", "form", type=click.Choice(FORMATS), default="table", help="How to print the table."
@@ -71,6 +72,7 @@ _KINDS: dict[str, dict[str, Any]] = {
     "switch": {},
     "bounds": {"type": values.bounds, "metavar": "LOWER,UPPER"},
 }
+"""Click's settings for each kind of option that `jaxqr.fit` declares."""
 
 
 def _declared(option: Declaration) -> Decorator:
@@ -112,6 +114,7 @@ _READER: dict[str, dict[str, Any]] = {
     },
     "stack_as": {"metavar": "NAME", "default": "visit", "help": "The name of the column of visits that --stack adds."},
 }
+"""Click's settings for each argument of `read_table`."""
 reader = together(*(click.option(flag(name), **settings) for name, settings in _READER.items()))
 
 
@@ -128,7 +131,7 @@ model = together(
     no_cache,
     reader,
 )
-"""All that `read_model` takes, and --no-cache."""
+"""The flags that `read_model` takes, and --no-cache."""
 
 
 def take_reader_options(options: dict[str, Any]) -> dict[str, Any]:

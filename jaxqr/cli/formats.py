@@ -19,7 +19,7 @@ from jaxqr.table import read_table, to_csv_text
 
 
 def show_summary(fit: Fit, form: str, **interval: Any) -> None:
-    """The summary on standard output, and then what is doubtful about it on standard error."""
+    """Print the summary on standard output, and then what is doubtful about it on standard error."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JaxqrWarning)
         table = fit.summary(**interval)
@@ -33,7 +33,8 @@ def show_summary(fit: Fit, form: str, **interval: Any) -> None:
     else:
         facts = {"formula": fit.formula, "rows": len(fit.data), "quantiles": fit.quantiles, **table.attrs}
         facts["method"] = "mcmc" if view_of(fit).is_sampled else "laplace"
-        show(json_text({**facts, "notes": list(map(with_flags, notes))}, "summary", table), for_machines=True)
+        facts["notes"] = [with_flags(note) for note in notes]
+        show(json_text(facts, "summary", table), for_machines=True)
     for message in warned:
         remark_once("Warning", message)
     for note in notes:
@@ -41,30 +42,36 @@ def show_summary(fit: Fit, form: str, **interval: Any) -> None:
 
 
 def show_table(fit: Fit, name: str, table: pd.DataFrame, form: str, caption: str) -> None:
-    """Any other answer about a fit."""
+    """Print a table about a fit, other than its summary."""
     show_answer({"formula": fit.formula, "quantiles": fit.quantiles}, name, table, form, caption)
 
 
 def show_answer(facts: dict[str, Any], name: str, table: pd.DataFrame, form: str, caption: str) -> None:
-    """People get the `caption`. JSON has the `facts`, and the rows under `name`."""
+    """Print a table. For people it has the `caption`; as JSON it has the `facts`, and its rows under `name`."""
     if form == "table":
-        cells = table.assign(
-            **{name: table[name].map("{:g}".format) for name in ("quantile", "above") if name in table}
-        )
-        show(f"{caption}\n\n{plain_text(cells)}")
+        # These columns hold what the user asked for, so they are printed without further decimals.
+        asked = {column: table[column].map("{:g}".format) for column in ("quantile", "above") if column in table}
+        show(f"{caption}\n\n{plain_text(table.assign(**asked))}")
+    elif form == "csv":
+        show(to_csv_text(table), for_machines=True)
     else:
-        show(to_csv_text(table) if form == "csv" else json_text(facts | table.attrs, name, table), for_machines=True)
+        show(json_text(facts | table.attrs, name, table), for_machines=True)
 
 
 def read_answer(path: str) -> pd.DataFrame:
     """A table that `show_answer` wrote. From JSON it gets its `attrs` back."""
-    if Path(path).suffix.lower() != ".json":
-        table = read_table(path, text=lambda headers: [each for each in headers if each in NAMING])
-        # The apostrophe was put there so that a spreadsheet would not run a label such as -2 vs -1.
-        labels = {name: table[name].str.removeprefix("'") for name in table if name in NAMING}
-        return table.assign(**labels).reset_index(drop=True)
+    if Path(path).suffix.lower() == ".json":
+        return _read_json_answer(path)
+    table = read_table(path, text=lambda headers: [each for each in headers if each in NAMING])
+    # The apostrophe was put there so that a spreadsheet would not run a label such as -2 vs -1.
+    labels = {name: table[name].str.removeprefix("'") for name in table if name in NAMING}
+    return table.assign(**labels).reset_index(drop=True)
+
+
+def _read_json_answer(path: str) -> pd.DataFrame:
     try:
-        *facts, (_, records) = json.loads(Path(path).expanduser().read_bytes()).items()
+        entries = json.loads(Path(path).expanduser().read_bytes())
+        *facts, (_, records) = entries.items()  # `json_text` writes the rows last.
         table = pd.DataFrame.from_records(records)
     except (ValueError, TypeError, AttributeError):
         raise InputError(f"{path} is not a table that jaxqr wrote with --format json.") from None
@@ -73,20 +80,19 @@ def read_answer(path: str) -> pd.DataFrame:
 
 
 def json_text(facts: dict[str, Any], name: str, table: pd.DataFrame) -> str:
-    """One object: the facts, and under `name` a record for each row."""
+    """A table as one JSON object: the facts, and under `name` a record for each row."""
     records = [{key: _json_value(value) for key, value in row.items()} for row in table.to_dict("records")]
     return json.dumps({**facts, name: records}, indent=2, allow_nan=False, default=str) + "\n"
 
 
 def plain_text(table: pd.DataFrame) -> str:
-    """Aligned columns, with no row left out."""
-    cells = table.astype(object).where(table.notna(), "")
-    return (
-        "\n".join(aligned(cells.map(lambda cell: text.number(cell) if isinstance(cell, float) else str(cell)))) + "\n"
-    )
+    """A table in aligned columns, with no row left out."""
+    values = table.astype(object).where(table.notna(), "")
+    cells = values.map(lambda value: text.number(value) if isinstance(value, float) else str(value))
+    return "\n".join(aligned(cells)) + "\n"
 
 
 def _json_value(value: Any) -> Any:
-    """JSON has no NaN or infinity."""
+    """The value, or None if it is missing or infinite, since JSON has no NaN or infinity."""
     is_absent = value is pd.NaT or value is pd.NA or (isinstance(value, float) and not math.isfinite(value))
     return None if is_absent else value

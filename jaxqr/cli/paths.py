@@ -8,7 +8,10 @@ from jaxqr.support.files import check_writable
 
 
 def check_outputs(inputs: Mapping[str, str], outputs: Mapping[str, str | None]) -> None:
-    """Both map what the user calls a file, such as "--out", to its path."""
+    """Refuse an output that cannot be written, or that is also an input or another output.
+
+    `inputs` and `outputs` map what the user calls a file, such as "--out", to its path.
+    """
     taken = dict(inputs)
     for name, path in outputs.items():
         if path is None:
@@ -26,9 +29,12 @@ def check_outputs(inputs: Mapping[str, str], outputs: Mapping[str, str | None]) 
         taken[name] = path
 
 
-def _same_file(*paths: str) -> bool:
-    first, second = (os.path.realpath(os.path.expanduser(path)) for path in paths)
+def _same_file(first: str, second: str) -> bool:
+    first = os.path.realpath(os.path.expanduser(first))
+    second = os.path.realpath(os.path.expanduser(second))
+    if os.path.exists(first) and os.path.exists(second):
+        return os.path.samefile(first, second)
     if os.path.exists(first) or os.path.exists(second):
-        return os.path.exists(first) and os.path.exists(second) and os.path.samefile(first, second)
+        return False
     # Whether the file system ignores letter case cannot be asked of files that are not there yet.
     return first.casefold() == second.casefold()

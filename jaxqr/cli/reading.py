@@ -2,8 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -28,28 +26,24 @@ def read_for_fit(
     options: dict[str, Any],
     clusters: Iterable[str] = (),
 ) -> pd.DataFrame:
-    """`others` are the columns named outside the formula, of which the `clusters` identify rows."""
+    """The columns of a file that these formulas need.
 
-    def columns(
-        choose: Callable[[Formula], Iterable[str]], more: Iterable[str | None], headers: list[str]
-    ) -> list[str]:
-        try:
-            return [
-                *(name for each in formulas for name in choose(parse_formula(each, headers))),
-                *_present(more, headers),
-            ]
-        except InputError:
-            return []  # The fit will raise it again, without blaming the file.
+    `others` are the columns named outside the formulas, of which the `clusters` identify rows.
+    """
+    others = list(others)
 
-    needed = partial(columns, attrgetter("columns"), list(others))
+    def needed(headers: list[str]) -> list[str]:
+        return _chosen_columns(formulas, lambda parsed: parsed.columns, others, headers)
+
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", CodesWarning)  # The fit knows which of them matter.
+        warnings.simplefilter("ignore", CodesWarning)  # The fit knows which coded columns matter.
         table = read_table(path, columns=needed, **options)
         # As numbers, subject 1.10 would be subject 1.1, whether in this file or in one to predict for.
-        identifiers = columns(identifying_columns, clusters, list(table.columns))
+        identifiers = _chosen_columns(formulas, identifying_columns, clusters, list(table.columns))
         twins = Remarks.of(table).twins
         warn(*(f"{twins[name]}. They are kept apart, as identifiers." for name in identifiers if name in twins))
-        if inexact := [name for name in identifiers if name in twins or _has_fractions(table[name])]:
+        inexact = [name for name in identifiers if name in twins or _has_fractions(table[name])]
+        if inexact:
             options = {**options, "text": [*options.get("text", ()), *inexact]}
             table = read_table(path, columns=needed, **options)
     return table
@@ -58,28 +52,38 @@ def read_for_fit(
 def read_for_prediction(
     path: str, design: Design, options: dict[str, Any], further: Iterable[str] = ()
 ) -> pd.DataFrame:
-    """Labels that were text in the fit are text here too, though this file may hold only the 7 of 007, 7 and A1."""
-    needed = [*design.predictors, *design.identifiers]
-    labels = [name for name in needed if _holds_labels(design, name)]
-    needed = [*needed, *further]
+    """The columns of a file that a prediction needs, and any `further` ones.
 
-    def read(text: list[str]) -> pd.DataFrame:
-        chosen: dict[str, Any] = {**options, "text": lambda headers: [*options["text"], *_present(text, headers)]}
+    Labels that were text in the fit are text here too, though this file may hold only the 7 of 007, 7 and A1.
+    """
+    of_model = [*design.predictors, *design.identifiers]
+    labels = [name for name in of_model if _holds_labels(design, name)]
+    needed = [*of_model, *further]
+
+    def read(as_text: list[str]) -> pd.DataFrame:
+        chosen = dict(options)
+        chosen["text"] = lambda headers: [*options["text"], *_present(as_text, headers)]
         return read_table(path, columns=lambda headers: _present(needed, headers), **chosen)
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Every value of", CodesWarning)  # The fit has settled how codes enter.
         table = read(labels)
         # Asking for text brings a column's value labels, where the fit may have had its codes.
-        if coded := [name for name in labels if _has_other_labels(design.frame[name], table)]:
+        coded = [name for name in labels if _has_other_labels(design.frame[name], table)]
+        if coded:
             table = read([name for name in labels if name not in coded])
-    # Each prediction needs a row of its own, and a stacked table has several for a line.
-    return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="row")) if options.get("stack") else table
+    if options.get("stack"):
+        # Each prediction needs a row of its own, and a stacked table has several for a line.
+        return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="row"))
+    return table
 
 
 def read_with_responses(path: str, design: Design, options: dict[str, Any]) -> pd.DataFrame:
-    """Further rows that have been observed."""
-    observed = [*design.parsed.response.columns, *filter(None, [design.recipe["weights"]])]
+    """The columns of a file of further rows that have been observed, with their responses and weights."""
+    observed = list(design.parsed.response.columns)
+    weights = design.recipe["weights"]
+    if weights:
+        observed.append(weights)
     return read_for_prediction(path, design, options, observed)
 
 
@@ -87,27 +91,43 @@ def read_beside(path: str, design: Design, name: str, options: dict[str, Any]) -
     """A further column of the file that was fitted, in the fitted rows."""
     table = read_for_prediction(path, design, options, [name, *design.parsed.response.columns])
     column = table[require_column(name, list(table.columns))]
-    shared = under_fitted_names(design, table)
+    renamed = under_fitted_names(design, table)
+    checked = {*design.parsed.response.columns, *design.parsed.identifiers}
     # The fit's rows are labelled by their lines, or by their places if the table came from Python or was stacked.
     for lines in (table.index, pd.RangeIndex(len(table))):
         if lines.is_unique and design.index.isin(lines).all():
-            rows = shared.set_axis(lines).loc[design.index]
-            checked = {*design.parsed.response.columns, *design.parsed.identifiers}
+            rows = renamed.set_axis(lines).loc[design.index]
             if all(each in rows and _are_alike(rows[each], design.frame[each]) for each in checked):
                 return column.set_axis(lines).loc[design.index]
     raise InputError(f"{path} does not have the fitted rows where the fit has them. Give the file that was fitted.")
 
 
+def _chosen_columns(
+    formulas: Sequence[str], choose: Callable[[Formula], Iterable[str]], more: Iterable[str | None], headers: list[str]
+) -> list[str]:
+    """The columns that `choose` takes from each formula, and those of `more` that the file has."""
+    columns: list[str] = []
+    try:
+        for formula in formulas:
+            columns += choose(parse_formula(formula, headers))
+        return columns + _present(more, headers)
+    except InputError:
+        return []  # The fit will raise the error again, without blaming the file.
+
+
 def _are_alike(first: pd.Series, second: pd.Series) -> bool:
-    """Text may have cost a number its last digits."""
+    """Whether two columns hold the same values, but for the last digits, which a number may have lost as text."""
     if first.dtype.kind in "iuf" and second.dtype.kind in "iuf":
         return np.allclose(first.astype(float), second.astype(float), atol=0, equal_nan=True)
     return list(map(label, first)) == list(map(label, second))
 
 
 def _has_other_labels(fitted: pd.Series, table: pd.DataFrame) -> bool:
-    columns = (table[header] for header in _present([str(fitted.name)], list(table.columns)))
-    return any(each.dtype == "category" and {*each.cat.categories}.isdisjoint(fitted.unique()) for each in columns)
+    """Whether the table has this column as a category, none of whose labels the fit has seen."""
+    header = find_column(str(fitted.name), list(table.columns))
+    if not header or table[header].dtype != "category":
+        return False
+    return set(table[header].cat.categories).isdisjoint(fitted.unique())
 
 
 def _has_fractions(column: pd.Series) -> bool:
@@ -120,4 +140,6 @@ def _holds_labels(design: Design, name: str) -> bool:
 
 
 def _present(names: Iterable[str | None], headers: list[str]) -> list[str]:
-    return [header for name in names if name is not None and (header := find_column(name, headers))]
+    """The headers of those named columns that the file has."""
+    found = [find_column(name, headers) for name in names if name is not None]
+    return [header for header in found if header]

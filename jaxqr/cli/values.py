@@ -8,11 +8,12 @@ import click
 
 from jaxqr.design.columns.levels import NUMBER, PADDED
 
-MOST_QUANTILES = MOST_COUNTS = 10_000
+MOST_QUANTILES = 10_000
+MOST_COUNTS = 10_000
 
 
 def number(text: str) -> float:
-    """A whole number where it is one, so that a long seed keeps its digits; `1e4` is allowed."""
+    """A number such as `1e4`. It is an int if it is written as one, so that a long seed keeps its digits."""
     if not isinstance(text, str):  # Click also passes the defaults, which must stay what they are.
         return text
     for convert in (int, float):
@@ -27,7 +28,7 @@ def length(text: str) -> float | str:
 
 
 def hyperparameter(text: str) -> tuple[str, float]:
-    """`name=value`."""
+    """The name and the number in `name=value`."""
     name, equals, value = text.partition("=")
     if not equals:
         raise click.BadParameter(f"write NAME=VALUE, such as coefficient_scale=1, not {text!r}.")
@@ -48,14 +49,23 @@ def counts(text: str) -> tuple[int, ...]:
     """Counts and ranges `first:last`, between commas or spaces. Each is kept once."""
     found: list[int] = []
     for piece in text.replace(",", " ").split() or [""]:
-        ends = re.fullmatch(r"(\d{1,18})(?::(\d{1,18}))?", piece)
-        if ends is None or int(ends[2] or ends[1]) < int(ends[1]):
+        span = _span_of_counts(piece)
+        if not span:
             raise click.BadParameter(f"write counts such as 0,3,10 or a rising range such as 0:20, not {text!r}.")
-        span = range(int(ends[1]), int(ends[2] or ends[1]) + 1)
         if len(found) + len(span) > MOST_COUNTS:
             raise click.BadParameter(f"that is more than {MOST_COUNTS:,} counts. List those that you need.")
         found += span
     return tuple(dict.fromkeys(found))
+
+
+def _span_of_counts(piece: str) -> range:
+    """The counts that `3` or `0:20` stands for. There are none if the text is neither, or if its range falls."""
+    ends = re.fullmatch(r"(?P<first>\d{1,18})(?::(?P<last>\d{1,18}))?", piece)
+    if ends is None:
+        return range(0)
+    first = int(ends["first"])
+    last = int(ends["last"] or first)
+    return range(first, last + 1)
 
 
 def measurements(text: str) -> tuple[float, ...]:
@@ -67,8 +77,9 @@ def measurements(text: str) -> tuple[float, ...]:
 
 
 def bounds(text: str) -> tuple[float | str | None, ...]:
-    """`LOWER,UPPER`, each a number, a column, or `none`, which may be left empty."""
-    if len(pieces := [each.strip() for each in text.split(",")]) != 2:
+    """The two bounds in `LOWER,UPPER`. Each is a number, a column, or `none`, which may be left empty."""
+    pieces = [each.strip() for each in text.split(",")]
+    if len(pieces) != 2:
         raise click.BadParameter(f"write LOWER,UPPER, such as none,30 or 50,none or limit,none, not {text!r}.")
     return tuple(map(_bound, pieces))
 
@@ -80,9 +91,12 @@ def _bound(text: str) -> float | str | None:
 
 
 def _numbers(text: str) -> tuple[float, ...]:
-    # In decimal arithmetic, a range reaches its last number exactly.
-    pieces = [[Decimal(part) for part in piece.split(":")] for piece in text.replace(",", " ").split()]
-    return tuple(float(each) for piece in pieces for each in (piece if len(piece) == 1 else _range(*piece)))
+    found: list[Decimal] = []
+    for piece in text.replace(",", " ").split():
+        # In decimal arithmetic, a range reaches its last number exactly.
+        parts = [Decimal(part) for part in piece.split(":")]
+        found += parts if len(parts) == 1 else _range(*parts)
+    return tuple(map(float, found))
 
 
 def _range(first: Decimal, last: Decimal, step: Decimal) -> list[Decimal]:
@@ -92,11 +106,12 @@ def _range(first: Decimal, last: Decimal, step: Decimal) -> list[Decimal]:
         raise click.BadParameter(f"the range has more than {MOST_QUANTILES:,} values. Take a larger step.")
     if step > last - first > 0:
         raise click.BadParameter(f"the step {step} is longer than the range. The order is first:last:step.")
-    return [first + step * position for position in range(int((last - first) // step) + 1)]
+    steps = int((last - first) // step)
+    return [first + step * position for position in range(steps + 1)]
 
 
 def setting(text: str) -> tuple[str, list[float | str]]:
-    """`age=20,40` or `sex=female`."""
+    """The column and its values in `age=20,40` or `sex=female`."""
     name, sign, listed = text.partition("=")
     if not (name and sign and listed):
         raise click.BadParameter(f"{text!r} is not a column with its values, such as age=20,40.")
@@ -104,5 +119,5 @@ def setting(text: str) -> tuple[str, list[float | str]]:
 
 
 def number_or_word(text: str) -> float | str:
-    """A code such as 007 stays a word."""
+    """The text as a number if it is one. A code such as 007 stays a word."""
     return float(text) if NUMBER.fullmatch(text) and not PADDED.fullmatch(text) else text

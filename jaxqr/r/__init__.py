@@ -12,15 +12,20 @@ from pathlib import Path
 
 def serve_r() -> None:
     """Give the R session that is importing jaxqr its methods."""
+    path = Path(__file__).with_name("methods.R").as_posix()
     # As bytes, the path needs no quoting.
-    path = ", ".join(map(str, Path(__file__).with_name("methods.R").as_posix().encode()))
-    _run_in_r(f"sys.source(rawToChar(as.raw(c({path}))), new.env(parent = baseenv()))")
+    path_bytes = ", ".join(str(byte) for byte in path.encode())
+    _run_in_r(f"sys.source(rawToChar(as.raw(c({path_bytes}))), new.env(parent = baseenv()))")
 
 
 def _run_in_r(code: str) -> None:
-    """reticulate's only way into R is the global `r`. Once a user has taken that name, R's own C interface serves."""
+    """Run code in the R session.
+
+    reticulate's only way into R is the global `r`. Once a user has taken that name, R's own C interface serves.
+    """
     session = getattr(sys.modules["__main__"], "r", None)
-    if (type(session).__module__, type(session).__name__) == ("__main__", "R") and "__setitem__" in dir(session):
+    is_reticulates = type(session).__module__ == "__main__" and type(session).__name__ == "R"
+    if is_reticulates and "__setitem__" in dir(session):
         session[code]  # type: ignore[index]
     else:
         library = ctypes.PyDLL("R.dll" if os.name == "nt" else None)

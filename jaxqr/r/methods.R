@@ -3,6 +3,7 @@
 bridge <- function(name) reticulate::py_get_attr(reticulate::import("jaxqr.r.bridge", convert = FALSE), name)
 ask <- function(name, ...) reticulate::py_call(bridge(name), ...)
 
+# An argument from R, in the form that bridge.py unpacks.
 to_python <- function(x) {
   if (is.function(x) && !is.null(attr(x, "python"))) return(attr(x, "python"))
   if (is.null(x) || inherits(x, "python.builtin.object")) return(x)
@@ -67,6 +68,7 @@ as_vector <- function(packed) {
 
 as_jaxqr <- function(object) structure(object, class = c("jaxqr", class(object)))
 
+# An R function that calls a Python one through the bridge.
 as_function <- function(callable) {
   structure(python = callable, class = "jaxqr_function", function(...) {
     arguments <- lapply(list(...), to_python)
@@ -76,6 +78,7 @@ as_function <- function(callable) {
   })
 }
 
+# The value in an answer from the bridge, after its warnings and its error have been raised in R.
 received <- function(answer) {
   part <- function(name) reticulate::py_call(reticulate::py_get_attr(answer, "get"), name)
   for (text in reticulate::py_to_r(part("warnings"))) warning(text, call. = FALSE)
@@ -115,7 +118,8 @@ serve_operator("$", utils::getS3method("$", "python.builtin.module", envir = asN
 serve_operator("[[", utils::getS3method("[[", "python.builtin.object", envir = asNamespace("reticulate")))
 
 .S3method("print", "jaxqr_function", function(x, ...) {
-  writeLines(reticulate::import("pydoc")$render_doc(attr(x, "python"), "%s", renderer = reticulate::import("pydoc")$plaintext))
+  pydoc <- reticulate::import("pydoc")
+  writeLines(pydoc$render_doc(attr(x, "python"), "%s", renderer = pydoc$plaintext))
   invisible(x)
 })
 
@@ -130,7 +134,9 @@ registerS3method("vcov", "jaxqr", envir = asNamespace("stats"), function(object,
 registerS3method("confint", "jaxqr", envir = asNamespace("stats"), function(object, parm, level = 0.95, ...) {
   table <- object$summary(level = level, ...)
   ends <- as.matrix(table[table$kind == "fixed", c("lower", "upper")])
-  dimnames(ends) <- list(rownames(suppressWarnings(object$vcov(...))), paste(50 * (1 + c(-level, level)), "%"))
+  terms <- rownames(suppressWarnings(object$vcov(...)))
+  percents <- paste(50 * (1 + c(-level, level)), "%")
+  dimnames(ends) <- list(terms, percents)
   if (missing(parm)) ends else ends[parm, , drop = FALSE]
 })
 registerS3method("nobs", "jaxqr", envir = asNamespace("stats"), function(object, ...) nrow(object$data))
@@ -148,7 +154,9 @@ loo_of <- function(x, ...) {
     stop("loo needs a fit, or its to_arviz(pointwise = TRUE).", call. = FALSE)
   }
   by_chain <- received(ask("log_likelihood", exported))
-  loo::loo(by_chain, r_eff = loo::relative_eff(exp(sweep(by_chain, 3, apply(by_chain, 3, max)))), ...)
+  # Each row's likelihood is taken relative to its largest, so that it cannot underflow.
+  likelihood <- exp(sweep(by_chain, 3, apply(by_chain, 3, max)))
+  loo::loo(by_chain, r_eff = loo::relative_eff(likelihood), ...)
 }
 serve_loo <- function(...) registerS3method("loo", "jaxqr", loo_of, envir = asNamespace("loo"))
 setHook(packageEvent("loo", "onLoad"), serve_loo)

@@ -38,7 +38,7 @@ def demo(out: str, progress: bool, no_cache: bool) -> None:
         result = fit(FORMULA, datasets.progabide(), progress=progress)
     try:
         with atomic_write(out) as partial:
-            plots.coefficients(result).savefig(partial, format=suffix[1:], dpi=150)
+            plots.coefficients(result).savefig(partial, format=suffix.removeprefix("."), dpi=150)
     finally:
         show_summary(result, "table")  # Even if the disk has no room for the plot.
     tell(f"Saved the coefficient plot to {Path(out).expanduser().absolute()}")

@@ -15,6 +15,8 @@ from jaxqr.cli.formats import show_table
 
 
 def _settings(name: str, explanation: str) -> flags.Decorator:
+    """A repeatable flag COLUMN=VALUES, which the command receives as one dict of lists, or as None."""
+
     def merged(_: click.Context, __: click.Parameter, given: tuple[tuple[str, list[Any]], ...]) -> Any:
         found: dict[str, list[Any]] = {}
         for column, listed in given:

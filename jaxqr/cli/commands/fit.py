@@ -74,7 +74,8 @@ def fit(
         except (OSError, InputError) as error:
             # The disk filled or went away during the run. The summary is all that can still be kept.
             show_summary(result, form, level=level, interval=interval)
-            raise OSError(f"The fit was not saved to {out}: {getattr(error, 'strerror', None) or error}") from error
+            reason = getattr(error, "strerror", None) or error
+            raise OSError(f"The fit was not saved to {out}: {reason}") from error
         tell(f"Saved the fit to {out}.")
     show_summary(result, form, level=level, interval=interval)
 
@@ -86,7 +87,8 @@ def read_model(
     options["prior"] = _prior(options["prior"], dict(options.pop("hyperparameters")))
     others = [options[name] for name, each in DECLARED.items() if each.kind == "column"]
     others += [*options["cluster"], *bound_columns(options["bounds"]), *further]
-    return read_for_fit(file, formulas, others, flags.take_reader_options(options), options["cluster"])
+    reader_options = flags.take_reader_options(options)
+    return read_for_fit(file, formulas, others, reader_options, clusters=options["cluster"])
 
 
 def _how_to_resume(checkpoint: str | None) -> str:

@@ -44,7 +44,7 @@ _FORMAT_OF_SUFFIX = {".csv": "csv", ".json": "json", ".txt": "table"}
 @flags.level
 @click.option(
     "--cdf",
-    "asked",
+    "cdf_text",
     metavar="VALUES",
     help="In place of quantiles, a joint fit's P(Y <= value) at values such as 0,3,10, or counts such as 0:20. "
     "--unseen is then population by default.",
@@ -77,7 +77,7 @@ def predict(
     unseen: str,
     interval: str | None,
     level: float,
-    asked: str | None,
+    cdf_text: str | None,
     draws: int | None,
     quantile: float | None,
     seed: int,
@@ -100,24 +100,22 @@ def predict(
       jaxqr predict joint.nc new.csv --cdf 0,3,10
       jaxqr predict joint.nc next_visit.csv --given history.csv
     """
-    check_outputs(
-        {"the saved fit": saved, "the data file": file, **({"the given rows": history} if history else {})},
-        {"--out": out},
-    )
+    inputs = {"the saved fit": saved, "the data file": file}
+    if history:
+        inputs["the given rows"] = history
+    check_outputs(inputs, {"--out": out})
     form = form or _format_for(out)
     fit = load(saved)
     design = view_of(fit).design
-    scale = scale if _was_typed("scale") else own_scale(design)
-    counts = _cdf_values(asked, design)
-    if draws is None and (stray := next(filter(_was_typed, ("quantile", "seed")), None)):
-        raise InputError(f"--{stray} is for --draws. Add that, or leave it out.")
+    thresholds = _cdf_values(cdf_text, design)
+    _refuse_stray_flags(design, wants_draws=draws is not None, wants_cdf=cdf_text is not None)
+
+    # Some defaults depend on the fit, or on what is asked for.
+    if not _was_typed("scale"):
+        scale = own_scale(design)
     if draws is not None:
-        if stray := "cdf" * (asked is not None) or next(filter(_was_typed, ("unseen", "interval", "level")), None):
-            raise InputError(f"--draws gives responses, and --{stray} does not apply. Leave one of them out.")
         unseen = "population"
-    elif asked is not None:
-        if stray := next(filter(_was_typed, ("scale", "interval", "level")[design.is_measured :]), None):
-            raise InputError(f"--cdf gives probabilities, and --{stray} is for quantiles. Leave one of them out.")
+    elif cdf_text is not None:
         unseen = unseen if _was_typed("unseen") else flags.default_of(Fit.cdf, "unseen")
     elif _was_typed("level"):
         interval = interval or flags.default_of(Fit.predict_interval, "interval")
@@ -127,12 +125,14 @@ def predict(
     kept = [require_column(name, list(new.columns), "For --keep: the table") for name in keep]
     facts: dict[str, Any] = {"formula": fit.formula, "quantiles": fit.quantiles, "scale": scale, "unseen": unseen}
     if draws is not None:
-        predictions = _some(fit.posterior_predictive(quantile, new, seed=seed, scale=scale, given=given), draws)
+        drawn = fit.posterior_predictive(quantile, new, seed=seed, scale=scale, given=given)
+        predictions = _spaced_draws(drawn, draws)
         facts = {"formula": fit.formula, "scale": scale}
-    elif asked is not None:
-        predictions = fit.cdf(counts, new, unseen=unseen, scale=scale, given=given).rename(columns="at_most_{}".format)
+    elif cdf_text is not None:
+        probabilities = fit.cdf(thresholds, new, unseen=unseen, scale=scale, given=given)
+        predictions = probabilities.rename(columns="at_most_{}".format)
         facts = {"formula": fit.formula, "unseen": unseen}
-        facts |= {"values": counts, "scale": scale} if design.is_measured else {"counts": counts}
+        facts |= {"values": thresholds, "scale": scale} if design.is_measured else {"counts": thresholds}
     elif interval:
         intervals = fit.predict_interval(new, scale, unseen=unseen, level=level, interval=interval, given=given)
         predictions = _widened(intervals)
@@ -141,14 +141,37 @@ def predict(
     else:
         predictions = fit.predict(new, scale, unseen=unseen, given=given).rename(columns=str)
     note_unseen(design, new, given, f"They are predicted with --unseen {unseen}.", runs_ahead=draws is not None)
-    if scale == "count" and not counts and predictions.isna().any(axis=None):
+    if scale == "count" and not thresholds and predictions.isna().any(axis=None):
         predictions = predictions.astype("Int64")  # Beside the empty cells of rows without a lag, 7 is not 7.0.
-    table = _labelled(predictions, new, kept)
+    _write(_labelled(predictions, new, kept), facts, form, out)
 
+
+def _refuse_stray_flags(design: Design, *, wants_draws: bool, wants_cdf: bool) -> None:
+    """Refuse a flag that means nothing for the kind of prediction that is asked for."""
+    if wants_draws:
+        stray = "cdf" if wants_cdf else _first_typed("unseen", "interval", "level")
+        if stray:
+            raise InputError(f"--draws gives responses, and --{stray} does not apply. Leave one of them out.")
+        return
+    stray = _first_typed("quantile", "seed")
+    if stray:
+        raise InputError(f"--{stray} is for --draws. Add that, or leave it out.")
+    if wants_cdf:
+        # For a measurement, --scale says in what units the values of --cdf are.
+        for_quantiles = ("interval", "level") if design.is_measured else ("scale", "interval", "level")
+        stray = _first_typed(*for_quantiles)
+        if stray:
+            raise InputError(f"--cdf gives probabilities, and --{stray} is for quantiles. Leave one of them out.")
+
+
+def _write(table: pd.DataFrame, facts: dict[str, Any], form: str, out: str | None) -> None:
+    """Write the predictions to the file `out`, or else to standard output."""
     if form == "json":
         text = json_text(facts, "predictions", table)
+    elif form == "csv":
+        text = to_csv_text(table)
     else:
-        text = to_csv_text(table) if form == "csv" else plain_text(table)
+        text = plain_text(table)
     if out is None:
         show(text, for_machines=form != "table")
         return
@@ -157,18 +180,22 @@ def predict(
     tell(f"Saved the predictions to {out}.")
 
 
-def _some(drawn: pd.DataFrame, count: int) -> pd.DataFrame:
-    """Evenly spaced, so that all replicates have their share."""
-    if (count := whole("--draws", count, 1)) > drawn.shape[1]:
-        raise InputError(f"This fit gives at most {drawn.shape[1]:,} draws. Ask for fewer.")
-    chosen = drawn.iloc[:, [each * drawn.shape[1] // count for each in range(count)]]
+def _spaced_draws(drawn: pd.DataFrame, count: int) -> pd.DataFrame:
+    """So many of the draws, evenly spaced, so that all replicates have their share."""
+    count = whole("--draws", count, 1)
+    available = len(drawn.columns)
+    if count > available:
+        raise InputError(f"This fit gives at most {available:,} draws. Ask for fewer.")
+    chosen = drawn.iloc[:, [each * available // count for each in range(count)]]
     return chosen.set_axis([f"draw_{each + 1}" for each in range(count)], axis=1)
 
 
-def _cdf_values(asked: str | None, design: Design) -> tuple[float, ...]:
-    """Read only now, since the fit says whether they are counts."""
+def _cdf_values(text: str | None, design: Design) -> tuple[float, ...]:
+    """The values of --cdf. Click cannot read them, since only the fit says whether they are counts."""
+    if text is None:
+        return ()
     try:
-        return () if asked is None else values.measurements(asked) if design.is_measured else values.counts(asked)
+        return values.measurements(text) if design.is_measured else values.counts(text)
     except click.BadParameter as error:
         error.param_hint = "'--cdf'"
         raise
@@ -178,22 +205,28 @@ def _was_typed(name: str) -> bool:
     return click.get_current_context().get_parameter_source(name) is click.core.ParameterSource.COMMANDLINE
 
 
+def _first_typed(*names: str) -> str | None:
+    return next((name for name in names if _was_typed(name)), None)
+
+
 def _format_for(out: str | None) -> str:
     if out is None:
         return "table"
-    if form := _FORMAT_OF_SUFFIX.get(Path(out).suffix.lower()):
-        return form
+    suffix = Path(out).suffix.lower()
+    if suffix in _FORMAT_OF_SUFFIX:
+        return _FORMAT_OF_SUFFIX[suffix]
     raise InputError(f"End --out in one of {', '.join(_FORMAT_OF_SUFFIX)}, or say what it should hold with --format.")
 
 
 def note_unseen(
     design: Design, new: pd.DataFrame, given: pd.DataFrame | None, outcome: str, *, runs_ahead: bool = False
 ) -> None:
-    """A mistyped or renamed subject would otherwise pass for a new one."""
+    """Say which rows are of subjects that the fit never saw. A mistyped one would otherwise pass for new."""
     with silenced():  # The prediction has given the warnings.
         rows = ask(design, new, given, runs_ahead=runs_ahead).rows
     for grouping in rows.groupings:
-        if (unknown := grouping.codes < 0).any():
+        unknown = grouping.codes < 0
+        if unknown.any():
             remark(
                 "Note",
                 f"{grouping.name!r} is new to the fit, or not given, in {unknown.sum():,} of {len(unknown):,} rows, "
@@ -202,24 +235,25 @@ def note_unseen(
 
 
 def _widened(intervals: pd.DataFrame) -> pd.DataFrame:
-    """From a row for each row and quantile to the columns `0.5`, `0.5_lower`, `0.5_upper` and so on."""
-    columns = {
-        f"{quantile}{suffix}": rows[name].to_numpy()
-        for quantile, rows in intervals.groupby("quantile", sort=False)
-        for name, suffix in (("estimate", ""), ("lower", "_lower"), ("upper", "_upper"))
-    }
+    """The intervals with one row for each predicted row, and the columns `0.5`, `0.5_lower`, `0.5_upper` and so on."""
+    columns = {}
+    for quantile, rows in intervals.groupby("quantile", sort=False):
+        columns[f"{quantile}"] = rows["estimate"].to_numpy()
+        columns[f"{quantile}_lower"] = rows["lower"].to_numpy()
+        columns[f"{quantile}_upper"] = rows["upper"].to_numpy()
     return pd.DataFrame(columns)
 
 
 def _labelled(predictions: pd.DataFrame, new: pd.DataFrame, kept: Sequence[str]) -> pd.DataFrame:
-    """The line numbers and kept columns, then the predictions."""
-    if clashes := [name for name in kept if name in predictions]:
+    """The table to print: the line numbers, the kept columns, and then the predictions."""
+    clashes = [name for name in kept if name in predictions]
+    if clashes:
         raise InputError(f"The kept column {clashes[0]!r} has the name of a prediction. Rename it in the file.")
-    place = new.index.name
-    while place in kept:
-        place = f"file_{place}"
+    line_heading = new.index.name
+    while line_heading in kept:
+        line_heading = f"file_{line_heading}"
     # Nullable integers keep a subject 7 from becoming 7.0 beside an empty cell.
     labels = new[list(dict.fromkeys(kept))].convert_dtypes()
     for name in labels.select_dtypes("datetime"):
         labels[name] = labels[name].map(label, na_action="ignore")
-    return labels.join(predictions.set_axis(new.index)).rename_axis(index=place).reset_index()
+    return labels.join(predictions.set_axis(new.index)).rename_axis(index=line_heading).reset_index()

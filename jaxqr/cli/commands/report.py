@@ -28,10 +28,11 @@ def report(saved: str, out: str, effects: tuple[str, ...]) -> None:
     Example:
       jaxqr report fit.nc --out report.html
     """
-    check_outputs(
-        {"the saved fit": saved} | {f"table {number}": each for number, each in enumerate(effects, 1)}, {"--out": out}
-    )
-    titles = [Path(each).stem for each in effects]
-    tables = dict(zip(titles if len(set(titles)) == len(titles) else effects, map(read_answer, effects), strict=True))
+    table_paths = {f"table {number}": path for number, path in enumerate(effects, 1)}
+    check_outputs({"the saved fit": saved, **table_paths}, {"--out": out})
+    titles = [Path(path).stem for path in effects]
+    if len(set(titles)) < len(titles):  # Only their whole paths tell these files apart.
+        titles = list(effects)
+    tables = {title: read_answer(path) for title, path in zip(titles, effects, strict=True)}
     load(saved).report(out, effects=tables or None)
     tell(f"Saved the report to {out}.")

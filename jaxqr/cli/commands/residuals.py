@@ -48,15 +48,16 @@ def residuals(
     if time and (new or given or middle):
         raise InputError("--time tests the fitted rows. Leave out --new, --given and --middle.")
     fit = load(saved)
+    design = view_of(fit).design
     if time is None:
-        design = view_of(fit).design
-        rows, history = (each and read_with_responses(each, design, reader_options) for each in (new, given))
+        rows = None if new is None else read_with_responses(new, design, reader_options)
+        history = None if given is None else read_with_responses(given, design, reader_options)
         found = fit.residuals(rows, given=history, seed=None if middle else seed)
-        if new:
+        if rows is not None:
             note_unseen(design, rows, history, "They are judged against the population.")
         table = found.rename_axis([name or "row" for name in found.index.names]).reset_index()
         show_table(fit, "residuals", table, form, "Standard normal if the model is right")
         return
-    column: str | pd.Series = time if data is None else read_beside(data, view_of(fit).design, time, reader_options)
+    column: str | pd.Series = time if data is None else read_beside(data, design, time, reader_options)
     table = fit.serial_correlation(column, seed=seed)
     show_table(fit, "test", table, form, "The correlation of successive residuals, beyond that of a subject's others")

@@ -32,21 +32,18 @@ def summary(saved: str, form: str, anova: bool, smooths: bool, **options: Any) -
       jaxqr summary fit.nc --level 0.9 --interval posterior --format json
       jaxqr summary fit.nc --anova
     """
-    given = [name for name, value in options.items() if value != flags.default_of(Fit.summary, name)]
-    if anova and (stray := [*given, *["smooths"] * smooths]):
-        raise InputError(f"--anova gives tests, and --{stray[0]} is for intervals. Leave one of them out.")
+    for_intervals = [name for name, value in options.items() if value != flags.default_of(Fit.summary, name)]
+    if smooths:
+        for_intervals.append("smooths")
+    if anova and for_intervals:
+        raise InputError(f"--anova gives tests, and --{for_intervals[0]} is for intervals. Leave one of them out.")
     if smooths and options.pop("simultaneous"):
         raise InputError("--simultaneous is for coefficients, and not for --smooths. Leave one of them out.")
     fit = load(saved)
     if anova:
         table = fit.anova()
-        show_table(
-            fit,
-            "anova",
-            anova_cells(table) if form == "table" else table,
-            form,
-            f"Wald tests; covariance: {table.attrs['interval']}",
-        )
+        shown = anova_cells(table) if form == "table" else table
+        show_table(fit, "anova", shown, form, f"Wald tests; covariance: {table.attrs['interval']}")
     elif smooths:
         table = fit.smooths(**options)
         show_table(fit, "smooths", table, form, interval_caption(table))

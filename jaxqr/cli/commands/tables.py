@@ -32,13 +32,14 @@ def pool(saved: tuple[str, ...], form: str, **options: Any) -> None:
       jaxqr pool first.nc second.nc third.nc
       jaxqr pool first.json second.json third.json
     """
-    are_tables = {Path(each).suffix.lower() in TABLE_ENDINGS for each in saved}
-    if len(are_tables) > 1:
+    is_table = [Path(path).suffix.lower() in TABLE_ENDINGS for path in saved]
+    are_tables = all(is_table)
+    if any(is_table) and not are_tables:
         raise InputError("Give either saved fits or tables of their effects, and not some of each.")
-    analyses = [read_answer(each) if True in are_tables else load(each) for each in saved]
+    analyses = [read_answer(path) if are_tables else load(path) for path in saved]
     table = pooling.pool(analyses, **options)
     caption = f"{len(saved)} imputations; {interval_caption(table)}"
-    if True in are_tables:
+    if are_tables:
         show_answer({}, "pooled", table, form, caption)
     else:
         show_table(analyses[0], "pooled", table, form, caption)
@@ -56,13 +57,14 @@ def plot(table: str, against: str | None, reference: str | None, out: str) -> No
     Example:
       jaxqr plot effects.json --out effects.png
     """
-    from jaxqr import plots
+    from jaxqr import plots  # Matplotlib is slow to import, and the other commands can do without it.
 
     ending = Path(out).suffix.lower()
     if ending not in PICTURE_ENDINGS:
         raise InputError(f"End --out in one of {', '.join(PICTURE_ENDINGS)}.")
     check_outputs({"the table": table}, {"--out": out})
-    figure = plots.effects(read_answer(table), against, reference=reference and values.number_or_word(reference))
+    marked = None if reference is None else values.number_or_word(reference)
+    figure = plots.effects(read_answer(table), against, reference=marked)
     with atomic_write(out) as partial:
-        figure.savefig(partial, format=ending[1:], dpi=200)
+        figure.savefig(partial, format=ending.removeprefix("."), dpi=200)
     tell(f"Saved the plot to {out}.")

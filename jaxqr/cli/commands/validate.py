@@ -38,7 +38,8 @@ def validate(file: str, formulas: tuple[str, ...], folds: str, form: str, no_cac
     """
     check_outputs({"the data file": file}, {"--checkpoint": options["checkpoint"]})
     formula = formulas[0] if len(formulas) == 1 else list(formulas)
-    data = read_model(file, formulas, options, [options["time"], None if folds.isdecimal() else folds])
+    fold_column = None if folds.isdecimal() else folds
+    data = read_model(file, formulas, options, further=[options["time"], fold_column])
     with compilation_cache(not no_cache):
-        table = cross_validate(formula, data, folds=int(folds) if folds.isdecimal() else folds, **options)
+        table = cross_validate(formula, data, folds=int(folds) if fold_column is None else fold_column, **options)
     show_answer({"formula": formula}, "validation", table, form, f"Held out: {options['holdout']}")
