@@ -30,6 +30,11 @@ class ETable(maketables.ETable):
     """`maketables.ETable`, whose names, labels, caption and notes are plain text in LaTeX, as in Word and HTML.
 
     maketables itself writes them into LaTeX as they are, where the `%` of `arm=0%` hides the rest of its row.
+
+    Examples:
+        >>> from jaxqr.maketables import ETable
+        >>> table = ETable([fit.at(0.25), fit.at(0.75)], labels={"treatment": "Progabide"})
+        >>> latex = table.make("tex")
     """
 
     def __init__(self, models: Any, **options: Any) -> None:

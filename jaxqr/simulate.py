@@ -42,18 +42,33 @@ class Simulation:
     _coefficients: Callable[[float], list[float]] | None = None
 
     def true_quantiles(self, quantile: float) -> pd.Series:
-        """Each row's count quantile, given its subject's effects."""
+        """Each row's count quantile, given its subject's effects.
+
+        Examples:
+            >>> simulation = jaxqr.simulate.overdispersed()
+            >>> table = simulation.data.assign(true_median=simulation.true_quantiles(0.5))
+        """
         return pd.Series(self._counts(probability("quantile", quantile)), self.data.index, np.int64)
 
     def true_coefficients(self, quantile: float) -> pd.Series:
-        """The coefficients of that quantile, for the designs in which it is p + exp(eta) with a linear eta."""
+        """The coefficients of that quantile, for the designs in which it is p + exp(eta) with a linear eta.
+
+        Examples:
+            >>> jaxqr.simulate.location_shift().true_coefficients(0.5).to_dict()
+            {'Intercept': 3.0, 'x': 0.5, 'treated': 0.3}
+        """
         if self._coefficients is None:
             raise InputError("This design's mean is log-linear and its quantiles are not. Use true_quantiles.")
         return pd.Series(self._coefficients(probability("quantile", quantile)), ["Intercept", "x", "treated"])
 
 
 def paper(study: int = 1, *, subjects: int = 20, rows: int = 5, seed: int = 0) -> Simulation:
-    """Poisson counts with log mean x1 + 3 x2 + 5 x3 and a random intercept; study 2 adds a random slope on `s`."""
+    """Poisson counts with log mean x1 + 3 x2 + 5 x3 and a random intercept; study 2 adds a random slope on `s`.
+
+    Examples:
+        >>> jaxqr.simulate.paper(study=2).formula
+        'y ~ 0 + x1 + x2 + x3 + (1 + s | subject)'
+    """
     if whole("study", study, 1) > 2:
         raise InputError(f"study must be 1 or 2, not {study!r}.")
     random, table = _subjects(subjects, rows, seed)
@@ -82,6 +97,11 @@ def location_shift(
     """The same slopes at every quantile, with `"normal"`, `"skewed"` or `"heavy"` errors of SD 0.5 on the log scale.
 
     `slope_sd` adds a random slope on `x`, which the formula leaves out.
+
+    Examples:
+        >>> simulation = jaxqr.simulate.location_shift("skewed", subjects=100, rows=4)
+        >>> len(simulation.data)
+        400
     """
     _check_sd("slope_sd", slope_sd)
     random, table, linear = _panel(intercept, subject_sd, subjects, rows, seed)
@@ -94,7 +114,13 @@ def location_shift(
 def heteroskedastic(
     *, intercept: float = 3.0, subject_sd: float = 0.5, subjects: int = 60, rows: int = 5, seed: int = 0
 ) -> Simulation:
-    """Normal errors of SD 0.5 + 0.3 x, so that the slope of `x` rises with p: 0.88 at 0.9."""
+    """Normal errors of SD 0.5 + 0.3 x, so that the slope of `x` rises with p: 0.88 at 0.9.
+
+    Examples:
+        >>> simulation = jaxqr.simulate.heteroskedastic()
+        >>> print(round(simulation.true_coefficients(0.9)["x"], 2))
+        0.88
+    """
     random, table, linear = _panel(intercept, subject_sd, subjects, rows, seed)
     return _log_linear(random, table, linear, intercept, ERRORS["normal"], SPREAD_SLOPE)
 
@@ -108,7 +134,13 @@ def overdispersed(
     rows: int = 5,
     seed: int = 0,
 ) -> Simulation:
-    """Low negative-binomial counts with a log-linear mean m and variance m + m^2 / size."""
+    """Low negative-binomial counts with a log-linear mean m and variance m + m^2 / size.
+
+    Examples:
+        >>> simulation = jaxqr.simulate.overdispersed(size=1.5, seed=1)
+        >>> simulation.formula
+        'y ~ x + treated + (1 | subject)'
+    """
     if not is_number(size) or size <= 0:
         raise InputError(f"size must be a positive number, not {size!r}.")
     random, table, linear = _panel(intercept, subject_sd, subjects, rows, seed)
@@ -125,7 +157,13 @@ def many_zeros(
     rows: int = 5,
     seed: int = 0,
 ) -> Simulation:
-    """Poisson counts with a log-linear mean, of which a share `zeros` is replaced by zero."""
+    """Poisson counts with a log-linear mean, of which a share `zeros` is replaced by zero.
+
+    Examples:
+        >>> simulation = jaxqr.simulate.many_zeros(zeros=0.6)
+        >>> print(simulation.true_quantiles(0.5).max())
+        0
+    """
     share = probability("zeros", zeros)
     random, table, linear = _panel(intercept, subject_sd, subjects, rows, seed)
     poisson = stats.poisson(np.exp(linear))
@@ -142,6 +180,11 @@ def dropout(leaving: str = "observed", *, subjects: int = 200, rows: int = 5, se
 
     `leaving` says which count: the last `"observed"` one, or the `"unseen"` one of the visit that they miss. Had all
     stayed, every quantile would have the slopes -0.4 in `time`, which runs from 0 to 1, and 0.3 in `treated`.
+
+    Examples:
+        >>> trial = jaxqr.simulate.dropout("unseen")
+        >>> list(trial.columns)
+        ['subject', 'time', 'treated', 'y']
     """
     random, table = _subjects(subjects, rows, seed)
     subjects = int(subjects)

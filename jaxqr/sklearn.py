@@ -41,6 +41,14 @@ class QuantileMixedRegressor(RegressorMixin, BaseEstimator):
         fit_: The `jaxqr.Fit`, for intervals, plots and all else.
         coef_: The fixed effects as a Series by term, the intercept among them. It has no entry for each column of `X`,
             so scikit-learn's feature selectors cannot use it.
+
+    Examples:
+        >>> from jaxqr.sklearn import QuantileMixedRegressor
+        >>> trial = jaxqr.datasets.progabide()
+        >>> X = trial[["treatment", "visit", "subject"]]
+        >>> regressor = QuantileMixedRegressor("~ treatment + visit + (1 | subject)", quantile=0.75)
+        >>> regressor.fit(X, trial["seizures"]).predict(X).shape
+        (236,)
     """
 
     def __init__(

@@ -10,6 +10,10 @@ def progabide() -> pd.DataFrame:
 
     `baseline` is the count over the eight weeks before randomisation, and `treatment` is 1 for Progabide.
     The data are from Thall and Vail (1990), Biometrics 46, as tabulated in the R package geepack (`seizure`).
+
+    Examples:
+        >>> list(jaxqr.datasets.progabide().columns)
+        ['subject', 'visit', 'seizures', 'treatment', 'baseline', 'age']
     """
     return _read("progabide.csv")
 
@@ -21,6 +25,10 @@ def fatalities() -> pd.DataFrame:
     percent, `income` that per head in 1987 dollars, and `drinkage` the minimum legal drinking age.
     The data are from Ruhm (1996), Journal of Health Economics 15, by way of Stock and Watson (2007), Introduction to
     Econometrics, as tabulated in the R package AER (`Fatalities`) of Kleiber and Zeileis.
+
+    Examples:
+        >>> list(jaxqr.datasets.fatalities().columns)
+        ['state', 'year', 'fatal', 'pop', 'beertax', 'unemp', 'income', 'drinkage']
     """
     return _read("fatalities.csv")
 
@@ -31,6 +39,10 @@ def orthodont() -> pd.DataFrame:
     `distance` is that from the pituitary gland to the pterygomaxillary fissure, in millimetres, from X-rays.
     The data are from Potthoff and Roy (1964), Biometrika 51, as tabulated in the R package nlme (`Orthodont`) of
     Pinheiro and Bates.
+
+    Examples:
+        >>> list(jaxqr.datasets.orthodont().columns)
+        ['subject', 'sex', 'age', 'distance']
     """
     return _read("orthodont.csv")
 
@@ -39,6 +51,10 @@ def chicks() -> pd.DataFrame:
     """The weights in grams of 50 chicks on four diets, every second day from hatching to day 20, and on day 21.
 
     The data are from Crowder and Hand (1990), Analysis of Repeated Measures, as tabulated in R (`ChickWeight`).
+
+    Examples:
+        >>> list(jaxqr.datasets.chicks().columns)
+        ['chick', 'diet', 'day', 'weight']
     """
     return _read("chicks.csv")
 
