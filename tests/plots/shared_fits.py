@@ -15,7 +15,8 @@ QUICK = {"replicates": 2, "draws": 60, "warmup": 30, "progress": False}
 @cache
 def mixed():
     """Slopes, nesting, crossing, exposure, a date, a lasso, levels out of order, and names that invite trouble."""
-    random, size = np.random.default_rng(0), 320
+    random = np.random.default_rng(0)
+    size = 320
     data = pd.DataFrame(
         {
             "site": np.repeat(["<u>n</u>", "$s^$", "e", "w"], 80),
@@ -35,7 +36,8 @@ def mixed():
 @cache
 def plain():
     """No random effects, many levels, many terms, and dates stored as text."""
-    random, size = np.random.default_rng(1), 220
+    random = np.random.default_rng(1)
+    size = 220
     data = {
         "y": random.poisson(4, size),
         "clinic": np.repeat([f"c{each:02}" for each in range(22)], 10),

@@ -72,7 +72,8 @@ def test_paths_are_the_summary_in_order_of_level(interval):
 
 
 def test_one_level_is_a_row_for_each_term_and_owns_up_to_its_interval():
-    figure, rows = plots.coefficients(bare()), bare().summary().query("kind == 'fixed'")
+    figure = plots.coefficients(bare())
+    rows = bare().summary().query("kind == 'fixed'")
     assert_allclose(figure.axes[0].lines[0].get_xdata(), rows["mean"])
     assert_allclose(bars(figure.axes[0].collections[0], 0), rows[["lower", "upper"]])
     assert "intervals: robust, clustered on subject (8 units)" in caption(figure)
@@ -116,7 +117,8 @@ def test_influence_names_the_largest_changes(factor):
 
 
 def test_caterpillar_ranks_every_effect_of_every_factor():
-    figure, table = plots.caterpillar(mixed(), 0.25, level=0.5), mixed().subject_effects(0.5)
+    figure = plots.caterpillar(mixed(), 0.25, level=0.5)
+    table = mixed().subject_effects(0.5)
     effects = table.query("quantile == 0.25").groupby(["factor", "term"], sort=False)
     assert len(figure.axes) == 3
     for panel, title, ((factor, term), rows) in zip(figure.axes, titles(figure), effects, strict=True):
@@ -131,9 +133,11 @@ def test_caterpillar_ranks_every_effect_of_every_factor():
 
 @pytest.mark.parametrize("unseen", ["typical", "population"])
 def test_fan_is_the_prediction_at_the_held_values(unseen):
-    fit, data = mixed(), mixed().data
+    fit = mixed()
+    data = mixed().data
     figure = plots.fan(fit, DOSE, at={"weeks": 2}, unseen=unseen)
-    (panel,), day = figure.axes, data.day.quantile(0.5, interpolation="lower")
+    (panel,) = figure.axes
+    day = data.day.quantile(0.5, interpolation="lower")
     new = pd.DataFrame({DOSE: panel.lines[0].get_xdata(), "arm": ARMS[1], "day": day, "weeks": 2})
     levels = fit.predict_interval(new, unseen=unseen).groupby("quantile")
     for line, drawn, (level, rows) in zip(panel.lines, panel.collections[1:], levels, strict=True):
@@ -162,7 +166,8 @@ def test_fan_over_a_step_uses_the_observed_values():
 
 @pytest.mark.parametrize("fit", [mixed, plain])
 def test_fan_over_dates(fit):
-    days, drawn = pd.to_datetime(fit().data.day), plots.fan(fit(), "day").axes[0].lines[0].get_xdata()
+    days = pd.to_datetime(fit().data.day)
+    drawn = plots.fan(fit(), "day").axes[0].lines[0].get_xdata()
     assert (drawn[0], drawn[-1], len(drawn)) == (days.min(), days.max(), 300)
 
 
@@ -186,7 +191,8 @@ def test_calibration_of_a_fit_or_a_table():
     ],
 )
 def test_text_that_is_bad_tex_renders_and_nothing_global_changes(draw):
-    style, figure = matplotlib.rcParams.copy(), draw()
+    style = matplotlib.rcParams.copy()
+    figure = draw()
     assert figure._repr_png_().startswith(b"\x89PNG")
     dollars = [text for text in figure.findobj(Text) if "$" in text.get_text()]
     assert dollars and not any(text.get_parse_math() for text in dollars)
@@ -246,7 +252,8 @@ def test_the_transform_needs_a_joint_fit():
 
 @pytest.mark.slow
 def test_a_joint_fits_plots_show_its_tables():
-    fit, table = tilted(), table_of(tilted(), "fixed").xs("x", level="term")
+    fit = tilted()
+    table = table_of(tilted(), "fixed").xs("x", level="term")
     (panel,) = plots.coefficients(fit, "x").axes
     assert_allclose(band(panel.collections[0]), table[["lower", "upper"]])
     assert {"loading", "phi² = var(Intercept | subject)"} <= set(titles(plots.traces(fit, 0.8)))

@@ -22,7 +22,9 @@ class Page(HTMLParser):
 
     def __init__(self, markup):
         super().__init__()
-        self.tags, self.text, self.rows = [], "", []
+        self.tags = []
+        self.text = ""
+        self.rows = []
         self.feed(markup)
 
     def handle_starttag(self, tag, attributes):
@@ -42,7 +44,8 @@ class Page(HTMLParser):
 @pytest.fixture(scope="module", params=[*(pytest.param(each, marks=pytest.mark.slow) for each in (mixed, plain)), bare])
 def reported(request, tmp_path_factory):
     """A fit, and the page written from its saved copy."""
-    fit, folder = request.param(), tmp_path_factory.mktemp("report")
+    fit = request.param()
+    folder = tmp_path_factory.mktemp("report")
     fit.save(folder / "fit.nc")
     loaded = jaxqr.load(folder / "fit.nc")
     with warnings.catch_warnings():
@@ -78,7 +81,8 @@ def test_page_and_notebook_hold_the_summary_and_the_notes(reported):
 
 def test_page_holds_the_diagnostics(reported):
     fit, page = reported
-    summary, starts = fit.summary(), [row[:3] for row in page.rows]
+    summary = fit.summary()
+    starts = [row[:3] for row in page.rows]
     for level, rows in summary.groupby("quantile"):
         assert [f"{level:g}", f"{rows.rhat.max():.3f}", f"{rows.ess.min():.0f}"] in starts
     for row in fit.calibration().itertuples():

@@ -34,18 +34,22 @@ FITS = [
 @pytest.mark.parametrize("make", FITS)
 def test_the_estimates_and_their_covariance_are_those_of_the_tables(make):
     fit = make()
-    fixed, whole = fit.summary().query("kind == 'fixed'").set_index(["quantile", "term"]), fit.vcov()
+    fixed = fit.summary().query("kind == 'fixed'").set_index(["quantile", "term"])
+    whole = fit.vcov()
     pd.testing.assert_series_equal(fit.coef().unstack(), fixed["mean"], check_names=False)
     assert list(whole.index) == list(whole.columns) == list(fixed.index)
     np.testing.assert_allclose(np.sqrt(np.diag(whole)), fixed["sd"])
     assert np.linalg.eigvalsh(whole).min() > -1e-12
     for level in fit.quantiles:
-        one, terms = fit.at(level), fixed.loc[level].index
+        one = fit.at(level)
+        terms = fixed.loc[level].index
         pd.testing.assert_series_equal(one.coef(), fixed.loc[level, "mean"], check_names=False)
         pd.testing.assert_frame_equal(one.vcov(), whole.loc[level, level])
-        position, total = fit.quantiles.index(level), fit.contrast(dict.fromkeys(terms, 1))
+        position = fit.quantiles.index(level)
+        total = fit.contrast(dict.fromkeys(terms, 1))
         assert one.vcov().to_numpy().sum() == pytest.approx(total["se"][position] ** 2)
-    low, high = fit.quantiles[0], fit.quantiles[-1]
+    low = fit.quantiles[0]
+    high = fit.quantiles[-1]
     difference = whole.loc[high, high] + whole.loc[low, low] - whole.loc[high, low] - whole.loc[low, high]
     np.testing.assert_allclose(np.sqrt(np.diag(difference)), fit.compare_quantiles(high, low)["se"])
 
@@ -85,7 +89,8 @@ def test_bare_numbers_warn_of_chains_that_have_not_converged():
 @pytest.mark.parametrize("make", [progabide, tilted])
 def test_a_fit_pickles_after_use(make):
     fit = make()
-    printed, copy = str(fit), pickle.loads(pickle.dumps(fit))
+    printed = str(fit)
+    copy = pickle.loads(pickle.dumps(fit))
     assert str(copy) == printed
     pd.testing.assert_frame_equal(copy.predict(), fit.predict())
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit.at(0.5))).vcov(), fit.at(0.5).vcov())

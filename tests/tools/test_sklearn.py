@@ -22,7 +22,9 @@ from jaxqr import InputError
 from jaxqr.api.options import DECLARED, Default
 from jaxqr.sklearn import QuantileMixedRegressor
 
-TERMS, X, Y = FORMULA.removeprefix("y "), DATA.drop(columns="y"), DATA["y"]
+TERMS = FORMULA.removeprefix("y ")
+X = DATA.drop(columns="y")
+Y = DATA["y"]
 SHORT = {"replicates": 2, "draws": 200, "warmup": 100}
 
 
@@ -39,7 +41,8 @@ def test_it_predicts_and_scores_as_the_fit_does():
     with pytest.raises(NotFittedError):
         model.predict(X)
     model = pickle.loads(pickle.dumps(clone(model).fit(X, Y.set_axis(Y.index[::-1]))))  # y goes by position.
-    fit, new = simulated(quantiles=0.75), X.assign(subject=X["subject"] + 30)
+    fit = simulated(quantiles=0.75)
+    new = X.assign(subject=X["subject"] + 30)
     pd.testing.assert_series_equal(model.coef_, fit.at(0.75).coef())
     for unseen in ("population", "typical"):
         np.testing.assert_array_equal(
@@ -87,7 +90,8 @@ def test_a_search_over_a_pipeline_finds_the_true_formula(joint):
     pipeline = make_pipeline(
         scale.set_output(transform="pandas"), QuantileMixedRegressor(TERMS, 0.9, joint=joint, **SHORT)
     )
-    grid, folds = {"quantilemixedregressor__formula": ["~ 1 + (1 | subject)", TERMS]}, GroupKFold(3)
+    grid = {"quantilemixedregressor__formula": ["~ 1 + (1 | subject)", TERMS]}
+    folds = GroupKFold(3)
     search = GridSearchCV(pipeline, grid, cv=folds, error_score="raise").fit(X, Y, groups=X["subject"])
     assert search.best_index_ == 1
     scores = cross_val_score(pipeline, X, Y, groups=X["subject"], cv=folds, n_jobs=None if joint else 2)
