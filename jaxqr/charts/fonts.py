@@ -47,7 +47,7 @@ def add_fallback_fonts(figure: Figure) -> None:
 
 
 def _installed(families: Iterable[str]) -> list[str]:
-    """Those of the families that matplotlib knows. It would log a complaint of any other."""
+    """The families among these that matplotlib knows. It would log a complaint of any other."""
     known = font_manager.get_font_names()
     return [family for family in families if family in known]
 

@@ -38,7 +38,7 @@ _comparing = flags.together(
     flags.mirror(Fit.pairwise, "compare", SIGNS, "How to compare two levels."),
     click.option(
         "--scale",
-        type=click.Choice(MEASUREMENT_SCALES[:2]),
+        type=click.Choice([scale for scale in MEASUREMENT_SCALES if scale != "linear"]),
         callback=lambda _, __, scale: scale or OWN_SCALE,
         help="For a measurement: as on the left of the formula, or with a transformation there undone, as for ratios.",
     ),

@@ -181,7 +181,7 @@ def _write(table: pd.DataFrame, facts: dict[str, Any], form: str, out: str | Non
 
 
 def _spaced_draws(drawn: pd.DataFrame, count: int) -> pd.DataFrame:
-    """So many of the draws, evenly spaced, so that all replicates have their share."""
+    """A choice of `count` draws, evenly spaced so that all replicates have their share."""
     count = whole("--draws", count, 1)
     available = len(drawn.columns)
     if count > available:
