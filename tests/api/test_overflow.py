@@ -1,6 +1,7 @@
 """Numbers too large for their type end in a clear error, or in a run that has room for them."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -60,7 +61,7 @@ def test_a_run_that_overflows_in_single_precision_is_repeated_in_double(monkeypa
     def overflowing(panels, streams, model, settings, **options):
         calls.append((settings.dtype, panels[0].counts.dtype.name, options["checkpoint"]))
         if settings.dtype == "float32":
-            raise SamplingError("A chain drew a non-finite value.")
+            return SimpleNamespace(overflowed=np.ones((1, 1, 1), int))
         return run(panels, streams, model, settings, **options)
 
     monkeypatch.setattr(job, "run", overflowing)

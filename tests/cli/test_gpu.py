@@ -29,9 +29,19 @@ def test_only_monte_carlo_error_passes(change, agrees):
     assert found["speedup"] == 4
 
 
+def test_work_that_does_not_exist_is_refused_with_the_names(run):
+    assert "fit_many, approximation" in run("gpu", "--only", "everything", status=2).stderr
+
+
 @pytest.mark.slow
 def test_the_cpu_agrees_with_itself(run, capfd):
-    result = run("gpu", "--on-cpu", "--rows", "300")
-    assert [line.split()[0] for line in result.stdout.splitlines()[-2:]] == ["paper's", "joint"]
+    result = run("gpu", "--on-cpu", "--rows", "300", "--only", "paper's")
+    table = [line.strip("| ").split(" | ")[:3] for line in result.stdout.splitlines()[4:]]
+    assert table == [
+        ["paper's", "1", "300"],
+        ["99 quantiles, paper's", "1", "300"],
+        ["fit_many, paper's", "2", "300"],
+        ["large, paper's", "1", "12,500"],
+    ]
     assert "The results agree" in result.stderr
-    assert capfd.readouterr().err.count("That took") == 4  # The fits run in processes of their own.
+    assert capfd.readouterr().err.count(" took ") == 8  # The fits run in processes of their own.

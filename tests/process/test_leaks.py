@@ -15,7 +15,8 @@ from fits import DATA, FORMULA, simulated
 
 import jaxqr
 from jaxqr.models.separate import fitter
-from jaxqr.runner import batches, compiling, run
+from jaxqr.runner import batches, compiling
+from jaxqr.runner.results import Results
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
 
@@ -89,8 +90,8 @@ def test_a_loaded_fit_goes_at_once(tmp_path):
 @pytest.mark.parametrize(
     ("owner", "name", "kind"),
     [
-        (run, "_check_finite", jaxqr.SamplingError),
-        (batches.Batches, "_run_whole", jax.errors.JaxRuntimeError),
+        (Results, "record", jaxqr.SamplingError),
+        (batches.Batches, "_queue", jax.errors.JaxRuntimeError),
         (jax.stages.Lowered, "compile", jax.errors.JaxRuntimeError),
     ],
     ids=["sampling", "running", "compiling"],

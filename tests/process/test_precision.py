@@ -16,7 +16,7 @@ from numpyro.infer.util import log_density
 
 import jaxqr
 from jaxqr import core
-from jaxqr.runner import compiling
+from jaxqr.runner import calls, compiling
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
 SQUARE = np.eye(3, dtype=np.float32)
@@ -79,7 +79,7 @@ def lower_instead(function, *arguments):
 USES = {
     "poisson_mixed": lambda fit: jaxqr.poisson_mixed(FORMULA, DATA),
     "sensitivity": lambda fit: fit.sensitivity(),
-    "any function": lambda fit: compiling.call(jnp.matmul, SQUARE, SQUARE),
+    "any function": lambda fit: calls.call(jnp.matmul, SQUARE, SQUARE),
 }
 
 

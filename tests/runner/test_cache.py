@@ -13,7 +13,7 @@ import pytest
 
 from jaxqr import NormalPrior, core
 from jaxqr.linalg.xla import sum_slices
-from jaxqr.runner import cache, compiling
+from jaxqr.runner import cache, calls, compiling
 from jaxqr.support import checks
 
 
@@ -37,7 +37,7 @@ def is_loaded(own, monkeypatch):
     def run(values=(1.0, 2.0)):
         compiling._slot.cache_clear()
         traced.clear()
-        assert compiling.call(sum_slices, np.array(values)) == sum(values)
+        assert calls.call(sum_slices, np.array(values)) == sum(values)
         return not traced
 
     return run

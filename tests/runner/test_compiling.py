@@ -31,6 +31,15 @@ def test_the_known_versions_take_every_option():
     assert all(map(_is_accepted, Hints(use="once", serial=True).options().items()))
 
 
+@pytest.mark.parametrize("version", [(0, 11, 0), (0, 13, 0), (1, 0, 0)])
+def test_a_version_that_was_not_measured_keeps_all_its_passes(monkeypatch, version):
+    hints = Hints(serial=True, as_written=True)
+    monkeypatch.setattr(jax, "__version_info__", (0, 12, 0))
+    assert "algsimp" in hints.options()["xla_disable_hlo_passes"]
+    monkeypatch.setattr(jax, "__version_info__", version)
+    assert "xla_disable_hlo_passes" not in hints.options()
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(not limits.MAPS.exists(), reason="Only Linux counts memory maps.")
 def test_programs_are_let_go_before_the_memory_maps_run_out(monkeypatch, tmp_path):

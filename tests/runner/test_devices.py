@@ -68,10 +68,15 @@ def assert_same_joint_fit(fit):
 
 
 def exchanges(program):
-    """The kind of each exchange of floats between devices, with the size of its largest array."""
-    found = re.findall(r"= (\(?f.*?) (all-reduce|all-gather|all-to-all|collective-permute)(?:-start)?\(", program)
+    """The kind of each exchange between devices, with the size of its largest array."""
+    found = re.findall(r"= (.*?) (all-reduce|all-gather|all-to-all|collective-permute)(?:-start)?\(", program)
     size = lambda shape: np.prod([int(each) for each in shape.split(",") if each])  # noqa: E731
     return [(kind, max(map(size, re.findall(r"\[([\d,]*)\]", shapes)))) for shapes, kind in found]
+
+
+def test_an_exchange_of_one_truth_value_is_seen():
+    line = "%all-reduce.1 = pred[] all-reduce(%reduce.7), channel_id=1, to_apply=%or"
+    assert exchanges(line) == [("all-reduce", 1)]
 
 
 def test_the_strata_are_split_with_their_rows():

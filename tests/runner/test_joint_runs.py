@@ -49,7 +49,7 @@ def test_an_interrupted_run_resumes_with_the_same_draws(tmp_path, monkeypatch, s
         patch.setattr(checkpoint.Checkpoint, "save", save_and_stop)
         fit_joint(checkpoint=path)
     assert_same_joint_answers(fit_joint(checkpoint=path), tilted())
-    monkeypatch.setattr(batches.Batches, "run", lambda *_: pytest.fail("A finished run sampled again."))
+    monkeypatch.setattr(batches.Batches, "start", lambda *_: pytest.fail("A finished run sampled again."))
     assert_array_equal(curves(fit_joint(checkpoint=path)), curves(tilted()))
     with pytest.raises(InputError, match="other data, other settings"):
         fit_joint(checkpoint=path, quantiles=(0.1, 0.5, 0.7, 0.9))

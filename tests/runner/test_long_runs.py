@@ -29,8 +29,14 @@ jaxqr.fit(FORMULA, DATA, draws={DRAWS}, checkpoint=sys.argv[1])
 
 @pytest.fixture
 def calls(monkeypatch):
-    made, run = [], batches.Batches.run
-    monkeypatch.setattr(batches.Batches, "run", lambda self, *rest: (made.append(rest[2].chunk), run(self, *rest))[1])
+    made = []
+    start = batches.Batches.start
+
+    def noted(self, leg, states):
+        made.append(leg.sweeps.start)
+        return start(self, leg, states)
+
+    monkeypatch.setattr(batches.Batches, "start", noted)
     return made
 
 

@@ -44,16 +44,10 @@ def test_the_limits_of_every_enclosing_control_group_count(tmp_path, monkeypatch
     assert (limits.host_memory(), limits.cores()) == (memory or limits.psutil.virtual_memory().total, cores)
 
 
-class Accelerator:
-    """JAX, as the plan would see it beside a GPU."""
-
-    default_backend, device_count = staticmethod(lambda: "gpu"), staticmethod(lambda: 1)
-
-
 @pytest.mark.slow
 def test_a_batch_fits_its_device_however_low_the_guess(monkeypatch):
     memory, made = 8 * 2**20, []
-    monkeypatch.setattr(plan, "jax", Accelerator)
+    monkeypatch.setattr(plan, "on_accelerator", lambda: True)
     monkeypatch.setattr(devices, "device_memory", lambda: memory)
     guess = SeparateSampler.workload
     monkeypatch.setattr(SeparateSampler, "workload", lambda *given: guess(*given)._replace(working_bytes=1000))
@@ -68,15 +62,15 @@ def test_a_batch_fits_its_device_however_low_the_guess(monkeypatch):
 
 
 def exhaust_above(lanes, monkeypatch):
-    sizes, whole = [], batches.Batches._run_whole
+    sizes, whole = [], batches.Batches._queue
 
-    def run_whole(self, *given):
+    def queue(self, *given):
         sizes.append(np.prod(self.plan.batch))
         if sizes[-1] > lanes:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 1 bytes.")
         return whole(self, *given)
 
-    monkeypatch.setattr(batches.Batches, "_run_whole", run_whole)
+    monkeypatch.setattr(batches.Batches, "_queue", queue)
     return sizes
 
 
@@ -95,9 +89,9 @@ def test_a_batch_that_runs_out_of_memory_is_halved_and_gives_the_same_draws(monk
 
 @pytest.mark.slow
 def test_one_half_may_be_halved_again_alone(monkeypatch):
-    failing, whole = iter([True, False, True]), batches.Batches._run_whole
+    failing, whole = iter([True, False, True]), batches.Batches._queue
 
-    def run_whole(self, *given):
+    def queue(self, *given):
         if next(failing, False):
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED")
         return whole(self, *given)
@@ -105,7 +99,7 @@ def test_one_half_may_be_halved_again_alone(monkeypatch):
     monkeypatch.setattr(limits, "cores", lambda: 1)
     fit = lambda: jaxqr.fit_many(FORMULA, [DATA] * 2, quantiles=0.5, replicates=3, draws=4, warmup=0)  # noqa: E731
     expected = fit()
-    monkeypatch.setattr(batches.Batches, "_run_whole", run_whole)
+    monkeypatch.setattr(batches.Batches, "_queue", queue)
     np.testing.assert_allclose(list(map(draws, fit())), list(map(draws, expected)), atol=1e-3)
     assert next(failing, None) is None
 

@@ -12,14 +12,45 @@ import numpy as np
 import pandas as pd
 
 from jaxqr import simulate
-from jaxqr.api.fitting import fit
+from jaxqr.api.many import fit_many
 from jaxqr.cli.console import tell
 from jaxqr.errors import InputError, silenced
+from jaxqr.linalg.xla import on_accelerator
+from jaxqr.runner.limits import cores
 
-MODELS = {"paper's": False, "joint": True}
-ROWS_A_SUBJECT = 5
+USUAL_ROWS = 24_000
 LARGEST_SCORE = 5
-"""In Monte Carlo errors. Of some sixty comparisons, none should pass it by chance."""
+"""In Monte Carlo errors. Of some thousand comparisons, none should pass it by chance."""
+PERCENTILES = [each / 100 for each in range(1, 100)]
+SHORT = {"replicates": 4, "draws": 400, "warmup": 200}
+APPROXIMATED = {"joint": True, "method": "laplace"}
+
+
+class Work(NamedTuple):
+    """One line of the table, at the usual size. `--rows` scales it."""
+
+    options: dict[str, Any]
+    rows: int = USUAL_ROWS
+    tables: int = 1
+
+    def scaled(self, factor: float) -> "Work":
+        if self.tables > 1:
+            return self._replace(tables=max(round(factor * self.tables), 2))
+        return self._replace(rows=round(factor * self.rows))
+
+
+WORKS = {
+    "paper's": Work({}),
+    "joint": Work({"joint": True, "method": "mcmc"}),
+    "approximation": Work(APPROXIMATED),
+    "99 quantiles, paper's": Work(SHORT | {"quantiles": PERCENTILES}),
+    "99 quantiles, approximation": Work(APPROXIMATED | {"quantiles": PERCENTILES}),
+    "fit_many, paper's": Work(SHORT, rows=300, tables=100),
+    "fit_many, joint": Work(SHORT | {"joint": True}, rows=300, tables=100),
+    "fit_many, approximation": Work(APPROXIMATED, rows=300, tables=100),
+    "large, paper's": Work(SHORT | {"replicates": 2, "quantiles": 0.5}, rows=10**6),
+    "large, approximation": Work(APPROXIMATED, rows=10**6),
+}
 
 
 class Timed(NamedTuple):
@@ -30,29 +61,38 @@ class Timed(NamedTuple):
 
 
 @click.command(short_help="Check a GPU's results against the CPU's, and time both.")
-@click.option("--rows", type=click.IntRange(300), default=24_000, help="The size of the simulated table.")
+@click.option(
+    "--rows", type=click.IntRange(300), default=USUAL_ROWS, help="Of the usual table. All work scales with it."
+)
+@click.option("--only", metavar="WORDS", default="", help="Run only the work whose name holds these words.")
 @click.option("--on-cpu", is_flag=True, help="Without a GPU, check the CPU against itself.")
-def gpu(rows: int, on_cpu: bool) -> None:
-    """Fit both models to a simulated table, on JAX's default device and then on the CPU. It takes some minutes.
+def gpu(rows: int, only: str, on_cpu: bool) -> None:
+    """Fit simulated tables on JAX's default device and then on the CPU, and print the times as a Markdown table.
 
-    The status is 1 if an estimate or a standard error differs by more than Monte Carlo error allows.
+    The work is each model and the approximation, 99 quantiles, fit_many, and a large table of a million rows. On few
+    cores it takes a quarter of an hour. The status is 1 if an estimate or a standard error differs by more than Monte
+    Carlo error allows.
 
     \b
     Examples:
       jaxqr gpu
-      jaxqr gpu --rows 200000
+      jaxqr gpu --only "99 quantiles" --rows 200000
     """
-    runs = []
-    for is_reference in (False, True):
-        # JAX chooses its device once in a process.
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            runs.append(pool.submit(_fit_both, rows, is_reference, on_cpu).result())
-    (device, found), (_, expected) = runs
-    table = pd.DataFrame([{"model": name, **compare(found[name], expected[name])} for name in MODELS])
-    click.echo(f"{device} beside the CPU, on {rows:,} rows, with JAX {jax.__version__}\n")
-    click.echo(table.to_string(index=False, float_format="{:.2f}".format))
-    if not (table["largest difference"] <= LARGEST_SCORE).all():
-        raise click.ClickException(f"The results differ by over {LARGEST_SCORE} Monte Carlo errors. Use the CPU.")
+    works = {name: work.scaled(rows / USUAL_ROWS) for name, work in WORKS.items() if only in name}
+    if not works:
+        raise InputError(f"No work has {only!r} in its name. There are: {'; '.join(WORKS)}.")
+    device, found = _in_a_new_process(works, is_reference=False, on_cpu=on_cpu)
+    _, expected = _in_a_new_process(works, is_reference=True, on_cpu=on_cpu)
+    lines: list[dict[str, Any]] = [
+        {"work": name, "tables": work.tables, "rows": work.rows, **compare(found[name], expected[name])}
+        for name, work in works.items()
+    ]
+    click.echo(f"{device} beside {cores()} CPU cores, with JAX {jax.__version__}\n")
+    click.echo(_as_markdown(lines))
+    if wrong := [line["work"] for line in lines if not line["largest difference"] <= LARGEST_SCORE]:
+        raise click.ClickException(
+            f"The results differ by over {LARGEST_SCORE} Monte Carlo errors: {'; '.join(wrong)}. Use the CPU."
+        )
     tell(f"The results agree: no difference is over {LARGEST_SCORE} Monte Carlo errors.")
 
 
@@ -72,28 +112,49 @@ def compare(found: Timed, expected: Timed) -> dict[str, float]:
     }
 
 
-def _fit_both(rows: int, is_reference: bool, on_cpu: bool) -> tuple[str, dict[str, Timed]]:
-    """The two sides have different seeds, so that their Monte Carlo errors are independent."""
+def _as_markdown(lines: list[dict[str, Any]]) -> str:
+    def cell(value: Any) -> str:
+        if isinstance(value, float):
+            return f"{value:.2f}"
+        return f"{value:,}" if isinstance(value, int) else value
+
+    headings = list(lines[0])
+    rows = [headings, ["---"] * len(headings), *(map(cell, line.values()) for line in lines)]
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+def _in_a_new_process(works: dict[str, Work], *, is_reference: bool, on_cpu: bool) -> tuple[str, dict[str, Timed]]:
+    """JAX chooses its device once in a process."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_time_all, works, is_reference, on_cpu).result()
+
+
+def _time_all(works: dict[str, Work], is_reference: bool, on_cpu: bool) -> tuple[str, dict[str, Timed]]:
+    """The device's name, and what each work gave there."""
     os.environ["JAXQR_NO_CACHE"] = "1"
     if is_reference:
         jax.config.update("jax_platforms", "cpu")
-    elif jax.default_backend() == "cpu" and not on_cpu:
+    elif not on_accelerator() and not on_cpu:
         raise InputError("JAX sees no GPU. Install jaxqr's `cuda` extra, and check that JAX_PLATFORMS is not set.")
     device = jax.devices()[0].device_kind
     found = {}
-    table = simulate.heteroskedastic(subjects=rows // ROWS_A_SUBJECT, rows=ROWS_A_SUBJECT)
-    options: dict[str, Any] = {"method": "mcmc", "seed": int(is_reference), "progress": False}
-    for name, joint in MODELS.items():
-        tell(f"Fitting the {name} model twice on {device}.")
-        times = [time.perf_counter()]
-        with silenced():
-            for _ in range(2):
-                result = fit(table.formula, table.data, joint=joint, **options)
-                times.append(time.perf_counter())
-            # A loading's Monte Carlo error is up to four times what its ESS suggests.
-            summary = result.summary().query("kind != 'loading'")
-        first, again = np.diff(times)
+    for name, work in works.items():
+        timed = found[name] = _time(work)
         # At once, so that a run that is cut short has still said something.
-        tell(f"That took {first:.1f} s, and then {again:.1f} s.")
-        found[name] = Timed(first, again, summary)
+        tell(f"On {device}, {name} took {timed.first:.1f} s, and then {timed.again:.1f} s.")
     return device, found
+
+
+def _time(work: Work) -> Timed:
+    """The fits alone are timed. Their summaries are worked out on the host, whatever the device."""
+    tables = [simulate.heteroskedastic(subjects=work.rows // 5, rows=5, seed=seed).data for seed in range(work.tables)]
+    seconds = []
+    with silenced():
+        for _ in range(2):
+            began = time.perf_counter()
+            fits = fit_many(simulate.FORMULA, tables, progress=False, **work.options)
+            seconds.append(time.perf_counter() - began)
+        summaries = pd.concat([each.summary() for each in fits], ignore_index=True)
+    first, again = seconds
+    # A loading's Monte Carlo error is up to four times what its ESS suggests.
+    return Timed(first, again, summaries.query("kind != 'loading'"))

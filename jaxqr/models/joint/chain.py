@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax, random
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from jaxqr.linalg.xla import Tree
+from jaxqr.linalg.xla import Tree, on_accelerator
 from jaxqr.models.joint.density import Target
 from jaxqr.models.joint.noise import JointNoise, draw_noise
 from jaxqr.models.joint.parameters import JointParameters
@@ -53,19 +54,30 @@ def run_sweeps(
     target: Target,
     keep: Callable[[JointParameters, Outcome], Tree],
 ) -> tuple[Chain, Tree]:
-    """Run the sweeps of these numbers, tuning in those under `warmup`. Keeps something of each."""
+    """Run the sweeps of these numbers, tuning in those under `warmup`. Keeps something of each.
+
+    Several sweeps must begin with a window's first.
+    """
 
     def run_sweep(chain: Chain, number: Int[Array, ""]) -> tuple[Chain, Tree]:
+        noise = draw_noise(random.fold_in(key, 1 + number), target, len(chain.tuning.whitening))
+        parameters, outcome = sweep(noise, chain, target)
+        adapted = adapt_step(chain.log_step, outcome.path.acceptance, number)
+        log_step = jnp.where(number < warmup, adapted, chain.log_step)
+        return Chain(parameters, chain.tuning, log_step), keep(parameters, outcome)
+
+    def run_window(chain: Chain, window: Int[Array, " window"]) -> tuple[Chain, Tree]:
+        first = window[0]
         # The last window has no restraint, however short the warm-up.
-        restraint = jnp.where(number + WINDOW < warmup, restraint_at(number, target), 0)
+        restraint = jnp.where(first + WINDOW < warmup, restraint_at(first, target), 0)
         tuning = lax.cond(
-            (number < warmup) & (number % WINDOW == 0),
-            lambda: tune(number // WINDOW, chain.tuning, chain.parameters, target, restraint),
+            (first < warmup) & (first % WINDOW == 0),
+            lambda: tune(first // WINDOW, chain.tuning, chain.parameters, target, restraint),
             lambda: chain.tuning,
         )
-        noise = draw_noise(random.fold_in(key, 1 + number), target, len(tuning.whitening))
-        parameters, outcome = sweep(noise, chain._replace(tuning=tuning), target)
-        log_step = jnp.where(number < warmup, adapt_step(chain.log_step, outcome.acceptance, number), chain.log_step)
-        return Chain(parameters, tuning, log_step), keep(parameters, outcome)
+        return lax.scan(run_sweep, chain._replace(tuning=tuning), window)
 
-    return lax.scan(run_sweep, chain, numbers)
+    # An accelerator waits for the host at every branch, so it asks only once a window whether to tune.
+    together = WINDOW if on_accelerator() and len(numbers) % WINDOW == 0 else 1
+    chain, kept = lax.scan(run_window, chain, numbers.reshape(-1, together))
+    return chain, jax.tree.map(lambda each: each.reshape(len(numbers), *each.shape[2:]), kept)

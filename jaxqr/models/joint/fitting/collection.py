@@ -12,6 +12,7 @@ from jaxqr.models.joint.fitting.ranges import ranges_of
 from jaxqr.models.joint.fitting.record import FirstStage
 from jaxqr.models.joint.fitting.shaping import shaping_columns, shaping_in_panel
 from jaxqr.models.joint.parameters import JointModel, owners
+from jaxqr.models.joint.steps.hamiltonian import Path
 from jaxqr.posterior.smooths import SmoothDraws, smooth_draws
 from jaxqr.preparation.basis import Basis
 from jaxqr.preparation.panel import Prepared
@@ -43,6 +44,7 @@ def collect_joint(
         unit_terms=unit_terms(design),
         roots=tuple(map(in_single_precision, trace.roots)),
         gradients=in_single_precision(trace.gradients.take(columns, axis=-1)),
+        paths=Path(trace.paths.acceptance.astype(np.float32), trace.paths.is_divergent.astype(bool)),
         stride=results.stride,
         effect_draws=tuple(
             coarsened(each[position, :, 0].take(place, axis=-1), EFFECT_STEPS)

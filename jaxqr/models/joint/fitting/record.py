@@ -16,6 +16,7 @@ from jaxqr.models.joint.fitting.preparation import first_stage_weights, subject_
 from jaxqr.models.joint.fitting.ranges import Ranges
 from jaxqr.models.joint.mixture import RowScores
 from jaxqr.models.joint.parameters import JointModel, JointParameters
+from jaxqr.models.joint.steps.hamiltonian import Path
 from jaxqr.panel import Panel
 from jaxqr.posterior.runs import freeze
 from jaxqr.posterior.smooths import SmoothDraws
@@ -92,6 +93,8 @@ class FirstStage(Run):
     """Those whose dummies lean on this stage at every quantile."""
     gradients: np.ndarray
     """Of the log-density in the coefficients, with the effects following them."""
+    paths: Path | None = None
+    """Of a chain, (replicates, draws). Format 3 did not keep them."""
     approximation: Approximation | None = None
     """If the draws are independent ones from that, and no chain's."""
     node_scores: RowScores | None = None

@@ -12,7 +12,7 @@ from jaxqr.models.joint.density import Target
 from jaxqr.models.joint.distribution import KNOTS, Shape
 from jaxqr.models.joint.guide import Guide
 from jaxqr.models.joint.parameters import SIZE_SDS, JointModel, JointParameters, count_predictors, owners
-from jaxqr.models.joint.steps.hamiltonian import Outcome
+from jaxqr.models.joint.steps.hamiltonian import Outcome, Path
 from jaxqr.models.joint.steps.tuning import Tuning
 from jaxqr.panel import Panel
 from jaxqr.panel.axes import AnyArray
@@ -32,6 +32,7 @@ class JointTrace(NamedTuple):
     roots: tuple[Float[AnyArray, "*lanes draws effects effects"], ...]
     gradients: Float[AnyArray, "*lanes draws terms"]
     smooth_sds: Float[AnyArray, "*lanes draws 1+predictors smooths"] | None
+    paths: Path
 
 
 @jax.tree_util.register_dataclass
@@ -76,7 +77,9 @@ class JointSampler:
         self, schedule: Schedule, key: PRNGKeyArray, panel: Panel, quantile: None, state: Chain, noise: None
     ) -> CallOutput:
         def keep(drawn: JointParameters, outcome: Outcome) -> tuple[JointTrace, tuple[Array, ...]]:
-            trace = JointTrace(drawn.coefficients, drawn.shape, drawn.roots, outcome.gradient, drawn.smooth_sds)
+            trace = JointTrace(
+                drawn.coefficients, drawn.shape, drawn.roots, outcome.gradient, drawn.smooth_sds, outcome.path
+            )
             return trace, tuple(each.astype(jnp.float32) for each in drawn.effects)
 
         chunk, warmup, counted = schedule

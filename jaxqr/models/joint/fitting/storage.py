@@ -14,6 +14,7 @@ from jaxqr.models.joint.fitting.ranges import Ranges
 from jaxqr.models.joint.fitting.record import Approximation, EarlierFit, JointPosterior, Reported
 from jaxqr.models.joint.mixture import RowScores
 from jaxqr.models.joint.parameters import JointModel
+from jaxqr.models.joint.steps.hamiltonian import Path
 from jaxqr.posterior.dataset import posterior_dataset
 from jaxqr.posterior.runs import read_run, write_run
 from jaxqr.posterior.storage import Contents
@@ -37,6 +38,8 @@ def write_joint(posterior: JointPosterior) -> Contents:
         arrays |= {
             f"{name}_{part}": each for part, each in getattr(posterior, name)._asdict().items() if each is not None
         }
+    if posterior.paths:
+        arrays |= {"acceptance": posterior.paths.acceptance, "divergent": posterior.paths.is_divergent.astype(np.int8)}
     if posterior.node_scores:
         arrays |= dict(zip(_NODE_SCORES, jax.tree.leaves(posterior.node_scores), strict=True))
     if earlier := posterior.earlier:
@@ -76,6 +79,8 @@ def read_joint(contents: Contents) -> JointPosterior | EarlierFit:
     run |= {name: arrays[name] for name in _PLAIN}
     run["unsettled"] = tuple(joint.get("unsettled", ()))
     run["can_approximate"] = joint.get("can_approximate", False)
+    if "acceptance" in arrays:
+        run["paths"] = Path(arrays["acceptance"], arrays["divergent"].astype(bool))
     if joint.get("approximation"):
         run["approximation"] = Approximation(**joint["approximation"])
         location, *of_shape, typical = (arrays[name] for name in _NODE_SCORES)

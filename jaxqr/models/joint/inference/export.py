@@ -33,8 +33,15 @@ def to_arviz(posterior: JointPosterior, quantile: float | None, pointwise: bool 
         "posterior": draws.copy(deep=True),
         "observed_data": xr.Dataset({name: ("row", observed(design))}, rows),
     }
+    if posterior.paths and not posterior.earlier:
+        by_draw = {"chain": draws["chain"].values, "draw": draws["draw"].values}
+        statistics = {"acceptance_rate": posterior.paths.acceptance, "diverging": posterior.paths.is_divergent}
+        variables = {name: (list(by_draw), values.copy()) for name, values in statistics.items()}
+        groups["sample_stats"] = xr.Dataset(variables, by_draw)
     if pointwise:
-        kept = groups["posterior"] = at_pointwise_draws(groups["posterior"], posterior.stride)
+        for drawn in groups.keys() - {"observed_data"}:
+            groups[drawn] = at_pointwise_draws(groups[drawn], posterior.stride)
+        kept = groups["posterior"]
         coordinates = {"chain": kept["chain"].values, "draw": kept["draw"].values, **rows}
 
         def group(values: np.ndarray) -> xr.Dataset:

@@ -35,7 +35,14 @@ def joint_facts(posterior: JointPosterior) -> dict[str, str]:
     if posterior.approximation:
         return facts | _approximation_facts(posterior.approximation, posterior.settings)
     sampler = "stochastic EM" if posterior.earlier else "exact MCMC"
-    return facts | {"Sampler": f"{sampler}, {describe_run(run.settings, run.curves.shape[1])}"}
+    facts["Sampler"] = f"{sampler}, {describe_run(run.settings, run.curves.shape[1])}"
+    if posterior.paths and not posterior.earlier:
+        acceptance, is_divergent = posterior.paths
+        facts["Paths"] = (
+            f"the Hamiltonian step accepted {acceptance.mean():.0%}, and {is_divergent.sum():,} of "
+            f"{is_divergent.size:,} diverged"
+        )
+    return facts
 
 
 def _approximation_facts(checks: Approximation, settings: Settings) -> dict[str, str]:

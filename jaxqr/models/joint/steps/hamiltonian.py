@@ -9,7 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Bool, Float
 
+from jaxqr.linalg.xla import on_accelerator
 from jaxqr.mcmc.on_demand import integrators
 from jaxqr.models.joint.coordinates import Vector, unconstrain
 from jaxqr.models.joint.density import Target
@@ -18,20 +20,33 @@ from jaxqr.models.joint.noise import HamiltonianNoise
 from jaxqr.models.joint.parameters import JointParameters, carriers, log_prior
 from jaxqr.models.joint.steps.tuning import Tuning, restrained
 from jaxqr.models.joint.wiggles import widths
-from jaxqr.panel.axes import ByTerm, Effects, Scalar
+from jaxqr.panel.axes import AnyArray, ByTerm, Effects, Scalar
 
 DURATION = 2.0
 """Of a path. A standard normal forgets its start after pi / 2, and the step's jitter shortens a path by a fifth."""
 MOST_STEPS = 16
+USUAL_STEPS = 3
+"""A tuned path seldom has fewer. An accelerator takes so many without asking the host whether to go on."""
+DIVERGENCE = 1000
+"""A path has diverged if its energy rises by more, as in Stan."""
 
 Position = tuple[Vector, dict[int, Effects]]
 
 
+class Path(NamedTuple):
+    """How a path went. A fit holds one for each kept draw."""
+
+    acceptance: Float[AnyArray, "*draws"]
+    """The chance that its end had of being taken."""
+    is_divergent: Bool[AnyArray, "*draws"]
+
+
 class Outcome(NamedTuple):
-    acceptance: Scalar
-    """The chance that the path had."""
+    """What the step reports, beside the new parameters."""
+
+    path: Path
     gradient: ByTerm
-    """Of the log-density in the coefficients, at the new state, with the effects following."""
+    """The log-density's gradient in the coefficients, at the new state, with the effects following."""
 
 
 def draw_parameters(
@@ -62,14 +77,21 @@ def draw_parameters(
     steps = jnp.minimum(jnp.ceil(DURATION / jnp.exp(log_step)), MOST_STEPS).astype(jnp.int32)
 
     def leapfrog(index: Scalar, states: tuple) -> tuple:
-        """The first step has no length. It finds the start's gradient without compiling the likelihood again."""
-        last = update(step * (index > 0), None, states[1])
+        """The first step has no length. It finds the start's gradient without compiling the likelihood again.
+
+        Nor has a step past the path's end.
+        """
+        last = update(jnp.where((index > 0) & (index <= steps), step, 0), None, states[1])
         return jax.tree.map(lambda new, old: jnp.where(index == 0, new, old), last, states[0]), last
 
     position = jnp.zeros_like(origin), {at: held[at] for at in noise.momentum[1]}
     momentum = noise.momentum[0], {at: each * factors[at].is_occupied for at, each in noise.momentum[1].items()}
     blank = integrators.IntegratorState(position, momentum, 0 * log_step, jax.tree.map(jnp.zeros_like, position))
-    first, last = lax.fori_loop(0, steps + 1, leapfrog, (blank, blank))
+    ends = blank, blank
+    unasked = USUAL_STEPS + 1 if on_accelerator() else 0
+    if unasked:
+        ends = lax.fori_loop(0, unasked, leapfrog, ends)
+    first, last = lax.fori_loop(unasked, steps + 1, leapfrog, ends)
 
     gain = first.potential_energy - last.potential_energy + kinetic(None, first.r) - kinetic(None, last.r)
     acceptance = jnp.where(jnp.isfinite(gain), jnp.exp(jnp.minimum(gain, 0)), 0)
@@ -78,4 +100,4 @@ def draw_parameters(
     drawn = locate(chosen.z)[0]
     if drawn.smooth_sds is not None and tuning.wiggles is not None and target.members is not None:
         gradient /= widths(drawn.smooth_sds, tuning.wiggles, target.members)[: len(gradient)]
-    return drawn, Outcome(acceptance, gradient)
+    return drawn, Outcome(Path(acceptance, is_divergent=~(gain > -DIVERGENCE)), gradient)
