@@ -10,7 +10,7 @@ from jaxqr.panel import spans
 
 
 class Basis(NamedTuple):
-    """The sampler sees the columns X A. Its coefficients b are A b in the user's units."""
+    """The matrices A that standardise the columns. The sampler sees X A, so its coefficients b are the user's A b."""
 
     fixed: np.ndarray
     random: tuple[np.ndarray, ...]
@@ -36,7 +36,8 @@ def standard_basis(design: Design, order: np.ndarray) -> Basis:
         for span in spans(grouping.blocks):
             columns = grouping.columns[order, span]
             constant = np.flatnonzero((columns == 1).all(axis=0)).tolist()
-            transform[span, span] = _standardise(columns, weights, constant, [()] * columns.shape[1])
+            no_margins = [()] * columns.shape[1]
+            transform[span, span] = _standardise(columns, weights, constant, no_margins)
         random.append(transform)
     plain = _standardise(design.fixed[order, : design.plain], weights, design.constant, design.margins)
     return Basis(_with_smooths(plain, design, order, orthogonal=True), tuple(random))
@@ -47,11 +48,14 @@ def intercept_first(design: Design, basis: Basis, order: np.ndarray) -> Basis:
     transform = basis.fixed.copy()
     first, *dummies = design.constant
     transform[dummies, first] = 1
+    weights = design.weights[order]
     for dummy in dummies:
-        mean = np.average(design.fixed[order, dummy], weights=design.weights[order])
-        variance = np.average((design.fixed[order, dummy] - mean) ** 2, weights=design.weights[order])
+        column = design.fixed[order, dummy]
+        mean = np.average(column, weights=weights)
+        variance = np.average((column - mean) ** 2, weights=weights)
         transform[:, dummy] = (transform[:, dummy] - mean * transform[:, first]) / np.sqrt(variance)
-    return basis._replace(fixed=transform[:, np.argsort(np.arange(len(transform)) != first, kind="stable")])
+    others = [at for at in range(len(transform)) if at != first]
+    return basis._replace(fixed=transform[:, [first, *others]])
 
 
 def _with_smooths(plain: np.ndarray, design: Design, order: np.ndarray, *, orthogonal: bool) -> np.ndarray:
@@ -63,30 +67,38 @@ def _with_smooths(plain: np.ndarray, design: Design, order: np.ndarray, *, ortho
     root = np.sqrt(design.weights[order])[:, None]
     for smooth in design.smooths:
         inner = sorted({*design.constant, *smooth.straight, *smooth.shifts}) if orthogonal else []
-        wiggly, others = (root * design.fixed[np.ix_(order, np.array(each, int))] for each in (smooth.wiggly, inner))
-        slopes = np.linalg.lstsq(others, wiggly)[0]
-        rotation = np.linalg.svd(wiggly - others @ slopes, full_matrices=False)[2].T
-        rotation *= np.sign(rotation[np.abs(rotation).argmax(axis=0), np.arange(len(rotation))])
-        transform[[*smooth.wiggly, *inner], smooth.wiggly.start : smooth.wiggly.stop] = np.vstack(
-            [rotation, -slopes @ rotation]
-        )
+        wiggly = root * design.fixed[np.ix_(order, np.array(smooth.wiggly, int))]
+        others = root * design.fixed[np.ix_(order, np.array(inner, int))]
+        slopes, *_ = np.linalg.lstsq(others, wiggly)
+        rotation = np.linalg.svd(wiggly - others @ slopes, full_matrices=False).Vh.T
+        # A singular vector's sign is arbitrary, so make its largest entry positive.
+        largest = rotation[np.abs(rotation).argmax(axis=0), np.arange(len(rotation))]
+        rotation *= np.sign(largest)
+        own = slice(smooth.wiggly.start, smooth.wiggly.stop)
+        transform[own, own] = rotation
+        transform[inner, own] = -slopes @ rotation
     return transform
 
 
 def _standardise(
     columns: np.ndarray, weights: np.ndarray, constant: Sequence[int], margins: Sequence[Sequence[int]]
 ) -> np.ndarray:
-    """The transform. Overwrites `columns` with their standardised values."""
+    """The matrix that standardises `columns`, which are overwritten with their standardised values.
+
+    `constant` lists the columns that make up the intercept, and `margins` the columns of the terms inside each column.
+    """
     transform = np.eye(columns.shape[1])
     root = np.sqrt(weights)
-    for index in sorted(set(range(columns.shape[1])) - set(constant), key=lambda each: len(margins[each])):
+    varying = set(range(columns.shape[1])) - set(constant)
+    for index in sorted(varying, key=lambda each: len(margins[each])):  # A column comes after its margins.
         column = columns[:, index].copy()
         if constant:
             mean = weights @ column
             column -= mean
             transform[list(constant), index] -= mean
-        if inner := list(margins[index]):
-            slopes = np.linalg.lstsq(columns[:, inner] * root[:, None], column * root)[0]
+        inner = list(margins[index])
+        if inner:
+            slopes, *_ = np.linalg.lstsq(columns[:, inner] * root[:, None], column * root)
             column -= columns[:, inner] @ slopes
             transform[:, index] -= transform[:, inner] @ slopes
         sd = np.sqrt(weights @ column**2)

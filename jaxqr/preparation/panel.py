@@ -34,7 +34,7 @@ class Layout(NamedTuple):
     dtype: str = "float64"
     sections: int = 1
     padded: bool = False
-    """Also recodes each factor's levels in order of size, and puts the large terms first."""
+    """Whether the shapes are rounded up. If so, the levels are put in order of size, and the large terms first."""
     spare: bool = False
     """Whether the terms are padded too."""
 
@@ -58,15 +58,18 @@ def tile_design(
     fixed = (design.fixed[rows] @ basis.fixed[:, columns]).astype(layout.dtype, copy=False)
     if layout.dtype == "float32":
         _check_single_precision(fixed[:, columns < design.plain])
-    sizes = [np.bincount(each.codes[rows], minlength=len(each.levels)) for each in design.groupings]
     by_size = layout.padded and layout.sections == 1  # Or the first section would get all the largest subjects.
-    places = tuple(np.argsort(np.argsort(-each * by_size, kind="stable")) for each in sizes)
-    groups = [
-        Group(
-            place[each.codes[rows]], None if (each.columns == 1).all() else each.columns[rows] @ transform, each.blocks
-        )
-        for each, place, transform in zip(design.groupings, places, basis.random, strict=True)
-    ]
+    places = []
+    groups = []
+    for grouping, transform in zip(design.groupings, basis.random, strict=True):
+        codes = grouping.codes[rows]
+        levels = len(grouping.levels)
+        place = _ranks_by_size(codes, levels) if by_size else np.arange(levels)
+        is_intercept = (grouping.columns == 1).all()
+        covariates = None if is_intercept else grouping.columns[rows] @ transform
+        places.append(place)
+        groups.append(Group(place[codes], covariates, grouping.blocks))
+    is_unpenalised = np.isin(columns, unpenalised) | (columns >= design.plain)
     responses = design.responses.take(rows)
     panel = make_panel(
         responses.y,
@@ -74,26 +77,31 @@ def tile_design(
         groups,
         offset=design.scaling.inner_offset(design.offset)[rows],
         weights=(design.weights / copies)[rows],
-        unpenalised=np.flatnonzero(np.isin(columns, unpenalised) | (columns >= design.plain)).tolist(),
+        unpenalised=np.flatnonzero(is_unpenalised).tolist(),
         sections=layout.sections,
         padded=layout.padded,
         spare=count_spare(widths) if layout.spare else None,
     )
-    _, resolution, censoring = responses.take(panel.rows)
+    tiled = responses.take(panel.rows)
+    spare = panel.terms - len(columns)
     further: dict[str, Any] = {
+        "rows": rows.astype(np.int32)[panel.rows],
         "strata": None if strata is None else strata[:, panel.rows],
-        "resolution": None if resolution is None else np.array(resolution, layout.dtype),
-        "censoring": censoring,
-        "wiggly": np.pad(design.wiggly[:, columns], ((0, 0), (0, panel.terms - len(columns))))
-        if design.smooths
-        else None,
+        "resolution": None if tiled.resolution is None else np.array(tiled.resolution, layout.dtype),
+        "censoring": tiled.censoring,
+        "wiggly": np.pad(design.wiggly[:, columns], ((0, 0), (0, spare))) if design.smooths else None,
     }
-    panel = replace(panel, **further)
-    return Prepared(design, replace(panel, rows=rows.astype(np.int32)[panel.rows]), basis, places, np.argsort(columns))
+    return Prepared(design, replace(panel, **further), basis, tuple(places), np.argsort(columns))
+
+
+def _ranks_by_size(codes: np.ndarray, levels: int) -> np.ndarray:
+    """Each level's place, when those with the most rows come first."""
+    sizes = np.bincount(codes, minlength=levels)
+    return np.argsort(np.argsort(-sizes, kind="stable"))
 
 
 def keep_rows(prepared: Prepared, kept: np.ndarray) -> Prepared:
-    """Give the other rows weight zero. The shapes stay, so that refits share one compiled batch."""
+    """Give weight zero to the rows that are not `kept`. The shapes stay, so that refits share one compiled batch."""
     design = prepared.design
     panel = prepared.panel
     return prepared._replace(
@@ -118,6 +126,6 @@ def canonical_order(design: Design) -> np.ndarray:
 
 
 def _check_single_precision(fixed: np.ndarray) -> None:
-    unit = fixed / np.linalg.norm(fixed, axis=0)
-    if np.linalg.cond(unit.T @ unit) > WORST_SINGLE_PRECISION_CONDITION:
+    normalised = fixed / np.linalg.norm(fixed, axis=0)
+    if np.linalg.cond(normalised.T @ normalised) > WORST_SINGLE_PRECISION_CONDITION:
         raise InputError('The columns are too nearly collinear for dtype="float32". Use "float64", or centre them.')

@@ -15,6 +15,7 @@ from jaxqr.runner.limits import host_memory
 CHEAP_ROWS = 10_000
 """A table that is no longer than this with its rows written out is sampled as just that."""
 LARGEST_WRITTEN_OUT = 16
+"""In a longer table, a row that weighs more than this becomes stratified copies."""
 
 
 def count_copies(design: Design) -> tuple[np.ndarray, np.ndarray]:
@@ -22,7 +23,8 @@ def count_copies(design: Design) -> tuple[np.ndarray, np.ndarray]:
     copies = np.ones(len(design.weights)) if design.recipe["weight_type"] == "sampling" else np.ceil(design.weights)
     stratified = (copies > LARGEST_WRITTEN_OUT) & (copies.sum() > CHEAP_ROWS)
     copies = np.where(stratified, np.ceil(np.sqrt(copies)), copies)
-    if copies.sum() > len(copies) and 8 * copies.sum() * (3 * len(design.terms) + 30) > host_memory() / 2:
+    bytes_needed = 8 * copies.sum() * (3 * len(design.terms) + 30)
+    if copies.sum() > len(copies) and bytes_needed > host_memory() / 2:
         raise InputError(
             f"A weight counts as that many rows, and these add up to {design.weights.sum():,.0f} rows, more than the "
             'memory allows. If they are survey weights, use weight_type="sampling".'
@@ -31,7 +33,8 @@ def count_copies(design: Design) -> tuple[np.ndarray, np.ndarray]:
 
 
 def strata_of(copies: np.ndarray, stratified: np.ndarray) -> np.ndarray:
-    """Start and width of every copy's part of (0, 1), as (2, copies in all)."""
-    rank = np.arange(copies.sum()) - np.repeat(copies.cumsum() - copies, copies)
+    """The start and the width of every copy's part of (0, 1), as (2, copies in all)."""
+    rank = np.arange(copies.sum()) - np.repeat(copies.cumsum() - copies, copies)  # Among its row's copies.
     width = np.repeat(np.where(stratified, 1 / copies, 1), copies)
-    return np.stack([rank * width * np.repeat(stratified, copies), width]).astype(np.float32)
+    start = np.where(np.repeat(stratified, copies), rank * width, 0)
+    return np.stack([start, width]).astype(np.float32)

@@ -9,7 +9,8 @@ def parameters(posterior: Posterior) -> list[Parameter]:
     design = posterior.design
     prior = posterior.model.prior
     found = fixed_parameters(design, posterior.coefficients)
-    found += posterior.smooths.parameters(design) if posterior.smooths else []
+    if posterior.smooths:
+        found += posterior.smooths.parameters(design)
     found.append(Parameter("scale", "sigma", posterior.scale))
     for factor, grouping in enumerate(design.groupings):
         found += covariance_parameters(grouping, posterior.covariances(factor), prior.covariance.has_correlations)

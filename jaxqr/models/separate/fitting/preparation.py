@@ -11,7 +11,8 @@ from jaxqr.preparation.terms import term_widths
 def prepare(design: Design, prior: Prior, layout: Layout = PLAIN, basis: Basis | None = None) -> Prepared:
     """Sort, standardise and tile the rows. A weighted row may enter as several copies, which share its weight."""
     order = canonical_order(design)
-    basis = basis or (standard_basis(design, order) if prior.standardised else raw_basis(design, order))
+    if basis is None:
+        basis = standard_basis(design, order) if prior.standardised else raw_basis(design, order)
     unpenalised = design.constant if prior.standardised else ()
     widths = term_widths(design, intercept_first=False)
     copies, stratified = count_copies(design)

@@ -19,14 +19,17 @@ class Correction(NamedTuple):
 
     folds: int
     shift: np.ndarray
-    """To add to the posterior means, (quantiles, terms)."""
+    """What to add to the posterior means, (quantiles, terms)."""
     error_sources: np.ndarray
-    """The corrected estimate's sources of error (see `Intervals.split`), (quantiles, units, terms)."""
+    """The corrected estimate's sources of error (see `Intervals.split`), (quantiles, sources, terms)."""
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Draws lead with the axes (quantiles, replicates, draws). Tuples run over the grouping factors."""
+    """The record of a fit of the paper's model.
+
+    Draws lead with the axes (quantiles, replicates, draws). Tuples run over the grouping factors.
+    """
 
     design: Design
     model: Model
@@ -39,9 +42,9 @@ class Posterior:
     """Lower roots of the covariances, which alone stay on the standardised columns."""
     stride: int
     effect_draws: tuple[np.ndarray, ...]
-    """At every `stride`-th draw: (quantiles, replicates, draws / stride, levels, effects)."""
+    """The random effects at every `stride`-th draw: (quantiles, replicates, draws / stride, levels, effects)."""
     effect_means: tuple[np.ndarray, ...]
-    """Over all sweeps: (quantiles, levels, effects)."""
+    """The random effects' means over all sweeps: (quantiles, levels, effects)."""
     scores: np.ndarray
     """The posterior mean gradient of each row's weighted log-likelihood in its eta: (quantiles, rows)."""
     correction: Correction | None = None

@@ -28,18 +28,16 @@ def write_separate(posterior: Posterior) -> Contents:
 
 
 def read_separate(contents: Contents) -> Posterior:
-    """Arrays that do not fit their description are a `ValueError`."""
+    """The record in a file. Arrays that do not fit their description are a `ValueError`."""
     design, prior, described, arrays, draws = contents
     if arrays["scores"].shape != (draws.sizes["quantile"], len(design.y)):
         raise ValueError("The scores are not of the table's rows.")
     folds = described["jackknife_folds"]
+    smoothings = {Rounded.name: Rounded()} if design.is_measured else SMOOTHINGS
+    smoothing = rebuild_choice(smoothings, described["smoothing"])
     return Posterior(
         design=design,
-        model=Model(
-            prior,
-            rebuild_choice({Rounded.name: Rounded()} if design.is_measured else SMOOTHINGS, described["smoothing"]),
-            described["sampler"],
-        ),
+        model=Model(prior, smoothing, described["sampler"]),
         **read_run(design, described, arrays),
         coefficients=np.ascontiguousarray(draws["beta"].values),
         scale=np.ascontiguousarray(draws["sigma"].values),

@@ -1,7 +1,7 @@
 """How much the sandwich's bread varies from one table to the next.
 
 The check loss bends only where a residual is zero. So the posterior's curvature is a kernel estimate of the density at
-the quantile, in which a row counts by its *nearness* P (1 - P), where P is its posterior chance of lying below the fit.
+the quantile, in which a row counts by its *nearness* K = P (1 - P). P is its posterior chance of lying below the fit.
 Few rows are near, above all in a tail. docs/method/intervals.md has the rule.
 """
 
@@ -18,19 +18,22 @@ FEWEST_ROWS = 2000
 ROWS_PER_TERM = 20
 """A table with more rows than both has its fourth moments taken from a sample."""
 MOST_VALUES = 2**18
-"""Of rows by contrasts, held at once."""
+"""The most values of rows by contrasts that are held at once."""
 
 
 def nearness(posterior: Posterior, position: int) -> np.ndarray:
-    """Each row's. Its score is (quantile - P) weight / sigma, up to Monte Carlo error, which may take P past 0 or 1."""
+    """Each row's K = P (1 - P).
+
+    A row's score is (p - P) weight / sigma, up to Monte Carlo error, which may take P past 0 or 1.
+    """
     weights = posterior.design.weights
-    signs = posterior.scores[position] * posterior.scale[position].mean() / np.where(weights > 0, weights, 1)
-    below = posterior.quantiles[position] - signs
+    sigma = posterior.scale[position].mean()
+    below = posterior.quantiles[position] - posterior.scores[position] * sigma / np.where(weights > 0, weights, 1)
     return below * (1 - below)
 
 
 class BreadNoise:
-    """Of one quantile. A row's *part* in a contrast is its share of the information about it."""
+    """The noise of one quantile's bread. A row's *part* a in a contrast is its share of the information about it."""
 
     def __init__(
         self, posterior: Posterior, position: int, rows: np.ndarray, information: np.ndarray, leverage: Leverage
@@ -54,10 +57,12 @@ class BreadNoise:
         return np.concatenate([self._of_block(each) for each in blocks])
 
     def of_test(self, contrasts: np.ndarray) -> float:
-        """The same for contrasts that are tested together, matched to a Wishart matrix by the noise of all entries."""
-        directions = self.inverse_root.T @ np.linalg.qr(self.inverse_root @ contrasts.T)[0]
+        """The bread's noise in a test of several contrasts, matched to a Wishart matrix by the noise of all entries."""
+        directions = self.inverse_root.T @ np.linalg.qr(self.inverse_root @ contrasts.T).Q
         parts = np.sum((self.rows @ directions) ** 2, axis=1, keepdims=True)
-        share, near = (np.sum(each, keepdims=True) for each in self._shares(directions))
+        share_by_direction, near_by_direction = self._shares(directions)
+        share = np.sum(share_by_direction, keepdims=True)
+        near = np.sum(near_by_direction, keepdims=True)
         pairs = len(contrasts) * (len(contrasts) + 1) / 2
         return _noise(share, near, self._typical(parts) / pairs).item()
 
@@ -80,7 +85,10 @@ class BreadNoise:
 
 
 def _noise(share: np.ndarray, near: np.ndarray, typical: np.ndarray) -> np.ndarray:
-    """From the rows' whole share of the information, that share times their mean nearness, and a typical row's part."""
+    """4 log(1 + r), where r is the bread's relative variance.
+
+    `share` is the sum of the rows' parts a, `near` is the sum of a K, and `typical` is the sum of a^2 over that of a.
+    """
     share = np.maximum(share, 1e-100)
     of_one_row = np.maximum(KERNEL_HEIGHT * share / np.maximum(near, 1e-200) - 1, 0)
     # Both are relative variances. The rows' curvature rests on one row at the least, since a fit passes through one.
@@ -96,5 +104,6 @@ def _sample(shares: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     order = np.argsort(shares)
     ends = np.cumsum(shares[order])
     step = ends[-1] / most
-    chosen, hits = np.unique(order[np.searchsorted(ends, (np.arange(most) + 0.5) * step)], return_counts=True)
+    points = (np.arange(most) + 0.5) * step
+    chosen, hits = np.unique(order[np.searchsorted(ends, points)], return_counts=True)
     return chosen, hits * step / shares[chosen]

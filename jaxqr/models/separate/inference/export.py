@@ -30,20 +30,21 @@ def to_arviz(posterior: Posterior, quantile: float | None, pointwise: bool | Non
         values = len(positions) * posterior.scale[0, :, :: posterior.stride].size * len(design.y)
         pointwise = isinstance(posterior.model.smoothing, Interval | Rounded) and values <= MOST_POINTWISE_VALUES
     if pointwise:
-        kept = groups["posterior"] = at_pointwise_draws(draws, posterior.stride)
+        kept = at_pointwise_draws(draws, posterior.stride)
+        groups["posterior"] = kept
         coordinates = {"chain": kept["chain"].values, "draw": kept["draw"].values, **rows}
 
         def group(arrays: list[np.ndarray]) -> xr.Dataset:
-            return xr.Dataset(
-                {name: (list(coordinates), each) for name, each in zip(names, arrays, strict=True)}, coordinates
-            )
+            variables = {name: (list(coordinates), each) for name, each in zip(names, arrays, strict=True)}
+            return xr.Dataset(variables, coordinates)
 
         groups["log_likelihood"] = group([log_likelihood(posterior, each) for each in positions])
-        seed = posterior.settings.seed
-        groups["posterior_predictive"] = group(
-            [
-                replicator(posterior, each, seed).draw(design).reshape(posterior.settings.replicates, -1, len(design.y))
-                for each in positions
-            ]
-        )
+        groups["posterior_predictive"] = group([_predictive_draws(posterior, each) for each in positions])
     return assembled(groups)
+
+
+def _predictive_draws(posterior: Posterior, position: int) -> np.ndarray:
+    """Replicated responses of the fitted rows, (replicates, kept draws, rows)."""
+    settings = posterior.settings
+    drawn = replicator(posterior, position, settings.seed).draw(posterior.design)
+    return drawn.reshape(settings.replicates, -1, len(posterior.design.y))

@@ -19,11 +19,14 @@ class SeparateIntervals(Intervals):
     def __init__(self, posterior: Posterior, interval: str = "robust", units: Units | None = None) -> None:
         self.posterior = posterior
         self.sandwich = SeparateSandwich(posterior, units or robust_units(posterior.design))
-        super().__init__(posterior.quantiles, self.sandwich, robust=choice("interval", interval, INTERVALS) == "robust")
-        self.correction = posterior.correction if self.robust else None
-        corrected = ", jackknife-corrected" if self.correction else ""
-        self.description = self.sandwich.description + corrected if self.robust else "posterior"
-        self.estimates = posterior.coefficients.mean(axis=(1, 2)) + (self.correction.shift if self.correction else 0)
+        robust = choice("interval", interval, INTERVALS) == "robust"
+        super().__init__(posterior.quantiles, self.sandwich, robust=robust)
+        self.correction = posterior.correction if robust else None
+        self.description = self.sandwich.description if robust else "posterior"
+        self.estimates = posterior.coefficients.mean(axis=(1, 2))
+        if self.correction:
+            self.description += ", jackknife-corrected"
+            self.estimates = self.estimates + self.correction.shift
 
     def split(self, position: int) -> tuple[np.ndarray, np.ndarray]:
         if not self.robust:
@@ -34,7 +37,8 @@ class SeparateIntervals(Intervals):
         return sources, errors.stand_ins.T @ errors.stand_ins
 
     def stood_in(self, position: int) -> np.ndarray:
-        return np.diag(self.split(position)[1])
+        _, from_model = self.split(position)
+        return np.diag(from_model)
 
     def degrees_at(self, position: int, *, across: bool = False) -> Degrees:
         return Degrees([self.sandwich.errors(position).leverage])
@@ -49,11 +53,11 @@ class SeparateIntervals(Intervals):
 
     @property
     def lost(self) -> np.ndarray:
-        """This is asked first, and `by_term` spares a second pass over the quantiles."""
+        """Which quantiles have no finite variances. It is asked first, so `by_term` spares a second pass over them."""
         return ~np.isfinite(self.by_term.variances).all(axis=1)
 
     def variance(self, position: int, gradient: np.ndarray, effect_part: np.ndarray | None = None) -> np.ndarray:
-        """Of gradient'beta, a quantity to a row, plus a part from the random effects given as (quantities, draws).
+        """The variance of gradient'beta + effect_part. Each has a quantity to a row, and `effect_part` holds draws.
 
         The effects move with beta as they do in the posterior; what is left of them keeps its posterior variance.
         """
@@ -81,7 +85,7 @@ class SeparateIntervals(Intervals):
 
 
 class TwoWaySeparateIntervals(TwoWay, SeparateIntervals):
-    """Robust ones, for two named clusters."""
+    """Robust intervals for two named clusters."""
 
     def one_way(self, units: Units) -> SeparateIntervals:
         return SeparateIntervals(self.posterior, "robust", units)

@@ -34,7 +34,8 @@ def refits(prepared: Prepared, seed: int) -> list[Prepared]:
             "The jackknife takes a subject's rows in any order, which a lagged response does not allow. Leave "
             "correction out, and use joint=True."
         )
-    folds = min(int(np.median(np.bincount(subjects(design).codes))), MOST_FOLDS)
+    rows_by_subject = np.bincount(subjects(design).codes)
+    folds = min(int(np.median(rows_by_subject)), MOST_FOLDS)
     if folds < FEWEST_FOLDS:
         raise InputError(f"The jackknife needs {FEWEST_FOLDS} rows or more from most subjects. Leave correction out.")
     dealt = row_folds(design, folds, seed)
@@ -44,12 +45,17 @@ def refits(prepared: Prepared, seed: int) -> list[Prepared]:
 def corrected(whole: Posterior, parts: Sequence[Posterior]) -> Posterior:
     """The whole fit with its correction."""
     folds = len(parts)
-    positions = range(len(whole.quantiles))
     full = SeparateIntervals(whole)
     partial = [SeparateIntervals(each) for each in parts]
     shift = (folds - 1) * (full.estimates - np.mean([each.estimates for each in partial], axis=0))
-    error_sources = [
-        folds * full.split(at)[0] - (folds - 1) * np.mean([each.split(at)[0] for each in partial], axis=0)
-        for at in positions
-    ]
+    error_sources = []
+    for position in range(len(whole.quantiles)):
+        of_full = _error_sources(full, position)
+        of_parts = np.mean([_error_sources(each, position) for each in partial], axis=0)
+        error_sources.append(folds * of_full - (folds - 1) * of_parts)
     return replace(whole, correction=Correction(folds, shift, np.stack(error_sources)))
+
+
+def _error_sources(intervals: SeparateIntervals, position: int) -> np.ndarray:
+    sources, _ = intervals.split(position)
+    return sources

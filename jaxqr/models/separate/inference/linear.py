@@ -8,16 +8,17 @@ from jaxqr.design import Rows
 from jaxqr.models.separate.fitting.record import Posterior
 
 BLOCK_VALUES = 2**21
+"""The most draws times rows that a block of rows holds."""
 
 
 def linear_mean(posterior: Posterior, rows: Rows, *, effects: bool = True) -> np.ndarray:
-    """At the posterior means, (quantiles, rows). A subject that the fit never saw has no effect."""
+    """eta at the posterior means, (quantiles, rows). A subject that the fit never saw has no effect."""
     linear = rows.offset + posterior.coefficients.mean(axis=(1, 2)) @ rows.fixed.T
     return linear + _effects(posterior.effect_means, rows, slice(None)) if effects else linear
 
 
 def effect_draws(posterior: Posterior, position: int, rows: Rows, block: slice | np.ndarray) -> np.ndarray:
-    """Draws of s'alpha for a block of rows, (replicates, kept draws, rows)."""
+    """Draws of q'alpha for a block of rows, (replicates, kept draws, rows)."""
     zeros = np.zeros((*posterior.scale[position, :, :: posterior.stride].shape, len(rows.index[block])))
     return zeros + _effects(tuple(each[position] for each in posterior.effect_draws), rows, block)
 
@@ -37,11 +38,10 @@ def blocks(posterior: Posterior, rows: Rows) -> Iterator[slice]:
 
 
 def _effects(effects: tuple[np.ndarray, ...], rows: Rows, block: slice | np.ndarray) -> np.ndarray | int:
-    return sum(
-        np.einsum(
-            "...nl,...nl->...n",
-            values[..., each.codes[block], :],
-            each.columns[..., block, :] * (each.codes[block, None] >= 0),
-        )
-        for values, each in zip(effects, rows.groupings, strict=True)
-    )
+    """Each row's q'alpha, summed over the factors. A level that the fit never saw adds nothing."""
+    total: np.ndarray | int = 0
+    for alpha, grouping in zip(effects, rows.groupings, strict=True):
+        codes = grouping.codes[block]
+        is_seen = codes[:, None] >= 0
+        total = total + np.einsum("...nl,...nl->...n", alpha[..., codes, :], grouping.columns[..., block, :] * is_seen)
+    return total

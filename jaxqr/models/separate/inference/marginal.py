@@ -2,31 +2,45 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxqr.analysis.inference.clusters import membership
 from jaxqr.analysis.prediction.marginal import Averaged, Effect, sampling_of_levels
 from jaxqr.analysis.prediction.scales import with_slopes_in_eta
+from jaxqr.design import Rows
 from jaxqr.models.separate.inference.intervals import SeparateIntervals
 from jaxqr.models.separate.inference.linear import linear_mean
 
 
+class _Side(NamedTuple):
+    """One version of the fitted rows, and what it adds to the sum. The arrays are (quantiles, rows)."""
+
+    rows: Rows
+    values: np.ndarray
+    derivatives: np.ndarray
+    """The derivative of each value in its eta."""
+
+    def effect_slopes(self, position: int) -> list[np.ndarray]:
+        """The gradient of the values' sum in each factor's effects, (levels, effects)."""
+        return [membership(each, self.derivatives[position]) @ each.columns for each in self.rows.groupings]
+
+
 def average(intervals: SeparateIntervals, averaged: Averaged) -> Iterator[Effect]:
-    """Each quantile's, with its error by the delta method."""
+    """The average at each quantile level, with its error by the delta method."""
     posterior = intervals.posterior
     sides = []
     for rows, share in averaged.sides:
         linear = linear_mean(posterior, rows)
-        values, terms = with_slopes_in_eta(posterior.design, averaged.scale, linear.copy)(linear, rows.index)
-        sides.append((rows, share * values, share * terms))
+        to_scale = with_slopes_in_eta(posterior.design, averaged.scale, linear.copy)
+        values, derivatives = to_scale(linear, rows.index)
+        sides.append(_Side(rows, share * values, share * derivatives))
     for position in range(len(posterior.quantiles)):
-        by_row = np.sum([values[position] for _, values, _ in sides], axis=0)
-        gradient = sum(terms[position] @ rows.fixed for rows, _, terms in sides)
-        by_side = (
-            [membership(each, terms[position]) @ each.columns for each in rows.groupings] for rows, _, terms in sides
-        )
-        slopes = [np.sum(each, axis=0) for each in zip(*by_side, strict=True)]
+        by_row = np.sum([side.values[position] for side in sides], axis=0)
+        gradient = sum(side.derivatives[position] @ side.rows.fixed for side in sides)
+        by_side = [side.effect_slopes(position) for side in sides]
+        slopes = [np.sum(of_factor, axis=0) for of_factor in zip(*by_side, strict=True)]
         yield _with_error(intervals, position, by_row, averaged.weights, np.atleast_2d(gradient), slopes)
 
 
@@ -46,11 +60,12 @@ def _with_error(
     parts = [np.tensordot(draws[position], each, 2) for draws, each in zip(posterior.effect_draws, slopes, strict=True)]
     effect_part = np.sum(parts, axis=0).reshape(1, -1) if parts else None
     (total,), (leftover,) = intervals.through_effects(position, gradient, effect_part)
-    error_sources, own = intervals.split(position)
-    sources = error_sources @ total if intervals.robust else leftover
+    error_sources, from_model = intervals.split(position)
+    sources = leftover
     if intervals.robust:
+        sources = error_sources @ total
         # Another sample of clusters changes the sum in two ways, which correlate: through beta, and by its own rows.
         sources[: len(intervals.clusters.units.levels)] += intervals.clusters.scatter_of_mean(by_row, weights)
     covariances = [posterior.covariances(factor)[position].mean(axis=(0, 1)) for factor in range(len(slopes))]
     sources = np.concatenate([sources, *sampling_of_levels(intervals, slopes, covariances)])
-    return Effect(by_row.sum(), sources, total, own, partial(intervals.meat_degrees, position))
+    return Effect(by_row.sum(), sources, total, from_model, partial(intervals.meat_degrees, position))

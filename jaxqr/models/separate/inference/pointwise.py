@@ -1,7 +1,7 @@
 """Each row's log-likelihood and replicated response, at the draws that kept the random effects."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,6 +19,14 @@ from jaxqr.runner.compiling import call
 from jaxqr.support.checks import LARGEST_LINEAR
 
 
+class RowDraws(NamedTuple):
+    """A block of rows, with its draws of eta and the matching draws of sigma."""
+
+    block: slice
+    linear: np.ndarray
+    scale: Any
+
+
 def _log_likelihood(smoothing: Smoothing, *arguments: jax.Array) -> jax.Array:
     return smoothing.log_likelihood(*arguments)
 
@@ -32,43 +40,43 @@ def smoothed(posterior: Posterior, block: np.ndarray | slice) -> tuple[Smoothing
     return Rounded(design.scaling.unit * cells.resolution), design.scaling.restore(cells.y, design.offset[block])
 
 
-def row_log_likelihood(posterior: Posterior, position: int, block: slice, linear: np.ndarray, scale: Any) -> np.ndarray:
+def row_log_likelihood(posterior: Posterior, position: int, draws: RowDraws) -> np.ndarray:
     """The weighted log-likelihood of a block of the fitted rows."""
-    design = posterior.design
-    quantile = posterior.quantiles[position]
-    values = call(_log_likelihood, *smoothed(posterior, block), linear, scale, quantile)
-    return values * design.weights[block]
+    smoothing, y = smoothed(posterior, draws.block)
+    values = call(_log_likelihood, smoothing, y, draws.linear, draws.scale, posterior.quantiles[position])
+    return values * posterior.design.weights[draws.block]
 
 
-def draws_by_block(posterior: Posterior, position: int, rows: Rows) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-    """Each block of rows, with its draws of eta and the matching draws of sigma."""
+def draws_by_block(posterior: Posterior, position: int, rows: Rows) -> Iterator[RowDraws]:
+    """The rows' draws, in blocks that take little memory."""
     scale = posterior.scale[position, :, :: posterior.stride, None]
-    return ((block, linear_draws(posterior, position, rows, block), scale) for block in blocks(posterior, rows))
+    for block in blocks(posterior, rows):
+        yield RowDraws(block, linear_draws(posterior, position, rows, block), scale)
 
 
 def log_likelihood(posterior: Posterior, position: int) -> np.ndarray:
     """log P(y) or a measurement's log-density, (replicates, kept draws, rows)."""
     require_likelihood(posterior, "A pointwise log-likelihood")
-    pieces = draws_by_block(posterior, position, posterior.design)
-    return np.concatenate([row_log_likelihood(posterior, position, *piece) for piece in pieces], axis=-1)
+    by_block = draws_by_block(posterior, position, posterior.design)
+    return np.concatenate([row_log_likelihood(posterior, position, draws) for draws in by_block], axis=-1)
 
 
 def replicator(posterior: Posterior, position: int, seed: int) -> Simulator:
-    """Of floor(p + exp(z)), or of a measurement's z. Each row of a new level gets new effects."""
+    """A simulator of floor(p + exp(z)), or of a measurement's z. Each row of a new level gets new effects."""
     require_likelihood(posterior, "Posterior predictive draws")
     random = np.random.default_rng([seed, position])
-    lanes = posterior.scale[position, :, :: posterior.stride].shape
+    replicates, kept = posterior.scale[position, :, :: posterior.stride].shape
 
     def draw(rows: Rows) -> np.ndarray:
         if rows.offset.ndim > 1:
-            rows = map_covariates(rows, lambda each: each.reshape(*lanes, *each.shape[1:]))
+            rows = map_covariates(rows, lambda each: each.reshape(replicates, kept, *each.shape[1:]))
         return np.concatenate(_replicated(posterior, position, rows, random))
 
-    return Simulator(lanes[0] * lanes[1], draw, posterior.coefficients[position].mean(axis=(0, 1)))
+    return Simulator(replicates * kept, draw, posterior.coefficients[position].mean(axis=(0, 1)))
 
 
 def _replicated(posterior: Posterior, position: int, rows: Rows, random: np.random.Generator) -> np.ndarray:
-    """(replicates, kept draws, rows)."""
+    """Replicated responses, (replicates, kept draws, rows)."""
     quantile = posterior.quantiles[position]
     drawn = []
     is_measured = posterior.design.is_measured
@@ -77,12 +85,13 @@ def _replicated(posterior: Posterior, position: int, rows: Rows, random: np.rand
         if not is_measured:
             check_countable(linear.mean(axis=(0, 1)), rows.index[block])
         for factor, grouping in enumerate(rows.groupings):
-            columns = (
-                grouping.columns[..., block, :] @ posterior.basis.random[factor] * (grouping.codes[block, None] < 0)
-            )
+            is_unseen = grouping.codes[block, None] < 0
+            columns = grouping.columns[..., block, :] @ posterior.basis.random[factor] * is_unseen
             if columns.any():
                 roots = posterior.roots[factor][position, :, :: posterior.stride]
-                linear = linear + np.linalg.norm(columns @ roots, axis=-1) * random.standard_normal(linear.shape)
+                sds = np.linalg.norm(columns @ roots, axis=-1)
+                linear = linear + sds * random.standard_normal(linear.shape)
+        # An asymmetric Laplace is the difference of two exponentials.
         above, below = random.standard_exponential((2, *linear.shape))
         latent = linear + scale * (above / quantile - below / (1 - quantile))
         drawn.append(as_recorded(posterior.design, latent) if is_measured else _counts(latent, quantile))
@@ -94,6 +103,6 @@ def _counts(latent: np.ndarray, quantile: float) -> np.ndarray:
 
 
 def require_likelihood(posterior: Posterior, what: str) -> None:
-    """Only interval smoothing gives the counts a probability."""
+    """Refuse a fit that has no true likelihood. Only interval smoothing gives the counts a probability."""
     if not isinstance(posterior.model.smoothing, Interval | Rounded):
         raise InputError(f'{what} can come only from a likelihood for the counts. Fit with smoothing="interval".')

@@ -4,7 +4,10 @@ The population's latent response is eta + residual + a normal effect. The residu
 asymmetric Laplace's, whose shape is only a working assumption away from the quantile.
 """
 
+from math import ceil
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
@@ -17,7 +20,9 @@ from jaxqr.preparation.panel import canonical_order
 
 RESIDUAL_ROWS = 2000
 RESIDUAL_DRAWS = 100
+"""The residuals are those of so many rows, at so many draws."""
 COVARIANCE_DRAWS = 200
+"""The shift is worked out at so many draws of the effects' covariance."""
 
 
 def population_shift(posterior: Posterior, position: int, rows: Rows, unknown: list[np.ndarray]) -> np.ndarray:
@@ -28,7 +33,8 @@ def population_shift(posterior: Posterior, position: int, rows: Rows, unknown: l
         roots = posterior.roots[factor][position] / unit
         roots = _spaced(roots.reshape(-1, *roots.shape[2:]), COVARIANCE_DRAWS)
         columns = grouping.columns @ posterior.basis.random[factor] * integrated[:, None]
-        variances = variances + np.stack([np.sum((columns @ root) ** 2, axis=1) for root in roots]).astype(np.float32)
+        of_factor = np.stack([np.sum((columns @ root) ** 2, axis=1) for root in roots])  # (draws, rows).
+        variances = variances + of_factor.astype(np.float32)
     if not variances.any():
         return np.zeros((2, len(rows.offset)))
     # A grid fixed in advance keeps a row's answer free of the other rows asked for.
@@ -39,7 +45,8 @@ def population_shift(posterior: Posterior, position: int, rows: Rows, unknown: l
 
 
 def _spaced(values: np.ndarray, most: int) -> np.ndarray:
-    return values[:: -(-len(values) // most)]
+    """No more than `most` of the values, at even steps."""
+    return values[:: ceil(len(values) / most)]
 
 
 def _residuals(posterior: Posterior, position: int) -> np.ndarray:
@@ -55,14 +62,14 @@ def _residuals(posterior: Posterior, position: int) -> np.ndarray:
     uniform = np.random.default_rng(0).random(linear.shape, np.float32)
     smoothing, y = smoothed(posterior, block)
     with own_settings():
-        counts = np.broadcast_to(y, linear.shape)
-        quantile = jax.numpy.asarray(p)
-        step = smoothing.residuals(jax.random.key(0), jax.numpy.asarray(counts), quantile)
-        residuals = np.asarray(step(*map(jax.numpy.asarray, (linear, scale, uniform))), float)
+        counts = jnp.asarray(np.broadcast_to(y, linear.shape))
+        step = smoothing.residuals(jax.random.key(0), counts, jnp.asarray(p))
+        residuals = np.asarray(step(jnp.asarray(linear), jnp.asarray(scale), jnp.asarray(uniform)), float)
     weights = np.broadcast_to(design.weights[block], linear.shape)
     grid = np.append((np.arange(500) + 0.5) / 500, p)
     points = np.quantile(residuals, grid, weights=weights, method="inverted_cdf")
-    return points[:-1] - points[-1]
+    at_p = points[-1]
+    return points[:-1] - at_p
 
 
 def _shifts(residuals: np.ndarray, sds: np.ndarray, p: float) -> np.ndarray:

@@ -14,8 +14,9 @@ from jaxqr.support.checks import choice
 
 
 def predict(posterior: Posterior, rows: Rows, scale: str, unseen: str) -> pd.DataFrame:
-    """One column for each quantile."""
-    linear = linear_mean(posterior, rows) + _unseen_shift(posterior, rows, unseen)[0]
+    """The predicted quantiles, with a column for each quantile level."""
+    shift, _ = _unseen_shift(posterior, rows, unseen)
+    linear = linear_mean(posterior, rows) + shift
     return quantile_table(posterior.design, rows, linear, posterior.quantiles, scale)
 
 
@@ -28,9 +29,11 @@ def predict_interval(
     known = any((grouping.codes >= 0).any() for grouping in rows.groupings)
     for position in range(len(posterior.quantiles)):
         for block in blocks(posterior, rows):
-            part = effect_draws(posterior, position, rows, block) if known else None
-            part = None if part is None else part.reshape(-1, part.shape[-1]).T
-            variance[position, block] += intervals.variance(position, rows.fixed[block], part)
+            effect_part = None
+            if known:
+                draws = effect_draws(posterior, position, rows, block)
+                effect_part = draws.reshape(-1, draws.shape[-1]).T
+            variance[position, block] += intervals.variance(position, rows.fixed[block], effect_part)
     linear = linear_mean(posterior, rows) + shift
     degrees = [intervals.degrees(position, rows.fixed) for position in range(len(posterior.quantiles))]
     lower, upper = t_bounds(linear, variance, degrees, confidence)
@@ -38,7 +41,7 @@ def predict_interval(
 
 
 def _unseen_shift(posterior: Posterior, rows: Rows, unseen: str) -> np.ndarray:
-    """Mean and variance, (2, quantiles, rows)."""
+    """The mean and variance, (2, quantiles, rows), of what the levels that the fit never saw add to eta."""
     if choice("unseen", unseen, UNSEEN) == "typical":
         return np.zeros((2, len(posterior.quantiles), len(rows.offset)))
     unknown = [grouping.codes < 0 for grouping in rows.groupings]

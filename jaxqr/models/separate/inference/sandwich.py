@@ -18,29 +18,29 @@ from jaxqr.models.separate.smoothing import FixedJitter
 from jaxqr.panel import lies_within
 
 MOST_KEPT = 2**24
-"""Values of the quantiles' `Errors`."""
+"""The most values that the kept `Errors` of earlier quantiles may hold."""
 
 
 class Pieces(NamedTuple):
     """One quantile's sandwich, for the standardised coefficients."""
 
     pulls: np.ndarray
-    """C times each unit's score, (units, terms)."""
+    """C times each cluster's score, (clusters, terms)."""
     others: np.ndarray
-    """The sources of error from the prior, and of the factors that span several units."""
+    """The sources of error from the prior, and of the factors that span several clusters."""
     bread: np.ndarray
-    """C."""
+    """C, the posterior covariance."""
     prior: np.ndarray
-    """The diagonal of P."""
+    """The diagonal of P, the prior's precision."""
 
 
 class Errors(NamedTuple):
     """What the intervals need of one quantile."""
 
     sources: np.ndarray
-    """Of error, the units' first. In the user's units."""
+    """The sources of error, on the user's scale. The clusters' come first."""
     stand_ins: np.ndarray
-    """Those that the model stands in for."""
+    """The sources of error where the model's variance stands in for a cluster's."""
     leverage: Leverage
     noise: BreadNoise
 
@@ -52,29 +52,31 @@ class Errors(NamedTuple):
 
 
 def posterior_covariance(draws: np.ndarray, posterior: Posterior) -> np.ndarray:
-    """Of (replicates, draws, terms). Differences between fixed jitters are no uncertainty about their average."""
+    """The covariance of draws that are (replicates, draws, terms)."""
+    # Differences between fixed jitters are no uncertainty about their average, so each has its own centre.
     axes = 1 if isinstance(posterior.model.smoothing, FixedJitter) else (0, 1)
     centred = (draws - draws.mean(axis=axes, keepdims=True)).reshape(-1, draws.shape[-1])
     return centred.T @ centred / (len(centred) - 1)
 
 
 def row_information(posterior: Posterior, position: int) -> np.ndarray:
-    """Under the working likelihood."""
+    """Each row's information about its eta, under the working likelihood."""
     quantile = posterior.quantiles[position]
     return posterior.design.weights * quantile * (1 - quantile) / posterior.scale[position].mean() ** 2
 
 
 def working_model(posterior: Posterior, position: int) -> tuple[MixedEquations, np.ndarray]:
     """A quantile's mixed-model equations, and each row's information."""
-    roots = [
-        transform @ np.linalg.cholesky(np.mean(each[position] @ each[position].swapaxes(-1, -2), (0, 1)))
-        for transform, each in zip(posterior.basis.random, posterior.roots, strict=True)
-    ]
+    roots = []
+    for transform, root_draws in zip(posterior.basis.random, posterior.roots, strict=True):
+        drawn = root_draws[position]
+        mean_covariance = np.mean(drawn @ drawn.swapaxes(-1, -2), axis=(0, 1))
+        roots.append(transform @ np.linalg.cholesky(mean_covariance))
     return MixedEquations(posterior.design, roots), row_information(posterior, position)
 
 
 class SeparateSandwich(Clusters):
-    """The paper's model's."""
+    """The sandwich of the paper's model, by one kind of cluster."""
 
     def __init__(self, posterior: Posterior, units: Units) -> None:
         wiggliness = posterior.smooths.degrees(posterior.design).mean(axis=(0, 1, 2)) if posterior.smooths else ()
@@ -85,29 +87,30 @@ class SeparateSandwich(Clusters):
     def pieces(self, position: int) -> Pieces:
         """The sandwich of the quantile at `position`."""
         posterior = self.posterior
-        to_user = self.basis.T
-        coefficients = posterior.coefficients[position] - posterior.design.origin
-        unit = posterior.design.scaling.unit
-        draws = (coefficients.reshape(-1, len(to_user)) @ self._from_user).reshape(coefficients.shape)
+        design = posterior.design
+        unit = design.scaling.unit
+        coefficients = posterior.coefficients[position] - design.origin
+        draws = (coefficients.reshape(-1, coefficients.shape[-1]) @ self._from_user).reshape(coefficients.shape)
         covariance = posterior_covariance(draws, posterior)
-        prior = posterior.model.prior.average_curvature(
-            draws / unit, posterior.penalty[position], posterior.design.constant
-        )
+        # The prior acts on the coefficients of a standardised response.
+        prior = posterior.model.prior.average_curvature(draws / unit, posterior.penalty[position], design.constant)
         if posterior.smooths:
-            prior[posterior.design.plain :] = posterior.smooths.precision(posterior.design, position)
+            prior[design.plain :] = posterior.smooths.precision(design, position)
         prior = prior / unit**2
-        bread = self.columns.transform @ covariance
+        score_to_pull = self.columns.transform @ covariance
         scores, other_sources = self._scores(position)
-        others = np.vstack([np.sqrt(prior)[:, None] * covariance, other_sources @ bread])
-        return Pieces(scores @ bread, others, covariance, prior)
+        prior_sources = np.sqrt(prior)[:, None] * covariance
+        others = np.vstack([prior_sources, other_sources @ score_to_pull])
+        return Pieces(pulls=scores @ score_to_pull, others=others, bread=covariance, prior=prior)
 
     def errors(self, position: int) -> Errors:
-        """Of the quantile at `position`. The latest are kept, and earlier ones while there is room."""
+        """The errors of the quantile at `position`. The latest are kept, and earlier ones while there is room."""
         kept = self._errors
-        found = kept.get(position) or self._work_out(position)
-        if position not in kept:
-            room = MOST_KEPT // found.size
-            self._errors = dict(islice(kept.items(), room)) | {position: found}
+        if position in kept:
+            return kept[position]
+        found = self._work_out(position)
+        room = MOST_KEPT // found.size
+        self._errors = dict(islice(kept.items(), room)) | {position: found}
         return found
 
     def _work_out(self, position: int) -> Errors:
@@ -115,7 +118,8 @@ class SeparateSandwich(Clusters):
         rows, owners = self._marginal_rows(position)
         of_data, of_effects = np.split(rows, [len(self.design.y)])
         information = of_data.T @ of_data
-        leverage = Leverage(self, rows, owners, information + of_effects.T @ of_effects + np.diag(pieces.prior))
+        whole_information = information + of_effects.T @ of_effects + np.diag(pieces.prior)
+        leverage = Leverage(self, rows, owners, whole_information)
         corrected = leverage.corrected(self.centred(pieces.pulls))
         # The posterior's own width is wrong for quantiles. With independent rows, the meat is the information.
         whitened = pieces.bread @ leverage.root
@@ -126,7 +130,7 @@ class SeparateSandwich(Clusters):
         return Errors(sources, stand_ins @ self.basis.T, leverage, noise)
 
     def _marginal_rows(self, position: int) -> tuple[np.ndarray, np.ndarray]:
-        """Of the working likelihood's information, with the random effects integrated out; and their owners."""
+        """Rows whose sum of squares is the information with the effects integrated out, and each row's cluster."""
         columns = self.columns.values @ self.columns.transform
         if not self.design.groupings:
             return columns * np.sqrt(row_information(self.posterior, position))[:, None], self.units.codes
@@ -146,12 +150,15 @@ class SeparateSandwich(Clusters):
 
     @cached_property
     def _from_user(self) -> Matrix:
-        """Standardising a dummy mixes it with the intercept alone, so with many this is nearly diagonal."""
+        """The matrix that standardises the user's coefficients.
+
+        Standardising a dummy mixes it with the intercept alone, so with many dummies this is nearly diagonal.
+        """
         inverse = np.linalg.inv(self.basis).T
         return sparse.csc_array(inverse) if np.mean(inverse != 0) < 0.02 else inverse
 
     def _scores(self, position: int) -> tuple[Matrix, np.ndarray]:
-        """The units' scores, less what the factors that span several units absorb; and those factors' own errors."""
+        """The clusters' scores, less what the factors that span several absorb; and those factors' own errors."""
         columns = self.columns.values
         summed = membership(self.units, self.posterior.scores[position])
         if all(lies_within(each.codes, self.units.codes) for each in self.design.groupings):

@@ -5,7 +5,7 @@ For any setting t, d E[f] / dt = Cov(f, d log posterior / dt), so one fit's draw
 
 from collections.abc import Iterator
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -26,8 +26,18 @@ from jaxqr.posterior.parameters import shown
 from jaxqr.runner.compiling import call
 
 
+class _Score(NamedTuple):
+    """The log posterior's derivative in one setting, at every `stride`-th draw."""
+
+    setting: str
+    stride: int
+    scale: Any
+    """sigma at those draws, for the standardised response."""
+    values: np.ndarray
+
+
 def sensitivity(posterior: Posterior) -> pd.DataFrame:
-    """`quantile, kind, term, parameter, derivative, mcse`."""
+    """The derivatives, in a table with the columns `quantile, kind, term, parameter, derivative, mcse`."""
     if posterior.model.sampler != "blocked":
         raise InputError('The paper\'s sampler has no posterior density to differentiate. Fit with sampler="blocked".')
     if posterior.scale[0, 0, :: posterior.stride].size < 4:
@@ -36,20 +46,24 @@ def sensitivity(posterior: Posterior) -> pd.DataFrame:
     found = shown(parameters(posterior))
     records = []
     unit = posterior.design.scaling.unit
+    # Each fixed jitter has a posterior of its own, so its draws are centred by themselves.
     axes = -1 if isinstance(posterior.model.smoothing, FixedJitter) else (-2, -1)
     for position, quantile in enumerate(posterior.quantiles):
-        for setting, stride, scale, score in _scores(posterior, panel, position):
+        for score in _scores(posterior, panel, position):
+            sigma = unit * score.scale
             draws = np.stack(
-                [unit * scale if each.kind == "scale" else each.draws[position, :, ::stride] for each in found]
+                [sigma if each.kind == "scale" else each.draws[position, :, :: score.stride] for each in found]
             )
-            products = (draws - draws.mean(axes, keepdims=True)) * (score - score.mean(axes, keepdims=True))
+            centred_draws = draws - draws.mean(axes, keepdims=True)
+            centred_score = score.values - score.values.mean(axes, keepdims=True)
+            products = centred_draws * centred_score
             for each, mean, error in zip(found, products.mean(axis=(1, 2)), standard_error(products), strict=True):
-                records.append((quantile, each.kind, each.term, setting, mean, error))
+                records.append((quantile, each.kind, each.term, score.setting, mean, error))
     return pd.DataFrame(records, columns=["quantile", "kind", "term", "parameter", "derivative", "mcse"])
 
 
-def _scores(posterior: Posterior, panel: Panel, position: int) -> Iterator[tuple[str, int, Any, np.ndarray]]:
-    """Each setting's name, the stride of its draws, sigma at those, and the log posterior's derivative there."""
+def _scores(posterior: Posterior, panel: Panel, position: int) -> Iterator[_Score]:
+    """The score of each hyperparameter, of the jitter's floor, and of the quantile level."""
     model = posterior.model
     p = posterior.quantiles[position]
     whole = states(posterior, position, with_effects=True)
@@ -63,10 +77,10 @@ def _scores(posterior: Posterior, panel: Panel, position: int) -> Iterator[tuple
     prior = call(_prior_scores, for_prior, model, panel)
     _, (of_model, of_quantile) = call(_likelihood_scores, whole, model, panel, p)
     for name, score in asdict(prior).items():
-        yield name, stride, for_prior.scale, score
+        yield _Score(name, stride, for_prior.scale, score)
     if isinstance(model.smoothing, Jitter):
-        yield "log_zeta", posterior.stride, whole.scale, of_model.smoothing.zeta * model.smoothing.zeta
-    yield "quantile", posterior.stride, whole.scale, of_quantile
+        yield _Score("log_zeta", posterior.stride, whole.scale, of_model.smoothing.zeta * model.smoothing.zeta)
+    yield _Score("quantile", posterior.stride, whole.scale, of_quantile)
 
 
 def _scale_without_jitter(draws: Any, model: Model, panel: Panel, p: float) -> Any:
@@ -76,15 +90,25 @@ def _scale_without_jitter(draws: Any, model: Model, panel: Panel, p: float) -> A
     """
     rows = float(np.sum(panel.weights))
     ones = np.ones_like(draws.scale)
-    at_unit_scale = call(_likelihood_scores, draws._replace(scale=ones), model, panel, p)[0]
+    at_unit_scale, _ = call(_likelihood_scores, draws._replace(scale=ones), model, panel, p)
     loss = rows * np.log(p * (1 - p)) - at_unit_scale
-    return (loss + model.prior.sigma_scale) / np.random.default_rng(0).gamma((rows + model.prior.sigma_shape) * ones)
+    gammas = np.random.default_rng(0).gamma((rows + model.prior.sigma_shape) * ones)
+    return (loss + model.prior.sigma_scale) / gammas
 
 
 def _prior_scores(draws: State, model: Model, panel: Panel) -> Any:
-    return jax.vmap(jax.vmap(lambda state: jax.grad(log_prior, 1)(state, model.prior, panel)))(draws)
+    """The log prior's gradient in the hyperparameters, at each replicate's draws."""
+
+    def at_draw(state: State) -> Any:
+        return jax.grad(log_prior, argnums=1)(state, model.prior, panel)
+
+    return jax.vmap(jax.vmap(at_draw))(draws)
 
 
 def _likelihood_scores(draws: State, model: Model, panel: Panel, p: float) -> Any:
-    gradient = jax.value_and_grad(log_likelihood, (1, 3))
-    return lax.map(lambda replicate: lax.map(lambda state: gradient(state, model, panel, p), replicate), draws)
+    """The log-likelihood, and its gradients in the model and in p, at each replicate's draws."""
+
+    def at_draw(state: State) -> Any:
+        return jax.value_and_grad(log_likelihood, argnums=(1, 3))(state, model, panel, p)
+
+    return lax.map(lambda replicate: lax.map(at_draw, replicate), draws)

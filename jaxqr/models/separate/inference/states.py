@@ -10,27 +10,26 @@ from jaxqr.models.separate.state import State
 
 
 def standardised_coefficients(posterior: Posterior, position: int) -> np.ndarray:
-    """(replicates, draws, terms)."""
+    """One quantile's draws of beta as the sampler saw them, (replicates, draws, terms)."""
     design = posterior.design
-    return (posterior.coefficients[position] - design.origin) @ np.linalg.inv(
-        design.scaling.unit * posterior.basis.fixed
-    ).T
+    from_user = np.linalg.inv(design.scaling.unit * posterior.basis.fixed)
+    return (posterior.coefficients[position] - design.origin) @ from_user.T
 
 
 def states(posterior: Posterior, position: int, *, with_effects: bool) -> State:
     """One quantile's states, leading with (replicates, draws). With the effects, only the draws that kept them."""
-    kept = np.s_[:, :: posterior.stride if with_effects else 1]
-    unit = posterior.design.scaling.unit
+    design = posterior.design
+    unit = design.scaling.unit
+    stride = posterior.stride if with_effects else 1
+    kept = np.s_[:, ::stride]
     coefficients: Any = standardised_coefficients(posterior, position)[kept]
-    effects = [
-        np.einsum("ij,...nj->...in", np.linalg.inv(unit * transform), draws[position])
-        for transform, draws in zip(posterior.basis.random, posterior.effect_draws, strict=True)
-        if with_effects
-    ]
+    effects = []
+    if with_effects:
+        for transform, draws in zip(posterior.basis.random, posterior.effect_draws, strict=True):
+            effects.append(np.einsum("ij,...nj->...in", np.linalg.inv(unit * transform), draws[position]))
     # g^2 is not kept, and no density needs it; one is a valid value for a sweep to start from.
     variances = np.ones_like(coefficients)
     if posterior.smooths:
-        design = posterior.design
         variances[..., design.plain :] = posterior.smooths.sds[position][kept] ** 2 @ design.wiggly[:, design.plain :]
     shrinkage = Shrinkage(variances, posterior.penalty[position][kept])
     roots = tuple(each[position][kept] / unit for each in posterior.roots)

@@ -19,22 +19,25 @@ def summarise(intervals: SeparateIntervals, diagnosed: pd.DataFrame, confidence:
     """Posterior summaries, with the fixed effects' replaced where the intervals are robust."""
     posterior = intervals.posterior
     confidence = probability("level", confidence)
-    drawn = shown(parameters(posterior)[len(intervals.terms) * intervals.robust :])
-    table = np.stack([pooled(each.draws, confidence) for each in drawn], axis=-1)
+    from_draws = parameters(posterior)
     if intervals.robust:
-        table = np.concatenate([fixed_rows(intervals, confidence)[..., posterior.design.is_shown], table], axis=-1)
+        from_draws = from_draws[len(intervals.terms) :]  # All but the fixed effects, which come first.
+    table = np.stack([pooled(each.draws, confidence) for each in shown(from_draws)], axis=-1)
+    if intervals.robust:
+        fixed = fixed_rows(intervals, confidence)[..., posterior.design.is_shown]
+        table = np.concatenate([fixed, table], axis=-1)
     return summary_table(table, diagnosed, intervals.description, confidence)
 
 
 def fixed_rows(intervals: Intervals, confidence: float) -> np.ndarray:
-    """(4, quantiles, terms): the estimates, their errors and their intervals' ends."""
+    """The fixed effects' estimates, their errors and their intervals' ends, as (4, quantiles, terms)."""
     variances = intervals.by_term.variances
     lower, upper = t_bounds(intervals.estimates, variances, intervals.term_degrees, confidence)
     return np.stack([intervals.estimates, np.sqrt(variances), lower, upper])
 
 
 def influence(posterior: Posterior, factor: str | None) -> pd.DataFrame:
-    """`quantile, subject, term, change`: to first order, dropping a subject moves the mean by -C times its score."""
+    """The change in each estimate on dropping each subject. To first order, that is -C times the subject's score."""
     sandwich = SeparateSandwich(posterior, subjects(posterior.design, factor))
     changes = [-sandwich.pieces(position).pulls @ sandwich.basis.T for position in range(len(posterior.quantiles))]
     return influence_table(posterior.design, posterior.quantiles, sandwich.units, changes)

@@ -56,9 +56,12 @@ class SeparateAnalysis:
     @property
     def kind(self) -> str:
         model = self.posterior.model
-        correction = ", jackknife" * bool(self.posterior.correction)
-        smoothing = f", {model.smoothing}" * (not self.design.is_measured)
-        return f"the paper's, {model.prior}, {model.sampler} sampler{smoothing}{correction}"
+        parts = ["the paper's", str(model.prior), f"{model.sampler} sampler"]
+        if not self.design.is_measured:
+            parts.append(str(model.smoothing))
+        if self.posterior.correction:
+            parts.append("jackknife")
+        return ", ".join(parts)
 
     @property
     def is_sampled(self) -> bool:
@@ -94,7 +97,7 @@ class SeparateAnalysis:
         return None
 
     def intervals(self, interval: str, *, corrected: bool = True) -> SeparateIntervals:
-        """Warns if the interval is not the one asked for.
+        """The intervals of one kind. It warns if they are not the kind asked for.
 
         Predictions are not `corrected`: they pair beta with the subjects' effects, which the jackknife leaves alone.
         """
@@ -183,7 +186,8 @@ class SeparateAnalysis:
         return to_arviz(self.posterior, quantile, pointwise)
 
     def _intervals(self, interval: str, corrected: bool = True) -> SeparateIntervals:
-        key = choice("interval", interval, INTERVALS), corrected and self.posterior.correction is not None
+        is_corrected = corrected and self.posterior.correction is not None
+        key = (choice("interval", interval, INTERVALS), is_corrected)
         if key not in self._found:
             posterior = self.posterior if corrected else replace(self.posterior, correction=None)
             is_two_way = interval == "robust" and len(self.design.clusters) == 2
