@@ -46,7 +46,7 @@ def always_accept(patch):
 
 
 def one_way_ring(patch):
-    """The slice step always goes round its ring the same way, although theta's sign is forgotten."""
+    """The slice step always goes round its ring the same way, although xi's sign is forgotten."""
     right = phi_collapsed.ring
     wrong = lambda noise, spread: right(noise._replace(uniforms=noise.uniforms.at[2].set(0)), spread)  # noqa: E731
     patch.setattr(phi_collapsed, "ring", wrong)

@@ -25,15 +25,20 @@ def in_one_loop(function: Callable[..., Tree], *arguments: Any) -> Tree:
     A reduction is the only kernel that may have several results, so they are summed over a new axis of length one.
     XLA's simplifier would remove that, and `Hints` turns it off. Elsewhere the values are the same, but come slower.
     """
-    leaves, structure = jax.tree.flatten(function(*broadcast_all(arguments, (1,))))
+    results = function(*broadcast_all(arguments, leading=(1,)))
+    leaves, structure = jax.tree.flatten(results)
     zeros = [np.zeros((), each.dtype) for each in leaves]
     sums = lax.reduce(leaves, zeros, lambda left, right: list(map(add, left, right)), (0,))
     return jax.tree.unflatten(structure, sums)
 
 
 def broadcast_all(values: Tree, leading: tuple[int, ...] = ()) -> Tree:
-    """To their common shape. Arithmetic on a shared number then joins the rows' loop, and needs no kernel."""
-    shape = (*leading, *np.broadcast_shapes(*map(np.shape, jax.tree.leaves(values))))
+    """Broadcast the values to their common shape, after any `leading` axes.
+
+    Arithmetic on a shared number then joins the rows' loop, and needs no kernel.
+    """
+    shapes = [np.shape(each) for each in jax.tree.leaves(values)]
+    shape = (*leading, *np.broadcast_shapes(*shapes))
     return jax.tree.map(lambda each: jnp.broadcast_to(each, shape), values)
 
 
@@ -42,13 +47,14 @@ def with_slopes(function: Callable[..., Array], first: Tree, *others: Any) -> tu
 
     def both(first: Tree, others: tuple) -> tuple[Array, Tree]:
         value, pull_back = jax.vjp(lambda moved: function(moved, *others), first)
-        return value, jax.tree.map(lambda each: each.astype(value.dtype), pull_back(jnp.ones_like(value))[0])
+        (slopes,) = pull_back(jnp.ones_like(value))
+        return value, jax.tree.map(lambda each: each.astype(value.dtype), slopes)
 
     return in_one_loop(both, first, others)
 
 
 def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
-    """For a function of arrays that broadcast, which acts on each element alone. JAX then takes `with_slopes`."""
+    """Have JAX differentiate a function by `with_slopes`. It must act element by element, on arrays that broadcast."""
 
     @jax.custom_jvp
     @wraps(function)
@@ -58,10 +64,12 @@ def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
     @standard_promotion
     def derivative(arguments: tuple, tangents: tuple) -> tuple[Array, Array]:
         leaves, structure = jax.tree.flatten(arguments)
+        # The tangents that are not known to be zero, by their place among the leaves.
         moving = {at: each for at, each in enumerate(jax.tree.leaves(tangents)) if not isinstance(each, SymbolicZero)}
 
         def of_moving(moved: dict[int, Array], leaves: list[Array]) -> Array:
-            return function(*jax.tree.unflatten(structure, [moved.get(at, each) for at, each in enumerate(leaves)]))
+            merged = [moved.get(at, each) for at, each in enumerate(leaves)]
+            return function(*jax.tree.unflatten(structure, merged))
 
         value, slopes = with_slopes(of_moving, {at: leaves[at] for at in moving}, leaves)
         changes = (slopes[at] * each.astype(value.dtype) for at, each in moving.items())

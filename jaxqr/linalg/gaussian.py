@@ -19,15 +19,17 @@ Vector = Float[Array, " size"]
 Matrix = Float[Array, "size size"]
 Overrelaxation = Float[Array, ""] | float
 
-LARGEST_ELIMINATED = 20  # Larger systems are quicker by Cholesky.
+LARGEST_ELIMINATED = 20
+"""A step in more dimensions than this is quicker by Cholesky than by elimination."""
 LARGEST_INVERTED = 100
+"""A larger root than this is inverted by Cholesky, and not by elimination."""
 
 OVERRELAXATION = 0.5
-"""The a above. Nearer to one, posterior means would gain a little more, but variances and interval ends would lose."""
+"""The usual value of a. Nearer to one, posterior means would gain a little, but variances and interval ends lose."""
 
 
 def whitened_step(
-    gradient: Float[Array, "*shape"], normal: Float[Array, "*shape"], overrelaxation: Overrelaxation
+    gradient: Float[Array, "*shape"], normal: Float[Array, "*#shape"], overrelaxation: Overrelaxation
 ) -> Float[Array, "*shape"]:
     """The step in coordinates where P is the identity."""
     return (1 + overrelaxation) * gradient + (1 - overrelaxation**2) ** 0.5 * normal
@@ -66,8 +68,10 @@ def _by_elimination(precision: Matrix, gradient: Vector, normal: Vector, overrel
         cleared = rows - rows[:, index, None] * scale * jnp.where(row_number > index, row, noisy)
         return jnp.where(row_number == index, noisy * scale, cleared)
 
+    rows = jnp.column_stack([precision, gradient])
     # An unsigned index needs no check for a negative value.
-    return lax.fori_loop(np.uint32(0), np.uint32(size), clear_column, jnp.column_stack([precision, gradient]))[:, -1]
+    rows = lax.fori_loop(np.uint32(0), np.uint32(size), clear_column, rows)
+    return rows[:, -1]
 
 
 def inverse_root(precision: Matrix) -> Matrix:
@@ -93,4 +97,6 @@ def _inverse_by_elimination(precision: Matrix) -> Matrix:
         below = jnp.where(row_number > index, rows[:, index, None] * scale, 0)
         return jnp.where(row_number == index, row, rows - below * row)
 
-    return lax.fori_loop(0, size, clear_column, jnp.hstack([precision, jnp.eye(size, dtype=precision.dtype)]))[:, size:]
+    rows = jnp.hstack([precision, jnp.eye(size, dtype=precision.dtype)])
+    rows = lax.fori_loop(0, size, clear_column, rows)
+    return rows[:, size:]

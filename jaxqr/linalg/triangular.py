@@ -12,16 +12,17 @@ from jaxqr.linalg.xla import compute_once, sum_slices
 
 Matrices = Float[Array, "size size *batch"]
 RightSides = Float[Array, "size ..."]
-"""Any further axes, the last of which must match the matrices' batch if they have one."""
+"""Right-hand sides, with any further axes. The last of those must match the matrices' batch, if there is one."""
 
 
 def cholesky(matrix: Matrices) -> Matrices:
     """The lower root L of `matrix` = LL'."""
-    position = jnp.arange(len(matrix)).reshape(-1, *[1] * (matrix.ndim - 2))
+    over_batch = (1,) * (matrix.ndim - 2)
+    row_number = jnp.arange(len(matrix)).reshape(-1, *over_batch)
     columns: list[Float[Array, " size *batch"]] = []
     for index in range(len(matrix)):
         column = matrix[:, index] - sum(each * each[index] for each in columns)
-        columns.append(jnp.where(position >= index, column / jnp.sqrt(column[index]), 0))
+        columns.append(jnp.where(row_number >= index, column / jnp.sqrt(column[index]), 0))
     return jnp.stack(columns, axis=1)
 
 
@@ -36,13 +37,15 @@ def solve_lower(root: Matrices, right: RightSides) -> RightSides:
 
 def solve_upper(root: Matrices, right: RightSides) -> RightSides:
     """Solve L'x = right. With its rows and columns both reversed, L' is a lower triangle."""
-    return solve_lower(root.swapaxes(0, 1)[::-1, ::-1], right[::-1])[::-1]
+    reversed_transpose = root.swapaxes(0, 1)[::-1, ::-1]
+    return solve_lower(reversed_transpose, right[::-1])[::-1]
 
 
 def multiply(matrix: Float[Array | np.ndarray, "rows size *batch"], right: RightSides) -> Float[Array, "rows ..."]:
     """The matrix product, over the leading axis of `right`."""
     rows, size, *batch = matrix.shape
-    matrix = matrix.reshape(rows, size, *[1] * (right.ndim - 1 - len(batch)), *batch)
+    over_further_axes = (1,) * (right.ndim - 1 - len(batch))
+    matrix = matrix.reshape(rows, size, *over_further_axes, *batch)
     return sum_slices(matrix * right[None], axis=1)
 
 

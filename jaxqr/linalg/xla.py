@@ -76,5 +76,7 @@ def sum_slices(values: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."
 def sum_segments(
     values: Float[Array, "..."], codes: Int[Array, " items"], segments: int, axis: int = -1
 ) -> Float[Array, "..."]:
-    """For each code, the sum of the items along `axis` that have it."""
-    return jnp.moveaxis(jax.ops.segment_sum(jnp.moveaxis(values, axis, 0), codes, segments, mode="clip"), 0, axis)
+    """The sum of the items along `axis` that have each code."""
+    items_first = jnp.moveaxis(values, axis, 0)
+    sums = jax.ops.segment_sum(items_first, codes, segments, mode="clip")
+    return jnp.moveaxis(sums, 0, axis)

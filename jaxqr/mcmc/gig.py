@@ -22,10 +22,18 @@ def gig_from_noise(ratio: Values, square: Values, uniform: Values) -> Values:
 
 @standard_promotion
 def gig_half(key: PRNGKeyArray, chi: Real[ArrayLike, "*#shape"], psi: Real[ArrayLike, "*#shape"]) -> Values:
-    """Draw from GIG(1/2, chi, psi), for chi >= 0 and psi > 0, in their broadcast shape."""
+    """Draw from GIG(1/2, chi, psi), for chi >= 0 and psi > 0, in their broadcast shape.
+
+    Examples:
+        >>> import jax
+        >>> import numpy as np
+        >>> draws = jax.jit(jaxqr.core.gig_half)(jax.random.key(0), np.array([0.5, 1.0, 4.0]), 2.0)
+        >>> draws.shape
+        (3,)
+    """
     ratio = jnp.sqrt(chi) / jnp.sqrt(psi)
     normal_key, uniform_key = random.split(key)
     square = random.normal(normal_key, ratio.shape, ratio.dtype) ** 2 / (2 * psi)
     # The draw scales with ratio and square together. Dividing both by their sum keeps their squares from overflowing.
-    unit = ratio + square
-    return unit * gig_from_noise(ratio / unit, square / unit, random.uniform(uniform_key, ratio.shape, ratio.dtype))
+    total = ratio + square
+    return total * gig_from_noise(ratio / total, square / total, random.uniform(uniform_key, ratio.shape, ratio.dtype))

@@ -30,12 +30,12 @@ class StepNoise(NamedTuple):
 
 
 def long_uniforms(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float32[Array, "*shape"]:
-    """For the long arrays: single precision, which NumPyro cannot be asked for, drawn flat so that it vectorises."""
+    """Uniforms for a long array: in single precision, which NumPyro lacks, and drawn flat so that they vectorise."""
     return compute_once(random.uniform(key, (prod(shape),), jnp.float32)).reshape(shape)
 
 
 def to_normals(uniforms: Float32[Array, "*shape"]) -> Float32[Array, "*shape"]:
-    """By the inverse CDF, like `random.normal`, but in a loop of its own.
+    """Normals from uniforms by the inverse CDF, like `random.normal`, but in a loop of its own.
 
     If the two were fused, the quick loop that makes the uniforms would run at the pace of the inverse error function.
     """
@@ -47,14 +47,17 @@ def serve(key: PRNGKeyArray, requests: list[NoiseRequest], shape: tuple[int, int
     """Cut all requests from one draw of each distribution, since every separate draw adds to the compile time."""
     gamma_key, normal_key, uniform_key = random.split(key, 3)
     shapes = jnp.array([each for request in requests for each in request.gamma_shapes], dtype)
-    left = [
-        dist.Gamma(shapes, validate_args=False).sample(gamma_key, shape),
-        jnp.moveaxis(dist.Normal().sample(normal_key, (sum(each.normals for each in requests), *shape)), 0, -1),
-        jnp.moveaxis(dist.Uniform().sample(uniform_key, (sum(each.uniforms for each in requests), *shape)), 0, -1),
-    ]
+    normals = sum(request.normals for request in requests)
+    uniforms = sum(request.uniforms for request in requests)
+    unserved = StepNoise(
+        gammas=dist.Gamma(shapes, validate_args=False).sample(gamma_key, shape),
+        normals=jnp.moveaxis(dist.Normal().sample(normal_key, (normals, *shape)), 0, -1),
+        uniforms=jnp.moveaxis(dist.Uniform().sample(uniform_key, (uniforms, *shape)), 0, -1),
+    )
     served = []
     for request in requests:
         amounts = (len(request.gamma_shapes), request.normals, request.uniforms)
-        served.append(StepNoise(*(kind[..., :n].astype(dtype) for kind, n in zip(left, amounts, strict=True))))
-        left = [kind[..., n:] for kind, n in zip(left, amounts, strict=True)]
+        kinds = list(zip(unserved, amounts, strict=True))
+        served.append(StepNoise(*(numbers[..., :amount].astype(dtype) for numbers, amount in kinds)))
+        unserved = StepNoise(*(numbers[..., amount:] for numbers, amount in kinds))
     return served

@@ -9,6 +9,8 @@ __all__ = ["dist", "integrators", "numpyro"]
 
 
 class _Module:
+    """A stand-in for a module, which imports it when one of its attributes is asked for."""
+
     def __init__(self, name: str) -> None:
         self._name = name
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxqr.linalg.triangular import cholesky, invert_lower, multiply, solve_lower
 from jaxqr.linalg.xla import compute_once, sum_slices
-from jaxqr.panel.axes import Effects, Root
+from jaxqr.panel.axes import AnyEffects, Effects, Root
 from jaxqr.panel.columns import MOST_TERMS_MULTIPLIED
 from jaxqr.panel.factor import Factor
 from jaxqr.panel.gaussian_rows import GaussianRows
@@ -19,11 +19,12 @@ class Moves(NamedTuple):
     """The steps that have been taken since the elimination, as we solve from beta inward."""
 
     fixed: SplitCoefficients | None = None
-    wider: tuple[Effects, ...] = ()
-    """Of each factor wider than the one in hand, the nearest first."""
+    """The step of beta, if it has taken one."""
+    wider: tuple[AnyEffects, ...] = ()
+    """The step of each factor wider than the one in hand, the nearest first."""
 
     def inward(self, step: Effects) -> "Moves":
-        """For the next narrower factor, once the one in hand has taken `step`."""
+        """The moves as the next narrower factor sees them, once the one in hand has taken `step`."""
         return Moves(self.fixed, (step, *self.wider))
 
 
@@ -31,8 +32,8 @@ class Block(NamedTuple):
     """One factor's rows of the equations, level by level."""
 
     own: Float[Array, "effects effects levels"]
-    """S'WS."""
-    wider: tuple[Float[Array, "effects wider_effects levels"], ...]
+    """S'WS, the curvature in each level's own effects."""
+    wider: tuple[Float[Array, "effects _wider_effects levels"], ...]
     """S'W times each wider factor's columns."""
     fixed: Float[Array, "effects within levels"]
     """S'WX, for the panel's `within` columns and then, unless they have pairs, its dummies' indicators."""
@@ -46,7 +47,8 @@ class Block(NamedTuple):
         gradient = self.gradient
         if moves.fixed is not None:
             gradient -= _times_step(self.fixed, moves.fixed.within)
-            gradient -= 0 if moves.fixed.intercepts is None else self.intercept * moves.fixed.intercepts
+            intercepts = moves.fixed.intercepts
+            gradient -= 0 if intercepts is None else self.intercept * intercepts
         for precision, parents, step in zip(self.wider, factor.parents, moves.wider, strict=True):
             gradient -= multiply(precision, step[:, parents])
         return gradient
@@ -59,19 +61,21 @@ def assemble(rows: GaussianRows, panel: Panel, factor: Factor, wider: Sequence[F
         return factor.total(rows.precision, columns)
 
     wider_blocks = tuple(cross(other.columns) for other in wider)
-    sums = cross(factor.columns), wider_blocks, cross(panel.within.values), factor.total(rows.gradient)
-    own, wider_blocks, fixed, gradient = compute_once(sums)
+    own = cross(factor.columns)
+    fixed = cross(panel.within.values)
+    gradient = factor.total(rows.gradient)
+    own, wider_blocks, fixed, gradient = compute_once((own, wider_blocks, fixed, gradient))
     if panel.dummies is not None and panel.dummies.pairs is None:
         codes = factor.by_row(jnp.arange(factor.levels, dtype=jnp.int32)[None])[0]
         by_level = panel.dummies.by_level(rows.precision * factor.columns, codes, factor.levels)
         fixed = jnp.concatenate([fixed, by_level], axis=1)
-    return Block(own, wider_blocks, fixed, own[:, 0], gradient)
+    return Block(own=own, wider=wider_blocks, fixed=fixed, intercept=own[:, 0], gradient=gradient)
 
 
 def whiten(block: Block, effects: Effects, covariance_root: Root) -> Block:
     """Add the effects' prior, factorise, and solve forward.
 
-    `own` becomes the Cholesky root C of S'WS + G^-1, and all else is multiplied by C^-1.
+    `own` becomes the Cholesky root C of S'WS + Sigma^-1, and all else is multiplied by C^-1.
     """
     inverse_root = invert_lower(covariance_root)
     prior_precision = multiply(inverse_root.T, inverse_root)
@@ -86,6 +90,7 @@ def whiten(block: Block, effects: Effects, covariance_root: Root) -> Block:
 
 
 def _times_step(fixed: Float[Array, "effects within levels"], step: Float[Array, " within"]) -> Effects:
+    """S'WX times beta's step. With few columns, sums of slices are quicker than a matrix product."""
     if 0 < len(step) <= MOST_TERMS_MULTIPLIED:
         return sum_slices(fixed * step[:, None], axis=1)
     return jnp.einsum("lkn,k->ln", fixed, step, precision="highest")

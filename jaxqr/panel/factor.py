@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxqr.linalg.xla import compute_once, static, sum_segments, sum_slices
-from jaxqr.panel.axes import ByRow, Effects, Scalar
+from jaxqr.panel.axes import AnyEffects, ByRow, Effects, Scalar
 
 
 @jax.tree_util.register_dataclass
@@ -18,8 +18,8 @@ from jaxqr.panel.axes import ByRow, Effects, Scalar
 class Factor:
     """A grouping factor with its random-effect covariates S.
 
-    The rows are tiled by the factor with most levels, the subjects. It has at most `bundle_codes`, and every other
-    factor has `row_codes`.
+    The rows are tiled by the factor with most levels, the subjects. That factor has no `row_codes`, and may have
+    `bundle_codes`. Every other factor has `row_codes`.
     """
 
     columns: Float[Array, "effects depth tiles"]
@@ -32,7 +32,7 @@ class Factor:
     occupied: Scalar
     """How many levels the data have. The others come after them, as padding, and their effects stay at zero."""
     levels: int = static()
-    """With the padding."""
+    """The number of levels, with the padding."""
     blocks: tuple[int, ...] = static()
     """Sizes of the runs of effects that correlate: the blocks of the block-diagonal covariance."""
     intercept_only: bool = static()
@@ -48,10 +48,10 @@ class Factor:
 
     def total(
         self, values: ByRow, others: Float[Array, "others depth tiles"] | None = None
-    ) -> Float[Array, "effects *others levels"]:
+    ) -> Float[Array, "effects ... levels"]:
         """Sum over each level's rows: S'values or, given other columns, S' diag(values) others."""
 
-        def layer(depth: int) -> Float[Array, "effects *others tiles"]:
+        def layer(depth: int) -> Float[Array, "effects ... tiles"]:
             weighted = values[depth][None] if self.intercept_only else values[depth] * self.columns[:, depth]
             return weighted if others is None else weighted[:, None] * others[:, depth]
 
@@ -67,7 +67,7 @@ class Factor:
         by_bundle = by_tile.reshape(*leading, sections, bundles, self._width)
         # No subject spans two sections, so devices that hold whole sections exchange nothing here.
         by_section = jax.vmap(partial(sum_segments, axis=-2), (-3, 0, None), -3)
-        totals = by_section(by_bundle, self.bundle_codes, self.levels // (sections * self._width))
+        totals = by_section(by_bundle, self.bundle_codes, self._runs(sections))
         return totals.reshape(*leading, self.levels)
 
     def by_row(self, values: Shaped[Array, " columns levels"]) -> Shaped[Array, " columns #depth tiles"]:
@@ -76,14 +76,20 @@ class Factor:
             return jnp.take(values, self.row_codes, axis=1, mode="clip")
         if self.bundle_codes is not None:
             sections = len(self.bundle_codes)
-            by_run = values.reshape(len(values), sections, self.levels // (sections * self._width), self._width)
+            by_run = values.reshape(len(values), sections, self._runs(sections), self._width)
             values = jnp.take_along_axis(by_run, self.bundle_codes[None, :, :, None], axis=2, mode="clip")
         return values.reshape(len(values), 1, self.columns.shape[-1])
 
     def predict(self, effects: Effects) -> Float[Array, "#depth tiles"]:
-        """Each row's s'alpha."""
+        """Each row's q'alpha."""
         by_row = self.by_row(effects)
-        return by_row[0] if self.intercept_only and self.row_codes is None else sum_slices(self.columns * by_row)
+        if self.intercept_only and self.row_codes is None:
+            return by_row[0]
+        return sum_slices(self.columns * by_row)
+
+    def _runs(self, sections: int) -> int:
+        """How many runs of levels a section holds. A run has a level for each tile of a bundle."""
+        return self.levels // (sections * self._width)
 
     @property
     def _width(self) -> int:
@@ -96,13 +102,14 @@ def are_nested_intercepts(factors: Sequence[Factor]) -> bool:
     return len(factors) > 1 and all(each.intercept_only for each in factors)
 
 
-def predict_nested(factors: Sequence[Factor], effects: Sequence[Effects]) -> Float[Array, "#depth tiles"] | int:
-    """Each row's s'alpha, summed over one hierarchy. Nested intercepts add up level by level, which is quicker."""
+def predict_nested(factors: Sequence[Factor], effects: Sequence[AnyEffects]) -> Float[Array, "#depth tiles"] | int:
+    """Each row's q'alpha, summed over one hierarchy. Nested intercepts add up level by level, which is quicker."""
     if are_nested_intercepts(factors):
-        wider = (
-            jnp.take(each, at, axis=1, mode="clip") for each, at in zip(effects[1:], factors[0].parents, strict=True)
-        )
-        return factors[0].predict(compute_once(sum(wider, effects[0])))
+        narrowest = factors[0]
+        total = effects[0]
+        for wider, parents in zip(effects[1:], narrowest.parents, strict=True):
+            total = total + jnp.take(wider, parents, axis=1, mode="clip")
+        return narrowest.predict(compute_once(total))
     return sum(factor.predict(each) for factor, each in zip(factors, effects, strict=True))
 
 

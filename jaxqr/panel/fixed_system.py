@@ -25,10 +25,12 @@ class FixedSystem(NamedTuple):
 
 
 def fixed_system(rows: GaussianRows, panel: Panel, eliminated: Sequence[Eliminated]) -> FixedSystem:
-    """beta's likelihood with those factors integrated out: X'WX - X'WS (S'WS + G^-1)^-1 S'WX, and X'd likewise."""
-    precision = panel.within.gram(rows.precision)
-    gradient = panel.within.project(rows.gradient)
-    system = FixedSystem(precision, gradient)
+    """beta's likelihood with the eliminated factors integrated out.
+
+    Its precision is X'WX - X'WS (S'WS + Sigma^-1)^-1 S'WX, and its gradient comes from X'd likewise. The system is
+    built for the `within` columns, and any dummies or `between` columns are appended.
+    """
+    system = FixedSystem(panel.within.gram(rows.precision), panel.within.project(rows.gradient))
     blocks = [each.whitened for each in eliminated]
     pairs = panel.dummies.pairs if panel.dummies and eliminated else None
     if panel.dummies is not None and pairs is None:
@@ -45,7 +47,8 @@ def fixed_system(rows: GaussianRows, panel: Panel, eliminated: Sequence[Eliminat
         whitened = compute_once(rows.precision * by_row(1 / block.own[0])[0])
         net = GaussianRows(rows.precision - whitened**2, rows.gradient - whitened * by_row(block.gradient)[0])
         links = panel.within.values * rows.precision - whitened * by_row(block.fixed[0])
-        system = _with_indicators(system, panel.dummies, net, links, panel.dummies.within_subjects(whitened, pairs))
+        explained = panel.dummies.within_subjects(whitened, pairs)
+        system = _with_indicators(system, panel.dummies, net, links, explained)
     if panel.between is not None:
         likelihood = eliminated[0].likelihood if eliminated else assemble(rows, panel, panel.factors[0], ())
         system = _with_between(system, panel.between, likelihood, blocks)
@@ -53,7 +56,7 @@ def fixed_system(rows: GaussianRows, panel: Panel, eliminated: Sequence[Eliminat
         system = _on_dummies(system, panel.dummies)
     else:
         return system
-    back = np.argsort(panel.order)
+    back = np.argsort(panel.order)  # To the caller's order of the columns.
     return FixedSystem(system.precision[np.ix_(back, back)], system.gradient[back])
 
 
@@ -63,9 +66,10 @@ def fixed_moves(rows: GaussianRows, panel: Panel, eliminated: Sequence[Eliminate
     count = len(panel.within.values)
     if panel.dummies is None or panel.dummies.pairs is None or not eliminated:
         return Moves(split)
-    (sums,) = panel.factors[0].total(rows.precision * panel.dummies.combine(split.within[count:]))
-    own = eliminated[0].likelihood.own[0, 0]
-    return Moves(SplitCoefficients(split.within[:count], sums / jnp.where(own > 0, own, 1)))
+    change_in_eta = panel.dummies.combine(split.within[count:])
+    (sums,) = panel.factors[0].total(rows.precision * change_in_eta)
+    precisions = eliminated[0].likelihood.own[0, 0]
+    return Moves(SplitCoefficients(split.within[:count], intercepts=sums / jnp.where(precisions > 0, precisions, 1)))
 
 
 def _with_indicators(
@@ -82,7 +86,7 @@ def _with_indicators(
 
 
 def _on_dummies(system: FixedSystem, dummies: Dummies) -> FixedSystem:
-    """From a system that ends in the indicators."""
+    """Turn a system whose last columns are the indicators into one whose last columns are the dummies."""
 
     def convert(sums: Float[Array, "... columns"]) -> Float[Array, "... terms"]:
         count = sums.shape[-1] - dummies.indicators

@@ -15,7 +15,7 @@ tile. Where thousands of subjects are in order of size it is many, and the scatt
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, Real
 
 from jaxqr.linalg.xla import standard_promotion, static
-from jaxqr.panel.axes import AnyArray, ByRow, ByTerm, Effects, Strata, TermMask
+from jaxqr.panel.axes import AnyArray, AnyEffects, ByRow, ByTerm, Strata, TermMask
 from jaxqr.panel.columns import Columns
 from jaxqr.panel.dummies import Dummies
 from jaxqr.panel.factor import Factor, predict_nested
@@ -33,7 +33,7 @@ class SplitCoefficients(NamedTuple):
     """beta, as the two kinds of column use it."""
 
     within: Float[Array, " within"]
-    """Of the `within` columns, and then of any dummies' indicators."""
+    """The coefficients of the `within` columns, and then of any dummies' indicators."""
     intercepts: Float[Array, " levels"] | None
     """What the `between` columns, if there are any, add to each subject's intercept."""
 
@@ -46,11 +46,11 @@ class Panel:
     counts: ByRow
     offset: ByRow
     weights: ByRow
-    """Zero for the padding."""
+    """Each row's weight, which is zero for the padding."""
     within: Columns
     """The fixed columns that are held row by row."""
     between: Columns | None
-    """Those that are constant within subjects, held once a subject.
+    """The fixed columns that are constant within subjects, held once a subject.
 
     Such a column moves all of a subject's rows alike, just as its random intercept does. So it can reuse the
     intercept's sums, and needs none of its own over the rows.
@@ -70,7 +70,7 @@ class Panel:
     A few copies of a row, each with a stratum of its own, stand in for many copies that draw freely.
     """
     excess_zeros: Float[Array, ""] | None = None
-    """Unused, since the joint model learns that chance. Callers may still set it."""
+    """The chance of an excess zero. It is unused, since the joint model learns it, but callers may still set it."""
     dummies: Dummies | None = None
     """The columns of large categories, held as codes. A panel that has them has no `between` columns."""
     spare: TermMask | None = None
@@ -84,7 +84,7 @@ class Panel:
     shaping_range: Float[AnyArray, "2 terms"] | None = None
     """The least and the greatest value at which each fixed column shapes the joint model's law. By default, any."""
     location_range: Float[AnyArray, "2"] | None = None
-    """Outside it, a row's location in the joint model has a normal prior. By default it has none."""
+    """The range outside which a row's location in the joint model has a normal prior. By default it has no prior."""
 
     @property
     def dtype(self) -> np.dtype:
@@ -111,23 +111,25 @@ class Panel:
     @property
     def section_axes(self) -> PyTree:
         """This panel with each array replaced by the axis along which the sections split it, or by None."""
-        whole: Any = jax.tree.map(lambda _: None, self)
+        unsplit: Any = jax.tree.map(lambda _: None, self)
 
-        def columns(each: Any) -> Any:
-            return each and replace(each, values=-1, transposed=-2, products=-2)
+        def column_axes(columns: Any) -> Any:
+            return None if columns is None else replace(columns, values=-1, transposed=-2, products=-2)
 
-        factors = tuple(replace(each, columns=-1, bundle_codes=-2, row_codes=-1) for each in whole.factors)
+        factors = tuple(replace(each, columns=-1, bundle_codes=-2, row_codes=-1) for each in unsplit.factors)
         by_row = dict.fromkeys(("counts", "offset", "weights", "rows", "strata", "censoring"), -1)
         if self.resolution is not None and self.resolution.ndim > 1:  # Stacked panels add an axis to a single one.
             by_row["resolution"] = -1
-        return replace(whole, **by_row, within=columns(whole.within), between=columns(whole.between), factors=factors)
+        within = column_axes(unsplit.within)
+        between = column_axes(unsplit.between)
+        return replace(unsplit, **by_row, within=within, between=between, factors=factors)
 
     @property
     def effect_axes(self) -> tuple[int | None, ...]:
-        """The same for each factor's effects. Only the subjects' are split."""
+        """The axis along which the sections split each factor's effects, or None. Only the subjects' are split."""
         return tuple(-1 if each.row_codes is None else None for each in self.factors)
 
-    def with_counts(self, counts: Real[Array, " rows"]) -> Self:
+    def with_counts(self, counts: Real[AnyArray, " rows"]) -> "Panel":
         """The same design with other counts, given in the caller's row order. Works under `jit` and `vmap`.
 
         Cells of unequal widths belong to the old responses, so the new ones all get a closed cell of the mean width.
@@ -138,7 +140,7 @@ class Panel:
         return replace(swapped, resolution=jnp.average(self.resolution, weights=self.weights), censoring=None)
 
     def split(self, coefficients: ByTerm) -> SplitCoefficients:
-        """Part beta, which is in the caller's order."""
+        """Divide beta, which is in the caller's order, between the kinds of column."""
         ordered = coefficients[np.array(self.order)]
         count = len(self.within.values)
         if self.between is not None:
@@ -159,7 +161,7 @@ class Panel:
         return jnp.concatenate([self.within.values, others])[np.argsort(self.order)]
 
     def combine(self, coefficients: ByTerm) -> ByRow:
-        """x'beta."""
+        """Each row's x'beta."""
         within, intercepts = self.split(coefficients)
         linear = self._combine_within(within)
         return linear if intercepts is None else linear + self.factors[0].by_row(intercepts[None])[0]
@@ -170,12 +172,13 @@ class Panel:
         return linear if self.dummies is None else linear + self.dummies.combine(within[count:])
 
     @standard_promotion
-    def predict(self, coefficients: ByTerm, effects: tuple[Effects, ...]) -> ByRow:
-        """eta = offset + x'beta + s'alpha."""
+    def predict(self, coefficients: ByTerm, effects: tuple[AnyEffects, ...]) -> ByRow:
+        """eta = offset + x'beta + q'alpha."""
         within, intercepts = self.split(coefficients)
         if intercepts is not None:
             # There are `between` columns only with one factor, whose first effect is an intercept.
-            effects = (jnp.concatenate([effects[0][:1] + intercepts, effects[0][1:]]),)
+            alpha = effects[0]
+            effects = (jnp.concatenate([alpha[:1] + intercepts, alpha[1:]]),)
         linear = self.offset + self._combine_within(within)
         for nest in self.nests:
             linear += predict_nested([self.factors[at] for at in nest], [effects[at] for at in nest])

@@ -36,7 +36,15 @@ class _StandardisedPrior(PriorBase):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class NormalPrior(_StandardisedPrior):
-    """Weak, proper priors on standardised columns."""
+    """Weak, proper priors on standardised columns.
+
+    Examples:
+        A tighter prior on the slopes, to pass to `fit` as `prior`:
+
+        >>> prior = jaxqr.NormalPrior(coefficient_scale=1.0)
+        >>> prior.coefficient_scale, prior.intercept_scale
+        (1.0, 100.0)
+    """
 
     name: ClassVar[str] = "normal"
 
@@ -51,7 +59,15 @@ class NormalPrior(_StandardisedPrior):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class LassoPrior(_StandardisedPrior):
-    """A Bayesian lasso on the standardised slopes, with lambda^2 ~ Gamma(lambda_shape, lambda_rate)."""
+    """A Bayesian lasso on the standardised slopes, with lambda^2 ~ Gamma(lambda_shape, lambda_rate).
+
+    Examples:
+        A penalty lambda^2 whose prior mean is 10, to pass to `fit` as `prior`:
+
+        >>> prior = jaxqr.LassoPrior(lambda_shape=1.0, lambda_rate=0.1)
+        >>> prior.lambda_shape / prior.lambda_rate
+        10.0
+    """
 
     name: ClassVar[str] = "lasso"
 
@@ -70,6 +86,13 @@ class PaperPrior(PriorBase):
 
     lambda^2 ~ Gamma(lambda_shape, lambda_rate), sigma ~ IG(sigma_shape, sigma_scale) and
     phi^2 ~ IG(variance_shape, variance_scale). The last two are improper at their defaults.
+
+    Examples:
+        A proper prior on phi^2, to pass to `fit` as `prior`. That on sigma stays as in the paper:
+
+        >>> prior = jaxqr.PaperPrior(variance_shape=2.0, variance_scale=1.0)
+        >>> prior.sigma_shape, prior.sigma_scale
+        (-0.5, 0.0)
     """
 
     name: ClassVar[str] = "paper"

@@ -18,7 +18,7 @@ class PriorBase:
 
     name: ClassVar[str]
     standardised: ClassVar[bool]
-    """Whether it acts on standardised columns and spares the intercept, or on all the raw columns."""
+    """Whether the prior acts on standardised columns and spares the intercept, or on all the raw columns."""
     sigma_shape: float
     sigma_scale: float
 
@@ -32,7 +32,8 @@ class PriorBase:
 
     def describe(self, constant: Sequence[int], blocks: Sequence[tuple[int, ...]]) -> list[str]:
         """A phrase for each part that is in force, given each grouping factor's blocks."""
-        parts = [f"{'slopes' if self.standardised else 'all coefficients'} ~ {self.coefficients.describe()}"]
+        shrunk = "slopes" if self.standardised else "all coefficients"
+        parts = [f"{shrunk} ~ {self.coefficients.describe()}"]
         if self.standardised and len(constant):
             parts.append(f"intercept ~ Normal(0, {self.coefficients.intercept_scale:g}^2)")
         parts.append(f"sigma ~ InverseGamma({self.sigma_shape:g}, {self.sigma_scale:g})")

@@ -31,9 +31,9 @@ class Shrinkage(NamedTuple):
     """The lasso's own variables, which a normal prior leaves alone."""
 
     variances: ByTerm
-    """Each coefficient's prior variance: g^2, or under any prior a smooth's tau^2."""
+    """Each coefficient's prior variance: g^2, or under any prior a smooth's omega^2."""
     penalty: Scalar
-    """lambda^2."""
+    """The lasso's penalty, lambda^2."""
 
 
 class Ridge(NamedTuple):
@@ -84,14 +84,15 @@ class Lasso(NamedTuple):
         return 1 / jnp.where(penalised, state.variances, self.intercept_scale**2)
 
     def noise_request(self, penalised: TermMask) -> NoiseRequest:
-        return NoiseRequest((penalty_shape(penalised, self.shape),), normals=len(penalised), uniforms=len(penalised))
+        posterior_shape = penalty_shape(penalised, self.shape)
+        return NoiseRequest(gamma_shapes=(posterior_shape,), normals=len(penalised), uniforms=len(penalised))
 
     def draw(self, noise: StepNoise, state: Shrinkage, coefficients: ByTerm, penalised: TermMask) -> Shrinkage:
         variances = draw_lasso_variances(noise, coefficients, state.penalty)
         return Shrinkage(variances, draw_lasso_penalty(noise, variances, penalised, self.rate))
 
     def log_density(self, coefficients: ByTerm, penalty: Scalar, penalised: TermMask) -> Scalar:
-        """With g^2 integrated out, which leaves beta ~ Laplace(0, 1 / lambda)."""
+        """The log prior of beta and lambda^2. g^2 is integrated out, which leaves beta ~ Laplace(0, 1 / lambda)."""
         shrunk = dist.Laplace(0, penalty**-0.5).log_prob(coefficients)
         free = dist.Normal(0, self.intercept_scale).log_prob(coefficients)
         return jnp.sum(jnp.where(penalised, shrunk, free)) + dist.Gamma(self.shape, self.rate).log_prob(penalty)
@@ -99,7 +100,8 @@ class Lasso(NamedTuple):
     def average_curvature(self, draws: CoefficientDraws, penalty: PenaltyDraws) -> Float[np.ndarray, " terms"]:
         """A Laplace's curvature is all at zero. So regress minus its score, lambda sign(beta), on beta."""
         minus_score = np.sqrt(penalty)[..., None] * np.sign(draws)
-        return np.mean(minus_score * (draws - draws.mean(axis=(0, 1))), axis=(0, 1)) / draws.var(axis=(0, 1))
+        centred = draws - draws.mean(axis=(0, 1))
+        return np.mean(minus_score * centred, axis=(0, 1)) / draws.var(axis=(0, 1))
 
 
 CoefficientPrior = Ridge | Lasso

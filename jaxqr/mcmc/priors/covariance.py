@@ -53,7 +53,8 @@ class SharedVariance(NamedTuple):
         return [f"phi^2 ~ InverseGamma({self.shape:g}, {self.scale:g})"]
 
     def noise_request(self, factor: Factor) -> NoiseRequest:
-        return NoiseRequest((factor.occupied * factor.size / 2 + self.shape,), normals=1, uniforms=1)
+        posterior_shape = factor.occupied * factor.size / 2 + self.shape
+        return NoiseRequest(gamma_shapes=(posterior_shape,), normals=1, uniforms=1)
 
     def draw_centred(self, noise: StepNoise, factor: Factor, root: Root, effects: Effects) -> Root:
         return jnp.sqrt(draw_shared_variance(noise, effects, self.scale)) * jnp.eye(factor.size, dtype=root.dtype)
@@ -68,11 +69,11 @@ class SharedVariance(NamedTuple):
         return accept(noise.uniforms[0], log_ratio, proposal, root)
 
     def log_sd_density(self, sd: Float[Array, "*points"]) -> Float[Array, "*points"]:
-        """With the Jacobian of phi^2."""
+        """The log-density of phi: that of phi^2, with its Jacobian."""
         return inverse_gamma_log_density(sd**2, self.shape, self.scale) + jnp.log(sd**2) / 2
 
     def log_density(self, blocks: tuple[int, ...], root: Root) -> Scalar:
-        """As a density of phi."""
+        """The log prior of the root, as a density of phi."""
         return self.log_sd_density(root[0, 0])
 
     def sample_site(self, name: str, blocks: tuple[int, ...]) -> Root:
@@ -100,7 +101,8 @@ class HalfNormalLkj(NamedTuple):
 
     def noise_request(self, factor: Factor) -> NoiseRequest:
         # Each draw takes a normal for every free entry. The centred one accepts block by block, the other all at once.
-        entries = len(free_entries(factor.blocks)[0])
+        rows, _ = free_entries(factor.blocks)
+        entries = len(rows)
         return NoiseRequest(bartlett_shapes(factor), normals=2 * entries, uniforms=len(factor.blocks) + 1)
 
     def draw_centred(self, noise: StepNoise, factor: Factor, root: Root, effects: Effects) -> Root:
@@ -124,14 +126,16 @@ class HalfNormalLkj(NamedTuple):
         return -((sd / self.sd_scale) ** 2) / 2
 
     def log_density(self, blocks: tuple[int, ...], root: Root) -> Scalar:
-        """As a density of L's free entries, and so with the Jacobian from each row to its length and direction."""
+        """The log prior of L's free entries. It has the Jacobian from each row of L to its length and direction."""
         sds = jnp.linalg.norm(root, axis=1)
         total = jnp.sum(self.log_sd_density(sds) - jnp.log(self.sd_scale * (math.pi / 2) ** 0.5))
-        for span in spans(blocks):
-            if (size := span.stop - span.start) > 1:
+        for span, size in zip(spans(blocks), blocks, strict=True):
+            if size > 1:
                 lkj = dist.LKJCholesky(size, self.correlation_shape, validate_args=False)
-                unit = root[span, span] / sds[span, None]
-                total += lkj.log_prob(unit) + jnp.sum(jnp.log(jnp.diag(unit)) - jnp.arange(size) * jnp.log(sds[span]))
+                directions = root[span, span] / sds[span, None]
+                log_lkj = lkj.log_prob(directions)
+                log_jacobian = jnp.sum(jnp.log(jnp.diag(directions)) - jnp.arange(size) * jnp.log(sds[span]))
+                total += log_lkj + log_jacobian
         return total
 
     def sample_site(self, name: str, blocks: tuple[int, ...]) -> Root:

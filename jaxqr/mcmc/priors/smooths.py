@@ -1,7 +1,7 @@
-"""The prior of a smooth: its wiggly coefficients are N(0, tau^2), and tau is half-Cauchy.
+"""The prior of a smooth: its wiggly coefficients are N(0, omega^2), and omega is half-Cauchy.
 
-tau is how far the curve typically lies from a straight line. A small scale keeps a line straight, about as REML does,
-and the heavy tail lets the data raise tau a hundredfold at little cost.
+omega is how far the curve typically lies from a straight line. A small scale keeps a line straight, about as REML does,
+and the heavy tail lets the data raise omega a hundredfold at little cost.
 """
 
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxqr.panel.axes import AnyArray, Scalar
 
 SMOOTH_SCALE = 0.03
-"""Of that half-Cauchy, on the scale of eta."""
+"""The scale of omega's half-Cauchy prior, in the units of eta."""
 
 BySmooth = Float[Array, "*sets smooths"]
 ByColumn = Float[Array, "*sets columns"]
@@ -28,7 +28,7 @@ def by_smooth(values: ByColumn, wiggly: Wiggly) -> BySmooth:
 
 
 def sds_in(variances: ByColumn, wiggly: Wiggly) -> BySmooth:
-    """tau, from each coefficient's prior variance."""
+    """Each smooth's SD omega, from each coefficient's prior variance."""
     return jnp.sqrt(jnp.max(variances[..., None, :] * wiggly, axis=-1))
 
 
@@ -37,6 +37,7 @@ def without_wiggles(values: ByColumn, wiggly: Wiggly | None) -> ByColumn:
 
 
 def log_smooths(coefficients: ByColumn, sds: BySmooth, wiggly: Wiggly, scale: float = SMOOTH_SCALE) -> Scalar:
-    """The log prior of the wiggly coefficients and of tau, up to a constant."""
-    normal = by_smooth(coefficients**2, wiggly) / (2 * sds**2) + jnp.sum(wiggly, axis=1) * jnp.log(sds)
-    return -jnp.sum(normal + jnp.log1p(sds**2 * scale**-2))
+    """The log prior of the wiggly coefficients and of omega, up to a constant."""
+    minus_log_normal = by_smooth(coefficients**2, wiggly) / (2 * sds**2) + jnp.sum(wiggly, axis=1) * jnp.log(sds)
+    minus_log_cauchy = jnp.log1p(sds**2 * scale**-2)
+    return -jnp.sum(minus_log_normal + minus_log_cauchy)

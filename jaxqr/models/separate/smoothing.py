@@ -11,7 +11,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 from jax import random
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxqr.linalg.xla import standard_promotion
 from jaxqr.mcmc.loss import check_loss
@@ -57,21 +57,21 @@ class Jitter:
         crossing = jnp.exp(jnp.clip(linear, jnp.log(jnp.maximum(counts - quantile, 1e-30)), jnp.log(high)))
 
         def integral(end: Values) -> Values:
-            """Of log(t) - eta from `low` to `end`."""
+            """The integral of log(t) - eta over t, from `low` to `end`."""
             gap = end - low
             return gap * (jnp.log(end) - 1 - linear) + low * jnp.log1p(gap / jnp.where(counts > 0, low, 1))
 
         # A zero has t <= 0, and so z = log(zeta), with probability p.
-        floored = jnp.log(self.zeta) - linear
+        residual_at_floor = jnp.log(self.zeta) - linear
         loss = quantile * integral(high) - integral(crossing)
-        loss += jnp.where(counts == 0, quantile * floored * (quantile - (floored < 0)), 0)
+        loss += jnp.where(counts == 0, quantile * residual_at_floor * (quantile - (residual_at_floor < 0)), 0)
         return jnp.log(quantile * (1 - quantile) / scale) - loss / scale
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class FixedJitter(Jitter):
-    """One jitter for the whole of a replicate."""
+    """A `Jitter` whose u is drawn once, and kept for the whole of a replicate."""
 
     name: ClassVar[str] = "fixed-jitter"
     moves_target: ClassVar[bool] = False
@@ -102,7 +102,9 @@ class Interval:
     @standard_promotion
     def log_likelihood(self, counts: Values, linear: Values, scale: Values, quantile: Scalar) -> Values:
         """log P(Y = y). The last two terms put back the multiplier that `laplace_masses` divides out."""
-        low, high = ((end - linear) / scale for end in latent_bounds(counts, quantile))
+        bottom, top = latent_bounds(counts, quantile)
+        low = (bottom - linear) / scale
+        high = (top - linear) / scale
         left, right = laplace_masses(low, high, quantile)
         return jnp.log(left + right) + (1 - quantile) * jnp.minimum(high, 0) - quantile * jnp.maximum(low, 0)
 
@@ -130,13 +132,13 @@ class Unsmoothed:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Rounded:
-    """For measurements: z is uniform over the cell that y was rounded from, afresh in every sweep."""
+    """A measurement's z is uniform over the cell that y was rounded from, and is drawn afresh in every sweep."""
 
     name: ClassVar[str] = "rounded"
     moves_target: ClassVar[bool] = True
 
-    width: float = 0.0
-    """Of all cells, or of each row's. A chain takes it from its panel, so that one model serves many tables."""
+    width: Float[Array, "*#rows"] | float = 0.0
+    """The width of all cells, or of each row's. A chain takes it from its panel, so one model serves many tables."""
 
     @standard_promotion
     def residuals(
@@ -154,4 +156,4 @@ class Rounded:
 
 Smoothing = Jitter | Interval | Unsmoothed | Rounded
 SMOOTHINGS: dict[str, Smoothing] = {each.name: each for each in (Jitter(), FixedJitter(), Interval())}
-"""Those of counts, by name."""
+"""The smoothings of counts, by name."""

@@ -18,20 +18,23 @@ from jaxqr.linalg.gaussian import Overrelaxation, gaussian_step
 from jaxqr.linalg.triangular import cholesky, invert_lower, multiply, solve_lower
 from jaxqr.mcmc.noise import StepNoise
 from jaxqr.panel import Factor, spans
-from jaxqr.panel.axes import Effects, Root, Scalar
+from jaxqr.panel.axes import Effects, Hyperparameter, Root, Scalar
 from jaxqr.panel.blocks import Moves
 from jaxqr.panel.elimination import Eliminated
 
 
-def draw_shared_variance(noise: StepNoise, effects: Effects, prior_scale: float) -> Scalar:
+def draw_shared_variance(noise: StepNoise, effects: Effects, prior_scale: Hyperparameter) -> Scalar:
     """phi^2 | alpha ~ IG(N l / 2 + b1, sum(alpha'alpha) / 2 + b2). It takes one gamma of that shape."""
     return (jnp.sum(effects**2) / 2 + prior_scale) / noise.gammas[0]
 
 
 def bartlett_shapes(factor: Factor) -> tuple[Scalar, ...]:
     """The shapes of the gammas that `propose_inverse_wisharts` takes, one for each effect."""
-    # The floor matters only for a block that has too few levels for a proposal.
-    return tuple(jnp.maximum(factor.occupied - size + row, 1) / 2 for size in factor.blocks for row in range(size))
+    shapes = []
+    for size in factor.blocks:
+        # The floor matters only for a block that has too few levels for a proposal.
+        shapes += [jnp.maximum(factor.occupied - size + row, 1) / 2 for row in range(size)]
+    return tuple(shapes)
 
 
 def propose_inverse_wisharts(
@@ -57,44 +60,44 @@ class NonCentred(NamedTuple):
     root: Root
     """The current L."""
     standardised: Effects
-    """u."""
+    """The standardised effects, u."""
     precision: Float[Array, "effects effects levels"]
     """The curvature of the log-likelihood in each level's alpha."""
     gradient: Effects
-    """Its gradient, at the current alpha."""
+    """The gradient of the log-likelihood, at the current alpha."""
 
     @classmethod
     def of(cls, equations: Eliminated, moves: Moves, before: Effects, effects: Effects, root: Root) -> "NonCentred":
-        """At `effects`, from equations that were formed at the effects `before`."""
+        """The likelihood at `effects`, from equations that were formed at the effects `before`."""
         block = equations.likelihood
         gradient = block.gradient_after(equations.factor, moves) - multiply(block.own, effects - before)
         return cls(root, solve_lower(root, effects), block.own, gradient)
 
     def propose_shared_sd(self, noise: StepNoise, overrelaxation: Overrelaxation) -> Root:
-        """phi I, from the regression on s'u under a flat prior. With H the curvature and g the gradient,
+        """Propose phi I, from the regression on q'u under a flat prior. With H the curvature and g the gradient,
 
         new phi - phi ~ N(sum(u'g) / P, 1 / P),        P = sum(u'Hu).
         """
-        root = self.root
-        units = self.standardised
-        precision = jnp.sum(units * multiply(self.precision, units))[None, None]
-        step = gaussian_step(precision, jnp.sum(units * self.gradient)[None], noise.normals, overrelaxation)
-        return root + step[0] * jnp.eye(len(root), dtype=root.dtype)
+        u = self.standardised
+        precision = jnp.sum(u * multiply(self.precision, u))[None, None]
+        gradient = jnp.sum(u * self.gradient)[None]
+        step = gaussian_step(precision, gradient, noise.normals, overrelaxation)
+        return self.root + step[0] * jnp.eye(len(self.root), dtype=self.root.dtype)
 
     def propose_entries(
-        self, noise: StepNoise, blocks: tuple[int, ...], prior_sd: float, overrelaxation: Overrelaxation
+        self, noise: StepNoise, blocks: tuple[int, ...], prior_sd: Hyperparameter, overrelaxation: Overrelaxation
     ) -> Root:
-        """L, from the regression in which its free entry (a, b) has the column s_a u_b and the prior N(0, prior_sd^2).
+        """Propose L, from the regression in which its free entry (a, b) has the column q_a u_b.
 
-        It takes the normals that `propose_inverse_wisharts` leaves.
+        Each entry has the prior N(0, prior_sd^2). The draw takes the normals that `propose_inverse_wisharts` leaves.
         """
         root = self.root
-        units = self.standardised
+        u = self.standardised
         rows, columns = free_entries(blocks)
-        pairs = units[columns, None] * units[None, columns]
+        pairs = u[columns, None] * u[None, columns]
         precision = jnp.sum(self.precision[rows][:, rows] * pairs, axis=-1)
         precision += jnp.eye(len(rows), dtype=root.dtype) / prior_sd**2
-        gradient = jnp.sum(self.gradient[rows] * units[columns], axis=-1) - root[rows, columns] / prior_sd**2
+        gradient = jnp.sum(self.gradient[rows] * u[columns], axis=-1) - root[rows, columns] / prior_sd**2
         step = gaussian_step(precision, gradient, noise.normals[len(rows) :], overrelaxation)
         return root.at[rows, columns].add(step)
 

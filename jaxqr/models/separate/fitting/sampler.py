@@ -1,7 +1,7 @@
 """The paper's model's chain, as the runner sees it. Each quantile level has a lane of its own."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,26 +29,37 @@ class Trace(NamedTuple):
     smooth_sds: Float[AnyArray, "*lanes draws smooths"] | None
 
 
-Carry = tuple[State, Totals]
-Draws = tuple[Trace, tuple[Float32[Array, "*draws effects levels"], ...]]
+class Carry(NamedTuple):
+    """What one sweep hands to the next."""
+
+    state: State
+    totals: Totals
+
+
+class Draw(NamedTuple):
+    """What is kept of one sweep."""
+
+    trace: Trace
+    effects: tuple[Float32[Array, "*draws effects levels"], ...]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SeparateSampler:
-    """A `jaxqr.runner.sampler.Sampler`."""
+    """The paper's model's `Sampler`. `jaxqr.runner.sampler` says what each member is for."""
 
     model: Model
 
     @property
     def noise_axes(self) -> PyTree:
-        return ShortNoise._make((None, 0, None))
+        axes: dict[str, Any] = {"key": None, "coefficients": 0, "steps": None}
+        return ShortNoise(**axes)
 
     def workload(self, panel: Panel, settings: Settings) -> Workload:
         rows = panel.counts.size
         terms = panel.terms
         factors = panel.factors
-        parameters = terms + 2 + sum(each.size**2 for each in factors)
+        parameters = terms + 2 + sum(each.size**2 for each in factors)  # The two are sigma and lambda^2.
         chunk = chunk_length(rows)
         effects = sum(each.size * each.levels for each in factors)
         working = lane_bytes(rows, terms, sum(each.size for each in factors))
@@ -86,30 +97,33 @@ class SeparateSampler:
         counted = schedule.counted
         noise = ahead or chunk_noise(key, schedule.chunk, self.model, panel, quantile, len(counted))
 
-        def run_sweep(carry: Carry, sweep: UInt32[Array, ""]) -> tuple[Carry, Draws]:
+        def run_sweep(carry: Carry, sweep: UInt32[Array, ""]) -> tuple[Carry, Draw]:
             # The noise is indexed, and not passed as the scan's input, because `vmap` would copy all of an input to
             # bring the sweeps' axis in front of the lanes'.
-            state, scores = kernel(carry[0], jax.tree.map(lambda each: each[sweep], noise))
-            totals = jax.tree.map(
-                lambda old, new: old + (jnp.asarray(counted)[sweep] * new).astype(old.dtype),
-                carry[1],
-                Totals(scores, state.effects),
-            )
-            sds = None if panel.wiggly is None else sds_in(state.shrinkage.variances, panel.wiggly)
-            trace = Trace(state.coefficients, state.scale, state.roots, state.shrinkage.penalty, sds)
-            return (state, totals), (trace, tuple(each.astype(jnp.float32) for each in state.effects))
+            own_noise = jax.tree.map(lambda each: each[sweep], noise)
+            state, scores = kernel(carry.state, own_noise)
+
+            def add_if_counted(total: Array, value: Array) -> Array:
+                return total + (jnp.asarray(counted)[sweep] * value).astype(total.dtype)
+
+            totals = jax.tree.map(add_if_counted, carry.totals, Totals(scores, state.effects))
+            smooth_sds = None if panel.wiggly is None else sds_in(state.shrinkage.variances, panel.wiggly)
+            trace = Trace(state.coefficients, state.scale, state.roots, state.shrinkage.penalty, smooth_sds)
+            effects = tuple(each.astype(jnp.float32) for each in state.effects)
+            return Carry(state, totals), Draw(trace, effects)
 
         # A row's score is single precision from the start. The host adds up the chunks in double.
         zeros = Totals(jnp.zeros(panel.offset.shape, jnp.float32), jax.tree.map(jnp.zeros_like, state.effects))
-        # They are made to depend on the lane, or `vmap` would trace the sweep again on finding that they come to.
+        # The totals come to differ by lane. Unless the zeros do too, `vmap` finds that out and traces the sweep again.
         zeros = jax.tree.map(lambda each: each * state.scale.astype(each.dtype), zeros)
-        (state, totals), (trace, effects) = lax.scan(
-            run_sweep, (state, zeros), jnp.arange(len(counted), dtype=jnp.uint32)
-        )
-        return CallOutput(state, trace, effects, totals)
+        sweeps = jnp.arange(len(counted), dtype=jnp.uint32)
+        last, draws = lax.scan(run_sweep, Carry(state, zeros), sweeps)
+        return CallOutput(last.state, draws.trace, draws.effects, last.totals)
 
     def state_axes(self, panel: Panel) -> PyTree:
-        return State._make((None, None, panel.effect_axes, None, None))
+        axes: dict[str, Any] = dict.fromkeys(State._fields)
+        axes["effects"] = panel.effect_axes
+        return State(**axes)
 
     def explain_failure(self, quantile: float) -> tuple[str, str]:
         remedy = 'prior="normal" (it is proper, and standardises the columns), a less extreme quantile, or fewer terms'

@@ -10,7 +10,7 @@
     8. phi^2     phi2_covariance *       their variance, or their whole covariance
        phi       phi_collapsed           or one effect's SD, with the effects integrated out
                  phi_ridges              or likewise several SDs that trade off
-       tau       tau_smooths             each smooth's SD, straight after beta
+       omega     omega_smooths           each smooth's SD, straight after beta
 
 A step with a star belongs to a prior, and lies with it in `jaxqr.mcmc.priors.steps`.
 A step takes its random numbers as an argument (see `jaxqr.mcmc.noise`), so it is a plain function of arrays.

@@ -17,7 +17,7 @@ def draw_effects(
     overrelaxation: Overrelaxation,
     root: Root | None = None,
 ) -> Effects:
-    """For all levels i at once, with Sigma the effects' covariance (the paper's phi^2 I),
+    """Draw the effects of all levels i at once. With Sigma their covariance (the paper's phi^2 I),
 
         alpha_i | rest ~ N(A S_i'W_i (z_i - offset - X_i beta - theta v_i), A),        A^-1 = S_i'W_i S_i + Sigma^-1.
 
@@ -36,5 +36,5 @@ def draw_effects(
         to_mean = now.gradient
     # The effects follow any shift of their conditional mean exactly. Overrelaxation applies only to their whitened
     # distance from the mean as it was before, since only that distance is standard normal.
-    beyond = whitened_step(whitened.gradient, normal.astype(effects.dtype), overrelaxation) - whitened.gradient
-    return jnp.where(factor.is_occupied, effects + solve_upper(cholesky, to_mean + beyond), 0)
+    past_mean = whitened_step(whitened.gradient, normal.astype(effects.dtype), overrelaxation) - whitened.gradient
+    return jnp.where(factor.is_occupied, effects + solve_upper(cholesky, to_mean + past_mean), 0)

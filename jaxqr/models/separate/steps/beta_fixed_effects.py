@@ -15,7 +15,8 @@ def coefficient_step(
         beta | rest ~ N(B X'W (z - offset - S alpha - theta v), B),        B^-1 = X'WX + diag(1 / g^2).
 
     `prior_precision` is 1 / g^2. The blocked sweep passes a likelihood with alpha integrated out, which drops S alpha
-    and turns W into (W^-1 + S G S')^-1, with G the covariance of alpha.
+    and turns W into (W^-1 + S Sigma S')^-1, with Sigma the covariance of alpha.
     """
     precision = likelihood.precision + jnp.diag(prior_precision)
-    return gaussian_step(precision, likelihood.gradient - prior_precision * coefficients, normal, overrelaxation)
+    gradient = likelihood.gradient - prior_precision * coefficients
+    return gaussian_step(precision, gradient, normal, overrelaxation)

@@ -32,7 +32,10 @@ def draw_each_sd(
     levels: Scalar,
     log_prior: Callable[[ByPoint], ByPoint],
 ) -> Root:
-    """Each effect's SD in turn, with the correlations held. A level's log-likelihood is b'alpha - alpha'H alpha / 2."""
+    """Draw each effect's SD in turn, with the correlations held.
+
+    A level's log-likelihood is b'alpha - alpha'H alpha / 2, where `curvature` is H and `slope` is b.
+    """
     for effect in range(len(root)):
         root = _draw_sd(_slice(noise, effect), effect, root, curvature, slope, levels, log_prior)
     return root
@@ -47,7 +50,8 @@ def _draw_sd(
     levels: Scalar,
     log_prior: Callable[[ByPoint], ByPoint],
 ) -> Root:
-    """Write alpha = (c + t e) w + K u, where t is this effect's SD, e its axis, and w and u are standard normal.
+    """Draw the SD t of one effect. Write alpha = (c + t e) w + K u, with e the effect's axis, and w and u standard
+    normal.
 
     Integrating out u turns H and b into H - HK M^-1 K'H and b - HK M^-1 K'b, with M = I + K'HK. That leaves w, a lone
     effect of SD one. A negative t stands for the same SD with this effect's correlations reversed.
@@ -58,26 +62,37 @@ def _draw_sd(
     # A Householder reflection turns the root until this effect loads on its own column alone.
     mirror = root[effect] / sd + axis
     turned = multiply(root, jnp.outer(mirror, mirror) / mirror[effect] - identity).T
-    basis = jnp.stack([*(each for at, each in enumerate(turned) if at != effect), turned[effect] * (1 - axis), axis])
+    columns_of_k = [column for at, column in enumerate(turned) if at != effect]
+    c = turned[effect] * (1 - axis)
+    basis = jnp.stack([*columns_of_k, c, axis])
+    # The places of K, c and e in that basis.
+    at_k = slice(None, -2)
+    at_c = -2
+    at_e = -1
     gram = multiply(basis, multiply(basis, curvature).swapaxes(0, 1))
     moments = multiply(basis, slope)
-    others = cholesky(gram[:-2, :-2] + identity[1:, 1:, None])
-    shared, own, known = (solve_lower(others, each[:-2]) for each in (gram[-2], gram[-1], moments))
-    cc, ce, ee, c, e = compute_once(
-        (
-            jnp.maximum(gram[-2, -2] - sum_slices(shared**2), 0),
-            gram[-2, -1] - sum_slices(shared * own),
-            jnp.maximum(gram[-1, -1] - sum_slices(own**2), 0),
-            moments[-2] - sum_slices(shared * known),
-            moments[-1] - sum_slices(own * known),
-        )
-    )
+    root_of_m = cholesky(gram[at_k, at_k] + identity[1:, 1:, None])
+    gram_c = gram[at_c]
+    gram_e = gram[at_e]
+    # K'Hc, K'He and K'b, each whitened by the root of M.
+    kHc = solve_lower(root_of_m, gram_c[at_k])
+    kHe = solve_lower(root_of_m, gram_e[at_k])
+    kb = solve_lower(root_of_m, moments[at_k])
+    # c'Hc, c'He, e'He, c'b and e'b, once u is integrated out.
+    cHc = jnp.maximum(gram[at_c, at_c] - sum_slices(kHc**2), 0)
+    cHe = gram[at_c, at_e] - sum_slices(kHc * kHe)
+    eHe = jnp.maximum(gram[at_e, at_e] - sum_slices(kHe**2), 0)
+    cb = moments[at_c] - sum_slices(kHc * kb)
+    eb = moments[at_e] - sum_slices(kHe * kb)
+    cHc, cHe, eHe, cb, eb = compute_once((cHc, cHe, eHe, cb, eb))
 
     def log_density(sds: ByPoint) -> ByPoint:
         t = sds[:, None]
-        return log_prior(sds) + _integrated(1 + cc + t * (2 * ce + t * ee), (c + t * e) ** 2)
+        return log_prior(sds) + _integrated(precision=1 + cHc + t * (2 * cHe + t * eHe), square=(cb + t * eb) ** 2)
 
-    root = root * jnp.where(axis[:, None] > 0, slice_sd(noise, sd, ee, e, levels, log_density) / sd, 1)
+    is_own_row = axis[:, None] > 0
+    drawn = slice_sd(noise, sd, eHe, eb, levels, log_density)
+    root = root * jnp.where(is_own_row, drawn / sd, 1)
     return root * jnp.sign(jnp.diag(root))
 
 
@@ -89,29 +104,33 @@ def draw_nested_shares(
     factors: Sequence[Factor],
     log_prior: Callable[[Float[Array, "points factors"]], Float[Array, "points factors"]],
 ) -> Float[Array, " factors"]:
-    """How each two neighbours among nested intercepts share their variance: (phi_1, phi_2) turns on its circle.
+    """Draw how each two neighbours among nested intercepts share their variance: (phi_1, phi_2) turns on its circle.
 
     `curvature` and `slope` are h and b of the narrowest factor's levels, with no effect of the hierarchy in eta.
     """
     for wider in range(1, len(factors)):
-        own = _slice(noise, wider - 1)
+        narrower = wider - 1
+        own_noise = _slice(noise, narrower)
         # An SD near zero, where this move is needed, is known to within the fourth root of its levels.
-        angles = ring(own, 1 / jnp.sqrt(3 * jnp.sqrt(factors[wider].occupied)))
+        angles = ring(own_noise, 1 / jnp.sqrt(3 * jnp.sqrt(factors[wider].occupied)))
         cos = jnp.cos(angles)
         sin = jnp.sin(angles)
-        first, second = sds[wider - 1 : wider + 1]
-        turned = {wider - 1: cos * first - sin * second, wider: sin * first + cos * second}
+        phi_1, phi_2 = sds[narrower : wider + 1]
+        turned = {narrower: cos * phi_1 - sin * phi_2, wider: sin * phi_1 + cos * phi_2}
         columns = [turned.get(at, jnp.broadcast_to(sd, angles.shape)) for at, sd in enumerate(sds)]
         points = compute_once(jnp.abs(jnp.column_stack(columns)))
         log_density = sum_slices(log_prior(points), axis=1) + nested_log_likelihood(points, curvature, slope, factors)
-        sds = next_in_slice(own, compute_once(log_density), points, sds)
+        sds = next_in_slice(own_noise, compute_once(log_density), points, sds)
     return sds
 
 
 def nested_log_likelihood(
     sds: Float[Array, "points factors"], curvature: ByLevel, slope: ByLevel, factors: Sequence[Factor]
 ) -> ByPoint:
-    """Less its value at the first point. A level hands h and b on to the one that holds it, over 1 + phi^2 h."""
+    """The log-likelihood of nested intercepts' SDs at each point, less its value at the first.
+
+    Once a level's effect is integrated out, it hands h and b, each over 1 + phi^2 h, on to the level that holds it.
+    """
     total = jnp.zeros_like(sds[:, 0])
     curvature = curvature[None]
     slope = slope[None]
@@ -133,4 +152,5 @@ def _integrated(precision: Float[Array, "points levels"], square: Float[Array, "
 
 
 def _slice(noise: StepNoise, index: int) -> StepNoise:
+    """The noise of slice step number `index`."""
     return noise._replace(uniforms=noise.uniforms.reshape(-1, COLLAPSED_NOISE.uniforms)[index])

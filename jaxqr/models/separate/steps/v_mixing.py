@@ -1,7 +1,7 @@
 """Step 2: the mixing variables v, which write the asymmetric Laplace as a mixture of normals.
 
-    z = eta + theta v + tau sqrt(sigma v) e,        v ~ Exponential(mean sigma),    e ~ N(0, 1),
-    theta = (1 - 2p) / (p (1 - p)),                 tau^2 = 2 / (p (1 - p)).
+    z = eta + theta v + kappa sqrt(sigma v) e,        v ~ Exponential(mean sigma),    e ~ N(0, 1),
+    theta = (1 - 2p) / (p (1 - p)),                 kappa^2 = 2 / (p (1 - p)).
 
 A row of weight c has the scale sigma / c.
 """
@@ -16,12 +16,12 @@ from jaxqr.panel.gaussian_rows import GaussianRows
 
 
 def draw_mixing(noise: Noise, residual: ByRow, weights: ByRow, quantile: Scalar, scale: Scalar) -> GaussianRows:
-    """v | r, sigma ~ GIG(1/2, r^2 / (tau^2 sigma), theta^2 / (tau^2 sigma) + 2 / sigma), with r = z - eta.
+    """v | r, sigma ~ GIG(1/2, r^2 / (kappa^2 sigma), theta^2 / (kappa^2 sigma) + 2 / sigma), with r = z - eta.
 
     We draw m = c v / (p (1 - p) sigma) ~ GIG(1/2, (c r / sigma)^2 / 2, 1/2), which is the same and free of p. Later
     steps need only the Gaussian rows that v leaves, so those are returned and v is not kept:
 
-        w = c / (tau^2 sigma v) = (c / sigma)^2 / (2 m),        w (r - theta v) = w r - (1/2 - p) c / sigma.
+        w = c / (kappa^2 sigma v) = (c / sigma)^2 / (2 m),        w (r - theta v) = w r - (1/2 - p) c / sigma.
     """
     dtype = weights.dtype
     rate = (weights * (1 / scale)).astype(jnp.float32)

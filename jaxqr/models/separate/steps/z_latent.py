@@ -10,14 +10,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxqr.linalg.xla import standard_promotion
-from jaxqr.panel.axes import ByRow, Scalar, Strata
+from jaxqr.panel.axes import ByRow, Hyperparameter, Scalar, Strata
 
 ResidualStep = Callable[[ByRow, Scalar, ByRow], ByRow]
-"""From eta, sigma and a uniform for each row, to z - eta."""
-Values = Float[Array, "*rows"]
+"""Step 1 itself, which takes eta, sigma and a uniform for each row, and gives z - eta."""
+Values = Float[Array, "*#rows"]
+"""Arrays that broadcast against one another."""
 
 
-def jittered(counts: ByRow, quantile: Scalar, zeta: float, strata: Strata | None) -> ResidualStep:
+def jittered(counts: ByRow, quantile: Scalar, zeta: Hyperparameter, strata: Strata | None) -> ResidualStep:
     """The paper's step: z = log(y + u - p) with u ~ U(0, 1), or log(zeta) where y + u <= p."""
     # With u = 1 - uniform, z = log(y + 1) + log(1 - (uniform + p) / (y + 1)). Only the first term needs full
     # precision, and it is the same in every sweep and at every quantile.
@@ -43,19 +44,21 @@ def truncated(counts: ByRow, quantile: Scalar, strata: Strata | None) -> Residua
     def step(linear: ByRow, scale: Scalar, uniform: ByRow) -> ByRow:
         # On each side of eta the density is an exponential. Choose a side by its mass, and invert that exponential's
         # CDF outward from the interval's point nearest eta. An interval far out in a tail then cannot underflow.
-        low, high = (((end - linear) * (1 / scale)).astype(jnp.float32) for end in (bottom, top))
+        low = ((bottom - linear) * (1 / scale)).astype(jnp.float32)
+        high = ((top - linear) * (1 / scale)).astype(jnp.float32)
         left, right = laplace_masses(low, high, p)
         mass = stratified(uniform, strata) * (left + right)
         goes_left = mass < left
         share = jnp.where(goes_left, mass * (1 / p), (mass - left) * (1 / (1 - p)))
         log_survival = jnp.log1p(-jnp.minimum(share, 1 - 2.0**-24))
-        draw = jnp.clip(0, low, high) + log_survival * jnp.where(goes_left, 1 / (1 - p), -1 / p)
+        nearest = jnp.clip(0, low, high)
+        draw = nearest + log_survival * jnp.where(goes_left, 1 / (1 - p), -1 / p)
         return draw * scale.astype(jnp.float32)
 
     return step
 
 
-def unrounded(measurements: ByRow, width: float, strata: Strata | None) -> ResidualStep:
+def unrounded(measurements: ByRow, width: Values | float, strata: Strata | None) -> ResidualStep:
     """A measurement's step: z = y + width (u - 1/2), which undoes the ties that rounding made."""
 
     @standard_promotion
@@ -66,13 +69,22 @@ def unrounded(measurements: ByRow, width: float, strata: Strata | None) -> Resid
 
 
 def known(latent: ByRow) -> ResidualStep:
-    """z is given, so nothing is drawn."""
-    return standard_promotion(lambda linear, scale, uniform: (latent - linear).astype(jnp.float32))
+    """The step for a z that is given, so that nothing is drawn."""
+
+    @standard_promotion
+    def step(linear: ByRow, scale: Scalar, uniform: ByRow) -> ByRow:
+        return (latent - linear).astype(jnp.float32)
+
+    return step
 
 
 def stratified(uniform: ByRow, strata: Strata | None) -> ByRow:
     """The uniform, moved into its row's stratum. See `Panel.strata`."""
-    return uniform if strata is None else strata[0] + strata[1] * uniform
+    if strata is None:
+        return uniform
+    start = strata[0]
+    width = strata[1]
+    return start + width * uniform
 
 
 def latent_bounds(counts: Values, quantile: Scalar) -> tuple[Values, Values]:
