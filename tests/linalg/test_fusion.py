@@ -21,7 +21,8 @@ def plain(pair, flag):
 
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd, jax.hessian])
 def test_its_derivatives_are_jaxs_own(derivative):
-    given, flags = (np.linspace(-1, 1, 6).reshape(2, 3), np.array([0.3, -2.0, 1.0])), np.array([[True], [False]])
+    given = (np.linspace(-1, 1, 6).reshape(2, 3), np.array([0.3, -2.0, 1.0]))
+    flags = np.array([[True], [False]])
     found, expected = (
         jax.jit(derivative(lambda pair, each=each: jnp.sum(each(pair, flags) ** 2)))(given)
         for each in (elementwise(plain), plain)

@@ -9,8 +9,10 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 @pytest.mark.parametrize("size", [1, 6, 30])
 def test_the_gaussian_step_has_the_conditionals_mean_and_covariance(size):
-    random, overrelaxation = np.random.default_rng(0), 0.6
-    root, gradient = random.normal(size=(size, 2 * size)), random.normal(size=size)
+    random = np.random.default_rng(0)
+    overrelaxation = 0.6
+    root = random.normal(size=(size, 2 * size))
+    gradient = random.normal(size=size)
     step = jax.jit(
         jax.vmap(lambda normal: gaussian_step(jax.numpy.asarray(root @ root.T), gradient, normal, overrelaxation))
     )

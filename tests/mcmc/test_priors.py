@@ -36,7 +36,8 @@ def test_a_penalty_is_reported_if_it_shrinks_something(prior, terms, expected):
 
 def test_the_average_curvature_is_that_of_the_log_prior():
     """A Laplace's is 2 lambda times the posterior's density at zero."""
-    draws, penalty = np.random.default_rng(0).normal([0, 0.5], 1, (4, 50_000, 2)), np.full((4, 50_000), 9.0)
+    draws = np.random.default_rng(0).normal([0, 0.5], 1, (4, 50_000, 2))
+    penalty = np.full((4, 50_000), 9.0)
     laplace = 6 * stats.norm.pdf([0, 0.5])
     np.testing.assert_allclose(NormalPrior().average_curvature(draws, penalty, [0]), [1e-4, 1 / 25])
     np.testing.assert_allclose(LassoPrior().average_curvature(draws, penalty, [0]), [1e-4, laplace[1]], rtol=0.02)

@@ -17,7 +17,8 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 def dense_effects(groups, roots):
     """Z and the effects' prior precision, with the effects ordered by factor, effect and level."""
-    columns, priors = [], []
+    columns = []
+    priors = []
     for (codes, values, _), root in zip(groups, roots, strict=True):
         indicator = np.eye(codes.max() + 1)[codes]
         columns += [indicator] if values is None else [indicator * each[:, None] for each in values.T]
@@ -36,7 +37,8 @@ def test_elimination_is_the_schur_complement(structure, products, monkeypatch):
     )
     assert (panel.between is None) == (structure == "nested")
     random = np.random.default_rng(0)
-    precision, slope = random.exponential(size=len(fixed)), random.normal(size=len(fixed))
+    precision = random.exponential(size=len(fixed))
+    slope = random.normal(size=len(fixed))
 
     @jax.jit
     def blocked(panel):

@@ -51,7 +51,9 @@ def paths(panel):
 
 
 def check_sums(case, random):
-    panel, state, values = case.panel, case.state, random.normal(size=len(case.counts)) * case.weights
+    panel = case.panel
+    state = case.state
+    values = random.normal(size=len(case.counts)) * case.weights
     np.testing.assert_array_equal(np.sort(panel.rows[panel.weights > 0]), np.flatnonzero(case.weights))
     assert_close(panel.predict(state.coefficients, state.effects) * (panel.weights > 0), case.tiled(case.linear()))
     for at, factor in enumerate(panel.factors):
@@ -62,15 +64,22 @@ def check_sums(case, random):
 
 
 def check_gaussian_steps(case, random):
-    panel, state, fixed = case.panel, case.state, case.fixed
-    precision, slope = random.exponential(size=len(fixed)) * case.weights, random.normal(size=len(fixed)) * case.weights
+    panel = case.panel
+    state = case.state
+    fixed = case.fixed
+    precision = random.exponential(size=len(fixed)) * case.weights
+    slope = random.normal(size=len(fixed)) * case.weights
     rows = numpy_backend.immutable(GaussianRows(case.tiled(precision), case.tiled(slope)))
     for hierarchy in {*panel.hierarchies, ()}:
-        columns, prior = case.random_columns(hierarchy), case.random_precision(hierarchy)
-        own, link = columns.T * precision @ columns + prior, columns.T * precision @ fixed
+        columns = case.random_columns(hierarchy)
+        prior = case.random_precision(hierarchy)
+        own = columns.T * precision @ columns + prior
+        link = columns.T * precision @ fixed
         right = columns.T @ slope - prior @ flat(state.effects[at] for at in hierarchy)
-        to_mean, absorbed = np.linalg.solve(own, right), np.linalg.solve(own, link)
-        schur, gradient = fixed.T * precision @ fixed - link.T @ absorbed, fixed.T @ slope - link.T @ to_mean
+        to_mean = np.linalg.solve(own, right)
+        absorbed = np.linalg.solve(own, link)
+        schur = fixed.T * precision @ fixed - link.T @ absorbed
+        gradient = fixed.T @ slope - link.T @ to_mean
 
         eliminated = eliminate(rows, panel, hierarchy, state.effects, state.roots)
         system = fixed_system(rows, panel, eliminated)
@@ -80,15 +89,15 @@ def check_gaussian_steps(case, random):
         assert_close(row_scores(rows, panel, eliminated), case.tiled(slope - precision * (columns @ to_mean)))
 
         # A draw's distance from its conditional mean, in the conditional's own metric, is the length of its noise.
-        ridge, normal = np.array(1 / state.shrinkage.variances), random.normal(size=panel.terms)
-        step, whole = coefficient_step(normal, state.coefficients, system, ridge, 0.0), schur + np.diag(ridge)
+        ridge = np.array(1 / state.shrinkage.variances)
+        normal = random.normal(size=panel.terms)
+        step = coefficient_step(normal, state.coefficients, system, ridge, 0.0)
+        whole = schur + np.diag(ridge)
         error = step - np.linalg.solve(whole, gradient - ridge * state.coefficients)
         assert_close(error @ whole @ error, normal @ normal)
         for spread in (0, 1):
-            normals, moves = (
-                [spread * random.normal(size=(each.size, each.levels)) * occupied(each) for each in panel.factors],
-                fixed_moves(rows, panel, eliminated, step),
-            )
+            normals = [spread * random.normal(size=(each.size, each.levels)) * occupied(each) for each in panel.factors]
+            moves = fixed_moves(rows, panel, eliminated, step)
             for equations in reversed(eliminated):
                 old = state.effects[equations.position]
                 moves = moves.inward(draw_effects(normals[equations.position], old, equations, moves, 0.0) - old)
@@ -97,20 +106,23 @@ def check_gaussian_steps(case, random):
 
 
 def dense_log_likelihood(case):
-    counts, level, smoothing = case.counts, case.quantile, case.model.smoothing
-    laplace, latent = stats.laplace_asymmetric, numpy_backend.asymmetric_laplace(case.linear(), case.state.scale, level)
+    counts = case.counts
+    level = case.quantile
+    smoothing = case.model.smoothing
+    laplace = stats.laplace_asymmetric
+    latent = numpy_backend.asymmetric_laplace(case.linear(), case.state.scale, level)
     if isinstance(smoothing, core.Unsmoothed):
         return laplace.logpdf(counts, **latent)
-    low, high = np.log(np.maximum(counts - level, 1e-300)), np.log(counts + 1 - level)
+    low = np.log(np.maximum(counts - level, 1e-300))
+    high = np.log(counts + 1 - level)
     if isinstance(smoothing, core.Interval):
         from_left, from_right = (side(high, **latent) - side(low, **latent) for side in (laplace.cdf, laplace.sf))
         return np.log(np.where(high < latent["loc"], from_left, -from_right))
     # The average over the jitter, by Gauss's rule in z on each side of eta, where the integrand is smooth.
-    low, (nodes, widths) = np.maximum(low, -30), np.polynomial.legendre.leggauss(30)
-    average, kink = (
-        (counts == 0) * level * laplace.logpdf(np.log(smoothing.zeta), **latent),
-        latent["loc"].clip(low, high),
-    )
+    low = np.maximum(low, -30)
+    nodes, widths = np.polynomial.legendre.leggauss(30)
+    average = (counts == 0) * level * laplace.logpdf(np.log(smoothing.zeta), **latent)
+    kink = latent["loc"].clip(low, high)
     for first, last in ((low, kink), (kink, high)):
         points = first + (last - first) * (nodes[:, None] + 1) / 2
         average += (last - first) / 2 * (widths @ (laplace.logpdf(points, **latent) * np.exp(points)))
@@ -118,7 +130,8 @@ def dense_log_likelihood(case):
 
 
 def check_log_density(case, random):
-    (coefficients, scale, effects, roots, shrinkage), prior = case.state, case.model.prior
+    coefficients, scale, effects, roots, shrinkage = case.state
+    prior = case.model.prior
     expected = case.weights @ dense_log_likelihood(case) - (prior.sigma_shape + 1) * np.log(scale)
     expected -= prior.sigma_scale / scale
     if prior.name == "normal":
@@ -198,7 +211,8 @@ def test_jax_traces_a_whole_run_on_every_path():
         case = max(drawn_models(), key=lambda each: sum(paths(each.panel)[name] for name in untraced))
         untraced -= {name for name, taken in paths(case.panel).items() if taken}
         sample = partial(core.sample, replicates=2, draws=3, warmup=1)
-        key, levels = jax.eval_shape(jax.random.key, 0), np.array([0.3, 0.6])
+        key = jax.eval_shape(jax.random.key, 0)
+        levels = np.array([0.3, 0.6])
         with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
             states = jax.eval_shape(sample, key, case.model, case.panel, levels)
             assert jax.eval_shape(core.log_density, case.state, case.model, case.panel, 0.5).shape == ()

@@ -25,7 +25,8 @@ def test_subjects_in_order_of_size_are_summed_in_bundles(sections):
     random = np.random.default_rng(0)
     sizes = -np.sort(-random.integers(1, 12, (sections, 2304)))
     codes = random.permutation(np.repeat(np.arange(sizes.size), sizes.ravel()))
-    values, effects = random.normal(size=len(codes)), random.normal(size=(1, sizes.size))
+    values = random.normal(size=len(codes))
+    effects = random.normal(size=(1, sizes.size))
     panel = core.make_panel(values, np.ones((len(codes), 1)), [core.Group(codes)], sections=sections, padded=True)
     (factor,) = panel.factors
     assert panel.counts.shape[1] == BUNDLE * factor.bundle_codes.size
@@ -37,7 +38,8 @@ def test_subjects_in_order_of_size_are_summed_in_bundles(sections):
 
 
 def test_a_refit_without_a_few_rows_or_subjects_has_the_same_programs(monkeypatch):
-    shapes, make = set(), batches.Program
+    shapes = set()
+    make = batches.Program
 
     def noted(function, *arguments, **options):
         shapes.add(str(jax.tree.map(np.shape, arguments)))

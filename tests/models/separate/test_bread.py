@@ -60,7 +60,8 @@ def test_the_noise_widens_every_interval_and_test_and_moves_no_error(monkeypatch
 
 
 def test_a_test_of_one_contrast_has_that_contrasts_noise():
-    intervals, contrast = SeparateIntervals(simulated()._posterior), np.array([[0, 2.0, 0.1]])
+    intervals = SeparateIntervals(simulated()._posterior)
+    contrast = np.array([[0, 2.0, 0.1]])
     assert intervals.test_noise(0, contrast) == pytest.approx(intervals.bread_noise(0, contrast).item())
 
 
@@ -74,7 +75,9 @@ def test_a_sample_of_the_rows_gives_nearly_the_noise_of_all(monkeypatch):
 
 
 def test_a_large_summary_works_out_each_quantile_once_and_keeps_only_the_last(monkeypatch):
-    expected, asked, pieces = simulated().summary(), [], sandwich.SeparateSandwich.pieces
+    expected = simulated().summary()
+    asked = []
+    pieces = sandwich.SeparateSandwich.pieces
     monkeypatch.setattr(sandwich, "MOST_KEPT", 0)
     monkeypatch.setattr(sandwich.SeparateSandwich, "pieces", lambda self, at: asked.append(at) or pieces(self, at))
     fit = afresh(simulated())

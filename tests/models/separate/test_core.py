@@ -19,7 +19,8 @@ from jaxqr.runner.sampler import Schedule
 
 @pytest.mark.slow
 def test_a_caller_can_jit_and_vmap_over_data_in_single_precision():
-    random, codes = np.random.default_rng(0), np.repeat(np.arange(30), 4)
+    random = np.random.default_rng(0)
+    codes = np.repeat(np.arange(30), 4)
     fixed = np.stack([np.ones((2, 120)), random.normal(size=(2, 120))], axis=-1).astype(np.float32)
     counts = random.poisson(np.exp(4 + fixed[..., 1] * [[0.5], [-0.5]]))
 
@@ -37,7 +38,8 @@ def test_a_caller_can_jit_and_vmap_over_data_in_single_precision():
 
 
 def test_a_step_is_pure_and_starts_are_dispersed():
-    model, panel = core.Model(), generative.make_panel("intercepts", generative.NORMAL).with_counts(np.arange(24))
+    model = core.Model()
+    panel = generative.make_panel("intercepts", generative.NORMAL).with_counts(np.arange(24))
     keys = jax.random.split(jax.random.key(0, impl="philox2x32"), 50)
     starts = jax.jit(jax.vmap(lambda key: core.start(key, model, panel, 0.5)))(keys)
     assert starts.coefficients.std(axis=0).min() > 0.15

@@ -66,7 +66,8 @@ def test_a_wrong_step_disagrees_with_nuts(panel, nuts, monkeypatch):
 )
 def test_the_density_is_that_of_the_generating_process(structure, prior, smoothing):
     """Stein's identity: along a flow that keeps the support, E[d log density + divergence] is zero."""
-    model, design = core.Model(prior, smoothing), generative.make_panel(structure, prior)
+    model = core.Model(prior, smoothing)
+    design = generative.make_panel(structure, prior)
     states, responses = generative.draw_joint(structure, model, LEVEL, 20_000)
 
     def stein(state, response):

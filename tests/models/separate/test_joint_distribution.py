@@ -39,11 +39,10 @@ PADDED = ("nested intercepts", "padded slopes")
 
 def joint_p_value(case):
     lanes = 24_000 if case.endswith("shares") else 8000  # The shares' mistake is a slight one.
-    (prior, smoothing, quantile, _), (structure, _, ridge) = CASES[case], case.partition(", ")
-    model, design = (
-        core.Model(prior, smoothing, collapsed=structure in COLLAPSED or bool(ridge)),
-        generative.make_panel(structure, prior, padded=structure in PADDED),
-    )
+    prior, smoothing, quantile, _ = CASES[case]
+    structure, _, ridge = case.partition(", ")
+    model = core.Model(prior, smoothing, collapsed=structure in COLLAPSED or bool(ridge))
+    design = generative.make_panel(structure, prior, padded=structure in PADDED)
     sweeps = 20 // SWEEPS[model.sampler].passes(model, design)  # Twenty rounds of the Gaussian steps either way.
     before, responses = generative.draw_joint(structure, model, quantile, lanes)
     padding = ((f.levels - each.shape[-1]) for f, each in zip(design.factors, before.effects, strict=True))
@@ -87,7 +86,9 @@ def test_a_wrong_step_breaks_the_joint_distribution(structure, monkeypatch):
 
 def calibration_p_value(lanes=1000, kept=19, thin=20):
     """Whether the truth's rank is uniform among the draws of chains that see only the counts."""
-    model, quantile, design = core.Model(NORMAL, core.Interval()), 0.6, generative.make_panel("slopes", NORMAL)
+    model = core.Model(NORMAL, core.Interval())
+    quantile = 0.6
+    design = generative.make_panel("slopes", NORMAL)
     truth, counts = generative.draw_joint("slopes", model, quantile, lanes)
     assert 0.2 < (counts == 0).mean() < 0.6
 

@@ -23,7 +23,8 @@ def dense(covariance, curvature, slope):
 def test_nested_intercepts_are_integrated_out():
     panel = generative.make_panel("nested intercepts", generative.NORMAL)
     factors = [panel.factors[at] for at in panel.nests[0]]
-    sds, (curvature, slope) = RANDOM.uniform(0.1, 2, (7, 3)), RANDOM.uniform(0.5, 3, (2, factors[0].levels))
+    sds = RANDOM.uniform(0.1, 2, (7, 3))
+    curvature, slope = RANDOM.uniform(0.5, 3, (2, factors[0].levels))
     shared = np.array([each[:, None] == each for each in (np.arange(len(slope)), *factors[0].parents)])
     expected = np.array([dense(np.tensordot(each**2, shared, 1), np.diag(curvature), slope) for each in sds])
     found = jax.jit(phi_ridges.nested_log_likelihood)(sds, curvature, slope, factors)
@@ -31,9 +32,12 @@ def test_nested_intercepts_are_integrated_out():
 
 
 def test_one_sd_of_several_moves_with_the_correlations_held(monkeypatch):
-    root, columns = np.linalg.cholesky(np.cov(RANDOM.normal(size=(3, 5)))), RANDOM.normal(size=(4, 6, 3))
-    curvature, slope = np.einsum("nri,nrj->ijn", columns, columns), RANDOM.normal(size=(3, 4))
-    sd, ratios = np.linalg.norm(root[1]), np.array([1, 0.01, 3, -0.5])
+    root = np.linalg.cholesky(np.cov(RANDOM.normal(size=(3, 5))))
+    columns = RANDOM.normal(size=(4, 6, 3))
+    curvature = np.einsum("nri,nrj->ijn", columns, columns)
+    slope = RANDOM.normal(size=(3, 4))
+    sd = np.linalg.norm(root[1])
+    ratios = np.array([1, 0.01, 3, -0.5])
     found = []
 
     def last_point(noise, sd, curvature, slope, levels, log_density):

@@ -23,7 +23,8 @@ def latent_draws(smoothing, count, linear, scale, level):
 
 @pytest.mark.parametrize("level", LEVELS)
 def test_the_counts_probabilities_are_the_asymmetric_laplaces(level):
-    counts, latent = np.arange(30.0), laplace(level, 1.0, 0.2)
+    counts = np.arange(30.0)
+    latent = laplace(level, 1.0, 0.2)
     expected = np.diff(latent.cdf(np.log(counts + 1 - level)), prepend=0)
     found = np.exp(core.Interval().log_likelihood(counts, 1.0, 0.2, level))
     np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-15)
@@ -32,7 +33,8 @@ def test_the_counts_probabilities_are_the_asymmetric_laplaces(level):
 @pytest.mark.parametrize("level", LEVELS)
 @pytest.mark.parametrize("count", [0, 1, 3, 40])
 def test_interval_draws_invert_the_truncated_cdf(count, level):
-    latent, drawn = laplace(level, 1.0, 0.4), latent_draws(core.Interval(), count, 1.0, 0.4, level)
+    latent = laplace(level, 1.0, 0.4)
+    drawn = latent_draws(core.Interval(), count, 1.0, 0.4, level)
     low, high = latent.cdf([np.log(count - level) if count else -np.inf, np.log(count + 1 - level)])
     # A grid of uniforms, mapped piece by piece, is within two of its steps of the CDF; the rest is single precision.
     np.testing.assert_allclose((latent.cdf(np.sort(drawn)) - low) / (high - low), UNIFORMS, atol=3e-4)
@@ -53,7 +55,9 @@ def test_far_tails_stay_finite_and_inside_the_interval(count, level, linear, sca
 
 @pytest.mark.parametrize("count", [0, 1, 2, 500])
 def test_the_jitters_likelihood_is_the_average_over_its_draws(count):
-    level, linear, scale = 0.3, 0.4, 0.7
+    level = 0.3
+    linear = 0.4
+    scale = 0.7
     gap = count + np.asarray(UNIFORMS, float) - level
     expected = np.log(np.where(gap > 0, gap, 1e-5))
     drawn = latent_draws(core.Jitter(), count, linear, scale, level)
