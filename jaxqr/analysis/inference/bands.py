@@ -12,7 +12,7 @@ from jaxqr.support.checks import true_or_false
 
 DRAWS = 20_000
 MOST_VALUES = 5 * 10**7
-"""Of the sources of error held at once."""
+"""How many values of the sources of error are held at once."""
 
 
 def with_bands(summary: pd.DataFrame, intervals: Intervals, simultaneous: bool) -> pd.DataFrame:
@@ -24,7 +24,8 @@ def with_bands(summary: pd.DataFrame, intervals: Intervals, simultaneous: bool) 
     intervals.check_finite("simultaneous intervals")
     table = summary.copy()
     fixed = summary["kind"] == "fixed"
-    ratios = np.tile(widening(intervals, summary.attrs["level"])[intervals.clusters.design.is_shown], count)
+    by_term = widening(intervals, summary.attrs["level"])
+    ratios = np.tile(by_term[intervals.clusters.design.is_shown], count)
     means = summary.loc[fixed, "mean"]
     for end in ("lower", "upper"):
         table.loc[fixed, end] = means + ratios * (summary.loc[fixed, end] - means)
@@ -37,31 +38,41 @@ def with_bands(summary: pd.DataFrame, intervals: Intervals, simultaneous: bool) 
 
 
 def widening(intervals: Intervals, confidence: float) -> np.ndarray:
-    """For each term, the band's critical value over that of one interval. It is never more than Bonferroni's."""
+    """The ratio of each term's critical value in a band to that in one interval. It never exceeds Bonferroni's."""
     count = len(intervals.quantiles)
+    alpha = 1 - confidence
     random = np.random.default_rng(0)
     normals = random.standard_normal((count, DRAWS))
+    fewest_degrees = intervals.term_degrees.min(axis=0)
     ratios = []
-    for degrees, correlation in zip(intervals.term_degrees.min(axis=0), _correlations(intervals), strict=True):
-        scale = np.sqrt(random.chisquare(degrees, DRAWS) / degrees)
-        largest = np.quantile(np.abs(square_root(correlation) @ normals).max(axis=0) / scale, confidence)
-        single, bonferroni = special.stdtrit(degrees, 1 - (1 - confidence) / np.array([2, 2 * count]))
-        ratios.append(np.clip(largest, single, bonferroni) / single)
+    for degrees, correlation in zip(fewest_degrees, _correlations(intervals), strict=True):
+        largest_z = np.abs(square_root(correlation) @ normals).max(axis=0)
+        largest_t = largest_z / np.sqrt(random.chisquare(degrees, DRAWS) / degrees)
+        critical = np.quantile(largest_t, confidence)
+        single = special.stdtrit(degrees, 1 - alpha / 2)
+        bonferroni = special.stdtrit(degrees, 1 - alpha / (2 * count))
+        ratios.append(np.clip(critical, single, bonferroni) / single)
     return np.array(ratios)
 
 
 def _correlations(intervals: Intervals) -> Iterator[np.ndarray]:
-    """Of each term's estimates, between the quantiles in rising order."""
-    order = np.argsort(intervals.quantiles).tolist()
+    """Yield each term's correlations between its estimates at the quantiles, which are in rising order."""
+    positions = np.argsort(intervals.quantiles).tolist()
     terms = len(intervals.terms)
-    of_own = quantile_correlation(sorted(intervals.quantiles))
-    width = max(MOST_VALUES // (len(order) * (len(intervals.clusters.units.levels) + terms)), 1)
-    for first in range(0, terms, width):
-        chosen = slice(first, first + width)
-        parts = [(shared.T[chosen].copy(), np.diag(own)[chosen].copy()) for shared, own in map(intervals.split, order)]
-        for term in range(len(parts[0][1])):
-            sources = np.stack([shared[term] for shared, _ in parts])
-            errors = np.sqrt(np.maximum([own[term] for _, own in parts], 0))
-            covariance = sources @ sources.T + of_own * np.outer(errors, errors)
+    own_correlation = quantile_correlation(sorted(intervals.quantiles))
+    values_per_term = len(positions) * (len(intervals.clusters.units.levels) + terms)
+    terms_at_once = max(MOST_VALUES // values_per_term, 1)
+    for first in range(0, terms, terms_at_once):
+        chosen = slice(first, first + terms_at_once)
+        shared_sources = []
+        own_variances = []
+        for position in positions:
+            shared, own = intervals.split(position)
+            # These are copies, since a view would keep all the terms' values.
+            shared_sources.append(shared.T[chosen].copy())
+            own_variances.append(np.diag(own)[chosen].copy())
+        for term, own_sds in enumerate(np.sqrt(np.maximum(own_variances, 0)).T):
+            sources = np.stack([each[term] for each in shared_sources])
+            covariance = sources @ sources.T + own_correlation * np.outer(own_sds, own_sds)
             sds = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
             yield covariance / np.outer(sds, sds)

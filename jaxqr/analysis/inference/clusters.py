@@ -26,16 +26,18 @@ def shared_terms(design: Design, units: Units) -> int:
     """How many coefficients use up the units' degrees of freedom. A named cluster's own, such as its dummy, do not."""
     if units not in design.clusters:
         return design.plain
-    _, first = np.unique(units.codes, return_index=True)
+    _, first_rows = np.unique(units.codes, return_index=True)
     own = set()
     constant = set()
     for position, column in enumerate(design.fixed.T[: design.plain]):
         if np.ptp(units.codes[column != 0]) == 0:
             own.add(position)
-        if np.array_equal(column, column[first][units.codes]):
+        if np.array_equal(column, column[first_rows][units.codes]):
             constant.add(position)
     # So many columns that are constant within the clusters are their dummies, in whatever coding.
-    return max(design.plain - len(own | constant if len(constant) == len(units.levels) else own), 1)
+    if len(constant) == len(units.levels):
+        own |= constant
+    return max(design.plain - len(own), 1)
 
 
 def two_ways(design: Design) -> list[Units]:
@@ -44,24 +46,31 @@ def two_ways(design: Design) -> list[Units]:
 
 
 def robust_units(design: Design) -> Units:
-    """The named clusters, if enough. Or of the factors with enough levels, the one that holds most others."""
+    """Choose the clusters: the named ones if they are enough, or else the outermost factor with enough levels.
+
+    Failing both, they are the levels of the factor that has most.
+    """
     if len(design.clusters) == 2:
         return two_ways(design)[0]
     if design.cluster and enough(len(design.cluster.levels), shared_terms(design, design.cluster)):
         return design.cluster
+    if not design.groupings:
+        return subjects(design)
 
     def merit(units: Units) -> tuple[bool, int, int]:
-        held = sum(lies_within(other.codes, units.codes) for other in design.groupings)
-        usable = enough(len(units.levels), design.plain)
-        return usable, held if usable else 0, len(units.levels)
+        if not enough(len(units.levels), design.plain):
+            return False, 0, len(units.levels)
+        factors_inside = sum(lies_within(other.codes, units.codes) for other in design.groupings)
+        return True, factors_inside, len(units.levels)
 
-    return max(design.groupings, key=merit) if design.groupings else subjects(design)
+    return max(design.groupings, key=merit)
 
 
 def subjects(design: Design, name: str | None = None) -> Units:
     """The named factor or else the one with most levels; without any, the clusters or the rows."""
     rows = Units("row", design.index, np.arange(len(design.index)))
-    choices = {each.name: each for each in design.groupings or [design.cluster or rows]}
+    candidates = design.groupings or [design.cluster or rows]
+    choices = {each.name: each for each in candidates}
     if name is None:
         return max(choices.values(), key=lambda each: len(each.levels))
     choices |= {each.name: each for each in design.clusters if each.name not in choices}
@@ -76,7 +85,7 @@ def are_rows_units(design: Design) -> bool:
 
 
 def row_copies(design: Design) -> np.ndarray:
-    """How many observed rows each stands for."""
+    """How many observed rows each row stands for."""
     is_counted = are_frequencies(design.weights, design.recipe["weight_type"])
     return design.weights if is_counted else np.ones(len(design.weights))
 
@@ -86,13 +95,13 @@ class Wiggles(NamedTuple):
 
     means: np.ndarray
     slopes: np.ndarray
-    """How fast each one's score falls as it rises, with the random effects following."""
+    """How fast each coefficient's score falls as the coefficient rises, with the random effects following."""
     scores: np.ndarray
-    """Each row's, in its eta."""
+    """The score of each row in its eta."""
     sums: np.ndarray
     """Each unit's scores in the coefficients, net of the factors that span several units."""
     others: np.ndarray
-    """Those factors' own sources of error."""
+    """The sources of error of the factors that span several units."""
 
 
 class Clusters:
@@ -107,29 +116,32 @@ class Clusters:
         self.units = units
         self.wiggliness = wiggliness
         self.copies = row_copies(design) if are_rows_units(design) else np.ones(len(units.levels))
+        """How many clusters each unit counts as. Only a row with a frequency counts as several."""
         self.count = int(np.ceil(self.copies).sum())
         self.parameters = shared_terms(design, units) + round(sum(wiggliness))
+        """How many degrees of freedom the coefficients take from the clusters."""
         self.description = f"robust, clustered on {units.name} ({self.count:,} units)"
 
     @cached_property
     def columns(self) -> StandardColumns:
-        """Standardised, so that the algebra is well conditioned."""
+        """The fixed columns, standardised so that the algebra is well conditioned."""
         return StandardColumns(self.design.fixed, self.basis)
 
     def wiggles(self, position: int, columns: np.ndarray) -> Wiggles:
+        """A model supplies these wiggly columns' coefficients and scores, at the quantile in this position."""
         raise NotImplementedError
 
     def centred(self, sums: np.ndarray) -> np.ndarray:
-        """Each unit's sums, (units, quantities), less their mean. One of several `copies` gets its own scatter."""
+        """Centre the units' sums, (units, quantities). A unit of several `copies` is scaled to scatter as they do."""
         copies = self.copies[:, None]
         return (sums - copies * sums.sum(axis=0) / copies.sum()) / np.sqrt(copies)
 
     def scatter(self, sums: np.ndarray, estimated: int = 1) -> np.ndarray:
-        """Those, scaled so that their cross-products are a covariance, if so many means were `estimated` evenly."""
+        """The sources of error of the total of the units' sums, if so many means were `estimated` evenly."""
         return self.centred(sums) * np.sqrt(self.count / max(self.count - estimated, 1))
 
     def scatter_of_mean(self, by_row: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The same for a mean over the rows with these weights, given each row's part of it."""
+        """The sources of error of a mean over the rows with these weights, given each row's part of that mean."""
         deviations = np.bincount(self.units.codes, by_row - weights * by_row.sum() / weights.sum())
         return self.scatter(deviations[:, None])[:, 0]
 

@@ -14,10 +14,11 @@ from jaxqr.errors import InputError
 from jaxqr.support.checks import choice
 
 SIGNS = {"difference": " - ", "ratio": " / "}
-"""Between the two levels in a contrast's label, by the way of comparing them."""
+"""What stands between the two levels in a contrast's label, for each way of comparing them."""
 MOST_NUMBERS = 12
+"""A covariate that the model takes as continuous has levels only if it has at most so many values."""
 MOST_PAIRS = 5000
-"""Of a covariate that the model takes as continuous; and at one quantile."""
+"""How many pairs may be compared at one quantile."""
 DRAWS = 100_000
 BATCH = 2000
 
@@ -56,38 +57,49 @@ def check_positive(estimates: np.ndarray, name: str) -> None:
 
 
 def as_ratios(columns: dict[str, Any]) -> dict[str, Any]:
-    """From the columns of their logarithms. The p-value is then that of a ratio of one."""
-    found = {name: np.exp(columns[name]) for name in ("estimate", "lower", "upper")}
-    return columns | found | {"se": found["estimate"] * columns["se"]}
+    """Turn a table's columns for log ratios into those for ratios. The p-value is then that of a ratio of one."""
+    ratios = {name: np.exp(columns[name]) for name in ("estimate", "lower", "upper")}
+    return columns | ratios | {"se": ratios["estimate"] * columns["se"]}
 
 
 def at_once(estimates: np.ndarray, sources: np.ndarray, degrees: np.ndarray, confidence: float) -> dict[str, Any]:
-    """By the law of the largest |t|, as in Tukey's method. Simulation finds it, between one t's and Bonferroni's.
+    """Intervals and p-values that hold for all the estimates at once, by the largest |t|, as in Tukey's method.
 
-    That law is for the estimates' typical degrees of freedom. One with others is matched to it by its own tail chance.
+    Its distribution is simulated at the estimates' typical degrees of freedom, and kept between one t's and
+    Bonferroni's. An estimate with other degrees of freedom is matched to it by its own tail chance.
     """
-    errors = np.linalg.norm(sources, axis=1)
     count = len(estimates)
-    ratios = np.abs(estimates) / np.maximum(errors, 1e-300)
-    units = sources[:, sources.any(axis=0)] / np.maximum(errors, 1e-300)[:, None]
-    if units.shape[1] > count:  # Fewer sources have the same covariance.
-        units = square_root(units @ units.T)
-    random = np.random.default_rng(0)
-    largest = np.concatenate(
-        [np.abs(units @ random.standard_normal((units.shape[1], BATCH))).max(axis=0) for _ in range(DRAWS // BATCH)]
-    )
-    typical = np.median(degrees)
-    largest = np.sort(largest / np.sqrt(random.chisquare(typical, DRAWS) / typical))
-    tail = special.stdtr(typical, -np.quantile(largest, confidence))
-    tail = np.clip(tail, (1 - confidence) / (2 * count), (1 - confidence) / 2)
+    alpha = 1 - confidence
+    errors = np.linalg.norm(sources, axis=1)
+    positive_errors = np.maximum(errors, 1e-300)
+    sources_of_t = sources[:, sources.any(axis=0)] / positive_errors[:, None]
+    typical_degrees = np.median(degrees)
+    largest_t = _draw_largest_t(sources_of_t, typical_degrees)
+
+    tail = special.stdtr(typical_degrees, -np.quantile(largest_t, confidence))
+    tail = np.clip(tail, alpha / (2 * count), alpha / 2)
     reach = -errors * special.stdtrit(degrees, tail)
-    single = 2 * special.stdtr(degrees, -ratios)
-    matched = -special.stdtrit(typical, np.maximum(single / 2, 1e-100))
-    p_values = np.clip((1 + DRAWS - np.searchsorted(largest, matched)) / (1 + DRAWS), single, count * single)
+
+    t = np.abs(estimates) / positive_errors
+    single_p = 2 * special.stdtr(degrees, -t)
+    matched_t = -special.stdtrit(typical_degrees, np.maximum(single_p / 2, 1e-100))
+    draws_beyond = DRAWS - np.searchsorted(largest_t, matched_t)
     return {
         "estimate": estimates,
         "se": errors,
         "lower": estimates - reach,
         "upper": estimates + reach,
-        "p_value": p_values,
+        "p_value": np.clip((1 + draws_beyond) / (1 + DRAWS), single_p, count * single_p),
     }
+
+
+def _draw_largest_t(sources: np.ndarray, degrees: float) -> np.ndarray:
+    """Sorted draws of the largest |t| among statistics with these sources of error, (statistics, sources)."""
+    if sources.shape[1] > len(sources):  # Fewer sources have the same covariance.
+        sources = square_root(sources @ sources.T)
+    random = np.random.default_rng(0)
+    largest_z = []
+    for _ in range(DRAWS // BATCH):
+        z = sources @ random.standard_normal((sources.shape[1], BATCH))
+        largest_z.append(np.abs(z).max(axis=0))
+    return np.sort(np.concatenate(largest_z) / np.sqrt(random.chisquare(degrees, DRAWS) / degrees))

@@ -24,10 +24,11 @@ def effects_table(
     effect_means: Sequence[np.ndarray],
     confidence: float,
 ) -> pd.DataFrame:
-    """`quantile, factor, subject, term, mean, sd, lower, upper`, from arrays shaped as a `Posterior`'s."""
+    """Tabulate the random effects' posterior means, SDs and intervals, from arrays shaped as a `Posterior`'s."""
     if not design.groupings:
         raise InputError("The model has no random effects. Add a term such as (1 | subject) to the formula.")
-    ends = [(1 - probability("level", confidence)) / 2, (1 + confidence) / 2]
+    tail = (1 - probability("level", confidence)) / 2
+    ends = [tail, (1 + confidence) / 2]
     tables = []
     for grouping, draws, means in zip(design.groupings, effect_draws, effect_means, strict=True):
         axes = [quantiles, [grouping.name], grouping.levels, grouping.terms]
@@ -39,12 +40,13 @@ def effects_table(
 
 
 def ratios(design: Design, summary: pd.DataFrame) -> pd.DataFrame:
-    """`quantile, term, ratio, lower, upper`: exp of the fixed effects, or the power of their logarithm's base."""
+    """Tabulate the fixed effects as ratios: their exponentials, or the powers of the base of the left side's log."""
     log_base = _log_base(design.parsed.response) if design.is_measured else 1
     fixed = summary[summary["kind"] == "fixed"].reset_index(drop=True)
     with np.errstate(over="ignore"):
         values = np.exp(log_base * fixed[["mean", "lower", "upper"]]).rename(columns={"mean": "ratio"})
-    if len(beyond := fixed.loc[np.isinf(values["upper"]), "term"]):
+    beyond = fixed.loc[np.isinf(values["upper"]), "term"]
+    if len(beyond):
         warn(
             f"One unit of {beyond.iloc[0]} is so large a step that its ratio overflows. Measure it in smaller units.",
             category=NotFiniteWarning,
@@ -53,6 +55,7 @@ def ratios(design: Design, summary: pd.DataFrame) -> pd.DataFrame:
 
 
 def _log_base(response: Variable) -> float:
+    """The natural logarithm of the base of the logarithm on the formula's left side."""
     match response.tree:
         case ast.Call(ast.Name(function), [_], []) if function.removeprefix("np.") in _BASES:
             return np.log(_BASES[function.removeprefix("np.")])
@@ -63,11 +66,12 @@ def _log_base(response: Variable) -> float:
 
 
 def contrast(intervals: Intervals, weights: Mapping[str, float], confidence: float) -> pd.DataFrame:
-    """`quantile, contrast, estimate, se, lower, upper, p_value`."""
+    """Estimate and test a weighted sum of the coefficients, at each quantile."""
     quantiles = intervals.quantiles
     vector = contrast_vector(intervals.terms, weights)
-    variance = np.concatenate([intervals.variances(position, vector[None]) for position in range(len(quantiles))])
-    degrees = np.concatenate([intervals.degrees(position, vector[None]) for position in range(len(quantiles))])
+    positions = range(len(quantiles))
+    variance = np.concatenate([intervals.variances(position, vector[None]) for position in positions])
+    degrees = np.concatenate([intervals.degrees(position, vector[None]) for position in positions])
     inference = t_inference(intervals.estimates @ vector, variance, degrees, confidence)
     table = pd.DataFrame({"quantile": quantiles, "contrast": contrast_label(weights), **inference})
     table.attrs = {"interval": intervals.description, "level": confidence}
@@ -77,20 +81,21 @@ def contrast(intervals: Intervals, weights: Mapping[str, float], confidence: flo
 def compare_quantiles(
     intervals: Intervals, first: float, second: float, weights: Mapping[str, float] | None, confidence: float
 ) -> pd.DataFrame:
-    """`term, estimate, se, lower, upper, p_value` of the effect at quantile `first` less that at `second`."""
-    one, other = (quantile_position(each, intervals.quantiles) for each in (first, second))
+    """Estimate and test each coefficient, or one contrast, at quantile `first` less that at `second`."""
+    one = quantile_position(first, intervals.quantiles)
+    other = quantile_position(second, intervals.quantiles)
     if one == other:
         raise InputError("Name two different quantiles to compare.")
-    terms = intervals.terms
-    vectors = (
-        np.eye(len(terms))[intervals.clusters.design.is_shown]
-        if weights is None
-        else contrast_vector(terms, weights)[None]
-    )
+    design = intervals.clusters.design
+    if weights is None:
+        vectors = np.eye(len(intervals.terms))[design.is_shown]
+        names = list(design.shown_terms)
+    else:
+        vectors = contrast_vector(intervals.terms, weights)[None]
+        names = [contrast_label(weights)]
     error = combined(intervals, [_error_of_difference(way, one, other, vectors) for way in intervals.ways])
     degrees = with_bread(error.degrees, _noise_of_difference(intervals, one, other, vectors, error.variance))
     estimate = vectors @ (intervals.estimates[one] - intervals.estimates[other])
-    names = intervals.clusters.design.shown_terms if weights is None else [contrast_label(weights)]
     table = pd.DataFrame({"term": names, **t_inference(estimate, error.variance, degrees, confidence)})
     table.attrs = {"interval": intervals.description, "level": confidence}
     return table
@@ -101,14 +106,18 @@ def _error_of_difference(intervals: Intervals, one: int, other: int, vectors: np
     other_shared, other_own = intervals.split(other)
     difference = shared - other_shared
     variance = np.diag(vectors @ (difference.T @ difference + own + other_own) @ vectors.T)
-    degrees = np.minimum(*(intervals.meat_degrees(position, vectors, across=True) for position in (one, other)))
-    return Error(variance, degrees)
+    degrees = intervals.meat_degrees(one, vectors, across=True)
+    other_degrees = intervals.meat_degrees(other, vectors, across=True)
+    return Error(variance, np.minimum(degrees, other_degrees))
 
 
 def _noise_of_difference(
     intervals: Intervals, one: int, other: int, vectors: np.ndarray, variance: np.ndarray
 ) -> np.ndarray:
-    """Each quantile has a bread of its own, which counts by that quantile's covariance with the difference."""
+    """What the two quantiles' breads add to the log variance of a difference.
+
+    Each bread counts by the square of its quantile's part in the variance: its covariance with the difference.
+    """
     gap = intervals.variances(one, vectors) - intervals.variances(other, vectors)
     share = (1 + gap / np.maximum(variance, 1e-300)) / 2
     return share**2 * intervals.bread_noise(one, vectors) + (1 - share) ** 2 * intervals.bread_noise(other, vectors)
@@ -123,8 +132,10 @@ def contrast_vector(terms: Sequence[str], weights: Mapping[str, float]) -> np.nd
 
 
 def contrast_label(weights: Mapping[str, float]) -> str:
-    pieces = (
-        f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):g} * '}{term}"
-        for term, weight in weights.items()
-    )
+    """Write a contrast as a sum, such as "a - 2 * b"."""
+    pieces = []
+    for term, weight in weights.items():
+        sign = "-" if weight < 0 else "+"
+        multiple = "" if abs(weight) == 1 else f"{abs(weight):g} * "
+        pieces.append(f"{sign} {multiple}{term}")
     return " ".join(pieces).removeprefix("+ ")

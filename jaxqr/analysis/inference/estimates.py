@@ -7,13 +7,13 @@ from jaxqr.analysis.inference.intervals import Intervals
 
 
 def coefficients(intervals: Intervals) -> pd.DataFrame:
-    """A row for each term, and a column for each quantile level."""
+    """The estimates, with a row for each term and a column for each quantile level."""
     values = intervals.estimates[:, intervals.clusters.design.is_shown].T
     return pd.DataFrame(values, _terms(intervals), pd.Index(intervals.quantiles, name="quantile"))
 
 
 def covariance_at(intervals: Intervals, position: int) -> pd.DataFrame:
-    """Of one quantile's coefficients."""
+    """The covariance of one quantile's coefficients."""
     shown = intervals.clusters.design.is_shown
     terms = _terms(intervals)
     covariance = intervals.covariance(position)[np.ix_(shown, shown)]
@@ -21,11 +21,11 @@ def covariance_at(intervals: Intervals, position: int) -> pd.DataFrame:
 
 
 def whole_covariance(intervals: Intervals) -> pd.DataFrame:
-    """Of all quantiles' coefficients. Between two quantiles it is what `compare_quantiles` takes it to be."""
+    """The covariance of all quantiles' coefficients. Between two quantiles it is as in `compare_quantiles`."""
     shown = intervals.clusters.design.is_shown
     terms = _terms(intervals)
     positions = range(len(intervals.quantiles))
-    sources = np.hstack([intervals.split(position)[0][:, shown] for position in positions])
+    sources = np.hstack([shared[:, shown] for shared, _ in map(intervals.split, positions)])
     values = sources.T @ sources
     for position in positions:
         block = slice(position * len(terms), (position + 1) * len(terms))

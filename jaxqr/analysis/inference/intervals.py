@@ -18,7 +18,7 @@ UNLIMITED = 1e9
 
 
 class TermErrors(NamedTuple):
-    """Each is (quantiles, terms)."""
+    """What each coefficient's interval is made of. Each field is (quantiles, terms)."""
 
     variances: np.ndarray
     meat_degrees: np.ndarray
@@ -26,15 +26,16 @@ class TermErrors(NamedTuple):
 
 
 class Intervals:
-    """A model supplies `estimates`, `description`, `split`, `stood_in` and `degrees_at`.
+    """The errors of a fit's coefficients, under one kind of interval.
 
-    If its bread is noisy, it supplies `bread_noise` and `test_noise` too.
+    A model supplies `estimates`, `description`, `split`, `stood_in` and `degrees_at`. If its bread is noisy, it
+    supplies `bread_noise` and `test_noise` too. A `position` is that of a quantile level among `quantiles`.
     """
 
     description: str
     """Which interval this is, in words."""
     estimates: np.ndarray
-    """(quantiles, terms)."""
+    """The coefficients, (quantiles, terms)."""
 
     def __init__(self, quantiles: tuple[float, ...], clusters: Clusters, *, robust: bool) -> None:
         self.quantiles = quantiles
@@ -44,9 +45,9 @@ class Intervals:
         self._covariances: dict[int, np.ndarray] = {}
 
     def split(self, position: int) -> tuple[np.ndarray, np.ndarray]:
-        """A quantile's error as F, with a row for each source that all quantiles share, and a covariance of its own.
+        """Split a quantile's covariance as F'F + own. F has a row for each source of error that all quantiles share.
 
-        F'F between two quantiles is their covariance. If the intervals are robust, the first rows are the clusters'.
+        The covariance between two quantiles is F_1'F_2. Under robust intervals, F's first rows are the clusters' pulls.
         """
         raise NotImplementedError
 
@@ -55,13 +56,13 @@ class Intervals:
         raise NotImplementedError
 
     def covariance(self, position: int) -> np.ndarray:
-        """Of one quantile's fixed effects."""
+        """The covariance V of one quantile's fixed effects."""
         if position not in self._covariances:
             self._covariances[position] = self._covariance(position)
         return self._covariances[position]
 
     def variances(self, position: int, contrasts: np.ndarray) -> np.ndarray:
-        """Of each row of `contrasts` at one quantile."""
+        """The variance of each row of `contrasts` at one quantile."""
         return np.sum(contrasts @ self.covariance(position) * contrasts, axis=1)
 
     @property
@@ -84,17 +85,17 @@ class Intervals:
         return shared.T @ shared + own
 
     def degrees(self, position: int, contrasts: np.ndarray) -> np.ndarray:
-        """The degrees of freedom of each row of `contrasts` at one quantile."""
+        """The degrees of freedom nu of each row of `contrasts` at one quantile."""
         return with_bread(self.meat_degrees(position, contrasts), self.bread_noise(position, contrasts))
 
     def meat_degrees(self, position: int, contrasts: np.ndarray, *, across: bool = False) -> np.ndarray:
-        """Those that the clusters alone leave it, or its difference `across` two quantiles."""
+        """The degrees of freedom nu_0 that the clusters leave each contrast, or its difference `across` quantiles."""
         if not self.robust:
             return np.full(len(contrasts), UNLIMITED)
         return self.degrees_at(position, across=across).of_contrasts(self.standardised(contrasts))
 
     def test_degrees(self, position: int, contrasts: np.ndarray, repeats: int, *, across: bool = False) -> float:
-        """The same for one test of all the `contrasts`. See `Degrees.of_test`."""
+        """The degrees of freedom that the clusters leave one test of all the `contrasts`. See `Degrees.of_test`."""
         if not self.robust:
             return UNLIMITED
         return self.degrees_at(position, across=across).of_test(self.standardised(contrasts), repeats)
@@ -104,18 +105,22 @@ class Intervals:
         return np.zeros(len(contrasts))
 
     def test_noise(self, position: int, contrasts: np.ndarray) -> float:
-        """The same for one test of all the `contrasts`."""
+        """How much the bread adds to the variance of the log variance, in one test of all the `contrasts`."""
         return 0.0
 
     @cached_property
     def by_term(self) -> TermErrors:
-        """All is asked of one quantile before the next, so that a large sandwich is worked out once and not kept."""
+        """Each coefficient's variance, with the degrees of freedom of its meat and the noise of its bread."""
         identity = np.eye(len(self.terms))
-        found = []
+        variances = []
+        meat_degrees = []
+        bread_noise = []
+        # All is asked of one quantile before the next, so that a large sandwich is worked out once and not kept.
         for position in range(len(self.quantiles)):
-            variances = np.diag(self.covariance(position))
-            found.append((variances, self.meat_degrees(position, identity), self.bread_noise(position, identity)))
-        return TermErrors(*np.swapaxes(found, 0, 1))
+            variances.append(np.diag(self.covariance(position)))
+            meat_degrees.append(self.meat_degrees(position, identity))
+            bread_noise.append(self.bread_noise(position, identity))
+        return TermErrors(np.array(variances), np.array(meat_degrees, float), np.array(bread_noise))
 
     @cached_property
     def term_degrees(self) -> np.ndarray:
@@ -133,7 +138,8 @@ class Intervals:
 
 def t_bounds(estimate: Any, variance: Any, degrees: Any, confidence: float) -> tuple[Any, Any]:
     """The ends of the t interval."""
-    reach = special.stdtrit(degrees, (1 + probability("level", confidence)) / 2) * np.sqrt(variance)
+    confidence = probability("level", confidence)
+    reach = special.stdtrit(degrees, (1 + confidence) / 2) * np.sqrt(variance)
     return estimate - reach, estimate + reach
 
 
@@ -141,6 +147,6 @@ def t_inference(estimate: Any, variance: Any, degrees: Any, confidence: float) -
     """The columns `estimate, se, lower, upper, p_value`, for the test that the quantity is zero."""
     error = np.sqrt(variance)
     lower, upper = t_bounds(estimate, variance, degrees, confidence)
-    ratio = np.abs(estimate) / np.maximum(error, 1e-300)
-    p_value = 2 * special.stdtr(degrees, -ratio)
+    t = np.abs(estimate) / np.maximum(error, 1e-300)
+    p_value = 2 * special.stdtr(degrees, -t)
     return {"estimate": estimate, "se": error, "lower": lower, "upper": upper, "p_value": p_value}

@@ -1,10 +1,13 @@
 """Each cluster's leverage on the coefficients, and the correction of its pull for that (Bell and McCaffrey 2002).
 
 Whiten the coefficients, so that the information is the identity, and let J be one cluster's part of it. The estimate
-leans toward that cluster, so its pull has the variance J - J^2 where the sandwich needs J. An eigenvalue of J is the
-cluster's *share* of the information along the eigenvector. Multiplying the pull along it by (1 - share)^(-1/2)
-restores the variance. This is the estimator CR2, written for the coefficients and not for the rows.
+leans toward that cluster, so its pull has the variance J - J^2 where the sandwich needs J. An eigenvalue lambda of J
+is the cluster's *share* of the information along the eigenvector, which is its *direction*. Multiplying the pull along
+that by (1 - lambda)^(-1/2) restores the variance. This is the estimator CR2, written for the coefficients and not for
+the rows. See "Leverage" in docs/method/intervals.md.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,12 +15,21 @@ from scipy import sparse
 from jaxqr.analysis.inference.clusters import Clusters
 
 LARGEST_SHARE = 0.4
-"""Along a direction that one cluster holds more of, the sandwich would have about one degree of freedom, and at a share
-of one it sees nothing. There the pull stays as it is, and the model supplies the missing J^2."""
+"""The largest share that a pull is corrected for. Past it the sandwich would have about one degree of freedom, and at
+a share of one it sees nothing. There the pull stays as it is, and the model supplies the missing lambda^2."""
 NEGLIGIBLE = 0.002
-"""A cluster whose shares add up to less is left as it is. That keeps the work small in a large table."""
+"""Only a *notable* cluster, whose shares add up to more, is corrected. That keeps a large table's work small."""
 ROUNDING = 1e-12
 """A share that is so small beside its cluster's largest is rounding error."""
+
+
+class _Directions(NamedTuple):
+    """The eigenvalues and eigenvectors of some clusters' J, with a row for each direction."""
+
+    owners: np.ndarray
+    """The cluster that each direction belongs to."""
+    shares: np.ndarray
+    directions: np.ndarray
 
 
 class Leverage:
@@ -33,14 +45,19 @@ class Leverage:
         """
         self.copies = clusters.copies
         self.dispersion = dispersion
-        self.root = np.linalg.cholesky(information + np.diag(1e-12 * np.diag(information) + 1e-300))
+        ridge = np.diag(1e-12 * np.diag(information) + 1e-300)
+        self.root = np.linalg.cholesky(information + ridge)
         self.inverse_root = np.linalg.inv(self.root)
         is_owned = owners >= 0
-        whitened = (rows if is_owned.all() else rows[is_owned]) @ self.inverse_root.T
+        owned_rows = rows if is_owned.all() else rows[is_owned]
+        whitened = owned_rows @ self.inverse_root.T
         self.row_shares = np.einsum("rc,rc->r", whitened, whitened)
         """Each owned row's shares, added up."""
-        totals = np.bincount(owners[is_owned], self.row_shares, len(self.copies)) / self.copies
-        self.owners, self.shares, self.directions = _eigenvectors(whitened, owners[is_owned], totals, self.copies)
+        total_shares = np.bincount(owners[is_owned], self.row_shares, len(self.copies)) / self.copies
+        found = _notable_directions(whitened, owners[is_owned], total_shares > NEGLIGIBLE, self.copies)
+        self.owners = found.owners
+        self.shares = found.shares
+        self.directions = found.directions
 
     @property
     def is_stood_in_for(self) -> np.ndarray:
@@ -49,7 +66,7 @@ class Leverage:
 
     @property
     def stretches(self) -> np.ndarray:
-        """What a pull is multiplied by along each direction."""
+        """What a pull is multiplied by along each direction: (1 - lambda)^(-1/2), or 1 where the model stands in."""
         return (1 - np.where(self.is_stood_in_for, 0, self.shares)) ** -0.5
 
     def corrected(self, pulls: np.ndarray) -> np.ndarray:
@@ -71,7 +88,10 @@ class Leverage:
         return self.directions[chosen] @ self.inverse_root * np.sqrt(missed * variances)[:, None]
 
     def whitened(self, contrasts: np.ndarray) -> np.ndarray:
-        """Each contrast as a vector whose squared length is its variance under the model. Further columns are idle."""
+        """Write each contrast as a vector whose squared length is its variance under the model.
+
+        Any columns of `contrasts` beyond this estimator's coefficients are ignored.
+        """
         return contrasts[:, : len(self.root)] @ self.inverse_root.T * np.sqrt(self.dispersion)
 
 
@@ -80,32 +100,37 @@ def summing(places: np.ndarray, count: int, values: np.ndarray) -> sparse.csc_ar
     return sparse.csc_array((values, places, np.arange(len(places) + 1)), shape=(count, len(places)))
 
 
-def _eigenvectors(
-    rows: np.ndarray, owners: np.ndarray, totals: np.ndarray, copies: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """For each direction of a notable cluster: that cluster, the share of one of its `copies`, and the direction."""
+def _notable_directions(
+    rows: np.ndarray, owners: np.ndarray, is_notable: np.ndarray, copies: np.ndarray
+) -> _Directions:
+    """Decompose each notable cluster's J, the sum of squares of its whitened rows. A share is that of one copy."""
     sizes = np.bincount(owners, minlength=len(copies))
     starts = np.cumsum(sizes) - sizes
     by_cluster = np.argsort(owners, kind="stable")
-    is_notable = totals > NEGLIGIBLE
-    found = [(owners[:0], totals[:0], rows[:0])]
+    found = [_Directions(owners[:0], np.empty(0), rows[:0])]  # There may be no notable cluster.
     for size in np.unique(sizes[is_notable]):  # Clusters of one size are decomposed at once.
-        alike = np.flatnonzero(is_notable & (sizes == size))
-        stacked = rows[by_cluster[starts[alike, None] + np.arange(size)]]
-        places, squares, directions = _principal_axes(stacked)
-        found.append((alike[places], np.minimum(squares / copies[alike[places]], 1), directions))
-    return tuple(np.concatenate(each) for each in zip(*found, strict=True))
+        clusters = np.flatnonzero(is_notable & (sizes == size))
+        their_rows = by_cluster[starts[clusters, None] + np.arange(size)]
+        places, squares, directions = _principal_axes(rows[their_rows])
+        shares = np.minimum(squares / copies[clusters[places]], 1)
+        found.append(_Directions(clusters[places], shares, directions))
+    return _Directions(
+        owners=np.concatenate([each.owners for each in found]),
+        shares=np.concatenate([each.shares for each in found]),
+        directions=np.concatenate([each.directions for each in found]),
+    )
 
 
 def _principal_axes(stacked: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each direction that a matrix's rows span: the matrix's place, their sum of squares, and the direction.
+    """Find the directions that the rows of each stacked matrix span, (matrices, rows, columns).
 
-    The smaller of a matrix's two products with itself gives them several times as fast as its SVD.
+    Return, for each direction, the matrix's place in the stack, its rows' sum of squares, and the direction itself. The
+    smaller of a matrix's two products with itself gives them several times as fast as its SVD.
     """
     is_wide = stacked.shape[1] < stacked.shape[2]
     squares, vectors = np.linalg.eigh(stacked @ stacked.mT if is_wide else stacked.mT @ stacked)
     is_spanned = squares > ROUNDING * squares[:, -1:]
-    places = np.nonzero(is_spanned)[0]
+    places, _ = np.nonzero(is_spanned)
     squares = squares[is_spanned]
     if not is_wide:
         return places, squares, vectors.mT[is_spanned]

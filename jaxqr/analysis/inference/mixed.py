@@ -1,4 +1,8 @@
-"""The mixed-model equations of a Gaussian working model, which say how much of a column the effects absorb."""
+"""The mixed-model equations of a Gaussian working model, which say how much of a column the effects absorb.
+
+X holds the fixed columns and Z the random ones. The diagonal matrix W holds each row's `information`, so the rows have
+the covariance V = W^-1 + ZZ'. The effects *absorb* (Z'WZ + I)^-1 Z'WX of the columns X.
+"""
 
 from collections.abc import Sequence
 
@@ -13,14 +17,17 @@ TOLERANCE = 1e-10
 
 
 class MixedEquations:
-    """In effects u = L^-1 alpha, whose prior is standard normal. `roots` are the L's, in the user's units."""
+    """The equations for the effects u = L^-1 alpha, whose prior is standard normal.
+
+    `roots` are the factors' L's, in the user's units.
+    """
 
     def __init__(self, design: Design, roots: Sequence[np.ndarray]) -> None:
         self.groupings = design.groupings
         self.loaded = [each.columns @ root for each, root in zip(design.groupings, roots, strict=True)]
-        """Each factor's random columns, for those effects."""
+        """Each factor's random columns, times its L."""
         self.effects = _effects(design, self.loaded)
-        """Z', (effects, rows). Within a factor the levels vary fastest."""
+        """The matrix Z', (effects, rows). Within a factor the levels vary fastest."""
 
     def outside(self, units: Units) -> np.ndarray:
         """The effects of the factors whose levels span several units."""
@@ -29,7 +36,7 @@ class MixedEquations:
         return np.flatnonzero(np.repeat(spanning, sizes))
 
     def sides(self, information: np.ndarray, columns: Matrix) -> np.ndarray:
-        """Z'WX, where W holds each row's `information`."""
+        """The equations' right-hand sides, Z'WX."""
         return dense(self._weighted(information) @ columns)
 
     def marginal_rows(
@@ -40,42 +47,43 @@ class MixedEquations:
         They are the data's rows net of what the effects absorb, and then one for each effect's prior. Each row of the
         data, and each effect of its levels, counts `survey` times.
         """
-        a_row = self.effects.indices[self.effects.indptr[:-1]]
+        first_rows = self.effects.indices[self.effects.indptr[:-1]]  # One row of each effect's level.
         of_data = (columns - self.effects.T @ absorbed) * np.sqrt(survey * information)[:, None]
-        of_effects = absorbed * np.sqrt(survey[a_row])[:, None]
-        owners = units.codes[a_row].astype(int)
+        of_effects = absorbed * np.sqrt(survey[first_rows])[:, None]
+        owners = units.codes[first_rows].astype(int)
         owners[self.outside(units)] = -1
         return np.vstack([of_data, of_effects]), np.concatenate([units.codes, owners])
 
     def solve(self, information: np.ndarray, sides: np.ndarray) -> np.ndarray:
         """(Z'WZ + I)^-1 sides, by conjugate gradients on all columns at once. One random intercept takes one step."""
         products = self._weighted(information) @ self.effects.T
-        jacobi = 1 / (products.diagonal()[:, None] + 1)
+        preconditioner = 1 / (products.diagonal()[:, None] + 1)
         solution = np.zeros_like(sides)
-        left = sides.copy()
-        direction = jacobi * sides
-        size = np.einsum("ij,ij->j", left, direction)
-        enough = TOLERANCE**2 * size
+        residual = sides.copy()
+        direction = preconditioner * sides
+        size = np.einsum("ij,ij->j", residual, direction)
+        small_enough = TOLERANCE**2 * size
         for _ in range(10 * len(sides)):
             image = products @ direction + direction
             step = size / np.maximum(np.einsum("ij,ij->j", direction, image), 1e-300)
             solution += step * direction
-            left -= step * image
-            size, last = np.einsum("ij,ij,i->j", left, left, jacobi[:, 0]), size
-            if not (size > enough).any():
+            residual -= step * image
+            last_size = size
+            size = np.einsum("ij,ij,i->j", residual, residual, preconditioner[:, 0])
+            if not (size > small_enough).any():
                 break
-            direction = jacobi * left + size / np.maximum(last, 1e-300) * direction
+            direction = preconditioner * residual + size / np.maximum(last_size, 1e-300) * direction
         return solution
 
     def _weighted(self, information: np.ndarray) -> sparse.csr_array:
-        """Z'W."""
+        """The product Z'W."""
         effects = self.effects
         values = effects.data * information[effects.indices]
         return sparse.csr_array((values, effects.indices, effects.indptr), shape=effects.shape)
 
 
 def _effects(design: Design, loaded: Sequence[np.ndarray]) -> sparse.csr_array:
-    """Built at once, since in a small table making a sparse matrix costs more than using it."""
+    """Build Z' in one go, since in a small table making a sparse matrix costs more than using it."""
     rows = len(design.y)
     count = 0
     places: list[np.ndarray] = [np.empty((rows, 0), int)]

@@ -20,17 +20,20 @@ from jaxqr.analysis.inference.comparing import (
 from jaxqr.analysis.inference.degrees import with_bread
 from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.analysis.inference.two_way import Error, combined, combined_sources
-from jaxqr.analysis.prediction.averaged_rows import settings_in
+from jaxqr.analysis.prediction.averaged_rows import heading_for, settings_in
 from jaxqr.analysis.prediction.covariates import settable
 from jaxqr.analysis.prediction.marginal import Average, Averaged, Effect, covariance_of
 from jaxqr.analysis.prediction.scales import labels_on
-from jaxqr.design import Design, build_rows
+from jaxqr.design import Design, Rows, build_rows
 from jaxqr.design.columns import label
 from jaxqr.errors import InputError, warn
 from jaxqr.support.checks import choice, probability
 
 FAMILIES = ("quantile", "cell")
 RESULT_COLUMNS = ("quantile", "contrast", "estimate", "se", "lower", "upper", "p_value")
+
+_ByQuantile = list[Effect]
+"""One average's value and error at each quantile."""
 
 
 def pairwise(
@@ -44,53 +47,62 @@ def pairwise(
     compare: str,
     scale: str,
 ) -> pd.DataFrame:
-    """A *cell* is one combination of the values of `by` and `at`."""
+    """Compare every pair of a variable's levels in each *cell*, which is a combination of the values of `by` and `at`.
+
+    The intervals and p-values hold at once for a family: all the pairs at one quantile, or those in one cell.
+    """
     design = intervals.clusters.design
     confidence = probability("level", confidence)
     family = choice("family", family, FAMILIES)
-    values = arms_of(design, variable)
+    levels = arms_of(design, variable)
     grid = _grid(design, variable, by, at)
     cells = list(product(*grid.values()))
-    pairs = list(combinations(range(len(values)), 2))
+    pairs = list(combinations(range(len(levels)), 2))
     check_pair_count(len(cells) * len(pairs))
     intervals.check_finite("adjusted comparisons")
-
-    # For ratios each level's own average is wanted. For differences, that of each level against the first.
     is_ratio = compare == "ratio"
-    effects = []
-    doubts = tuple[str, ...]()
+
+    effects_by_way: list[list[_ByQuantile]] = [[] for _ in intervals.ways]
+    doubts: tuple[str, ...] = ()
     for cell in cells:
         setting = dict(zip(grid, cell, strict=True))
-        coded = [build_rows(design, design.frame.assign(**setting, **{variable: each})) for each in values]
-        doubts = doubts or next((each.doubts for each in coded if each.doubts), ())
-        if is_ratio:
-            asked = [Averaged.of_rows(design, each, scale) for each in coded]
-        else:
-            asked = [Averaged.of_change(design, coded[0], each, 1.0, design.weights, scale) for each in coded[1:]]
-        effects += [[list(average(way, each)) for way in intervals.ways] for each in asked]
+        by_level = [build_rows(design, design.frame.assign(**setting, **{variable: each})) for each in levels]
+        for rows in by_level:
+            doubts = doubts or rows.doubts
+        for averaged in _averages(design, by_level, scale, is_ratio=is_ratio):
+            for way, effects in zip(intervals.ways, effects_by_way, strict=True):
+                effects.append(list(average(way, averaged)))
     warn(*doubts)
 
-    levels = np.eye(len(values)) if is_ratio else np.eye(len(values))[:, 1:]
-    weights = np.kron(np.eye(len(cells)), [levels[second] - levels[first] for first, second in pairs])
-    headings = [f"by_{name}" if name in RESULT_COLUMNS else name for name in grid]
-    rows = [(*cell, pair_label(values[b], values[a], compare)) for cell in cells for a, b in pairs]
-    families = np.arange(len(weights)).reshape(len(cells) if family == "cell" else 1, -1)
+    # The weights take the averages to the pairs. Among differences, the first level's own is zero, and is left out.
+    of_level = np.eye(len(levels)) if is_ratio else np.eye(len(levels))[:, 1:]
+    within_cell = [of_level[second] - of_level[first] for first, second in pairs]
+    weights = np.kron(np.eye(len(cells)), within_cell)
+    family_count = len(cells) if family == "cell" else 1
+    families = np.arange(len(weights)).reshape(family_count, -1)
+
+    headings = ["quantile", *(heading_for(name, "by", RESULT_COLUMNS) for name in grid), "contrast"]
+    pair_labels = [pair_label(levels[second], levels[first], compare) for first, second in pairs]
     tables = []
     all_degrees = []
     for position, quantile in enumerate(labels_on(design, intervals.quantiles, scale)):
-        by_way = [[each[position] for each in of_way] for of_way in zip(*effects, strict=True)]
+        by_way = [_at_quantile(effects, position) for effects in effects_by_way]
         averages = np.array([each.estimate for each in by_way[0]])
         if is_ratio:
-            for at_level, value in enumerate(values):
-                check_positive(averages[at_level :: len(values)], label(value))
-        estimates = weights @ (np.log(averages) if is_ratio else averages)
-        sources, degrees = _errors(intervals, position, weights / averages if is_ratio else weights, by_way)
-        by_family = [at_once(estimates[each], sources[each], degrees[each], confidence) for each in families]
-        found = pd.concat(
-            [pd.DataFrame(as_ratios(each) if is_ratio else each) for each in by_family], ignore_index=True
-        )
-        labels = pd.DataFrame([(quantile, *each) for each in rows], columns=["quantile", *headings, "contrast"])
-        tables.append(labels.join(found))
+            for place, level in enumerate(levels):
+                check_positive(averages[place :: len(levels)], label(level))
+            estimates = weights @ np.log(averages)
+            slopes = weights / averages
+        else:
+            estimates = weights @ averages
+            slopes = weights
+        sources, degrees = _errors(intervals, position, slopes, by_way)
+        by_family = []
+        for members in families:
+            columns = at_once(estimates[members], sources[members], degrees[members], confidence)
+            by_family.append(pd.DataFrame(as_ratios(columns) if is_ratio else columns))
+        labels = [(quantile, *cell, pair) for cell, pair in product(cells, pair_labels)]
+        tables.append(pd.DataFrame(labels, columns=headings).join(pd.concat(by_family, ignore_index=True)))
         all_degrees.append(degrees)
     table = pd.concat(tables).sort_values("quantile", kind="stable", ignore_index=True)
     table.attrs = {"interval": f"{intervals.description}, simultaneous within each {family}", "level": confidence}
@@ -99,12 +111,27 @@ def pairwise(
     return table
 
 
+def _averages(design: Design, by_level: list[Rows], scale: str, *, is_ratio: bool) -> list[Averaged]:
+    """What a cell's pairs are made of: for ratios each level's average, and else each one's less the first's."""
+    if is_ratio:
+        return [Averaged.of_rows(design, rows, scale) for rows in by_level]
+    first, *others = by_level
+    return [Averaged.of_change(design, first, rows, 1.0, design.weights, scale) for rows in others]
+
+
+def _at_quantile(effects: list[_ByQuantile], position: int) -> list[Effect]:
+    return [by_quantile[position] for by_quantile in effects]
+
+
 def _grid(
     design: Design, variable: str, by: str | Sequence[str] | None, at: Mapping[str, Any] | None
 ) -> dict[str, list[Any]]:
     """The values of each column in `by` and `at`."""
-    names = [] if by is None else [by] if isinstance(by, str) or not np.iterable(by) else list(by)
-    names = [choice("by", each, settable(design)) for each in names]
+    if by is None:
+        by = []
+    elif isinstance(by, str) or not np.iterable(by):
+        by = [by]
+    names = [choice("by", each, settable(design)) for each in by]
     fixed = settings_in(design, at)
     grid = {name: fixed.get(name) or levels_of(design, name) for name in names} | fixed
     if variable in grid:
@@ -113,14 +140,16 @@ def _grid(
 
 
 def _errors(
-    intervals: Intervals, position: int, weights: np.ndarray, by_way: list[list[Effect]]
+    intervals: Intervals, position: int, slopes: np.ndarray, by_way: list[list[Effect]]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs' sources of error and degrees of freedom, from one quantile's effects in each way."""
-    gradients = weights @ [each.gradient for each in by_way[0]]
-    sources = [weights @ square_root(covariance_of(effects)) for effects in by_way]
-    errors = [
-        Error(np.sum(own**2, axis=1), effects[0].degrees_of(gradients))
-        for own, effects in zip(sources, by_way, strict=True)
-    ]
-    degrees = with_bread(combined(intervals, errors).degrees, intervals.bread_noise(position, gradients))
-    return combined_sources(sources), degrees
+    """The pairs' sources of error and degrees of freedom at one quantile, given their `slopes` in the effects."""
+    gradients = slopes @ [each.gradient for each in by_way[0]]
+    sources_by_way = []
+    errors = []
+    for effects in by_way:
+        sources = slopes @ square_root(covariance_of(effects))
+        sources_by_way.append(sources)
+        errors.append(Error(np.sum(sources**2, axis=1), effects[0].degrees_of(gradients)))
+    meat_degrees = combined(intervals, errors).degrees
+    degrees = with_bread(meat_degrees, intervals.bread_noise(position, gradients))
+    return combined_sources(sources_by_way), degrees

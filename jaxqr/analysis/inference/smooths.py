@@ -16,34 +16,39 @@ from jaxqr.support.checks import choice, whole
 
 
 def chosen_smooths(design: Design, terms: str | Sequence[str] | None) -> list[Smooth]:
-    """A name may be a whole term's, or that of one level's curve."""
+    """The smooths that `terms` names, or all of them. A name may be a whole term's, or that of one level's curve."""
     if not design.smooths:
         raise InputError("The model has no smooth. Write one as s(x) in the formula.")
-    known = dict.fromkeys(name for each in design.smooths for name in (each.term.name, each.name))
-    listed = known if terms is None else [terms] if isinstance(terms, str) or not np.iterable(terms) else terms
-    if not (names := {choice("A smooth", each, known) for each in listed}):
+    if terms is None:
+        return list(design.smooths)
+    if isinstance(terms, str) or not np.iterable(terms):
+        terms = [terms]
+    known: list[str] = []
+    for each in design.smooths:
+        known += [each.term.name, each.name]
+    names = {choice("A smooth", each, dict.fromkeys(known)) for each in terms}
+    if not names:
         raise InputError("Name at least one smooth.")
-    return [each for each in design.smooths if names & {each.term.name, each.name}]
+    return [each for each in design.smooths if each.term.name in names or each.name in names]
 
 
 def smooth_table(
     intervals: Intervals, terms: str | Sequence[str] | None, points: int, confidence: float
 ) -> pd.DataFrame:
-    """`quantile, term, x, estimate, se, lower, upper`, at evenly spaced x."""
+    """Tabulate each chosen smooth's curve with its pointwise intervals, at evenly spaced values of its variable."""
     design = intervals.clusters.design
     tables = []
     for smooth in chosen_smooths(design, terms):
         x = np.linspace(smooth.spline.knots[0], smooth.spline.knots[-1], whole("points", points, 2))
         columns = smooth.spline(x)
-        own = smooth.columns
-        contrasts = columns @ np.eye(len(design.terms))[own]
+        contrasts = columns @ np.eye(len(design.terms))[smooth.columns]
+        shown_x = as_given(design, smooth, x)
         for position, quantile in enumerate(intervals.quantiles):
             variance = intervals.variances(position, contrasts)
             degrees = intervals.degrees(position, contrasts)
-            found = t_inference(columns @ intervals.estimates[position, own], variance, degrees, confidence)
-            tables.append(
-                pd.DataFrame({"quantile": quantile, "term": smooth.name, "x": as_given(design, smooth, x), **found})
-            )
+            curve = columns @ intervals.estimates[position, smooth.columns]
+            inference = t_inference(curve, variance, degrees, confidence)
+            tables.append(pd.DataFrame({"quantile": quantile, "term": smooth.name, "x": shown_x, **inference}))
     table = pd.concat(tables, ignore_index=True).drop(columns="p_value")
     table.attrs = {"interval": intervals.description, "level": confidence}
     return table
@@ -63,6 +68,10 @@ def tested_wiggles(intervals: Intervals, term: str, room: float) -> np.ndarray:
     The rougher ones hold little but noise, and would cost the test its power.
     """
     pairs = zip(intervals.clusters.design.smooths, intervals.clusters.wiggliness, strict=True)
-    own = [(each, degrees) for each, degrees in pairs if each.term.name == term]
-    most = max(room // len(own), 1)
-    return np.array([at for each, used in own for at in each.wiggly[: int(np.clip(np.ceil(used), 1, most))]], int)
+    curves = [(smooth, used) for smooth, used in pairs if smooth.term.name == term]
+    most = max(room // len(curves), 1)
+    columns: list[int] = []
+    for smooth, used in curves:
+        count = int(np.clip(np.ceil(used), 1, most))
+        columns.extend(smooth.wiggly[:count])
+    return np.array(columns, int)

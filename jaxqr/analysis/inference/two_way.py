@@ -1,8 +1,12 @@
 """Two-way clusters, such as firms and years (Cameron, Gelbach and Miller 2011).
 
-Rows may depend on each other if they share either cluster. A variance is then that by the first clusters, plus that by
-the second, less that by the *cells* where they meet, which both have counted. These are the three *ways*, and the first
-has more clusters than the second. The second's *excess* over the cells' is noisy, and is never taken to be negative.
+Rows may depend on each other if they share either cluster. There are three one-way sandwiches, or *ways*: V_a by the
+column with more clusters, V_b by the other, and V_ab by the *cells* where they meet, which both have counted. A
+quantity's variance is
+
+    V_a + max(V_b - V_ab, 0),
+
+since the *excess* of V_b over V_ab is noisy, and is never taken to be negative.
 
 That rule is applied to each quantity as it is asked for. Applied once to the whole covariance, it would keep the
 positive noise of every other coefficient, and nearly double the variance in a model with more terms than years.
@@ -32,7 +36,10 @@ class Error(NamedTuple):
 
 
 class TwoWay(Intervals):
-    """Mixed in before a model's own intervals. The methods that only the model has are one-way, so ask the `ways`."""
+    """Two-way intervals, as a class to mix in before a model's own intervals.
+
+    The methods that only the model has are one-way, so ask the `ways` for those.
+    """
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
@@ -49,29 +56,30 @@ class TwoWay(Intervals):
         return [self.one_way(units) for units in (first, second, cells_of(first, second))]
 
     def split(self, position: int) -> tuple[np.ndarray, np.ndarray]:
-        """Each coefficient's variance is exact. It keeps so much of the second way's sources as makes up its excess."""
-        first, second, _ = self.ways
-        kept = _kept(*(np.diag(way.covariance(position)) for way in self.ways[1:]))
+        """Keep so much of the second way's sources as makes up the excess. Each coefficient's variance is exact."""
+        first, second, cells = self.ways
+        kept = _kept(np.diag(second.covariance(position)), np.diag(cells.covariance(position)))
         shared, own = first.split(position)
         more_shared, more_own = second.split(position)
         return np.vstack([shared, kept * more_shared]), own + np.outer(kept, kept) * more_own
 
     def stood_in(self, position: int) -> np.ndarray:
-        """The dummies of the second clusters hold their shocks, so the model is right about them."""
         first, second, _ = self.ways
+        # The dummies of the second clusters hold their shocks, so the model is right about them.
         if has_dummies(self.clusters.design, second.clusters.units.codes):
             return first.stood_in(position)
         return np.maximum(first.stood_in(position), second.stood_in(position))
 
     def variances(self, position: int, contrasts: np.ndarray) -> np.ndarray:
-        return _total(*(way.variances(position, contrasts) for way in self.ways))
+        v_a, v_b, v_ab = (way.variances(position, contrasts) for way in self.ways)
+        return _total(v_a, v_b, v_ab)
 
     def meat_degrees(self, position: int, contrasts: np.ndarray, *, across: bool = False) -> np.ndarray:
-        first, second = (
-            Error(way.variances(position, contrasts), way.meat_degrees(position, contrasts, across=across))
-            for way in self.ways[:2]
-        )
-        return _degrees(self, self.variances(position, contrasts), first, second)
+        def error_in(way: Intervals) -> Error:
+            return Error(way.variances(position, contrasts), way.meat_degrees(position, contrasts, across=across))
+
+        first, second, _ = self.ways
+        return _degrees(self, self.variances(position, contrasts), error_in(first), error_in(second))
 
     def bread_noise(self, position: int, contrasts: np.ndarray) -> np.ndarray:
         return self.ways[0].bread_noise(position, contrasts)
@@ -81,7 +89,7 @@ class TwoWay(Intervals):
 
 
 def cells_of(first: Units, second: Units) -> Units:
-    """The combinations that occur."""
+    """The combinations of a first and a second cluster that occur."""
     codes, levels = pd.factorize(first.codes.astype(np.int64) * len(second.levels) + second.codes, sort=True)
     return Units(f"{first.name}:{second.name}", pd.Index(levels), codes)
 
@@ -96,7 +104,7 @@ def combined(intervals: Intervals, by_way: Sequence[Error]) -> Error:
 
 
 def combined_sources(by_way: Sequence[np.ndarray]) -> np.ndarray:
-    """The same for their sources of error, (quantities, sources)."""
+    """The sources of error of some quantities, (quantities, sources), from their sources in each way."""
     if len(by_way) == 1:
         return by_way[0]
     first, second, cells = by_way
@@ -105,7 +113,10 @@ def combined_sources(by_way: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def combined_for_test(intervals: Intervals, by_way: Sequence[Error]) -> Error:
-    """The same for the covariance of one test's quantities. How those are coded makes no difference."""
+    """The covariance of one test's quantities, from that in each way. How they are coded makes no difference.
+
+    It is V_a plus the positive part of the matrix V_b - V_ab.
+    """
     if len(by_way) == 1:
         return by_way[0]
     first, second, cells = by_way
@@ -117,30 +128,36 @@ def combined_for_test(intervals: Intervals, by_way: Sequence[Error]) -> Error:
     covariance = first.variance + sources @ sources.T
     # The degrees of freedom go by each way's average part in the covariance.
     whitener = _whitener(covariance)
-    parts = [Error(np.trace(whitener.T @ way.variance @ whitener), way.degrees) for way in (first, second)]
-    return Error(covariance, float(_degrees(intervals, whitener.shape[1], *parts)))
+    first_part = Error(np.trace(whitener.T @ first.variance @ whitener), first.degrees)
+    second_part = Error(np.trace(whitener.T @ second.variance @ whitener), second.degrees)
+    rank = whitener.shape[1]
+    return Error(covariance, float(_degrees(intervals, rank, first_part, second_part)))
 
 
-def _total(first: np.ndarray, second: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    return first + np.maximum(second - cells, 0)
+def _total(v_a: np.ndarray, v_b: np.ndarray, v_ab: np.ndarray) -> np.ndarray:
+    return v_a + np.maximum(v_b - v_ab, 0)
 
 
-def _kept(second: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """What to multiply the second way's sources by, so that their variance is its excess."""
-    return np.sqrt(np.maximum(second - cells, 0) / np.maximum(second, 1e-300))
+def _kept(v_b: np.ndarray, v_ab: np.ndarray) -> np.ndarray:
+    """What to multiply the second way's sources by, so that their variance is the excess."""
+    return np.sqrt(np.maximum(v_b - v_ab, 0) / np.maximum(v_b, 1e-300))
 
 
 def _degrees(intervals: Intervals, total: Any, first: Error, second: Error) -> Any:
-    """Satterthwaite's, for the sum of the two ways. The cells' variance has little noise of its own.
+    """Satterthwaite's degrees of freedom for the sum of V_a and V_b. V_ab has little noise of its own.
 
     The model may spread a quantity's variance over many random effects, and so give the second way many degrees of
     freedom. An excess is seen in its own few clusters all the same.
     """
-    most = intervals.ways[1].clusters.count - 1
-    first_part, second_part = (way.variance / np.maximum(total, 1e-300) for way in (first, second))
-    of_second = np.maximum(second_part**2 / second.degrees, (1 - first_part) ** 2 / most)
-    fewest = np.minimum(np.minimum(first.degrees, second.degrees), most)
-    return np.maximum(1 / (first_part**2 / first.degrees + of_second), fewest)
+    _, second_way, _ = intervals.ways
+    excess_degrees = second_way.clusters.count - 1
+    first_part = first.variance / np.maximum(total, 1e-300)
+    second_part = second.variance / np.maximum(total, 1e-300)
+    excess_part = 1 - first_part
+    of_first = first_part**2 / first.degrees
+    of_second = np.maximum(second_part**2 / second.degrees, excess_part**2 / excess_degrees)
+    fewest = np.minimum(np.minimum(first.degrees, second.degrees), excess_degrees)
+    return np.maximum(1 / (of_first + of_second), fewest)
 
 
 def _whitener(covariance: np.ndarray) -> np.ndarray:

@@ -17,17 +17,14 @@ Hypothesised = str | Mapping[str, float]
 
 
 def wald_test(intervals: Intervals, hypotheses: Hypothesised | Sequence[Hypothesised]) -> pd.DataFrame:
-    """`quantile, statistic, df, p_value`."""
+    """Test at each quantile that all the hypothesised coefficients or contrasts are zero."""
     contrasts = _independent(intervals, hypotheses)
     intervals.check_finite("tests")
     records = []
     for position, quantile in enumerate(intervals.quantiles):
-        by_way = [
-            Error(contrasts @ way.covariance(position) @ contrasts.T, way.test_degrees(position, contrasts, 1))
-            for way in intervals.ways
-        ]
-        covariance, degrees = combined_for_test(intervals, by_way)
-        degrees = with_bread(degrees, intervals.test_noise(position, contrasts))
+        by_way = [_error(way, position, contrasts) for way in intervals.ways]
+        covariance, meat_degrees = combined_for_test(intervals, by_way)
+        degrees = with_bread(meat_degrees, intervals.test_noise(position, contrasts))
         statistic, p_value = hotelling(contrasts @ intervals.estimates[position], covariance, degrees)
         records.append((quantile, statistic, len(contrasts), p_value))
     table = pd.DataFrame(records, columns=["quantile", "statistic", "df", "p_value"])
@@ -40,13 +37,19 @@ def wald_test(intervals: Intervals, hypotheses: Hypothesised | Sequence[Hypothes
     return table
 
 
+def _error(intervals: Intervals, position: int, contrasts: np.ndarray) -> Error:
+    covariance = contrasts @ intervals.covariance(position) @ contrasts.T
+    return Error(covariance, intervals.test_degrees(position, contrasts, repeats=1))
+
+
 def _independent(intervals: Intervals, hypotheses: Hypothesised | Sequence[Hypothesised]) -> np.ndarray:
-    """(hypotheses, terms), without any that follows from those before it."""
+    """The hypotheses as contrasts, (hypotheses, terms), without any that follows from those before it."""
     is_list = pd.api.types.is_list_like(hypotheses) and not isinstance(hypotheses, Mapping)
     listed = list(hypotheses) if is_list else [hypotheses]
     kept = np.zeros((0, len(intervals.terms)))
     for each in listed:
-        vector = contrast_vector(intervals.terms, {each: 1} if isinstance(each, str) else each)  # type: ignore[arg-type]
+        weights = {each: 1} if isinstance(each, str) else each
+        vector = contrast_vector(intervals.terms, weights)  # type: ignore[arg-type]
         more = np.vstack([kept, vector / max(np.linalg.norm(vector), 1e-300)])
         if np.linalg.matrix_rank(more) == len(more):
             kept = more
@@ -56,12 +59,13 @@ def _independent(intervals: Intervals, hypotheses: Hypothesised | Sequence[Hypot
 
 
 def hotelling(estimates: np.ndarray, covariance: np.ndarray, degrees: float) -> tuple[float, float]:
-    """The statistic, and its p-value as Hotelling's T^2, which allows for the error in the covariance."""
+    """The Wald statistic, and its p-value as Hotelling's T^2, which allows for the error in the covariance."""
     sds = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     count = len(estimates)
     values, vectors = np.linalg.eigh(covariance / np.outer(sds, sds))
     if values[0] < 1e-13 or degrees < count - 1 + 1e-6:
         return np.nan, np.nan
     statistic = np.sum((estimates / sds @ vectors) ** 2 / values)
-    left = degrees - count + 1
-    return statistic, special.fdtrc(count, left, statistic * left / (degrees * count))
+    denominator_degrees = degrees - count + 1
+    f_ratio = statistic * denominator_degrees / (degrees * count)
+    return statistic, special.fdtrc(count, denominator_degrees, f_ratio)

@@ -1,6 +1,6 @@
 """The arguments `at` and `over`: values to give the rows, and which rows to average over."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,17 @@ from jaxqr.support.checks import choice
 
 
 def settings_in(design: Design, at: Mapping[str, Any] | None) -> dict[str, list[Any]]:
-    if not isinstance(at := {} if at is None else at, Mapping):
+    """Check `at`, and list the values that it gives each column."""
+    if at is None:
+        return {}
+    if not isinstance(at, Mapping):
         raise InputError(f'at must give columns their values, as in {{"age": [20, 40]}}, not {at!r}.')
     return {choice("A column in at", name, settable(design)): _listed(each, "at") for name, each in at.items()}
+
+
+def heading_for(name: str, argument: str, result_columns: Collection[str]) -> str:
+    """A set column's heading in a table of results. If the table has that name already, the argument's goes first."""
+    return f"{argument}_{name}" if name in result_columns else name
 
 
 def rows_over(design: Design, over: Any) -> np.ndarray:
@@ -26,7 +34,8 @@ def rows_over(design: Design, over: Any) -> np.ndarray:
     chosen = np.ones(len(design.y), bool)
     if isinstance(over, Mapping):
         for name, values in over.items():
-            chosen &= _has_values(design.frame[choice("A column in over", name, design.frame)], _listed(values, "over"))
+            column = design.frame[choice("A column in over", name, design.frame)]
+            chosen &= _has_values(column, _listed(values, "over"))
     elif over is not None:
         column = column_for_rows(design, "over", over)
         if not column.isin([0, 1]).all():
