@@ -12,13 +12,13 @@ from jaxqr.mcmc.loss import check_loss
 
 def in_sample(view: FitView) -> pd.DataFrame:
     """The calibration of the rows that the model was fitted to."""
-    return calibration(
-        view.design, view.quantiles, view.predict(view.design, own_scale(view.design), "typical").to_numpy().T
-    )
+    design = view.design
+    predicted = view.predict(design, own_scale(design), "typical")
+    return calibration(design, view.quantiles, predicted.to_numpy().T)
 
 
 def calibration(design: Design, quantiles: tuple[float, ...], predicted: np.ndarray) -> pd.DataFrame:
-    """`quantile, check_loss, se, below, at_or_below`, from predictions of shape (quantiles, rows).
+    """Score predictions, (quantiles, rows), by their check loss and by the shares of the responses under them.
 
     A right quantile q has P(y < q) <= p <= P(y <= q). `se` is that of the loss, clustered on the subjects.
     """
@@ -26,12 +26,15 @@ def calibration(design: Design, quantiles: tuple[float, ...], predicted: np.ndar
     records = []
     for quantile, each in zip(quantiles, predicted, strict=True):
         loss, error = mean_with_error(design, check_loss(design.y - each, quantile))
-        records.append((quantile, loss, error, share @ (design.y < each), share @ (design.y <= each)))
+        below = share @ (design.y < each)
+        at_or_below = share @ (design.y <= each)
+        records.append((quantile, loss, error, below, at_or_below))
     return pd.DataFrame(records, columns=["quantile", "check_loss", "se", "below", "at_or_below"])
 
 
 def mean_with_error(design: Design, values: np.ndarray) -> tuple[float, float]:
-    """Of a value for each row, with the standard error clustered on the subjects."""
+    """The weighted mean of a value for each row, and its standard error, clustered on the subjects."""
     share = design.weights / design.weights.sum()
     mean = float(share @ values)
-    return mean, float(np.linalg.norm(np.bincount(subjects(design).codes, share * (values - mean))))
+    pulls = np.bincount(subjects(design).codes, share * (values - mean))
+    return mean, float(np.linalg.norm(pulls))

@@ -16,12 +16,12 @@ LOWEST_ESS = 100
 TARGET_RHAT = 1.01
 APART_RHAT = 1.2
 LONG_RUN = 2000
-"""Draws, after which a tiny ESS is no longer a matter of the start."""
+"""After so many draws, a tiny ESS is no longer a matter of the start."""
 ABOVE_COUNTS = 10.0
 BELOW_COUNTS = -30.0
 """A log quantile so far above the largest log count, or so far below zero, is none that the counts led to."""
 RANGES_BEYOND = 10
-"""The same for a measurement, in ranges of the data."""
+"""A measurement's quantile has run away if it lies so many ranges of the data beyond them."""
 
 
 def convergence_notes(
@@ -31,7 +31,7 @@ def convergence_notes(
     diagnosed: pd.DataFrame,
     behind: Sequence[Parameter] = (),
 ) -> Iterator[str]:
-    """At most one. Only chains that are still among the responses are told to run for longer.
+    """Yield at most one note on the chains. Only chains that are still among the responses are told to run longer.
 
     `behind` are parameters that the summary does not show, but rests on.
     """
@@ -42,11 +42,16 @@ def convergence_notes(
         f"ESS falls to {fewest['ess']:.0f} ({fewest['term']} at quantile {fewest['quantile']:g})"
     )
     nouns = f"{design.noun}s"
-    of_counts = not design.is_measured
-    check = "log scale, and drop or merge terms whose rows are nearly all zeros" if of_counts else "response's scale"
+    if design.is_measured:
+        check = "response's scale"
+        slow_cause = "heap on one value"
+    else:
+        check = "log scale, and drop or merge terms whose rows are nearly all zeros"
+        slow_cause = "heap on one value or are nearly all zeros"
     target = settings.target_ess
     disagree = do_chains_disagree(diagnosed)
-    if disagree and (where := marked_quantiles(settings.quantiles, have_run_away(design, found))):
+    where = marked_quantiles(settings.quantiles, have_run_away(design, found)) if disagree else ""
+    if where:
         yield (
             f"At {where} some chains have run away, to quantiles that lie nowhere near the {nouns}: {figures}. Do not "
             f"use these estimates. A longer run will not mend them. Check that any offset is on the {check}."
@@ -63,8 +68,7 @@ def convergence_notes(
         needed = settings.draws * LOWEST_ESS / fewest["ess"]
         yield (
             f"The chains have not converged: {figures}. They move so slowly that each would need {needed:,.0f} draws "
-            f"or far more, as when {nouns} heap on one value{' or are nearly all zeros' * of_counts}. Do not rely on "
-            "those estimates."
+            f"or far more, as when {nouns} {slow_cause}. Do not rely on those estimates."
         )
     elif disagree:
         yield f"The chains have not converged: {figures}. Raise draws and warmup, or set target_ess."
@@ -86,19 +90,25 @@ def do_chains_disagree(diagnosed: pd.DataFrame) -> bool:
 def have_settled_apart(found: Sequence[Parameter]) -> bool:
     """Whether the chains disagree most on something about which each has long made up its own mind."""
     draws = np.concatenate([each.draws for each in found])
-    rhat = diagnose(draws)[0]
-    own_rhat, own_ess = diagnose(draws[rhat.argmax()], own_targets=True)
-    return bool(rhat.max() > APART_RHAT and own_rhat < HIGHEST_RHAT and own_ess > LOWEST_ESS * draws.shape[1] / 2)
+    rhat, _ = diagnose(draws)
+    worst = draws[rhat.argmax()]
+    own_rhat, own_ess = diagnose(worst, own_targets=True)
+    replicates = len(worst)
+    each_has_settled = own_rhat < HIGHEST_RHAT and own_ess > LOWEST_ESS * replicates / 2
+    return bool(rhat.max() > APART_RHAT and each_has_settled)
 
 
 def have_run_away(design: Design, found: Sequence[Parameter]) -> list[bool]:
-    """By quantile, whether a chain's last draw puts the quantile of a row that has a count beyond all counts."""
-    last = np.stack([each.draws[..., -1] for each in found if each.kind == "fixed"], axis=-1)
+    """Whether, at each quantile, some chain's last draw puts a row's quantile far beyond all the responses."""
+    last_draws = np.stack([each.draws[..., -1] for each in found if each.kind == "fixed"], axis=-1)
+    return [_is_far_out(design, design.offset + coefficients @ design.fixed.T) for coefficients in last_draws]
+
+
+def _is_far_out(design: Design, linear: np.ndarray) -> bool:
+    """`linear` is eta, (replicates, rows). A row whose count is zero may rightly lie far below."""
     if design.is_measured:
-        middle = np.median(design.y)
         reach = RANGES_BEYOND * np.ptp(design.y - design.offset) + np.ptp(design.y)
-        return [bool(np.abs(design.offset + each @ design.fixed.T - middle).max() > reach) for each in last]
+        return bool(np.abs(linear - np.median(design.y)).max() > reach)
     top = np.log(design.y.max()) + ABOVE_COUNTS
-    is_counted = design.y * design.weights > 0
-    linear = ((design.offset + each @ design.fixed.T)[:, is_counted] for each in last)
-    return [bool(((each > top) | (each < BELOW_COUNTS)).any()) for each in linear]
+    of_positive_counts = linear[:, design.y * design.weights > 0]
+    return bool(((of_positive_counts > top) | (of_positive_counts < BELOW_COUNTS)).any())

@@ -30,7 +30,7 @@ def is_of_single_rows(design: Design, units: Units) -> bool:
 
 
 def single_row_notes(design: Design) -> Iterator[str]:
-    """On grouping factors that have a level for each row."""
+    """Name the grouping factors that have a level for each row."""
     for grouping in design.groupings:
         if is_of_single_rows(design, grouping):
             which = "Every level" if rows_by_level(design, grouping).max() == 1 else "Nearly every level"
@@ -42,25 +42,27 @@ def single_row_notes(design: Design) -> Iterator[str]:
 
 
 def lagged_response_notes(design: Design) -> Iterator[str]:
-    """On a lagged response beside effects of the same subjects."""
+    """Warn of the bias in a lagged response's slope, beside effects of the same subjects."""
     parsed = design.parsed
     for lag in parsed.past_responses:
         if lag.steps is None or lag.time is None:
             continue
-        codes = np.unique(subject_codes(design.frame, lag.identifiers), return_inverse=True)[1]
+        _, codes = np.unique(subject_codes(design.frame, lag.identifiers), return_inverse=True)
         subject = ":".join(map(quoted, lag.identifiers))
         averaged = [each.name for each in parsed.means if parsed.reads_response(each.sources)]
         if averaged or has_dummies(design, codes):
+            cause = averaged[0] if averaged else f"a fixed effect for each {subject}"
             yield (
-                f"Beside {averaged[0] if averaged else f'a fixed effect for each {subject}'}, the slope of {lag.name} "
-                "is biased downward unless the subjects have many rows. Use a random intercept and the first "
-                f"{design.noun}."
+                f"Beside {cause}, the slope of {lag.name} is biased downward unless the subjects have many rows. Use "
+                f"a random intercept and the first {design.noun}."
             )
             return
         has_first = any(each.steps is None for each in parsed.past_responses)
         if not has_first and any(lies_within(each.codes, codes) for each in design.groupings):
             first = f"first({ast.unparse(lag.value)}, {subject}, {ast.unparse(lag.time)})"
-            term = next((each for each in design.term_of if each.count(lag.name) == 1 and ":" not in each), lag.name)
+            # The first response is to be transformed as the lag is, as in log1p(first(...)).
+            main_effects = [each for each in design.term_of if each.count(lag.name) == 1 and ":" not in each]
+            term = main_effects[0] if main_effects else lag.name
             yield (
                 f"The effects of {subject} also shaped the first {design.noun}, which the model leaves out, so the "
                 f"slope of {lag.name} is biased upward in a short panel. Add {term.replace(lag.name, first)} to the "
@@ -71,20 +73,24 @@ def lagged_response_notes(design: Design) -> Iterator[str]:
 
 def has_effects(design: Design, units: Units) -> bool:
     """Whether the formula gives each of the units an effect, random or fixed."""
-    same = (lies_within(each.codes, units.codes) and lies_within(units.codes, each.codes) for each in design.groupings)
-    return any(same) or has_dummies(design, units.codes)
+    for factor in design.groupings:
+        if lies_within(factor.codes, units.codes) and lies_within(units.codes, factor.codes):
+            return True
+    return has_dummies(design, units.codes)
 
 
 def has_dummies(design: Design, codes: np.ndarray) -> bool:
     """Whether the fixed columns give each of the levels in `codes` an effect of its own."""
-    first = np.unique(codes, return_index=True)[1]
-    if len(first) > design.plain:
+    levels, first_rows = np.unique(codes, return_index=True)
+    if len(levels) > design.plain:
         return False
-    return sum(np.array_equal(column, column[first][codes]) for column in design.fixed.T[: design.plain]) == len(first)
+    plain_columns = design.fixed.T[: design.plain]
+    constant_within_levels = sum(np.array_equal(column, column[first_rows][codes]) for column in plain_columns)
+    return constant_within_levels == len(levels)
 
 
 def table_notes(design: Design, *, weighs_subjects: bool = False) -> Iterator[str]:
-    """On what the weights can and cannot do, and on dropped columns and rows."""
+    """Say what the weights can and cannot do, and which columns and rows were dropped."""
     weight_type = design.recipe["weight_type"]
     if weighs_subjects and np.ptp(design.weights):
         yield "The sampling weights carry the coefficients to the population. The SDs are those of the sample."

@@ -11,7 +11,9 @@ from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.design import Design
 
 FEWEST_CLUSTERS_BEYOND = 0.4
-"""Expected beyond a quantile, of those that bear on a coefficient. Its degrees of freedom count them."""
+"""How many of the clusters that bear on a coefficient must be expected beyond a quantile.
+
+The coefficient's degrees of freedom count the clusters that bear on it."""
 
 
 def lost_error_notes(intervals: Intervals) -> Iterator[str]:
@@ -24,11 +26,12 @@ def lost_error_notes(intervals: Intervals) -> Iterator[str]:
 
 
 def unused_cluster_notes(intervals: Intervals) -> Iterator[str]:
-    """On named clusters that are too few, so that a grouping factor stands in for them."""
+    """Say so if the named clusters are too few, and a grouping factor stands in for them."""
     design = intervals.clusters.design
     used = intervals.clusters.units
+    named = design.cluster
     is_used = used.name in [each.name for each in design.clusters]
-    if (named := design.cluster) and intervals.robust and not is_used and not has_effects(design, named):
+    if named and intervals.robust and not is_used and not has_effects(design, named):
         yield (
             f"There are too few clusters ({len(named.levels)} of {named.name}), so the intervals are clustered on "
             f"{used.name}, and may be too narrow. Give {named.name} an effect in the formula, random or fixed."
@@ -45,7 +48,8 @@ def stand_in_notes(intervals: Intervals) -> Iterator[str]:
         marked[list(design.constant)] = False  # The intercept is then the effect of the reference level.
     marked &= ~design.is_folded
     names = np.where(design.is_shown, design.terms, design.term_of).tolist()
-    if terms := listed(list(dict.fromkeys(compress(names, marked)))):
+    distinct_names = dict.fromkeys(compress(names, marked))
+    if terms := listed(list(distinct_names)):
         yield (
             f"Very few clusters bear on {terms}, so the model's own variance stands in for theirs. It takes the rows "
             "of those clusters as independent, given any random effects. If they are not, the intervals are too narrow."
@@ -73,10 +77,11 @@ def thin_tail_notes(intervals: Intervals) -> Iterator[str]:
 
 
 def zero_notes(design: Design, quantiles: tuple[float, ...], linear: np.ndarray) -> Iterator[str]:
-    """On quantile levels at which most rows' quantile is zero. `linear` is eta, (quantiles, rows)."""
-    if not design.is_measured and (
-        where := marked_quantiles(quantiles, share_at_most(0, design, quantiles, linear) > 0.5)
-    ):
+    """Name the quantile levels at which most rows' quantile is zero. `linear` is eta, (quantiles, rows)."""
+    if design.is_measured:
+        return
+    is_mostly_zero = share_at_most(0, design, quantiles, linear) > 0.5
+    if where := marked_quantiles(quantiles, is_mostly_zero):
         yield (
             f"At {where} the count is zero for most rows, so the coefficients there describe the chance of a zero "
             "and not the size of a count. For that, ask a higher quantile."
@@ -84,4 +89,6 @@ def zero_notes(design: Design, quantiles: tuple[float, ...], linear: np.ndarray)
 
 
 def share_at_most(count: int, design: Design, quantiles: tuple[float, ...], linear: np.ndarray) -> np.ndarray:
-    return np.average(linear <= np.log(count + 1 - np.array(quantiles)[:, None]), axis=1, weights=design.weights)
+    """The share of the rows whose predicted quantile is at most this count, at each level p."""
+    p = np.array(quantiles)[:, None]
+    return np.average(linear <= np.log(count + 1 - p), axis=1, weights=design.weights)

@@ -8,7 +8,7 @@ from jaxqr.preparation.panel import canonical_order
 
 
 def row_folds(design: Design, folds: int, seed: int) -> np.ndarray:
-    """Each row's fold, dealing every subject's rows evenly into the folds."""
+    """Give each row a fold, dealing every subject's rows evenly among the folds."""
     random = np.random.default_rng(seed)
     order = random.permutation(canonical_order(design))
     if design.groupings or design.cluster:
@@ -19,6 +19,7 @@ def row_folds(design: Design, folds: int, seed: int) -> np.ndarray:
 
 
 def subject_folds(design: Design, folds: int, seed: int) -> np.ndarray:
-    """Each row's fold, keeping every subject whole."""
+    """Give each row a fold, keeping every subject whole."""
     units = subjects(design)
-    return (np.random.default_rng(seed).permutation(len(units.levels)) % folds)[units.codes]
+    by_subject = np.random.default_rng(seed).permutation(len(units.levels)) % folds
+    return by_subject[units.codes]

@@ -9,7 +9,7 @@ from jaxqr.design import Design, Units
 def influence_table(
     design: Design, quantiles: tuple[float, ...], units: Units, changes: list[np.ndarray]
 ) -> pd.DataFrame:
-    """From each quantile's changes, (units, terms)."""
+    """Tabulate how leaving out each unit would move each coefficient. A quantile's `changes` are (units, terms)."""
     changes = [each[:, design.is_shown] for each in changes]
     quantile, subject, term = np.indices(np.shape(changes)).reshape(3, -1)
     return pd.DataFrame(

@@ -15,14 +15,15 @@ from jaxqr.design.weights import doubt_about_scale
 WIDEST_LOG_RATE = 30.0
 """No rate is e^30 times another, or e^30 times one."""
 MOST_CELLS = 10**6
-"""Rows times columns of the Poisson regression that checks an offset."""
+"""The limit on rows times columns in the Poisson regression that checks an offset."""
 
 
 _found: WeakKeyDictionary[Design, list[str]] = WeakKeyDictionary()
+"""The notes of each design that has been checked. A fit asks twice: to warn, and for its notes."""
 
 
 def input_notes(design: Design) -> Iterator[str]:
-    """On the scale of the weights, the offset and the exposure. A fit asks twice: to warn, and for its notes."""
+    """Question the scale of the weights, the offset and the exposure."""
     if design not in _found:
         _found[design] = list(_doubts(design))
     return iter(_found[design])
@@ -34,10 +35,10 @@ def _doubts(design: Design) -> Iterator[str]:
         yield doubt
     if design.is_measured:  # Its offset is in its own units.
         return
-    exposure = (
-        np.ones(len(design.offset)) if recipe["exposure"] is None else as_numbers(design.frame[recipe["exposure"]])
-    )
-    unlogged = [name for name in design.offsets if not name.startswith(("log", "np.log")) or "(" not in name]
+    exposure = np.ones(len(design.offset))
+    if recipe["exposure"] is not None:
+        exposure = as_numbers(design.frame[recipe["exposure"]])
+    unlogged = [name for name in design.offsets if not _is_call_of_log(name)]
     offset = design.offset - np.log(exposure)
     if unlogged and _lacks_its_log(design, offset):
         yield (
@@ -52,6 +53,10 @@ def _doubts(design: Design) -> Iterator[str]:
         )
 
 
+def _is_call_of_log(name: str) -> bool:
+    return name.startswith(("log", "np.log")) and "(" in name
+
+
 def _lacks_its_log(design: Design, offset: np.ndarray) -> bool:
     log_rate = np.log(design.y + 0.5) - design.offset
     if max(np.ptp(log_rate), np.abs(log_rate).max()) > WIDEST_LOG_RATE:
@@ -62,7 +67,7 @@ def _lacks_its_log(design: Design, offset: np.ndarray) -> bool:
 
 
 def _other_scale_fits(design: Design, given: np.ndarray, other: np.ndarray) -> bool:
-    """An offset has a coefficient of one. Whether `given` clearly has not, while `other` in its place has."""
+    """Whether `given` clearly lacks an offset's coefficient of one, while `other` in its place has it."""
     rest = design.offset - given
     slope, error = _poisson_slope(design, given, rest)
     if 2 / 3 < slope < 3 / 2 or abs(slope - 1) < 4 * error:
@@ -77,31 +82,40 @@ def _poisson_slope(design: Design, column: np.ndarray, offset: np.ndarray) -> tu
     column = column[rows]
     counts = design.y[rows]
     offset = offset[rows]
-    own = column - others @ _solve(others, np.ones(len(rows)), others.T @ column)
-    if (size := np.linalg.norm(own)) <= 1e-6 * np.linalg.norm(column):
+    explained = others @ _solve(others, np.ones(len(rows)), others.T @ column)
+    own = column - explained
+    size = np.linalg.norm(own)
+    if size <= 1e-6 * np.linalg.norm(column):
         return 1.0, np.inf  # The fixed effects make up for any scale.
     columns = beside(others, own / size)
     linear = np.log(counts + 0.5)
     last = np.eye(columns.shape[1])[-1]
     for _ in range(12):  # Iteratively reweighted least squares.
         mean = np.exp(linear)
-        sides = np.column_stack([columns.T @ (mean * (linear - offset) + counts - mean), last])
-        coefficients, inverse = _solve(columns, mean, sides).T
+        weighted_response = mean * (linear - offset) + counts - mean
+        sides = np.column_stack([columns.T @ weighted_response, last])
+        coefficients, last_of_inverse = _solve(columns, mean, sides).T
         linear = np.clip(offset + columns @ coefficients, -WIDEST_LOG_RATE, 2 * WIDEST_LOG_RATE)
-    influence = np.bincount(subjects(design).codes[rows], columns @ inverse * (counts - np.exp(linear)))
-    return coefficients[-1] / size, float(np.linalg.norm(influence) / size)
+    residuals = counts - np.exp(linear)
+    pulls = np.bincount(subjects(design).codes[rows], columns @ last_of_inverse * residuals)
+    return coefficients[-1] / size, float(np.linalg.norm(pulls) / size)
 
 
 def _other_columns(design: Design) -> tuple[np.ndarray, Matrix]:
     """Some of the rows, and in those an intercept and the fixed columns. A row's zeros cost nothing in a wide table."""
     is_sparse = sparse_columns(design.fixed)
-    rows = np.random.default_rng(0).permutation(len(design.fixed))[: max(MOST_CELLS // (np.sum(~is_sparse) + 1), 2000)]
+    dense_columns = np.sum(~is_sparse) + 1
+    most_rows = max(MOST_CELLS // dense_columns, 2000)
+    rows = np.random.default_rng(0).permutation(len(design.fixed))[:most_rows]
+    intercept = np.ones(len(rows))
     if is_sparse.any():
-        return rows, beside(StandardColumns(design.fixed).values[rows], np.ones(len(rows)))
-    return rows, scipy.linalg.orth(beside(design.fixed[rows] / np.abs(design.fixed).max(axis=0), np.ones(len(rows))))
+        return rows, beside(StandardColumns(design.fixed).values[rows], intercept)
+    scaled = design.fixed[rows] / np.abs(design.fixed).max(axis=0)
+    return rows, scipy.linalg.orth(beside(scaled, intercept))
 
 
 def _solve(columns: Matrix, weights: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """(X'WX)^-1 sides. The ridge lets a column be redundant or empty."""
+    """Solve (X'WX) b = sides. The ridge lets a column be redundant or empty."""
     products = gram(columns, weights)
-    return np.linalg.solve(products + np.diag(1e-11 * np.diag(products) + 1e-100), sides)
+    ridge = np.diag(1e-11 * np.diag(products) + 1e-100)
+    return np.linalg.solve(products + ridge, sides)

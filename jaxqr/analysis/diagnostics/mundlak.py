@@ -14,18 +14,18 @@ from scipy import special
 
 from jaxqr.analysis.diagnostics.subject_means import covariates_of, spelled, varying_means
 from jaxqr.analysis.diagnostics.visits import own_means
-from jaxqr.analysis.diagnostics.wording import listed
-from jaxqr.analysis.inference.clusters import enough, membership
+from jaxqr.analysis.diagnostics.wording import listed, stated_p_value
+from jaxqr.analysis.inference.clusters import Clusters, enough, membership
 from jaxqr.analysis.inference.columns import StandardColumns, gram
 from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.analysis.inference.mixed import MixedEquations
-from jaxqr.design import Grouping, Units
+from jaxqr.design import Grouping
 from jaxqr.panel import lies_within
 
 FALSE_ALARMS = 0.005
 """The share of sound fits that get the note, however many covariates they have."""
 OWN_SIGNIFICANCE = 0.01
-"""Of the second test, which asks whether the means go with the effects beyond what the visits explain."""
+"""The significance of the second test: whether the means go with the effects beyond what the visits explain."""
 
 
 class Scores(NamedTuple):
@@ -33,11 +33,14 @@ class Scores(NamedTuple):
 
     equations: MixedEquations
     information: np.ndarray
+    """Each row's information under the working model."""
     rows: np.ndarray
     """The gradient in each row's eta, with the random effects integrated out."""
 
 
 class Test(NamedTuple):
+    """The test of one covariate's means by one factor."""
+
     covariate: str
     factor: str
     p_value: float
@@ -45,65 +48,81 @@ class Test(NamedTuple):
     """Whether any correlation comes only from which visits were seen."""
 
 
+class _Candidate(NamedTuple):
+    """A term `between(covariate, factor)` that the model could add."""
+
+    covariate: str
+    factor: Grouping
+    means: np.ndarray
+    """The term's column, z."""
+
+
 def mundlak_notes(intervals: Intervals, scores: Callable[[StandardColumns], Scores]) -> Iterator[str]:
     """One note that names the covariates and the terms to add, and one on those whose means only show the visits."""
     tests = mundlak_tests(intervals, scores)
     noun = intervals.clusters.design.noun
-    failed = sorted((each for each in tests if each.p_value * len(tests) < FALSE_ALARMS), key=lambda each: each.p_value)
+    failed = [each for each in tests if each.p_value * len(tests) < FALSE_ALARMS]
+    failed.sort(key=lambda each: each.p_value)
     if confounded := [each for each in failed if not each.is_of_visits]:
-        worst, factor, p_value, _ = confounded[0]
-        named = [each.covariate for each in confounded if each.factor == factor]
+        worst = confounded[0]
+        named = [each.covariate for each in confounded if each.factor == worst.factor]
+        terms = " + ".join(f"between({each}, {worst.factor})" for each in named[:5])
         yield (
-            f"The effects of {factor} correlate with its means of {listed(named)} "
-            f"(p {'< 0.0001' if p_value < 1e-4 else f'= {p_value:.1g}'}), so the slope of {worst} mixes its effect "
-            f"within a subject with differences between subjects. To part them, add "
-            f"{' + '.join(f'between({each}, {factor})' for each in named[:5])} to the formula."
+            f"The effects of {worst.factor} correlate with its means of {listed(named)} "
+            f"({stated_p_value(worst.p_value)}), so the slope of {worst.covariate} mixes its effect within a subject "
+            f"with differences between subjects. To part them, add {terms} to the formula."
         )
     if timed := [each for each in failed if each.is_of_visits]:
+        named = list(dict.fromkeys(each.covariate for each in timed))
         yield (
             f"The effects of {timed[0].factor} go with which visits were seen, as when people drop out after high "
-            f"{noun}s. That shows in the means of {listed(list(dict.fromkeys(each.covariate for each in timed)))}, but "
-            "it is no confounding, and adjusting for those means would bias the other slopes. The fit stands if "
-            f"leaving depends on observed {noun}s alone."
+            f"{noun}s. That shows in the means of {listed(named)}, but it is no confounding, and adjusting for those "
+            f"means would bias the other slopes. The fit stands if leaving depends on observed {noun}s alone."
         )
 
 
 def mundlak_tests(intervals: Intervals, scores: Callable[[StandardColumns], Scores]) -> list[Test]:
-    """For each factor with enough levels, and each covariate whose means the model does not hold yet."""
-    design = intervals.clusters.design.straightened
+    """Test each covariate whose means the model does not hold yet, by each factor that has enough levels."""
+    clusters = intervals.clusters
+    design = clusters.design.straightened
     factors = [each for each in design.groupings if enough(len(each.levels), len(design.terms))]
-    if not (intervals.robust and factors and (covariates := dict(covariates_of(design)))):
+    if not intervals.robust or not factors:
         return []
-    candidates = [(name, each, means) for each in factors for name, means in varying_means(design, each, covariates)]
+    covariates = dict(covariates_of(design))
+    candidates = []
+    for factor in factors:
+        candidates += [_Candidate(name, factor, means) for name, means in varying_means(design, factor, covariates)]
     if not candidates:
         return []
     columns = StandardColumns(design.fixed)
-    means = np.column_stack([each for *_, each in candidates])
-    plain = np.linalg.solve(gram(columns.values, design.weights), columns.values.T @ (design.weights[:, None] * means))
-    is_new = np.linalg.norm(means - columns.values @ plain, axis=0) > 1e-5 * np.linalg.norm(means, axis=0)
+    means = np.column_stack([each.means for each in candidates])
+    is_new = _are_new(means, columns, design.weights)
     if not is_new.any():
         return []
 
     found = scores(columns)
-    clusters = intervals.clusters
 
-    def p_values(factors: list[Grouping], tested: np.ndarray) -> Iterator[float]:
-        net, absorbed = _net_of_fixed_effects(found, columns, tested)
-        for at, factor in enumerate(factors):
-            units = clusters.units if lies_within(factor.codes, clusters.units.codes) else factor
-            yield _p_value(found, units, net[:, at], absorbed[:, at], clusters.parameters)
+    def is_of_visits(candidate: _Candidate) -> bool:
+        own = own_means(design, candidate.factor, covariates[candidate.covariate])
+        if own is None:
+            return True
+        net, absorbed = _net_of_fixed_effects(found, columns, own[:, None] - own.mean())
+        return _p_value(found, clusters, candidate.factor, net[:, 0], absorbed[:, 0]) > OWN_SIGNIFICANCE
 
-    def is_of_visits(name: str, factor: Grouping) -> bool:
-        own = own_means(design, factor, covariates[name])
-        return own is None or next(p_values([factor], own[:, None] - own.mean())) > OWN_SIGNIFICANCE
+    net, absorbed = _net_of_fixed_effects(found, columns, means[:, is_new])
+    tests = []
+    for at, candidate in enumerate(compress(candidates, is_new)):
+        p_value = _p_value(found, clusters, candidate.factor, net[:, at], absorbed[:, at])
+        only_visits = p_value < FALSE_ALARMS and is_of_visits(candidate)
+        tests.append(Test(candidate.covariate, spelled(design, candidate.factor), p_value, only_visits))
+    return tests
 
-    new = list(compress(candidates, is_new))
-    return [
-        Test(name, spelled(design, factor), p_value, p_value < FALSE_ALARMS and is_of_visits(name, factor))
-        for (name, factor, _), p_value in zip(
-            new, p_values([each for _, each, _ in new], means[:, is_new]), strict=True
-        )
-    ]
+
+def _are_new(means: np.ndarray, columns: StandardColumns, weights: np.ndarray) -> np.ndarray:
+    """Whether the fixed columns leave some of each column of `means` unexplained."""
+    slopes = np.linalg.solve(gram(columns.values, weights), columns.values.T @ (weights[:, None] * means))
+    unexplained = means - columns.values @ slopes
+    return np.linalg.norm(unexplained, axis=0) > 1e-5 * np.linalg.norm(means, axis=0)
 
 
 def marginal_precision(
@@ -113,22 +132,32 @@ def marginal_precision(
     sides = equations.sides(information, columns.values)
     absorbed = equations.solve(information, sides)
     direct = gram(columns.values, information)
-    return direct - sides.T @ absorbed + np.diag(1e-12 * np.diag(direct)), absorbed
+    ridge = np.diag(1e-12 * np.diag(direct))
+    return direct - sides.T @ absorbed + ridge, absorbed
 
 
 def _net_of_fixed_effects(scores: Scores, columns: StandardColumns, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """z - XB, and the part of it that the effects absorb."""
-    equations, information, _ = scores
-    precision, of_columns = marginal_precision(equations, information, columns)
+    """z - XB, and the part of it that the effects absorb. B is (X'V^-1 X)^-1 X'V^-1 z."""
+    equations = scores.equations
+    information = scores.information
+    precision, absorbed_columns = marginal_precision(equations, information, columns)
     sides = equations.sides(information, means)
-    slopes = np.linalg.solve(precision, columns.values.T @ (information[:, None] * means) - of_columns.T @ sides)
-    return means - columns.values @ slopes, equations.solve(information, sides) - of_columns @ slopes
+    cross_products = columns.values.T @ (information[:, None] * means) - absorbed_columns.T @ sides
+    slopes = np.linalg.solve(precision, cross_products)
+    net = means - columns.values @ slopes
+    absorbed = equations.solve(information, sides) - absorbed_columns @ slopes
+    return net, absorbed
 
 
-def _p_value(scores: Scores, units: Units, net: np.ndarray, absorbed: np.ndarray, parameters: int) -> float:
-    """Factors that span several units add the variance of their own effects, as in the sandwich."""
-    outside = scores.equations.outside(units)
+def _p_value(scores: Scores, clusters: Clusters, factor: Grouping, net: np.ndarray, absorbed: np.ndarray) -> float:
+    """The p-value of the sum of (z - XB) s. It is clustered on the `factor`, unless the clusters hold its levels."""
+    units = clusters.units if lies_within(factor.codes, clusters.units.codes) else factor
     count = len(units.levels)
-    sums = membership(units, scores.rows) @ (net - absorbed[outside] @ scores.equations.effects[outside])
-    variance = sums @ sums * count / (count - parameters) + absorbed[outside] @ absorbed[outside]
-    return float(2 * special.stdtr(count - parameters, -abs(net @ scores.rows) / np.sqrt(variance + 1e-300)))
+    degrees = count - clusters.parameters
+    # Factors that span several units add the variance of their own effects, as in the sandwich.
+    outside = scores.equations.outside(units)
+    of_outside = absorbed[outside]
+    sums = membership(units, scores.rows) @ (net - of_outside @ scores.equations.effects[outside])
+    variance = sums @ sums * count / degrees + of_outside @ of_outside
+    t = abs(net @ scores.rows) / np.sqrt(variance + 1e-300)
+    return float(2 * special.stdtr(degrees, -t))

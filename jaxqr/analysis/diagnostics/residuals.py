@@ -10,17 +10,17 @@ from jaxqr.preparation.panel import canonical_order
 from jaxqr.support.checks import whole
 
 LEAST_CHANCE = 1e-7
-"""That single precision shows beside one. So no residual is beyond 5.2."""
+"""The smallest chance that single precision shows beside one. So no residual is beyond 5.2."""
 
 
 def residuals(view: FitView, seed: int | None) -> pd.Series:
-    """Of the fitted rows."""
+    """The quantile residuals of the fitted rows."""
     scores = normal_scores(view.probability_integrals, canonical_order(view.design), seed)
     return pd.Series(scores, view.design.index, name="residual")
 
 
 def normal_scores(ends: np.ndarray | None, order: np.ndarray, seed: int | None) -> np.ndarray:
-    """From P(Y < y) and P(Y <= y). Each is standard normal if the model is right.
+    """Turn the `ends`, P(Y < y) and P(Y <= y), into scores that are standard normal if the model is right.
 
     Within a tie, such as one count, the rows draw their places in this `order`. With no seed they take its middle.
     """
@@ -29,4 +29,6 @@ def normal_scores(ends: np.ndarray | None, order: np.ndarray, seed: int | None) 
     uniforms = np.full(len(order), 0.5)
     if seed is not None:
         uniforms[order] = np.random.default_rng(whole("seed", seed, 0)).random(len(order))
-    return special.ndtri((ends[0] + uniforms * (ends[1] - ends[0])).clip(LEAST_CHANCE, 1 - LEAST_CHANCE))
+    below, at_or_below = ends
+    transforms = below + uniforms * (at_or_below - below)
+    return special.ndtri(transforms.clip(LEAST_CHANCE, 1 - LEAST_CHANCE))

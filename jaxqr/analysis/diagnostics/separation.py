@@ -6,7 +6,7 @@ other row's, so the fit improves along it for ever.
 
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import combinations, compress, islice
+from itertools import chain, combinations, compress, islice
 
 import numpy as np
 
@@ -17,14 +17,18 @@ from jaxqr.design.columns import factorize, label
 
 NEGLIGIBLE = 1e-6
 MOST_CELLS = 12
+"""How many cells a note names."""
 MOST_CROSSED = 4
+"""How many covariates may be crossed to name a cell."""
 
 
 def separation_notes(design: Design) -> Iterator[str]:
-    """A note for each end, which names the cells and the terms."""
+    """Yield a note for each end of the responses, which names the separated cells and their terms."""
     design = design.straightened
     censoring = np.zeros(len(design.y)) if design.censoring is None else design.censoring
-    lowest = (censoring < 0) | (design.y == 0) & (not design.is_measured)
+    lowest = censoring < 0
+    if not design.is_measured:
+        lowest |= design.y == 0
     at_limit = "is at its bound" if design.bounds is not None else "is the last value that can be recorded"
     yield from _note(design, lowest, at_limit if (censoring < 0).any() else "is zero")
     yield from _note(design, censoring > 0, at_limit)
@@ -42,8 +46,11 @@ def _note(design: Design, at_end: np.ndarray, state: str) -> Iterator[str]:
     terms = listed(list(compress(design.terms, sizes > NEGLIGIBLE * sizes.max())))
     cells = list(islice(_cells(design, separated), MOST_CELLS))
     places = [f"wherever {name}" for name, _ in cells]
-    if unnamed := np.count_nonzero(separated & ~np.any([rows for _, rows in cells], axis=0)):
-        places.append(f"in {unnamed:,}{' more' * bool(cells)} rows that the model's terms set apart")
+    is_named = np.any([rows for _, rows in cells], axis=0)
+    unnamed = np.count_nonzero(separated & ~is_named)
+    if unnamed:
+        more = " more" if cells else ""
+        places.append(f"in {unnamed:,}{more} rows that the model's terms set apart")
     yield (
         f"At every quantile the {design.noun} {state} {', and '.join(places)}. The data only bound that effect "
         f"({terms}): its size comes from the floor or the prior, and more draws will not help."
@@ -59,41 +66,51 @@ def separated_rows(columns: Matrix, zero: np.ndarray) -> np.ndarray:
         return movable
     from scipy import optimize, sparse
 
+    unit_moves = moves[movable] / lengths[movable, None]
+    distinct, codes = np.unique(unit_moves.round(9), axis=0, return_inverse=True)
+    count, dimensions = distinct.shape
     # Find the direction d that lowers most rows: maximise sum(t), with moves d + t <= 0 and 0 <= t <= 1.
-    distinct, codes = np.unique((moves[movable] / lengths[movable, None]).round(9), axis=0, return_inverse=True)
-    count, free = distinct.shape
     best = optimize.linprog(
-        np.r_[np.zeros(free), -np.ones(count)],
-        sparse.hstack([distinct, sparse.eye_array(count)]),
-        np.zeros(count),
-        bounds=[(-1e5, 1e5)] * free + [(0, 1)] * count,
+        c=np.r_[np.zeros(dimensions), -np.ones(count)],
+        A_ub=sparse.hstack([distinct, sparse.eye_array(count)]),
+        b_ub=np.zeros(count),
+        bounds=[(-1e5, 1e5)] * dimensions + [(0, 1)] * count,
     )
-    movable[movable] = best.success and best.x[free:][codes] > 0.5
-    return movable
+    separated = np.zeros_like(movable)
+    if best.success:
+        t = best.x[dimensions:]
+        separated[movable] = t[codes] > 0.5
+    return separated
 
 
 def _unmoved_by(rows: Matrix) -> np.ndarray:
     """The directions of the coefficients that leave these rows' eta alone, one to a column."""
     products = dense(rows.T @ rows)
     with suppress(np.linalg.LinAlgError):  # Mostly there are none, which this shows far sooner.
-        return np.linalg.cholesky(products - NEGLIGIBLE**2 * np.eye(len(products)))[:, :0]
+        np.linalg.cholesky(products - NEGLIGIBLE**2 * np.eye(len(products)))
+        return np.zeros((len(products), 0))
     values, vectors = np.linalg.eigh(products)
     return vectors[:, values < NEGLIGIBLE**2]
 
 
 def _cells(design: Design, separated: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     """Combinations of covariates' values whose rows are all separated, the simplest first, each with its rows."""
-    coded = {name: factorize(design.frame[name]) for name in design.covariates}
-    # A covariate with more values than that is a quantity, and its values name no cell.
-    discrete = [name for name, (_, values) in coded.items() if len(values) <= max(len(design.terms) + 1, MOST_CELLS)]
-    crossings = (names for size in range(1, MOST_CROSSED + 1) for names in combinations(discrete, size))
-    left = separated.copy()
+    # A covariate with more values than this is a quantity, and its values name no cell.
+    most_values = max(len(design.terms) + 1, MOST_CELLS)
+    codes = {}
+    levels = {}
+    for name in design.covariates:
+        codes[name], levels[name] = factorize(design.frame[name])
+    discrete = [name for name in levels if len(levels[name]) <= most_values]
+    crossings = chain.from_iterable(combinations(discrete, size) for size in range(1, MOST_CROSSED + 1))
+    unnamed = separated.copy()
     for names in islice(crossings, 1000):
-        if not left.any():
+        if not unnamed.any():
             return
-        cell = np.ravel_multi_index([coded[name][0] for name in names], [len(coded[name][1]) for name in names])
-        for chosen in np.setdiff1d(cell[left], cell[~separated]):
+        cell = np.ravel_multi_index([codes[name] for name in names], [len(levels[name]) for name in names])
+        for chosen in np.setdiff1d(cell[unnamed], cell[~separated]):
             rows = cell == chosen
-            left &= ~rows
-            values = (label(coded[name][1][coded[name][0][rows.argmax()]]) for name in names)
-            yield " and ".join(f"{name} is {value}" for name, value in zip(names, values, strict=True)), rows
+            unnamed &= ~rows
+            first_row = rows.argmax()
+            values = {name: levels[name][codes[name][first_row]] for name in names}
+            yield " and ".join(f"{name} is {label(value)}" for name, value in values.items()), rows

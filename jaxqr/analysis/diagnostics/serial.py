@@ -25,16 +25,16 @@ SIGNIFICANCE = 0.05
 
 
 class _Products(NamedTuple):
-    """For each successive pair of rows."""
+    """The products of successive rows, with an entry for each pair."""
 
     excess: np.ndarray
-    """Its product less the usual one."""
+    """The pair's product, less the usual one."""
     usual: np.ndarray
-    """The mean product of any two rows of its subject."""
+    """The mean product of any two rows of the pair's subject."""
 
 
 def serial_correlation(design: Design, residuals: np.ndarray, loadings: np.ndarray, time: Any) -> pd.DataFrame:
-    """`correlation, se, p_value, pairs, advice`.
+    """Estimate and test the correlation of successive residuals, as a table of one row.
 
     `loadings`, (rows, effects), are the subjects' random columns for standard normal effects, over each row's SD.
     """
@@ -56,7 +56,8 @@ def serial_correlation(design: Design, residuals: np.ndarray, loadings: np.ndarr
     by_pair = (observed.excess + strength * shared.excess)[is_telling] / variance
     correlation = by_pair.mean()
 
-    deviations = np.bincount(_stretches(units.codes[before][is_telling]), by_pair - correlation)
+    stretches = _stretches(units.codes[before][is_telling])
+    deviations = np.bincount(stretches, by_pair - correlation)
     error = deviations.std(ddof=1) * np.sqrt(len(deviations)) / len(by_pair)
     p_value = 2 * special.stdtr(len(deviations) - 1, -abs(correlation) / error)
     advised = advice(design, units, column, before, after) if p_value < SIGNIFICANCE else ""
@@ -73,13 +74,14 @@ def _products(units: Units, values: np.ndarray, before: np.ndarray, after: np.nd
     centred = values - means[units.codes]
     # Two rows that are centred on their subject's mean have a negative mean product.
     usual_centred = -(summed @ np.sum(centred**2, axis=1)) / np.maximum(sizes * (sizes - 1), 1)
+    usual = np.sum(means**2, axis=1) + usual_centred
     subject = units.codes[before]
     excess = np.sum(centred[before] * centred[after], axis=1) - usual_centred[subject]
     # The products of the mean with the centred rows cancel over a subject, but for those of its first and last row.
     with_mean = np.sum(means[units.codes] * centred, axis=1)
     excess -= np.where(np.isin(before, after), 0, with_mean[before])
     excess -= np.where(np.isin(after, before), 0, with_mean[after])
-    return _Products(excess, (np.sum(means**2, axis=1) + usual_centred)[subject])
+    return _Products(excess, usual[subject])
 
 
 def _stretches(subject: np.ndarray) -> np.ndarray:
@@ -98,21 +100,27 @@ def _successive(units: Units, column: pd.Series) -> tuple[np.ndarray, np.ndarray
     refuse(column, column.isna().to_numpy(), "is no time. Every fitted row needs one.")
     times = time_order(column)
     order = np.lexsort((times, units.codes))
-    before, after = (each[np.diff(units.codes[order]) == 0] for each in (order[:-1], order[1:]))
-    if len(tied := before[times[before] == times[after]]):
+    is_same_subject = np.diff(units.codes[order]) == 0
+    before = order[:-1][is_same_subject]
+    after = order[1:][is_same_subject]
+    tied = before[times[before] == times[after]]
+    if len(tied):
+        row = tied[0]
+        subject = units.levels[units.codes[row]]
         raise InputError(
-            f"{units.name} {label(units.levels[units.codes[tied[0]]])} has two rows where {column.name} is "
-            f"{label(column.iloc[tied[0]])}, so they have no order. Name a finer time."
+            f"{units.name} {label(subject)} has two rows where {column.name} is {label(column.iloc[row])}, so they "
+            "have no order. Name a finer time."
         )
     return before, after
 
 
 def _shared(units: Units, loadings: np.ndarray) -> np.ndarray:
     """Rows a such that two residuals of one subject have the correlation -a'a, were all Gaussian."""
-    size = loadings.shape[1]
-    products = membership(units, np.ones(len(loadings))) @ (loadings[:, :, None] * loadings[:, None]).reshape(
-        len(loadings), size**2
-    )
-    roots = np.linalg.cholesky(products.reshape(len(products), size, size) + np.eye(size))
+    rows, effects = loadings.shape
+    outer_products = (loadings[:, :, None] * loadings[:, None]).reshape(rows, effects**2)
+    by_subject = membership(units, np.ones(rows)) @ outer_products
+    precisions = by_subject.reshape(len(by_subject), effects, effects) + np.eye(effects)
+    roots = np.linalg.cholesky(precisions)
     whitened = np.einsum("nij,nj->ni", np.linalg.inv(roots)[units.codes], loadings)
-    return whitened / np.sqrt(1 - np.sum(whitened**2, axis=1, keepdims=True))
+    leverages = np.sum(whitened**2, axis=1, keepdims=True)
+    return whitened / np.sqrt(1 - leverages)

@@ -14,16 +14,17 @@ from jaxqr.design.panel_terms.periods import periods_of_dates, time_order
 from jaxqr.formula.names import quoted
 
 LEAST_SHARE_KEPT = 0.75
-"""Of the rows that follow another of their subject. A lag by the calendar drops each one that follows a gap."""
+"""The share of the successive pairs that an advised lag must keep. A lag by the calendar drops those across a gap."""
 VISIT_NUMBER = "visit_number"
 
 
 def advice(design: Design, units: Units, column: pd.Series, before: np.ndarray, after: np.ndarray) -> str:
-    """`column` holds the times, and `before` and `after` the rows of each successive pair."""
+    """Say what to add to the formula. `column` holds the times, and `before` and `after` each pair's rows."""
     if has_dummies(design, units.codes):
         return _beside_dummies(design, units)
-    if times := [each.time for each in design.parsed.past_responses if each.steps and each.time]:
-        return _add_lag(design, units, ast.unparse(times[0]))
+    for lag in design.parsed.past_responses:
+        if lag.steps and lag.time:
+            return _add_lag(design, units, ast.unparse(lag.time))
     for time, periods in _calendars(column):
         if np.mean(periods[after] - periods[before] == 1) >= LEAST_SHARE_KEPT:
             return _add_lag(design, units, time)
@@ -41,7 +42,7 @@ def _beside_dummies(design: Design, units: Units) -> str:
 
 
 def _calendars(column: pd.Series) -> Iterator[tuple[str, np.ndarray]]:
-    """Each way that a formula can write the time for `lag`, with the period that it gives each row."""
+    """Yield each way that a formula can write the time for `lag`, with the period that it gives each row."""
     name = quoted(str(column.name))
     kind = kind_of(column)
     times = time_order(column)
@@ -50,13 +51,15 @@ def _calendars(column: pd.Series) -> Iterator[tuple[str, np.ndarray]]:
     elif kind != "category" and not (times % 1).any():
         yield name, times
     if kind != "date" or column.dtype.kind == "M":  # `factor` would sort dates that are text by their spelling.
-        yield f"as.integer(factor({name}))", np.unique(times, return_inverse=True)[1]
+        _, ranks = np.unique(times, return_inverse=True)
+        yield f"as.integer(factor({name}))", ranks
 
 
 def _add_lag(design: Design, units: Units, time: str) -> str:
-    """The lag after the longest in the formula, and beside random effects the first response."""
+    """Advise the lag after the longest in the formula and, beside random effects, the first response."""
     parsed = design.parsed
-    subject = ":".join(map(quoted, parsed.identifiers_of(units.name) or (units.name,)))
+    identifiers = parsed.identifiers_of(units.name) or (units.name,)
+    subject = ":".join(map(quoted, identifiers))
     arguments = f"{ast.unparse(parsed.response.tree)}, {subject}, {time}"
     longest = max((each.steps or 0 for each in parsed.past_responses), default=0)
     terms = [f"lag({arguments}, {longest + 1})" if longest else f"lag({arguments})"]

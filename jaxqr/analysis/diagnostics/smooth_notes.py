@@ -17,13 +17,17 @@ FALSE_ALARMS = 0.002
 
 
 def narrow_basis_notes(intervals: Intervals, scores: np.ndarray) -> Iterator[str]:
-    """`scores` are the gradients in each row's eta, with the random effects integrated out."""
-    design = intervals.clusters.design
+    """Name the smooths that need more knots.
+
+    `scores` are the gradients in each row's eta, with the random effects integrated out.
+    """
     clusters = intervals.clusters
+    design = clusters.design
     for piece in fitted_pieces(design):
         knots = len(piece.spline.knots)
         wider = min(max(2 * knots, DEFAULT_KNOTS), limits.BASIS)
-        if not (columns := _further_columns(piece, design.weights, wider)).size:
+        columns = _further_columns(piece, design.weights, wider)
+        if not columns.size:
             continue
         if intervals.robust:
             sums = membership(clusters.units, scores) @ columns
@@ -39,23 +43,33 @@ def narrow_basis_notes(intervals: Intervals, scores: np.ndarray) -> Iterator[str
 
 
 def _further_columns(piece: Piece, weights: np.ndarray, knots: int) -> np.ndarray:
-    """Orthonormal, and orthogonal to those that the curve has."""
+    """The columns that so many knots would add. They are orthonormal, and orthogonal to those that the curve has."""
     x = piece.x[piece.rows]
-    now = piece.spline
-    root = np.sqrt(weights[piece.rows])[:, None]
-    period = now.knots[-1] - now.knots[0] if now.is_cyclic else 0.0
-    wider = learn_spline(place_knots(np.sort(x), KnotRule(knots, period)), now.is_cyclic, x, x)
-    held, offered = (np.linalg.qr(root * np.column_stack([np.ones(len(x)), each(x)]))[0] for each in (now, wider))
-    found = np.zeros((len(weights), max(len(wider.knots) - len(now.knots), 0)))
-    directions = np.linalg.svd(offered - held @ (held.T @ offered), full_matrices=False)[0]
-    found[piece.rows] = directions[:, : found.shape[1]] / np.maximum(root, 1e-150)
+    present = piece.spline
+    root_weights = np.sqrt(weights[piece.rows])[:, None]
+    period = present.knots[-1] - present.knots[0] if present.is_cyclic else 0.0
+    wider_knots = place_knots(np.sort(x), KnotRule(knots, period))
+    wider = learn_spline(wider_knots, present.is_cyclic, x, x)
+
+    def orthonormal(columns: np.ndarray) -> np.ndarray:
+        return np.linalg.qr(root_weights * np.column_stack([np.ones(len(x)), columns])).Q
+
+    held = orthonormal(present(x))
+    offered = orthonormal(wider(x))
+    directions = np.linalg.svd(offered - held @ (held.T @ offered), full_matrices=False).U
+    count = max(len(wider.knots) - len(present.knots), 0)
+    found = np.zeros((len(weights), count))
+    found[piece.rows] = directions[:, :count] / np.maximum(root_weights, 1e-150)
     return found
 
 
 def _p_value(sums: np.ndarray, copies: np.ndarray) -> float:
-    """Of the total's squared length, as a chi-square with the mean and variance that random signs would give it."""
-    scaled = sums / np.sqrt(np.maximum(copies, 1))[:, None]
-    lengths = np.sum(scaled**2, axis=1)
-    variance = 2 * (np.sum((scaled.T @ scaled) ** 2) - np.sum(lengths**2 / np.maximum(copies, 1)))
-    scale = max(variance, 1e-300) / (2 * lengths.sum())
-    return float(special.chdtrc(lengths.sum() / scale, np.sum(sums.sum(axis=0) ** 2) / scale))
+    """Test the squared length of the units' total, by a chi-square with the mean and variance of random signs."""
+    statistic = np.sum(sums.sum(axis=0) ** 2)
+    copies = np.maximum(copies, 1)
+    scaled = sums / np.sqrt(copies)[:, None]
+    squared_lengths = np.sum(scaled**2, axis=1)
+    mean = squared_lengths.sum()
+    variance = 2 * (np.sum((scaled.T @ scaled) ** 2) - np.sum(squared_lengths**2 / copies))
+    scale = max(variance, 1e-300) / (2 * mean)
+    return float(special.chdtrc(mean / scale, statistic / scale))

@@ -13,24 +13,30 @@ from jaxqr.formula.names import quoted
 LEAP = 15
 """A stray value lies so many times as far from the median as the farthest of the rest."""
 MOST_STRAYS = 0.1
-"""Of the rows that are not at the median. More are a group of their own, as a design's highest dose is."""
+"""The largest share of strays among the rows off the median. More are a group, as a design's highest dose is."""
 
 
 def stray_covariate_notes(design: Design) -> Iterator[str]:
-    """One note, which shows the first such covariate's farthest value and names any others."""
-    found = [(name, values) for name, values in dict(covariates_of(design)).items() if len(stray_rows(values))]
-    if not found:
+    """Yield one note, which shows the farthest value of the first covariate that has strays, and names any others."""
+    covariates = dict(covariates_of(design))
+    with_strays = [name for name, values in covariates.items() if len(stray_rows(values))]
+    if not with_strays:
         return
-    name, values = found[0]
+    name, *other_names = with_strays
+    values = covariates[name]
     strays = stray_rows(values)
-    rest = np.delete(values, strays)
+    farthest = int(strays[-1])
+    rest = np.delete(np.arange(len(values)), strays)
+
     # A date is shown as the table has it, and not in days.
-    shown = next((design.frame[each].to_numpy(object) for each in design.covariates if quoted(each) == name), values)
-    low, high = (_spelled(each) for each in np.delete(shown, strays)[[rest.argmin(), rest.argmax()]])
+    column = next((each for each in design.covariates if quoted(each) == name), None)
+    shown = values if column is None else design.frame[column].to_numpy(object)
+    low = _spelled(shown[rest[values[rest].argmin()]])
+    high = _spelled(shown[rest[values[rest].argmax()]])
     more = f", and {len(strays) - 1:,} more" if len(strays) > 1 else ""
-    others = f" The same goes for {listed([each for each, _ in found[1:]])}." if found[1:] else ""
+    others = f" The same goes for {listed(other_names)}." if other_names else ""
     yield (
-        f"{name} has a stray value: {_spelled(shown[strays[-1]])} in {row_name(design.index, int(strays[-1]))}{more}, "
+        f"{name} has a stray value: {_spelled(shown[farthest])} in {row_name(design.index, farthest)}{more}, "
         f"while the rest lie between {low} and {high}. So far a value can decide a slope alone, and slow the sampler. "
         f"If it marks a missing value, empty those cells; if {name} is that skewed, use its logarithm.{others}"
     )
@@ -40,8 +46,10 @@ def stray_rows(values: np.ndarray) -> np.ndarray:
     """The positions of the stray values, the farthest last."""
     distances = np.abs(values - np.median(values))
     # Rows at the median, such as a rare dummy's zeros, say nothing of how far a value may lie.
-    order = np.argsort(distances, kind="stable")[np.sum(distances == 0) :]
-    outer = order[-max(int(MOST_STRAYS * len(order)), 1) - 1 :]
+    at_median = np.sum(distances == 0)
+    order = np.argsort(distances, kind="stable")[at_median:]
+    most_strays = max(int(MOST_STRAYS * len(order)), 1)
+    outer = order[-(most_strays + 1) :]
     leaps = np.flatnonzero(distances[outer[1:]] > LEAP * distances[outer[:-1]])
     return outer[leaps[0] + 1 :] if len(leaps) else outer[:0]
 

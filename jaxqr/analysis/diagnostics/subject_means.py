@@ -3,6 +3,7 @@
 import ast
 from collections.abc import Iterator
 from copy import deepcopy
+from itertools import chain
 
 import numpy as np
 
@@ -14,28 +15,22 @@ from jaxqr.formula.expressions import Variable
 from jaxqr.formula.names import quoted
 
 MOST_LEVELS = 12
-"""Of a category whose shares are tested."""
+"""A category with more levels is not tested."""
+_WRAPPERS = ("I", "poly", "bs", "ns", "cr", "s", "dummy")
+"""The functions that may stand between a term of several columns and the covariate in their first argument."""
 
 
 def covariates_of(design: Design) -> Iterator[tuple[str, np.ndarray]]:
     """The fixed terms' variables as `between` takes them: a spline's argument, and a category's dummies."""
     parsed = design.parsed
     evaluator = Evaluator(design.frame, deepcopy(design.recipe), fitting=False)
-    for variable in dict.fromkeys(each for term in parsed.fixed for each in term):
+    for variable in dict.fromkeys(chain.from_iterable(parsed.fixed)):
         if parsed.reads_response(variable.columns):  # A past count always correlates with the effects.
             continue
         tree = variable.tree
         values = evaluator.covariate(variable)
         if isinstance(values, np.ndarray) and values.ndim > 1:
-            while isinstance(tree, ast.Call) and ast.unparse(tree.func) in (
-                "I",
-                "poly",
-                "bs",
-                "ns",
-                "cr",
-                "s",
-                "dummy",
-            ):
+            while isinstance(tree, ast.Call) and ast.unparse(tree.func) in _WRAPPERS:
                 tree = tree.args[0]
             inner = Variable(ast.unparse(tree), tree, variable.columns)
             values = evaluator.covariate(inner) if is_category(evaluator, tree) else evaluator.vector(inner, gaps=True)
@@ -44,20 +39,21 @@ def covariates_of(design: Design) -> Iterator[tuple[str, np.ndarray]]:
                 tree = ast.Call(ast.Name("I"), [tree], [])
             yield ast.unparse(tree), values
         elif len(values.levels) <= MOST_LEVELS:
-            for code, label in list(enumerate(values.labels))[1:]:
-                yield f'dummy({ast.unparse(tree)}, "{label}")', 1.0 * (values.codes == code)
+            for code, label in enumerate(values.labels[1:], start=1):
+                yield f'dummy({ast.unparse(tree)}, "{label}")', (values.codes == code).astype(float)
 
 
 def means_by(design: Design, factor: Units, values: np.ndarray) -> np.ndarray:
-    """Each row's level's weighted mean."""
+    """Give each row the weighted mean of `values` in its level of the factor."""
     totals = np.maximum(np.bincount(factor.codes, design.weights), 1e-300)
-    return (np.bincount(factor.codes, design.weights * values) / totals)[factor.codes]
+    means = np.bincount(factor.codes, design.weights * values) / totals
+    return means[factor.codes]
 
 
 def varying_means(
     design: Design, factor: Grouping, covariates: dict[str, np.ndarray]
 ) -> Iterator[tuple[str, np.ndarray]]:
-    """Of the covariates that vary both within the factor's levels and between them."""
+    """Yield the name and the means of each covariate that varies both within the factor's levels and between them."""
     for name, values in covariates.items():
         centred = values - (values.mean() if design.constant else 0)
         means = means_by(design, factor, centred)

@@ -18,11 +18,11 @@ from jaxqr.design.evaluation.evaluator import Evaluator
 from jaxqr.formula.expressions import Variable
 
 LEAST_OWN_SHARE = 0.25
-"""Of the means' variance. Irregular dates of planned visits leave a little that is the subjects' own."""
+"""The share of the means' variance that must be the subjects' own. Irregular dates of planned visits leave a little."""
 
 
 def adjusted_visit_notes(design: Design) -> Iterator[str]:
-    """On a formula that holds such a mean."""
+    """Name the subjects' means in the formula that only show which visits were seen."""
     for mean in design.parsed.means:
         name = ast.unparse(mean.value)
         evaluator = Evaluator(design.frame, deepcopy(design.recipe), fitting=False)
@@ -38,15 +38,16 @@ def adjusted_visit_notes(design: Design) -> Iterator[str]:
 
 
 def own_means(design: Design, factor: Units, values: np.ndarray) -> np.ndarray | None:
-    """Each row's level's mean of `values`, less what is usual at its visits. None if next to nothing is left."""
+    """The subjects' means of `values` less what is usual at each visit, by row. None if next to nothing is left."""
     weights = design.weights
 
-    def beyond(visits: np.ndarray) -> np.ndarray:
+    def net_of(visits: np.ndarray) -> np.ndarray:
         usual = np.bincount(visits, weights * values) / np.maximum(np.bincount(visits, weights), 1e-300)
         return means_by(design, factor, values - usual[visits])
 
-    own = min(map(beyond, _numberings(design, values)), key=np.var)
-    return own if own.var() > LEAST_OWN_SHARE * means_by(design, factor, values).var() else None
+    own = min(map(net_of, _numberings(design, values)), key=np.var)
+    whole = means_by(design, factor, values)
+    return own if own.var() > LEAST_OWN_SHARE * whole.var() else None
 
 
 def _numberings(design: Design, values: np.ndarray) -> Iterator[np.ndarray]:
