@@ -49,8 +49,10 @@ def warn_of_unconverged(notes_by_fit: Mapping[str, list[str]]) -> None:
     doubtful = [name for name, notes in notes_by_fit.items() if notes]
     if doubtful:
         first, *others = doubtful
-        also = f" Also in doubt: {listed(others)} ({len(doubtful)} of {len(notes_by_fit)} in all)." if others else ""
-        warn(f"In {first}: {' '.join(notes_by_fit[first])}{also}")
+        message = f"In {first}: {' '.join(notes_by_fit[first])}"
+        if others:
+            message += f" Also in doubt: {listed(others)} ({len(doubtful)} of {len(notes_by_fit)} in all)."
+        warn(message)
 
 
 def warn_of_not_finite(answer: Any) -> None:

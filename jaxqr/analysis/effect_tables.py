@@ -12,21 +12,25 @@ from jaxqr.table import as_frame
 ESTIMATES = ("estimate", "mean", "ratio")
 ERRORS = ("se", "sd")
 BY_PRODUCTS = ("lower", "upper", "p_value", "df", "statistic", "rhat", "ess", "missing_information")
-"""Any other column says which row is which."""
+"""The other columns of numbers. Any column besides these is a label, which says which row is which."""
 BROOMS = {"std_error": "se", "conf_low": "lower", "conf_high": "upper"}
+"""Our names for the columns of R's broom."""
 NAMING = ("variable", "comparison", "contrast", "kind", "term")
-"""Of those, the ones that say what is estimated. The rest say where."""
+"""The labels that say what is estimated. The other labels say where."""
 
 
 class EffectTable(NamedTuple):
+    """A table of estimates, with the names of its main columns."""
+
     frame: pd.DataFrame
     estimate: str
+    """The name of the column of estimates."""
     error: str | None
-    """The names of those columns."""
+    """The name of the column of standard errors, if there is one."""
 
     @classmethod
     def of(cls, table: Any, name: str = "The table") -> "EffectTable":
-        """`name` is for its errors."""
+        """Read and check any table of estimates. An error calls the table by this `name`."""
         attrs = getattr(table, "attrs", {})
         frame = with_labels_as_columns(table).rename(columns=_as_ours)
         frame.attrs = dict(attrs)
@@ -35,13 +39,14 @@ class EffectTable(NamedTuple):
             raise InputError(
                 f"{name} needs rows, and one column called estimate or mean, as marginal_effects and summary give."
             )
-        found = cls(frame, estimate, next((each for each in ERRORS if each in frame), None))
+        error = next((each for each in ERRORS if each in frame), None)
+        found = cls(frame, estimate, error)
         for column in frame.columns.difference(found.labels):
             numbers = pd.to_numeric(frame[column], errors="coerce")
-            if (is_text := numbers.isna() & frame[column].notna()).any():
-                raise InputError(
-                    f"{name} has {frame[column][is_text].iloc[0]!r} under {column}, which is not a number."
-                )
+            is_text = numbers.isna() & frame[column].notna()
+            if is_text.any():
+                text = frame[column][is_text].iloc[0]
+                raise InputError(f"{name} has {text!r} under {column}, which is not a number.")
             frame[column] = numbers.astype(float)
         return found
 
@@ -64,7 +69,9 @@ class EffectTable(NamedTuple):
         # The sign alone would not do, since a coefficient may be called I(age / 10).
         has_sign = self.frame["contrast"].astype(str).str.contains(SIGNS["ratio"], regex=False).to_numpy(bool)
         estimate, lower, upper = self.frame[[self.estimate, "lower", "upper"]].to_numpy().T
-        is_even_in_logs = np.abs(np.sqrt(np.abs(lower * upper)) - estimate) < np.abs((lower + upper) / 2 - estimate)
+        geometric_middle = np.sqrt(np.abs(lower * upper))
+        middle = (lower + upper) / 2
+        is_even_in_logs = np.abs(geometric_middle - estimate) < np.abs(middle - estimate)
         return has_sign & (lower > 0) & is_even_in_logs
 
     @property
@@ -74,25 +81,26 @@ class EffectTable(NamedTuple):
 
 
 def with_labels_as_columns(table: Any) -> pd.DataFrame:
-    """An index of names says which row is which. One of mere numbers is left over from picking rows."""
+    """Move an index of names into the columns. An index of mere numbers is left over from picking rows, and goes."""
     frame = table if isinstance(table, pd.DataFrame) else as_frame(table)
     is_numbering = frame.index.dtype.kind in "iu" and frame.index.name in (None, "row", "line")
     return frame.reset_index(drop=is_numbering, allow_duplicates=True)
 
 
 def _as_ours(heading: Any) -> str:
-    """A column of numbers may be called Estimate, or std.error as R's broom has it."""
+    """Our name for a column of numbers, which may be called Estimate, or std.error as R's broom has it."""
     plain = str(heading).lower().replace(".", "_").replace(" ", "_")
     plain = BROOMS.get(plain, plain)
     return plain if plain in (*ESTIMATES, *ERRORS, *BY_PRODUCTS) else str(heading)
 
 
 def interval_caption(table: pd.DataFrame) -> str:
+    """The caption of a table whose intervals are all of one kind. A summary mixes kinds, so `text` captions that."""
     return f"{100 * table.attrs['level']:g}% intervals: {table.attrs['interval']}"
 
 
 def interval_sentence(table: pd.DataFrame) -> str:
-    """What its intervals are, if it says."""
+    """The table's `interval_caption` as a sentence, or nothing if the table does not say what its intervals are."""
     if "level" not in table.attrs or "interval" not in table.attrs:
         return ""
     return f"{interval_caption(table)}."

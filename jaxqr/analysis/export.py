@@ -15,7 +15,9 @@ def observed(design: Design) -> np.ndarray:
 
 
 def variable_name(design: Design) -> str:
-    return design.response.replace("/", "_") + ("_" if design.response in ("row", "chain", "draw") else "")
+    """The response's name in ArviZ, where it may hold no slash and may not be that of an axis."""
+    name = design.response.replace("/", "_")
+    return f"{name}_" if name in ("row", "chain", "draw") else name
 
 
 def at_pointwise_draws(draws: xr.Dataset, stride: int) -> xr.Dataset:
@@ -27,6 +29,7 @@ def at_pointwise_draws(draws: xr.Dataset, stride: int) -> xr.Dataset:
 
 
 def assembled(groups: dict[str, Any]) -> Any:
+    """Put the groups into the container that the installed ArviZ takes."""
     import arviz
 
     return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)

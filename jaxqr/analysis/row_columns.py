@@ -13,7 +13,8 @@ from jaxqr.formula.names import find_column
 def column_for_rows(design: Design, argument: str, column: Any) -> pd.Series:
     """A column of the fit by its name, or a Series on the index of the fitted table, in the fitted rows."""
     if isinstance(column, str):
-        if (name := find_column(column, list(design.frame))) is None:
+        name = find_column(column, list(design.frame))
+        if name is None:
             raise InputError(
                 f"The fit keeps only the columns that its model reads, and {column!r} is none of them. Pass the "
                 f"column itself, as in {argument}=data[{column!r}]."

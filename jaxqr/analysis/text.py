@@ -16,31 +16,34 @@ from jaxqr.support.alignment import aligned, wrap
 
 
 def design_facts(design: Design) -> dict[str, str]:
-    headings = {"weights": f"{design.recipe['weight_type'] or ''} weights".strip(), "exposure": "exposure"}
-    data = [
-        f"{len(design.y):,} rows",
-        *(f"{len(each.levels):,} levels of {each.name}" for each in design.named_units),
-        *(f"{heading} {design.recipe[name]}" for name, heading in headings.items() if design.recipe[name]),
-    ]
+    """The formula, the data, the response and the smooths in words, each under its heading."""
+    data = [f"{len(design.y):,} rows"]
+    data += [f"{len(each.levels):,} levels of {each.name}" for each in design.named_units]
+    if design.recipe["weights"]:
+        kind = f"{design.recipe['weight_type']} weights" if design.recipe["weight_type"] else "weights"
+        data.append(f"{kind} {design.recipe['weights']}")
+    if design.recipe["exposure"]:
+        data.append(f"exposure {design.recipe['exposure']}")
+    facts = {"Formula": design.formula, "Data": ", ".join(data)}
     response = [*_measurement(design), *_bounds(design)]
-    return {
-        "Formula": design.formula,
-        "Data": ", ".join(data),
-        **({"Response": "; ".join(response)} if response else {}),
-        **({"Smooths": _smooths(design)} if design.smooths else {}),
-    }
+    if response:
+        facts["Response"] = "; ".join(response)
+    if design.smooths:
+        facts["Smooths"] = _smooths(design)
+    return facts
 
 
 def _smooths(design: Design) -> str:
     limits: dict[str, str] = {}
+    # Of a term's curves, the widest comes last, and so is the one that is kept.
     for each in sorted(design.smooths, key=lambda each: len(each.columns)):
-        cycle = f", and repeats every {np.ptp(each.spline.knots):.6g}" * each.spline.is_cyclic
+        cycle = f", and repeats every {np.ptp(each.spline.knots):.6g}" if each.spline.is_cyclic else ""
         limits[each.term.name] = f"{each.term.name} has up to {len(each.columns)}{cycle}"
     return f"the table gives their effective degrees of freedom, of which a line has 1. {'; '.join(limits.values())}"
 
 
 def smooth_priors(design: Design) -> list[str]:
-    return [f"smooths' SDs ~ HalfCauchy({SMOOTH_SCALE:g})"] * bool(design.smooths)
+    return [f"smooths' SDs ~ HalfCauchy({SMOOTH_SCALE:g})"] if design.smooths else []
 
 
 def _measurement(design: Design) -> Iterator[str]:
@@ -50,66 +53,74 @@ def _measurement(design: Design) -> Iterator[str]:
             yield f"{end.value:.7g} stands for that or {end.beyond}, in {np.sum(end.rows):,} rows"
     elif design.is_measured:
         is_rounded = design.scaling.step > FINEST * design.scaling.unit
-        yield "a measurement" + f", taken as rounded to {design.scaling.step:.3g}" * is_rounded
+        yield f"a measurement, taken as rounded to {design.scaling.step:.3g}" if is_rounded else "a measurement"
 
 
 def _bounds(design: Design) -> Iterator[str]:
-    if design.bounds is not None:
-        flips = (transformation := transformation_to(design, "response" * design.is_measured)) and transformation.falls
-        at_each = [int(np.sum(design.y == each)) for each in design.bounds[:: -1 if flips else 1]]
-        for end, bound, rows in zip(("lower", "upper"), design.recipe["bounds"], at_each, strict=True):
-            if bound is not None:
-                yield f"{end} bound {bound if isinstance(bound, str) else f'{bound:.10g}'}, with {rows:,} rows at it"
+    if design.bounds is None:
+        return
+    at_each = [int(np.sum(design.y == each)) for each in design.bounds]
+    transformation = transformation_to(design, "response") if design.is_measured else None
+    if transformation and transformation.falls:  # The column's lower bound is then the left side's upper one.
+        at_each.reverse()
+    for end, bound, rows in zip(("lower", "upper"), design.recipe["bounds"], at_each, strict=True):
+        if bound is not None:
+            shown = bound if isinstance(bound, str) else f"{bound:.10g}"
+            yield f"{end} bound {shown}, with {rows:,} rows at it"
 
 
 def prior_units(design: Design, columns: str) -> str:
     """What the prior acts on."""
     if not design.is_measured:
         return f"{columns} columns"
-    origin, unit, _ = design.scaling
-    return f"{columns} columns, with the response less {origin:.10g} and in units of {unit:.4g}"
+    scaling = design.scaling
+    return f"{columns} columns, with the response less {scaling.origin:.10g} and in units of {scaling.unit:.4g}"
 
 
 def describe_run(settings: Settings, draws: int) -> str:
-    replicates = f"{settings.replicates} replicate{'s' * (settings.replicates > 1)}"
+    replicates = f"{settings.replicates} replicates" if settings.replicates > 1 else "1 replicate"
     thinned = f", thinned by {settings.thin}" if settings.thin > 1 else ""
     length = f"{draws:,} draws{thinned} after {settings.warmup:,} warm-up"
     return f"{replicates} of {length}, seed {settings.seed}, {settings.dtype}"
 
 
 def interval_caption(summary: pd.DataFrame) -> str:
-    """Which intervals a summary shows."""
+    """The caption of a summary, whose fixed effects may have another kind of interval than its other rows."""
     kind = summary.attrs["interval"]
     confidence = f"{100 * summary.attrs['level']:g}%"
-    robust = "fixed effects and loadings" if (summary["kind"] == "loading").any() else "fixed effects"
-    return (
-        f"{confidence} posterior intervals"
-        if kind == "posterior"
-        else f"{confidence} intervals; {robust}: {kind}; others: posterior"
-    )
+    if kind == "posterior":
+        return f"{confidence} posterior intervals"
+    robust_rows = "fixed effects and loadings" if (summary["kind"] == "loading").any() else "fixed effects"
+    return f"{confidence} intervals; {robust_rows}: {kind}; others: posterior"
 
 
 def number(value: float, error: float | None = None) -> str:
-    """Three decimals, or as many more as it takes to show its error, by default the value itself."""
+    """Write a value to three decimals, or as many more as it takes to show its error, by default the value itself."""
     size = abs(error if error is not None and isfinite(error) else value)
     if not isfinite(size):
         return str(value)
     decimals = 3 if size >= 0.005 or size == 0 else 1 - floor(log10(size))
     if decimals <= 7 and abs(value) < 1e6:
         return f"{value:.{decimals}f}"
-    digits = 1 + floor(log10(abs(value))) - floor(log10(size)) if 0 < size < abs(value) < inf else 3
-    return f"{value:.{min(max(digits, 3), 15)}e}"
+    digits = 3
+    if 0 < size < abs(value) < inf:
+        needed = 1 + floor(log10(abs(value))) - floor(log10(size))
+        digits = min(max(needed, 3), 15)
+    return f"{value:.{digits}e}"
 
 
 def formatted(summary: pd.DataFrame) -> pd.DataFrame:
     """A summary's cells as text."""
-    numbers = {name: list(map(number, summary[name], summary["sd"])) for name in ("mean", "sd", "lower", "upper")}
-    layouts = {"quantile": "{:g}", "rhat": "{:.3f}", "ess": "{:.0f}"}
-    return summary.assign(**numbers, **{name: summary[name].map(each.format) for name, each in layouts.items()})
+    cells = summary.copy()
+    for name in ("mean", "sd", "lower", "upper"):
+        cells[name] = list(map(number, summary[name], summary["sd"]))
+    for name, layout in {"quantile": "{:g}", "rhat": "{:.3f}", "ess": "{:.0f}"}.items():
+        cells[name] = summary[name].map(layout.format)
+    return cells
 
 
 def _folded_cells(design: Design, summary: pd.DataFrame, source: str) -> pd.DataFrame:
-    """`formatted`, with one line for the coefficients of a category of many levels, and their worst diagnostics."""
+    """The `formatted` cells, with one line for all of a large category's coefficients and their worst diagnostics."""
     owners = {design.terms[at]: design.term_of[at] for at in np.flatnonzero(design.is_folded)}
     is_folded = (summary["kind"] == "fixed") & summary["term"].isin(owners)
     folded = summary[is_folded]
@@ -132,8 +143,10 @@ def cells_by_quantile(design: Design, summary: pd.DataFrame, source: str = "summ
     cells = _folded_cells(design, summary.reset_index(drop=True), source)
     if summary["rhat"].isna().all():  # No chain ran.
         cells = cells.drop(columns=["rhat", "ess"])
-    is_shared = cells["kind"].isin(["random", "smooth"]) & summary.attrs.get("joint", False)
-    return pd.concat([cells[~is_shared], cells[is_shared].drop_duplicates("term").assign(quantile="all")])
+    shared_kinds = ["random", "smooth"] if summary.attrs.get("joint") else []
+    is_shared = cells["kind"].isin(shared_kinds)
+    shared = cells[is_shared].drop_duplicates("term").assign(quantile="all")
+    return pd.concat([cells[~is_shared], shared])
 
 
 def table_text(design: Design, summary: pd.DataFrame, source: str) -> str:
@@ -147,8 +160,11 @@ def table_text(design: Design, summary: pd.DataFrame, source: str) -> str:
 def describe(view: FitView, summary: pd.DataFrame, notes: list[str], source: str = "summary()") -> str:
     """What `print(fit)` shows; without notes, no heading for them."""
     lines = [_wrapped(f"{heading}:".ljust(11), text) for heading, text in view.facts.items()]
-    remarks = ["", "Notes:", *(_wrapped("- ", note) for note in notes)] if notes else []
-    return "\n".join([*lines, "", table_text(view.design, summary, source), *remarks])
+    lines += ["", table_text(view.design, summary, source)]
+    if notes:
+        lines += ["", "Notes:"]
+        lines += [_wrapped("- ", note) for note in notes]
+    return "\n".join(lines)
 
 
 def _wrapped(lead: str, text: str) -> str:

@@ -30,7 +30,7 @@ class FitView(Protocol):
 
     @property
     def sampling_notes(self) -> list[str]:
-        """Why the fit has not converged, if it has not. They hold for every number that it gives."""
+        """Why the fit has not converged, if it has not. These notes hold for every number that the fit gives."""
 
     @property
     def facts(self) -> dict[str, str]:
@@ -42,7 +42,7 @@ class FitView(Protocol):
 
     @property
     def diagnostics(self) -> pd.DataFrame:
-        """`quantile, kind, term, rhat, ess`."""
+        """The R-hat and ESS of the summary's rows, under `quantile`, `kind`, `term`, `rhat` and `ess`."""
 
     @property
     def notes(self) -> list[str]: ...

@@ -17,12 +17,14 @@ TIE = 1e-9
 
 
 class CellBounds(NamedTuple):
+    """The ends of the cells that some responses are spread over."""
+
     bottoms: np.ndarray
     tops: np.ndarray
 
     @classmethod
     def of(cls, design: Design, chosen: np.ndarray) -> "CellBounds":
-        """Of some fitted rows, on the scale of the formula's left side. A response at a bound is heaped just there."""
+        """The cells of some fitted rows, on the scale of the left side. A response at a bound is heaped just there."""
         y = design.y[chosen].astype(float)
         if not design.is_measured:
             return cls(y, y + 1)
@@ -37,29 +39,30 @@ class CellBounds(NamedTuple):
         return cls(bottoms, np.maximum(tops, np.nextafter(bottoms, np.inf)))
 
     def shares_under(self, values: np.ndarray) -> np.ndarray:
-        """(values, cells)."""
+        """The share of each cell that lies under each value, (values, cells)."""
         return np.clip((values[:, None] - self.bottoms) / (self.tops - self.bottoms), 0, 1)
 
 
 class Distribution(NamedTuple):
-    """It need not rise all the way, nor stay within 0 and 1."""
+    """A function that is straight between its knots. As an estimate, it may dip, and may leave 0 to 1."""
 
     knots: np.ndarray
     heights: np.ndarray
 
     @classmethod
     def of_cells(cls, cells: CellBounds, weights: np.ndarray) -> "Distribution":
+        """Spread each weight evenly over its cell."""
         knots, places = np.unique(np.concatenate(cells), return_inverse=True)
         densities = weights / (cells.tops - cells.bottoms)
         slopes = np.cumsum(np.bincount(places, np.append(densities, -densities), len(knots)))
         # Between the cells, rounding error would leave a slope, and a wide gap would multiply it.
         is_covered = np.cumsum(np.bincount(places, np.repeat([1, -1], len(weights)), len(knots))) > 0
-        rises = (slopes * is_covered)[:-1] * np.diff(knots)
+        rises = np.where(is_covered, slopes, 0)[:-1] * np.diff(knots)
         return cls(knots, np.append(0, np.cumsum(rises))[: len(knots)])
 
     @classmethod
     def through(cls, cells: CellBounds, weights: np.ndarray) -> "Distribution":
-        """For cells that are mere points. It passes through the middle of each one's step, and so varies less."""
+        """Interpolate cells that are mere points. The function passes through each step's middle, so it varies less."""
         if not len(weights):
             return cls.of_cells(cells, weights)
         order = np.argsort(cells.tops, kind="stable")
@@ -73,14 +76,20 @@ class Distribution(NamedTuple):
         if not len(other.knots):
             return self
         knots = np.union1d(self.knots, other.knots)
-        return Distribution(knots, np.interp(knots, *self) + np.interp(knots, *other))
+        heights = np.interp(knots, self.knots, self.heights) + np.interp(knots, other.knots, other.heights)
+        return Distribution(knots, heights)
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
-        """Of the rising function with the same values (Chernozhukov and others 2010). A flat gives its middle."""
+        """The quantiles of the rising function with the same values (Chernozhukov and others 2010).
+
+        A level at which that function is flat gives the middle of the flat.
+        """
         found = [(self._length_under(each - TIE) + self._length_under(each + TIE)) / 2 for each in np.ravel(levels)]
         return self.knots[0] + np.reshape(found, np.shape(levels))
 
     def _length_under(self, level: float) -> float:
+        """The length of the range over which the function is under this level."""
         low = np.minimum(self.heights[:-1], self.heights[1:])
         rise = np.abs(np.diff(self.heights))
-        return float(np.clip((level - low) / np.maximum(rise, 1e-300), 0, 1) @ np.diff(self.knots))
+        shares_under = np.clip((level - low) / np.maximum(rise, 1e-300), 0, 1)
+        return float(shares_under @ np.diff(self.knots))

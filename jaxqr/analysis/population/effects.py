@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from itertools import combinations, product
+from math import comb, prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from jaxqr.analysis.inference.intervals import Intervals, t_inference
 from jaxqr.analysis.inference.two_way import combined_sources
 from jaxqr.analysis.population.arms import Arm, ArmEstimates, ArmModel
 from jaxqr.analysis.population.rows import StandardRows, standard_rows
-from jaxqr.analysis.prediction.averaged_rows import rows_over, settings_in
+from jaxqr.analysis.prediction.averaged_rows import heading_for, rows_over, settings_in
 from jaxqr.analysis.prediction.probabilities import as_at_most
 from jaxqr.analysis.prediction.rounding import cell_tops
 from jaxqr.analysis.prediction.scales import transformation_to
@@ -25,19 +26,21 @@ from jaxqr.errors import InputError, warn
 
 RESULT_COLUMNS = ("quantile", "above", "contrast", "estimate", "se", "lower", "upper", "p_value")
 FEWEST_BEYOND = 5
+"""An arm gets a warning if fewer of its rows lie beyond a quantile or a threshold."""
 FEWEST_CLUSTERS = 10
-"""Of an arm's subjects beyond a quantile or a threshold; and of its clusters."""
+"""An arm gets a warning if it has fewer clusters."""
 LEAST_SEEN = 0.4
+"""An arm gets a warning if a smaller share of it was seen."""
 
 MakeModel = Callable[[Rows, np.ndarray, np.ndarray], ArmModel]
-"""From an arm's rows, the weights of their m, and those of the unseen ones' D."""
+"""A function that makes an arm's model from its rows, the weights of their m, and those of the unseen rows' D."""
 
 
 class Estimand(NamedTuple):
     """What is asked of each arm, and of each pair."""
 
     kind: str
-    """ "quantile" or "above"."""
+    """Either "quantile" or "above"."""
     targets: np.ndarray
     """The quantile levels, or the thresholds."""
     scale: str
@@ -55,7 +58,7 @@ def population_effects(
     *,
     simultaneous: bool,
 ) -> pd.DataFrame:
-    """A *cell* is one combination of the values in `at`."""
+    """Tabulate the arms and their pairs in each *cell*, which is one combination of the values in `at`."""
     design = intervals.clusters.design
     values = arms_of(design, variable)
     grid = settings_in(design, at)
@@ -74,7 +77,7 @@ def population_effects(
             where = ", ".join(f"{name} = {label(each)}" for name, each in {variable: value, **setting}.items())
             warn(*_doubts(arm, estimand, estimates, where))
 
-        shown = {f"at_{name}" if name in RESULT_COLUMNS else name: each for name, each in setting.items()}
+        shown = {heading_for(name, "at", RESULT_COLUMNS): each for name, each in setting.items()}
         for contrast, columns in _contrasts(values, arms, found, estimand, confidence, simultaneous):
             tables.append(pd.DataFrame({estimand.kind: estimand.targets, **shown, "contrast": contrast, **columns}))
 
@@ -91,12 +94,12 @@ def population_effects(
 def _check(design: Design, variable: str, grid: Mapping[str, list[Any]], arms: int) -> None:
     if variable in grid:
         raise InputError(f"{variable!r} is what is compared, so it cannot be in at too.")
-    check_pair_count(int(np.prod([*map(len, grid.values()), arms * (arms - 1) // 2])))
+    cells = prod(map(len, grid.values()))
+    check_pair_count(cells * comb(arms, 2))
     for each in design.parsed.derived:
-        is_lag = each.steps is not None
-        if variable in design.parsed.underlying(each.sources) or (
-            is_lag and design.parsed.reads_response(each.sources)
-        ):
+        reads_variable = variable in design.parsed.underlying(each.sources)
+        is_lagged_response = each.steps is not None and design.parsed.reads_response(each.sources)
+        if reads_variable or is_lagged_response:
             raise InputError(
                 f"{each.name} would itself change with {variable}, so the rows cannot be moved to another arm. "
                 "Fit a model without it."
@@ -111,10 +114,12 @@ def _arm(
     variable: str,
     value: Any,
 ) -> Arm:
-    """Its residuals are those of its rows in the population or, if that has none, of all its rows."""
+    """Set up one arm. Its residuals are those of its rows in the population or, if that has none, of all its rows."""
     population = rows.weights * rows.is_over
     is_own = match(rows.frame[variable], pd.Index([value])) == 0
-    own = population * is_own if (population * is_own).any() else rows.weights * is_own
+    own = population * is_own
+    if not own.any():
+        own = rows.weights * is_own
     if not population.any() or not own.any():
         lacking = f"{variable} = {label(value)}" if population.any() else "what over asks for"
         raise InputError(f"None of the rows that are nearest to the values in at has {lacking}.")
@@ -122,7 +127,8 @@ def _arm(
     own = own / own.sum()
     coded = build_rows(design, rows.frame.assign(**{variable: value}))
     warn(*coded.doubts)
-    return Arm(design, ways, rows, population, own, make_model(coded, population - own, own * ~rows.is_seen))
+    model = make_model(coded, population - own, own * ~rows.is_seen)
+    return Arm(design, ways, rows, population, own, model)
 
 
 def _estimates(arm: Arm, estimand: Estimand) -> ArmEstimates:
@@ -130,9 +136,11 @@ def _estimates(arm: Arm, estimand: Estimand) -> ArmEstimates:
     falls = bool(transformation and transformation.falls)
     if estimand.kind == "quantile":
         restore = transformation.invert if transformation else np.asarray
-        found = arm.quantiles(1 - estimand.targets if falls else estimand.targets, restore)
+        levels = 1 - estimand.targets if falls else estimand.targets
+        found = arm.quantiles(levels, restore)
         return found._replace(values=found.values.clip(*_possible(arm.design, estimand.scale)))
-    at_most = arm.chances(cell_tops(arm.design, as_at_most(arm.design, estimand.targets, estimand.scale)))
+    thresholds = as_at_most(arm.design, estimand.targets, estimand.scale)
+    at_most = arm.chances(cell_tops(arm.design, thresholds))
     if falls:
         return at_most
     return ArmEstimates(1 - at_most.values, [-each for each in at_most.sources], at_most.degrees)
@@ -143,7 +151,8 @@ def _doubts(arm: Arm, estimand: Estimand, estimates: ArmEstimates, where: str) -
     if not len(seen):
         yield f"No fitted row has {where}, so those estimates rest on the model alone."
         return
-    if (share := arm.own @ arm.rows.is_seen) < LEAST_SEEN:
+    share = arm.own @ arm.rows.is_seen
+    if share < LEAST_SEEN:
         yield f"Only {share:.0%} of that arm was seen with {where}, so those estimates rest mostly on the model."
     if round(arm.clusters) < FEWEST_CLUSTERS:
         yield (
@@ -152,7 +161,8 @@ def _doubts(arm: Arm, estimand: Estimand, estimates: ArmEstimates, where: str) -
         )
     shares = estimand.targets if estimand.kind == "quantile" else estimates.values
     rows = arm.design.weights[seen].sum() if subjects(arm.design).name == "row" else len(seen)
-    is_thin = max(rows, len(seen)) * np.minimum(shares, 1 - shares) < FEWEST_BEYOND - 1e-9
+    rows_beyond = max(rows, len(seen)) * np.minimum(shares, 1 - shares)
+    is_thin = rows_beyond < FEWEST_BEYOND - 1e-9
     if is_thin.any():
         what = "quantile" if estimand.kind == "quantile" else "the threshold"
         listed = ", ".join(f"{each:g}" for each in estimand.targets[is_thin][:5])
@@ -170,7 +180,7 @@ def _contrasts(
     confidence: float,
     simultaneous: bool,
 ) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Each arm, and then each pair. An arm alone has no hypothesis, and so no p-value."""
+    """Yield the label and the columns of each arm, and then of each pair. An arm alone has no p-value."""
 
     def inferred(estimates: ArmEstimates) -> dict[str, Any]:
         sources = combined_sources(estimates.sources)
@@ -185,9 +195,9 @@ def _contrasts(
         if estimand.kind == "above":
             columns |= _wilson_bounds(columns, arm.clusters, confidence)
         else:
-            columns |= {
-                end: np.clip(columns[end], *_possible(arm.design, estimand.scale)) for end in ("lower", "upper")
-            }
+            least, greatest = _possible(arm.design, estimand.scale)
+            for end in ("lower", "upper"):
+                columns[end] = np.clip(columns[end], least, greatest)
         yield label(value), columns
 
     if estimand.compare == "ratio":
@@ -203,9 +213,12 @@ def _contrasts(
 def _possible(design: Design, scale: str) -> np.ndarray:
     """The least and the greatest that a quantile can be."""
     limits = design.limits_of(design)
-    ends = np.array([-np.inf, np.inf] if limits is None else [limits[0].min(), limits[1].max()])
+    lower, upper = (-np.inf, np.inf) if limits is None else limits
+    least = np.min(lower)
+    greatest = np.max(upper)
     if not design.is_measured:
-        return np.array([max(ends[0], 0), ends[1] + 1])
+        return np.array([max(least, 0), greatest + 1])
+    ends = np.array([least, greatest])
     transformation = transformation_to(design, scale)
     return np.sort(transformation.invert(ends)) if transformation else ends
 
@@ -216,15 +229,17 @@ def _logarithm(estimates: ArmEstimates) -> ArmEstimates:
 
 
 def _difference(one: ArmEstimates, other: ArmEstimates) -> ArmEstimates:
-    """With Welch's degrees of freedom."""
-    variances = np.array([np.sum(each.sources[0] ** 2, axis=1) for each in (one, other)]) + 1e-300
-    shares = variances / variances.sum(axis=0)
-    degrees = 1 / (shares[0] ** 2 / one.degrees + shares[1] ** 2 / other.degrees)
-    return ArmEstimates(one.values - other.values, list(map(np.subtract, one.sources, other.sources)), degrees)
+    """One arm's estimates less the other's, with Welch's degrees of freedom from the first way of clustering."""
+    variance = np.sum(one.sources[0] ** 2, axis=1) + 1e-300
+    other_variance = np.sum(other.sources[0] ** 2, axis=1) + 1e-300
+    total = variance + other_variance
+    degrees = 1 / ((variance / total) ** 2 / one.degrees + (other_variance / total) ** 2 / other.degrees)
+    sources = list(map(np.subtract, one.sources, other.sources))
+    return ArmEstimates(one.values - other.values, sources, degrees)
 
 
 def _wilson_bounds(columns: dict[str, Any], clusters: float, confidence: float) -> dict[str, np.ndarray]:
-    """Of chances, as if they were shares of the sample that would have their error. They stay within 0 and 1."""
+    """Wilson's intervals for chances, as if each were a share of a sample whose size would give it its error."""
     chances = columns["estimate"]
     errors = columns["se"]
     variances = chances * (1 - chances)

@@ -15,25 +15,25 @@ from jaxqr.errors import InputError
 from jaxqr.preparation.panel import canonical_order
 
 NEGLIGIBLE = 1e-9
-"""Of a column's range."""
+"""Two values of a column are the same if they differ by less than this share of its range."""
 
 
 class StandardRows(NamedTuple):
-    """They are in an order that does not depend on the table's."""
+    """The rows that stand for the population, in an order that does not depend on the table's."""
 
     sources: np.ndarray
     """The fitted row that each is made from."""
     frame: pd.DataFrame
-    """Those rows, with the setting."""
+    """The source rows, with the setting's values put in."""
     weights: np.ndarray
     is_seen: np.ndarray
-    """Whether the setting left it as it was, so that its response is known."""
+    """Whether the setting left each row as it was, so that its response is known."""
     is_over: np.ndarray
-    """Whether it belongs to the population."""
+    """Whether each row belongs to the population that `over` asks for."""
 
 
 def standard_rows(design: Design, setting: Mapping[str, Any], is_over: np.ndarray) -> StandardRows:
-    """A column that varies within subjects picks each one's rows with that value or, if it has none, its nearest."""
+    """Pick the rows for a setting: each subject's rows with its values or, if the subject has none, the nearest."""
     order = canonical_order(design)
     is_chosen = design.weights[order] > 0
     is_seen = np.ones(len(order), bool)
@@ -42,7 +42,8 @@ def standard_rows(design: Design, setting: Mapping[str, Any], is_over: np.ndarra
         is_seen &= distances == 0
         groups = _groups(design, name)[order]
         open_distances = pd.Series(np.where(is_chosen, distances, np.inf))
-        is_chosen &= (open_distances == open_distances.groupby(groups).transform("min")).to_numpy()
+        nearest = open_distances.groupby(groups).transform("min")
+        is_chosen &= (open_distances == nearest).to_numpy()
 
     subject = subjects(design).codes[order]
     is_changing = pd.Series(is_over[order]).groupby(subject).transform("nunique").to_numpy() > 1
@@ -57,30 +58,33 @@ def standard_rows(design: Design, setting: Mapping[str, Any], is_over: np.ndarra
 
 
 def _groups(design: Design, name: str) -> np.ndarray:
-    """Within which rows are picked. Where the model knows no subjects, a column of visits picks among all rows."""
+    """The groups that rows are picked within: the subjects. Without any, a column of visits picks among all rows."""
     is_like_visits = design.frame[name].nunique() ** 2 <= len(design.y)
     return np.zeros(len(design.y), int) if are_rows_units(design) and is_like_visits else subjects(design).codes
 
 
 def _distances(design: Design, name: str, value: Any) -> np.ndarray:
-    """From each fitted row's value to this one. Of two that are as far, the earlier is nearer. A gap is furthest."""
+    """The distance from each fitted row's value to this one. A missing value is furthest."""
     gaps = _gaps(design, name, pd.Series([value], name=name))
     span = np.ptp(np.append(gaps[np.isfinite(gaps)], 0))
     gaps = np.where(np.abs(gaps) < NEGLIGIBLE * span, 0, gaps)  # A typed 0.3 is the same visit as a 0.1 + 0.2.
-    return np.nan_to_num(np.abs(gaps) + NEGLIGIBLE * span * (gaps > 0), nan=np.inf, posinf=np.inf)
+    tie_breaks = np.where(gaps > 0, NEGLIGIBLE * span, 0)  # Of two values that are as far, the earlier is nearer.
+    return np.nan_to_num(np.abs(gaps) + tie_breaks, nan=np.inf, posinf=np.inf)
 
 
 def _gaps(design: Design, name: str, asked: pd.Series) -> np.ndarray:
-    """A category's are in steps of its levels."""
+    """Each fitted row's value less the `asked` one. A category's gaps are in steps of its levels."""
     column = design.frame[name]
     quantity = as_quantity(design, name)
     if quantity is None:
         codes, levels = factorize(column)
         places = np.arange(len(levels))
         if not isinstance(column.dtype, pd.CategoricalDtype):  # Words have no order, but later visits have fewer rows.
-            places = np.argsort(np.argsort(-np.bincount(codes), kind="stable"))
+            commonest_first = np.argsort(-np.bincount(codes), kind="stable")
+            places = np.argsort(commonest_first)
         (wanted,) = match(asked, levels)
         return places[codes] - (places[wanted] if wanted >= 0 else np.nan)
     if quantity.dtype.kind == "M":
-        return (quantity - as_dates(asked).dt.tz_localize(None).iloc[0]).dt.total_seconds().to_numpy()
+        date = as_dates(asked).dt.tz_localize(None).iloc[0]
+        return (quantity - date).dt.total_seconds().to_numpy()
     return quantity.to_numpy() - as_numbers(asked, gaps=True)

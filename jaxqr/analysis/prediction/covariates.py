@@ -36,21 +36,28 @@ def is_continuous(design: Design, name: str) -> bool:
     if name not in design.covariates:  # An offset has no slope in the design, yet takes any value.
         return True
     design = with_all_columns(design)
-    inner = design.frame.assign(**{name: quantity.array}).dropna(subset=name).drop_duplicates(name).sort_values(name)
-    values = inner[name].array
+    known = design.frame.assign(**{name: quantity.array}).dropna(subset=name)
+    distinct = known.drop_duplicates(name).sort_values(name)
+    values = distinct[name].array
     try:
-        build_rows(design, inner.iloc[:-1].assign(**{name: values[:-1] + (values[1:] - values[:-1]) / 2}))
+        midpoints = values[:-1] + (values[1:] - values[:-1]) / 2
+        build_rows(design, distinct.iloc[:-1].assign(**{name: midpoints}))
     except InputError:
         return False
-    slope, finer = (_nudged(design, inner, name, share) for share in (1e-6, 1e-7))
+    change = _nudged(design, distinct, name, 1e-6)
+    finer_change = _nudged(design, distinct, name, 1e-7)
     # A step in the design does not shrink with the nudge, and a column made only of steps has no slope at all.
-    return bool(slope.any() and np.abs(finer).max() <= np.abs(slope).max() / 2)
+    return bool(change.any() and np.abs(finer_change).max() <= np.abs(change).max() / 2)
 
 
 def bracket(design: Design, frame: pd.DataFrame, name: str, share: float) -> tuple[Rows, Rows, np.ndarray]:
-    """Rows a little below and above, and the gap. They never leave the fitted range, where a log or spline may end."""
+    """The rows with a column a little lower, the rows with it a little higher, and the gap between them.
+
+    The step is about this `share` of the column's range. It never leaves that range, where a log or spline may end.
+    """
     dated = kind_of(design.frame[name]) == "date"
-    fitted, column = (_read(each[name], dated=dated) for each in (design.frame, frame))
+    fitted = _read(design.frame[name], dated=dated)
+    column = _read(frame[name], dated=dated)
     span = fitted.max() - fitted.min()
     if dated:
         step = max(span * share, pd.Timedelta(seconds=round(share * 1e7)))
@@ -59,7 +66,8 @@ def bracket(design: Design, frame: pd.DataFrame, name: str, share: float) -> tup
     low = (column - step).mask((column >= fitted.min()) & (column - step < fitted.min()), column)
     high = (column + step).mask((column <= fitted.max()) & (column + step > fitted.max()), column)
     gap = (high - low) / (pd.Timedelta(days=1) if dated else 1)
-    before, after = (build_rows(design, frame.assign(**{name: each.array})) for each in (low, high))
+    before = build_rows(design, frame.assign(**{name: low.array}))
+    after = build_rows(design, frame.assign(**{name: high.array}))
     return before, after, gap.fillna(1).to_numpy(float)  # A missing value stays missing, and its row does not move.
 
 
@@ -83,7 +91,8 @@ def _distinct_rows(design: Design, name: str) -> pd.DataFrame:
     # Each row moves to the next value with its other columns held, so a change in its coding is this column's doing.
     here = build_rows(design, rows.iloc[:-1])
     there = build_rows(design, rows.iloc[:-1].assign(**{name: rows[name].array[1:]}))
-    return rows[np.r_[True, _change(here, there).any(axis=1)]]
+    starts_a_bin = np.r_[True, _change(here, there).any(axis=1)]
+    return rows[starts_a_bin]
 
 
 def _read(column: pd.Series, *, dated: bool) -> pd.Series:
@@ -96,5 +105,6 @@ def _nudged(design: Design, frame: pd.DataFrame, name: str, share: float) -> np.
 
 
 def _change(before: Rows, after: Rows) -> np.ndarray:
+    """How the fixed and random columns differ between two versions of some rows."""
     random = [new.columns - old.columns for old, new in zip(before.groupings, after.groupings, strict=True)]
     return np.hstack([after.fixed - before.fixed, *random])

@@ -23,16 +23,16 @@ class Simulator(NamedTuple):
 
     draws: int
     draw: Callable[[Rows], np.ndarray]
-    """(draws, rows). The rows' `fixed`, `offset` and effects' `columns` may have the draws as a first axis too."""
+    """Draw responses, (draws, rows). The rows' `fixed`, `offset` and random columns may have a first axis of draws."""
     coefficients: np.ndarray
-    """Typical ones in the user's units, by which to tell that a path has run away."""
+    """Typical coefficients in the user's units, by which to tell that a path has run away."""
 
     def linear(self, rows: Rows) -> np.ndarray:
         return rows.offset + rows.fixed @ self.coefficients
 
 
 def run_ahead(design: Design, ahead: Ahead, rows: Rows, simulator: Simulator) -> np.ndarray:
-    """(draws, rows), for the `rows` that `ahead` reaches. Within a draw, each response feeds the next period's lag.
+    """Draw the `rows` that `ahead` reaches, as (draws, rows). In a draw, each response feeds the next period's lag.
 
     A path that reaches a value which the formula cannot take is NaN from there on, with a warning.
     """
@@ -41,15 +41,18 @@ def run_ahead(design: Design, ahead: Ahead, rows: Rows, simulator: Simulator) ->
     ahead.start(simulator.draws)
     places = np.cumsum(ahead.reached) - 1
     parts = []
-    for step, (positions, _) in enumerate(ahead.steps):
+    positions_by_step = [positions for positions, _ in ahead.steps]
+    for step, positions in enumerate(positions_by_step):
         try:
             tiled = ahead.code(partial(_coded, design, simulator), positions)
-            parts.append(simulator.draw(_by_draw(take(rows, places[positions]), tiled)))
+            of_step = take(rows, places[positions])
+            parts.append(simulator.draw(_by_draw(of_step, tiled)))
             if step + 1 < len(ahead.steps):
                 ahead.record(step, untransformed(design, parts[-1], "response"))
         except InputError as error:
             raise InputError(f"{_out_of_range(design, ahead)}. {_advice(design, ahead)}") from error
-    drawn = np.hstack(parts)[:, np.argsort(np.concatenate([positions for positions, _ in ahead.steps]))]
+    in_table_order = np.argsort(np.concatenate(positions_by_step))
+    drawn = np.hstack(parts)[:, in_table_order]
     is_lost = ahead.is_lost[:, ahead.reached]
     if not is_lost.any():
         return drawn
@@ -90,7 +93,8 @@ def _advice(design: Design, ahead: Ahead) -> str:
     column = quoted(ahead.response)
     first = ahead.lags[0]
     assert first.time is not None
-    lag = f"lag({column}, {':'.join(map(quoted, first.identifiers))}, {ast.unparse(first.time)})"
+    subject = ":".join(map(quoted, first.identifiers))
+    lag = f"lag({column}, {subject}, {ast.unparse(first.time)})"
     if design.is_measured:
         return (
             f"Give the lag the same transformation as the response, as in {column} ~ {lag} or, if it is positive, "

@@ -12,7 +12,7 @@ from jaxqr.analysis.inference.across_quantiles import square_root
 from jaxqr.analysis.inference.degrees import with_bread
 from jaxqr.analysis.inference.intervals import Intervals, t_inference
 from jaxqr.analysis.inference.two_way import Error, combined
-from jaxqr.analysis.prediction.averaged_rows import rows_over, settings_in
+from jaxqr.analysis.prediction.averaged_rows import heading_for, rows_over, settings_in
 from jaxqr.analysis.prediction.covariates import bracket, compared_values, is_continuous
 from jaxqr.analysis.prediction.scales import own_scale, transformation_to
 from jaxqr.design import Design, Rows, build_rows
@@ -21,8 +21,16 @@ from jaxqr.panel import lies_within
 from jaxqr.support.checks import choice
 
 RESULT_COLUMNS = ("quantile", "variable", "comparison", "estimate", "se", "lower", "upper", "p_value")
-Comparison = tuple[str, Rows, Rows, Any]
-"""A label, the rows before and after, and the size of the change."""
+
+
+class Comparison(NamedTuple):
+    """The fitted rows before and after a change in one covariate."""
+
+    label: str
+    before: Rows
+    after: Rows
+    change: Any
+    """The size of the change: one number, or one for each row."""
 
 
 class Effect(NamedTuple):
@@ -33,20 +41,21 @@ class Effect(NamedTuple):
     gradient: np.ndarray
     own: np.ndarray
     degrees_of: Callable[[np.ndarray], np.ndarray]
-    """From some such gradients, as rows, to their meat's degrees of freedom."""
+    """A function from such gradients, as rows, to the degrees of freedom of their meat."""
 
 
 class Averaged(NamedTuple):
     """A sum of quantiles over some versions of the fitted rows."""
 
     sides: list[tuple[Rows, np.ndarray]]
-    """Each version, with what its rows' quantiles are multiplied by."""
+    """Each version of the rows, with what their quantiles are multiplied by."""
     weights: np.ndarray
-    """Of the fitted rows in the population that is averaged over."""
+    """The fitted rows' weights in the population that is averaged over."""
     scale: str
 
     @classmethod
     def of_rows(cls, design: Design, rows: Rows, scale: str) -> "Averaged":
+        """The mean of these rows' quantiles."""
         return cls([(rows, design.weights / design.weights.sum())], design.weights, scale)
 
     @classmethod
@@ -65,11 +74,11 @@ class Averaged(NamedTuple):
 
 
 Average = Callable[[Any, Averaged], Iterator[Effect]]
-"""A model's value of such a sum at each quantile, with its error by the given one-way intervals."""
+"""A model's function that gives an `Averaged` sum at each quantile, with its error by the given one-way intervals."""
 
 
 def covariance_of(effects: Sequence[Effect]) -> np.ndarray:
-    """Of several at one quantile."""
+    """The covariance of several effects at one quantile."""
     sources = np.array([each.sources for each in effects])
     gradients = np.array([each.gradient for each in effects])
     return sources @ sources.T + gradients @ effects[0].own @ gradients.T
@@ -83,31 +92,28 @@ def marginal_effects(
     over: Any,
     confidence: float,
 ) -> pd.DataFrame:
-    """One row for each quantile level, variable, comparison and combination of the values in `at`."""
+    """Tabulate the effects, by quantile level, variable, comparison and combination of the values in `at`."""
     design = intervals.clusters.design
-    names = design.covariates if variables is None else [variables] if isinstance(variables, str) else list(variables)
+    if variables is None:
+        variables = design.covariates
+    names = [variables] if isinstance(variables, str) else list(variables)
     if not names:
         raise InputError("The model has no covariate whose effect could be shown.")
     grid = settings_in(design, at)
     weights = design.weights * rows_over(design, over)
     records = []
-    doubts = tuple[str, ...]()
+    doubts: tuple[str, ...] = ()
     for values in product(*grid.values()):
         setting = dict(zip(grid, values, strict=True))
         frame = design.frame.assign(**setting)
-        shown = {_heading(name): each for name, each in setting.items()}
+        shown = {heading_for(name, "at", RESULT_COLUMNS): each for name, each in setting.items()}
         for name in names:
-            for label, before, after, change in _comparisons(
-                design, frame, choice("variable", name, design.covariates)
-            ):
+            covariate = choice("variable", name, design.covariates)
+            for label, before, after, change in _comparisons(design, frame, covariate):
                 doubts = doubts or before.doubts or after.doubts
                 averaged = Averaged.of_change(design, before, after, change, weights, own_scale(design))
-                by_way = [average(way, averaged) for way in intervals.ways]
-                for position, (quantile, *effects) in enumerate(zip(intervals.quantiles, *by_way, strict=True)):
-                    error = combined(intervals, list(map(_error_of, effects)))
-                    noise: float = intervals.bread_noise(position, effects[0].gradient[None]).item()
-                    degrees = with_bread(error.degrees, noise)
-                    inference = t_inference(effects[0].estimate, error.variance, degrees, confidence)
+                inferences = _inferences(intervals, average, averaged, confidence)
+                for quantile, inference in zip(intervals.quantiles, inferences, strict=True):
                     records.append({"quantile": quantile, "variable": name, "comparison": label, **shown, **inference})
     warn(*doubts)
     table = pd.DataFrame(records).sort_values("quantile", kind="stable", ignore_index=True)
@@ -115,33 +121,45 @@ def marginal_effects(
     return table
 
 
+def _inferences(
+    intervals: Intervals, average: Average, averaged: Averaged, confidence: float
+) -> Iterator[dict[str, Any]]:
+    """Yield an averaged effect's estimate, error, interval and p-value at each quantile."""
+    by_way = [average(way, averaged) for way in intervals.ways]
+    for position, effects in enumerate(zip(*by_way, strict=True)):
+        effect = effects[0]  # The ways differ only in their errors.
+        error = combined(intervals, [_error_of(each) for each in effects])
+        noise: float = intervals.bread_noise(position, effect.gradient[None]).item()
+        yield t_inference(effect.estimate, error.variance, with_bread(error.degrees, noise), confidence)
+
+
 def _error_of(effect: Effect) -> Error:
-    return Error(max(covariance_of([effect]).item(), 0), effect.degrees_of(effect.gradient[None]).item())
-
-
-def _heading(name: str) -> str:
-    return f"at_{name}" if name in RESULT_COLUMNS else name
+    variance = max(covariance_of([effect]).item(), 0)
+    return Error(variance, effect.degrees_of(effect.gradient[None]).item())
 
 
 def _comparisons(design: Design, frame: pd.DataFrame, name: str) -> Iterator[Comparison]:
     """The slope of a continuous covariate; each value of a discrete one against its reference."""
     if is_continuous(design, name):
-        yield "slope", *bracket(design, frame, name, 1e-6)
+        before, after, gap = bracket(design, frame, name, 1e-6)
+        yield Comparison("slope", before, after, gap)
         return
     first, *others = compared_values(design, name)
     reference = build_rows(design, frame.assign(**{name: first}))
     for value in others:
-        yield f"{value} vs {first}", reference, build_rows(design, frame.assign(**{name: value})), 1.0
+        after = build_rows(design, frame.assign(**{name: value}))
+        yield Comparison(f"{value} vs {first}", reference, after, 1.0)
 
 
 def sampling_of_levels(
     intervals: Intervals, slopes: Sequence[np.ndarray], covariances: Sequence[np.ndarray]
 ) -> list[np.ndarray]:
-    """Where no clusters show how a factor's levels vary, its fitted covariance gives the sources of error."""
+    """The sources of error from sampling a factor's levels, where no clusters show it: by its fitted covariance."""
     design = intervals.clusters.design
     units = intervals.clusters.units
-    return [
-        (each @ square_root(covariance)).ravel()
-        for grouping, each, covariance in zip(design.groupings, slopes, covariances, strict=True)
-        if not (intervals.robust and lies_within(grouping.codes, units.codes))
-    ]
+    sources = []
+    for grouping, slope, covariance in zip(design.groupings, slopes, covariances, strict=True):
+        clusters_show_it = intervals.robust and lies_within(grouping.codes, units.codes)
+        if not clusters_show_it:
+            sources.append((slope @ square_root(covariance)).ravel())
+    return sources

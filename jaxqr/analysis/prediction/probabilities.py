@@ -24,7 +24,9 @@ def cdf_table(
     found = cdf(as_at_most(design, np.array(listed, float), scale))
     transformation = transformation_to(design, scale)
     columns = pd.Index(listed, name="value" if design.is_measured else "count")
-    return pd.DataFrame(1 - found if transformation and transformation.falls else found, rows.index, columns)
+    if transformation and transformation.falls:
+        found = 1 - found
+    return pd.DataFrame(found, rows.index, columns)
 
 
 def checked_values(design: Design, asked: Any, name: str) -> list[Any]:
@@ -42,7 +44,8 @@ def as_at_most(design: Design, values: np.ndarray, scale: str) -> np.ndarray:
 
     Where the left side falls as the response rises, it is at most that when the response is above the value.
     """
-    if not (transformation := transformation_to(design, scale)):
+    transformation = transformation_to(design, scale)
+    if transformation is None:
         return values
     images = transformation.extended(values)
     return np.nextafter(images - FINEST * design.scaling.unit, -np.inf) if transformation.falls else images

@@ -16,7 +16,7 @@ UNSEEN = ("typical", "population")
 def quantile_table(
     design: Design, rows: Rows, linear: np.ndarray, quantiles: tuple[float, ...], scale: str
 ) -> pd.DataFrame:
-    """From eta, (quantiles, rows)."""
+    """Tabulate the predicted quantiles on a scale, given eta as (quantiles, rows)."""
     values = on_scale(design, rows, linear, quantiles, scale)
     return pd.DataFrame(values.T, rows.index, pd.Index(labels_on(design, quantiles, scale), name="quantile"))
 
@@ -24,11 +24,12 @@ def quantile_table(
 def interval_table(
     intervals: Intervals, rows: Rows, linear: tuple[np.ndarray, ...], scale: str, confidence: float
 ) -> pd.DataFrame:
-    """From the estimates of eta and their intervals' ends, each (quantiles, rows)."""
+    """Tabulate predictions with intervals. `linear` holds eta and its intervals' two ends, each (quantiles, rows)."""
     design = intervals.clusters.design
     quantiles = intervals.quantiles
-    estimate = on_scale(design, rows, linear[0], quantiles, scale).T.ravel()
-    linear_ends = np.array(linear[1:])
+    linear_estimate, linear_lower, linear_upper = linear
+    estimate = on_scale(design, rows, linear_estimate, quantiles, scale).T.ravel()
+    linear_ends = np.array([linear_lower, linear_upper])
     if not design.is_measured and scale != "linear":
         linear_ends = _countable_ends(linear_ends, rows)
     ends = [on_scale(design, rows, each, quantiles, scale).T.ravel() for each in linear_ends]
@@ -46,7 +47,7 @@ def interval_table(
 
 
 def _countable_ends(ends: np.ndarray, rows: Rows) -> np.ndarray:
-    """The data may leave a far row's quantile all but unbounded above, which is no reason to refuse the others."""
+    """Cap the ends at the largest count. One far row's unbounded interval is no reason to refuse the others."""
     is_too_large = (ends > LARGEST_LINEAR).any(axis=(0, 1))
     if is_too_large.any():
         row = row_name(rows.index, int(is_too_large.argmax()))

@@ -13,12 +13,13 @@ from jaxqr.design.scaling import FINEST
 
 
 def as_recorded(design: Design, values: np.ndarray) -> np.ndarray:
-    """The fitted value whose cell holds each, or else the nearest point of the grid if there is one."""
+    """Record each value: as the fitted value whose cell holds it, or else as the grid's nearest point, if any."""
     if design.grid is not None:
         return design.grid.recorded(values)
     even = find_even_grid(design)
     recorded = _with_cells(design, even)
-    nearest = recorded[np.searchsorted((recorded[:-1] + recorded[1:]) / 2, values)]
+    midpoints = (recorded[:-1] + recorded[1:]) / 2
+    nearest = recorded[np.searchsorted(midpoints, values)]
     elsewhere = values if even is None else even.recorded(values)
     return np.where(np.abs(values - nearest) <= design.scaling.step / 2, nearest, elsewhere)
 

@@ -16,7 +16,7 @@ MEASUREMENT_SCALES = ("modelled", "response", "linear")
 UNDONE_POINTS = 1000
 
 InEta = Callable[[np.ndarray, pd.Index], tuple[np.ndarray, ...]]
-"""From eta and its rows' labels to the unbounded quantile and its derivative in eta."""
+"""A function from eta and its rows' labels to the unbounded quantile and its derivative in eta."""
 
 
 def scales_of(design: Design) -> tuple[str, ...]:
@@ -24,12 +24,12 @@ def scales_of(design: Design) -> tuple[str, ...]:
 
 
 def own_scale(design: Design) -> str:
-    """That of the formula's left side."""
+    """The scale of the formula's left side."""
     return scales_of(design)[0]
 
 
 def on_scale(design: Design, rows: Rows, linear: np.ndarray, quantiles: tuple[float, ...], scale: str) -> np.ndarray:
-    """`linear` is (quantiles, rows). On every other scale, the quantiles are sorted and lie within the limits."""
+    """Take eta, (quantiles, rows), to a scale. On any but the linear, the quantiles are sorted and within limits."""
     if choice("scale", scale, scales_of(design)) == "linear":
         return linear
     is_lost = np.isnan(linear).any(axis=0)
@@ -43,13 +43,16 @@ def on_scale(design: Design, rows: Rows, linear: np.ndarray, quantiles: tuple[fl
     check_countable(linear, rows.index, ', or ask for scale="linear"')
     ordered[order] = np.sort(np.array(quantiles)[:, None] + np.exp(linear), axis=0)
     if scale == "jittered":
-        return ordered if rows.bounds is None else ordered.clip(rows.bounds[0], rows.bounds[1] + 1)
+        if rows.bounds is None:
+            return ordered
+        lower, upper = rows.bounds
+        return ordered.clip(lower, upper + 1)
     counts = within_bounds(np.ceil(ordered - 1), rows)
     return counts if is_lost.any() else counts.astype(np.int64)
 
 
 def within_bounds(values: np.ndarray, rows: Rows) -> np.ndarray:
-    """`values` is (..., rows)."""
+    """Clip values, (..., rows), to the rows' bounds."""
     return values if rows.bounds is None else values.clip(*rows.bounds)
 
 
@@ -61,24 +64,33 @@ def transformation_to(design: Design, scale: str) -> Transformation | None:
 
 
 def untransformed(design: Design, values: np.ndarray, scale: str) -> np.ndarray:
-    if not (transformation := transformation_to(design, scale)):
+    """Take values of the formula's left side to a scale."""
+    transformation = transformation_to(design, scale)
+    if transformation is None:
         return values
     found = transformation.invert(values)
-    found = found if design.grid is None else design.grid.exactly(found, values)
+    if design.grid is not None:
+        found = design.grid.exactly(found, values)
     return np.where(np.isnan(values), np.nan, found)
 
 
 def labels_on(design: Design, quantiles: tuple[float, ...], scale: str) -> tuple[float, ...]:
-    """Where the left side falls as its column rises, the p quantile of the one is the 1 - p quantile of the other."""
+    """The quantile levels on a scale. Where the left side falls as its column rises, the level p becomes 1 - p."""
     transformation = transformation_to(design, scale)
-    return tuple(round(1 - each, 12) for each in quantiles) if transformation and transformation.falls else quantiles
+    if transformation and transformation.falls:
+        return tuple(round(1 - each, 12) for each in quantiles)
+    return quantiles
 
 
 def with_slopes_in_eta(design: Design, scale: str, span: Callable[[], np.ndarray]) -> InEta:
-    """A count's is the jittered quantile less its level. `span` gives some values that no eta will lie outside."""
+    """The function that gives a quantile on this scale, with its slope in eta.
+
+    A count's quantile is the jittered one less its level. `span` gives some values that no eta will lie outside.
+    """
     if not design.is_measured:
-        return lambda linear, index: (np.exp(check_countable(linear, index)),) * 2
-    if not (transformation := transformation_to(design, scale)):
+        return _exponential_with_slope
+    transformation = transformation_to(design, scale)
+    if transformation is None:
         return lambda linear, _: (linear, np.ones_like(linear))
     # Undoing a transformation takes a search, so it is done at few points, with a spline between them.
     from scipy.interpolate import CubicSpline
@@ -94,6 +106,11 @@ def with_slopes_in_eta(design: Design, scale: str, span: Callable[[], np.ndarray
         )
     spline = CubicSpline(points, undone)
     return lambda linear, _: (spline(linear), spline(linear, 1))
+
+
+def _exponential_with_slope(linear: np.ndarray, index: pd.Index) -> tuple[np.ndarray, np.ndarray]:
+    values = np.exp(check_countable(linear, index))
+    return values, values
 
 
 def check_countable(linear: np.ndarray, index: pd.Index, instead: str = "") -> np.ndarray:
