@@ -18,11 +18,16 @@ def random_estimates(
     values: np.ndarray,
     covariance: np.ndarray,
 ) -> list[Estimate]:
-    """The effects have covariance RR', where R is `whitener` times the triangle with `values` at its `entries`."""
+    """The SDs and correlations of a factor's effects, with their standard errors.
+
+    The effects have the covariance RR', where R is `whitener` times the triangle with `values` at its `entries`.
+    `covariance` is that of the `values`.
+    """
     terms = grouping.terms
-    units = np.zeros((len(values), len(terms), len(terms)))
-    units[np.arange(len(values)), *entries] = 1
-    root_slopes = whitener @ units
+    # A first axis of slopes runs over the values that they are derivatives in.
+    triangle_slopes = np.zeros((len(values), len(terms), len(terms)))
+    triangle_slopes[np.arange(len(values)), *entries] = 1
+    root_slopes = whitener @ triangle_slopes
     root = np.tensordot(values, root_slopes, axes=1)
     variances = root @ root.T
     slopes = root_slopes @ root.T + root @ root_slopes.transpose(0, 2, 1)
@@ -52,8 +57,8 @@ def random_estimates(
 
     free = set(zip(*entries, strict=True))
     estimates = [Estimate(f"sd({term} | {grouping.name})", "sd", *sd(effect)) for effect, term in enumerate(terms)]
-    return estimates + [
-        Estimate(f"cor({terms[first]}, {terms[second]} | {grouping.name})", "correlation", *correlation(first, second))
-        for first, second in combinations(range(len(terms)), 2)
-        if (second, first) in free
-    ]
+    for first, second in combinations(range(len(terms)), 2):
+        if (second, first) in free:
+            name = f"cor({terms[first]}, {terms[second]} | {grouping.name})"
+            estimates.append(Estimate(name, "correlation", *correlation(first, second)))
+    return estimates

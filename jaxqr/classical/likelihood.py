@@ -20,20 +20,24 @@ _MODE_STEPS = 500
 
 
 class Problem(NamedTuple):
+    """The data of one model, with the quadrature's points and weights."""
+
     counts: np.ndarray
     weights: np.ndarray
     offset: np.ndarray
     fixed: np.ndarray
     random: np.ndarray
-    """(rows, effects), with no columns where there are no random effects."""
+    """The random columns z, (rows, effects). There are none without random effects."""
     codes: np.ndarray
     entries: tuple[np.ndarray, ...]
-    """Row and column of each free entry of L."""
+    """The row and the column of each free entry of L."""
     points: np.ndarray
     log_weights: np.ndarray
 
 
 class _Modes(NamedTuple):
+    """The state of the search for each subject's peak."""
+
     latent: Array
     inverse_root: Array
     last_step: Array
@@ -55,7 +59,8 @@ def half_deviance(parameters: Array, problem: Problem, subjects: int) -> Array:
     predictor = problem.offset + problem.fixed @ parameters[:terms]
     if not effects:
         return _row_losses(predictor, problem).sum()
-    loadings = jnp.dot(problem.random, jnp.zeros((effects, effects)).at[problem.entries].set(parameters[terms:]))
+    triangle = jnp.zeros((effects, effects)).at[problem.entries].set(parameters[terms:])
+    loadings = jnp.dot(problem.random, triangle)
     modes = _modes(predictor, loadings, problem, subjects)
     inverse_root = _inverse_root(predictor, loadings, modes, problem)
 
@@ -66,7 +71,8 @@ def half_deviance(parameters: Array, problem: Problem, subjects: int) -> Array:
         return -jax.ops.segment_sum(losses, problem.codes, subjects) - (latent**2).sum(axis=1) / 2
 
     summands = jax.lax.map(log_integrand, problem.points) + problem.log_weights[:, None]
-    return -jnp.log(jnp.diagonal(inverse_root, axis1=1, axis2=2)).sum() - jax.nn.logsumexp(summands, axis=0).sum()
+    log_jacobian = jnp.log(jnp.diagonal(inverse_root, axis1=1, axis2=2)).sum()
+    return -log_jacobian - jax.nn.logsumexp(summands, axis=0).sum()
 
 
 def derivatives(parameters: Array, direction: Array, problem: Problem, subjects: Array) -> tuple[Array, Array, Array]:
@@ -79,17 +85,18 @@ def derivatives(parameters: Array, direction: Array, problem: Problem, subjects:
 def _row_losses(predictor: Array, problem: Problem) -> Array:
     """mu - y - y log(mu / y), in a form that keeps its digits at counts in the millions."""
     counts = problem.counts
-    positive = problem.counts > 0
+    positive = counts > 0
     excess = jnp.minimum(predictor - jnp.log(jnp.where(positive, counts, 1)), 200)  # Far points must not overflow.
     return jnp.where(positive, counts * (jnp.expm1(excess) - excess), jnp.exp(excess)) * problem.weights
 
 
 def _shift(loadings: Array, latent: Array, problem: Problem) -> Array:
+    """What its subject's effects add to each row's predictor, z'L u."""
     return (loadings * latent[problem.codes]).sum(axis=1)
 
 
 def _gradient(predictor: Array, loadings: Array, latent: Array, problem: Problem) -> Array:
-    """Of each subject's log integrand."""
+    """The gradient of each subject's log integrand."""
     residuals = problem.weights * (problem.counts - jnp.exp(predictor + _shift(loadings, latent, problem)))
     return jax.ops.segment_sum(residuals[:, None] * loadings, problem.codes, len(latent)) - latent
 
@@ -110,21 +117,26 @@ def _newton_step(inverse_root: Array, gradient: Array) -> Array:
 
 def _modes(predictor: Array, loadings: Array, problem: Problem, subjects: int) -> Array:
     """The peak of each subject's integrand, with exact first and second derivatives."""
-    frozen = jax.lax.stop_gradient((predictor, loadings))
+    frozen_predictor, frozen_loadings = jax.lax.stop_gradient((predictor, loadings))
 
     def unfinished(search: _Modes) -> Array:
         return (search.last_step > _MODE_TOLERANCE) & (search.steps < _MODE_STEPS)
 
     def improve(search: _Modes) -> _Modes:
-        inverse_root = _inverse_root(*frozen, search.latent, problem)
-        step = _newton_step(inverse_root, _gradient(*frozen, search.latent, problem))
+        inverse_root = _inverse_root(frozen_predictor, frozen_loadings, search.latent, problem)
+        step = _newton_step(inverse_root, _gradient(frozen_predictor, frozen_loadings, search.latent, problem))
         # Curvature grows by at most exp(rise) along the step, so this fraction of it cannot overshoot.
-        rise = jax.ops.segment_max(_shift(frozen[1], step, problem), problem.codes, subjects).clip(1e-12)
+        rise = jax.ops.segment_max(_shift(frozen_loadings, step, problem), problem.codes, subjects).clip(1e-12)
         latent = search.latent + (jnp.log1p(rise) / rise)[:, None] * step
         return _Modes(latent, inverse_root, jnp.abs(step).max(), search.steps + 1)
 
-    shape = subjects, loadings.shape[1]
-    start = _Modes(jnp.zeros(shape), jnp.zeros((*shape, shape[1])), jnp.array(jnp.inf), 0)
+    effects = loadings.shape[1]
+    start = _Modes(
+        latent=jnp.zeros((subjects, effects)),
+        inverse_root=jnp.zeros((subjects, effects, effects)),
+        last_step=jnp.array(jnp.inf),
+        steps=0,
+    )
     found = jax.lax.while_loop(unfinished, improve, start)
     modes = jnp.where(found.last_step <= _MODE_TOLERANCE, found.latent, jnp.nan)
 

@@ -23,25 +23,34 @@ class Optimum(NamedTuple):
     converged: bool
 
 
+class _Expansion(NamedTuple):
+    """The half deviance at a point, with its first two derivatives."""
+
+    value: float
+    gradient: np.ndarray
+    hessian: np.ndarray
+
+
 def maximize(problem: Problem, subjects: int, start: np.ndarray) -> Optimum:
     from scipy.optimize import minimize
 
     @lru_cache(maxsize=2)
-    def expand(point: tuple[float, ...]) -> tuple[float, np.ndarray, np.ndarray]:
+    def expand(point: tuple[float, ...]) -> _Expansion:
+        # Each call gives one row of the Hessian, and the same value and gradient.
         results = [program(np.array(point), direction, *given) for direction in np.eye(len(point))]
         values, gradients, hessian = (np.array(part) for part in zip(*results, strict=True))
         if not (np.isfinite(values).all() and np.isfinite(gradients).all() and np.isfinite(hessian).all()):
-            return np.inf, np.zeros(len(point)), np.eye(len(point))  # The trust region then shrinks.
-        return float(values[0]), gradients[0], (hessian + hessian.T) / 2
+            return _Expansion(np.inf, np.zeros(len(point)), np.eye(len(point)))  # The trust region then shrinks.
+        return _Expansion(float(values[0]), gradients[0], (hessian + hessian.T) / 2)
 
     with own_settings():
         given = jax.device_put((problem, np.arange(subjects)))
         program = Program(derivatives, start, start, *given, hints=Hints())
         found = minimize(
-            lambda point: expand(tuple(point))[:2],
+            lambda point: expand(tuple(point)).value,
             start,
-            jac=True,
-            hess=lambda point: expand(tuple(point))[2],
+            jac=lambda point: expand(tuple(point)).gradient,
+            hess=lambda point: expand(tuple(point)).hessian,
             method="trust-exact",
             options={"gtol": 1e-7, "maxiter": _STEPS, "max_trust_radius": 10.0},
         )

@@ -36,7 +36,8 @@ def poisson_mixed(
         nodes: Adaptive Gauss-Hermite nodes for each random effect; 1 is the Laplace approximation. The default
             is 25 for one effect, 15 for two, 5 for three, 3 for four or five and 1 for more.
     """
-    with explained(formula, frame := as_frame(data)):
+    frame = as_frame(data)
+    with explained(formula, frame):
         design = build_design(formula, frame, weights=weights, exposure=exposure)
     if design.smooths:
         raise InputError(f"poisson_mixed has no penalised smooths. For {design.smooths[0].term.name}, write ns(x, df).")
@@ -49,12 +50,23 @@ def poisson_mixed(
     random_whitener = block_diag(*map(_whitener, blocks))
     entries = np.nonzero(block_diag(*(np.tri(block.shape[1]) for block in blocks)))
     fixed = design.fixed @ fixed_whitener
-    random = grouping.columns @ random_whitener
-    grid = quadrature(nodes, len(grouping.terms))
-    problem = Problem(design.y, design.weights, design.offset, fixed, random, grouping.codes, entries, *grid)
+    points, log_weights = quadrature(nodes, len(grouping.terms))
+    problem = Problem(
+        counts=design.y,
+        weights=design.weights,
+        offset=design.offset,
+        fixed=fixed,
+        random=grouping.columns @ random_whitener,
+        codes=grouping.codes,
+        entries=entries,
+        points=points,
+        log_weights=log_weights,
+    )
 
     least_squares = fixed.T @ (np.log(design.y + 0.5) - design.offset) / len(fixed)
-    optimum = maximize(problem, len(grouping.levels), np.r_[least_squares, 0.5 * np.equal(*entries)])
+    is_on_diagonal = np.equal(*entries)
+    start = np.r_[least_squares, np.where(is_on_diagonal, 0.5, 0.0)]
+    optimum = maximize(problem, len(grouping.levels), start)
 
     count = len(design.terms)
     values = fixed_whitener @ optimum.parameters[:count]
@@ -67,7 +79,8 @@ def poisson_mixed(
         grouping, random_whitener, entries, optimum.parameters[count:], optimum.covariance[count:, count:]
     )
 
-    failure = _failure(optimum, design.terms, errors / np.linalg.norm(fixed_whitener, axis=1), design.weights.mean())
+    whitened_errors = errors / np.linalg.norm(fixed_whitener, axis=1)
+    failure = _failure(optimum, design.terms, whitened_errors, design.weights.mean())
     if failure:
         warn(failure)
     saturated = design.weights @ (design.y - xlogy(design.y, design.y) + gammaln(design.y + 1))
@@ -114,6 +127,7 @@ def _whitener(columns: np.ndarray) -> np.ndarray:
 
 
 def _failure(optimum: Optimum, terms: tuple[str, ...], whitened_errors: np.ndarray, mean_weight: float) -> str:
+    """Say why the fit did not converge, or nothing if it did."""
     unbounded = whitened_errors * np.sqrt(mean_weight) > _UNBOUNDED
     if unbounded.any():
         names = ", ".join(term for term, flagged in zip(terms, unbounded, strict=True) if flagged)
@@ -130,5 +144,6 @@ def _failure(optimum: Optimum, terms: tuple[str, ...], whitened_errors: np.ndarr
 
 
 def _boundary(estimates: list[Estimate]) -> str:
+    """Name the SDs and correlations that lie at the edge of their range, or say nothing if none does."""
     terms = [estimate.term for estimate in estimates if estimate.kind != "fixed" and np.isnan(estimate.se)]
     return f"The fit is singular at {'; '.join(terms)}: fewer random effects fit as well." if terms else ""

@@ -21,7 +21,7 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class PoissonFit:
-    """What `poisson_mixed` returns."""
+    """A Poisson mixed model that `poisson_mixed` has fitted by maximum likelihood."""
 
     formula: str
     nll: float
@@ -29,7 +29,7 @@ class PoissonFit:
     estimates: tuple[Estimate, ...]
     rows: int
     subjects: int
-    """0 for a model without random effects."""
+    """The number of subjects, which is 0 for a model without random effects."""
     nodes: int
     converged: bool
     notes: tuple[str, ...]
@@ -46,12 +46,16 @@ class PoissonFit:
         rows = []
         for term, kind, value, se in self.estimates:
             z = value / se if kind == "fixed" else np.nan
-            rows.append((term, value, se, *_interval(kind, value, se * reach), z, 2 * ndtr(-abs(z))))
+            lower, upper = _interval(kind, value, se * reach)
+            p_value = 2 * ndtr(-abs(z))
+            rows.append((term, value, se, lower, upper, z, p_value))
         return pd.DataFrame(rows, columns=["term", "estimate", "se", "lower", "upper", "z", "p_value"])
 
     def __repr__(self) -> str:
         method = "Laplace approximation" if self.nodes == 1 else f"{self.nodes} quadrature nodes"
-        size = f"{self.rows:,} rows" + (f", {self.subjects:,} subjects, {method}" if self.subjects else "")
+        size = f"{self.rows:,} rows"
+        if self.subjects:
+            size += f", {self.subjects:,} subjects, {method}"
         cells = self.summary().set_index("term").map(lambda value: "" if np.isnan(value) else f" {value:.4g}")
         table = "\n".join(aligned(cells.reset_index(names=""), left=[""]))
         title = "Poisson mixed model" if self.subjects else "Poisson regression"

@@ -11,16 +11,16 @@ DRAW_AXES = ("chain", "draw", "quantile")
 
 
 def chains_first(draws: np.ndarray) -> np.ndarray:
-    """(quantiles, replicates, draws, ...) as (replicates, draws, quantiles, ...)."""
+    """Move the axes from (quantiles, replicates, draws, ...) to (replicates, draws, quantiles, ...)."""
     return np.moveaxis(draws, 0, 2)
 
 
 def posterior_dataset(quantiles: Sequence[float], found: Sequence[Parameter]) -> xr.Dataset:
-    """`beta`, and where the model has them `sigma`, `loading`, `spread_sd`, `random`, `edf` and `lambda2`."""
+    """Label the draws of `beta` and, if any, of `sigma`, `loading`, `spread_sd`, `random`, `edf` and `lambda2`."""
     _, replicates, draws = found[0].draws.shape
     fixed = [each for each in found if each.kind == "fixed"]
     dataset = xr.Dataset(
-        {"beta": ((*DRAW_AXES, "term"), chains_first(np.stack([each.draws for each in fixed], -1)))},
+        {"beta": ((*DRAW_AXES, "term"), _stacked(fixed))},
         coords={
             "chain": np.arange(replicates),
             "draw": np.arange(draws),
@@ -35,5 +35,10 @@ def posterior_dataset(quantiles: Sequence[float], found: Sequence[Parameter]) ->
     for kind, name in (("random", "random"), ("smooth", "edf")):
         if own := [each for each in found if each.kind == kind]:
             dataset.coords[f"{kind}_term"] = [each.term for each in own]
-            dataset[name] = (*DRAW_AXES, f"{kind}_term"), chains_first(np.stack([each.draws for each in own], -1))
+            dataset[name] = (*DRAW_AXES, f"{kind}_term"), _stacked(own)
     return dataset
+
+
+def _stacked(parameters: Sequence[Parameter]) -> np.ndarray:
+    """The draws as (replicates, draws, quantiles, parameters)."""
+    return chains_first(np.stack([each.draws for each in parameters], axis=-1))

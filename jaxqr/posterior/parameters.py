@@ -10,21 +10,26 @@ from jaxqr.panel import spans
 
 
 class Parameter(NamedTuple):
+    """One parameter's draws, with the `kind` and `term` that label its row in a summary."""
+
     kind: str
     term: str
     draws: np.ndarray
-    """(quantiles, replicates, draws)."""
+    """The draws, (quantiles, replicates, draws)."""
     smooth: str | None = None
-    """If it is a coefficient of a smooth's basis, that smooth. It then has no row in a table."""
+    """The smooth whose basis has this coefficient, if any. Such a coefficient has no row in a table."""
 
 
 def fixed_parameters(design: Design, coefficients: np.ndarray) -> list[Parameter]:
-    """From draws that end with an axis of terms."""
-    owners = {at: each.name for each in design.smooths for at in each.columns}
+    """Name the coefficients' draws, whose last axis runs over the terms."""
+    owners: dict[int, str] = {}
+    for smooth in design.smooths:
+        owners |= dict.fromkeys(smooth.columns, smooth.name)
     return [Parameter("fixed", term, coefficients[..., at], owners.get(at)) for at, term in enumerate(design.terms)]
 
 
 def shown(found: list[Parameter]) -> list[Parameter]:
+    """The parameters that have a row in a table."""
     return [each for each in found if each.smooth is None]
 
 
@@ -33,7 +38,9 @@ def covariance_parameters(grouping: Grouping, covariance: np.ndarray, correlated
     terms = grouping.terms
     sds = np.sqrt(np.einsum("...ii->i...", covariance))
     found = [Parameter("random", f"sd({term} | {grouping.name})", sds[at]) for at, term in enumerate(terms)]
-    for span in spans(grouping.blocks) if correlated else ():
+    if not correlated:
+        return found
+    for span in spans(grouping.blocks):
         for first, second in combinations(range(span.start, span.stop), 2):
             correlation = covariance[..., first, second] / (sds[first] * sds[second])
             found.append(Parameter("random", f"cor({terms[first]}, {terms[second]} | {grouping.name})", correlation))

@@ -15,6 +15,7 @@ Description = dict[str, Any]
 Arrays = dict[str, np.ndarray]
 
 _BY_FACTOR = ("roots", "effect_draws", "effect_means")
+"""The fields of a record that hold one array for each factor."""
 
 
 class Sampled(Protocol):
@@ -34,11 +35,16 @@ class Sampled(Protocol):
 
 
 def write_run(run: Sampled) -> tuple[Description, Arrays]:
-    by_factor = {"basis": run.basis.random, **{name: getattr(run, name) for name in _BY_FACTOR}}
-    arrays = {f"{name}_{factor}": each for name, values in by_factor.items() for factor, each in enumerate(values)}
+    """A run as the description and the named arrays that a file holds."""
+    by_factor = {"basis": run.basis.random}
+    by_factor |= {name: getattr(run, name) for name in _BY_FACTOR}
+    arrays: Arrays = {}
+    for name, values in by_factor.items():
+        arrays |= {f"{name}_{factor}": each for factor, each in enumerate(values)}
     if run.smooths:
         arrays |= {f"smooth_{name}": each for name, each in run.smooths._asdict().items()}
-    return {"settings": asdict(run.settings), "stride": run.stride}, arrays | {"basis": run.basis.fixed}
+    arrays["basis"] = run.basis.fixed
+    return {"settings": asdict(run.settings), "stride": run.stride}, arrays
 
 
 def read_run(design: Design, described: Description, arrays: Arrays, further: int = 0) -> dict[str, Any]:
@@ -48,11 +54,16 @@ def read_run(design: Design, described: Description, arrays: Arrays, further: in
     def by_factor(name: str, count: int) -> tuple[np.ndarray, ...]:
         return tuple(arrays[f"{name}_{factor}"] for factor in range(count))
 
+    settings = dict(described["settings"])
+    settings["quantiles"] = tuple(settings["quantiles"])  # JSON has only lists.
+    smooths = None
+    if design.smooths:
+        smooths = SmoothDraws(sds=arrays["smooth_sds"], information=arrays["smooth_information"])
     return {
-        "settings": Settings(**described["settings"] | {"quantiles": tuple(described["settings"]["quantiles"])}),
+        "settings": Settings(**settings),
         "basis": Basis(arrays["basis"], by_factor("basis", factors)),
         "stride": described["stride"],
-        "smooths": SmoothDraws(*(arrays[f"smooth_{name}"] for name in SmoothDraws._fields)) if design.smooths else None,
+        "smooths": smooths,
         **{name: by_factor(name, factors + further) for name in _BY_FACTOR},
     }
 

@@ -1,5 +1,6 @@
 """The draws of the smooths' SDs, and how much of each wiggly column they let through."""
 
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -12,29 +13,34 @@ MOST_DRAWS = 2000
 
 
 class SmoothDraws(NamedTuple):
-    """A first axis runs over the sets of coefficients: the quantiles', or a joint fit's location, scale and so on.
+    """The smooths' SDs, and the information in each wiggly column, for several sets of coefficients.
 
-    All is on the standardised columns, which are uncorrelated within a smooth. So given tau, a wiggly coefficient
-    keeps the share h tau^2 / (1 + h tau^2) of its unpenalised estimate.
+    The sets are the quantiles', or a joint fit's location, scale and so on. All is on the standardised columns, which
+    are uncorrelated within a smooth. So given tau, a wiggly coefficient keeps the share h tau^2 / (1 + h tau^2) of its
+    unpenalised estimate.
     """
 
     sds: np.ndarray
-    """tau, (sets, replicates, draws, smooths)."""
+    """The draws of each smooth's SD tau, (sets, replicates, draws, smooths)."""
     information: np.ndarray
-    """h, the likelihood's precision, (sets, terms). Zero for the plain columns."""
+    """The likelihood's precision h, (sets, terms). It is zero for the plain columns."""
 
     def variances(self, design: Design, at: int) -> np.ndarray:
-        """Of one set's wiggly coefficients given tau, (replicates, draws, wiggly columns)."""
-        return 1 / (self.information[at, design.plain :] + self.sds[at] ** -2 @ design.wiggly[:, design.plain :])
+        """The variances of one set's wiggly coefficients given tau, (replicates, draws, wiggly columns)."""
+        prior_precision = self.sds[at] ** -2 @ design.wiggly[:, design.plain :]
+        return 1 / (self.information[at, design.plain :] + prior_precision)
 
     def precision(self, design: Design, at: int) -> np.ndarray:
-        """That of the normal prior which would leave the wiggly coefficients those variances, on average."""
+        """The precision of the normal prior that would leave the wiggly coefficients their mean `variances`."""
         return 1 / self.variances(design, at).mean(axis=(0, 1)) - self.information[at, design.plain :]
 
     def degrees(self, design: Design) -> np.ndarray:
-        """The sums of those shares, (sets, replicates, draws, smooths)."""
-        counted = (design.wiggly * each for each in self.information)
-        return np.stack([self.variances(design, at) @ each[:, design.plain :].T for at, each in enumerate(counted)])
+        """The sum of the shares that each smooth's wiggly coefficients keep, (sets, replicates, draws, smooths)."""
+        by_set = []
+        for at, information in enumerate(self.information):
+            by_smooth = (design.wiggly * information)[:, design.plain :]
+            by_set.append(self.variances(design, at) @ by_smooth.T)
+        return np.stack(by_set)
 
     def parameters(self, design: Design) -> list[Parameter]:
         """Each smooth's effective degrees of freedom, which count its straight line too."""
@@ -46,15 +52,23 @@ class SmoothDraws(NamedTuple):
 
 
 def smooth_draws(design: Design, basis: Basis, coefficients: np.ndarray, sds: np.ndarray) -> SmoothDraws:
-    """`coefficients` are standardised, (sets, replicates, draws, terms), and zero where a set lacks a column."""
-    information = np.zeros((len(sds), len(design.terms)))
-    kept = np.s_[:, :: -(-sds[0, ..., 0].size // MOST_DRAWS)]
+    """Estimate the information h from the draws, and keep it with the SDs.
+
+    `coefficients` are standardised, (sets, replicates, draws, terms), and zero where a set lacks a column.
+    """
+    sets, replicates, draws, _ = sds.shape
+    stride = ceil(replicates * draws / MOST_DRAWS)
+    information = np.zeros((sets, len(design.terms)))
     for number, smooth in enumerate(design.smooths):
         columns = np.array(smooth.wiggly)
-        squares = np.sort(design.weights[:, None] * (design.fixed @ basis.fixed[:, columns]) ** 2, axis=0).sum(axis=0)
-        for at, (own, tau) in enumerate(zip(coefficients, sds[..., number], strict=True)):
-            if (used := own[..., columns].any(axis=(0, 1))).any():
-                information[at, columns[used]] = _information(own[kept][..., columns[used]], tau[kept], squares[used])
+        by_row = design.weights[:, None] * (design.fixed @ basis.fixed[:, columns]) ** 2
+        squares = np.sort(by_row, axis=0).sum(axis=0)  # Sorted, so that the rows' order changes no digit.
+        for at, (of_set, tau) in enumerate(zip(coefficients, sds[..., number], strict=True)):
+            is_used = of_set[..., columns].any(axis=(0, 1))
+            if is_used.any():
+                used = columns[is_used]
+                thinned = of_set[:, ::stride]
+                information[at, used] = _information(thinned[..., used], tau[:, ::stride], squares[is_used])
     return SmoothDraws(sds, information)
 
 
@@ -70,4 +84,5 @@ def _information(draws: np.ndarray, sds: np.ndarray, squares: np.ndarray) -> np.
         means = variances * draws.sum(axis=1, keepdims=True) / variances.sum(axis=1, keepdims=True)
         return float(np.sum((draws - means) ** 2 / variances + np.log(variances)))
 
-    return np.exp(optimize.minimize_scalar(deviance, bounds=(-20, 30), options={"xatol": 1e-3}).x) * squares
+    best = optimize.minimize_scalar(deviance, bounds=(-20, 30), options={"xatol": 1e-3})
+    return np.exp(best.x) * squares

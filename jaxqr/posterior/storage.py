@@ -8,7 +8,6 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
 import xarray as xr
 
 from jaxqr.design import Design, design_from_record, design_to_record
@@ -39,19 +38,16 @@ class Contents(NamedTuple):
 def write_fit(contents: Contents, path: PathLike) -> None:
     """Write the file whole or not at all."""
     design, table = design_to_record(contents.design)
-    _, prior, own, arrays, draws = contents
-    description = own | {"design": design, "prior": describe_choice(prior)}
+    description = contents.description | {"design": design, "prior": describe_choice(contents.prior)}
     header = {"jaxqr_format": FORMAT_VERSION, "jaxqr_version": __version__, "jaxqr_fit": json.dumps(description)}
-    groups = {"posterior": draws, "constant_data": _plain(table), "jaxqr": _plain(arrays)}
-    encoding = {
-        f"/{group}": {name: dict(_ENCODING) for name, each in dataset.items() if each.dtype.kind in "iuf"}
-        for group, dataset in groups.items()
-    }
+    groups = {"posterior": contents.draws, "constant_data": _plain(table), "jaxqr": _plain(contents.arrays)}
+    encoding = {f"/{name}": _encoding_of(dataset) for name, dataset in groups.items()}
     with atomic_write(path) as partial:
         # HDF5 crashes the process when one of its writes fails, so it never touches the disk itself.
         tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=header), **groups})
-        tree.to_netcdf(image := io.BytesIO(), engine="h5netcdf", encoding=encoding)
-        tree.children = {}  # They point back at it, and the cycle would keep the arrays.
+        image = io.BytesIO()
+        tree.to_netcdf(image, engine="h5netcdf", encoding=encoding)
+        tree.children = {}  # The children point back at the tree, and the cycle would keep the arrays.
         # Not `getbuffer`: Python 3.12.1 crashes on collecting a BytesIO with a live view, as a traceback would keep.
         partial.write_bytes(image.getvalue())
 
@@ -85,8 +81,22 @@ def read_fit(path: PathLike, rebuild: Callable[[Contents], Record]) -> Record:
         ) from error
 
 
-def _plain(arrays: dict[str, np.ndarray]) -> xr.Dataset:
-    return xr.Dataset({name: ([f"{name}_axis_{at}" for at in range(each.ndim)], each) for name, each in arrays.items()})
+def _encoding_of(dataset: xr.Dataset) -> dict[Any, dict[str, Any]]:
+    """Compress and checksum each array of numbers."""
+    return {name: dict(_ENCODING) for name, each in dataset.items() if each.dtype.kind in "iuf"}
+
+
+def _plain(arrays: Arrays) -> xr.Dataset:
+    """Arrays as a data set in which they share no axes."""
+    variables = {}
+    for name, values in arrays.items():
+        axes = [f"{name}_axis_{at}" for at in range(values.ndim)]
+        variables[name] = (axes, values)
+    return xr.Dataset(variables)
+
+
+def _arrays_in(dataset: xr.Dataset) -> Arrays:
+    return {str(name): each.values for name, each in dataset.data_vars.items()}
 
 
 def describe_choice(choice: Any) -> Description:
@@ -95,14 +105,15 @@ def describe_choice(choice: Any) -> Description:
 
 
 def rebuild_choice(choices: dict[str, Any], fields: Description) -> Any:
-    return type(choices[fields.pop("name")])(**fields)
+    """The prior or smoothing that `describe_choice` described. `choices` holds a default of each, by name."""
+    default = choices[fields.pop("name")]
+    return type(default)(**fields)
 
 
 def _read(groups: dict[str, xr.Dataset]) -> Contents:
     described = json.loads(groups["/"].attrs["jaxqr_fit"])
-    table, arrays = (
-        {str(k): v.values for k, v in groups[name].data_vars.items()} for name in ("/constant_data", "/jaxqr")
-    )
+    table = _arrays_in(groups["/constant_data"])
+    arrays = _arrays_in(groups["/jaxqr"])
     recover_offsets(described["design"])
     design = design_from_record(described["design"], table)
     draws = groups["/posterior"].transpose("quantile", "chain", "draw", ...)
