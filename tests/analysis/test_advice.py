@@ -28,7 +28,8 @@ def is_mended(words, before, after, term, truth, level=0.5):
     """The estimate was off by more than chance, and no longer is."""
     assert noted(before, words)
     assert not noted(after, words)
-    old, new = row(before, term, level), row(after, term, level)
+    old = row(before, term, level)
+    new = row(after, term, level)
     assert abs(old["mean"] - truth) > 3 * old["sd"]
     return abs(new["mean"] - truth) < min(3 * new["sd"], abs(old["mean"] - truth) / 2)
 
@@ -80,7 +81,8 @@ def test_an_offset_gets_its_log_and_an_exposure_loses_one():
 def test_survey_weights_get_their_type():
     data = DATA.assign(w=np.random.default_rng(0).integers(200, 400, len(DATA)))
     before, after = (fit("y ~ x + treated", data, weights="w", weight_type=each) for each in (None, "sampling"))
-    assert noted(before, 'weight_type="sampling"') > noted(after, 'weight_type="sampling"')
+    assert noted(before, 'weight_type="sampling"')
+    assert not noted(after, 'weight_type="sampling"')
     honest = row(fit("y ~ x + treated", data), "x")["sd"]
     assert row(before, "x")["sd"] < honest / 4
     assert row(after, "x")["sd"] == pytest.approx(honest, rel=0.2)
@@ -90,9 +92,10 @@ def test_weights_of_subjects_lose_the_random_effects():
     """Subjects with high counts were sampled a fifth as often."""
     population = simulate.location_shift(subjects=1500).data
     is_high = population.groupby("subject")["y"].transform("median") > 24
-    data = population.assign(w=1 + 4 * is_high)[~is_high | (population["subject"] % 10 < 2)]
+    data = population.assign(w=np.where(is_high, 5, 1))[~is_high | (population["subject"] % 10 < 2)]
     options = {"weights": "w", "weight_type": "sampling"}
-    before, after = fit(FORMULA, data, **options), fit("y ~ x + treated", data, cluster="subject", **options)
+    before = fit(FORMULA, data, **options)
+    after = fit("y ~ x + treated", data, cluster="subject", **options)
     assert is_mended("remove the random effects", before, after, "Intercept", 3)
 
 
@@ -103,7 +106,8 @@ def test_a_factor_of_single_rows_is_removed():
 
 
 def test_a_lagged_response_gets_the_first_count():
-    data, first = lagged.dynamic(5, 0, 600), "log1p(first(y, id, time))"
+    data = lagged.dynamic(5, 0, 600)
+    first = "log1p(first(y, id, time))"
     after = fit(f"y ~ {lagged.LAG} + {first} + (1 | id)", data)
     assert is_mended(f"Add {first}", fit(f"y ~ {lagged.LAG} + (1 | id)", data), after, lagged.LAG, 0.4)
     demeaned = fit(f"y ~ {lagged.LAG} + between({lagged.LAG}, id) + (1 | id)", data)
@@ -114,21 +118,27 @@ def test_too_few_clusters_get_an_effect():
     """Eight clinics differ, and each gives all its patients the same arm."""
 
     def table(seed):
-        random, clinic = np.random.default_rng(seed), (DATA["subject"] % 8).to_numpy()
+        random = np.random.default_rng(seed)
+        clinic = (DATA["subject"] % 8).to_numpy()
         linear = 3 + random.normal(0, 0.4, 8)[clinic] + random.normal(0, 0.3, 61)[DATA["subject"]]
         return DATA.assign(clinic=clinic, treated=clinic % 2, y=counts(random, linear))
 
-    tables, options = [table(seed) for seed in range(60)], SHORT | {"quantiles": 0.5, "cluster": "clinic"}
+    def share_covering_zero(fits):
+        return np.mean([row(each, "treated")[["lower", "upper"]].prod() < 0 for each in fits])
+
+    tables = [table(seed) for seed in range(60)]
+    options = SHORT | {"quantiles": 0.5, "cluster": "clinic"}
     before, after = (jaxqr.fit_many(FORMULA + more, tables, **options) for more in ("", " + (1 | clinic)"))
-    assert noted(before[0], "Give clinic an effect") > noted(after[0], "Give clinic an effect")
-    old, new = (np.mean([row(f, "treated")[["lower", "upper"]].prod() < 0 for f in each]) for each in (before, after))
-    assert old < 0.95 - 3 * 0.028 < new  # Three binomial errors.
+    assert noted(before[0], "Give clinic an effect")
+    assert not noted(after[0], "Give clinic an effect")
+    assert share_covering_zero(before) < 0.95 - 3 * 0.028 < share_covering_zero(after)  # Three binomial errors.
 
 
 def test_a_level_among_the_zeros_is_raised():
     zeros = simulate.many_zeros(subjects=600)
     before, after = (fit(FORMULA, zeros.data, quantiles=each) for each in (0.25, 0.75))
-    assert noted(before, "ask a higher quantile") > noted(after, "ask a higher quantile")
+    assert noted(before, "ask a higher quantile")
+    assert not noted(after, "ask a higher quantile")
     assert abs(row(after, "x", 0.75)["mean"] - 0.5) < 0.1 < abs(row(before, "x", 0.25)["mean"] - 0.5)
 
 
@@ -156,10 +166,8 @@ def test_interval_smoothing_of_low_counts_goes_to_the_joint_model():
 
 def test_short_chains_are_lengthened():
     brief = jaxqr.fit(FORMULA, DATA, draws=8, warmup=0)
-    longer, targeted = (
-        jaxqr.fit(FORMULA, DATA),
-        jaxqr.fit(FORMULA, DATA, draws=8, warmup=0, target_ess=300, max_draws=5000),
-    )
+    longer = jaxqr.fit(FORMULA, DATA)
+    targeted = jaxqr.fit(FORMULA, DATA, draws=8, warmup=0, target_ess=300, max_draws=5000)
     settled = jaxqr.fit(FORMULA, DATA, draws=5000, seed=1).summary()["mean"]
     assert noted(brief, "Raise draws and warmup, or set target_ess")
     for each in (longer, targeted):
@@ -171,7 +179,8 @@ def test_the_printed_sampler_gives_way_to_the_exact_one():
     """sigma is the mean check loss about the fitted quantile."""
     data = simulate.location_shift("heavy", subjects=600).data
     before, after = (fit("y ~ x + treated", data, sampler=each, quantiles=0.9) for each in ("paper", "blocked"))
-    assert noted(before, 'sampler="blocked" is exact') > noted(after, "is exact")
+    assert noted(before, 'sampler="blocked" is exact')
+    assert not noted(after, "is exact")
     residuals = np.log(np.maximum(data["y"] - 0.4, 1e-5)) - after.predict(scale="linear")[0.9]
     old, new = (row(each, "sigma", 0.9) for each in (before, after))
     loss = np.mean(residuals * (0.9 - (residuals < 0)))

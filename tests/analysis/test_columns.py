@@ -26,11 +26,13 @@ def design():
 
 
 def test_sparse_and_dense_columns_agree(design, monkeypatch):
-    basis, scores = standard_basis(design, np.arange(900)).fixed, np.random.default_rng(1).standard_normal(900)
+    basis = standard_basis(design, np.arange(900)).fixed
+    scores = np.random.default_rng(1).standard_normal(900)
 
     def results():
         clusters = Clusters(design, basis, subjects(design))
-        values, transform = clusters.columns.values, clusters.columns.transform
+        values = clusters.columns.values
+        transform = clusters.columns.transform
         sums = membership(clusters.units, scores) @ values
         slope = inputs._poisson_slope(design, design.offset, 0 * design.offset)
         return values, list(separation_notes(design)), clusters.scatter(sums @ transform), slope

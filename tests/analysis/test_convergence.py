@@ -22,7 +22,8 @@ def test_the_posterior_summary_is_the_papers():
     row = simulated().summary(0.9, "posterior").query("quantile == 0.75 and term == 'x'").iloc[0]
     chains = draws(simulated())[2, :, :, 1]
     count = chains.shape[1]
-    within, between = chains.var(axis=1, ddof=1).mean(), count * chains.mean(axis=1).var(ddof=1)
+    within = chains.var(axis=1, ddof=1).mean()
+    between = count * chains.mean(axis=1).var(ddof=1)
     assert row["mean"] == pytest.approx(chains.mean())
     assert row["sd"] ** 2 == pytest.approx((1 - 1 / count) * within + between / count)
     assert row["upper"] == pytest.approx(np.quantile(chains, 0.95, axis=1).mean())

@@ -37,12 +37,15 @@ class Noise(Intervals):
         super().__init__(tuple(curves.grid(levels)), clusters, robust=True)
         independent = np.random.default_rng(seed).standard_normal((levels, 60, 4))
         errors = np.tensordot(square_root(quantile_correlation(self.quantiles)), independent, 1)
-        self.estimates, self.shown = errors.sum(axis=1), shown
+        self.estimates = errors.sum(axis=1)
+        self.shown = shown
         self.available = 59
         self.factors = (errors - errors.mean(axis=1, keepdims=True)) * (60 / 59) ** 0.5
 
     def split(self, position):
-        return self.factors[position] * self.shown, 60.0 * np.eye(4) * (not self.shown)
+        if self.shown:
+            return self.factors[position], np.zeros((4, 4))
+        return np.zeros((60, 4)), 60.0 * np.eye(4)
 
     def meat_degrees(self, position, contrasts, across=False):
         return np.full(len(contrasts), self.available)
@@ -112,7 +115,8 @@ def test_a_term_too_wide_for_the_clusters_gets_no_p_value():
 def test_bands_widen_only_the_fixed_effects_and_the_plot_draws_them(fitted, interval):
     fit = fitted()
     single, band = (fit.summary(0.9, interval, simultaneous=each) for each in (False, True))
-    ratio, fixed = (band["upper"] - band["lower"]) / (single["upper"] - single["lower"]), single["kind"] == "fixed"
+    ratio = (band["upper"] - band["lower"]) / (single["upper"] - single["lower"])
+    fixed = single["kind"] == "fixed"
     degrees = fit.vcov(interval=interval).attrs["df"]
     bonferroni = stats.t.ppf(1 - 0.05 / len(fit.quantiles), degrees) / stats.t.ppf(0.95, degrees)
     assert ratio[fixed].between(1.02, bonferroni).all()

@@ -44,7 +44,8 @@ def test_sensitivities_agree_with_finite_differences(options):
 
 def test_the_criteria_follow_their_definitions():
     fit = simulated(smoothing="interval")
-    row, linear = fit.criteria().iloc[1], fit.predict(scale="linear")[0.5]
+    row = fit.criteria().iloc[1]
+    linear = fit.predict(scale="linear")[0.5]
     assert row["poisson_nll"] == pytest.approx(-stats.poisson.logpmf(DATA["y"], np.exp(linear)).sum())
     latent = stats.laplace(linear, 2 * fit._posterior.scale[1].mean())
     chance = latent.cdf(np.log(DATA["y"] + 0.5)) - latent.cdf(np.log(DATA["y"] - 0.5))

@@ -14,7 +14,7 @@ STRIDE = 8
 
 
 def thinned(fit, axis):
-    """As with a small `effect_draws`, which would compile another program. The effects' draws lie along `axis`."""
+    """Thin the effects' draws along `axis`, as a small `effect_draws` would, but without compiling another program."""
     record = fit._posterior
     effects = tuple(each.take(range(0, each.shape[axis], STRIDE), axis) for each in record.effect_draws)
     return Fit(replace(record, stride=STRIDE * record.stride, effect_draws=effects))

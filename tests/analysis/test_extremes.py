@@ -35,7 +35,8 @@ def test_a_frequency_table_has_the_ceiling_of_its_rows():
 
 @pytest.mark.parametrize("left", ["y", "log(y)", "I(1 / y)"])
 def test_a_measurements_heaps_are_named_in_its_columns_units(left):
-    table, formula = TABLE.assign(y=TABLE["y"].clip(8.25, 12)), f"{left} ~ x + (1 | subject)"
+    table = TABLE.assign(y=TABLE["y"].clip(8.25, 12))
+    formula = f"{left} ~ x + (1 | subject)"
     (note,) = noted(formula, table, response="continuous")
     assert "floor at 8.25" in note and "ceiling at 12" in note and "bounds=(8.25, 12)" in note
     (note,) = noted(formula, table, response="continuous", bounds=(8.25, None))

@@ -19,7 +19,7 @@ NEW = pd.DataFrame({"id": np.repeat([0, 1], 3), "t": [6, 7, 8] * 2, "x": 0.0}, i
 
 
 def forecast(formula, stray, response="count", new=NEW):
-    """Of three draws, all of which are 5 but the second one of the first subject's first period."""
+    """Forecast by three draws, all of which are 5 but the second one of the first subject's first period."""
     design = build_design(formula, TABLE, response=response)
 
     def draw(rows):

@@ -32,7 +32,8 @@ class LeastSquares(Intervals):
         design = build_design(f"y ~ {terms}", table, weights="w")
         clusters = SimpleNamespace(design=design, units=SimpleNamespace(levels=table.index), count=400, parameters=1)
         super().__init__(levels, clusters, robust=True)
-        root, self.shown = np.sqrt(design.weights), shown
+        self.shown = shown
+        root = np.sqrt(design.weights)
         self.solver = np.linalg.pinv(design.fixed * root[:, None])
         responses = np.array([design.y**power * root for power in (1, 0.5, 1.5)[: len(levels)]])
         self.estimates = responses @ self.solver.T
@@ -47,14 +48,15 @@ class LeastSquares(Intervals):
 
 
 def recoded(table):
-    """Other references and origins."""
+    """The same table with other reference levels and origins."""
     orders = {"a": "rpq", "b": "qrp", "c": "rqp"}
     categories = {name: pd.Categorical(table[name], [*order]) for name, order in orders.items()}
     return table.assign(**categories, x=3 * table.x + 20, z=table.z - 5, on=1 - table.on)
 
 
 def assert_same_tests(first, second):
-    first, second = anova(first), anova(second)
+    first = anova(first)
+    second = anova(second)
     assert list(first["df"]) == list(second["df"])
     assert_allclose(first[["statistic", "p_value"]], second[["statistic", "p_value"]], rtol=1e-6, equal_nan=False)
 

@@ -133,14 +133,14 @@ def test_at_the_median_of_mostly_zeros_the_errors_are_those_of_a_logistic_gee():
     table = table.melt(["id", "treat"], var_name="visit", value_name="pain").dropna().astype(int)
     fit = jaxqr.fit("pain ~ treat * factor(visit)", table, cluster="id", joint=True, quantiles=0.5)
     gee = smf.gee(
-        "hurts ~ treat * C(visit)", "id", table.assign(hurts=1 * (table["pain"] > 0)), family=Binomial()
+        "hurts ~ treat * C(visit)", "id", table.assign(hurts=(table["pain"] > 0).astype(int)), family=Binomial()
     ).fit()
     np.testing.assert_allclose(np.sort(fit.summary()["sd"]), np.sort(gee.bse), rtol=0.1)
 
 
 def test_a_tail_beyond_the_few_treated_clusters_gets_a_note():
     def notes(treated):
-        table = DATA.assign(treated=1 * (DATA["subject"] <= treated))
+        table = DATA.assign(treated=(DATA["subject"] <= treated).astype(int))
         fit = jaxqr.fit("y ~ x + treated", table, cluster="subject", quantiles=(0.05, 0.5, 0.75))
         return [each for each in fit.notes if each.startswith("So few levels")]
 

@@ -44,7 +44,7 @@ def test_errors_and_degrees_are_those_of_clubsandwich(chicks):
 
 
 def test_a_test_of_several_has_a_few_degrees_less_than_clubsandwichs(chicks):
-    """Its `Wald_test` of the diets, by "HTZ", has 22.08 + 2. Ours come from a lower bound."""
+    """clubSandwich's `Wald_test` of the diets, by "HTZ", has 22.08 + 2 degrees. Ours come from a lower bound."""
     found = Degrees([leverage_of(*chicks[:2])]).of_test(np.eye(5)[2:])
     assert 0.95 * 24.08 < found <= 24.08
 

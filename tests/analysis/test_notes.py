@@ -29,7 +29,8 @@ def noted(fit, words):
 def test_each_note_appears_when_it_applies_and_only_then():
     zeros = simulate.many_zeros().data
     assert simulated().notes == []
-    assert noted(jitter := jaxqr.fit(FORMULA, zeros), 'smoothing="interval" has no floor')
+    jitter = jaxqr.fit(FORMULA, zeros)
+    assert noted(jitter, 'smoothing="interval" has no floor')
     assert noted(jitter, "At quantile 0.25 the count is zero for most rows")
     interval = jaxqr.fit(FORMULA, zeros, smoothing="interval")
     assert all("joint=True has neither" in note for note in interval.notes if "floor" in note)

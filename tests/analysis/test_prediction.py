@@ -31,7 +31,8 @@ def test_a_subject_in_the_index_is_not_taken_for_a_new_one():
 
 def test_counts_never_cross_in_whatever_order_the_levels_come():
     linear = np.log([[2.0], [9.0], [5.0]])
-    design, rows = SimpleNamespace(is_measured=False), SimpleNamespace(index=pd.RangeIndex(1), bounds=None)
+    design = SimpleNamespace(is_measured=False)
+    rows = SimpleNamespace(index=pd.RangeIndex(1), bounds=None)
     assert on_scale(design, rows, linear, (0.9, 0.1, 0.5), "count").ravel().tolist() == [9, 2, 5]
     far = simulated().predict(NEW.assign(x=[-15, 15]))
     assert (np.diff(far, axis=1) >= 0).all()
@@ -46,7 +47,8 @@ def test_intervals_cover_the_true_quantiles_of_known_subjects():
 
 
 def test_the_populations_quantile_integrates_the_effects_out():
-    fit, new = simulated(), NEW.head(1)
+    fit = simulated()
+    new = NEW.head(1)
     shift = (fit.predict(new, "linear", unseen="population") - fit.predict(new, "linear")).iloc[0]
     total = DATA.assign(rest=np.log(DATA["y"] + 0.5) - 0.5 * DATA["x"] - 0.3 * DATA["treated"])["rest"].std()
     expected = stats.norm.ppf(0.75) * (total - 0.5)
@@ -79,7 +81,8 @@ def test_marginal_effects_are_differences_of_predictions():
 
 def test_a_marginal_effects_error_is_that_of_its_draws():
     posterior = simulated()._posterior
-    beta, effects = posterior.coefficients[1].reshape(-1, 3), posterior.effect_draws[0][1].reshape(-1, 60)
+    beta = posterior.coefficients[1].reshape(-1, 3)
+    effects = posterior.effect_draws[0][1].reshape(-1, 60)
     rest = np.exp(beta[:, :1] + beta[:, 1:2] * DATA["x"].to_numpy() + effects[:, DATA["subject"] - 1])
     drawn = rest.mean(axis=1) * np.expm1(beta[:, 2])
     found = simulated().marginal_effects("treated", interval="posterior").query("quantile == 0.5")["se"].item()
@@ -115,7 +118,8 @@ def test_cross_validation_scores_rows_that_the_fit_did_not_see():
 
 def test_posterior_predictive_counts_have_the_fitted_quantile():
     fit = simulated(smoothing="interval")
-    counts, predicted = fit.posterior_predictive(0.75), fit.predict()[0.75]
+    counts = fit.posterior_predictive(0.75)
+    predicted = fit.predict()[0.75]
     assert counts.lt(predicted, axis=0).mean(axis=None) < 0.75
     assert counts.le(predicted, axis=0).mean(axis=None) > 0.65
     with pytest.raises(InputError, match='smoothing="interval"'):
@@ -139,6 +143,8 @@ def test_interval_smoothing_fits_counts_from_zero_to_ten_million():
 )
 def test_a_simulators_true_quantiles_are_its_datas(design):
     simulation = design(subjects=4000)
+    counts = simulation.data["y"]
+    slack = 4 * (0.25 / 20_000) ** 0.5
     for level in (0.1, 0.5, 0.9):
-        counts, truth, slack = simulation.data["y"], simulation.true_quantiles(level), 4 * (0.25 / 20_000) ** 0.5
+        truth = simulation.true_quantiles(level)
         assert (counts < truth).mean() - slack < level < (counts <= truth).mean() + slack

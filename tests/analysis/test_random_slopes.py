@@ -20,7 +20,7 @@ def panel(formula="y ~ x + (1 | id)", subjects=200, copies=1, **options):
 
 
 def scores_of(design, residuals):
-    """Under the model in which the errors and the effects are all standard normal."""
+    """The exact scores of the model in which the errors and the effects are all standard normal."""
     equations = MixedEquations(design, [np.eye(len(each.terms)) for each in design.groupings])
     effects = equations.solve(design.weights, equations.sides(design.weights, residuals[:, None]))[:, 0]
     return Scores(equations, design.weights, design.weights * (residuals - effects @ equations.effects))

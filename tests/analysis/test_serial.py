@@ -46,7 +46,7 @@ def test_one_long_subject_shows_its_correlation(column):
 
 
 def rejection_rate(sizes, tables):
-    """Of independent errors, about which each subject has a level and a spread of its own."""
+    """How often the test rejects independent errors, where each subject has a level and a spread of its own."""
     table = panel(sizes, 0)
     design = design_of("y ~ t", table, cluster="id")
     random = np.random.default_rng(1)

@@ -9,7 +9,7 @@ from jaxqr.analysis.diagnostics.stray_covariates import stray_covariate_notes, s
 from jaxqr.design import build_design
 
 ROWS = np.arange(100)
-TABLE = pd.DataFrame({"y": ROWS % 7, "dose": ROWS % 9 + 1.0, "rare": 1 * (ROWS < 2), "g": ROWS % 3})
+TABLE = pd.DataFrame({"y": ROWS % 7, "dose": ROWS % 9 + 1.0, "rare": (ROWS < 2).astype(int), "g": ROWS % 3})
 STRAY = TABLE.assign(dose=TABLE["dose"].mask(ROWS == 7, 9999))
 
 

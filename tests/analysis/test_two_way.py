@@ -24,7 +24,8 @@ class LeastSquares(Intervals):
     description = "least squares"
 
     def __init__(self, design, units=None):
-        columns, units = design.fixed, units or robust_units(design)
+        columns = design.fixed
+        units = units or robust_units(design)
         super().__init__((0.25, 0.75), Clusters(design, np.eye(len(design.terms)), units), robust=True)
         solver = np.linalg.pinv(columns)
         self.estimates = np.outer([1, 2], solver @ design.y)

@@ -59,7 +59,8 @@ def test_without_random_effects_it_gives_weighted_means():
     fit = poisson_mixed("seizures ~ 0 + factor(treatment)", TRIAL, weights="visit")
     repeated = TRIAL.loc[TRIAL.index.repeat(TRIAL.visit)]
     arms = repeated.groupby("treatment").seizures
-    estimate, se = np.log(arms.mean()), arms.sum() ** -0.5
+    estimate = np.log(arms.mean())
+    se = arms.sum() ** -0.5
     expected = np.c_[estimate, se, *stats.norm.interval(0.9, estimate, se), estimate / se]
     assert_allclose(fit.summary(level=0.9)[["estimate", "se", "lower", "upper", "z"]], expected, rtol=1e-7)
     assert fit.nll == pytest.approx(-stats.poisson.logpmf(repeated.seizures, arms.transform("mean")).sum())
