@@ -1,10 +1,11 @@
 """Write files so that a failure or a kill never leaves half of one."""
 
 import errno
+import glob
 import os
-import re
 import tempfile
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,7 +15,7 @@ from jaxqr.errors import InputError
 PathLike = str | os.PathLike[str]
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_CLOCK_SLACK = 2.0  # Seconds. A process's start and a file's time are read from different clocks.
+_ABANDONED_AFTER = 24 * 3600  # Seconds. No write pauses this long, and no two machines' clocks differ by as much.
 _under_way: set[Path] = set()
 
 
@@ -26,7 +27,7 @@ def check_writable(path: PathLike) -> Path:
             raise InputError(f"Cannot write {path}: it is a folder or a device. Name a file.")
         if target.exists() and not os.access(target, os.W_OK):
             raise InputError(f"Cannot write {path}: the file is read-only.")
-        _remove_orphans(target)  # First, since they may be what fills the disk.
+        _remove_abandoned(target)  # First, since such files may be what fills the disk.
         with tempfile.TemporaryFile(dir=target.parent):
             return target
     except OSError as error:
@@ -39,7 +40,8 @@ def check_writable(path: PathLike) -> Path:
 def atomic_write(path: PathLike) -> Iterator[Path]:
     """Give a path to write to, which takes the place of `path` once it is whole and on disk."""
     target = check_writable(path)
-    partial = target.with_name(f"{_hidden(target)}.{os.getpid()}-{threading.get_native_id()}.partial")
+    writer = f"{os.getpid()}-{threading.get_native_id()}"
+    partial = target.with_name(f"{_hidden_name(target)}.{writer}.partial")
     _under_way.add(partial)
     try:
         yield partial
@@ -65,35 +67,19 @@ def abandon_writes() -> None:
 
 
 def _naming(path: PathLike, error: OSError) -> OSError:
-    """The same failure, of the file that the user named."""
+    """A copy of the error that names the user's file, and not the partial one."""
     return OSError(error.errno or errno.EIO, error.strerror or str(error), os.fspath(path))
 
 
-def _hidden(target: Path) -> str:
-    # A name may take 255 bytes, whatever its script.
-    return "." + os.fsencode(target.name[:100])[:200].decode(errors="ignore")
+def _hidden_name(target: Path) -> str:
+    """The start of a partial file's name. It is cut short, since a whole name may take only 255 bytes."""
+    start = os.fsencode(target.name[:100])[:200]
+    return "." + start.decode(errors="ignore")
 
 
-def _remove_orphans(target: Path) -> None:
-    """Delete what killed processes had written of `target`."""
-    pattern = re.compile(re.escape(_hidden(target)) + r"\.([0-9]{1,9})(-[0-9]+)?\.partial")
-    with suppress(OSError):
-        for name in os.listdir(target.parent):
-            if match := pattern.fullmatch(name):
-                with suppress(OSError):
-                    if not _is_being_written(target.with_name(name), int(match[1])):
-                        target.with_name(name).unlink()
-
-
-def _is_being_written(partial: Path, writer: int) -> bool:
-    import psutil
-
-    if writer == os.getpid():
-        return partial in _under_way
-    try:
-        process = psutil.Process(writer)
-        # A process that began after the last write has only inherited the number.
-        is_older = process.create_time() <= partial.stat().st_mtime + _CLOCK_SLACK
-        return is_older and process.status() != psutil.STATUS_ZOMBIE
-    except psutil.Error as error:
-        return not isinstance(error, psutil.NoSuchProcess)
+def _remove_abandoned(target: Path) -> None:
+    """Delete the old partial files of `target`, which killed processes left."""
+    with suppress(OSError):  # Another process may be deleting them too.
+        for partial in target.parent.glob(f"{glob.escape(_hidden_name(target))}.[0-9]*.partial"):
+            if time.time() - partial.stat().st_mtime > _ABANDONED_AFTER:
+                partial.unlink()

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -75,12 +76,15 @@ def test_ctrl_c_while_sampling_says_how_to_resume():
     assert sorted(os.listdir()) == ["run.npz", "visits.csv"]
 
 
-def test_the_next_write_removes_what_a_killed_process_left():
+def test_a_write_a_day_later_removes_what_a_killed_process_left():
     with writer() as process:
         process.send_signal(signal.SIGKILL)
     other = Path(f".other.txt.{process.pid}.partial")
     other.touch()
     assert len(os.listdir()) == 3
+    yesterday = time.time() - 25 * 3600
+    for name in os.listdir():
+        os.utime(name, (yesterday, yesterday))
     write("ours")
     assert sorted(os.listdir()) == [other.name, "out.txt", "visits.csv"]
 
@@ -89,10 +93,3 @@ def test_a_write_under_way_elsewhere_is_left_alone():
     with writer() as process:
         write("ours")
     assert (process.returncode, Path("out.txt").read_text()) == (0, "theirs")
-
-
-def test_a_partial_file_older_than_the_process_of_its_number_is_removed():
-    (partial := Path(f".out.txt.{os.getppid()}.partial")).touch()
-    os.utime(partial, (0, 0))
-    write("ours")
-    assert not partial.exists()
