@@ -18,8 +18,11 @@ EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 HEADER, *BODY = CLEAN.splitlines(keepends=True)
 NUMBERED = "".join(f'"{number}",{line}' for number, line in enumerate(BODY, start=1))
 
+UNICODE = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"]
+
 SAVED = {
-    **{name: CLEAN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
+    **{name: CLEAN.encode(name) for name in UNICODE},
+    "padded with NUL": CLEAN.replace(",", "\0\0,").replace("\n", "\0\n"),
     "gzip": gzip.compress(CLEAN.encode()),
     "bzip2": bz2.compress(CLEAN.encode()),
     "windows": CLEAN.replace("\n", "\r\n") + "\x1a",
@@ -68,10 +71,27 @@ def test_a_western_code_page_is_read_with_a_warning(read):
         assert read(CLEAN.encode("cp1252"))["site"].tolist() == ["Zürich", "Genève", "Malmö"]
 
 
+@pytest.mark.parametrize("site", ["España", "São João", "m²", "£5", "€", "ÖÄÜ"])
+@pytest.mark.parametrize("rows", [1, 20])
+def test_one_western_word_is_enough(read, site, rows):
+    with pytest.warns(JaxqrWarning, match="cp1252"):
+        table = read(("site,y\n" + f"{site},1\n" * rows).encode("cp1252"))
+    assert set(table["site"]) == {site}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("encoding", UNICODE)
+def test_unicode_is_read_though_it_looks_unlike_prose(read, encoding):
+    """Left to itself, charset_normalizer takes each of these for another encoding, or for none."""
+    for site in ["Москва", "да", "€", "É", "ÉLÈVE", "≥5"]:
+        for rows in (1, 20):
+            assert set(read(("site,y\n" + f"{site},1\n" * rows).encode(encoding))["site"]) == {site}
+
+
 @pytest.mark.parametrize(("site", "encoding"), [("Москва", "cp1251"), ("Wrocław", "cp1250"), ("東京", "cp932")])
 def test_other_code_pages_must_be_named(read, site, encoding):
     content = f"site,y\n{site},1\n".encode(encoding)
-    with pytest.raises(InputError, match=r"line 2 is not UTF-8.*--encoding"):
+    with pytest.warns(JaxqrWarning, match=rf"not UTF-8.*line 2.*--encoding.*{encoding}"):
         read(content)
     assert read(content, encoding=encoding)["site"].tolist() == [site]
 
@@ -113,7 +133,9 @@ def test_values_without_a_column_name_are_left_out_with_a_warning(read):
         (HEADER + ",,mg,\n" + "".join(BODY), {}, "If line 2 holds units"),
         (CLEAN.replace("site", " dose"), {}, "2 columns are named 'dose'"),
         (CLEAN.encode("utf-16")[:-1], {}, "line 4 is not valid utf-16"),
+        (CLEAN.encode("utf-16-le")[:-1], {}, "UTF-16 that is cut short"),
         (CLEAN.encode() + b"8,K\xf6ln,1,1\n", {}, "line 5 is not UTF-8"),
+        ("site,y\nŁódź,1\nŤapešovo,2\n".encode("cp1250"), {}, "the encoding is unclear"),
         (gzip.compress(CLEAN.encode())[:-9], {}, "cut short"),
         (bytes(range(256)), {}, "not a text file"),
         ("<!DOCTYPE html><p>Sign in</p>", {}, "HTML"),
