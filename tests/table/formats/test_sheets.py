@@ -16,6 +16,7 @@ from jaxqr.errors import InputError
 pytestmark = pytest.mark.filterwarnings("error")
 
 NOTATIONS = [{}, {"decimal": ","}, {"decimal": "."}, {"thousands": "."}, {"thousands": ","}, {"thousands": "space"}]
+SHEET = "xl/worksheets/sheet1.xml"
 
 
 def workbook(**columns):
@@ -79,6 +80,40 @@ def test_what_does_not_touch_the_values_draws_no_warning(read, edit):
     filters = list(warnings.filters)
     assert read(edited(workbook(id=[1, 2], y=[3, 4]), *edit))["y"].tolist() == [3, 4]
     assert warnings.filters == filters
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        (SHEET, b"</sheetData>", rb'\g<0><autoFilter ref="1:1048576"/>'),
+        (SHEET, b"<sheetPr>", b'<sheetPr synchVertical="1">'),
+        (SHEET, b'left="0.75"', b'left=""'),
+        (SHEET, b'ref="A1:B3"', b'ref="A1"'),
+        ("docProps/core.xml", rb"T\d\d:\d\d:\d\dZ", b""),
+        (
+            "xl/workbook.xml",
+            rb"<definedNames ?/>",
+            b'<definedNames><definedName name="_xlnm.Print_Titles" localSheetId="0">#N/A</definedName></definedNames>',
+        ),
+    ],
+)
+def test_a_flaw_that_would_stop_or_mislead_load_workbook_is_passed_over(read, edit):
+    assert read(edited(workbook(id=[1, 2], y=[3, 4]), *edit))["y"].tolist() == [3, 4]
+
+
+def test_cells_of_every_type_with_or_without_their_places(read):
+    rows = (
+        b'<sheetData><row><c t="inlineStr"><is><r><t>i</t></r><r><t>d</t></r></is></c><c t="str"><v>ok</v></c>'
+        b'<c t="str"><v>day</v></c><c t="str"><v>y</v></c></row><row/>'
+        b'<row><c><v>1</v></c><c t="b"><v>1</v></c><c t="d"><v>2024-01-02</v></c><c><f>1+2</f><v>2.5E1</v></c></row>'
+        b'<row r="7.0"><c><v>2</v></c><c t="b"><v>0</v></c><c/><c t="e"><v>#REF!</v></c></row>'
+        b'<row><c r="B8" t="b"><v>0</v></c><c><f>NOW()</f><v/></c><c><v>4</v></c></row></sheetData>'
+    )
+    table = read(edited(workbook(id=[1]), SHEET, b"<sheetData>.*</sheetData>", rows))
+    assert table.index.tolist() == [3, 7, 8]
+    assert table[["id", "y"]].fillna(-1).to_dict("list") == {"id": [1, 2, -1], "y": [25, -1, 4]}
+    assert table["ok"].tolist() == [True, False, False]
+    assert table["day"].dropna().to_dict() == {3: datetime.datetime(2024, 1, 2)}
 
 
 def test_a_date_past_the_calendar_is_missing(read):

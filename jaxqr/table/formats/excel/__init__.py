@@ -1,1 +1,1 @@
-"""Excel workbooks: `xlsx` and `xls` each read a sheet's filled cells, and `grid` makes rows of them."""
+"""Excel workbooks. `xls`, and `xlsx` with `sheet_markup`, read a sheet's filled cells. `grid` makes rows of them."""

@@ -3,7 +3,7 @@
 import io
 from typing import Any
 
-from jaxqr.table.formats.excel.grid import as_rows
+from jaxqr.table.formats.excel.grid import Grid, MergedArea, as_rows
 from jaxqr.table.formats.file import File, require
 from jaxqr.table.layout.rows import NumberedRows
 from jaxqr.table.options import ReadOptions, choose
@@ -12,8 +12,9 @@ from jaxqr.table.options import ReadOptions, choose
 def read_xls(file: File, options: ReadOptions) -> NumberedRows:
     xlrd = require("xlrd", "excel")
     book = xlrd.open_workbook(file_contents=file.content, formatting_info=True, ragged_rows=True, logfile=io.StringIO())
-    shown = (sheet for sheet in book.sheets() if not sheet.visibility or sheet.name == options.sheet)
-    names = [sheet.name for sheet in shown if any(set(sheet.row_values(at)) - {""} for at in range(sheet.nrows))]
+    # xlrd's visibility is 0 for a sheet that is not hidden.
+    offered = [sheet for sheet in book.sheets() if sheet.visibility == 0 or sheet.name == options.sheet]
+    names = [sheet.name for sheet in offered if _has_values(sheet)]
     sheet = book.sheet_by_name(choose(names, options.sheet, "sheet"))
 
     def value(cell: Any) -> Any:
@@ -26,6 +27,15 @@ def read_xls(file: File, options: ReadOptions) -> NumberedRows:
             return bool(cell.value)
         return None if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
 
-    rows = ({at: value(cell) for at, cell in enumerate(row, start=1) if cell.value != ""} for row in sheet.get_rows())
-    grid = {number: row for number, row in enumerate(rows, start=1) if row}
-    return as_rows(grid, [(top + 1, bottom, column + 1) for top, bottom, column, _ in sheet.merged_cells])
+    grid: Grid = {}
+    for number, cells in enumerate(sheet.get_rows(), start=1):
+        row = {column: value(cell) for column, cell in enumerate(cells, start=1) if cell.value != ""}
+        if row:
+            grid[number] = row
+    # xlrd counts from 0, and an area's bottom is the row past it.
+    merged = [MergedArea(top + 1, bottom, left + 1) for top, bottom, left, _ in sheet.merged_cells]
+    return as_rows(grid, merged)
+
+
+def _has_values(sheet: Any) -> bool:
+    return any(set(sheet.row_values(row)) - {""} for row in range(sheet.nrows))
