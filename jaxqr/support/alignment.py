@@ -18,7 +18,7 @@ def width(text: str) -> int:
 
 
 def wrap(text: str, most: int, **options: Any) -> list[str]:
-    """As `textwrap.wrap`."""
+    """Break text into lines at most `most` columns wide. The options are those of `textwrap.wrap`."""
     if text.isascii():
         return textwrap.wrap(text, most, **options)
     import wcwidth
@@ -34,5 +34,6 @@ def aligned(cells: pd.DataFrame, left: Collection[str] = ()) -> list[str]:
         widths = list(map(width, texts))
         most = max(widths)
         pad = str.ljust if name in left else str.rjust
-        columns.append([pad(text, most + len(text) - own) for text, own in zip(texts, widths, strict=True)])
-    return list(map(" ".join, zip(*columns, strict=True)))
+        gaps = [most - own for own in widths]
+        columns.append([pad(text, len(text) + gap) for text, gap in zip(texts, gaps, strict=True)])
+    return [" ".join(row) for row in zip(*columns, strict=True)]

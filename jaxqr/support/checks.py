@@ -11,11 +11,11 @@ import numpy as np
 from jaxqr.errors import InputError
 
 LARGEST_LINEAR = 43.0
-"""Just under the logarithm of the largest 64-bit count."""
+"""The largest linear predictor of a count: just under the logarithm of the largest 64-bit integer."""
 
 
 def choice(name: str, value: Any, choices: Iterable[str]) -> str:
-    """One of the listed words."""
+    """Check that the argument is one of the listed words."""
     listed = list(choices)
     if isinstance(value, str) and value in listed:
         return value
@@ -25,14 +25,14 @@ def choice(name: str, value: Any, choices: Iterable[str]) -> str:
 
 
 def whole(name: str, value: Any, least: int) -> int:
-    """A whole number, which may be written 1e4."""
+    """Check that the argument is a whole number, which may be written 1e4."""
     if not is_number(value) or value != int(value) or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
 def probability(name: str, value: Any) -> float:
-    """A number strictly between zero and one."""
+    """Check that the argument is a number strictly between zero and one."""
     if is_number(value) and 0 < value < 1:
         return float(value)
     hint = f" For {value:g}%, write {value / 100:g}." if is_number(value) and 1 < value < 100 else ""
@@ -54,7 +54,7 @@ def quantile_position(quantile: Any, quantiles: Sequence[float]) -> int:
 
 
 def is_number(value: Any) -> bool:
-    """Finite, and not True or False."""
-    return not isinstance(value, bool) and (
-        isinstance(value, Integral) or (isinstance(value, Real) and isfinite(value))
-    )
+    """Whether the value is a finite real number. True and False are not."""
+    if isinstance(value, bool):
+        return False
+    return isinstance(value, Integral) or (isinstance(value, Real) and isfinite(value))

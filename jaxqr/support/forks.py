@@ -20,7 +20,7 @@ def check_not_forked() -> None:
 
 
 def _jax_has_started() -> bool:
-    """Without importing or starting it. JAX has no public way to ask."""
+    """Whether JAX has started, found without importing or starting it. JAX has no public way to ask."""
     bridge = sys.modules.get("jax._src.xla_bridge")
     return getattr(bridge, "backends_are_initialized", lambda: False)()
 

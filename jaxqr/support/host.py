@@ -3,4 +3,4 @@
 import sys
 
 IS_IN_R = "rpycall" in sys.builtin_module_names
-"""That module is reticulate's own."""
+"""Whether R has started this Python, through reticulate, which builds in the module `rpycall`."""

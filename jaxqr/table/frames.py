@@ -43,6 +43,7 @@ def _to_pandas(data: object) -> pd.DataFrame:
     if polars and isinstance(data, polars.DataFrame | polars.LazyFrame):
         return pd.DataFrame({column.name: _from_polars(column, polars) for column in data.lazy().collect()})
     if arrow and isinstance(data, arrow.Table | arrow.RecordBatch):
+        # Left to Arrow, integers with a gap would become floats, which merges long identifiers.
         return data.to_pandas(types_mapper=lambda kind: pd.ArrowDtype(kind) if arrow.types.is_integer(kind) else None)
     if isinstance(data, Mapping):
         return _from_columns(data)
@@ -66,11 +67,11 @@ def _from_polars(column: Any, polars: Any) -> Any:
 
 
 def _from_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
-    # pandas would take a list of whole numbers with a gap through float64.
-    exact = {
-        name: np.array(values, dtype=object) if isinstance(values, list) and _has_big_integer(values) else values
-        for name, values in columns.items()
-    }
+    exact = dict(columns)
+    for name, values in columns.items():
+        # pandas would take a list of whole numbers with a gap through float64.
+        if isinstance(values, list) and _has_big_integer(values):
+            exact[name] = np.array(values, dtype=object)
     try:
         is_one_row = bool(exact) and all(map(pd.api.types.is_scalar, exact.values()))
         return pd.DataFrame([exact] if is_one_row else exact)
@@ -93,11 +94,13 @@ def _plain(column: pd.Series) -> pd.Series:
         return pd.Series(pd.Categorical.from_codes(column.cat.codes, plain, dtype.ordered), index=column.index)
     if pd.api.types.is_object_dtype(dtype):
         return _from_objects(column)
-    if IS_IN_R and dtype.kind == "i" and (column == R_INTEGER_NA).any():  # reticulate converted it, as in r.data.
+    # A table that reticulate converted, such as r.data, has this number in place of an integer NA.
+    if IS_IN_R and dtype.kind == "i" and (column == R_INTEGER_NA).any():
         return _plain(column.mask(column == R_INTEGER_NA))
     if isinstance(dtype, np.dtypes.LongDoubleDType):
         return column.astype(float)
-    if isinstance(dtype, np.dtype | pd.DatetimeTZDtype) or (dtype == "str" and dtype.na_value is not pd.NA):
+    is_plain_text = dtype == "str" and dtype.na_value is not pd.NA
+    if is_plain_text or isinstance(dtype, np.dtype | pd.DatetimeTZDtype):
         return column
     if isinstance(dtype, pd.SparseDtype):
         return _plain(column.sparse.to_dense())

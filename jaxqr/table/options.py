@@ -10,7 +10,10 @@ from jaxqr.errors import InputError
 from jaxqr.table.strings import key, listing, tidy
 
 Wanted = Collection[str] | Callable[[list[str]], Iterable[str]] | None
+"""Some of a file's columns: their names, or a function that picks them from all the names."""
 
+OTHER_MARK = {".": ",", ",": "."}
+"""Where one of these marks parts the thousands, the other is the decimal mark."""
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 DELIMITER_NAMES = {"tab": "\t", r"\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -45,7 +48,8 @@ class ReadOptions:
         _check_choice("decimal", self.decimal, (".", ","))
         _check_choice("thousands", self.thousands, (",", ".", " ", "'", "_"))
         _check_choice("date_order", self.date_order, DATE_ORDERS)
-        self.decimal = self.decimal or {",": ".", ".": ","}.get(self.thousands or "")
+        if self.thousands and not self.decimal:
+            self.decimal = OTHER_MARK.get(self.thousands)
         if self.decimal and self.decimal == self.thousands:
             raise InputError(f"decimal and thousands cannot both be {self.decimal!r}.")
         if self.header_line is not None and not (isinstance(self.header_line, int) and self.header_line >= 1):
@@ -70,8 +74,12 @@ class ReadOptions:
 def flag(option: str, value: str | int) -> str:
     """An option as both kinds of user write it: `--decimal , (decimal="," in Python)`."""
     shell = value if re.fullmatch(r"[\w.,/=-]+", str(value)) else f'"{value}"'
-    literal = json.dumps([value] if option in ("missing", "text") else value, ensure_ascii=False)
-    python = value if option == "header_line" else literal
+    if option == "header_line":
+        python = str(value)
+    elif option in ("missing", "text"):
+        python = json.dumps([value], ensure_ascii=False)
+    else:
+        python = json.dumps(value, ensure_ascii=False)
     return f"--{option.replace('_', '-')} {shell} ({option}={python} in Python)"
 
 
@@ -85,8 +93,10 @@ def choose(names: list[str], sheet: str | int | None, noun: str) -> str:
         raise InputError(
             f"the file holds several {noun}s: {listing(names)}. Pick one, as in {flag('sheet', names[0])}."
         )
-    positions = {str(position): name for position, name in enumerate(names, start=1)}
-    known = positions | {key(name): name for name in names} | {name: name for name in names}
+    by_position = {str(position): name for position, name in enumerate(names, start=1)}
+    by_key = {key(name): name for name in names}
+    by_name = {name: name for name in names}
+    known = by_position | by_key | by_name  # An exact name comes before all else.
     if chosen := known.get(str(sheet)) or known.get(key(str(sheet))):
         return chosen
     raise InputError(f"there is no {noun} {sheet!r} with data. The file holds {listing(names)}.")

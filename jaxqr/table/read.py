@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Collection
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -70,14 +71,24 @@ def read_table(
     if not isinstance(stack_as, str) or not stack_as.strip():
         raise InputError(f"stack_as must be a name for the new column, not {stack_as!r}.")
     options = ReadOptions(
-        encoding, delimiter, decimal, thousands, header_line, sheet, date_order, missing, text, columns
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        thousands=thousands,
+        header_line=header_line,
+        sheet=sheet,
+        date_order=date_order,
+        missing=missing,
+        text=text,
+        columns=columns,
     )
     try:
-        table, stored, delimiter = _read_cells(Path(os.path.expanduser(path)), options)
+        table, stored, found_delimiter = _read_cells(Path(os.path.expanduser(path)), options)
         if plan := plan_stack(list(table.columns), stack):
             table = stack_columns(table, plan, stack_as, written=not stored)
-            stored = stored and stored | {name: merged(plan[name].values(), stored) for name in plan}
-        return convert_columns(table, options, delimiter, stored)
+            if stored:
+                stored = stored | {name: merged(plan[name].values(), stored) for name in plan}
+        return convert_columns(table, options, found_delimiter, stored)
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from error.__cause__
 
@@ -85,15 +96,26 @@ def read_table(
 def read_serialized(content: bytes) -> pd.DataFrame:
     """A data frame from R's `serialize`, read as its .rds file would be."""
     options = ReadOptions()
-    if not (columns := read_r(File(Path("data"), content, "rds"), options)) or not len(columns[0].values):
+    columns = read_r(File(Path("data"), content, "rds"), options)
+    if not columns or columns[0].values.empty:
         raise InputError("The data frame has no rows.")
     table, stored = as_table(columns)
     return convert_columns(table, options, ",", stored)
 
 
-def _read_cells(path: Path, options: ReadOptions) -> tuple[pd.DataFrame, dict[str, Stored], str]:
-    """The table before conversion; its columns as stored, if the format has types; and the delimiter."""
+class _Unconverted(NamedTuple):
+    """A file's table before its columns are given their types."""
+
+    table: pd.DataFrame
+    stored: dict[str, Stored]
+    """The columns as the file stores them. It is empty for a text file or a sheet."""
+    delimiter: str
+    """A text file's delimiter. The text in any other file is read as if it stood between commas."""
+
+
+def _read_cells(path: Path, options: ReadOptions) -> _Unconverted:
     found = read_file(path, options)
     if isinstance(found, NumberedRows):
-        return find_table(found, options), {}, found.delimiter or ","  # A sheet's text is read as if between commas.
-    return *as_table(found), ","
+        return _Unconverted(find_table(found, options), stored={}, delimiter=found.delimiter or ",")
+    table, stored = as_table(found)
+    return _Unconverted(table, stored, delimiter=",")

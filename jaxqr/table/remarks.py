@@ -13,12 +13,14 @@ _TEXT = "text in its file"
 
 @dataclass
 class Remarks:
+    """The remarks on one table's columns."""
+
     text: list[str] = field(default_factory=list)
     """Columns that are text though they spell numbers or dates."""
     labels: dict[str, list[tuple[Any, str]]] = field(default_factory=dict)
     """The value labels of columns that were read as their codes."""
     twins: dict[str, str] = field(default_factory=dict)
-    """Where two spellings were read as one number."""
+    """For each column in which two spellings were read as one number, the words that say where."""
 
     @classmethod
     def of(cls, table: pd.DataFrame) -> "Remarks":
@@ -31,17 +33,18 @@ class Remarks:
 
 def as_text_category(column: pd.Series) -> pd.Series:
     """Text as a categorical, so that no model takes it for numbers. Levels that spell numbers are in their order."""
-    levels = pd.factorize(column, sort=True)[1]
-    if not (numbers := pd.to_numeric(levels.astype(object), errors="coerce")).hasnans:
+    _, levels = pd.factorize(column, sort=True)
+    numbers = pd.to_numeric(levels.astype(object), errors="coerce")
+    if not numbers.hasnans:
         levels = levels[np.argsort(numbers.to_numpy(float), kind="stable")]
     return column.astype(pd.CategoricalDtype(as_text_levels(levels)))
 
 
 def is_text_category(column: pd.Series | pd.Index) -> bool:
-    """Unlike other categories, it has no codes of its own: `as.numeric` gives the numbers that it spells."""
+    """Whether a category was text in its file. If so, `as.numeric` gives the numbers that it spells, and not codes."""
     return isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.categories.name == _TEXT
 
 
 def as_text_levels(levels: pd.Index) -> pd.Index:
-    """The mark is on the levels, where it follows the column through any choice of rows."""
+    """Mark a category's levels as text. On the levels, the mark follows the column through any choice of rows."""
     return levels.rename(_TEXT)

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -19,7 +19,7 @@ class Stored(NamedTuple):
     name: str
     values: pd.Series
     labels: Mapping[Any, str] = {}
-    """What its codes stand for."""
+    """The value labels: what each of the column's codes stands for."""
     problem: str = ""
     """What to warn of if the column is used, as the rest of a sentence that begins with its name."""
 
@@ -33,17 +33,26 @@ def as_table(columns: Sequence[Stored]) -> tuple[pd.DataFrame, dict[str, Stored]
     named: dict[str, Stored] = {}
     for name, column in zip(names, columns, strict=True):
         if name in named:  # R allows it, and a formula there means the first.
-            free = next(new for count in itertools.count(1) if (new := f"{name}.{count}") not in {*names, *named})
+            free = _free_name(name, taken={*names, *named})
             named[name] = named[name]._replace(problem=f"is the first of that name. Another is read as {free!r}.")
             name = free
         named[name] = column
-    return table.set_axis(list(named), axis=1).set_axis(pd.RangeIndex(1, len(table) + 1, name="row")), named
+    table.columns = list(named)
+    table.index = pd.RangeIndex(1, len(table) + 1, name="row")
+    return table, named
+
+
+def _free_name(name: str, taken: Collection[str]) -> str:
+    numbered = (f"{name}.{count}" for count in itertools.count(1))
+    return next(each for each in numbered if each not in taken)
 
 
 def merged(names: Iterable[str], stored: Mapping[str, Stored]) -> Stored:
     """The labels and the problem of columns that are stacked into one."""
     parts = [stored[name] for name in names]
-    labels = {code: label for part in reversed(parts) for code, label in part.labels.items()}
+    labels: dict[Any, str] = {}
+    for part in reversed(parts):  # Where columns differ on a code, the first one's label stands.
+        labels.update(part.labels)
     return parts[0]._replace(labels=labels, problem=max(part.problem for part in parts))
 
 
@@ -54,7 +63,9 @@ def check_encoding(column: Stored) -> Stored:
     if not is_category and not pd.api.types.is_object_dtype(column.values):
         return column
     texts = column.values.cat.categories if is_category else column.values.dropna()
-    if not (bad := next(filter(_UNDECODED.search, map(str, texts.tolist())), None)):
+    undecoded = filter(_UNDECODED.search, map(str, texts.tolist()))
+    bad = next(undecoded, None)
+    if bad is None:
         return column
     values = column.values.cat.rename_categories(_legible) if is_category else column.values.map(_legible)
     problem = (
@@ -65,6 +76,8 @@ def check_encoding(column: Stored) -> Stored:
 
 
 def _legible(value: Any) -> Any:
+    """The value, with each surrogate in a text replaced by the Western European letter of its byte."""
+
     def western(match: re.Match[str]) -> str:
         byte = bytes([ord(match[0]) & 0xFF])
         return byte.decode("cp1252", "ignore") or byte.decode("latin-1")

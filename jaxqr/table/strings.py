@@ -38,4 +38,6 @@ def shorten(text: str) -> str:
 
 
 def listing(names: list[str]) -> str:
-    return ", ".join(map(repr, names[:12])) + (", ..." if len(names) > 12 else "")
+    """Quote the first dozen names for a message."""
+    shown = ", ".join(map(repr, names[:12]))
+    return f"{shown}, ..." if len(names) > 12 else shown

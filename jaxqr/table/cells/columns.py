@@ -42,8 +42,13 @@ def convert_columns(
 
     @functools.cache
     def shown_in_file() -> set[str]:
-        written = (at for at, (name, column) in enumerate(table.items()) if _is_written(column) and name not in text)
-        return {mark for position in written if (mark := shown_decimal(cells_of(position).written().values))}
+        marks = set()
+        for position, (name, column) in enumerate(table.items()):
+            if name in text or not _is_written(column):
+                continue
+            if mark := shown_decimal(cells_of(position).written().values):
+                marks.add(mark)
+        return marks
 
     remarks = Remarks()
     converted = {}
@@ -55,8 +60,10 @@ def convert_columns(
             converted[name] = _convert_stored(name, column, stored[name], parser, as_text=name in text)
         elif not _is_written(column):  # The visits of a stacked table.
             converted[name] = _as_text(column) if name in text else column
+        elif name in text:
+            converted[name] = cells_of(position).as_text()
         else:
-            converted[name] = cells_of(position).as_text() if name in text else parser.parse(cells_of(position))
+            converted[name] = parser.parse(cells_of(position))
 
     believed = (name for name in names if name in text or name in stored)
     remarks.text = [name for name in believed if _could_pass_for_numbers(converted[name])]
@@ -76,20 +83,26 @@ def _convert_stored(name: str, column: pd.Series, stored: Stored, parser: CellPa
         return value_labels.as_categories(column, stored.labels)
     if stored.labels and column.dtype.kind in "iuf":
         present = set(column.dropna().unique().tolist())
-        if labels := [(code, label) for code, label in stored.labels.items() if code in present]:
+        labels = [(code, label) for code, label in stored.labels.items() if code in present]
+        if labels:
             parser.remarks.labels[name] = labels
     return _as_text(column) if as_text else column
 
 
 def _stored_text(name: str, column: pd.Series, parser: CellParser, as_text: bool) -> pd.Series:
-    """It stays text, unless an option says how its numbers or dates are written. NA is missing only among numbers."""
+    """Tidy a column that is stored as text. It stays text, unless an option says how its numbers or dates look."""
     cells = Cells.of(name, column, parser.options.missing, usual=[""])
     unmarked = cells.keep(np.array([value not in MISSING for value in cells.values], bool))
-    if not as_text and unmarked.values and (parsed := parser.parse_as_told(unmarked)) is not None:
-        return parsed
-    if 0 < len(unmarked.values) < len(cells.values) and not np.isnan(parse_numbers(unmarked.values, ".")).any():
+    if not as_text and unmarked.values:
+        parsed = parser.parse_as_told(unmarked)
+        if parsed is not None:
+            return parsed
+    # A marker such as NA means missing only among numbers.
+    has_some_markers = 0 < len(unmarked.values) < len(cells.values)
+    if has_some_markers and not np.isnan(parse_numbers(unmarked.values, ".")).any():
         cells = unmarked
-    if padded := [value for value, count in Counter(cells.values).items() if count > 1]:
+    padded = [value for value, count in Counter(cells.values).items() if count > 1]
+    if padded:
         warn(f"Column {name!r} has {shorten(padded[0])} with and without padding. They are read as one value.")
     if not as_text:
         warn_of_twins(cells)
@@ -103,9 +116,10 @@ def _is_written(column: pd.Series) -> bool:
 def _as_text(column: pd.Series) -> pd.Series:
     if _is_written(column) or isinstance(column.dtype, pd.CategoricalDtype):
         return column
-    return pd.Series([value_labels.written(value) for value in column.tolist()], column.index).mask(column.isna())
+    texts = [value_labels.written(value) for value in column.tolist()]
+    return pd.Series(texts, column.index).mask(column.isna())
 
 
 def _could_pass_for_numbers(column: pd.Series) -> bool:
-    """Or for dates. Other text is a category anyway."""
+    """Whether a column of text could be taken for numbers or dates. Other text is a category anyway."""
     return _is_written(column) and any(map(_BEGINS_AS_NUMBER.match, column.dropna().unique().tolist()))

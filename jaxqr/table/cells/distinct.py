@@ -15,23 +15,28 @@ from jaxqr.table.strings import MISSING, normalised, shorten
 @dataclass(frozen=True)
 class Cells:
     name: str
-    values: list[str]  # in order of first appearance
-    codes: np.ndarray  # each row's position in `values`, or -1 where it is missing
+    values: list[str]
+    """The distinct values, in order of first appearance."""
+    codes: np.ndarray
+    """Each row's position in `values`, or -1 where its cell is missing."""
     index: pd.Index
-    is_stored: np.ndarray  # which of `values` are a sheet's numbers
+    is_stored: np.ndarray
+    """Which of `values` a sheet stores as numbers."""
 
     @classmethod
     def of(cls, name: str, column: pd.Series, missing: Collection[str], usual: Collection[str] = MISSING) -> "Cells":
-        """Both `missing` and the `usual` markers mean a missing value."""
+        """Find a column's distinct values. Both `missing` and the `usual` markers mean a missing value."""
         cells = column.to_numpy(dtype=object)
         codes, distinct = pd.factorize(cells)
         is_stored = np.zeros(len(distinct), bool)
         if SheetNumber in set(map(type, cells)):  # The number 1.234 and the text 1.234 may differ.
-            codes, pairs = pd.factorize(2 * codes + np.array([type(cell) is SheetNumber for cell in cells]))
+            is_number = np.array([type(cell) is SheetNumber for cell in cells])
+            codes, pairs = pd.factorize(2 * codes + is_number)  # One integer stands for each pair of text and type.
             distinct = distinct[pairs // 2]
             is_stored = pairs % 2 == 1
         values = distinct.tolist()
-        if not (text := joined(values)).isascii():  # All at once, since a column may have a million.
+        text = joined(values)  # The values are normalised all at once, since a column may have a million.
+        if not text.isascii():
             values = normalised(text).split("\0")
         values = list(map(str.strip, values))
         markers = {*usual, *missing}
@@ -42,10 +47,10 @@ class Cells:
         """The same column with all other values missing."""
         if kept.all():
             return self
-        positions = np.append(np.where(kept, kept.cumsum() - 1, -1), -1)
-        return Cells(
-            self.name, list(compress(self.values, kept)), positions[self.codes], self.index, self.is_stored[kept]
-        )
+        positions = np.where(kept, kept.cumsum() - 1, -1)
+        positions = np.append(positions, -1)  # A code of -1 picks this last entry, and so stays missing.
+        values = list(compress(self.values, kept))
+        return Cells(self.name, values, positions[self.codes], self.index, self.is_stored[kept])
 
     def written(self) -> "Cells":
         """The cells that were written as text, which alone have a notation."""

@@ -10,7 +10,8 @@ _MARKED = re.compile(
 
 def advice_on_limit(cell: str) -> str | None:
     """How to declare such a cell of a response, as the rest of a sentence that begins with "To". None for another."""
-    if not (found := _MARKED.fullmatch(cell)) or not any(found.group("under", "over", "more", "less")):
+    found = _MARKED.fullmatch(cell)
+    if not found or not any(found.group("under", "over", "more", "less")):
         return None
     limit = found["limit"].replace(",", ".")
     bounds = f"({limit}, None)" if found["under"] or found["less"] else f"(None, {limit})"

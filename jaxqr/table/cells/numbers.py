@@ -10,9 +10,8 @@ import numpy as np
 from jaxqr.errors import InputError
 from jaxqr.table.cells.distinct import Cells
 from jaxqr.table.cells.shapes import Shapes, joined
-from jaxqr.table.options import flag
+from jaxqr.table.options import OTHER_MARK, flag
 
-_OTHER_MARK = {".": ",", ",": "."}
 _EITHER_WAY = re.compile(r"[+\-\u2212]?[1-9]\d{0,2}[.,]\d{3}")
 _PLAIN_SIGNS = re.compile(r"[0-9.eE+\0-]*")
 # Full-width digits are digits; the superscript in 10² is not one.
@@ -27,27 +26,30 @@ def parse_numbers(values: list[str], decimal: str, thousands: str | None = None)
     if decimal == "." and _PLAIN_SIGNS.fullmatch(text):
         with contextlib.suppress(ValueError):  # the usual case, and several times faster
             return np.array(values, dtype=float)
-    separators = thousands or _OTHER_MARK[decimal] + " '"
+    separators = thousands or OTHER_MARK[decimal] + " '"
     mark = re.escape(decimal)
     separator = f"[{re.escape(separators)}]"
-    grouped = rf"\d{{1,3}}(?:{separator}\d{{3}})+|\d\d?(?:{separator}\d\d)+{separator}\d{{3}}"  # and 1,23,456
+    in_threes = rf"\d{{1,3}}(?:{separator}\d{{3}})+"  # 1,234,567
+    indian = rf"\d\d?(?:{separator}\d\d)+{separator}\d{{3}}"  # 12,34,567
     plain = re.compile(rf"[+-]?(?:(?:\d+(?:{mark}\d*)?|{mark}\d+)(?:[eE][+-]?\d+)?|(?i:inf|infinity))")
-    with_groups = re.compile(rf"[+-]?(?:{grouped})(?:{mark}\d*)?")
+    with_groups = re.compile(rf"[+-]?(?:{in_threes}|{indian})(?:{mark}\d*)?")
 
     shapes = Shapes(_as_ascii(text))
-    is_number = np.array([bool(plain.fullmatch(shape)) for shape in shapes.distinct])[shapes.codes]
-    if (has_groups := np.array([bool(with_groups.fullmatch(shape)) for shape in shapes.distinct])).any():
+    is_number = shapes.matching(plain)
+    has_groups = shapes.matching(with_groups)
+    if has_groups.any():
         first_digits = [(1, 2) if shape.startswith(("+", "-")) else (0, 1) for shape in shapes.distinct]
-        is_number |= has_groups[shapes.codes] & (shapes.numbers(first_digits) != 0)  # 0,123 has no thousands.
+        is_number |= has_groups & (shapes.numbers(first_digits) != 0)  # 0,123 has no thousands.
     numbers = np.full(len(values), np.nan)
     if is_number.any():
-        standard = shapes.content.translate(bytes.maketrans(decimal.encode(), b"."), separators.encode())
-        numbers[is_number] = np.fromiter(map(float, compress(standard.split(b"\0"), is_number.tolist())), float)
+        to_point = bytes.maketrans(decimal.encode(), b".")
+        standard = shapes.content.translate(to_point, delete=separators.encode()).split(b"\0")
+        numbers[is_number] = np.fromiter(map(float, compress(standard, is_number.tolist())), float)
     return numbers
 
 
 def numbers_of(cells: Cells, decimal: str, thousands: str | None) -> np.ndarray:
-    """As `parse_numbers`, but a sheet's own numbers are what they are."""
+    """Each distinct value as a float, or NaN. The marks apply to text, and not to a sheet's own numbers."""
     numbers = np.empty(len(cells.values))
     numbers[cells.is_stored] = list(map(float, compress(cells.values, cells.is_stored)))
     numbers[~cells.is_stored] = parse_numbers(cells.written().values, decimal, thousands)
@@ -67,11 +69,13 @@ def settle_decimal(cells: Cells, delimiter: str | None, shown_in_file: Callable[
     """The decimal mark of a numeric column, looking at the rest of the file if it holds values such as 1,234."""
     cells = cells.written()
     shown = shown_decimal(cells.values)
-    doubtful = [
-        position
-        for position, value in enumerate(cells.values)
-        if value[-4:-3] in _OTHER_MARK and value[-4] != shown and _EITHER_WAY.fullmatch(value)
-    ]
+
+    def is_doubtful(value: str) -> bool:
+        """Whether the value is like 1,234, with a mark that the column has not shown to be the decimal one."""
+        mark = value[-4:-3]
+        return mark in OTHER_MARK and mark != shown and bool(_EITHER_WAY.fullmatch(value))
+
+    doubtful = [position for position, value in enumerate(cells.values) if is_doubtful(value)]
     if not doubtful:
         return shown or "."
     marks = set(shown_in_file())
@@ -91,6 +95,8 @@ def settle_decimal(cells: Cells, delimiter: str | None, shown_in_file: Callable[
 
 
 def _as_ascii(text: str) -> str:
-    for sign, plain in () if text.isascii() else _LOOKALIKES.items():
+    if text.isascii():
+        return text
+    for sign, plain in _LOOKALIKES.items():
         text = text.replace(sign, plain)
     return text

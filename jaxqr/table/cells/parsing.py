@@ -43,28 +43,35 @@ class CellParser:
     remarks: Remarks
 
     def parse(self, cells: Cells) -> pd.Series:
+        """The column as numbers if most of it is, and otherwise as truths, dates or text."""
         options = self.options
         if not cells.values:
             return cells.expand(np.empty(0))
         decimal = options.decimal or shown_decimal(cells.written().values) or "."
         numbers = numbers_of(cells, decimal, options.thousands)
-        if not (is_number := ~np.isnan(numbers)).any():
+        is_number = ~np.isnan(numbers)
+        if not is_number.any():
             return _parse_words(cells, options)
 
         # Among numbers, more spellings of "missing" are safe: Na and Nan can be sodium and a name.
         kept = is_number.copy()
-        kept[~is_number] = [
-            not _MISSING_NUMBER.fullmatch(cells.values[position]) for position in np.flatnonzero(~is_number)
-        ]
+        for position in np.flatnonzero(~is_number):
+            kept[position] = not _MISSING_NUMBER.fullmatch(cells.values[position])
         numeric = cells.keep(kept)
         numbers = numbers[kept]
         is_number = is_number[kept]
-        if any(map(_IDENTIFIER.fullmatch, numeric.values)) and not (numbers[np.isfinite(numbers)] % 1).any():
+
+        are_whole = not (numbers[np.isfinite(numbers)] % 1).any()
+        if are_whole and any(map(_IDENTIFIER.fullmatch, numeric.values)):
             return cells.as_text()
-        if numeric.share(is_number) < 0.5 and not (is_number.sum() > _MANY_VALUES and is_number.mean() > 0.5):
+        most_cells_are_numbers = numeric.share(is_number) >= 0.5
+        has_many_numbers = is_number.sum() > _MANY_VALUES and is_number.mean() > 0.5
+        if not (most_cells_are_numbers or has_many_numbers):
             return _parse_words(cells, options)
+
         _refuse_strays(numeric, is_number, "a number" if decimal == "." else "a number with a decimal comma")
-        if not options.decimal and (settled := settle_decimal(numeric, self.delimiter, self.shown_in_file)) != decimal:
+        settled = options.decimal or settle_decimal(numeric, self.delimiter, self.shown_in_file)
+        if settled != decimal:
             numbers = numbers_of(numeric, settled, options.thousands)
         if twins := find_twins(numeric, numbers):
             if is_named_as_identifier(cells.name):
@@ -76,34 +83,43 @@ class CellParser:
         return finish_typed(numeric.expand(numbers), options)
 
     def parse_as_told(self, cells: Cells) -> pd.Series | None:
-        """Text that a file stores as such, if it is wholly in a notation that the options name."""
+        """Parse a column that a file stores as text, if all of it is in a notation that the options name."""
         options = self.options
-        marks = {options.thousands, options.decimal if options.decimal == "," else None}
-        if any(mark in value for mark in filter(None, marks) for value in cells.values):
+        marks = [options.thousands] if options.thousands else []
+        if options.decimal == ",":
+            marks.append(",")
+        if any(mark in value for mark in marks for value in cells.values):
             numbers = parse_numbers(cells.values, options.decimal or ".", options.thousands)
             if not np.isnan(numbers).any() and not find_twins(cells, numbers):
                 return finish_typed(cells.expand(numbers), options)
-        if options.date_order and (dates := parse_dates(cells, options.date_order)) is not None:
-            return None if np.isnat(dates).any() or would_merge(cells, dates) else cells.expand(dates)
-        return None
+        dates = parse_dates(cells, options.date_order) if options.date_order else None
+        if dates is None or np.isnat(dates).any() or would_merge(cells, dates):
+            return None
+        return cells.expand(dates)
 
 
 def _parse_words(cells: Cells, options: ReadOptions) -> pd.Series:
+    """A column that is not numbers, as truths, dates or labels."""
     truths = np.array([_TRUTH.get(value.lower(), np.nan) for value in cells.values])
-    if cells.share(is_truth := ~np.isnan(truths)) > 0.5:
+    is_truth = ~np.isnan(truths)
+    if cells.share(is_truth) > 0.5:
         _refuse_strays(cells, is_truth, "TRUE or FALSE")
         column = cells.expand(truths)
         return column if column.hasnans else column.astype(bool)
-    if (dates := parse_dates(cells, options.date_order)) is not None:
+    dates = parse_dates(cells, options.date_order)
+    if dates is not None:
         _refuse_strays(cells, ~np.isnat(dates), "a date in the same order as the rest")
         return cells.as_text() if would_merge(cells, dates) else cells.expand(dates)
     if len(cells.values) > _MANY_VALUES and all(map(_NUMBER_WITH_SYMBOL.fullmatch, cells.values)):
-        position = int(np.isnan(numbers_of(cells, options.decimal or ".", options.thousands)).argmax())
-        raise InputError(
+        numbers = numbers_of(cells, options.decimal or ".", options.thousands)
+        position = int(np.isnan(numbers).argmax())
+        message = (
             f"{cells.locate(position)}, which is not a plain number. Remove units and symbols from the column, check "
             f"--decimal and --thousands if you gave them, or pass {flag('text', cells.name)} if these are labels."
-            + "".join(f" To {each}" for each in filter(None, [advice_on_limit(cells.values[position])]))
         )
+        if advice := advice_on_limit(cells.values[position]):
+            message += f" To {advice}"
+        raise InputError(message)
     warn_of_twins(cells)
     return cells.as_text()
 
@@ -126,6 +142,7 @@ def finish_typed(column: pd.Series, options: ReadOptions) -> pd.Series:
 
 
 def _refuse_strays(cells: Cells, understood: np.ndarray, expected: str) -> None:
+    """Stop at the first value that is not of the column's type, which `expected` describes."""
     if understood.all():
         return
     position = int(understood.argmin())

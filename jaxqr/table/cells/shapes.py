@@ -1,5 +1,6 @@
 """A million numbers or dates have only a few shapes, such as 11.11.1111, and each needs a pattern just once."""
 
+import re
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +13,9 @@ _DIGITS_AS_ONES = bytes.maketrans(b"0123456789", b"1" * 10)
 def joined(values: list[str]) -> str:
     """One text, with a NUL between the values and none within them."""
     text = "\0".join(values)
-    return text if text.count("\0") < len(values) else "\0".join(value.replace("\0", "\ufffd") for value in values)
+    if text.count("\0") < len(values):
+        return text
+    return "\0".join(value.replace("\0", "\ufffd") for value in values)
 
 
 class Shapes:
@@ -24,8 +27,13 @@ class Shapes:
         self.codes, distinct = pd.factorize(np.fromiter(shapes, object, len(shapes)))
         self.distinct = [shape.decode() for shape in distinct]
 
+    def matching(self, pattern: re.Pattern[str]) -> np.ndarray:
+        """Which values have a shape that fits the pattern."""
+        return np.array([bool(pattern.fullmatch(shape)) for shape in self.distinct])[self.codes]
+
     @cached_property
     def _starts(self) -> np.ndarray:
+        """Where each value starts in `content`."""
         sizes = np.array([len(shape) + 1 for shape in self.distinct])[self.codes]
         return sizes.cumsum() - sizes
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxqr.errors import warn
 from jaxqr.table.cells.distinct import Cells
+from jaxqr.table.frames import LARGEST_EXACT_INTEGER
 from jaxqr.table.strings import shorten
 
 _IDENTIFYING_NAME = re.compile(
@@ -16,7 +17,7 @@ _IDENTIFYING_NAME = re.compile(
     r"|[a-z](?:ID|Id)$|^(?i:id)[\W_]"
 )
 _NUMBERED_PARTS = re.compile(r"[1-9]\d*[.eE][1-9]\d*")
-# 12E3, -07, or more digits than a float keeps.
+# A code is spelled as no count would be: 12E3, -07, or with more digits than a float keeps.
 _CODE = re.compile(r"\d[eE]\d|^[+-]?0\d|[.,]\d{8,}[1-9]")
 
 
@@ -28,20 +29,24 @@ def find_twins(cells: Cells, parsed: np.ndarray) -> str | None:
     for position, value in zip(shared.tolist(), parsed[shared].tolist(), strict=True):
         text = cells.values[position]
         twin = first.setdefault(value, text)
-        if twin != text and (not are_whole or abs(value) >= 2**53 or any(map(_CODE.search, (twin, text)))):
+        if twin == text:
+            continue
+        if not are_whole or abs(value) >= LARGEST_EXACT_INTEGER or _CODE.search(twin) or _CODE.search(text):
             return f"{cells.locate(position)} and {shorten(twin)} elsewhere"
     return None
 
 
 def would_merge(cells: Cells, parsed: np.ndarray) -> bool:
+    """Whether parsing would make one identifier of two."""
     return is_named_as_identifier(cells.name) and find_twins(cells, parsed) is not None
 
 
 def warn_of_twins(cells: Cells) -> None:
-    """Placebo and placebo would become two levels, which is seldom meant."""
+    """Warn of labels such as Placebo and placebo. They become two levels, which is seldom meant."""
     seen: dict[str, str] = {}
     for position, value in enumerate(cells.values):
-        twin = seen.setdefault(unicodedata.normalize("NFKC", value).casefold().rstrip("."), value)
+        folded = unicodedata.normalize("NFKC", value).casefold().rstrip(".")
+        twin = seen.setdefault(folded, value)
         if twin != value:
             warn(f"{cells.locate(position)} and {twin!r} elsewhere. They are read as different values.")
             return
@@ -52,5 +57,5 @@ def is_named_as_identifier(name: str) -> bool:
 
 
 def are_numbered_parts(cells: Cells) -> bool:
-    """Such as family 3, child 10. Measurements would have a zero or a whole number somewhere."""
+    """Whether all values are like 3.10 for family 3, child 10. Measurements would include a zero or a whole number."""
     return all(map(_NUMBERED_PARTS.fullmatch, cells.values))

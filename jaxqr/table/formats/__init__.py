@@ -28,7 +28,7 @@ class FileFormat(NamedTuple):
     """A pattern for the file's first bytes."""
 
 
-# By their usual extensions. A file that is none of these is delimited text.
+# The keys are the formats' usual extensions. A file that is none of these is delimited text.
 FORMATS = {
     "xlsx": FileFormat(read_xlsx, rb"PK\x03\x04"),
     "xls": FileFormat(read_xls, rb"\xd0\xcf\x11\xe0"),
@@ -50,7 +50,7 @@ _FOREIGN = {
     "a SAS catalogue of formats": rb"\x00{12}\xc2\xea\x81\x63",
     "a Git LFS pointer": rb"version https://git-lfs",
 }
-# Not .xls: many systems export plain text under that name so that Excel opens it.
+# .xls is left out, because many systems export plain text under that name so that Excel opens it.
 _NEVER_TEXT = {*FORMATS, "xlsm", "zsav", "rdata"} - {"xls"}
 
 
@@ -64,7 +64,7 @@ def read_file(path: Path, options: ReadOptions) -> NumberedRows | list[Stored]:
 
 
 def _kind(start: bytes, suffix: str) -> str:
-    """The content decides, not the name."""
+    """The file's key in `FORMATS`, or "text". Its content decides, not its name."""
     for kind, each in FORMATS.items():
         if re.match(each.signature, start):
             return kind

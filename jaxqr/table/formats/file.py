@@ -27,12 +27,13 @@ class File(NamedTuple):
     path: Path
     content: bytes
     kind: str
-    """Its key in `FORMATS`, or "text"."""
+    """The format's key in `FORMATS`, or "text"."""
 
 
 def load(path: Path) -> bytes:
     """The file's content, decompressed."""
-    if not (content := _decompress(_read_bytes(path))):
+    content = _decompress(_read_bytes(path))
+    if not content:
         raise InputError("the file is empty.")
     return content
 
@@ -61,18 +62,24 @@ def _read_bytes(path: Path) -> bytes:
 
 
 def _decompress(content: bytes) -> bytes:
-    unpack = next((each for signature, each in _COMPRESSIONS.items() if re.match(signature, content)), None)
-    if unpack is None:
-        return content
+    for signature, unpack in _COMPRESSIONS.items():
+        if re.match(signature, content):
+            return _unpacked(content, unpack)
+    return content
+
+
+def _unpacked(content: bytes, unpack: Callable[[io.BytesIO], Any]) -> bytes:
     unpacked = io.BytesIO()
     try:
         with unpack(io.BytesIO(content)) as source:
-            while unpacked.tell() <= MOST_UNPACKED and (piece := source.read(_PIECE)):
+            while piece := source.read(_PIECE):
                 unpacked.write(piece)
+                if unpacked.tell() > MOST_UNPACKED:
+                    break
     except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
         raise InputError(f"the compressed file is damaged or cut short ({error}).") from error
     if unpacked.tell() > MOST_UNPACKED:
-        unpacked.close()  # The error's traceback would keep it.
+        unpacked.close()  # The error's traceback would keep the buffer in memory.
         raise InputError(
             f"the file unpacks to more than {MOST_UNPACKED / 2**30:g} GiB, which is the limit. "
             "Unpack it first or, in R, save the data frame alone or with compress = FALSE."

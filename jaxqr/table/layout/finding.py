@@ -39,24 +39,34 @@ def _given_header(rows: NumberedRows, number: int) -> int:
 
 
 def _find_header(rows: NumberedRows) -> int:
-    """The first row as full as a typical one. Titles and notes above it are emptier."""
+    """The position of the first row that is as full as a typical one. Titles and notes above it are emptier."""
     if not len(rows):
         raise InputError("the file is empty.")
     sample = [rows.row(position) for position in range(min(len(rows), _SAMPLE))]
-    # The names of R and pandas fill every cell but the first.
-    filled = [len(row) if len(row) > 2 and all(row[1:]) else sum(map(bool, row)) for row in sample]
+    filled = [_count_filled(row) for row in sample]
     typical = max(statistics.median_high(filled), statistics.median_high(filled[-5:]))
     header = next(position for position, count in enumerate(filled) if count >= typical)
     if not _looks_like_data(sample, header):
         return header
     # A header that leaves columns unnamed is emptier than its data, and so may be the first rows.
-    above = next((position for position in reversed(range(header)) if not any(map(is_figure, sample[position]))), None)
-    if above is not None and (2 * filled[above] > typical or rows.widths[above] == rows.widths[header] == 2):
-        return above
+    without_figures = [position for position in range(header) if not any(map(is_figure, sample[position]))]
+    if without_figures:
+        above = without_figures[-1]
+        is_mostly_filled = 2 * filled[above] > typical
+        has_two_columns = rows.widths[above] == rows.widths[header] == 2
+        if is_mostly_filled or has_two_columns:
+            return above
     raise InputError(
         f"{rows.place(header)} looks like data, not column names: {shorten(', '.join(sample[header]))}. Add a row of "
         f"names above it or, if these are the names, pass {flag('header_line', int(rows.numbers[header]))}."
     )
+
+
+def _count_filled(row: list[str]) -> int:
+    # R and pandas leave the first cell of the header empty, above their row names.
+    if len(row) > 2 and all(row[1:]):
+        return len(row)
+    return sum(map(bool, row))
 
 
 def _looks_like_data(sample: list[list[str]], position: int) -> bool:
@@ -64,7 +74,9 @@ def _looks_like_data(sample: list[list[str]], position: int) -> bool:
     row = sample[position]
     below = sample[min(position + 1, len(sample) - 1)]
     headings = (cell for cell, under in zip(row, below, strict=False) if is_figure(under) and cell not in MISSING)
-    return any(map(is_figure, row)) and (all(map(is_figure, headings)) or 2 * sum(map(is_figure, row)) > len(row))
+    figures = sum(map(is_figure, row))
+    is_mostly_figures = 2 * figures > len(row)
+    return figures > 0 and (is_mostly_figures or all(map(is_figure, headings)))
 
 
 def _check_widths(rows: NumberedRows, header: int, names: list[str]) -> None:
@@ -73,8 +85,8 @@ def _check_widths(rows: NumberedRows, header: int, names: list[str]) -> None:
     widths = rows.widths[header + 1 :]
     ragged = (widths < needed) | (widths > len(names))
     if widths.min() == widths.max() > len(names):
-        extra = (pd.factorize(rows.column(position, header + 1)) for position in range(len(names), widths[0]))
-        ragged = np.any([np.array([bool(tidy(cell)) for cell in cells])[codes] for codes, cells in extra], axis=0)
+        extra_columns = range(len(names), widths[0])
+        ragged = np.any([_are_filled(rows.column(position, header + 1)) for position in extra_columns], axis=0)
     if not ragged.any():
         return
     position = header + 1 + int(ragged.argmax())
@@ -91,10 +103,17 @@ def _check_widths(rows: NumberedRows, header: int, names: list[str]) -> None:
     )
 
 
+def _are_filled(cells: np.ndarray) -> np.ndarray:
+    codes, distinct = pd.factorize(cells)
+    return np.array([bool(tidy(cell)) for cell in distinct])[codes]
+
+
 def _warn_of_unnamed(rows: NumberedRows, header: int, names: list[str]) -> None:
     # An unnamed first column holds the row names of R or pandas, which nobody misses.
-    for position in (position for position, name in enumerate(names) if position and not name):
-        filled = (row for row, cell in enumerate(rows.column(position, header + 1), start=header + 1) if cell.strip())
+    unnamed = [position for position in range(1, len(names)) if not names[position]]
+    for position in unnamed:
+        cells = enumerate(rows.column(position, header + 1), start=header + 1)
+        filled = (row for row, cell in cells if cell.strip())
         if row := next(filled, None):
             warn(
                 f"Column {position + 1} has no name on {rows.place(header)} and is left out, "

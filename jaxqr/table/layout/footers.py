@@ -25,7 +25,8 @@ def refuse_footer(table: pd.DataFrame, text: set[str]) -> None:
         above = table.iloc[:position]
         first = next(column for column, cell in enumerate(row) if cell)
         is_marked = _is_summary(row, first, above) or _is_note(row, first, above)
-        lacks_label = first > 0 and position == len(table) - 1 and all(map(str.strip, above.iloc[:, 0]))
+        is_last = position == len(table) - 1
+        lacks_label = is_last and first > 0 and all(map(str.strip, above.iloc[:, 0]))
         if (is_marked or lacks_label) and _adds_up(row, above):
             advice = "Delete it."
         elif is_marked and table.columns[first] not in text:
@@ -39,19 +40,25 @@ def refuse_footer(table: pd.DataFrame, text: set[str]) -> None:
 
 
 def _is_summary(row: list[str], first: int, above: pd.DataFrame) -> bool:
+    """Whether the row's first filled cell is a word such as "Total"."""
+    if not _SUMMARY.fullmatch(row[first]):
+        return False
     # "total" and "average" are categories too, but then they recur, in complete rows.
-    return bool(_SUMMARY.fullmatch(row[first])) and not (
-        all(row) and row[first] in map(str.strip, above.iloc[:, first])
-    )
+    is_category = all(row) and row[first] in map(str.strip, above.iloc[:, first])
+    return not is_category
 
 
 def _is_note(row: list[str], first: int, above: pd.DataFrame) -> bool:
-    """A lone cell with more words than any above it."""
+    """Whether the row is a lone cell of several words, and more than any cell above it has."""
     is_alone = len(row) > 2 and not any(row[first + 1 :])
-    return is_alone and len(row[first].split()) > max(1, *(len(cell.split()) for cell in above.iloc[:, first]))
+    if not is_alone:
+        return False
+    most_words_above = max(len(cell.split()) for cell in above.iloc[:, first])
+    return len(row[first].split()) > max(1, most_words_above)
 
 
 def _adds_up(row: list[str], above: pd.DataFrame) -> bool:
+    """Whether some number in the row is the sum of the column above it."""
     for (_, column), total in zip(above.items(), pd.to_numeric(row, errors="coerce"), strict=True):
         if np.isfinite(total):
             values = pd.to_numeric(column, errors="coerce")

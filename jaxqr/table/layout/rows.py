@@ -22,11 +22,13 @@ class NumberedRows:
         self.unit = "line" if delimiter else "row"
         self.numbers = np.array(numbers, dtype=np.int64)
         self.widths = np.array(widths, dtype=np.int64)
+        # The empty cell at the end stands in for those that a short row lacks.
         self._cells = np.fromiter(chain(cells, [""]), object, len(cells) + 1)
         self._starts = self.widths.cumsum() - self.widths
 
     @classmethod
     def of(cls, numbered: Iterable[tuple[int, list[str]]], delimiter: str | None = None) -> "NumberedRows":
+        """Collect the rows that are not empty, from pairs of a number and a row."""
         cells: list[str] = []
         numbers = []
         widths = []
@@ -46,7 +48,9 @@ class NumberedRows:
 
     def column(self, position: int, first_row: int) -> np.ndarray:
         """One column from `first_row` down, empty where a row is too short to reach it."""
-        return self._cells[np.where(position < self.widths[first_row:], self._starts[first_row:] + position, -1)]
+        is_reached = position < self.widths[first_row:]
+        return self._cells[np.where(is_reached, self._starts[first_row:] + position, -1)]
 
     def place(self, position: int) -> str:
+        """A row as messages name it, such as "line 7"."""
         return f"{self.unit} {self.numbers[position]}"

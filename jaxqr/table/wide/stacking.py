@@ -12,7 +12,7 @@ from jaxqr.table.wide.plan import Plan
 
 
 def stack_columns(table: pd.DataFrame, plan: Plan, visit: str, written: bool) -> pd.DataFrame:
-    """A row for each row and visit, under the row's own number. In a `written` table, every cell is text."""
+    """Make a row for each row and visit, under the row's own number. In a `written` table, every cell is text."""
     stacked = {member for family in plan.values() for member in family.values()}
     kept = table.loc[:, ~table.columns.isin(stacked)]
     if key(visit) in map(key, [*kept.columns, *plan]):
@@ -23,15 +23,23 @@ def stack_columns(table: pd.DataFrame, plan: Plan, visit: str, written: bool) ->
         labels = pd.Series(pd.to_numeric(visits))
     else:
         labels = pd.Series(pd.Categorical(visits, visits))
-    rows, turns = np.divmod(np.arange(len(table) * len(visits)), len(visits))
+
+    # Each row of the long table comes from one row of the wide table and one of the visits.
+    rows = np.repeat(np.arange(len(table)), len(visits))
+    turns = np.tile(np.arange(len(visits)), len(table))
     long = kept.take(rows)
-    if "id" not in map(key, [*kept.columns, visit, *plan]) and not any(_identifies(each) for _, each in kept.items()):
+    has_id = "id" in map(key, [*kept.columns, visit, *plan])
+    if not has_id and not any(_identifies(column) for _, column in kept.items()):
         long.insert(0, "id", rows + 1)
     long[visit] = labels.array.take(turns)
     for name, family in plan.items():
-        own = [each for each in visits if each in family]
-        places = pd.Index(own).get_indexer(visits)[turns] * len(table) + rows  # Negative at a visit that it lacks.
-        values = _joined([table[family[each]] for each in own]).reindex(places, fill_value="" if written else np.nan)
+        own_visits = [each for each in visits if each in family]
+        joined = _joined([table[family[each]] for each in own_visits])
+        own_turns = pd.Index(own_visits).get_indexer(visits)[turns]
+        places = (
+            own_turns * len(table) + rows
+        )  # A place is negative, and so left empty, where the family lacks a visit.
+        values = joined.reindex(places, fill_value="" if written else np.nan)
         long[name] = values.set_axis(long.index)
     return long
 
@@ -41,13 +49,13 @@ def _is_number(visit: str) -> bool:
 
 
 def _identifies(column: pd.Series) -> bool:
-    """Whether its values differ in every row, and are not measurements."""
+    """Whether a column's values differ in every row, and are not measurements."""
     texts = column.astype(str)
     return texts.is_unique and not texts.str.fullmatch(r"\s*-?\d*[.,]\d*[1-9]\d*\s*").any()
 
 
 def _joined(parts: list[pd.Series]) -> pd.Series:
-    """One under another. Categories keep the order of their levels, though some lack a level."""
+    """Put columns one under another. Categories keep the order of their levels, though some lack a level."""
     if all(isinstance(part.dtype, pd.CategoricalDtype) for part in parts):
         fullest = sorted(parts, key=lambda part: -len(part.cat.categories))
         levels = list(dict.fromkeys(level for part in fullest for level in part.cat.categories))

@@ -25,12 +25,20 @@ class _Parts(NamedTuple):
     after: str
 
 
-def families(names: list[str]) -> dict[tuple[str, str], list[str]]:
-    """Names that differ only in their last number, its sign and the gaps around it, by what stands before and after."""
+class Affixes(NamedTuple):
+    """What stands before and after the number in a family's names, without gaps or signs."""
+
+    before: str
+    after: str
+
+
+def families(names: list[str]) -> dict[Affixes, list[str]]:
+    """Group the names that differ only in their last number, its sign and the gaps around it."""
     found = defaultdict(list)
-    for name in (name for name in names if _NUMBERED.fullmatch(key(name))):
-        before, _, after = _parts(name)
-        found[before.strip(GAP + _MINUS + "+"), after.strip(GAP)].append(name)
+    for name in names:
+        if _NUMBERED.fullmatch(key(name)):
+            parts = _parts(name)
+            found[Affixes(parts.before.strip(GAP + _MINUS + "+"), parts.after.strip(GAP))].append(name)
     return found
 
 
@@ -55,27 +63,31 @@ def _parts(name: str) -> _Parts:
 
 
 def _signed_numbers(members: list[str]) -> list[float]:
-    """The hyphen of y-1 is a gap beside y-2, but a minus before y0 and y1."""
+    """The visits' numbers with their signs. The hyphen of y-1 is a gap beside y-2, but a minus before y0 and y1."""
     parts = list(map(_parts, members))
     starts = [_SIGNED.sub("", part.before) for part in parts]
-    numbers = [part.number if start == part.before else -part.number for part, start in zip(parts, starts, strict=True)]
+    has_minus = [start != part.before for part, start in zip(parts, starts, strict=True)]
+    numbers = _negated([part.number for part in parts], where=has_minus)
     if all(part.before.endswith("-") for part in parts):
         if len(set(starts)) == 1 and _rises([-number for number in numbers]):
+            meaning = "minus signs" if min(numbers) < 0 else "gaps"
             warn(
-                f"The hyphens in {listing(members)} are read as {'minus signs' if min(numbers) < 0 else 'gaps'}, so "
+                f"The hyphens in {listing(members)} are read as {meaning}, so "
                 f"the visits run backwards, from {numbers[0]:g} to {numbers[-1]:g}. If that is wrong, rename the "
                 "columns, as y_1 for visit 1 and y_-1 for visit -1."
             )
         if len({start.endswith("-") for start in starts}) == 1:
             return numbers
-    # R's read.csv turns a minus into a dot, so that Week..4 stands beside Week.0.
-    doubtful = [
-        start == part.before and (start.endswith("-") or (start.endswith(".") and start[:-1] in starts))
-        for part, start in zip(parts, starts, strict=True)
-    ]
+
+    def may_end_in_minus(start: str) -> bool:
+        # R's read.csv turns a minus into a dot, so that Week..4 stands beside Week.0.
+        has_extra_dot = start.endswith(".") and start[:-1] in starts
+        return start.endswith("-") or has_extra_dot
+
+    doubtful = [not signed and may_end_in_minus(start) for signed, start in zip(has_minus, starts, strict=True)]
     if not any(doubtful):
         return numbers
-    negated = [-number if doubt else number for number, doubt in zip(numbers, doubtful, strict=True)]
+    negated = _negated(numbers, where=doubtful)
     if _rises(negated) and not _rises(numbers):
         return negated
     at = doubtful.index(True)
@@ -83,6 +95,10 @@ def _signed_numbers(members: list[str]) -> list[float]:
         f"among {listing(members)}, the column {members[at]!r} could be visit {numbers[at]:g} or {negated[at]:g}. "
         f"Rename it, as y_{numbers[at]:g} for the first or y_{negated[at]:g} for the second."
     )
+
+
+def _negated(numbers: list[float], where: list[bool]) -> list[float]:
+    return [-number if is_negated else number for number, is_negated in zip(numbers, where, strict=True)]
 
 
 def _rises(numbers: list[float]) -> bool:

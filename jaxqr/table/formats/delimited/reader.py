@@ -19,20 +19,22 @@ _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
 
 
 def read_delimited(file: File, options: ReadOptions) -> NumberedRows:
-    """Each row is under the number of the line that it starts on."""
+    """The rows of a text file, each under the number of the line that it starts on."""
     text = decode(file.content, options.encoding)
     lines = text.split("\n")
     delimiter = options.delimiter
     if declared := _DECLARATION.fullmatch(lines[0]):
         delimiter = delimiter or declared[1]
         lines[0] = ""
-    for position in range(min((options.header_line or 1) - 1, len(lines))):
-        lines[position] = ""
+    if options.header_line:  # Lines are blanked and not dropped, so that the others keep their numbers.
+        for position in range(min(options.header_line - 1, len(lines))):
+            lines[position] = ""
     sample = list(islice(filter(str.strip, lines), _SAMPLE))
     delimiter = delimiter or _detect_delimiter(sample)
     if delimiter == " ":
         lines = [line.strip() for line in lines]
-    if omits_row_names := _header_omits_row_names(sample, delimiter):
+    omits_row_names = _header_omits_row_names(sample, delimiter)
+    if omits_row_names:
         first = next(position for position, line in enumerate(lines) if line.strip())
         lines[first] = '""' + delimiter + lines[first]
     if '"' not in text and delimiter != " " and not omits_row_names:
@@ -42,11 +44,12 @@ def read_delimited(file: File, options: ReadOptions) -> NumberedRows:
     except InputError:
         # Spaces after a closing quote are harmless, but the strict parser stops at them.
         padding = re.compile(rf'" +(?={re.escape(delimiter)}|$)', re.MULTILINE)
-        return NumberedRows.of(_records(padding.sub('"', "\n".join(lines)).split("\n"), delimiter), delimiter)
+        unpadded = padding.sub('"', "\n".join(lines)).split("\n")
+        return NumberedRows.of(_records(unpadded, delimiter), delimiter)
 
 
 def _split_unquoted(lines: list[str], delimiter: str) -> NumberedRows:
-    """Without quotes one split does the whole file, much faster than the csv module."""
+    """Split a file that has no quotes in one step, which is much faster than the csv module."""
     filler = delimiter + " \t\u00a0\u3000"
     numbers = [number for number, line in enumerate(lines, start=1) if line.strip(filler)]
     filled = [lines[number - 1] for number in numbers]
@@ -55,11 +58,13 @@ def _split_unquoted(lines: list[str], delimiter: str) -> NumberedRows:
 
 
 def _records(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Each row's line number and its fields, by the rules of quoted CSV."""
     reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True, strict=True)
     done = 0
     try:
         for row in reader:
-            if reader.line_num > done + 1 and _swallowed_rows(lines[done : reader.line_num], delimiter, len(row)):
+            spans_lines = reader.line_num > done + 1
+            if spans_lines and _swallowed_rows(lines[done : reader.line_num], delimiter, len(row)):
                 raise csv.Error
             yield done + 1, row
             done = reader.line_num
@@ -92,21 +97,21 @@ def _detect_delimiter(sample: list[str]) -> str:
 
     best = max(_DELIMITERS, key=agreeing)
     # Spaces are too common in values to compete on equal terms.
-    ends_in_best = all(best in line for line in sample[-2:])
-    if not ends_in_best and agreeing(" ") > max(2 * agreeing(best), len(sample) / 2):
+    is_in_last_lines = all(best in line for line in sample[-2:])
+    if not is_in_last_lines and agreeing(" ") > max(2 * agreeing(best), len(sample) / 2):
         return " "
     return best if agreeing(best) else ","
 
 
 def _header_omits_row_names(sample: list[str], delimiter: str) -> bool:
-    """R's write.table starts each row with its name, and gives that column no field in the header."""
+    """Whether each row starts with a name that has no field in the header, as from R's write.table."""
     header, *body = _split_sample(sample, delimiter) or [[]]
-    return (
-        len(header) > 1
-        and {len(row) for row in body} == {len(header) + 1}
-        and len({row[0] for row in body}) == len(body)
-        and any(row[-1] for row in body)
-        and any(map(is_figure, body[0][1:]))
-        # Unquoted, one comma too many on every line is more likely a decimal comma.
-        and (delimiter != "," or sample[1].startswith('"'))
-    )
+    widths = {len(row) for row in body}
+    if len(header) < 2 or widths != {len(header) + 1}:
+        return False
+    names_are_distinct = len({row[0] for row in body}) == len(body)
+    last_field_is_used = any(row[-1] for row in body)
+    starts_with_data = any(map(is_figure, body[0][1:]))
+    # Unquoted, one comma too many on every line is more likely a decimal comma.
+    may_be_decimal_comma = delimiter == "," and not sample[1].startswith('"')
+    return names_are_distinct and last_field_is_used and starts_with_data and not may_be_decimal_comma

@@ -2,6 +2,7 @@
 
 import itertools
 import zoneinfo
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -40,38 +41,51 @@ def read_column(name: str, found: RObject, rows: int) -> list[Stored]:
 
 def _columns(name: str, found: RObject, rows: int) -> list[Stored]:
     # Only an S4 class names its package.
-    if "class" in found.attributes and (package := found.attributes["class"].get("package")):
+    package = found.attributes["class"].get("package") if "class" in found.attributes else None
+    if package:
         return [_s4(name, found, rows, package[0])]
     if "POSIXlt" in classes_of(found):
         return [as_instants(name, _seconds_of_parts(found, rows), "1970-01-01", SECOND)]
-    width, extra = divmod(found.length, rows) if found.type in _ATOMIC and rows else (0, 0)
+    if found.type not in _ATOMIC or not rows:
+        return [_unread(name, found, rows)]
+    width, extra = divmod(found.length, rows)
     if extra or not width:
         return [_unread(name, found, rows)]
     check_width(width)
     if width == 1:
         return [_vector(name, found, slice(None))]
-    dimnames = found.attributes["dimnames"].items() if "dimnames" in found.attributes else ()
-    headings = next(itertools.islice(dimnames, 1, None), None)
-    suffixes = headings.value if headings and headings.length == width else range(1, width + 1)
-    return [_vector(f"{name}.{suffix}", found, slice(at * rows, (at + 1) * rows)) for at, suffix in enumerate(suffixes)]
+    columns = []
+    for position, heading in enumerate(_headings(found, width)):
+        part = slice(position * rows, (position + 1) * rows)
+        columns.append(_vector(f"{name}.{heading}", found, part))
+    return columns
+
+
+def _headings(matrix: RObject, width: int) -> Iterable[object]:
+    """The names of a matrix's columns, which are the second of its `dimnames`, or else their numbers."""
+    dimnames = matrix.attributes["dimnames"].items() if "dimnames" in matrix.attributes else ()
+    names = next(itertools.islice(dimnames, 1, None), None)
+    return names.value if names and names.length == width else range(1, width + 1)
 
 
 def _unread(name: str, found: RObject, rows: int, problem: str = "") -> Stored:
-    """A formula that uses a column of lists is told that it needs one value in each row."""
+    """A column of empty lists, in place of one that cannot be read. A formula that uses it is refused."""
     if found.type != Type.LIST or found.length != rows:
         found.stream.allow_unstored(rows)
     return Stored(name, pd.Series([[]] * rows, dtype=object), problem=problem)
 
 
 def _s4(name: str, found: RObject, rows: int, package: str) -> Stored:
-    """What an S4 object's slots mean is up to its class, so only known classes are read."""
+    """A lubridate time span in seconds. Other S4 classes are not read, since each gives its slots their meaning."""
     kind = classes_of(found)[0]
     units = _PERIOD if kind == "Period" else {}
     slots = [found, *(found.attributes[slot] for slot in units)] if (package, kind) in _TIME_SPANS else []
     if not slots or any(slot.length != rows for slot in slots):
         problem = f"is of the S4 class {kind!r}, and is not read. In R, convert it with as.numeric or as.character."
         return _unread(name, found, rows, problem)
-    seconds = sum(unit * _values(slot).astype(float) for slot, unit in zip(slots, (1, *units.values()), strict=True))
+    seconds = _values(found).astype(float)
+    for slot, unit in units.items():
+        seconds = seconds + unit * _values(found.attributes[slot]).astype(float)
     problem = "holds intervals, which are read as their lengths in seconds. For their dates, use int_start in R."
     return Stored(name, seconds, problem=problem if kind == "Interval" else "")
 
@@ -93,10 +107,11 @@ def _vector(name: str, found: RObject, part: slice) -> Stored:
 
 
 def _integer64(name: str, found: RObject, part: slice) -> Stored:
-    """bit64 keeps its integers in the bits of doubles, with the smallest one for NA. Most negative ones are NaNs."""
+    """The integers that bit64 keeps in the bits of doubles, with the smallest for NA. Most negative ones are NaNs."""
     integers = found.value[part].view(np.int64)
     lost = found.inexact[part]
-    values = pd.Series(pd.arrays.IntegerArray(integers, lost | (integers == np.iinfo(np.int64).min)))
+    is_na = integers == np.iinfo(np.int64).min
+    values = pd.Series(pd.arrays.IntegerArray(integers, mask=lost | is_na))
     if not lost.any():
         return Stored(name, values)
     problem = (
@@ -113,12 +128,13 @@ def _values(found: RObject, part: slice = slice(None)) -> pd.Series:
     if found.type in (Type.REAL, Type.COMPLEX):
         # R's NA is a signalling NaN, of which NumPy's arithmetic would warn.
         return values.astype(np.result_type(values.dtype, float)).where(values.notna())
-    values = values.astype(np.int64).mask(values.astype(np.int64) == NA_INTEGER)
+    values = values.astype(np.int64)
+    values = values.mask(values == NA_INTEGER)
     return values.astype(bool) if found.type == Type.LOGICAL and not values.hasnans else values
 
 
 def _labels(found: RObject) -> dict[Any, str]:
-    """As haven and sjlabelled keep them, or else foreign."""
+    """A vector's value labels, from the attribute that haven and sjlabelled use, or else the one that foreign does."""
     codes = found.attributes.get("labels") or found.attributes.get("value.labels")
     if codes is None or codes.type not in _ATOMIC or not codes.get("names"):
         return {}
@@ -127,32 +143,43 @@ def _labels(found: RObject) -> dict[Any, str]:
 
 
 def _category(found: RObject, part: slice) -> pd.Series:
-    """An R `factor`. The level that `addNA` makes is like any other, as it is in R's models."""
+    """An R `factor` as a category. The level that `addNA` makes is like any other, as it is in R's models."""
     names = found.get("levels")
     names = [] if names is None else list(names)
     unnamed = "<NA>" if "NA" in names else "NA"
-    places, levels = pd.factorize(np.array([unnamed if name is None else str(name) for name in names], dtype=object))
-    codes = np.asarray(found.value[part], np.int64)
-    codes = np.append(-1, places)[np.where((codes >= 1) & (codes <= len(places)), codes, 0)]
-    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object), "ordered" in classes_of(found)))
+    names = [unnamed if name is None else str(name) for name in names]
+    places, levels = pd.factorize(np.array(names, dtype=object))  # R allows two levels of one name.
+    r_codes = np.asarray(found.value[part], np.int64)  # These count from 1.
+    is_level = (r_codes >= 1) & (r_codes <= len(places))
+    codes = np.full(len(r_codes), -1)
+    codes[is_level] = places[r_codes[is_level] - 1]
+    is_ordered = "ordered" in classes_of(found)
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object), is_ordered))
 
 
 def _seconds_of_parts(found: RObject, rows: int) -> pd.Series:
-    """POSIXlt holds the fields of a clock, from seconds to years. Like POSIXct, it is read in UTC."""
+    """The seconds since 1970 in UTC of a POSIXlt, which holds the fields of a clock, from seconds to years."""
     fields = list(itertools.islice(found.items(), 11))
-    if all(field.length < rows for field in fields[:6]):  # R recycles a short field.
+    clock_fields = fields[:6]
+    if all(field.length < rows for field in clock_fields):  # R recycles a short field.
         found.stream.allow_unstored(6 * rows)
-    second, minute, hour, day, month, year = (np.resize(_values(field).astype(float), rows) for field in fields[:6])
-    months = 12 * (year - 70) + month
+    recycled = [np.resize(_values(field).astype(float), rows) for field in clock_fields]
+    second, minute, hour, day, month, year = recycled
+
+    months = 12 * (year - 70) + month  # R counts years from 1900, and months from 0.
     known = np.abs(months) < 1e9
-    first_days = np.where(known, months, 0).astype(np.int64).astype("M8[M]").astype("M8[D]").astype(np.int64)
-    clock = pd.Series(np.where(known, ((first_days + day - 1) * 24 + hour) * 3600 + 60 * minute + second, np.nan))
+    known_months = np.where(known, months, 0).astype(np.int64).astype("M8[M]")
+    days = known_months.astype("M8[D]").astype(np.int64) + day - 1
+    seconds = (days * 24 + hour) * 3600 + 60 * minute + second
+    clock = pd.Series(np.where(known, seconds, np.nan))
+
     parts = dict(zip(found.get("names") or (), fields, strict=False))
     offsets = pd.Series(np.resize(_values(parts["gmtoff"]), rows) if "gmtoff" in parts else np.full(rows, np.nan))
     with suppress(KeyError, ValueError, OSError):  # With neither offset nor zone, the clock is taken as it stands.
-        zone = zoneinfo.ZoneInfo((found.get("tzone") or [""])[0])
+        zone_names = found.get("tzone") or [""]
+        zone = zoneinfo.ZoneInfo(zone_names[0])
         local = as_instants("", clock, "1970-01-01", SECOND).values
         is_summer = np.resize(_values(parts["isdst"]) > 0, rows)
-        placed = local.dt.tz_localize(zone, ambiguous=is_summer, nonexistent="shift_forward").dt.tz_convert(None)
-        offsets = offsets.fillna((local - placed).dt.total_seconds())
+        in_utc = local.dt.tz_localize(zone, ambiguous=is_summer, nonexistent="shift_forward").dt.tz_convert(None)
+        offsets = offsets.fillna((local - in_utc).dt.total_seconds())
     return clock - offsets.fillna(0)

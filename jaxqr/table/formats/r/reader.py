@@ -19,10 +19,12 @@ def read_r(file: File, options: ReadOptions) -> list[Stored]:
     stream = Stream(file.content, options.encoding)
     found = RObject(stream, stream.start)
     if not _is_frame(found):
-        if not (frames := _frames_within(found)):
+        frames = _frames_within(found)
+        if not frames:
             raise InputError("the file holds no data frame. In R, save as.data.frame(x).")
         found = frames[choose(list(frames), options.sheet, "data frame")]
-    columns = list(itertools.islice(_columns("", found, _count_rows(found), 0), MOST_COLUMNS + 1))
+    unread = _columns(found, _count_rows(found), prefix="", depth=0)
+    columns = list(itertools.islice(unread, MOST_COLUMNS + 1))
     check_width(len(columns))
     own = {name for name, _ in _members(found)}
     # The part of a matrix gives way to a column of the same name.
@@ -39,6 +41,7 @@ def _frames_within(found: RObject) -> dict[str, RObject]:
 
 
 def _members(found: RObject) -> Iterator[tuple[str, RObject]]:
+    """The names and elements of a list. An element without a name is called by its position, as V3."""
     names = itertools.chain(found.get("names") or (), itertools.repeat(None))
     for position, (member, name) in enumerate(zip(found.items(), names, strict=False), start=1):
         yield name or f"V{position}", member
@@ -48,16 +51,22 @@ def _count_rows(frame: RObject) -> int:
     names = frame.attributes.get("row.names")
     if names is None:
         return next((first.length for first in frame.items()), 0)
-    return abs(int(names.value[1])) if names.length == 2 and names.value[0] == NA_INTEGER else names.length
+    if names.length == 2:  # R stores the row names 1 to n as NA and -n.
+        first, count = names.value
+        if first == NA_INTEGER:
+            return abs(int(count))
+    return names.length
 
 
-def _columns(start: str, frame: RObject, rows: int, depth: int) -> Iterator[tuple[str, Stored]]:
-    """Each member's name and its columns. Those of an inner data frame get the names that `write.csv` gives them."""
+def _columns(frame: RObject, rows: int, prefix: str, depth: int) -> Iterator[tuple[str, Stored]]:
+    """Each column, after the name of the member that holds it. Inner columns are named as by `write.csv`."""
     check_width(frame.length)
     if depth > DEEPEST_FRAME:
         raise TooLarge(f"data frames nest more than {DEEPEST_FRAME} deep, which is the limit. In R, use write.csv.")
     for name, member in _members(frame):
         if _is_frame(member):
-            yield from ((name, column) for _, column in _columns(f"{start}{name}.", member, rows, depth + 1))
+            for _, column in _columns(member, rows, f"{prefix}{name}.", depth + 1):
+                yield name, column
         else:
-            yield from ((name, column) for column in read_column(start + name, member, rows))
+            for column in read_column(prefix + name, member, rows):
+                yield name, column

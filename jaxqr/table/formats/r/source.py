@@ -16,12 +16,14 @@ class _Source:
         self.position = position
 
     def expect(self, size: int) -> None:
-        """A length is believed only as far as there are bytes left for it."""
+        """Check a length that the file states. It is believed only as far as there are bytes left for it."""
         if not 0 <= size <= len(self.content) - self.position:
             raise EOFError("it ends within an object")
 
 
 class Bytes(_Source):
+    """The binary form of an R file."""
+
     def __init__(self, content: bytes, position: int, big_endian: bool) -> None:
         super().__init__(content, position)
         self.order = ">" if big_endian else "<"
@@ -40,7 +42,7 @@ class Bytes(_Source):
         return self.content[self.position - size : self.position]
 
     def skip_array(self, kind: str, length: int) -> None:
-        self.skip_string(length * int(kind[1]))
+        self.skip_string(length * np.dtype(kind).itemsize)
 
     def array(self, kind: str, length: int) -> np.ndarray:
         return np.frombuffer(self.content, self.order + kind, length, self.position).astype(kind)
@@ -50,20 +52,24 @@ class Bytes(_Source):
 
 
 class Words(_Source):
-    """A word for each number or text."""
+    """The ASCII form of an R file, which has a word for each number or text."""
 
     def word(self) -> bytes:
-        if (match := _WORD.match(self.content, self.position)) is None:
+        match = _WORD.match(self.content, self.position)
+        if match is None:
             raise EOFError("it ends within an object")
         self.position = match.end()
         return match[1]
 
     def integer(self) -> int:
-        return NA_INTEGER if (word := self.word()) == b"NA" else int(word)
+        word = self.word()
+        return NA_INTEGER if word == b"NA" else int(word)
 
     def real(self) -> float:
         word = self.word().decode("ascii")
-        return np.nan if word == "NA" else float.fromhex(word) if "x" in word else float(word)
+        if word == "NA":
+            return np.nan
+        return float.fromhex(word) if "x" in word else float(word)
 
     def skip_string(self, size: int) -> None:
         self.expect(size)
@@ -71,7 +77,10 @@ class Words(_Source):
             self.word()
 
     def string(self, size: int) -> bytes:
-        escaped = re.sub(rb"\\(.)", lambda match: b"?" if match[1] == b"?" else match[0], self.word() if size else b"")
+        if not size:
+            return b""
+        # R's escapes are Python's, but for the one of a question mark.
+        escaped = re.sub(rb"\\(.)", lambda match: b"?" if match[1] == b"?" else match[0], self.word())
         return escaped.decode("unicode_escape").encode("latin-1")
 
     def skip_array(self, kind: str, length: int) -> None:
@@ -90,6 +99,7 @@ class Words(_Source):
 
 
 def _fits_two(word: str) -> bool:
+    """Whether R writes this word for more than one double."""
     if word in ("NA", "NaN"):
         return True
     if "x" in word or "Inf" in word:

@@ -8,6 +8,7 @@ import codecs
 import re
 from collections.abc import Iterator
 from enum import IntEnum
+from typing import NamedTuple
 
 from jaxqr.errors import InputError
 from jaxqr.table.formats.r.source import Bytes, Words
@@ -15,6 +16,8 @@ from jaxqr.table.formats.r.source import Bytes, Words
 DEEPEST = 50_000  # A formula nests once for each of its terms.
 MOST_OBJECTS = 10_000_000
 MOST_UNSTORED = 20_000_000
+# Each object starts with an integer of flags.
+TYPE_BITS = 0xFF
 HAS_ATTRIBUTES = 1 << 9
 HAS_TAG = 1 << 10
 _IS_LATIN1 = 1 << 14
@@ -23,15 +26,58 @@ _WALKED_ONCE = 4096  # The ends of contents with more bytes than this are rememb
 _SAVE_ALONE = "In R, save the data frame alone, without its list columns, with saveRDS or write.csv."
 
 Walk = Iterator["Walk"]
-"""Passes over an object, and yields a walk for each one within it. So nesting takes no room on Python's stack."""
+"""A walk passes over an object, and yields a walk for each one within it. So nesting takes none of Python's stack."""
 
 
 class Type(IntEnum):
-    SYMBOL, PAIRS, CLOSURE, ENVIRONMENT, PROMISE, CALL, SPECIAL, BUILTIN, STRING, LOGICAL = range(1, 11)
-    INTEGER, REAL, COMPLEX, CHARACTER, DOTS = range(13, 18)
-    LIST, EXPRESSION, BYTE_CODE, POINTER, WEAK_REFERENCE, RAW, S4 = range(19, 26)
-    COMPACT, PAIRS_WITH_ATTRIBUTES, CALL_WITH_ATTRIBUTES, BASE, EMPTY, REPEAT, TO_REPEAT = range(238, 245)
-    PERSISTENT, PACKAGE, NAMESPACE, BASE_NAMESPACE, NO_ARGUMENT, UNBOUND, GLOBAL, NULL, REFERENCE = range(247, 256)
+    """R's codes for the types of objects, and from 238 on, those that occur only in files."""
+
+    SYMBOL = 1
+    PAIRS = 2
+    CLOSURE = 3
+    ENVIRONMENT = 4
+    PROMISE = 5
+    CALL = 6
+    SPECIAL = 7
+    BUILTIN = 8
+    STRING = 9
+    LOGICAL = 10
+    INTEGER = 13
+    REAL = 14
+    COMPLEX = 15
+    CHARACTER = 16
+    DOTS = 17
+    LIST = 19
+    EXPRESSION = 20
+    BYTE_CODE = 21
+    POINTER = 22
+    WEAK_REFERENCE = 23
+    RAW = 24
+    S4 = 25
+    COMPACT = 238
+    PAIRS_WITH_ATTRIBUTES = 239
+    CALL_WITH_ATTRIBUTES = 240
+    BASE = 241
+    EMPTY = 242
+    REPEAT = 243
+    TO_REPEAT = 244
+    PERSISTENT = 247
+    PACKAGE = 248
+    NAMESPACE = 249
+    BASE_NAMESPACE = 250
+    NO_ARGUMENT = 251
+    UNBOUND = 252
+    GLOBAL = 253
+    NULL = 254
+    REFERENCE = 255
+
+
+class Element(NamedTuple):
+    """One element of a vector of numbers."""
+
+    dtype: str
+    parts: int = 1
+    """How many numbers of that type make the element."""
 
 
 _BARE = {Type.BASE, Type.EMPTY, Type.BASE_NAMESPACE, Type.NO_ARGUMENT, Type.UNBOUND, Type.GLOBAL, Type.NULL}
@@ -47,13 +93,12 @@ _SHARED = {
     Type.PACKAGE,
     Type.NAMESPACE,
 }
-# The NumPy type of each vector of numbers, and how many of them make an element.
-ARRAYS: dict[int, tuple[str, int]] = {
-    Type.LOGICAL: ("i4", 1),
-    Type.INTEGER: ("i4", 1),
-    Type.REAL: ("f8", 1),
-    Type.COMPLEX: ("f8", 2),
-    Type.RAW: ("u1", 1),
+ARRAYS: dict[int, Element] = {
+    Type.LOGICAL: Element("i4"),
+    Type.INTEGER: Element("i4"),
+    Type.REAL: Element("f8"),
+    Type.COMPLEX: Element("f8", parts=2),
+    Type.RAW: Element("u1"),
 }
 
 
@@ -71,13 +116,16 @@ class Stream:
         form = header[1]
         self.source = Words(content, header.end()) if form == b"A" else Bytes(content, header.end(), form == b"X")
         self.integer = self.source.integer
-        version, _, _ = (self.integer() for _ in range(3))
+        version = self.integer()
+        self.integer()  # The version of R that wrote the file.
+        self.integer()  # The oldest version of R that can read the file.
         native = self.source.string(self.integer()).decode("ascii") if version == 3 else None
         self.encoding = encoding or _known(native)
         self.start = self.source.position
         self.shared: list[int] = []  # Where the objects start that a reference may stand for.
         self._ends: dict[int, int] = {}
-        self._objects = self._unstored = 0
+        self._objects = 0
+        self._unstored = 0
         self._is_first_walk = True
         self.skip()
         self._is_first_walk = False
@@ -91,16 +139,26 @@ class Stream:
         _finish(self._contents(kind))
 
     def length(self) -> int:
-        if (length := self.integer()) == -1:
+        length = self.integer()
+        if length == -1:  # A long vector's length follows in two halves.
             length = (self.integer() << 32) + self.integer() % 2**32
         self.source.expect(length)
         return length
 
+    def reference(self, flags: int) -> int:
+        """The number, from 1, of the shared object that is referred to. If the flags cannot hold it, it follows."""
+        return flags >> 8 or self.integer()
+
     def text(self) -> str | None:
-        """A byte that is not of the encoding becomes a surrogate, and matters only if its column is used."""
+        """The next text, or None for NA. A stray byte becomes a surrogate, and matters only if its column is used."""
         flags = self.integer()
         size = self.integer()
-        encoding = "utf-8" if flags & _IS_UTF8 else "cp1252" if flags & _IS_LATIN1 else self.encoding
+        if flags & _IS_UTF8:
+            encoding = "utf-8"
+        elif flags & _IS_LATIN1:
+            encoding = "cp1252"
+        else:
+            encoding = self.encoding
         text = None if size == -1 else self.source.string(size).decode(encoding, "surrogateescape")
         if flags & HAS_ATTRIBUTES:
             self.skip()
@@ -116,7 +174,8 @@ class Stream:
         self._unstored += count
 
     def _count(self, objects: int) -> None:
-        self._objects += objects * self._is_first_walk
+        if self._is_first_walk:
+            self._objects += objects
         if self._objects > MOST_OBJECTS:
             raise TooLarge(f"the file holds more than {MOST_OBJECTS:,} R objects, which is the limit. {_SAVE_ALONE}")
 
@@ -127,14 +186,15 @@ class Stream:
     def _object(self) -> Walk:
         start = self.source.position
         flags = self.integer()
-        while flags & 0xFF in LINKED:  # In a loop, since a workspace has a link for each object.
-            yield from self._several(1 + bool(flags & HAS_ATTRIBUTES) + bool(flags & HAS_TAG))
+        while flags & TYPE_BITS in LINKED:  # Links are followed in a loop, since a workspace has one for each object.
+            yield from self._several(count_heads(flags) + 1)
             start = self.source.position
             flags = self.integer()
-        if (kind := flags & 0xFF) in _BARE:
+        kind = flags & TYPE_BITS
+        if kind in _BARE:
             return
         if kind == Type.REFERENCE:
-            if not 0 < (flags >> 8 or self.integer()) <= len(self.shared):
+            if not 0 < self.reference(flags) <= len(self.shared):
                 raise ValueError("it refers to an object that it lacks")
             return
         if kind in _SHARED and self._is_first_walk:
@@ -145,13 +205,14 @@ class Stream:
 
     def _contents(self, kind: int) -> Walk:
         source = self.source
-        start = self.source.position
+        start = source.position
         if start in self._ends:
             source.position = self._ends[start]
             return
         match kind:
             case _ if kind in ARRAYS:
-                source.skip_array(ARRAYS[kind][0], ARRAYS[kind][1] * self.length())
+                element = ARRAYS[kind]
+                source.skip_array(element.dtype, element.parts * self.length())
             case Type.CHARACTER:
                 yield from self._texts(self.length())
             case Type.LIST | Type.EXPRESSION:
@@ -167,7 +228,8 @@ class Stream:
             case Type.COMPACT | Type.POINTER:
                 yield from self._several(2)
             case Type.STRING | Type.SPECIAL | Type.BUILTIN:
-                if (size := self.integer()) != -1:
+                size = self.integer()
+                if size != -1:
                     source.skip_string(size)
             case Type.BYTE_CODE:
                 self.integer()
@@ -178,6 +240,7 @@ class Stream:
             self._ends[start] = source.position
 
     def _texts(self, count: int) -> Walk:
+        # The methods are looked up once, since a column may have millions of texts.
         integer = self.integer
         skip_string = self.source.skip_string
         for _ in range(count):
@@ -191,7 +254,8 @@ class Stream:
     def _byte_code(self) -> Walk:
         yield from self._several(1)
         for _ in range(self.integer()):
-            yield self._byte_code() if (kind := self.integer()) == Type.BYTE_CODE else self._constant(kind)
+            kind = self.integer()
+            yield self._byte_code() if kind == Type.BYTE_CODE else self._constant(kind)
 
     def _constant(self, kind: int) -> Walk:
         while kind in _CODE:
@@ -200,16 +264,23 @@ class Stream:
                 if kind == Type.REPEAT:
                     return
                 kind = self.integer()
-            yield from self._several(1 + (kind in _CODE_WITH_ATTRIBUTES))
+            yield from self._several(2 if kind in _CODE_WITH_ATTRIBUTES else 1)
             yield self._constant(self.integer())
             kind = self.integer()
         yield from self._several(1)
 
 
+def count_heads(flags: int) -> int:
+    """How many objects come before a link's member: its attributes and its tag, if it has them."""
+    return (flags & (HAS_ATTRIBUTES | HAS_TAG)).bit_count()
+
+
 def _finish(walk: Walk) -> None:
+    """Run a walk to its end, with all the walks within it."""
     walks = [walk]
     while walks:
-        if (inner := next(walks[-1], None)) is None:
+        inner = next(walks[-1], None)
+        if inner is None:
             walks.pop()
         elif len(walks) < DEEPEST:
             walks.append(inner)
@@ -218,7 +289,7 @@ def _finish(walk: Walk) -> None:
 
 
 def _known(encoding: str | None) -> str:
-    """Under the C locale, R claims ASCII for what is mostly UTF-8."""
+    """Python's name for the encoding that a file states. Under the C locale, R states ASCII for what may be UTF-8."""
     try:
         name = codecs.lookup(encoding or "utf-8").name
     except LookupError:

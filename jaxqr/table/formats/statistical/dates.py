@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -19,18 +20,31 @@ _SAS_INSTANTS = (
 )
 _SAS_TIMES = r"TIME|HHMM|TOD|TIMEAMPM|(?:[BE]|IS)8601TM"
 _WIDTH = r"\d*\.?\d*"
-# Each family of formats, with its unit and whether it shows only the time of day.
+
+
+class _Family(NamedTuple):
+    """Display formats that count time alike."""
+
+    pattern: str
+    unit: int
+    is_clock: bool = False
+    """Whether the formats show only the time of day."""
+
+
 # Stata's weeks, months, quarters and years are counts of those periods, and stay numbers.
 _STATA = [
-    (r"%-?tc[Hh][Hh][:MmSs.!_aApP]*", MILLISECOND, True),
-    (r"%-?t[cC].*", MILLISECOND, False),
-    (r"%-?t?d.*", DAY, False),
+    _Family(r"%-?tc[Hh][Hh][:MmSs.!_aApP]*", MILLISECOND, is_clock=True),
+    _Family(r"%-?t[cC].*", MILLISECOND),
+    _Family(r"%-?t?d.*", DAY),
 ]
-_SPSS = [(f"(?:[AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR){_WIDTH}", SECOND, False), (f"D?TIME{_WIDTH}", SECOND, True)]
+_SPSS = [
+    _Family(f"(?:[AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR){_WIDTH}", SECOND),
+    _Family(f"D?TIME{_WIDTH}", SECOND, is_clock=True),
+]
 _SAS = [
-    (f"(?i:{_SAS_DATES}){_WIDTH}", DAY, False),
-    (f"(?i:{_SAS_INSTANTS}){_WIDTH}", SECOND, False),
-    (f"(?i:{_SAS_TIMES}){_WIDTH}", SECOND, True),
+    _Family(f"(?i:{_SAS_DATES}){_WIDTH}", DAY),
+    _Family(f"(?i:{_SAS_INSTANTS}){_WIDTH}", SECOND),
+    _Family(f"(?i:{_SAS_TIMES}){_WIDTH}", SECOND, is_clock=True),
 ]
 _FORMATS = {"dta": _STATA, "sav": _SPSS, "por": _SPSS, "sas7bdat": _SAS, "xpt": _SAS}
 
@@ -38,16 +52,18 @@ _FORMATS = {"dta": _STATA, "sav": _SPSS, "por": _SPSS, "sas7bdat": _SAS, "xpt": 
 def by_format(name: str, counts: pd.Series, kind: str, shown_as: str) -> Stored | None:
     """The dates or times that a column of numbers stands for, if its display format says that it does."""
     origin = "1582-10-14" if _FORMATS[kind] is _SPSS else "1960-01-01"
-    for pattern, unit, is_clock in _FORMATS[kind]:
-        if re.fullmatch(pattern, shown_as):
-            return _as_clock(name, counts, origin, unit) if is_clock else as_instants(name, counts, origin, unit)
+    for family in _FORMATS[kind]:
+        if re.fullmatch(family.pattern, shown_as):
+            convert = _as_clock if family.is_clock else as_instants
+            return convert(name, counts, origin, family.unit)
     return None
 
 
 def _as_clock(name: str, counts: pd.Series, origin: str, unit: int) -> Stored:
-    """Times of day, unless they run past one day: then Stata's are instants, and the others' durations."""
+    """The counts as times of day. If they run past one day, Stata's are instants, and the others' are durations."""
     instants = as_instants(name, counts, origin, unit)
     elapsed = instants.values - pd.Timestamp(origin).as_unit("us")
     if elapsed.dropna().between(datetime.timedelta(0), datetime.timedelta(days=1), inclusive="left").all():
         return instants._replace(values=instants.values.dt.time)
-    return instants if unit == MILLISECOND else instants._replace(values=elapsed)
+    is_stata = unit == MILLISECOND
+    return instants if is_stata else instants._replace(values=elapsed)

@@ -23,7 +23,8 @@ def read_statistical(file: File, options: ReadOptions) -> list[Stored]:
     try:
         return _read(library, file, options.encoding)
     except (library.ReadstatError, UnicodeError) as error:
-        if not isinstance(error, UnicodeError) and not any(word in str(error) for word in ("encoding", "character")):
+        is_about_text = isinstance(error, UnicodeError) or "encoding" in str(error) or "character" in str(error)
+        if not is_about_text:
             raise
         if options.encoding or file.kind == "por":
             raise InputError(
@@ -35,43 +36,48 @@ def read_statistical(file: File, options: ReadOptions) -> list[Stored]:
 
 
 def _read(library: Any, file: File, encoding: str | None) -> list[Stored]:
-    path, content, kind = file
+    kind = file.kind
     read = getattr(library, "read_xport" if kind == "xpt" else f"read_{kind}")
     settings = {"encoding": encoding} if encoding and kind != "por" else {}
-    table, details = read(io.BytesIO(content), disable_datetime_conversion=True, **settings)
-    catalogue = _catalogue(library, path, settings) if kind in ("sas7bdat", "xpt") else {}
+    table, details = read(io.BytesIO(file.content), disable_datetime_conversion=True, **settings)
+    catalogue = _catalogue(library, file.path, settings) if kind in ("sas7bdat", "xpt") else {}
     columns = []
     for name, values in table.items():
         shown_as = details.original_variable_types.get(name) or ""
         stored_as = details.readstat_variable_types[name]
-        if stored_as != "string" and (dates := by_format(name, values, kind, shown_as)):
+        dates = None if stored_as == "string" else by_format(name, values, kind, shown_as)
+        if dates:
             columns.append(dates)
             continue
         if stored_as == "float" and values.dtype.kind == "f":
             values = _as_entered(values)
-        labels = details.variable_value_labels.get(name) or catalogue.get(shown_as.upper().rstrip("0123456789."), {})
+        format_name = shown_as.upper().rstrip("0123456789.")
+        labels = details.variable_value_labels.get(name) or catalogue.get(format_name, {})
         columns.append(Stored(name, values, labels))
     return columns
 
 
 def _as_entered(values: pd.Series) -> pd.Series:
-    """Stata's default type is float32, which stores the 1.1 that was typed as 1.10000002. Whole numbers are exact."""
+    """The numbers as they were typed. Stata's default float32 stores 1.1 as 1.10000002, but whole numbers exactly."""
     return values.where(values % 1 == 0, values.to_numpy(np.float32).astype(str).astype(float))
 
 
 def _catalogue(library: Any, path: Path, settings: dict[str, str]) -> dict[str, dict[Any, str]]:
-    """SAS keeps value labels in a file of their own, by the name of each column's format."""
+    """The value labels by the name of their format, which SAS keeps in a file beside the data."""
     for stem in (path.stem, "formats"):
-        if (beside := path.with_name(f"{stem}.sas7bcat")).is_file():
+        beside = path.with_name(f"{stem}.sas7bcat")
+        if beside.is_file():
             try:
                 _, details = library.read_sas7bcat(str(beside), **settings)
             except (library.ReadstatError, library.PyreadstatError, UnicodeError):
-                continue  # The data are whole without it.
+                continue  # The data are whole without their labels.
             return {name.upper(): labels for name, labels in details.value_labels.items()}
     return {}
 
 
 def _as_utf8(column: Stored) -> Stored:
+    """Decode as UTF-8 a column that was read as Latin-1."""
+
     def decoded(value: Any) -> Any:
         return value.encode("latin-1").decode("utf-8", "surrogateescape") if isinstance(value, str) else value
 

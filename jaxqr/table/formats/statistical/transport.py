@@ -24,27 +24,37 @@ def one_table(content: bytes, wanted: str | int | None) -> bytes:
 
 
 def _headers(content: bytes, names: bytes) -> list[int]:
+    """Where the header records of these names start."""
     matches = re.finditer(rb"HEADER RECORD\*{7}(?:%b) *HEADER RECORD!{7}" % names, content)
     return [match.start() for match in matches if not match.start() % _RECORD]
 
 
 def _name(table: bytes) -> str:
     start = 2 * _RECORD + 8
-    return table[start : start + (32 if b"MEMBV8" in table[:_RECORD] else 8)].decode("latin-1").strip()
+    is_version_8 = b"MEMBV8" in table[:_RECORD]
+    length = 32 if is_version_8 else 8
+    return table[start : start + length].decode("latin-1").strip()
+
+
+def _row_width(content: bytes, header: int) -> int:
+    """The bytes in a row, from the descriptions of the columns that follow the record at `header`."""
+    description_size = int(content[_LIBRARY + 74 : _LIBRARY + 78])
+    columns = int(content[header + 53 : header + 58])
+    first = header + _RECORD
+    descriptions = range(first, first + columns * description_size, description_size)
+    return sum(int.from_bytes(content[start + 4 : start + 6]) for start in descriptions)
 
 
 def _warn_of_cut(content: bytes) -> None:
-    """Only blanks follow the last row, to the end of its record. Version 8 may also state the number of rows."""
+    """Warn if more than blanks follows the last row, or if there are fewer rows than a file of version 8 states."""
     described = _headers(content, b"NAMESTR|NAMSTV8")
     data = _headers(content, b"OBS|OBSV8")
     if not described or not data:
         raise InputError(f"this SAS transport file is damaged or cut short: it ends before its rows. {_AGAIN}")
-    size = int(content[_LIBRARY + 74 : _LIBRARY + 78])
-    columns = int(content[described[0] + 53 : described[0] + 58])
-    places = range(described[0] + _RECORD, described[0] + _RECORD + columns * size, size)
-    width = sum(int.from_bytes(content[place + 4 : place + 6]) for place in places)
-    rows, rest = divmod(len(content) - data[0] - _RECORD, width or 1)
-    stated = re.match(rb" *(\d+) ", content[data[0] + 48 : data[0] + 64])
+    data_header = data[0]
+    data_size = len(content) - data_header - _RECORD
+    rows, rest = divmod(data_size, _row_width(content, described[0]) or 1)
+    stated = re.match(rb" *(\d+) ", content[data_header + 48 : data_header + 64])
     if stated and int(stated[1]) > rows:
         warn(f"This SAS transport file is cut short: it has {rows:,} of its {int(stated[1]):,} rows. {_AGAIN}")
     elif rest >= _RECORD or content[len(content) - rest :].strip(b" "):
