@@ -112,7 +112,7 @@ def _days(fields: _Fields, order: str) -> np.ndarray:
     day_digits = fields.of_shape(len, "d", bare["d"])
 
     months = (12 * (year - 1970) + month - 1).astype("M8[M]")
-    days = months.astype("M8[D]") + (day - 1)
+    days = months.astype("M8[D]") + (day - 1).astype("m8[D]")
     is_year = (year_digits > 1) & (year > 0)
     is_month = (month >= 1) & (month <= 12)
     is_day = (day_digits <= 2) & (days.astype("M8[M]") == months)

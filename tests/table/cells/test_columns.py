@@ -107,3 +107,8 @@ def test_labels_that_differ_only_in_case_draw_a_warning(column):
 def test_a_missing_marker_with_thousands_blanks_no_decimal(column):
     assert column(["9.999", "9,999", "2.5"], missing=["9,999"]).isna().tolist() == [False, True, False]
     assert column(["9,9990", "9,999", "2,5"], missing=["9,999"], decimal=",").isna().tolist() == [True, True, False]
+
+
+@pytest.mark.filterwarnings("error")
+def test_reading_dates_draws_no_warning_from_numpy(read):
+    assert read("day,y\n31/01/2024,1\n")["day"].tolist() == [pd.Timestamp("2024-01-31")]
