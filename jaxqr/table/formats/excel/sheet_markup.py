@@ -67,7 +67,7 @@ class CellReader:
             return "#VALUE!"
 
 
-class Sheet:
+class SheetMarkup:
     """One worksheet, which is parsed only as far as is needed."""
 
     def __init__(self, markup: bytes, cells: CellReader) -> None:

@@ -26,11 +26,13 @@ def read_xlsx(file: File, options: ReadOptions) -> NumberedRows:
     book.read_strings()
     book.read_workbook()
 
-    from jaxqr.table.formats.excel.sheet_markup import CellReader, Sheet  # They import openpyxl, which is optional.
+    # This import comes late because it needs openpyxl, which is optional.
+    from jaxqr.table.formats.excel.sheet_markup import CellReader, SheetMarkup
 
     styles = book.archive.read(_STYLES) if _STYLES in book.valid_files else None
     cells = CellReader(book.shared_strings, book.wb.epoch, styles)
-    sheets = {name: Sheet(book.archive.read(part), cells) for name, part in _sheet_parts(book, options.sheet).items()}
+    parts = _sheet_parts(book, options.sheet)
+    sheets = {name: SheetMarkup(book.archive.read(part), cells) for name, part in parts.items()}
     filled = [name for name, sheet in sheets.items() if sheet.has_values()]
     chosen = choose(filled, options.sheet, "sheet")
     grid, merged = sheets[chosen].read()
