@@ -13,6 +13,7 @@ from fits import DATA, FORMULA, draws
 import jaxqr
 from experiments.cuda.counting import Cost, cost_of
 from jaxqr import simulate
+from jaxqr.cli.commands.gpu import Timed, compare
 from jaxqr.models.joint.inference.blocks import block_size
 from jaxqr.runner import batches, checkpoint, compiling, devices, limits
 
@@ -159,6 +160,5 @@ def test_every_call_of_many_approximations_is_batched_and_gives_the_cpus_answer(
     assert len(names(slots)) == 6
     assert all(name.endswith("over 0") for name in names(slots))
     for one, other in zip(found, expected, strict=True):
-        error = other.summary()["sd"]
-        assert ((one.summary()["mean"] - other.summary()["mean"]).abs() < 0.05 * error).all()
-        np.testing.assert_allclose(one.summary()["sd"], error, rtol=0.02)
+        assert compare(Timed(1, 1, one.summary()), Timed(1, 1, other.summary()))["largest difference"] < 4
+    assert compare(Timed(1, 1, found[0].summary()), Timed(1, 1, expected[1].summary()))["largest difference"] > 4

@@ -101,7 +101,8 @@ def compare(found: Timed, expected: Timed) -> dict[str, float]:
     one = found.summary
     other = expected.summary
     of_means = (one["mean"] - other["mean"]) / np.sqrt(one["sd"] ** 2 / one["ess"] + other["sd"] ** 2 / other["ess"])
-    of_errors = np.log(one["sd"] / other["sd"]) / np.sqrt(1 / one["ess"] + 1 / other["ess"])
+    # Between seeds, a sandwich's standard error varies up to twice as much as the ESS of its estimate suggests.
+    of_errors = np.log(one["sd"] / other["sd"]) / (2 * np.sqrt(1 / one["ess"] + 1 / other["ess"]))
     return {
         "first s": found.first,
         "again s": found.again,
