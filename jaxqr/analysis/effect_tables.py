@@ -75,7 +75,7 @@ class EffectTable(NamedTuple):
         return has_sign & (lower > 0) & is_even_in_logs
 
     @property
-    def is_level(self) -> np.ndarray:
+    def is_one_arm(self) -> np.ndarray:
         """Which rows describe one arm, and so test nothing."""
         return self.frame["p_value"].isna().to_numpy() if "p_value" in self.frame else np.zeros(len(self.frame), bool)
 

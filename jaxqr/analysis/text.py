@@ -84,7 +84,7 @@ def describe_run(settings: Settings, draws: int) -> str:
     return f"{replicates} of {length}, seed {settings.seed}, {settings.dtype}"
 
 
-def interval_caption(summary: pd.DataFrame) -> str:
+def summary_caption(summary: pd.DataFrame) -> str:
     """The caption of a summary, whose fixed effects may have another kind of interval than its other rows."""
     kind = summary.attrs["interval"]
     confidence = f"{100 * summary.attrs['level']:g}%"
@@ -154,7 +154,7 @@ def table_text(design: Design, summary: pd.DataFrame, source: str) -> str:
     cells = cells_by_quantile(design, summary, source)
     header, *lines = aligned(cells, left=("kind", "term"))
     blocks = pd.Series(lines).groupby(cells["quantile"].to_numpy(), sort=False).agg("\n".join)
-    return f"{interval_caption(summary)}\n\n{header}\n" + "\n\n".join(blocks)
+    return f"{summary_caption(summary)}\n\n{header}\n" + "\n\n".join(blocks)
 
 
 def describe(view: FitView, summary: pd.DataFrame, notes: list[str], source: str = "summary()") -> str:

@@ -28,7 +28,7 @@ def draw_effects(table: Any, against: str | None = None, reference: Any = None) 
         raise InputError("The table needs the columns lower and upper, for its intervals.")
     against = default_column(effects) if against is None else choice("against", against, effects.labels)
     # Our own columns start with an underscore, to keep them apart from the user's.
-    rows = effects.frame.assign(_is_ratio=effects.is_ratio, _is_arm=effects.is_level)
+    rows = effects.frame.assign(_is_ratio=effects.is_ratio, _is_arm=effects.is_one_arm)
     rows, axis = axis_of(rows, against, reference)
     rows = rows.assign(_x=axis.values, _y=rows[effects.estimate])
 

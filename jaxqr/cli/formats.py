@@ -29,7 +29,7 @@ def show_summary(fit: Fit, form: str, **interval: Any) -> None:
         show(text.describe(view_of(fit), table, [], "--format csv") + "\n")
     elif form == "csv":
         show(to_csv_text(table), for_machines=True)
-        remark("Note", f"{text.interval_caption(table)}.")
+        remark("Note", f"{text.summary_caption(table)}.")
     else:
         facts = {"formula": fit.formula, "rows": len(fit.data), "quantiles": fit.quantiles, **table.attrs}
         facts["method"] = "mcmc" if view_of(fit).is_sampled else "laplace"

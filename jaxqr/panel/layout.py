@@ -157,7 +157,7 @@ def find_hierarchies(codes: Sequence[Codes]) -> tuple[tuple[int, ...], ...]:
     for position in most_levels_first:
         for hierarchy in hierarchies:
             widest = hierarchy[-1]
-            if lies_within(codes[widest], codes[position]):
+            if is_nested_in(codes[widest], codes[position]):
                 hierarchy.append(position)
                 break
         else:
@@ -201,7 +201,7 @@ def _parents(inner: Codes, outer: Codes, levels: int) -> Int[np.ndarray, " level
     return parents
 
 
-def lies_within(inner: Codes, outer: Codes) -> bool:
+def is_nested_in(inner: Codes, outer: Codes) -> bool:
     """Whether every level of `inner` belongs to one level of `outer`."""
     parents = _parents(inner, outer, int(inner.max()) + 1)
     return np.array_equal(parents[inner], outer)

@@ -16,17 +16,17 @@ class SmoothDraws(NamedTuple):
     """The smooths' SDs, and the information in each wiggly column, for several sets of coefficients.
 
     The sets are the quantiles', or a joint fit's location, scale and so on. All is on the standardised columns, which
-    are uncorrelated within a smooth. So given tau, a wiggly coefficient keeps the share h tau^2 / (1 + h tau^2) of its
+    are uncorrelated within a smooth. So given omega, a wiggly coefficient keeps the share h omega^2 / (1 + h omega^2) of its
     unpenalised estimate.
     """
 
     sds: np.ndarray
-    """The draws of each smooth's SD tau, (sets, replicates, draws, smooths)."""
+    """The draws of each smooth's SD omega, (sets, replicates, draws, smooths)."""
     information: np.ndarray
     """The likelihood's precision h, (sets, terms). It is zero for the plain columns."""
 
     def variances(self, design: Design, at: int) -> np.ndarray:
-        """The variances of one set's wiggly coefficients given tau, (replicates, draws, wiggly columns)."""
+        """The variances of one set's wiggly coefficients given omega, (replicates, draws, wiggly columns)."""
         prior_precision = self.sds[at] ** -2 @ design.wiggly[:, design.plain :]
         return 1 / (self.information[at, design.plain :] + prior_precision)
 
@@ -63,17 +63,17 @@ def smooth_draws(design: Design, basis: Basis, coefficients: np.ndarray, sds: np
         columns = np.array(smooth.wiggly)
         by_row = design.weights[:, None] * (design.fixed @ basis.fixed[:, columns]) ** 2
         squares = np.sort(by_row, axis=0).sum(axis=0)  # Sorted, so that the rows' order changes no digit.
-        for at, (of_set, tau) in enumerate(zip(coefficients, sds[..., number], strict=True)):
+        for at, (of_set, omega) in enumerate(zip(coefficients, sds[..., number], strict=True)):
             is_used = of_set[..., columns].any(axis=(0, 1))
             if is_used.any():
                 used = columns[is_used]
                 thinned = of_set[:, ::stride]
-                information[at, used] = _information(thinned[..., used], tau[:, ::stride], squares[is_used])
+                information[at, used] = _information(thinned[..., used], omega[:, ::stride], squares[is_used])
     return SmoothDraws(sds, information)
 
 
 def _information(draws: np.ndarray, sds: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    """The multiple h of the columns' sums of `squares` that best explains how the draws scatter at each tau.
+    """The multiple h of the columns' sums of `squares` that best explains how the draws scatter at each omega.
 
     A working likelihood's own curvature would not do, since it can be several times off.
     """

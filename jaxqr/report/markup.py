@@ -28,7 +28,7 @@ def overview(view: FitView) -> dict[str, Any]:
     by_quantile = [(quantile, rows.to_dict("records")) for quantile, rows in cells.groupby("quantile", sort=False)]
     return {
         "facts": view.facts,
-        "interval": text.interval_caption(summary),
+        "interval": text.summary_caption(summary),
         "by_quantile": by_quantile,
         "notes": view.notes,
     }

@@ -12,7 +12,7 @@ from plots.shared_fits import ARMS, bare, mixed, plain
 
 import jaxqr
 from jaxqr.analysis.inference.anova import anova_cells
-from jaxqr.analysis.text import formatted, interval_caption
+from jaxqr.analysis.text import formatted, summary_caption
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
 
@@ -76,7 +76,7 @@ def test_page_and_notebook_hold_the_summary_and_the_notes(reported):
     expected = cells[["term", "mean", "lower", "upper", "sd", "rhat", "ess", "kind"]].to_numpy().tolist()
     for each in (page, Page(fit._repr_html_())):
         assert [row for row in each.rows if len(row) == 8] == expected
-        assert all(words in each.text for words in (fit.formula, interval_caption(fit.summary()), *fit.notes))
+        assert all(words in each.text for words in (fit.formula, summary_caption(fit.summary()), *fit.notes))
 
 
 def test_page_holds_the_diagnostics(reported):

@@ -11,7 +11,7 @@ from jaxqr.design.columns.units import subject_codes
 from jaxqr.design.missing import describe_without_past
 from jaxqr.design.weights import are_frequencies
 from jaxqr.formula.names import quoted
-from jaxqr.panel import lies_within
+from jaxqr.panel import is_nested_in
 
 MOSTLY_ALONE = 0.75
 """The share of rows, each alone in its level, past which a factor is one of rows and not of subjects."""
@@ -58,7 +58,7 @@ def lagged_response_notes(design: Design) -> Iterator[str]:
             )
             return
         has_first = any(each.steps is None for each in parsed.past_responses)
-        if not has_first and any(lies_within(each.codes, codes) for each in design.groupings):
+        if not has_first and any(is_nested_in(each.codes, codes) for each in design.groupings):
             first = f"first({ast.unparse(lag.value)}, {subject}, {ast.unparse(lag.time)})"
             # The first response is to be transformed as the lag is, as in log1p(first(...)).
             main_effects = [each for each in design.term_of if each.count(lag.name) == 1 and ":" not in each]
@@ -74,7 +74,7 @@ def lagged_response_notes(design: Design) -> Iterator[str]:
 def has_effects(design: Design, units: Units) -> bool:
     """Whether the formula gives each of the units an effect, random or fixed."""
     for factor in design.groupings:
-        if lies_within(factor.codes, units.codes) and lies_within(units.codes, factor.codes):
+        if is_nested_in(factor.codes, units.codes) and is_nested_in(units.codes, factor.codes):
             return True
     return has_dummies(design, units.codes)
 

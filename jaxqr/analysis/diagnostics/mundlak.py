@@ -20,7 +20,7 @@ from jaxqr.analysis.inference.columns import StandardColumns, gram
 from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.analysis.inference.mixed import MixedEquations
 from jaxqr.design import Grouping
-from jaxqr.panel import lies_within
+from jaxqr.panel import is_nested_in
 
 FALSE_ALARMS = 0.005
 """The share of sound fits that get the note, however many covariates they have."""
@@ -151,7 +151,7 @@ def _net_of_fixed_effects(scores: Scores, columns: StandardColumns, means: np.nd
 
 def _p_value(scores: Scores, clusters: Clusters, factor: Grouping, net: np.ndarray, absorbed: np.ndarray) -> float:
     """The p-value of the sum of (z - XB) s. It is clustered on the `factor`, unless the clusters hold its levels."""
-    units = clusters.units if lies_within(factor.codes, clusters.units.codes) else factor
+    units = clusters.units if is_nested_in(factor.codes, clusters.units.codes) else factor
     count = len(units.levels)
     degrees = count - clusters.parameters
     # Factors that span several units add the variance of their own effects, as in the sandwich.

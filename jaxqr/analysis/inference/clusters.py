@@ -11,7 +11,7 @@ from jaxqr.analysis.inference.columns import StandardColumns
 from jaxqr.design import Design, Units
 from jaxqr.design.weights import are_frequencies
 from jaxqr.errors import InputError
-from jaxqr.panel import lies_within
+from jaxqr.panel import is_nested_in
 
 FEWEST_CLUSTERS = 15
 FEWEST_DEGREES = 10
@@ -60,7 +60,7 @@ def robust_units(design: Design) -> Units:
     def merit(units: Units) -> tuple[bool, int, int]:
         if not enough(len(units.levels), design.plain):
             return False, 0, len(units.levels)
-        factors_inside = sum(lies_within(other.codes, units.codes) for other in design.groupings)
+        factors_inside = sum(is_nested_in(other.codes, units.codes) for other in design.groupings)
         return True, factors_inside, len(units.levels)
 
     return max(design.groupings, key=merit)

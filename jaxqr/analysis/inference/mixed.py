@@ -11,7 +11,7 @@ from scipy import sparse
 
 from jaxqr.analysis.inference.columns import Matrix, dense
 from jaxqr.design import Design, Units
-from jaxqr.panel import lies_within
+from jaxqr.panel import is_nested_in
 
 TOLERANCE = 1e-10
 
@@ -31,7 +31,7 @@ class MixedEquations:
 
     def outside(self, units: Units) -> np.ndarray:
         """The effects of the factors whose levels span several units."""
-        spanning = [not lies_within(each.codes, units.codes) for each in self.groupings]
+        spanning = [not is_nested_in(each.codes, units.codes) for each in self.groupings]
         sizes = np.array([len(each.levels) * len(each.terms) for each in self.groupings], int)
         return np.flatnonzero(np.repeat(spanning, sizes))
 

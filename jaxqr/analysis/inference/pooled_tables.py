@@ -48,13 +48,13 @@ def pool_tables(tables: Sequence[EffectTable], confidence: float) -> pd.DataFram
     p_values = -np.expm1(comparisons * np.log1p(-single_p))  # Sidak's 1 - (1 - p)^comparisons.
     columns = {name: _unlogged(pooled[name], is_ratio) for name in ("mean", "lower", "upper")}
     if "above" in first.frame:  # Chances stay chances.
-        columns = {name: np.where(first.is_level, each.clip(0, 1), each) for name, each in columns.items()}
+        columns = {name: np.where(first.is_one_arm, each.clip(0, 1), each) for name, each in columns.items()}
     table = first.frame[first.labels].copy()
     table[first.estimate] = columns["mean"]
     table[first.error] = pooled["sd"] * np.where(is_ratio, columns["mean"], 1)
     table["lower"] = columns["lower"]
     table["upper"] = columns["upper"]
-    table["p_value"] = np.where(first.is_level, np.nan, p_values)
+    table["p_value"] = np.where(first.is_one_arm, np.nan, p_values)
     table["missing_information"] = pooled["missing_information"]
     table.attrs = {"interval": "Rubin's rules", **first.frame.attrs, "level": confidence, "imputations": len(tables)}
     return table

@@ -17,7 +17,7 @@ from jaxqr.analysis.prediction.covariates import bracket, compared_values, is_co
 from jaxqr.analysis.prediction.scales import own_scale, transformation_to
 from jaxqr.design import Design, Rows, build_rows
 from jaxqr.errors import InputError, warn
-from jaxqr.panel import lies_within
+from jaxqr.panel import is_nested_in
 from jaxqr.support.checks import choice
 
 RESULT_COLUMNS = ("quantile", "variable", "comparison", "estimate", "se", "lower", "upper", "p_value")
@@ -159,7 +159,7 @@ def sampling_of_levels(
     units = intervals.clusters.units
     sources = []
     for grouping, slope, covariance in zip(design.groupings, slopes, covariances, strict=True):
-        clusters_show_it = intervals.robust and lies_within(grouping.codes, units.codes)
+        clusters_show_it = intervals.robust and is_nested_in(grouping.codes, units.codes)
         if not clusters_show_it:
             sources.append((slope @ square_root(covariance)).ravel())
     return sources

@@ -1,8 +1,8 @@
 """The coordinates in which the smooths' coefficients and SDs move together.
 
-Given its SD tau, a wiggly coefficient whose likelihood has the precision h is known to within (h + 1 / tau^2)^(-1/2).
-It is measured in that *width*. So one that the rows fix stays put as tau moves, one that they know nothing of scales
-with tau, and neither makes a funnel. Warm-up learns h, which decides only how fast the chain mixes.
+Given its SD omega, a wiggly coefficient whose likelihood has the precision h is known to within (h + 1 / omega^2)^(-1/2).
+It is measured in that *width*. So one that the rows fix stays put as omega moves, one that they know nothing of scales
+with omega, and neither makes a funnel. Warm-up learns h, which decides only how fast the chain mixes.
 """
 
 import jax.numpy as jnp

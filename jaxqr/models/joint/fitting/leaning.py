@@ -11,7 +11,7 @@ import numpy as np
 from jaxqr.analysis.inference.clusters import row_copies
 from jaxqr.design import Design
 from jaxqr.models.joint.fitting.shaping import WIDEST_SHAPING_TERM
-from jaxqr.panel import lies_within
+from jaxqr.panel import is_nested_in
 
 FEWEST_UNITS = 20
 MOST_ROWS = 100
@@ -48,7 +48,7 @@ def _are_of_units(columns: np.ndarray, design: Design) -> bool:
     if len(levels) > columns.shape[1] + 1:
         return False
     is_wide = columns.shape[1] > WIDEST_SHAPING_TERM
-    if design.cluster and lies_within(codes, design.cluster.codes):
+    if design.cluster and is_nested_in(codes, design.cluster.codes):
         return is_wide or len(levels) == len(design.cluster.levels)
     rows = float(np.median(np.bincount(codes, row_copies(design))))
     return len(levels) >= FEWEST_UNITS and rows <= MOST_ROWS

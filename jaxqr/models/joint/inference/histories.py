@@ -20,7 +20,7 @@ from jaxqr.models.joint.distribution import LOGISTIC_SD
 from jaxqr.models.joint.inference.blocks import padded_blocks
 from jaxqr.models.joint.inference.predictive import Predictive, with_responses
 from jaxqr.models.joint.mixture import Mixture, log_masses, masses_and_chances
-from jaxqr.panel import lies_within
+from jaxqr.panel import is_nested_in
 from jaxqr.runner.calls import call_fused
 from jaxqr.runner.threads import in_threads
 
@@ -216,7 +216,7 @@ def _moving_levels(design: Design, given: Rows, subject: int) -> dict[int, np.nd
         sizes = np.bincount(fitted.codes, minlength=levels[-1] + 1)[levels]
         found[at] = levels[(at == subject) | (counts >= NOTABLE_SHARE * (counts + sizes))]
     for (inner, narrow), (outer, wide) in permutations(enumerate(design.groupings), 2):
-        if lies_within(narrow.codes, wide.codes):  # Held still, the levels inside one would pin it.
+        if is_nested_in(narrow.codes, wide.codes):  # Held still, the levels inside one would pin it.
             found[inner] = np.union1d(found[inner], narrow.codes[np.isin(wide.codes, found[outer])])
     return {at: levels for at, levels in found.items() if len(levels)}
 

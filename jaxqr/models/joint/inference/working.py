@@ -15,7 +15,7 @@ from jaxqr.models.joint.fitting.preparation import is_weighted_afterwards, level
 from jaxqr.models.joint.inference.blocks import BLOCK, block_size, padded_blocks
 from jaxqr.models.joint.inference.predictive import Effects, Predictive
 from jaxqr.models.joint.mixture import RowScores, row_information, row_scores
-from jaxqr.panel import lies_within
+from jaxqr.panel import is_nested_in
 from jaxqr.runner.calls import call_fused
 from jaxqr.runner.threads import in_threads
 
@@ -105,7 +105,7 @@ class WorkingModel:
         for owner, roots, effects in zip(owners, drawn_roots, self.effects, strict=True):
             moments = _excess_moments(roots, effects)
             # A factor that spans several units belongs to none of them.
-            share = lies_within(owner.codes, units.codes) / np.bincount(owner.codes)[owner.codes]
+            share = is_nested_in(owner.codes, units.codes) / np.bincount(owner.codes)[owner.codes]
             parts.append(membership(units, share) @ moments[owner.codes])
         return np.hstack(parts)
 

@@ -15,7 +15,7 @@ from jaxqr.design import Units
 from jaxqr.models.separate.fitting.record import Posterior
 from jaxqr.models.separate.inference.bread import BreadNoise
 from jaxqr.models.separate.smoothing import FixedJitter
-from jaxqr.panel import lies_within
+from jaxqr.panel import is_nested_in
 
 MOST_KEPT = 2**24
 """The most values that the kept `Errors` of earlier quantiles may hold."""
@@ -161,7 +161,7 @@ class SeparateSandwich(Clusters):
         """The clusters' scores, less what the factors that span several absorb; and those factors' own errors."""
         columns = self.columns.values
         summed = membership(self.units, self.posterior.scores[position])
-        if all(lies_within(each.codes, self.units.codes) for each in self.design.groupings):
+        if all(is_nested_in(each.codes, self.units.codes) for each in self.design.groupings):
             return summed @ columns, np.empty((0, len(self.basis)))
         equations, information = working_model(self.posterior, position)
         outside = equations.outside(self.units)
