@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 EXPERIMENTS = paper studies/separate studies/joint studies/questions studies/measurements studies/smooths studies/laplace bench sweep
 
-.PHONY: demo docs examples test test-slow lint $(EXPERIMENTS) studies joint_studies question_studies
+.PHONY: cuda demo docs examples test test-slow lint $(EXPERIMENTS) studies joint_studies question_studies
 
 demo: $(VENV)/installed
 	$(BIN)/jaxqr demo
@@ -35,6 +35,12 @@ examples: $(VENV)/installed-dev
 $(EXPERIMENTS): $(VENV)/installed-dev
 	$(BIN)/python -m experiments.$(subst /,.,$@) $(ARGS)
 
+# Compiles every program for an H100, with no card. JAX's CUDA plugin has an environment of its own, so that the tests
+# do not load it.
+cuda:
+	$(MAKE) VENV=$(VENV)-cuda $(VENV)-cuda/installed-cuda
+	JAX_PLATFORMS=cpu JAXQR_NO_CACHE=1 $(VENV)-cuda/bin/python -m experiments.cuda $(ARGS)
+
 # Their released names.
 studies: studies/separate
 joint_studies: studies/joint
@@ -55,3 +61,9 @@ $(VENV)/installed-dev: pyproject.toml | $(BIN)/pip
 $(VENV)/installed-docs: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[docs]'
 	@touch $@ $(VENV)/installed
+
+# NVIDIA's compiler, without the gigabytes of libraries that only a card would call.
+$(VENV)/installed-cuda: $(VENV)/installed
+	$(BIN)/pip install --quiet --disable-pip-version-check tabulate nvidia-cuda-nvcc \
+		jax-cuda13-plugin==$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)')
+	@touch $@

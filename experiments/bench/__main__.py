@@ -1,4 +1,4 @@
-from experiments.bench import beside, peers, reading, scaling, trying, waiting
+from experiments.bench import beside, peers, reading, scaling, studies, trying, waiting
 from experiments.output import main
 
 if __name__ == "__main__":
@@ -13,6 +13,8 @@ if __name__ == "__main__":
             "large": waiting.large,
             "categories": waiting.categories,
             "factors": waiting.factors,
+            "many": studies.times,
+            "many-memory": studies.memory,
             "workload": peers.workload,
             "ess": peers.effective_draws,
             "quantiles": scaling.quantiles,

@@ -33,7 +33,18 @@ def printed_and_reported(path, formula, options):
 def summarised(path, formula, options):
     """The most memory that the process has held, in GiB."""
     jaxqr.fit(formula, pd.read_csv(path), **options).summary()
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+    return _most_memory()
+
+
+def studied(tables, options):
+    """Fit so many simulated tables of 300 rows, and summarise each. The most memory held, in GiB."""
+    datasets = (jaxqr.simulate.heteroskedastic(seed=seed).data for seed in range(tables))
+    if options.pop("keeps_summaries", False):
+        jaxqr.fit_many(jaxqr.simulate.FORMULA, datasets, keep=jaxqr.Fit.summary, **options)
+    else:
+        for fit in jaxqr.fit_many(jaxqr.simulate.FORMULA, datasets, **options):
+            fit.summary()
+    return _most_memory()
 
 
 def warm(path, formula, options, seeds):
@@ -47,6 +58,10 @@ def warm(path, formula, options, seeds):
         ess = fit.summary()["ess"].min()
         records.append({"fit": fitted - began, "summary": time.perf_counter() - fitted, "ess": ess})
     return records
+
+
+def _most_memory():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
 
 
 if __name__ == "__main__":
