@@ -1,7 +1,6 @@
 """Lagged responses several periods ahead, where each draw of a response is the next period's lag."""
 
 import ast
-import copy
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -118,7 +117,7 @@ class Ahead:
                 table.loc[is_new & is_drawn[name], name] = held.dtype.type(self._some_fitted(name))
 
     def _lagged(self, lag: Derived, table: pd.DataFrame) -> pd.Series:
-        return Evaluator(table, copy.deepcopy(self.past.recipe), fitting=False).text(lag.value)
+        return Evaluator.as_fitted(table, self.past.recipe).text(lag.value)
 
     def _some_fitted(self, name: str) -> Any:
         return self.fitted[name].dropna().iloc[0]

@@ -2,19 +2,17 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from jaxqr.design.grid import RoundingGrid
+from jaxqr.design.recipe import DesignOptions, Learned, Recipe
 from jaxqr.design.scaling import FINEST, Responses, Scaling
 from jaxqr.design.spline import Spline
 from jaxqr.formula import Formula
 from jaxqr.formula.expressions import Variable
-
-Recipe = dict[str, Any]
-"""All that is needed to code new rows as the fitted rows were coded. Plain JSON."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +55,15 @@ class Smooth(NamedTuple):
     def columns(self) -> list[int]:
         """In the spline's order."""
         return [*self.straight, *self.wiggly]
+
+
+class WithoutPast(NamedTuple):
+    """How many rows were dropped only for want of an earlier row."""
+
+    first: int
+    """The number that come first in their subject."""
+    gaps: int
+    """The number that follow a gap in time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,13 +118,28 @@ class Design(Rows):
     """The columns that `lag` and `first` read, in every row of the table."""
     dropped: int
     """How many rows were dropped for want of a value."""
-    without_past: tuple[int, int] | None
-    """How many of those come first in their subject, and how many follow a gap. None if a saved fit does not say."""
+    without_past: WithoutPast | None
+    """How many of the dropped rows lacked only an earlier row. None if a saved fit does not say."""
     recipe: Recipe
     parsed: Formula
     smooths: tuple[Smooth, ...] = ()
     grid: RoundingGrid | None = None
     """What a rounded column can hold, if the left side transforms it into cells of unequal widths."""
+
+    @property
+    def options(self) -> DesignOptions:
+        """The options that the design was built with, such as the column of weights and their type."""
+        return self.recipe.options
+
+    @property
+    def learned(self) -> Learned:
+        """What the fitted rows taught, such as each column's kind and the origin of dates."""
+        return self.recipe.learned
+
+    @property
+    def aliased_terms(self) -> list[str]:
+        """The fixed columns that were left out because some cell of their interaction is empty."""
+        return [] if self.learned.aliased is None else self.learned.aliased.names
 
     @property
     def cluster(self) -> Units | None:

@@ -1,43 +1,62 @@
 """A formula and a table to a design, and new rows to the same columns."""
 
-import copy
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxqr.design.arrays import Design, Recipe, Rows, Units, censoring_of
+from jaxqr.design.arrays import Design, Rows, Units, WithoutPast, censoring_of
 from jaxqr.design.checks import unlike_r
 from jaxqr.design.checks.rounding import check_rounding
 from jaxqr.design.coding.aliasing import drop_aliased, keep_fitted
 from jaxqr.design.coding.logicals import build_matrices
 from jaxqr.design.coding.matrix import Matrix
-from jaxqr.design.coding.random_effects import build_groupings
+from jaxqr.design.coding.random_effects import FindUnits, build_groupings
 from jaxqr.design.coding.smooths import beyond_the_data, check_smooths, with_smooths, with_wiggly_columns
 from jaxqr.design.coding.structure import constant_columns, large_category_columns, margins
 from jaxqr.design.columns import as_numbers, refuse
-from jaxqr.design.columns.clusters import Cluster, cluster_columns, fitted_clusters
+from jaxqr.design.columns.clusters import fitted_clusters
 from jaxqr.design.columns.units import fitted_units, matched_units
 from jaxqr.design.evaluation.evaluator import Evaluator
-from jaxqr.design.missing import complete_rows, describe_dropped, optional_columns
+from jaxqr.design.fitted_rows import FittedRows, choose_rows, columns_read
+from jaxqr.design.missing import describe_dropped, optional_columns
 from jaxqr.design.new_rows import complete_new, read_new, select
+from jaxqr.design.options import check_together, match_to_table
 from jaxqr.design.panel_terms.gaps import FIRST, GAP, causes_of_loss
 from jaxqr.design.panel_terms.means import add_means
-from jaxqr.design.panel_terms.past import Past
 from jaxqr.design.rank import check_rank
-from jaxqr.design.response.bounds import bound_columns, check_bounds
-from jaxqr.design.response.reading import RESPONSES, is_measured, read_response, refuse_marked_limits, row_bounds
+from jaxqr.design.recipe import Cluster, DesignOptions, Recipe
+from jaxqr.design.response.bounds import bound_columns
+from jaxqr.design.response.reading import read_response, row_bounds
 from jaxqr.design.response.step import find_grid
 from jaxqr.design.scaling import FARTHEST, Scaling, measured_scaling
-from jaxqr.design.weights import WEIGHT_TYPES, are_frequencies, read_weights, weighted_rows
+from jaxqr.design.weights import are_frequencies, read_weights
 from jaxqr.errors import InputError, warn
 from jaxqr.formula import Formula, parse_formula
-from jaxqr.formula.names import require_column
-from jaxqr.formula.versions import CURRENT, LANGUAGES
-from jaxqr.support.checks import choice
+from jaxqr.formula.versions import CURRENT, Language
+
+
+class SavedFit(NamedTuple):
+    """What a saved fit says of the table that it was fitted to, besides the rows that it kept."""
+
+    language: Language
+    """The version of the language that its formula was written in."""
+    headers: list[str]
+    """The columns that its formula named, some perhaps only to remove them."""
+    history: pd.DataFrame | None
+    """The rows that its lags were taken from."""
+
+
+class _Coded(NamedTuple):
+    """Some coded rows, and the matrices that they hold."""
+
+    rows: Rows
+    fixed: Matrix
+    random: list[Matrix]
+    """The matrix of each bar."""
 
 
 def build_design(
@@ -52,92 +71,81 @@ def build_design(
     bounds: Any = None,
 ) -> Design:
     """Check and code the rows that a model is fitted to. `weights`, `exposure` and `cluster` name columns."""
-    options: Recipe = {"weights": weights, "weight_type": weight_type, "exposure": exposure, "cluster": cluster}
-    options |= {"response": response, "bounds": bounds}
-    headers = list(map(str, frame.columns))
-    return follow_recipe(formula, frame, {**options, "language": CURRENT.version, "headers": headers}, warn)
+    options = DesignOptions(
+        weights=weights, weight_type=weight_type, exposure=exposure, cluster=cluster, response=response, bounds=bounds
+    )
+    return _build(formula, frame, options, saved=None)
 
 
-def follow_recipe(
-    formula: str,
-    table: pd.DataFrame,
-    recipe: Recipe,
-    warn: Callable[[str], None] | None,
-    history: pd.DataFrame | None = None,
-) -> Design:
-    """`build_design`, from a recipe that holds only the options, the language and the headers. It gains the rest.
+def rebuild_design(formula: str, frame: pd.DataFrame, options: DesignOptions, saved: SavedFit) -> Design:
+    """The design of a saved fit, from the rows that it kept.
 
-    A saved `table` has its lags already, and comes with the `history` that they were taken from. It has no
-    `warn`, and is spared the check of rounding, which it may be older than.
+    It gives no warnings, and is spared the check of rounding, which the fit may be older than.
     """
-    headers = list(map(str, table.columns))
-    recipe |= {option: _option(option, recipe[option], headers) for option in ("weights", "exposure")}
-    recipe["cluster"] = _cluster_option(recipe["cluster"], headers)
-    recipe["bounds"] = check_bounds(recipe["bounds"], headers)
-    choice("response", recipe["response"], RESPONSES)
-    limits = bound_columns(recipe["bounds"])
-    weights, exposure, *cluster = reserved = _named_by_options(recipe)
-    parsed = _parse(formula, recipe)
-    weight_type = recipe["weight_type"]
-    recipe["headers"] = list(parsed.headers)
-    if weight_type is not None and choice("weight_type", weight_type, WEIGHT_TYPES) and weights is None:
-        raise InputError("weight_type is for a model with weights. Name their column too, or leave it out.")
-    if is_measured(recipe) and exposure is not None:
-        raise InputError("exposure belongs to counts. For a measurement, write an offset() in the response's units.")
-    if warn:
-        for doubt in parsed.doubts:  # Now, since they may explain an error to come.
-            warn(doubt)
+    return _build(formula, frame, options, saved)
 
-    read = {*parsed.columns, *reserved, *limits}
-    optional = optional_columns(parsed, reserved)
-    offered = select(table, {header: header for header in headers if header in read})
-    refuse_marked_limits(offered, parsed.response)
-    if recipe["bounds"] and parsed.past_responses:  # A row that is dropped may still be the next one's lag.
-        read_response(parsed.response, Evaluator(offered.dropna(subset=parsed.response.columns), copy.deepcopy(recipe)))
-    history, past = _add_past(offered, table, parsed, recipe, history) if parsed.past else (history, None)
-    positions = np.arange(len(table)) if weights is None else np.flatnonzero(weighted_rows(offered, weights))
-    offered = offered if len(positions) == len(table) else offered.iloc[positions]
-    needed = offered[[name for name in offered if name in {*parsed.needed, *reserved}]]
-    kept = complete_rows(needed, parsed, optional, recipe)
-    frame = offered if kept.all() else offered[kept]
-    causes = np.zeros(0, int)
-    if warn and not kept.all():
-        causes = causes_of_loss(needed[~kept], positions[~kept], past, optional)
-        warn(describe_dropped(needed[~kept], len(needed), causes, positions[~kept], past, parsed))
-    row_weights = np.ones(len(frame)) if weights is None else read_weights(frame[weights], weight_type)
+
+def build_rows(design: Design, new_frame: pd.DataFrame) -> Rows:
+    """Code new rows as the fitted rows were coded. No row is dropped; a subject that the fit never saw gets code -1."""
+    evaluator = Evaluator.as_fitted(read_new(design, new_frame), design.recipe)
+    complete_new(design, evaluator)
+    known = {grouping.name: grouping for grouping in design.groupings}
 
     def find_units(identifiers: tuple[str, ...]) -> Units:
-        return fitted_units(frame, identifiers)
+        return matched_units(new_frame, design.frame, known[":".join(identifiers)], identifiers)
 
-    frame = frame.copy() if parsed.means else frame
-    evaluator = Evaluator(frame, recipe, None if weights is None or weight_type == "sampling" else row_weights)
-    add_means(evaluator, parsed.means, row_weights)
-    y, bounds = read_response(parsed.response, evaluator)
-    rows, (fixed, *random) = _code(parsed, evaluator, find_units)
+    rows = _code(design.parsed, evaluator, find_units).rows
+    return replace(
+        rows,
+        fixed=with_wiggly_columns(rows.fixed, design.parsed, evaluator),
+        bounds=row_bounds(design.parsed.response, evaluator.frame, design.frame, design.recipe),
+        doubts=tuple(beyond_the_data(design.parsed, evaluator)),
+    )
 
-    check_smooths(parsed, evaluator, fixed)
-    name, uses = Counter(fixed.names).most_common(1)[0]
-    if uses > 1:
-        raise InputError(f"Two fixed effects would both be named {name!r}. Rename the column.")
-    if warn:
-        check_rounding(parsed, evaluator, [fixed, *random], past, positions[kept])
-    fixed = drop_aliased(fixed, evaluator)
-    rows = replace(rows, fixed=fixed.values)
-    for grouping in rows.groupings:
-        check_rank(grouping.columns, grouping.terms, f"random effects of {grouping.name!r}")
-    clusters = fitted_clusters(frame, cluster, rows.groupings)
-    if warn:
-        removed = select(table, {header: header for header in parsed.headers if header not in read})
-        found = [
-            *evaluator.doubts,
-            *unlike_r.on_text(parsed, evaluator),
-            *unlike_r.on_removed(removed.iloc[positions[kept]]),
-            *unlike_r.on_origin(rows, evaluator, lambda other: _code(parsed, other, find_units)[0]),
-        ]
-        for doubt in dict.fromkeys(found):
+
+def _build(formula: str, table: pd.DataFrame, options: DesignOptions, saved: SavedFit | None) -> Design:
+    is_new_fit = saved is None
+    options = match_to_table(options, list(map(str, table.columns)))
+    language = CURRENT if saved is None else saved.language
+    headers = table.columns if saved is None else saved.headers
+    limits = bound_columns(options.bounds)
+    parsed = parse_formula(formula, headers, [*options.required_columns, *limits], language)
+    check_together(options)
+    if is_new_fit:
+        for doubt in parsed.doubts:  # These come first, since they may explain an error that follows.
             warn(doubt)
 
-    behind = parsed.underlying(each.name for each in parsed.derived)
+    recipe = Recipe(options, language)
+    fitted = choose_rows(table, parsed, recipe, None if saved is None else saved.history)
+    optional = optional_columns(parsed, options.required_columns)
+    without_past = _report_dropped(fitted, parsed, optional) if is_new_fit else WithoutPast(0, 0)
+
+    frame = fitted.frame.copy() if parsed.means else fitted.frame  # The means are added in place.
+    weights = np.ones(len(frame))
+    repeats = None
+    if options.weights is not None:
+        weights = read_weights(frame[options.weights], options.weight_type)
+        repeats = None if options.weight_type == "sampling" else weights
+    evaluator = Evaluator(frame, recipe, repeats)
+    add_means(evaluator, parsed.means, weights)
+    y, bounds = read_response(parsed.response, evaluator)
+    coded = _code(parsed, evaluator, partial(fitted_units, frame))
+
+    check_smooths(parsed, evaluator, coded.fixed)
+    _refuse_shared_name(coded.fixed)
+    if is_new_fit:
+        check_rounding(parsed, evaluator, [coded.fixed, *coded.random], fitted.past, fitted.positions)
+    fixed = drop_aliased(coded.fixed, evaluator)
+    rows = replace(coded.rows, fixed=fixed.values)
+    for grouping in rows.groupings:
+        check_rank(grouping.columns, grouping.terms, f"random effects of {grouping.name!r}")
+    clusters = fitted_clusters(frame, options.cluster_columns, rows.groupings)
+    if is_new_fit:
+        _warn_of_doubts(table, fitted.positions, parsed, evaluator, rows)
+
+    exposure = [] if options.exposure is None else [options.exposure]
+    behind_derived = parsed.underlying(each.name for each in parsed.derived)
+    only_limits = {*limits} - {*parsed.needed, *options.required_columns}
     design = Design(
         index=frame.index,
         fixed=fixed.values,
@@ -148,116 +156,90 @@ def follow_recipe(
         y=y,
         bounds=bounds,
         scaling=Scaling(),
-        weights=row_weights,
+        weights=weights,
         terms=fixed.names,
         term_of=tuple(":".join(variable.name for variable in term) or "Intercept" for term in fixed.terms),
         constant=constant_columns(fixed),
         margins=margins(fixed),
         of_large_categories=large_category_columns(fixed),
         covariates=parsed.covariates,
-        predictors=tuple(name for name in dict.fromkeys([*parsed.predictors, exposure, *limits]) if name is not None),
-        identifiers=tuple(dict.fromkeys([*parsed.identifiers, *behind])),
+        predictors=tuple(dict.fromkeys([*parsed.predictors, *exposure, *limits])),
+        identifiers=tuple(dict.fromkeys([*parsed.identifiers, *behind_derived])),
         offsets=tuple(variable.name for variable in parsed.offsets),
-        optional=frozenset(optional | {*limits} - {*parsed.needed, *reserved}),
+        optional=frozenset(optional | only_limits),
         clusters=clusters,
         frame=frame,
-        history=history,
-        dropped=len(offered) - len(frame),
-        without_past=(int(np.sum(causes == FIRST)), int(np.sum(causes == GAP))),
+        history=fitted.history,
+        dropped=len(fitted.dropped.positions),
+        without_past=without_past,
         recipe=recipe,
         parsed=parsed,
     )
     design = with_smooths(design, fixed, evaluator)
-    return _measured(design) if is_measured(recipe) else design
+    return _measured(design) if options.is_measured else design
 
 
-def build_rows(design: Design, new_frame: pd.DataFrame) -> Rows:
-    """Code new rows as the fitted rows were coded. No row is dropped; a subject that the fit never saw gets code -1."""
-    evaluator = Evaluator(read_new(design, new_frame), copy.deepcopy(design.recipe), fitting=False)
-    complete_new(design, evaluator)
-    known = {grouping.name: grouping for grouping in design.groupings}
-
-    def find_units(identifiers: tuple[str, ...]) -> Units:
-        return matched_units(new_frame, design.frame, known[":".join(identifiers)], identifiers)
-
-    rows = _code(design.parsed, evaluator, find_units)[0]
-    return replace(
-        rows,
-        fixed=with_wiggly_columns(rows.fixed, design.parsed, evaluator),
-        bounds=row_bounds(design.parsed.response, evaluator.frame, design.frame, design.recipe),
-        doubts=tuple(beyond_the_data(design.parsed, evaluator)),
-    )
+def _report_dropped(fitted: FittedRows, parsed: Formula, optional: set[str]) -> WithoutPast:
+    """Warn of the rows that were dropped, if any were, and count those among them that lack only a past."""
+    dropped = fitted.dropped
+    if not len(dropped.positions):
+        return WithoutPast(0, 0)
+    causes = causes_of_loss(dropped.frame, dropped.positions, fitted.past, optional)
+    warn(describe_dropped(dropped, causes, fitted.past, parsed))
+    return WithoutPast(first=int(np.sum(causes == FIRST)), gaps=int(np.sum(causes == GAP)))
 
 
-def _add_past(
-    offered: pd.DataFrame, table: pd.DataFrame, parsed: Formula, recipe: Recipe, saved: pd.DataFrame | None
-) -> tuple[pd.DataFrame, Past]:
-    """Give `offered` the columns of `lag` and `first`, and return the history with what was made of it."""
-    history = offered[list(parsed.underlying(each.name for each in parsed.past))] if saved is None else saved
-    past = Past(history, parsed, recipe)
-    if "origin" in past.recipe:
-        recipe["origin"] = past.recipe["origin"]
-    for each in parsed.past:
-        offered[each.name] = (past.frame if saved is None else table)[each.name].array
-    return history, past
+def _warn_of_doubts(
+    table: pd.DataFrame, positions: np.ndarray, parsed: Formula, evaluator: Evaluator, rows: Rows
+) -> None:
+    """Give each warning once on what R would read otherwise. `positions` are those of the `rows` in the table."""
+
+    def code_afresh(other: Evaluator) -> Rows:
+        return _code(parsed, other, partial(fitted_units, evaluator.frame)).rows
+
+    read = columns_read(parsed, evaluator.recipe)
+    removed = select(table, {header: header for header in parsed.headers if header not in read})
+    doubts = [
+        *evaluator.doubts,
+        *unlike_r.on_text(parsed, evaluator),
+        *unlike_r.on_removed(removed.iloc[positions]),
+        *unlike_r.on_origin(rows, evaluator, code_afresh),
+    ]
+    for doubt in dict.fromkeys(doubts):
+        warn(doubt)
 
 
-def _parse(formula: str, recipe: Recipe) -> Formula:
-    reserved = [*_named_by_options(recipe), *bound_columns(recipe["bounds"])]
-    return parse_formula(formula, recipe["headers"], reserved, LANGUAGES[recipe["language"]])
-
-
-def _code(
-    parsed: Formula, evaluator: Evaluator, find_units: Callable[[tuple[str, ...]], Units]
-) -> tuple[Rows, list[Matrix]]:
-    """The rows, and the matrices that they hold: the fixed effects', and then each bar's."""
+def _code(parsed: Formula, evaluator: Evaluator, find_units: FindUnits) -> _Coded:
+    """Code the right side of the formula in the evaluator's rows."""
     groupings = build_groupings(parsed.bars, evaluator, find_units)
     (fixed,) = build_matrices([parsed.fixed], evaluator, "fixed effects")
     fixed = keep_fitted(fixed, evaluator)
     rows = Rows(evaluator.frame.index, fixed.values, _offset(parsed, evaluator), tuple(groupings))
-    return rows, [fixed, *(matrix for matrices in groupings.values() for matrix in matrices)]
+    random = [matrix for matrices in groupings.values() for matrix in matrices]
+    return _Coded(rows, fixed, random)
 
 
-def _option(option: str, name: str | None, headers: list[str]) -> str | None:
-    if name is None:
-        return None
-    if not isinstance(name, str):
-        raise InputError(f"{option} must be the name of a column, not {type(name).__name__}. Add it to the table.")
-    return require_column(name, headers, f"For {option}: the table")
-
-
-def _cluster_option(cluster: Cluster, headers: list[str]) -> Any:
-    """None, one header, or a list of two."""
-    names = cluster_columns(cluster)
-    if len(names) > 2:
-        raise InputError(f"cluster must name one column or two, such as the firm and the year, not {len(names):,}.")
-    found = [_option("cluster", name, headers) for name in names]
-    if len(found) < 2:
-        return next(iter(found), None)
-    if None in found or found[0] == found[1]:
-        raise InputError(f"cluster must name two different columns, or just one, not {names[0]!r} and {names[1]!r}.")
-    return found
-
-
-def _named_by_options(recipe: Recipe) -> list[Any]:
-    """The columns of the weights and of the exposure, or None for either, and then the clusters'."""
-    return [recipe["weights"], recipe["exposure"], *cluster_columns(recipe["cluster"])]
+def _refuse_shared_name(fixed: Matrix) -> None:
+    name, uses = Counter(fixed.names).most_common(1)[0]
+    if uses > 1:
+        raise InputError(f"Two fixed effects would both be named {name!r}. Rename the column.")
 
 
 def _measured(design: Design) -> Design:
-    """With a measurement's units and rounding."""
-    weights = design.weights
-    copies = weights if are_frequencies(weights, design.recipe["weight_type"]) else np.ones(len(weights))
+    """The design with its measurement's units and rounding."""
+    are_repeats = are_frequencies(design.weights, design.options.weight_type)
+    copies = design.weights if are_repeats else np.ones(len(design.weights))
     design = replace(design, scaling=_scaling(design, copies))
     return replace(design, grid=find_grid(design, copies))
 
 
 def _scaling(design: Design, copies: np.ndarray) -> Scaling:
-    weights = design.weights
-    bounds = design.bounds
-    copies = copies if bounds is None else copies * (censoring_of(design.y, bounds, of_counts=False) == 0)
+    """A measurement's units. `copies` says how many observations a row stands for."""
+    if design.bounds is not None:
+        is_exact = censoring_of(design.y, design.bounds, of_counts=False) == 0
+        copies = copies * is_exact
     scaling = measured_scaling(
-        design.response, design.y, design.offset, weights, copies, has_intercept=bool(design.constant)
+        design.response, design.y, design.offset, design.weights, copies, has_intercept=bool(design.constant)
     )
     is_far = np.abs(scaling.standardise(design.y, design.offset)) > FARTHEST
     complaint = "lies too far from the other values. If it marks a missing one, empty the cell."
@@ -266,9 +248,13 @@ def _scaling(design: Design, copies: np.ndarray) -> Scaling:
 
 
 def _offset(parsed: Formula, evaluator: Evaluator) -> np.ndarray:
-    offset = sum((evaluator.vector(variable) for variable in parsed.offsets), np.zeros(len(evaluator.frame)))
-    if (name := evaluator.recipe["exposure"]) is not None:
-        exposure = as_numbers(evaluator.frame[name])
-        refuse(evaluator.frame[name], exposure <= 0, "is not a positive exposure. Correct it, or leave the row out.")
+    """The sum of the formula's offsets and the logarithm of the exposure."""
+    offset = np.zeros(len(evaluator.frame))
+    for variable in parsed.offsets:
+        offset += evaluator.vector(variable)
+    if evaluator.options.exposure is not None:
+        column = evaluator.frame[evaluator.options.exposure]
+        exposure = as_numbers(column)
+        refuse(column, exposure <= 0, "is not a positive exposure. Correct it, or leave the row out.")
         offset += np.log(exposure)
     return offset

@@ -1,17 +1,17 @@
 """Leaving out the rows that lack a value, and saying why."""
 
 import ast
-import copy
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxqr.design.arrays import Recipe
 from jaxqr.design.evaluation.evaluator import Evaluator
 from jaxqr.design.panel_terms.gaps import FIRST, GAP, MISSING, on_shared_gaps
 from jaxqr.design.panel_terms.means import add_means
 from jaxqr.design.panel_terms.past import Past
+from jaxqr.design.recipe import Recipe
 from jaxqr.errors import InputError
 from jaxqr.formula import Formula
 from jaxqr.formula.trees import calls_in, columns_in, given_as
@@ -21,13 +21,25 @@ MANY_DROPPED = 0.1
 """The share of the rows from which imputing is worth its trouble."""
 
 
-def optional_columns(parsed: Formula, reserved: Collection[str | None]) -> set[str]:
-    """The columns in which a missing value need not cost the row."""
+class Dropped(NamedTuple):
+    """The rows that were left out for want of a value."""
+
+    frame: pd.DataFrame
+    """The columns that a fitted row needs, in those rows."""
+    positions: np.ndarray
+    """The positions of those rows in the table."""
+    out_of: int
+    """How many rows there were before any was dropped."""
+
+
+def optional_columns(parsed: Formula, required: Collection[str]) -> set[str]:
+    """The columns in which a missing value need not cost the row. The options name the `required` ones."""
     bare = [variable.name for variable in parsed.variables if isinstance(variable.tree, ast.Name)]
-    subjects = [name for each in parsed.means for name in each.identifiers]
-    optional = set(parsed.optional) - {*bare, *parsed.identifiers, *subjects, *reserved}
+    subjects = [name for mean in parsed.means for name in mean.identifiers]
+    optional = set(parsed.optional) - {*bare, *parsed.identifiers, *subjects, *required}
     # The mean that `within` takes is missing just where its value is.
-    return optional | {each.name for each in parsed.means if each.name not in bare and {*each.sources} & optional}
+    means = {mean.name for mean in parsed.means if optional.intersection(mean.sources)}
+    return optional | means.difference(bare)
 
 
 def complete_rows(frame: pd.DataFrame, parsed: Formula, optional: set[str], recipe: Recipe) -> np.ndarray:
@@ -37,7 +49,7 @@ def complete_rows(frame: pd.DataFrame, parsed: Formula, optional: set[str], reci
     kept = ~frame[[name for name in frame if name not in optional]].isna().any(axis=1).to_numpy()
     # Fewer rows can move a median and so leave another row without a value. A saved fit must lose none when it is read.
     while optional and kept.any():
-        trial = Evaluator(frame[kept].copy(), copy.deepcopy(recipe))
+        trial = Evaluator(frame[kept].copy(), recipe.copy())
         add_means(trial, parsed.means, np.ones(len(trial.frame)))
         missing = np.any([trial.missing(variable) for variable in parsed.variables], axis=0)
         if not missing.any():
@@ -49,29 +61,27 @@ def complete_rows(frame: pd.DataFrame, parsed: Formula, optional: set[str], reci
     return kept
 
 
-def describe_dropped(
-    lost: pd.DataFrame, total: int, causes: np.ndarray, places: np.ndarray, past: Past | None, parsed: Formula
-) -> str:
-    """The warning on the `lost` rows, given each one's cause and its position in the table."""
-    text = f"Dropped {len(lost):,} {'row' if len(lost) == 1 else 'rows'} of {total:,}"
-    missing = causes == MISSING
-    if past is None or missing.all():
+def describe_dropped(dropped: Dropped, causes: np.ndarray, past: Past | None, parsed: Formula) -> str:
+    """The warning on the dropped rows, given each one's cause."""
+    lost = dropped.frame
+    text = f"Dropped {len(lost):,} {'row' if len(lost) == 1 else 'rows'} of {dropped.out_of:,}"
+    is_missing = causes == MISSING
+    if past is None or is_missing.all():
         text += f" with missing values: {_tally(lost)}."
     else:
-        text += f" for want of a value in {' or '.join(map(repr, lost.columns[lost.isna().any()]))}: "
+        lacking = lost.columns[lost.isna().any()]
+        text += f" for want of a value in {' or '.join(map(repr, lacking))}: "
         text += describe_without_past(np.sum(causes == FIRST), np.sum(causes == GAP))
-        text += f"; and {missing.sum():,} with missing values ({_tally(lost[missing])})." if missing.any() else "."
-        text = " ".join([text, *dict.fromkeys(on_shared_gaps(past, places[causes == GAP]))])
-    has_response = lost.filter(parsed.response.columns).notna().all(axis=1).to_numpy()
-    if np.sum(missing & has_response) >= MANY_DROPPED * total:
+        if is_missing.any():
+            text += f"; and {is_missing.sum():,} with missing values ({_tally(lost[is_missing])})"
+        text += "."
+        for advice in dict.fromkeys(on_shared_gaps(past, dropped.positions[causes == GAP])):
+            text += f" {advice}"
+    has_response = _has_all(lost, parsed.response.columns)
+    if np.sum(is_missing & has_response) >= MANY_DROPPED * dropped.out_of:
         text += " To keep those that have a response, impute their gaps several times and combine the fits with pool."
-    for function, call in (each for variable in parsed.variables for each in calls_in(variable.tree)):
-        counts_bins = function == "cut" and any(isinstance(each, ast.Constant) for each in given_as(call, 1, "breaks"))
-        if (function in LEARNED or counts_bins) and lost.filter(columns_in(call)).notna().all(axis=1).any():
-            return f"{text} {ast.unparse(call)} is computed from the rows that are left, where R would use them all."
-    for mean in parsed.means:
-        if mean.name.startswith("ave(") and lost.filter(mean.columns).notna().all(axis=1).any():
-            return f"{text} {mean.name} is computed from the rows that are left, where R would use them all."
+    if call := _learned_from_fewer_rows(lost, parsed):
+        text += f" {call} is computed from the rows that are left, where R would use them all."
     return text
 
 
@@ -80,11 +90,33 @@ def describe_without_past(first: int, gaps: int) -> str:
     return " and ".join(f"{count:,} {place}" for place, count in counts.items() if count)
 
 
+def _learned_from_fewer_rows(lost: pd.DataFrame, parsed: Formula) -> str | None:
+    """The first call that learns from the rows, and to which R would also give some of the `lost` ones."""
+    for variable in parsed.variables:
+        for function, call in calls_in(variable.tree):
+            breaks = given_as(call, 1, "breaks") if function == "cut" else []
+            counts_bins = any(isinstance(each, ast.Constant) for each in breaks)
+            if (function in LEARNED or counts_bins) and _has_all(lost, columns_in(call)).any():
+                return ast.unparse(call)
+    for mean in parsed.means:
+        if mean.name.startswith("ave(") and _has_all(lost, mean.columns).any():
+            return mean.name
+    return None
+
+
+def _has_all(frame: pd.DataFrame, names: tuple[str, ...]) -> np.ndarray:
+    """Which rows have a value in each of these columns."""
+    return frame.filter(names).notna().all(axis=1).to_numpy()
+
+
 def _on_lags(frame: pd.DataFrame, parsed: Formula) -> str:
-    if any(each.steps and each.name in frame and frame[each.name].isna().all() for each in parsed.past):
+    """Advice to end an error with, if some lag has no value in any row."""
+    lags = [each.name for each in parsed.past if each.steps and each.name in frame]
+    if any(frame[name].isna().all() for name in lags):
         return " A lag looks for the time less k. If the periods are further apart, give k, or number them 1, 2, 3."
     return ""
 
 
 def _tally(frame: pd.DataFrame) -> str:
+    """The number of missing values in each column that has any, in words."""
     return ", ".join(f"{count:,} in {name!r}" for name, count in frame.isna().sum().items() if count)

@@ -1,7 +1,6 @@
 """The columns that a model reads of new rows, with the derived ones made where the table does not give them."""
 
 from collections.abc import Sequence
-from copy import deepcopy
 
 import numpy as np
 import pandas as pd
@@ -76,19 +75,18 @@ def with_lags(design: Design, new: pd.DataFrame, earlier: pd.DataFrame | None = 
 
 def with_means(design: Design, first: pd.DataFrame, second: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Two tables under the fit's names, with the subjects' means that either lacks. A new subject's are over both."""
-    read_new(design, second)  # It must have every column itself.
-    if not (means := [each.name for each in design.parsed.means if each.name not in first or each.name not in second]):
+    read_new(design, second)  # The second table must have every column itself.
+    means = [each.name for each in design.parsed.means if each.name not in first or each.name not in second]
+    if not means:
         return first, second
     both = pd.concat([first, second]) if len(first) else second
-    evaluator = Evaluator(
-        read_new(design, both.drop(columns=means, errors="ignore")), deepcopy(design.recipe), fitting=False
-    )
-    complete_new(design, evaluator)
-    one, other = (
-        table.assign(**{name: evaluator.frame[name].array[own] for name in means if name not in table})
-        for table, own in ((first, slice(len(first))), (second, slice(len(first), None)))
-    )
-    return one, other
+    both = read_new(design, both.drop(columns=means, errors="ignore"))
+    complete_new(design, Evaluator.as_fitted(both, design.recipe))
+
+    def completed(table: pd.DataFrame, own_rows: slice) -> pd.DataFrame:
+        return table.assign(**{name: both[name].array[own_rows] for name in means if name not in table})
+
+    return completed(first, slice(len(first))), completed(second, slice(len(first), None))
 
 
 def lacking_lags(design: Design, frame: pd.DataFrame) -> dict[str, np.ndarray]:

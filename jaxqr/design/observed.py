@@ -1,6 +1,5 @@
 """Rows that the fit did not see, with their responses."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -21,14 +20,15 @@ class Observed:
 
 
 def observe(design: Design, frame: pd.DataFrame, rows: Rows) -> Observed:
-    """`frame` has the fit's names for its columns. A row counts once, unless it has a weight that is no survey's."""
-    y = read_response(
-        design.parsed.response, Evaluator(frame, copy.deepcopy(design.recipe), fitting=False), design.frame
-    )[0]
-    name = design.recipe["weights"]
-    weight_type = design.recipe["weight_type"]
-    is_weighted = name in frame and weight_type != "sampling"
-    return Observed(rows, y, read_weights(frame[name], weight_type) if is_weighted else np.ones(len(y)))
+    """The coded `rows` with their responses, from a `frame` that has the fit's names for its columns.
+
+    A row counts once, unless it has a weight that is no survey's.
+    """
+    y, _ = read_response(design.parsed.response, Evaluator.as_fitted(frame, design.recipe), design.frame)
+    options = design.options
+    if options.weights in frame and options.weight_type != "sampling":
+        return Observed(rows, y, read_weights(frame[options.weights], options.weight_type))
+    return Observed(rows, y, np.ones(len(y)))
 
 
 def take(rows: Rows, chosen: np.ndarray | slice) -> Rows:

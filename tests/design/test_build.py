@@ -1,11 +1,11 @@
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxqr.design import build_design
+from jaxqr.design.evaluation.evaluator import Evaluator
+from jaxqr.design.recipe import DesignOptions
 from jaxqr.errors import JaxqrWarning
 
 
@@ -71,10 +71,25 @@ def test_a_weight_of_two_codes_rows_as_writing_them_twice_does(table):
 
 def test_row_order_changes_nothing(table):
     formula = "y ~ g*scale(z) + cr(x, 4) + poly(visit, 2) + (1 | site/patient)"
-    design, shuffled = build_design(formula, table), build_design(formula, table.sample(frac=1, random_state=1))
-    assert json.loads(json.dumps(design.recipe)) == shuffled.recipe
+    design = build_design(formula, table)
+    shuffled = build_design(formula, table.sample(frac=1, random_state=1))
+    assert design.recipe == shuffled.recipe
     assert_allclose(shuffled.fixed, design.fixed[shuffled.index], rtol=0, atol=1e-15)
     assert_array_equal(shuffled.groupings[1].codes, design.groupings[1].codes[shuffled.index])
+
+
+def test_the_recipe_keeps_the_options_apart_from_what_the_rows_taught(table):
+    design = build_design("y ~ g + center(z)", table, weights="VISIT", cluster=["site"], bounds=(None, 50))
+    assert design.options == DesignOptions(weights="visit", cluster="site", bounds=[None, 50.0])
+    assert design.learned.kinds == {"g": "category", "z": "number"}
+    assert design.learned.levels["g"].used == ["a", "b", "c"]
+    assert design.learned.functions["center(z)"]["center"] == pytest.approx(np.average(table.z, weights=table.visit))
+
+
+def test_reading_other_rows_teaches_the_recipe_nothing(table):
+    design = build_design("y ~ x", table)
+    assert Evaluator.as_fitted(table, design.recipe).kind("g") == "category"
+    assert "g" not in design.learned.kinds
 
 
 def test_categoricals_keep_their_order_and_lose_unused_levels(table):

@@ -7,7 +7,6 @@ from contextlib import contextmanager
 
 import pandas as pd
 
-from jaxqr.design.columns.clusters import cluster_columns
 from jaxqr.design.columns.levels import NUMBER, PADDED
 from jaxqr.design.evaluation.fitted_table import FittedTable
 from jaxqr.design.evaluation.kinds import is_category
@@ -50,7 +49,7 @@ def on_columns(parsed: Formula, table: FittedTable) -> Iterator[str]:
         name for each in parsed.term_variables for name in _quantities(parsed, table, each.tree, deliberate=False)
     }
     numbers = {name for each in parsed.variables for name in _quantities(parsed, table, each.tree, deliberate=True)}
-    numbers |= {table.recipe["weights"], table.recipe["exposure"]}
+    numbers |= {name for name in (table.options.weights, table.options.exposure) if name is not None}
     for name, pairs in remarks.labels.items():
         if name not in numbers or frame[name].dtype.kind not in "iuf":
             continue
@@ -94,7 +93,7 @@ def identifying_columns(parsed: Formula) -> list[str]:
 
 
 def _refuse_merged(parsed: Formula, table: FittedTable, remarks: Remarks) -> None:
-    for name in (*identifying_columns(parsed), *cluster_columns(table.recipe["cluster"])):
+    for name in (*identifying_columns(parsed), *table.options.cluster_columns):
         if name in remarks.twins and table.frame[name].dtype.kind in "iuf":
             raise InputError(
                 f"In the file, {remarks.twins[name]}, and they were read as one number. If they are two identifiers, "

@@ -5,7 +5,6 @@ through the expression that made it.
 """
 
 import ast
-import copy
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -65,7 +64,7 @@ class _Bounds(Evaluator):
     """Finds a step's error by moving each of its operands by theirs."""
 
     def __init__(self, fitted: Evaluator, derived: dict[str, np.ndarray]) -> None:
-        super().__init__(fitted.frame, copy.deepcopy(fitted.recipe), fitting=False)
+        super().__init__(fitted.frame, fitted.recipe.copy(), fitting=False)
         self.derived = derived
         """The errors of the columns that the formula makes."""
         self._held: dict[ast.expr, np.ndarray] = {}

@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from jaxqr.design.arrays import Rows
 from jaxqr.design.checks.provenance import on_columns
 from jaxqr.design.evaluation.evaluator import Evaluator
 from jaxqr.design.rank import independent_columns, lies_within
+from jaxqr.design.recipe import Learned
 from jaxqr.errors import InputError
 from jaxqr.formula import Formula
 from jaxqr.formula.names import quoted
@@ -37,25 +39,30 @@ def on_removed(removed: pd.DataFrame) -> Iterator[str]:
 
 
 def on_origin(rows: Rows, evaluator: Evaluator, code: Callable[[Evaluator], Rows]) -> Iterator[str]:
-    """Where it matters that dates count from the first, as in `day:g`. `code` makes the rows afresh."""
-    if "origin" not in evaluator.recipe:
+    """A warning if it matters that dates count from the first, as in `day:g`. `code` makes the rows afresh."""
+    origin = evaluator.learned.origin
+    if origin is None:
         return
-    recipe = {key: evaluator.recipe[key] for key in ("language", "exposure")} | {"origin": _R_ORIGIN}
+    recipe = replace(evaluator.recipe, learned=Learned(origin=_R_ORIGIN))
     try:
         in_r = code(Evaluator(evaluator.frame, recipe, evaluator.weights))
     except InputError:
-        agree = False
-    else:
-        ours = _blocks(rows)
-        theirs = _blocks(in_r)
-        agree = len(ours) == len(theirs) and all(map(_same_span, ours, theirs))
-        shift = rows.offset - in_r.offset
-        agree = agree and (np.allclose(shift, 0) or lies_within(shift[:, None], rows.fixed))
-    if not agree:
+        in_r = None
+    if in_r is None or not _same_model(rows, in_r):
         yield (
-            f"Dates count the days since {evaluator.recipe['origin'][:10]}, where R counts from 1970, and this model "
+            f"Dates count the days since {origin[:10]}, where R counts from 1970, and this model "
             "depends on that origin. Add the simpler terms that go with the date, or make a column of days yourself."
         )
+
+
+def _same_model(ours: Rows, theirs: Rows) -> bool:
+    """Whether the columns span the same spaces, and the fixed effects can take up any change in the offset."""
+    our_blocks = _blocks(ours)
+    their_blocks = _blocks(theirs)
+    if len(our_blocks) != len(their_blocks) or not all(map(_same_span, our_blocks, their_blocks)):
+        return False
+    shift = ours.offset - theirs.offset
+    return np.allclose(shift, 0) or lies_within(shift[:, None], ours.fixed)
 
 
 def _blocks(rows: Rows) -> list[np.ndarray]:

@@ -12,6 +12,7 @@ from jaxqr.design.coding.nesting import never_seen
 from jaxqr.design.columns import label
 from jaxqr.design.evaluation.evaluator import Evaluator
 from jaxqr.design.rank import check_rank, independent_columns, triangle_of
+from jaxqr.design.recipe import Aliased
 from jaxqr.errors import InputError
 from jaxqr.formula.names import listing
 from jaxqr.formula.terms import Term
@@ -34,13 +35,11 @@ def drop_aliased(matrix: Matrix, evaluator: Evaluator) -> Matrix:
     triangle = triangle_of(np.hstack([kept.values, dropped.values]), lengths)[:count]
     shares = np.linalg.solve(triangle[:, :count], triangle[:, count:]) / lengths[:count, None]
     sizes = np.abs(kept.values).max(axis=0)
-    left = np.abs(dropped.values - kept.values @ shares).max(axis=0)
-    evaluator.recipe["aliased"] = {
-        "names": list(dropped.names),
-        "shares": shares.tolist(),
-        "sizes": sizes.tolist(),
-        "tolerances": (2 * left + _ROUNDING * sizes @ np.abs(shares)).tolist(),
-    }
+    unexplained = np.abs(dropped.values - kept.values @ shares).max(axis=0)
+    tolerances = 2 * unexplained + _ROUNDING * sizes @ np.abs(shares)
+    evaluator.learned.aliased = Aliased(
+        names=list(dropped.names), shares=shares.tolist(), sizes=sizes.tolist(), tolerances=tolerances.tolist()
+    )
     evaluator.doubts.append(describe_aliased(list(dropped.names)))
     return kept
 
@@ -55,26 +54,33 @@ def describe_aliased(names: list[str]) -> str:
 
 def keep_fitted(matrix: Matrix, evaluator: Evaluator) -> Matrix:
     """The columns that the fit kept. A row whose prediction would depend on which those are is refused."""
-    if (state := evaluator.recipe.get("aliased")) is None:
+    aliased = evaluator.learned.aliased
+    if aliased is None:
         return matrix
-    aliased = np.isin(matrix.names, state["names"])
-    kept = _select(matrix, ~aliased)
-    dropped = _select(matrix, aliased)
-    reach = np.abs(kept.values / state["sizes"]).max(axis=1, initial=1)
-    unknown = np.abs(dropped.values - kept.values @ state["shares"]) > np.outer(reach, state["tolerances"])
-    if unknown.any():
-        row, column = np.argwhere(unknown)[0].tolist()
-        # Overlapping interactions can be aliased together, and then the cell is of all their variables.
-        weights = np.abs(np.array(state["shares"])[:, column]) * state["sizes"]
-        terms = [dropped.terms[column], *compress(kept.terms, weights > 1e-6 * weights.max())]
-        names = dict.fromkeys(name for term in terms for variable in term for name in variable.columns)
-        raise never_seen(evaluator.frame.index, row, {name: label(evaluator.frame[name].iloc[row]) for name in names})
-    return kept
+    is_dropped = np.isin(matrix.names, aliased.names)
+    kept = _select(matrix, ~is_dropped)
+    dropped = _select(matrix, is_dropped)
+    shares = np.array(aliased.shares)
+    reach = np.abs(kept.values / aliased.sizes).max(axis=1, initial=1)  # A row far out has more rounding.
+    is_unknown = np.abs(dropped.values - kept.values @ shares) > np.outer(reach, aliased.tolerances)
+    if not is_unknown.any():
+        return kept
+
+    row, column = np.argwhere(is_unknown)[0].tolist()
+    # Overlapping interactions can be aliased together, and then the cell is of all their variables.
+    weights = np.abs(shares[:, column]) * aliased.sizes
+    terms = [dropped.terms[column], *compress(kept.terms, weights > 1e-6 * weights.max())]
+    cell: dict[str, str] = {}
+    for term in terms:
+        for variable in term:
+            cell |= {name: label(evaluator.frame[name].iloc[row]) for name in variable.columns}
+    raise never_seen(evaluator.frame.index, row, cell)
 
 
 def with_all_columns(design: Design) -> Design:
     """A design that codes any row, for probing how the formula treats a column. It cannot predict."""
-    return replace(design, recipe={key: value for key, value in design.recipe.items() if key != "aliased"})
+    learned = replace(design.learned, aliased=None)
+    return replace(design, recipe=replace(design.recipe, learned=learned))
 
 
 def _aliased(matrix: Matrix, evaluator: Evaluator) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Where a logical is one column of 0 and 1, and where it has a column for each value."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from jaxqr.design.evaluation.evaluator import Evaluator
 from jaxqr.design.evaluation.kinds import is_logical
 from jaxqr.design.evaluation.smooths import count_wiggly_columns
 from jaxqr.design.rank import lies_within
+from jaxqr.design.recipe import Nesting, TermPosition, remember
 from jaxqr.formula import limits
 from jaxqr.formula.expressions import Variable
 from jaxqr.formula.smooths import call_of
@@ -28,47 +28,63 @@ def build_matrices(sums: Sequence[Sequence[Term]], evaluator: Evaluator, place: 
 
     Other terms have `taken` so many columns of the limit. The smooths' wiggly ones, which are built later, count too.
     """
-    smooths = [call_of(term[0]) for terms in sums for term in terms if term and is_call_to(term[0].tree, "s")]
-    for call in smooths:
-        taken += count_wiggly_columns(evaluator, call)
-        limits.check_size("The formula", taken, len(evaluator.frame))
+    for terms in sums:
+        for term in terms:
+            if term and is_call_to(term[0].tree, "s"):
+                taken += count_wiggly_columns(evaluator, call_of(term[0]))
+                limits.check_size("The formula", taken, len(evaluator.frame))
     values = [evaluate_terms(terms, evaluator, taken) for terms in sums]
-    doubled = [_doubled_in_r(terms, own, evaluator) for terms, own in zip(sums, values, strict=True)]
+    in_r: dict[TermPosition, set[Variable]] = {}
+    for number, terms in enumerate(sums):
+        for position, logicals in enumerate(_doubled_in_r(terms, values[number], evaluator)):
+            in_r[TermPosition(number, position)] = logicals
 
-    def build(chosen: list[list[int]], state: dict[str, Any]) -> list[Matrix]:
-        matrices: list[Matrix] = []
+    def build(doubled: list[TermPosition], nestings: dict[TermPosition, Nesting]) -> list[Matrix]:
+        matrices = []
+        before = taken
         for number, terms in enumerate(sums):
-            logicals = [each if [number, at] in chosen else set() for at, each in enumerate(doubled[number])]
-            cells = state.setdefault(str(number), {})
-            before = taken + sum(len(each.names) for each in matrices)
-            matrices.append(build_matrix(terms, values[number], logicals, evaluator.frame.index, cells, before))
+            positions = [TermPosition(number, position) for position in range(len(terms))]
+            logicals = [in_r[each] if each in doubled else set() for each in positions]
+            own_nestings = [nestings.setdefault(each, Nesting()) for each in positions]
+            matrix = build_matrix(terms, values[number], logicals, evaluator.frame.index, own_nestings, before)
+            matrices.append(matrix)
+            before += len(matrix.names)
         return matrices
 
-    def choose() -> list[list[int]]:
-        chosen = [[number, at] for number, each in enumerate(doubled) for at, found in enumerate(each) if found]
-        if not chosen:
-            return []
-        in_r = np.hstack([matrix.values for matrix in build(chosen, {})])
+    def columns_with(doubled: list[TermPosition]) -> np.ndarray:
+        return np.hstack([matrix.values for matrix in build(doubled, {})])
 
-        def suffice(fewer: list[list[int]]) -> bool:
-            return lies_within(in_r, np.hstack([matrix.values for matrix in build(fewer, {})]))
-
-        candidates = chosen
-        if suffice([]):
-            chosen = []
-        for candidate in list(chosen):
-            if (fewer := [each for each in chosen if each != candidate]) and suffice(fewer):
-                chosen = fewer
-        for number, at in candidates if len(sums) > 1 else ():
-            if [number, at] not in chosen:
-                name = min(variable.name for variable in doubled[number][at])
+    def choose() -> list[TermPosition]:
+        candidates = [position for position, logicals in in_r.items() if logicals]
+        chosen = _fewest_doubled(candidates, columns_with)
+        for position in candidates:
+            if len(sums) > 1 and position not in chosen:
+                name = min(variable.name for variable in in_r[position])
                 evaluator.doubts.append(
                     f"Among the {place}, {name} has one effect, where lme4 would give it one for each value and "
                     f"repeat another effect. Write as.numeric({name}) to say that you mean one."
                 )
         return chosen
 
-    return build(evaluator.remember("doubled", place, choose), evaluator.remember("nested", place, dict))
+    learned = evaluator.learned
+    return build(remember(learned.doubled, place, choose), learned.nestings.setdefault(place, {}))
+
+
+def _fewest_doubled(
+    candidates: list[TermPosition], columns_with: Callable[[list[TermPosition]], np.ndarray]
+) -> list[TermPosition]:
+    """The terms whose logicals need two columns, if the matrix is to span all that R's does."""
+    if not candidates:
+        return []
+    in_r = columns_with(candidates)
+    if lies_within(in_r, columns_with([])):
+        return []
+    chosen = candidates
+    for candidate in candidates:
+        fewer = [each for each in chosen if each != candidate]
+        if fewer and lies_within(in_r, columns_with(fewer)):
+            chosen = fewer
+    return chosen
 
 
 def _doubled_in_r(terms: Sequence[Term], values: Values, evaluator: Evaluator) -> list[set[Variable]]:

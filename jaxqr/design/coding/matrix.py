@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from itertools import product
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from jaxqr.design.coding.parts import Column, Values, column_name, parts_of
 from jaxqr.design.columns import refuse, row_name
 from jaxqr.design.columns.categories import Category
 from jaxqr.design.evaluation.evaluator import Evaluator
+from jaxqr.design.recipe import Nesting
 from jaxqr.errors import InputError
 from jaxqr.formula import limits
 from jaxqr.formula.expressions import Variable
@@ -45,45 +46,64 @@ def build_matrix(
     values: Values,
     logicals: Sequence[Collection[Variable]],
     index: pd.Index,
-    state: Any,
+    nestings: Sequence[Nesting],
     taken: int,
 ) -> Matrix:
-    """`logicals` lists for each term those that it codes as categories. `state` remembers the cells of nested terms.
+    """The matrix of one sum of terms. Other terms have `taken` so many columns of the limit.
 
-    So many columns of the limit are `taken` by others.
+    `logicals` lists, for each term, the logicals that it codes as categories. `nestings` holds each term's cells,
+    which a nested term learns here if they are not known yet.
     """
-    categories = [
-        {
-            variable: value if isinstance(value, Category) else _as_category(variable, value, index)
-            for variable in term
-            if isinstance(value := values[variable], Category) or variable in own
-        }
-        for term, own in zip(terms, logicals, strict=True)
-    ]
+    categories = [_categories_of(term, values, own, index) for term, own in zip(terms, logicals, strict=True)]
     columns: list[Column] = []
     owners: list[Term] = []
-    for position, (term, own, found) in enumerate(zip(terms, categories, codings(terms, categories), strict=True)):
-        is_nested = len(own) > 1 and any(any(coding.values()) for coding in found)
-        cells = seen_cells(own, index, state.setdefault(str(position), {})) if is_nested else None
+    for term, own, products, nesting in zip(terms, categories, codings(terms, categories), nestings, strict=True):
+        has_all_levels = any(any(coding.values()) for coding in products)
+        is_nested = len(own) > 1 and has_all_levels
+        cells = seen_cells(own, index, nesting) if is_nested else None
         added: list[Column] = []
-        for coding in found:
+        for coding in products:
             choices = [parts_of(each, own.get(each, values[each]), full) for each, full in coding.items()]
             count = len(added) + prod(map(len, choices))
+            # Empty cells may yet bring a nested term under the limit.
             if cells is None or count > limits.PRODUCTS:
                 limits.check_size("The formula", taken + len(columns) + count, len(index))
             added += [parts[::-1] for parts in product(*choices[::-1])]  # The first variable varies fastest.
-        columns += added if cells is None else estimable(added, columns, cells, state[str(position)])
-        owners += [term] * (len(columns) - len(owners))
+        if cells is not None:
+            added = estimable(added, columns, cells, nesting)
+        columns += added
+        owners += [term] * len(added)
         limits.check_size("The formula", taken + len(columns), len(index))
+    return Matrix(_multiply_out(columns, values, index), tuple(map(column_name, columns)), columns, tuple(owners))
 
-    names = tuple(map(column_name, columns))
+
+def _categories_of(
+    term: Term, values: Values, logicals: Collection[Variable], index: pd.Index
+) -> dict[Variable, Category]:
+    """The variables that a term codes as categories, with the given `logicals` among them."""
+    categories = {}
+    for variable in term:
+        value = values[variable]
+        if isinstance(value, Category):
+            categories[variable] = value
+        elif variable in logicals:
+            categories[variable] = _as_category(variable, value, index)
+    return categories
+
+
+def _multiply_out(columns: Sequence[Column], values: Values, index: pd.Index) -> np.ndarray:
+    """The product of each column's parts, (rows, columns)."""
     matrix = np.ones((len(index), len(columns)), order="F")
-    for target, name, parts in zip(matrix.T, names, columns, strict=True):
+    for target, parts in zip(matrix.T, columns, strict=True):
         for part in parts:
             target *= part.of(values)
-            if part.category is None and len(parts) > 1 and (large := np.abs(target) > limits.MAGNITUDE).any():
-                raise InputError(f"{name} is too large in {row_name(index, int(large.argmax()))}. Rescale its columns.")
-    return Matrix(matrix, names, columns, tuple(owners))
+            if part.category is not None or len(parts) == 1:
+                continue
+            is_large = np.abs(target) > limits.MAGNITUDE
+            if is_large.any():
+                place = row_name(index, int(is_large.argmax()))
+                raise InputError(f"{column_name(parts)} is too large in {place}. Rescale its columns.")
+    return matrix
 
 
 def _as_category(variable: Variable, truths: np.ndarray, index: pd.Index) -> Category:

@@ -12,10 +12,11 @@ from jaxqr.design.evaluation.kinds import is_logical
 from jaxqr.errors import InputError
 from jaxqr.formula import Bar
 
+FindUnits = Callable[[tuple[str, ...]], Units]
+"""A function from the columns that make up a grouping factor to each row's level of that factor."""
 
-def build_groupings(
-    bars: Sequence[Bar], evaluator: Evaluator, find_units: Callable[[tuple[str, ...]], Units]
-) -> dict[Grouping, list[Matrix]]:
+
+def build_groupings(bars: Sequence[Bar], evaluator: Evaluator, find_units: FindUnits) -> dict[Grouping, list[Matrix]]:
     """One grouping for each factor, however many bars name it, with the matrix of each bar."""
     by_factor: dict[frozenset[str], list[Bar]] = {}
     for bar in bars:

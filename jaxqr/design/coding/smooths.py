@@ -2,7 +2,6 @@
 
 import ast
 from collections.abc import Iterator
-from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -102,8 +101,8 @@ def beyond_the_data(parsed: Formula, evaluator: Evaluator) -> Iterator[str]:
 
 
 def fitted_pieces(design: Design) -> list[Piece]:
-    """One for each of its `smooths`."""
-    return _pieces(design.parsed, Evaluator(design.frame, deepcopy(design.recipe), fitting=False))
+    """The curves in the fitted rows, one for each of the design's `smooths`."""
+    return _pieces(design.parsed, Evaluator.as_fitted(design.frame, design.recipe))
 
 
 def _pieces(parsed: Formula, evaluator: Evaluator) -> list[Piece]:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxqr.design.columns.levels import factorize, label, match
 from jaxqr.design.columns.values import refuse
+from jaxqr.design.recipe import Levels, remember
 from jaxqr.errors import InputError
 from jaxqr.formula import limits
 from jaxqr.formula.names import listing
@@ -52,22 +53,22 @@ class Category(NamedTuple):
         return pd.Series(values, index, name=self.name)
 
 
-def categorize(column: pd.Series, state: dict[str, Any], order: Any = None) -> Category:
-    """Code a column by the levels in `state`, which an empty `state` learns. `order` is the formula's `levels`."""
-    if not state:
-        state.update(_learn(column.dropna(), order))
-    codes = match(column, pd.Index(state["levels"]))
-    unseen = (codes < 0) & column.notna().to_numpy()
-    refuse(column, unseen, f"is a category that the fit never saw. It saw {listing(state['levels'])}.")
-    return Category(str(column.name), codes, state["levels"], state["declared"], state["ordered"])
+def categorize(column: pd.Series, known: dict[str, Levels], key: str, order: Any = None) -> Category:
+    """Code a column by the levels that are `known` under `key`, or learn them. `order` is the formula's `levels`."""
+    levels = remember(known, key, lambda: _learn(column.dropna(), order))
+    codes = match(column, pd.Index(levels.used))
+    is_unseen = (codes < 0) & column.notna().to_numpy()
+    refuse(column, is_unseen, f"is a category that the fit never saw. It saw {listing(levels.used)}.")
+    return Category(str(column.name), codes, levels.used, levels.declared, levels.ordered)
 
 
-def _learn(column: pd.Series, order: Any) -> dict[str, Any]:
+def _learn(column: pd.Series, order: Any) -> Levels:
     codes, found = factorize(column)
     limits.check_size(f"The category {column.name!r}, with {len(found):,} levels,", len(found) - 1)
     if column.dtype.kind == "f":
         refuse(column, np.isinf(column.to_numpy(dtype=float)), "is not finite. Correct it, or leave the row out.")
-    declared = levels = _plain(found)
+    levels = _plain(found)
+    declared = levels
     if len(levels) < 2:
         always = repr(levels[0]) if levels else "missing"
         raise InputError(f"The category {column.name!r} is constant: always {always}. Remove it from the formula.")
@@ -82,7 +83,7 @@ def _learn(column: pd.Series, order: Any) -> dict[str, Any]:
     elif is_categorical:
         declared = _plain(column.cat.categories)
     ordered = is_categorical and bool(column.cat.ordered)
-    return {"levels": levels, "declared": list(dict.fromkeys(declared)), "ordered": ordered}
+    return Levels(used=levels, declared=list(dict.fromkeys(declared)), ordered=ordered)
 
 
 def _plain(levels: pd.Index) -> list[Any]:

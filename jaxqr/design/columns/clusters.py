@@ -1,4 +1,4 @@
-"""The option `cluster`: the name of one column or of two, and the units that those give."""
+"""The clusters that the option `cluster` makes of the fitted rows, by one column or by two."""
 
 from collections.abc import Sequence
 
@@ -10,15 +10,6 @@ from jaxqr.design.columns.levels import label
 from jaxqr.design.columns.units import fitted_units
 from jaxqr.errors import InputError
 from jaxqr.formula.names import quoted
-
-Cluster = str | Sequence[str] | None
-
-
-def cluster_columns(cluster: Cluster) -> list[str]:
-    """What the option names, as a list."""
-    if isinstance(cluster, list | tuple):
-        return list(cluster)
-    return [] if cluster is None else [cluster]  # type: ignore[list-item]
 
 
 def fitted_clusters(frame: pd.DataFrame, names: Sequence[str], groupings: Sequence[Grouping]) -> tuple[Units, ...]:

@@ -68,10 +68,10 @@ class Evaluator(Evaluating):
             case ast.Call(ast.Name("I"), [inner], []) if is_category(self, inner):
                 return self.category(inner)
             case ast.Call(ast.Name(function), [first, *_]) if function in CATEGORICAL:
-                source = Source(self.text(first), self.state(node), self.doubts)
+                source = Source(self.text(first), ast.unparse(node), self.learned, self.doubts)
                 arguments, options = read_options(node, self.value)
                 return apply(node, CATEGORICAL[function], [source, *arguments], options)
-        category = categorize(self.text(node), self.state(node).setdefault("category", {}))
+        category = categorize(self.text(node), self.learned.levels, ast.unparse(node))
         return category._replace(contrasts="poly") if is_call_to(node, "cut") and category.ordered else category
 
     def text(self, node: ast.expr) -> pd.Series:
@@ -95,10 +95,10 @@ class Evaluator(Evaluating):
                 holds = np.broadcast_to(self.number(test), len(self.frame))
                 values = np.where(holds != 0, self._spelled(yes), self._spelled(no))
                 values[np.isnan(holds)] = None
-                self.note_steps(columns_in(test))
+                self.learned.binned.update(columns_in(test))
             case ast.Call(ast.Name("cut"), [first, *_]):
-                values = self._learned(node, cut)
-                self.note_steps(columns_in(first))
+                values = self._learning_call(node, cut)
+                self.learned.binned.update(columns_in(first))
             case ast.Call(ast.Name("interaction"), parts):
                 _, options = read_options(node, self.value, skip=len(parts))
                 values = apply(node, interaction, [[self.category(part) for part in parts]], options)
@@ -153,7 +153,7 @@ class Evaluator(Evaluating):
             case ast.Call(ast.Name("as.numeric" | "as.integer" as function), [inner], []):
                 return self._as_number(inner, whole=function == "as.integer")
             case ast.Call(ast.Name("cut"), [_, *_]):
-                codes = self._learned(node, cut).codes
+                codes = self._learning_call(node, cut).codes
                 return np.where(codes < 0, np.nan, codes + 1.0)
             case ast.Call(ast.Name("dummy"), [inner, *_]):
                 arguments, options = read_options(node, self.value)
@@ -163,7 +163,7 @@ class Evaluator(Evaluating):
             case ast.Call(ast.Name(function)) if function in ROW_BY_ROW:
                 return self._row_by_row(node, function)
             case ast.Call(ast.Name(function), [_, *_]) if function in LEARNED:
-                return self._learned(node, LEARNED[function])
+                return self._learning_call(node, LEARNED[function])
         raise InputError(f"{ast.unparse(node)} cannot be used in the formula where a number is needed.")
 
     def _row_by_row(self, call: ast.Call, name: str) -> np.ndarray:
@@ -173,12 +173,12 @@ class Evaluator(Evaluating):
         options = {python_name(keyword): self.number(keyword.value) for keyword in call.keywords}
         return apply(call, function, [self.number(each) for each in call.args], options)
 
-    def _learned(self, call: ast.Call, function: Callable[..., Any]) -> Any:
+    def _learning_call(self, call: ast.Call, function: Callable[..., Any]) -> Any:
         """The function sees only the rows that have a value. Its result is missing in the others."""
         if is_call_to(call, "poly") and any(isinstance(each, ast.Name) for each in call.args[1:]):
             raise InputError("poly() takes one column. Write out the terms, as in poly(x, 2) + poly(z, 2) + x:z.")
         values = self.finite(call.args[0], gaps=True)
-        state = self.state(call).setdefault("fitted", {})
+        state = self.learned.functions.setdefault(ast.unparse(call), {})
         present = ~np.isnan(values)
         if self.fitting and not present.any():
             raise InputError(f"Cannot evaluate {ast.unparse(call)}: every value is missing.")

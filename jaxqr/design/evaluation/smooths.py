@@ -11,6 +11,7 @@ from jaxqr.design.evaluation.arguments import apply, constant
 from jaxqr.design.evaluation.fitted_table import FittedTable
 from jaxqr.design.evaluation.kinds import is_category
 from jaxqr.design.functions.smooths import knot_rule, learn_spline, place_knots
+from jaxqr.design.recipe import remember
 from jaxqr.design.spline import Spline
 from jaxqr.errors import InputError
 from jaxqr.formula import limits
@@ -58,17 +59,20 @@ class _Curves(NamedTuple):
 
 
 def pieces_of(evaluator: Evaluating, call: ast.Call) -> list[Piece]:
-    """The term's curves. A fit learns their splines, and new rows find them in the recipe."""
+    """The curves of a smooth term. A fit learns their splines, and new rows find them in the recipe."""
     names, codes, x = _curves_of(evaluator, call)
-    splines = evaluator.state(call)
-    if not splines:
+
+    def learn() -> dict[str, Spline]:
         whole = evaluator.sample(x)
+        found = {}
         for code, knots in enumerate(_knots_of(evaluator, call)):
+            name = names[code]
             own = evaluator.sample(np.where(codes == code, x, np.nan))
-            splines[names[code]] = list(
-                apply(ast.Name(names[code]), learn_spline, [knots, is_cyclic(call), own, whole], {})
-            )
-    return [Piece(name, Spline(*splines[name]), codes == code, x) for code, name in enumerate(names)]
+            found[name] = apply(ast.Name(name), learn_spline, [knots, is_cyclic(call), own, whole], {})
+        return found
+
+    splines = remember(evaluator.learned.splines, ast.unparse(call), learn)
+    return [Piece(name, splines[name], codes == code, x) for code, name in enumerate(names)]
 
 
 def count_wiggly_columns(evaluator: Evaluating, call: ast.Call) -> int:
@@ -114,4 +118,4 @@ def _knots_of(evaluator: Evaluating, call: ast.Call) -> list[list[float]]:
             limits.check_size(ast.unparse(call), columns, len(x))
         return found
 
-    return evaluator.remember("knots", ast.unparse(call), place)
+    return remember(evaluator.learned.knots, ast.unparse(call), place)

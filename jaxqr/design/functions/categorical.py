@@ -9,6 +9,7 @@ import pandas as pd
 from jaxqr.design.columns import label
 from jaxqr.design.columns.categories import Category, categorize
 from jaxqr.design.columns.levels import r_label
+from jaxqr.design.recipe import Learned
 from jaxqr.errors import InputError
 from jaxqr.formula import limits
 from jaxqr.formula.names import listing
@@ -19,11 +20,13 @@ class Source(NamedTuple):
     """The first argument of a function of categories."""
 
     column: pd.Series
-    state: dict[str, Any]
+    call: str
+    """The text of the whole call, under which its levels are learned."""
+    learned: Learned
     doubts: list[str]
 
     def categorize(self, levels: Any) -> Category:
-        return categorize(self.column, self.state.setdefault("source", {}), levels)
+        return categorize(self.column, self.learned.argument_levels, self.call, levels)
 
 
 class Contrasts(NamedTuple):
@@ -44,7 +47,7 @@ def factor(x: Source, levels: Any = None, labels: Any = None, ordered: Any = Non
     if labels is not None:
         texts = read_labels(labels, len(category.declared))
         column = labelled(category.places(), texts, category.ordered)
-        category = categorize(pd.Series(column, x.column.index, name=x.column.name), x.state.setdefault("labels", {}))
+        category = categorize(pd.Series(column, x.column.index, name=x.column.name), x.learned.levels, x.call)
     if ordered is not None:
         category = category._replace(ordered=bool(ordered), contrasts="poly" if ordered else "treatment")
     return _choose(x, category, ref)

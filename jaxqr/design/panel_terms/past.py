@@ -1,17 +1,16 @@
 """The columns of `lag` and `first`: what a subject's row of an earlier period holds."""
 
 import ast
-import copy
 
 import numpy as np
 import pandas as pd
 
-from jaxqr.design.arrays import Recipe
 from jaxqr.design.columns import label, row_name
 from jaxqr.design.columns.units import subject_codes
 from jaxqr.design.evaluation.evaluator import Evaluator
 from jaxqr.design.evaluation.kinds import is_category, is_logical
 from jaxqr.design.panel_terms.periods import read_periods
+from jaxqr.design.recipe import Recipe
 from jaxqr.design.response.reading import as_response
 from jaxqr.errors import InputError
 from jaxqr.formula import Formula
@@ -25,22 +24,25 @@ class Past:
         self.columns = parsed.past
         self.of_response = parsed.past_responses
         self.response = parsed.response.name
-        self.kind = {"response": recipe["response"]}
+        self.recipe = Recipe(recipe.options, recipe.language)
+        """A recipe of its own, since the history has rows and levels that the fit may lack."""
         self._check_response(history)
         self.frame = history.copy()
-        self.recipe = {"language": recipe["language"]}
+        self.evaluator = Evaluator(self.frame, self.recipe)
         self.rows: dict[str, pd.DataFrame] = {}
-        evaluator = self.evaluator = Evaluator(self.frame, self.recipe)
+        """The `subject`, `period` and `value` of every row, by the name of the derived column."""
         for column in self.columns:
-            rows = self.rows[column.name] = _describe(column, evaluator, subject_codes(self.frame, column.identifiers))
-            if (repeated := _placed(rows).duplicated(["subject", "period"])).any():
-                raise _repeated(column, self.frame, repeated.idxmax(), "A subject can have one row in a period.")
+            rows = _describe(column, self.evaluator, subject_codes(self.frame, column.identifiers))
+            is_repeated = _placed(rows).duplicated(["subject", "period"])
+            if is_repeated.any():
+                raise _repeated(column, self.frame, is_repeated.idxmax(), "A subject can have one row in a period.")
+            self.rows[column.name] = rows
             self.frame[column.name] = self._look_up(column, rows, rows)
 
     def extend(self, new: pd.DataFrame) -> pd.DataFrame:
         """New rows with the columns that they lack. Their past is among themselves, or else in the fitted table."""
         self._check_response(new := new.copy())
-        evaluator = Evaluator(new, copy.deepcopy(self.recipe), fitting=False)
+        evaluator = Evaluator.as_fitted(new, self.recipe)
         for column in self.columns:
             if column.name in new or not {*column.keys} <= {*new}:
                 continue
@@ -56,7 +58,7 @@ class Past:
 
     def positions_read(self, column: Derived, new: pd.DataFrame) -> np.ndarray:
         """For each new row, the one new row that a lag reads, or -1."""
-        evaluator = Evaluator(new, copy.deepcopy(self.recipe), fitting=False)
+        evaluator = Evaluator.as_fitted(new, self.recipe)
         rows = _describe(column, evaluator, subject_codes(new, column.identifiers, self.frame))
         own = _placed(rows).drop_duplicates(["subject", "period"], keep=False)
         return np.append(own.index, -1)[_keys(own).get_indexer(_wanted(column, rows, own))]
@@ -70,7 +72,7 @@ class Past:
     def _check_response(self, frame: pd.DataFrame) -> None:
         """One that serves only as a lag must be of the same kind, and not a code for a missing count."""
         if self.response in frame:
-            as_response(frame[self.response].dropna(), self.kind)
+            as_response(frame[self.response].dropna(), self.recipe.options)
 
     def _look_up(self, column: Derived, rows: pd.DataFrame, sources: pd.DataFrame) -> pd.api.extensions.ExtensionArray:
         sources = _placed(sources).dropna(subset="value").drop_duplicates(["subject", "period"])

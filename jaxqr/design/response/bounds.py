@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from jaxqr.design.columns import as_numbers, refuse, row_name
+from jaxqr.design.recipe import Bound
 from jaxqr.design.response.transformation import Transformation
 from jaxqr.errors import InputError
 from jaxqr.formula import limits
 from jaxqr.formula.names import require_column
 from jaxqr.support.checks import is_number
 
-Bound = float | str | None
 _ENDS = {"lower": -np.inf, "upper": np.inf}
 
 

@@ -5,10 +5,10 @@ import ast
 import numpy as np
 import pandas as pd
 
-from jaxqr.design.arrays import Recipe
 from jaxqr.design.columns import as_numbers, refuse
 from jaxqr.design.columns.values import as_counts
 from jaxqr.design.evaluation.evaluator import Evaluator
+from jaxqr.design.recipe import DesignOptions, Recipe
 from jaxqr.design.response.bounds import (
     check_some_inside,
     check_whole,
@@ -25,12 +25,8 @@ from jaxqr.table.cells.limits import advice_on_limit
 RESPONSES = ("count", "continuous")
 
 
-def is_measured(recipe: Recipe) -> bool:
-    return recipe["response"] == "continuous"
-
-
-def as_response(column: pd.Series, recipe: Recipe) -> np.ndarray:
-    return as_numbers(column) if is_measured(recipe) else as_counts(column)
+def as_response(column: pd.Series, options: DesignOptions) -> np.ndarray:
+    return as_numbers(column) if options.is_measured else as_counts(column)
 
 
 def refuse_marked_limits(frame: pd.DataFrame, response: Variable) -> None:
@@ -45,43 +41,56 @@ def refuse_marked_limits(frame: pd.DataFrame, response: Variable) -> None:
 def read_response(
     response: Variable, evaluator: Evaluator, fitted: pd.DataFrame | None = None
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """Its values and its bounds, both on the scale of the formula's left side. New rows come with the `fitted` ones."""
+    """The response's values and bounds, on the scale of the left side. New rows come with the `fitted` ones."""
     frame = evaluator.frame
-    recipe = evaluator.recipe
-    fitted = evaluator.frame if fitted is None else fitted
+    options = evaluator.options
+    if fitted is None:
+        fitted = frame
     if isinstance(response.tree, ast.Name):
         column = frame[response.name]
     else:
         column = pd.Series(evaluator.vector(response), frame.index, name=response.name)
-    y = as_response(column, recipe)
-    if evaluator.fitting and not is_measured(recipe) and not y.any():
+    y = as_response(column, options)
+    if evaluator.fitting and not options.is_measured and not y.any():
         raise InputError(f"The counts in {response.name!r} are all zero, so there is nothing to model.")
-    if not recipe["bounds"]:
+    if not options.bounds:
         return y, None
-    own = _of_bounds(response, fitted, recipe)
-    given = read_bounds(recipe["bounds"], frame)
-    if not is_measured(recipe):
-        check_whole(recipe["bounds"], given, frame)
-    values = on_bounds(evaluator.numbers(*response.columns) if own else y, given)
-    bounded = frame[response.columns[0]] if own else column
-    check_within(bounded, values, given)
+
+    transformation = _transformation_of_bounds(response, fitted, evaluator.recipe)
+    given = read_bounds(options.bounds, frame)
+    if not options.is_measured:
+        check_whole(options.bounds, given, frame)
+    values = y
+    if transformation:  # The bounds are compared with the column as it was recorded.
+        (name,) = response.columns
+        column = frame[name]
+        values = evaluator.numbers(name)
+    values = on_bounds(values, given)
+    check_within(column, values, given)
     if evaluator.fitting:
-        check_some_inside(bounded.name, values, given)
-    return own(values) if own else values, row_bounds(response, frame, fitted, recipe)
+        check_some_inside(column.name, values, given)
+    y = transformation(values) if transformation else values
+    return y, row_bounds(response, frame, fitted, evaluator.recipe)
 
 
 def row_bounds(response: Variable, rows: pd.DataFrame, fitted: pd.DataFrame, recipe: Recipe) -> np.ndarray | None:
-    """Those of fitted or new rows. A new row's may lie between two counts, where its column is a covariate too."""
-    if not recipe["bounds"]:
+    """The bounds of fitted or new rows on the scale of the left side, (2, rows). None if the model has none."""
+    options = recipe.options
+    if not options.bounds:
         return None
-    bounds = read_bounds(recipe["bounds"], rows)
-    own = _of_bounds(response, fitted, recipe)
-    if not is_measured(recipe):
-        return np.stack([np.ceil(bounds[0]), np.floor(bounds[1])])
-    return transformed(bounds, own) if own else bounds
+    bounds = read_bounds(options.bounds, rows)
+    if not options.is_measured:
+        # A new row's bound may lie between two counts, where its column is a covariate too.
+        lower, upper = bounds
+        return np.stack([np.ceil(lower), np.floor(upper)])
+    transformation = _transformation_of_bounds(response, fitted, recipe)
+    return transformed(bounds, transformation) if transformation else bounds
 
 
-def _of_bounds(response: Variable, fitted: pd.DataFrame, recipe: Recipe) -> Transformation | None:
-    """A measurement's bounds are given in its column's units. A count's are those of the count that is modelled."""
-    is_transformed = is_measured(recipe) and not isinstance(response.tree, ast.Name)
+def _transformation_of_bounds(response: Variable, fitted: pd.DataFrame, recipe: Recipe) -> Transformation | None:
+    """What takes the bounds to the scale of the left side, or None if they are given on it.
+
+    A measurement's bounds are given in its column's units. A count's are those of the count that is modelled.
+    """
+    is_transformed = recipe.options.is_measured and not isinstance(response.tree, ast.Name)
     return Transformation(response, fitted, recipe, "A bound") if is_transformed else None

@@ -1,12 +1,10 @@
 """A monotone function of one column on the left of a formula, such as log(y), and its inverse."""
 
-from copy import deepcopy
-
 import numpy as np
 import pandas as pd
 
-from jaxqr.design.arrays import Recipe
 from jaxqr.design.evaluation.evaluator import Evaluator
+from jaxqr.design.recipe import Recipe
 from jaxqr.errors import InputError
 from jaxqr.formula import limits
 from jaxqr.formula.expressions import Variable
@@ -27,7 +25,7 @@ class Transformation:
                 "in the table first."
             )
         self.response = response
-        self.recipe = deepcopy(recipe)
+        self.recipe = recipe.copy()
         self.purpose = purpose
         column = Evaluator(frame, self.recipe, fitting=False).numbers(*response.columns)
         known = np.unique(column[~np.isnan(column)])
