@@ -21,20 +21,20 @@ _LONGEST_LAG = 10**9
 
 @dataclass(frozen=True)
 class Derived:
-    """One derived column."""
+    """A column that a formula makes from the other rows of each row's subject."""
 
     name: str
     value: ast.expr = field(compare=False)
     identifiers: tuple[str, ...]
     """The columns that together name a subject."""
     time: ast.expr | None = field(compare=False)
-    """None for a subject's mean."""
+    """The expression that numbers the periods. None for a subject's mean."""
     steps: int | None
     """How many periods a lag looks back. None for a mean or a first value."""
     sources: tuple[str, ...]
     """The columns of `value`, which may be derived themselves."""
     keys: tuple[str, ...]
-    """Those of the subject and the time."""
+    """The columns of the subject and of the time."""
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -52,21 +52,25 @@ def derive(call: ast.Call, known: dict[str, Derived]) -> ast.expr:
     value = given["x"]
     time = given.get("time")
     identifiers = _identifiers(given["id"], known)
-    if not (sources := columns_in(value)):
+    sources = columns_in(value)
+    if not sources:
         raise InputError(f"The first argument of {function}() must read a column, and {ast.unparse(value)} does not.")
-    timing = () if time is None else columns_in(time)
-    if time is not None and (not timing or known.keys() & timing):
-        raise InputError(f"The time in {function}() must be a column of periods, not {ast.unparse(time)}.")
-    if time is not None and any(known[name].is_mean for name in (*sources, *means_in(value)) if name in known):
-        raise InputError(f"{function}() cannot hold a subject's mean. Swap them: within(lag(x, id, time), id).")
 
     # The subject is a word and no leaf, since it is no covariate.
-    arguments = [value, ast.Constant(Word(_spelled(given["id"]))), *([] if time is None else [time])]
+    arguments = [value, ast.Constant(Word(_spelled(given["id"])))]
+    keys = identifiers
+    if time is not None:
+        _check_look_back(function, value, time, known)
+        arguments.append(time)
+        keys = tuple(dict.fromkeys([*identifiers, *columns_in(time)]))
     steps = _steps(given.get("k")) if function == "lag" else None
-    spelled = ast.Call(ast.Name(function), [*arguments, *([ast.Constant(steps)] if "k" in given else [])], [])
+    if "k" in given:
+        arguments.append(ast.Constant(steps))
+
+    spelled = ast.Call(ast.Name(function), arguments, [])
     name = mean_name(spelled) if function == "within" else ast.unparse(spelled)
-    keys = tuple(dict.fromkeys([*identifiers, *timing]))
-    known.setdefault(name, Derived(name, value, identifiers, time, steps, sources, keys))
+    column = Derived(name, value=value, identifiers=identifiers, time=time, steps=steps, sources=sources, keys=keys)
+    known.setdefault(name, column)
     return spelled if function == "within" else ast.Name(name)
 
 
@@ -80,23 +84,39 @@ def means_in(node: ast.expr) -> tuple[str, ...]:
     return tuple(mean_name(call) for function, call in calls_in(node) if function == "within")
 
 
+def _check_look_back(function: str, value: ast.expr, time: ast.expr, known: dict[str, Derived]) -> None:
+    """Refuse a `lag` or `first` whose time is no column of the table, or whose value holds a subject's mean."""
+    time_columns = columns_in(time)
+    if not time_columns or any(name in known for name in time_columns):
+        raise InputError(f"The time in {function}() must be a column of periods, not {ast.unparse(time)}.")
+    read = (*columns_in(value), *means_in(value))
+    if any(name in known and known[name].is_mean for name in read):
+        raise InputError(f"{function}() cannot hold a subject's mean. Swap them: within(lag(x, id, time), id).")
+
+
 def _bind(call: ast.Call) -> dict[str, ast.expr]:
+    """The call's arguments, by the names of the function's parameters."""
     function = ast.unparse(call.func)
-    arguments = call.args
     names = _ARGUMENTS[function]
-    if function == "ave" and len(arguments) > 2:  # R's takes any number of grouping columns.
-        arguments = [arguments[0], ast.Call(ast.Name("interaction"), arguments[1:], [])]
-    given = dict(zip(names, arguments, strict=False)) | {str(each.arg): each.value for each in call.keywords}
-    if len(given) < len(arguments) + len(call.keywords) or not {*names[:3]} <= given.keys() <= {*names}:
-        longer = " For k periods back, write lag(x, id, time, k)." * (function == "lag")
-        raise InputError(
-            f"Cannot read {ast.unparse(call)[:200]}. Write {function}({', '.join(names[:3])}), where id is the column "
-            f"of subjects{' and time numbers the periods' * ('time' in names)}.{longer}"
-        )
-    return given
+    required = [name for name in names if name != "k"]
+    arguments = call.args
+    if function == "ave" and len(arguments) > 2:  # R's `ave` takes any number of grouping columns.
+        value, *groups = arguments
+        arguments = [value, ast.Call(ast.Name("interaction"), groups, [])]
+    given = dict(zip(names, arguments, strict=False))
+    given |= {str(each.arg): each.value for each in call.keywords}
+    each_has_a_place = len(given) == len(arguments) + len(call.keywords)
+    if each_has_a_place and {*required} <= given.keys() <= {*names}:
+        return given
+    advice = f"Write {function}({', '.join(required)}), where id is the column of subjects"
+    advice += " and time numbers the periods." if "time" in names else "."
+    if function == "lag":
+        advice += " For k periods back, write lag(x, id, time, k)."
+    raise InputError(f"Cannot read {ast.unparse(call)[:200]}. {advice}")
 
 
 def _identifiers(node: ast.expr, known: dict[str, Derived]) -> tuple[str, ...]:
+    """The columns that together name a subject."""
     match node:
         case ast.Name(name) if name not in known:
             return columns_in(node)
@@ -106,7 +126,7 @@ def _identifiers(node: ast.expr, known: dict[str, Derived]) -> tuple[str, ...]:
 
 
 def _spelled(subject: ast.expr) -> str:
-    """Inside a call, `site:id` has been read as a sequence."""
+    """The subject as the user wrote it. Inside a call, `site:id` has been read as a sequence."""
     match subject:
         case ast.Call(ast.Name("seq"), parts):
             return ":".join(map(_spelled, parts))

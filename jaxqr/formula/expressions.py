@@ -9,7 +9,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from jaxqr.errors import InputError
 from jaxqr.formula import limits
@@ -20,31 +20,41 @@ from jaxqr.formula.trees import columns_in, header_of
 from jaxqr.formula.versions import Language
 from jaxqr.formula.vocabulary import ACROSS_ROWS, CONTRASTS, FUNCTIONS, TRUTHS, VALUES, Word, advice_on
 
+
+class _Operator(NamedTuple):
+    precedence: int
+    node: type[Any]
+    """The class that stands for it in a tree."""
+
+
 # R's precedence, loosest first. `%` and `//` are Python's, and bind as they do there.
 OR, AND, NOT, COMPARISON, SUM, PRODUCT, SPECIAL, RANGE, SIGN, POWER = range(10)
-_INFIX: dict[str, tuple[int, Any]] = {
-    **dict.fromkeys(("|", "||"), (OR, ast.BitOr)),
-    **dict.fromkeys(("&", "&&"), (AND, ast.BitAnd)),
-    "==": (COMPARISON, ast.Eq),
-    "!=": (COMPARISON, ast.NotEq),
-    "<": (COMPARISON, ast.Lt),
-    "<=": (COMPARISON, ast.LtE),
-    ">": (COMPARISON, ast.Gt),
-    ">=": (COMPARISON, ast.GtE),
-    "+": (SUM, ast.Add),
-    "-": (SUM, ast.Sub),
-    "*": (PRODUCT, ast.Mult),
-    "/": (PRODUCT, ast.Div),
-    "%": (PRODUCT, ast.Mod),
-    "//": (PRODUCT, ast.FloorDiv),
-    "%%": (SPECIAL, ast.Mod),
-    "%/%": (SPECIAL, ast.FloorDiv),
-    "%in%": (SPECIAL, ast.In),
-    ":": (RANGE, ast.Slice),
-    **dict.fromkeys(("^", "**"), (POWER, ast.Pow)),
+_INFIX = {
+    "|": _Operator(OR, ast.BitOr),
+    "||": _Operator(OR, ast.BitOr),
+    "&": _Operator(AND, ast.BitAnd),
+    "&&": _Operator(AND, ast.BitAnd),
+    "==": _Operator(COMPARISON, ast.Eq),
+    "!=": _Operator(COMPARISON, ast.NotEq),
+    "<": _Operator(COMPARISON, ast.Lt),
+    "<=": _Operator(COMPARISON, ast.LtE),
+    ">": _Operator(COMPARISON, ast.Gt),
+    ">=": _Operator(COMPARISON, ast.GtE),
+    "+": _Operator(SUM, ast.Add),
+    "-": _Operator(SUM, ast.Sub),
+    "*": _Operator(PRODUCT, ast.Mult),
+    "/": _Operator(PRODUCT, ast.Div),
+    "%": _Operator(PRODUCT, ast.Mod),
+    "//": _Operator(PRODUCT, ast.FloorDiv),
+    "%%": _Operator(SPECIAL, ast.Mod),
+    "%/%": _Operator(SPECIAL, ast.FloorDiv),
+    "%in%": _Operator(SPECIAL, ast.In),
+    ":": _Operator(RANGE, ast.Slice),
+    "^": _Operator(POWER, ast.Pow),
+    "**": _Operator(POWER, ast.Pow),
 }
-_AS_IN_PYTHON = {"%%": _INFIX["%"], "%/%": _INFIX["//"], "%in%": (COMPARISON, ast.In)}
-_PREFIX: dict[str, tuple[int, type]] = {"!": (NOT, ast.Invert), "-": (SIGN, ast.USub), "+": (SIGN, ast.UAdd)}
+_AS_IN_PYTHON = {"%%": _INFIX["%"], "%/%": _INFIX["//"], "%in%": _Operator(COMPARISON, ast.In)}
+_PREFIX = {"!": _Operator(NOT, ast.Invert), "-": _Operator(SIGN, ast.USub), "+": _Operator(SIGN, ast.UAdd)}
 _NAMES = ("name", "quoted")
 Tree = TypeVar("Tree", bound=ast.expr)
 
@@ -95,18 +105,19 @@ class _Parser:
         return _shallow(tree)
 
     def expression(self, loosest: int, depth: int) -> ast.expr:
-        """As much as binds at least as tightly as `loosest`."""
+        """Read on for as long as the operators bind at least as tightly as `loosest`."""
         if depth > limits.OPERATIONS:
             raise _too_long()
         left = self.operand(depth + 1)
         last = None
-        while self.peek() in self.infix and self.infix[self.peek()][0] >= loosest:
+        while self.peek() in self.infix and self.infix[self.peek()].precedence >= loosest:
             precedence, operator = self.infix[self.take().kind]
             if precedence == last == COMPARISON:
                 raise InputError(
                     f"Comparisons cannot be chained, as in {spell(self.tokens)[:200]!r}. Join them with &."
                 )
-            right = self.expression(precedence if precedence == POWER else precedence + 1, depth + 1)
+            binds_right = precedence == POWER  # a^b^c is a^(b^c), and every other operator binds to the left.
+            right = self.expression(precedence if binds_right else precedence + 1, depth + 1)
             last = precedence
             if operator is ast.Slice:
                 left = ast.Call(ast.Name("seq"), [left, right], [])
@@ -130,7 +141,8 @@ class _Parser:
         if token.kind in _NAMES and self.peek() == "(":
             function = self.function(token.text)
             self.take()
-            call = ast.Call(ast.Name(function), *self.arguments(")", depth, contrasts=function == "C"))
+            items, keywords = self.arguments(")", depth, contrasts=function == "C")
+            call = ast.Call(ast.Name(function), items, keywords)
             return derive(_shallow(call), self.scope.derived) if function in ACROSS_ROWS else call
         if token.kind in _NAMES:
             return self.name(token)
@@ -141,13 +153,14 @@ class _Parser:
         raise self.refusal()
 
     def arguments(self, closing: str, depth: int, contrasts: bool = False) -> tuple[list[ast.expr], list[ast.keyword]]:
+        """Read a list up to its `closing` bracket. With `contrasts`, a bare word such as `contr.sum` is no column."""
         items: list[ast.expr] = []
         keywords: list[ast.keyword] = []
         while self.peek() != closing:
             key = None
             if self.peek() in _NAMES and self.peek(1) == "=":
                 key = self.take().text
-                _ = self.take()
+                self.take()
             is_word = self.peek() == "name" and self.peek(1) in (",", closing)
             if contrasts and items and is_word and self.tokens[self.position].text in CONTRASTS:
                 value: ast.expr = ast.Constant(Word(self.take().text))
@@ -163,32 +176,42 @@ class _Parser:
         return items, keywords
 
     def name(self, token: Token) -> ast.expr:
-        text = token.text
-        headers = self.scope.headers
+        """The column or the value that a name stands for. In backticks, it is always a column."""
         if token.kind == "name":
-            if text in ("T", "F") and self.peek(-2) == "=":
-                return ast.Constant(text == "T")
-            if text in TRUTHS and text not in headers:
-                return ast.Constant(TRUTHS[text])
-            if (header := find_column(text, headers)) is None:
-                if text in VALUES:
-                    return ast.Constant(VALUES[text])
-                if re.fullmatch(r"[0-9]+L", text):
-                    return _number(text[:-1])
-                if text == ".":
-                    raise InputError("'.' stands for the other columns only among the fixed terms. Name each column.")
-                if text == "NA":
-                    raise InputError("A formula cannot use NA. Test with is.na(x), or empty the cells in the table.")
-            elif text in VALUES and header != text and len(self.tokens) > 1:
+            value = self.named_value(token.text)
+            if value is not None:
+                return value
+        header = require_column(token.text, self.scope.headers)
+        self.scope.named.add(header)
+        return ast.Name(quoted(header))
+
+    def named_value(self, text: str) -> ast.Constant | None:
+        """The value that a bare word stands for, such as TRUE, pi or 4L. None if the word is to be a column."""
+        follows_keyword = self.peek(-2) == "="
+        if text in ("T", "F") and follows_keyword:
+            return ast.Constant(text == "T")
+        if text in TRUTHS and text not in self.scope.headers:
+            return ast.Constant(TRUTHS[text])
+        header = find_column(text, self.scope.headers)
+        if header is not None:
+            if text in VALUES and header != text and len(self.tokens) > 1:
                 self.scope.doubts.append(
                     f"{text} in the formula is read as the column {header!r}, though to R it is a value. "
                     f"Write {quoted(header)} for the column, or spell the value out, as in TRUE or 3.14159."
                 )
-        header = require_column(text, headers)
-        self.scope.named.add(header)
-        return ast.Name(quoted(header))
+            return None
+        if text in VALUES:
+            return ast.Constant(VALUES[text])
+        if re.fullmatch(r"[0-9]+L", text):
+            return _number(text[:-1])
+        if text == ".":
+            raise InputError("'.' stands for the other columns only among the fixed terms. Name each column.")
+        if text == "NA":
+            raise InputError("A formula cannot use NA. Test with is.na(x), or empty the cells in the table.")
+        return None
 
     def function(self, name: str) -> str:
+        """The name, if the allow-list holds a function of that name. Any other is refused, with advice."""
         if name in FUNCTIONS:
             return name
         advice = advice_on(name)
@@ -199,6 +222,7 @@ class _Parser:
         raise InputError(f"{name!r} is not one of the functions that a formula may call. {advice}")
 
     def peek(self, ahead: int = 0) -> str:
+        """The kind of the next token, or of the one so many `ahead` of it. Past either end, the kind is empty."""
         position = self.position + ahead
         return self.tokens[position].kind if 0 <= position < len(self.tokens) else ""
 
@@ -216,7 +240,7 @@ class _Parser:
 
 
 def _shallow(tree: Tree) -> Tree:
-    """A chain such as x + x + ... deepens the tree without deepening the parser."""
+    """The tree, unless it is too deep. A chain such as x + x + ... deepens it without deepening the parser."""
     layer: list[ast.AST] = [tree]
     for _ in range(limits.OPERATIONS + 2):
         layer = [child for node in layer for child in ast.iter_child_nodes(node)]

@@ -4,22 +4,22 @@ from jaxqr.errors import InputError
 
 CHARACTERS = 20_000
 NESTING = 20
-"""Brackets inside brackets."""
+"""The most brackets that may lie inside one another."""
 OPERATIONS = 120
-"""Operations applied one upon another inside a function call."""
+"""The most operations that may be applied one upon another inside a function call."""
 INTERACTION = 10
-"""Variables in one interaction."""
+"""The most variables in one interaction."""
 DEGREE = 20
-"""Of a polynomial, a spline or a crossing such as `(a + b)^2`."""
+"""The highest degree of a polynomial, a spline or a crossing such as `(a + b)^2`."""
 BASIS = 100
-"""Columns of one spline."""
+"""The most columns of one spline."""
 PRODUCTS = 100_000
-"""Terms made in multiplying out, repeats included."""
+"""The most terms that multiplying out may make, repeats included."""
 COLUMNS = 5_000
 CELLS = 500_000_000
-"""Rows times columns: 4 GB."""
+"""The most numbers in one matrix, which then takes 4 GB."""
 MAGNITUDE = 1e100
-"""Sums of squares of anything larger may overflow."""
+"""The largest size of a value. Sums of squares of anything larger may overflow."""
 
 
 def check_size(what: str, columns: int, rows: int = 1) -> None:

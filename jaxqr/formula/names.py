@@ -23,7 +23,7 @@ def find_column(name: str, headers: Sequence[str]) -> str | None:
 
 
 def require_column(name: str, headers: Sequence[str], place: str = "The table") -> str:
-    """As `find_column`, but a name that matches nothing is an error."""
+    """The header that `find_column` finds. A name that matches nothing is an error, which starts with the `place`."""
     header = find_column(name, headers)
     if header is None:
         advice = suggestion(name, headers) or f"Its columns are {listing(headers, 20)}."
@@ -48,8 +48,12 @@ def quoted(name: str) -> str:
 
 
 def listing(items: Iterable[Any], most: int = 8) -> str:
+    """The first few items for a message, and how many more there are."""
     shown = [repr(item) for item in items]
-    return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
+    text = ", ".join(shown[:most])
+    if len(shown) > most:
+        text += f" and {len(shown) - most:,} more"
+    return text
 
 
 def _tidy(name: str) -> str:

@@ -11,7 +11,7 @@ from jaxqr.formula.expressions import Scope, Variable, parse_variable
 from jaxqr.formula.names import fold
 from jaxqr.formula.smooths import smooths_of
 from jaxqr.formula.terms import Expander, Term, summands
-from jaxqr.formula.tokens import Tokens, is_bracketed, is_call, split, tokenize
+from jaxqr.formula.tokens import Piece, Tokens, has_symbol, inside_brackets, is_bracketed, is_call, split, tokenize
 from jaxqr.formula.trees import calls_in, columns_in, header_of
 from jaxqr.formula.versions import CURRENT, Language
 from jaxqr.formula.vocabulary import CATEGORICAL, TRUTHS
@@ -26,7 +26,7 @@ class Bar:
     terms: tuple[Term, ...]
     identifiers: tuple[str, ...]
     symbol: str
-    """How it was written: "|", "||" or "diag"."""
+    """How the bar was written: "|", "||" or "diag"."""
 
     @property
     def correlated(self) -> bool:
@@ -35,29 +35,34 @@ class Bar:
 
 @dataclass(frozen=True)
 class Formula:
+    """A parsed formula: its response, terms, offsets and bars, and the columns that each of them reads."""
+
     response: Variable
     fixed: tuple[Term, ...]
     offsets: tuple[Variable, ...]
     bars: tuple[Bar, ...]
     headers: tuple[str, ...]
-    """The columns that it names, those of `.` and of removed terms included: enough to parse it again."""
+    """The columns that the formula names, those of `.` and of removed terms included: enough to parse it again."""
     doubts: tuple[str, ...]
     """Warnings on what R would read otherwise."""
     derived: tuple[Derived, ...] = ()
-    """The columns that it makes from a subject's other rows, each after those that it reads."""
+    """The columns that the formula makes from a subject's other rows, each after those that it reads."""
     smooths: tuple[Variable, ...] = ()
     """The fixed terms that are `s()`."""
 
     @property
     def past(self) -> tuple[Derived, ...]:
+        """The derived columns of `lag` and `first`."""
         return tuple(each for each in self.derived if not each.is_mean)
 
     @property
     def means(self) -> tuple[Derived, ...]:
+        """The derived columns of `between`, `within` and `ave`."""
         return tuple(each for each in self.derived if each.is_mean)
 
     @property
     def term_variables(self) -> tuple[Variable, ...]:
+        """The variables of the fixed terms and of the random slopes, each once."""
         terms = [*self.fixed, *(term for bar in self.bars for term in bar.terms)]
         return tuple(dict.fromkeys(variable for term in terms for variable in term))
 
@@ -67,6 +72,7 @@ class Formula:
 
     @property
     def covariates(self) -> tuple[str, ...]:
+        """The columns that the fixed terms and the random slopes read."""
         return _unique(variable.columns for variable in self.term_variables)
 
     @property
@@ -84,6 +90,7 @@ class Formula:
 
     @property
     def identifiers(self) -> tuple[str, ...]:
+        """The columns of the grouping factors."""
         return _unique(bar.identifiers for bar in self.bars)
 
     def identifiers_of(self, factor: str) -> tuple[str, ...]:
@@ -93,11 +100,12 @@ class Formula:
     @property
     def needed(self) -> tuple[str, ...]:
         """The columns in which a fitted row needs a value. What a lag reads, it needs of another row."""
-        return _unique([self.response.columns, self.predictors, self.identifiers, *(m.columns for m in self.means)])
+        behind_means = [mean.columns for mean in self.means]
+        return _unique([self.response.columns, self.predictors, self.identifiers, *behind_means])
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """The table's own columns that it reads."""
+        """The table's own columns that the formula reads."""
         return self.underlying(self.needed)
 
     def reads_response(self, names: Iterable[str]) -> bool:
@@ -118,7 +126,10 @@ class Formula:
 def parse_formula(
     formula: str, headers: Iterable[object], reserved: Iterable[str | None] = (), language: Language = CURRENT
 ) -> Formula:
-    """`reserved` are the columns with a role outside the formula, which `.` leaves out."""
+    """Parse a formula for a table with these `headers`.
+
+    `reserved` are the columns with a role outside the formula, which `.` leaves out.
+    """
     if not isinstance(formula, str):
         raise InputError(f"The formula must be text such as 'y ~ x + (1 | g)', not {type(formula).__name__}.")
     return _parse(formula, tuple(map(str, headers)), tuple(reserved), language)
@@ -126,9 +137,10 @@ def parse_formula(
 
 def guess_headers(formula: str, kept: Sequence[str]) -> list[str]:
     """`Formula.headers` from the columns that a fit kept, which lack any that the formula only removes."""
-    names = (token.text for token in tokenize(formula) if token.kind in ("name", "quoted") and token.text not in TRUTHS)
+    names = [token.text for token in tokenize(formula) if token.kind in ("name", "quoted")]
     folded = {fold(header) for header in kept}
-    return [*kept, *dict.fromkeys(name for name in names if fold(name) not in folded)]
+    others = [name for name in names if name not in TRUTHS and fold(name) not in folded]
+    return [*kept, *dict.fromkeys(others)]
 
 
 @lru_cache(maxsize=32)
@@ -137,7 +149,7 @@ def _parse(formula: str, headers: tuple[str, ...], reserved: tuple[str | None, .
     if len(sides) != 2 or not all(sides):
         raise InputError("A formula needs the response, one ~ and the terms, as in 'y ~ x + (1 | g)'.")
     left, right = sides
-    if len(split(right, _BARS)) > 1:
+    if has_symbol(right, _BARS):
         raise InputError("A random effect needs brackets around it, as in y ~ x + (1 | g).")
     scope = Scope(headers, language)
     response = parse_variable(left, scope)
@@ -152,56 +164,76 @@ def _parse(formula: str, headers: tuple[str, ...], reserved: tuple[str | None, .
     bars = []
     for sign, piece in summands(right):
         function = piece[0].text if is_call(piece) else None
-        if sign != "-" and function == "offset":
-            offsets.append(parse_variable(piece[2:-1], scope))
-        elif sign != "-" and function == "diag":
-            bars += [replace(bar, symbol="diag") for bar in _bars(piece[2:-1], expander)]
-        elif sign != "-" and is_bracketed(piece) and len(split(piece[1:-1], _BARS)) > 1:
-            bars += _bars(piece[1:-1], expander)
+        is_added = sign != "-"
+        if is_added and function == "offset":
+            offsets.append(parse_variable(inside_brackets(piece), scope))
+        elif is_added and function == "diag":
+            bars += [replace(bar, symbol="diag") for bar in _bars(inside_brackets(piece), expander)]
+        elif is_added and is_bracketed(piece) and has_symbol(inside_brackets(piece), _BARS):
+            bars += _bars(inside_brackets(piece), expander)
         else:
-            fixed.append((sign, piece))
-    taken = {*response.columns, *reserved, *(name for bar in bars for name in bar.identifiers)}
+            fixed.append(Piece(sign, piece))
+    taken = {*response.columns, *reserved, *_unique(bar.identifiers for bar in bars)}
     terms = expander.expand(fixed, intercept=True, others=[header for header in headers if header not in taken])
     named = tuple(header for header in headers if header in scope.named)
-    parsed = Formula(response, terms, tuple(offsets), tuple(bars), named, tuple(scope.doubts))
+    parsed = Formula(
+        response, fixed=terms, offsets=tuple(offsets), bars=tuple(bars), headers=named, doubts=tuple(scope.doubts)
+    )
     parsed = replace(parsed, derived=_in_use(parsed, scope.derived))
-    others = [response, *offsets, *(each for bar in bars for term in bar.terms for each in term)]
-    others += [Variable(each.name, each.value, each.sources) for each in parsed.derived]
-    parsed = replace(parsed, smooths=smooths_of(terms, others))
-    if own := next((each for each in parsed.means if {*each.sources} & {*response.columns}), None):
-        raise InputError(
-            f"{own.name} holds each row's own response, so the response would be on both sides of the formula. For "
-            "differences between subjects, add a random effect."
-        )
+    parsed = replace(parsed, smooths=smooths_of(terms, _outside_fixed_terms(parsed)))
+    _check_right_side(parsed)
+    return parsed
+
+
+def _outside_fixed_terms(parsed: Formula) -> list[Variable]:
+    """The response, the offsets, the random slopes' variables, and what the derived columns are made from."""
+    variables = [parsed.response, *parsed.offsets]
+    for bar in parsed.bars:
+        variables += [variable for term in bar.terms for variable in term]
+    variables += [Variable(each.name, each.value, each.sources) for each in parsed.derived]
+    return variables
+
+
+def _check_right_side(parsed: Formula) -> None:
+    """Refuse a right side that holds the response, or no fixed effect."""
+    response = parsed.response
+    for mean in parsed.means:
+        if {*mean.sources} & {*response.columns}:
+            raise InputError(
+                f"{mean.name} holds each row's own response, so the response would be on both sides of the formula. "
+                "For differences between subjects, add a random effect."
+            )
     if not parsed.fixed:
         raise InputError("The formula has no fixed effect. Keep the intercept or add a covariate.")
     if (response,) in parsed.fixed:
         raise InputError(f"The response {response.name!r} is on both sides of the formula. Remove it from the right.")
-    return parsed
 
 
 def _in_use(parsed: Formula, derived: dict[str, Derived]) -> tuple[Derived, ...]:
-    """Less those of removed terms."""
+    """The derived columns, less those that only removed terms read."""
     used = {*parsed.predictors, *parsed.identifiers}
     for each in reversed(derived.values()):
-        used |= {*each.sources, *means_in(each.value)} if each.name in used else set()
+        if each.name in used:
+            used |= {*each.sources, *means_in(each.value)}
     if grouped := derived.keys() & parsed.identifiers:
         raise InputError(f"A grouping factor must be a column, not {min(grouped)}. Compute it in the table first.")
     return tuple(each for name, each in derived.items() if name in used)
 
 
 def _bars(tokens: Tokens, expander: Expander) -> list[Bar]:
+    """A bar for each grouping factor in `terms | factors`, where `a/b` makes two factors."""
     form = "A random effect needs terms, one bar and a grouping column, as in (1 + x | g)."
-    if len(sides := split(tokens, _BARS)) != 2:
+    sides = split(tokens, _BARS)
+    if len(sides) != 2:
         raise InputError(form)
-    (_, effects), (symbol, factors) = sides
-    if any(token.kind == "%in%" for token in factors):  # lme4 would group by the true and false of a comparison.
+    effects, factors = sides
+    if any(token.kind == "%in%" for token in factors.tokens):  # lme4 would group by a comparison's true and false.
         raise InputError("After a bar, nest with : or /, as in (1 | site/patient), and not with %in%.")
-    terms = expander.expand(summands(effects), intercept=True)
-    groups = expander.expand(summands(factors), intercept=False)
+    terms = expander.expand(summands(effects.tokens), intercept=True)
+    groups = expander.expand(summands(factors.tokens), intercept=False)
     if not terms or not groups or not all(groups):
         raise InputError(form)
-    return [Bar(terms, _unique(_identifiers(each.tree) for each in group), symbol) for group in groups]
+    return [Bar(terms, _unique(_identifiers(each.tree) for each in group), factors.symbol) for group in groups]
 
 
 def _identifiers(node: ast.expr) -> tuple[str, ...]:

@@ -19,19 +19,22 @@ _INSTEAD = {
 
 
 def smooths_of(fixed: Iterable[Term], others: Iterable[Variable]) -> tuple[Variable, ...]:
-    """The smooths among the fixed terms. One anywhere else, as among the `others`, is refused."""
-    smooths = tuple(term[0] for term in fixed if len(term) == 1 and is_call_to(term[0].tree, "s"))
-    elsewhere = [*others, *(each for term in fixed for each in term if len(term) > 1 or each not in smooths)]
-    inner = (child for each in smooths for child in ast.iter_child_nodes(each.tree))
-    for tree in [*(each.tree for each in elsewhere), *inner]:
-        for call in (call for function, call in calls_in(tree) if function == "s"):
-            raise InputError(
-                f"{ast.unparse(call)} must be added as a term of its own, as in y ~ s(x) + g + (1 | id). For a curve "
-                "in each group, write g + s(x, by = g). For a subject's own curve, write (ns(x, 3) | id)."
-            )
-    for each in smooths:
-        _check_options(each)
-    return smooths
+    """The smooths among the fixed terms. A smooth anywhere else, as among the `others`, is refused."""
+    smooths = []
+    for variable in others:
+        _refuse_smooth_in(variable.tree)
+    for term in fixed:
+        if len(term) == 1 and is_call_to(term[0].tree, "s"):
+            smooths.append(term[0])
+            continue
+        for variable in term:
+            _refuse_smooth_in(variable.tree)
+    for smooth in smooths:
+        for argument in ast.iter_child_nodes(smooth.tree):
+            _refuse_smooth_in(argument)
+    for smooth in smooths:
+        _check_options(smooth)
+    return tuple(smooths)
 
 
 def option_of(call: ast.Call, name: str) -> ast.expr | None:
@@ -46,6 +49,15 @@ def is_cyclic(call: ast.Call) -> bool:
 def call_of(smooth: Variable) -> ast.Call:
     assert isinstance(smooth.tree, ast.Call)
     return smooth.tree
+
+
+def _refuse_smooth_in(tree: ast.AST) -> None:
+    for function, call in calls_in(tree):
+        if function == "s":
+            raise InputError(
+                f"{ast.unparse(call)} must be added as a term of its own, as in y ~ s(x) + g + (1 | id). For a curve "
+                "in each group, write g + s(x, by = g). For a subject's own curve, write (ns(x, 3) | id)."
+            )
 
 
 def _check_options(smooth: Variable) -> None:

@@ -6,27 +6,26 @@ from jaxqr.errors import InputError
 from jaxqr.formula import limits
 from jaxqr.formula.expressions import Scope, Variable, column_variable, parse_variable
 from jaxqr.formula.names import require_column
-from jaxqr.formula.tokens import Token, Tokens, is_bracketed, is_call, spell, split
+from jaxqr.formula.tokens import Piece, Token, Tokens, has_symbol, inside_brackets, is_bracketed, is_call, spell, split
 
 Term = tuple[Variable, ...]
 """A product of variables. The empty product is the intercept."""
 
-Summands = Sequence[tuple[str, Tokens]]
-
-_TESTS = ("==", "!=", "<", "<=", ">", ">=", "&", "&&", "!")
+_TESTS = ("==", "!=", "<", "<=", ">", ">=", "&", "&&")
+_HARMLESS_GAPS = (("", "+"), ("", "-"), ("+", "-"))
+"""The pairs of signs that need no term between them, as in `+x`, `-1 + x` and `x + -1`."""
 _REMAINDERS = ("%%", "%/%", "%", "//")
 
 
-def summands(tokens: Tokens) -> Summands:
+def summands(tokens: Tokens) -> list[Piece]:
     """The pieces of a sum, each with its sign."""
     pieces = split(tokens, ("+", "-"))
-    following = [sign for sign, _ in pieces[1:]] + [""]
-    harmless_gaps = (("", "+"), ("", "-"), ("+", "-"))  # As in `+x`, `-1 + x` and `x + -1`.
-    return [
-        (sign, piece)
-        for (sign, piece), after in zip(pieces, following, strict=True)
-        if piece or (sign, after) not in harmless_gaps
-    ]
+    next_signs = [piece.symbol for piece in pieces[1:]] + [""]
+    kept = []
+    for piece, next_sign in zip(pieces, next_signs, strict=True):
+        if piece.tokens or (piece.symbol, next_sign) not in _HARMLESS_GAPS:
+            kept.append(piece)
+    return kept
 
 
 class Expander:
@@ -35,22 +34,28 @@ class Expander:
     def __init__(self, scope: Scope) -> None:
         self.scope = scope
         self.products = 0
+        """How many products have been made so far."""
         self.others: Sequence[str] | None = None
         self.intercept = True
         self.removing = False
+        """Whether the piece being read stands under an odd number of minus signs."""
 
-    def expand(self, pieces: Summands, *, intercept: bool, others: Sequence[str] | None = None) -> tuple[Term, ...]:
-        """The terms, simplest first.
+    def expand(
+        self, pieces: Sequence[Piece], *, intercept: bool, others: Sequence[str] | None = None
+    ) -> tuple[Term, ...]:
+        """The terms of a sum, simplest first.
 
         `intercept` says whether there is one unless the sum says otherwise. `others` are the columns that `.` means.
         """
         self.intercept = intercept
         self.others = others
         terms = self._sum(pieces)
-        return tuple(sorted([()] * self.intercept + terms, key=len))
+        if self.intercept:
+            terms = [(), *terms]
+        return tuple(sorted(terms, key=len))
 
-    def _sum(self, pieces: Summands) -> list[Term]:
-        """As in R, a 0 or 1 sets the intercept from inside any brackets, and is no term of theirs."""
+    def _sum(self, pieces: Sequence[Piece]) -> list[Term]:
+        """The terms of `a + b - c`. As in R, a 0 or 1 sets the intercept from inside any brackets, and is no term."""
         terms: dict[frozenset[Variable], Term] = {}
         outer = self.removing
         for sign, piece in pieces:
@@ -68,6 +73,7 @@ class Expander:
         return list(terms.values())
 
     def _product(self, tokens: Tokens) -> list[Term]:
+        """The terms of `a * b` or `a / b`."""
         terms: list[Term] = []
         for symbol, piece in split(tokens, ("*", "/")):
             right = self._nesting(piece)
@@ -78,37 +84,43 @@ class Expander:
         return terms
 
     def _nesting(self, tokens: Tokens) -> list[Term]:
+        """The terms of `a %in% b`."""
         terms, *outer = (self._interaction(piece) for _, piece in split(tokens, ("%in%",)))
         for each in outer:
             terms = self._cross(terms, _joined(each))
         return terms
 
     def _interaction(self, tokens: Tokens) -> list[Term]:
+        """The terms of `a:b`."""
         terms: list[Term] = [()]
         for _, piece in split(tokens, (":",)):
             terms = self._cross(terms, self._power(piece))
         return terms
 
     def _power(self, tokens: Tokens) -> list[Term]:
-        base, *powers = (piece for _, piece in split(tokens, ("^", "**")))
-        crossed = terms = self._atom(base)
+        """The terms of `(a + b)^2`."""
+        base, *powers = (piece.tokens for piece in split(tokens, ("^", "**")))
+        terms = self._atom(base)
         if not powers:
             return terms
         if len(terms) == 1:  # R would quietly fit x for x^2.
             raise InputError(f"Outside a function, ^ crosses terms. For a power, write I({spell(tokens)}).")
-        if len(powers) > 1 or spell(powers[0]) not in map(str, range(1, limits.DEGREE + 1)):
+        power = spell(powers[0])
+        if len(powers) > 1 or power not in map(str, range(1, limits.DEGREE + 1)):
             raise InputError(f"The power in {spell(tokens)!r} must be a whole number up to the limit, {limits.DEGREE}.")
-        for _ in range(int(powers[0][0].text) - 1):
+        crossed = terms
+        for _ in range(int(power) - 1):
             crossed = self._cross(crossed, terms)
         return crossed
 
     def _atom(self, tokens: Tokens) -> list[Term]:
+        """The terms of one variable, of a sum in brackets, or of `.`."""
         if not tokens:
             raise InputError("The formula lacks a term before or after an operator, or between brackets.")
-        if is_bracketed(tokens) and _is_calculation(tokens[1:-1]):
+        if is_bracketed(tokens) and _is_calculation(inside_brackets(tokens)):
             tokens = [Token("name", "I"), *tokens]
         if is_bracketed(tokens):
-            pieces = summands(tokens[1:-1])
+            pieces = summands(inside_brackets(tokens))
             if all(spell(piece) in ("0", "1") for _, piece in pieces):
                 raise InputError(f"{spell(tokens)} holds no term. Write 0 or 1 without the brackets.")
             return self._sum(pieces)
@@ -117,9 +129,9 @@ class Expander:
                 raise InputError("'.' stands for the table's other columns, but it has none. Write y ~ 1.")
             self.scope.named.update(require_column(header, self.scope.headers) for header in self.others)
             return [(column_variable(header),) for header in self.others]
-        if len(split(tokens, ("|", "||"))) > 1:
+        if has_symbol(tokens, ("|", "||")):
             raise InputError("A random effect must be added as a term of its own, as in y ~ x + (1 + x | g).")
-        if len(split(tokens, (*_TESTS, *_REMAINDERS))) > 1:
+        if has_symbol(tokens, (*_TESTS, "!", *_REMAINDERS)):
             raise InputError(f"Wrap a calculation in I(), as in I({spell(tokens)}).")
         if len(tokens) > 1 and not is_call(tokens):
             raise InputError(f"Cannot read {spell(tokens)!r} in the formula. Join terms with + * : or /.")
@@ -140,18 +152,15 @@ class Expander:
 
 def _is_calculation(tokens: Tokens) -> bool:
     """Whether the loosest operator is one that means nothing between terms, as in `(visit == 4)`."""
-
-    def has(*symbols: str) -> bool:
-        return len(split(tokens, symbols)) > 1
-
-    if has("|", "||"):
+    if has_symbol(tokens, ("|", "||")):
         return False
     is_negation = bool(tokens) and tokens[0].kind == "!"
-    return is_negation or has(*_TESTS[:-1]) or (has(*_REMAINDERS) and not has("+", "-", "*", "/"))
+    is_remainder = has_symbol(tokens, _REMAINDERS) and not has_symbol(tokens, ("+", "-", "*", "/"))
+    return is_negation or has_symbol(tokens, _TESTS) or is_remainder
 
 
 def _joined(terms: list[Term]) -> list[Term]:
-    """The one product of all their variables."""
+    """The one product of all the terms' variables."""
     return [tuple(variable for term in terms for variable in term)]
 
 

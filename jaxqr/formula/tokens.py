@@ -34,6 +34,14 @@ class Token(NamedTuple):
 Tokens = Sequence[Token]
 
 
+class Piece(NamedTuple):
+    """The tokens between two operators."""
+
+    symbol: str
+    """The operator before them, which is empty for the first piece."""
+    tokens: Tokens
+
+
 def tokenize(formula: str) -> list[Token]:
     if len(formula) > limits.CHARACTERS:
         raise InputError(f"The formula has {len(formula):,} characters; the limit is {limits.CHARACTERS:,}.")
@@ -45,11 +53,16 @@ def tokenize(formula: str) -> list[Token]:
         place = f"at character {match.start() + 1} of the formula"
         if kind == "stray":
             raise InputError(f"Cannot read {text!r} {place}. Close every quote, and put unusual names in backticks.")
-        kind = {"symbol": text, "packaged": "name"}.get(kind, kind)
+        if kind == "symbol":
+            kind = text
+        elif kind == "packaged":
+            kind = "name"
         if kind in _CLOSING:
             expected.append(_CLOSING[kind])
-        elif kind in _CLOSING.values() and not (expected and expected.pop() == kind):
-            raise InputError(f"The bracket {text!r} {place} closes nothing.")
+        elif kind in _CLOSING.values():
+            if not expected or expected[-1] != kind:
+                raise InputError(f"The bracket {text!r} {place} closes nothing.")
+            expected.pop()
         if len(expected) > limits.NESTING:
             raise InputError(f"The formula nests brackets deeper than the limit of {limits.NESTING}.")
         tokens.append(Token(kind, text))
@@ -58,17 +71,22 @@ def tokenize(formula: str) -> list[Token]:
     return tokens
 
 
-def split(tokens: Tokens, symbols: Collection[str]) -> list[tuple[str, Tokens]]:
+def split(tokens: Tokens, symbols: Collection[str]) -> list[Piece]:
     """The pieces between those of `symbols` that are outside brackets, each with the symbol before it."""
     pieces = []
     start = 0
     before = ""
     for position in _outside_brackets(tokens):
         if tokens[position].kind in symbols:
-            pieces.append((before, tokens[start:position]))
+            pieces.append(Piece(before, tokens[start:position]))
             start = position + 1
             before = tokens[position].kind
-    return [*pieces, (before, tokens[start:])]
+    return [*pieces, Piece(before, tokens[start:])]
+
+
+def has_symbol(tokens: Tokens, symbols: Collection[str]) -> bool:
+    """Whether any of the `symbols` stands outside brackets."""
+    return len(split(tokens, symbols)) > 1
 
 
 def is_bracketed(tokens: Tokens) -> bool:
@@ -80,6 +98,11 @@ def is_call(tokens: Tokens) -> bool:
     return is_bracketed(tokens[1:]) and tokens[0].kind == "name"
 
 
+def inside_brackets(tokens: Tokens) -> Tokens:
+    """What a call, or one pair of round brackets, holds."""
+    return tokens[2:-1] if is_call(tokens) else tokens[1:-1]
+
+
 def spell(tokens: Tokens) -> str:
     """Tokens as text, for a message."""
     text = " ".join(f"`{token.text}`" if token.kind == "quoted" else token.text for token in tokens)
@@ -87,8 +110,12 @@ def spell(tokens: Tokens) -> str:
 
 
 def _outside_brackets(tokens: Tokens) -> Iterator[int]:
+    """The positions after which no bracket is open."""
     depth = 0
     for position, token in enumerate(tokens):
-        depth += (token.kind in _CLOSING) - (token.kind in _CLOSING.values())
+        if token.kind in _CLOSING:
+            depth += 1
+        elif token.kind in _CLOSING.values():
+            depth -= 1
         if depth == 0:
             yield position

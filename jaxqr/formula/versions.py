@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 
 class Language(NamedTuple):
+    """One version of the formula language, by the ways in which it differs from the current one."""
+
     version: int
     python_precedence: bool = False
     """`%%`, `%/%` and `%in%` bind as Python's `%`, `//` and `in`."""

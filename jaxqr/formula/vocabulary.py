@@ -23,7 +23,7 @@ VALUES = {"T": True, "F": False, "pi": NamedNumber(math.pi), "Inf": NamedNumber(
 """Names that stand for a value unless the table has such a column."""
 
 CONTINUOUS = ("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs", "sin", "cos", "tanh")
-"""Those of `NUMPY` that have no jumps."""
+"""The functions of `NUMPY` that have no jumps."""
 NUMPY = (*CONTINUOUS, "sign", "floor", "ceil")
 """Functions of one value that NumPy has under R's name."""
 ROW_BY_ROW = (*NUMPY, *(f"np.{name}" for name in NUMPY), "ceiling", "trunc", "round", "pmin", "pmax", "ifelse")
@@ -38,12 +38,11 @@ CONTRASTS = {
 """Each way to ask `C` for contrasts, and their kind."""
 CONTRAST_CALLS = tuple(name for name in CONTRASTS if name.startswith("contr.") or name.istitle())
 ACROSS_ROWS = ("lag", "first", "between", "within", "ave")
-FUNCTIONS = (
-    *("I", "c", "seq", "is.na", "cut", "interaction", "dummy", "s"),
-    *(*ROW_BY_ROW, *CONVERSIONS, *LEARNED, *CATEGORICAL, *CONTRAST_CALLS, *ACROSS_ROWS),
-)
+_SPECIAL = ("I", "c", "seq", "is.na", "cut", "interaction", "dummy", "s")
+"""The functions for which the evaluator has a case of their own."""
+FUNCTIONS = (*_SPECIAL, *ROW_BY_ROW, *CONVERSIONS, *LEARNED, *CATEGORICAL, *CONTRAST_CALLS, *ACROSS_ROWS)
 PACKAGES = ("base", "stats", "splines", "lme4", "mgcv")
-"""Those whose `package::` may stand before a function."""
+"""The R packages whose `package::` may stand before a function."""
 
 _HINTS = {
     "te ti t2": "Smooths of several variables are not supported. Add one for each, as in s(x) + s(z).",
