@@ -3,7 +3,7 @@
 import ast
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,48 +19,74 @@ Result = TypeVar("Result")
 
 
 def can_run_ahead(design: Design) -> bool:
-    """A mean of lagged responses would need the periods that are yet to be drawn."""
+    """Whether the model has a lagged response that its own draws can supply."""
     parsed = design.parsed
+    has_lag = any(each.steps for each in parsed.past_responses)
+    is_plain = isinstance(parsed.response.tree, ast.Name)
+    can_undo = is_plain or (design.is_measured and len(parsed.response.columns) == 1)
+    # A mean of lagged responses would need the periods that are yet to be drawn.
     in_means = any(parsed.reads_response(each.sources) for each in parsed.means)
-    can_undo = isinstance(parsed.response.tree, ast.Name) or (design.is_measured and len(parsed.response.columns) == 1)
-    return any(each.steps for each in parsed.past_responses) and can_undo and not in_means
+    return has_lag and can_undo and not in_means
+
+
+class Step(NamedTuple):
+    """One period of a forecast."""
+
+    drawn: np.ndarray
+    """The positions of the rows to draw."""
+    supplied: dict[str, np.ndarray]
+    """The positions of the rows to which those draws give a lag, by the lag's name."""
 
 
 class Ahead:
-    """Of a table that has the fit's names for its columns, and all the lags that can be looked up."""
+    """The paths of a forecast, drawn one period after another.
+
+    The table has the fit's names for its columns, and all the lags that can be looked up.
+    """
 
     def __init__(self, design: Design, frame: pd.DataFrame) -> None:
         assert design.history is not None
-        (self.response,) = design.parsed.response.columns
         parsed = design.parsed
+        (self.response,) = parsed.response.columns
         self.frame = frame if self.response in frame else frame.assign(**{self.response: np.nan})
         self.past = Past(design.history, parsed, design.recipe)
         self.fitted = design.frame
-        self.lags = [
-            each for each in parsed.past_responses if each.steps and each.name in frame and {*each.keys} <= {*frame}
-        ]
-        self.sources = {each.name: self.past.positions_read(each, self.frame) for each in self.lags}
+        lags = [each for each in parsed.past_responses if each.steps]
+        self.lags = [lag for lag in lags if lag.name in frame and {*lag.keys} <= {*frame}]
+        """The lags of the response that the table holds, along with their subject and time."""
+        self.sources = {lag.name: self.past.positions_read(lag, self.frame) for lag in self.lags}
+        """The position of the row that each row's lag reads, or -1, by the lag's name."""
         self.values: dict[str, np.ndarray] = {}
         """The response and its lags, (draws, rows)."""
         self.is_lost = np.zeros((0, len(frame)), bool)
         """Whether the row's path has reached a value that the formula cannot take, (draws, rows)."""
+        self.steps = self._plan(lacking_lags(design, frame))
+        self.reached = np.zeros(len(frame), bool)
+        """Whether some step draws the row."""
+        for step in self.steps:
+            self.reached[step.drawn] = True
 
-        known = {name: self.frame[name].notna().to_numpy(copy=True) for name in (self.response, *self.sources)}
-        lacking = lacking_lags(design, frame)
-        left = np.ones(len(frame), bool)
-        self.steps: list[tuple[np.ndarray, dict[str, np.ndarray]]] = []
-        """For each period the rows to draw, and then the rows whose lags those supply."""
-        while (ready := left & ~np.any([~known.get(name, ~gaps) for name, gaps in lacking.items()], axis=0)).any():
-            left = left & ~ready
-            known[self.response] = known[self.response] | ready
-            filled = {}
+    def _plan(self, lacking: dict[str, np.ndarray]) -> list[Step]:
+        """The order in which to draw the rows. `lacking` says which rows lack each lag that a prediction needs."""
+        is_known = {name: self.frame[name].notna().to_numpy(copy=True) for name in (self.response, *self.sources)}
+        is_left = np.ones(len(self.frame), bool)
+        steps: list[Step] = []
+        while True:
+            is_ready = is_left.copy()
+            for name, is_lacking in lacking.items():
+                is_ready &= is_known.get(name, ~is_lacking)
+            if not is_ready.any():
+                return steps
+            is_left &= ~is_ready
+            is_known[self.response] |= is_ready
+            supplied = {}
             for lag in self.lags:
-                has_value = np.all([known[name] for name in lag.sources if name in known], axis=0)
+                has_value = np.all([is_known[name] for name in lag.sources if name in is_known], axis=0)
                 source = self.sources[lag.name]
-                filled[lag.name] = np.flatnonzero(~known[lag.name] & (source >= 0) & has_value[source])
-                known[lag.name][filled[lag.name]] = True
-            self.steps.append((np.flatnonzero(ready), filled))
-        self.reached = ~left
+                targets = np.flatnonzero(~is_known[lag.name] & (source >= 0) & has_value[source])
+                is_known[lag.name][targets] = True
+                supplied[lag.name] = targets
+            steps.append(Step(np.flatnonzero(is_ready), supplied))
 
     def stand_in(self) -> pd.DataFrame:
         """The table with some fitted value for each lag that is yet to be drawn."""
@@ -72,6 +98,7 @@ class Ahead:
         self.frame = self.frame.assign(**{name: each.array for name, each in padded.items()})
 
     def start(self, draws: int) -> None:
+        """Begin so many paths, each from the values that the table holds."""
         self.is_lost = np.zeros((draws, len(self.frame)), bool)
         for name in (self.response, *self.sources):
             kind = float if name == self.response or self.fitted[name].dtype.kind in "iufb" else object
@@ -85,11 +112,13 @@ class Ahead:
 
     def record(self, step: int, responses: np.ndarray) -> None:
         """Take a period's draws, in the column's own units. A response that was observed stays as it is."""
-        positions, filled = self.steps[step]
+        positions, supplied = self.steps[step]
         held = self.values[self.response]
         held[:, positions] = np.where(np.isnan(held[:, positions]), responses, held[:, positions])
-        for lag in (each for each in self.lags if len(filled[each.name])):
-            targets = filled[lag.name]
+        for lag in self.lags:
+            targets = supplied[lag.name]
+            if not len(targets):
+                continue
             sources = self.sources[lag.name][targets]
             values, is_refused = self._attempt(partial(self._lagged, lag), sources)
             self.values[lag.name][:, targets] = np.asarray(values).reshape(len(held), -1)

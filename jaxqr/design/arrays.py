@@ -1,5 +1,6 @@
 """What a formula makes of a table: arrays and their labels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -25,7 +26,7 @@ class Units:
     codes: np.ndarray
     """Each row's position in `levels`, or -1 for a level that the fit never saw."""
     peers: np.ndarray | None = field(default=None, kw_only=True)
-    """For new rows, numbers that two rows share if they name the same level, seen or not."""
+    """Numbers that two new rows share if they name the same level, seen or not."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,17 +44,19 @@ class Smooth(NamedTuple):
     """One curve of an `s()` term, and where its columns lie among the fixed ones."""
 
     name: str
-    """The term's, followed by the level if it has a `by`."""
+    """The term's name, followed by the level if it has a `by`."""
     term: Variable
     spline: Spline
     straight: tuple[int, ...]
+    """The column of its straight line, or none if it is cyclic."""
     wiggly: range
+    """The columns that have a penalty."""
     shifts: tuple[int, ...]
     """The columns of its `by`, which move it up and down."""
 
     @property
     def columns(self) -> list[int]:
-        """In the spline's order."""
+        """The positions of the curve's fixed columns, in the spline's order."""
         return [*self.straight, *self.wiggly]
 
 
@@ -76,7 +79,7 @@ class Rows:
     offset: np.ndarray
     groupings: tuple[Grouping, ...]
     bounds: np.ndarray | None = field(default=None, kw_only=True)
-    """The lower and the upper, (2, rows), on the scale of the formula's left side. Infinite where a row has none."""
+    """The lower and upper bounds, (2, rows), on the scale of the left side. They are infinite where a row has none."""
     doubts: tuple[str, ...] = field(default=(), kw_only=True)
     """Warnings for whoever asks about these rows."""
 
@@ -93,11 +96,11 @@ class Design(Rows):
     weights: np.ndarray
     terms: tuple[str, ...]
     term_of: tuple[str, ...]
-    """For each fixed column, the term of the formula that made it: "g:x" for "g[T.b]:x"."""
+    """The term of the formula that made each fixed column: "g:x" for "g[T.b]:x"."""
     constant: tuple[int, ...]
     """The fixed columns that sum to one: the intercept, the dummies that stand in for it, or none."""
     margins: tuple[tuple[int, ...], ...]
-    """For each fixed column, the columns of the simpler terms inside it: x and g for x:g, x for I(x^2)."""
+    """The columns of the simpler terms inside each fixed column: x and g for x:g, x for I(x^2)."""
     of_large_categories: tuple[int, ...]
     """The fixed columns that code a category of many levels, such as a dummy for each subject."""
     covariates: tuple[str, ...]
@@ -111,7 +114,7 @@ class Design(Rows):
     optional: frozenset[str]
     """The columns that may hold missing values, because the formula deals with them."""
     clusters: tuple[Units, ...]
-    """The named ones: none, one, or two of which neither lies within the other."""
+    """The clusters that the user named: none, one, or two of which neither lies within the other."""
     frame: pd.DataFrame
     """The columns that the model reads, derived ones such as a lag included, in the rows that it kept."""
     history: pd.DataFrame | None
@@ -158,16 +161,23 @@ class Design(Rows):
 
     @property
     def straightened(self) -> Self:
-        """Without the wiggly columns, and so of full rank."""
+        """The design without its wiggly columns, and so of full rank."""
         if not self.smooths:
             return self
-        cut = {name: getattr(self, name)[: self.plain] for name in ("terms", "term_of", "margins")}
-        return replace(self, fixed=self.fixed[:, : self.plain], smooths=(), **cut)
+        plain = slice(self.plain)
+        return replace(
+            self,
+            fixed=self.fixed[:, plain],
+            terms=self.terms[plain],
+            term_of=self.term_of[plain],
+            margins=self.margins[plain],
+            smooths=(),
+        )
 
     @property
     def is_shown(self) -> np.ndarray:
-        """Which fixed columns have a row of their own in a table. A smooth's mean nothing one by one."""
-        return ~np.isin(np.arange(len(self.terms)), [at for each in self.smooths for at in each.columns])
+        """Which fixed columns have a row of their own in a table. A smooth's columns mean nothing one by one."""
+        return ~self._marked([column for smooth in self.smooths for column in smooth.columns])
 
     @property
     def shown_terms(self) -> tuple[str, ...]:
@@ -176,18 +186,18 @@ class Design(Rows):
     @property
     def is_folded(self) -> np.ndarray:
         """Which fixed columns have a row in the summary, but share one line with the rest of their term in print."""
-        return self.is_shown & np.isin(np.arange(len(self.terms)), self.of_large_categories)
+        return self.is_shown & self._marked(self.of_large_categories)
 
     @property
     def printed_terms(self) -> tuple[str, ...]:
-        """Those that have a line of their own in print."""
+        """The names of the fixed columns that have a line of their own in print."""
         return tuple(self.terms[at] for at in np.flatnonzero(self.is_shown & ~self.is_folded))
 
     @property
     def wiggly(self) -> np.ndarray:
-        """(smooths, terms): which columns each smooth's SD governs."""
-        found = [np.isin(np.arange(len(self.terms)), each.wiggly) for each in self.smooths]
-        return np.array(found, bool).reshape(-1, len(self.terms))
+        """Which columns each smooth's SD governs, (smooths, terms)."""
+        masks = [self._marked(smooth.wiggly) for smooth in self.smooths]
+        return np.array(masks, bool).reshape(-1, len(self.terms))
 
     @property
     def is_measured(self) -> bool:
@@ -205,7 +215,7 @@ class Design(Rows):
 
     @property
     def censoring(self) -> np.ndarray | None:
-        """-1 for a row at its lower limit, 1 at its upper, and 0 for the others. None if there are no such limits."""
+        """Each row's censoring: -1 at its lower limit, 1 at its upper, and 0 between. None if there are no limits."""
         return self._censoring_of(self.y, self)
 
     @property
@@ -216,7 +226,7 @@ class Design(Rows):
     @property
     def origin(self) -> np.ndarray:
         """The fixed effects that put every row at the response's origin."""
-        return self.scaling.origin * np.isin(np.arange(len(self.terms)), self.constant)
+        return self.scaling.origin * self._marked(self.constant)
 
     @cached_property
     def responses(self) -> Responses:
@@ -239,7 +249,7 @@ class Design(Rows):
         return Responses(scaling.standardise((bottom + top) / 2, rows.offset), widths, censoring)
 
     def limits_of(self, rows: Rows) -> np.ndarray | None:
-        """(2, rows): the least and the greatest left side that each can be recorded as, by its bounds and the grid."""
+        """The least and the greatest left side that each row's bounds and the grid allow, (2, rows)."""
         if self.grid is None:
             return rows.bounds
         if rows.bounds is None:
@@ -247,12 +257,23 @@ class Design(Rows):
         return rows.bounds.clip(*self.grid.limits)
 
     def _censoring_of(self, y: np.ndarray, rows: Rows) -> np.ndarray | None:
-        if (limits := self.limits_of(rows)) is None:
+        limits = self.limits_of(rows)
+        if limits is None:
             return None
         censoring = censoring_of(y, limits, of_counts=not self.is_measured)
-        return censoring if rows.bounds is not None or censoring.any() else None
+        if rows.bounds is None and not censoring.any():  # The grid's limits count only if some row reaches them.
+            return None
+        return censoring
+
+    def _marked(self, columns: Sequence[int]) -> np.ndarray:
+        """A mask of the fixed columns that is true at these positions."""
+        return np.isin(np.arange(len(self.terms)), columns)
 
 
 def censoring_of(y: np.ndarray, bounds: np.ndarray, *, of_counts: bool) -> np.ndarray:
-    """No count lies under zero, so a bound there hides nothing."""
-    return (y >= bounds[1]).astype(np.float32) - ((y <= bounds[0]) & ~(of_counts & (bounds[0] == 0)))
+    """Each row's censoring: -1 at its lower bound, 1 at its upper, and 0 between."""
+    lower, upper = bounds
+    is_at_lower = y <= lower
+    if of_counts:
+        is_at_lower = is_at_lower & (lower != 0)  # No count lies under zero, so a bound there hides nothing.
+    return (y >= upper).astype(np.float32) - is_at_lower

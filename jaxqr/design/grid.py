@@ -14,9 +14,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 SLACK = 0.01
-"""Of a step. A value that is nearer than this to a point of the grid lies on it."""
+"""A value that is nearer to a point of the grid than this share of a step lies on that point."""
 DIGITS = 9
-"""That a point of the grid keeps after the step's first, so that 0.1 + 0.2 is 0.3."""
+"""How many digits a point of the grid keeps after the step's first digit, so that 0.1 + 0.2 is 0.3."""
 
 
 class Monotone(Protocol):
@@ -30,7 +30,7 @@ class Monotone(Protocol):
 
 
 class Unchanged:
-    """For a grid of the left side itself."""
+    """The transformation that changes nothing, for a grid of the left side itself."""
 
     falls = False
 
@@ -42,27 +42,30 @@ class Unchanged:
 
 
 class OpenEnd(NamedTuple):
-    """A last value of a grid."""
+    """The first or the last value of a grid, which also stands for everything beyond it."""
 
     value: float
-    """In the column's own units."""
+    """The value in the column's own units."""
     beyond: str
-    """What else it stands for: "less" or "more"."""
+    """What else the value stands for: "less" or "more"."""
     cell: tuple[float, float]
-    """On the scale of the left side. One end is infinite."""
+    """The ends of its cell, on the scale of the left side. One of them is infinite."""
     rows: np.ndarray
-    """Which rows have it."""
+    """Which rows have the value."""
 
 
 @dataclass(frozen=True, eq=False)
 class RoundingGrid:
-    """Its points are numbered by whole *places*. They are the anchors, and about a step apart between and beyond."""
+    """The values that a rounded column can hold.
+
+    Its points are the anchors, and others about a step apart between and beyond them. Whole *places* number the points.
+    """
 
     transformation: Monotone
     anchors: np.ndarray
-    """In order: the fitted values that several rows share, and the least and the greatest."""
+    """The fitted values that several rows share, with the least and the greatest of all, in rising order."""
     step: float
-    """In the column's own units."""
+    """The usual gap between two points, in the column's own units."""
 
     @cached_property
     def limits(self) -> np.ndarray:
@@ -77,13 +80,15 @@ class RoundingGrid:
         return bottoms, tops
 
     def open_ends(self, y: np.ndarray) -> Iterator[OpenEnd]:
-        """Those that some of the left sides `y` reach."""
-        values = self._ends[:: self._sign]
-        words = ("less", "more")[:: self._sign]
+        """The open ends of the grid that some of the left sides `y` reach."""
+        least, greatest = self.limits
         bottoms, tops = self.cells(self.limits)
-        cells = (-np.inf, tops[0]), (bottoms[1], np.inf)
-        reached = y <= self.limits[0], y >= self.limits[1]
-        return (end for end in map(OpenEnd, values, words, cells, reached) if end.rows.any())
+        # Where the transformation falls, the column's last value has the least image.
+        lowest_value, highest_value = self._ends[:: self._sign]
+        below, above = ("more", "less") if self.transformation.falls else ("less", "more")
+        lowest = OpenEnd(lowest_value, below, cell=(-np.inf, tops[0]), rows=y <= least)
+        highest = OpenEnd(highest_value, above, cell=(bottoms[1], np.inf), rows=y >= greatest)
+        return (end for end in (lowest, highest) if end.rows.any())
 
     def tops(self, values: np.ndarray) -> np.ndarray:
         """What the unrounded left side must be under, to be recorded as at most each value."""
@@ -91,11 +96,12 @@ class RoundingGrid:
         rising = np.floor(self._sign * self._places_of(values)) + 0.5
         # No value has the image of a negative 1 / y, so that has no cell.
         tops = np.where(np.isfinite(rising), self._image(self._sign * rising), values)
-        return np.select([values < self.limits[0], values >= self.limits[1]], [-np.inf, np.inf], tops)
+        least, greatest = self.limits
+        return np.select([values < least, values >= greatest], [-np.inf, np.inf], tops)
 
     def recorded(self, latent: np.ndarray) -> np.ndarray:
         """The left side that each unrounded one would be recorded as."""
-        # Most lie in an anchor's cell, and are spared the search that undoes the transformation.
+        # Most values lie in an anchor's cell, and are spared the search that undoes the transformation.
         images = np.sort(self.transformation(self.anchors))
         bottoms, tops = self.cells(images)
         cell = np.searchsorted(tops[:-1], latent)
@@ -118,32 +124,39 @@ class RoundingGrid:
 
     @cached_property
     def _anchor_places(self) -> np.ndarray:
-        return np.append(0, np.cumsum(np.maximum(np.round(np.diff(self.anchors) / self.step), 1)))
+        steps_between = np.maximum(np.round(np.diff(self.anchors) / self.step), 1)
+        return np.append(0, np.cumsum(steps_between))
 
     @cached_property
     def _ends(self) -> np.ndarray:
         """The first and the last point in the transformation's domain."""
         domain = np.sort(self.transformation.invert(np.array([-np.inf, np.inf])))
         # An end that is a point of the grid counts only if it has an image: zero does under sqrt, but not under log.
-        slack = np.where(np.isfinite(self.transformation(self._tidy(domain))), SLACK, -SLACK)
-        first, last = self._place(domain)
-        ends = self._value(np.array([np.ceil(first - slack[0]), np.floor(last + slack[1])])).clip(*domain)
-        ends = np.array([min(ends[0], self.anchors[0]), max(ends[1], self.anchors[-1])])
+        has_image = np.isfinite(self.transformation(self._tidy(domain)))
+        slack_below, slack_above = np.where(has_image, SLACK, -SLACK)
+        lowest, highest = self._place(domain)
+        places = np.array([np.ceil(lowest - slack_below), np.floor(highest + slack_above)])
+        first, last = self._value(places).clip(*domain)
+        ends = np.array([min(first, self.anchors[0]), max(last, self.anchors[-1])])
         # Beyond a floor in the formula, as in log(pmax(y, 1)), a point adds nothing to the last anchor.
         outermost = self.anchors[[0, -1]]
         return np.where(self.transformation(ends) == self.transformation(outermost), outermost, ends)
 
     def _places_of(self, y: np.ndarray) -> np.ndarray:
+        """The places of these left sides."""
         return self._place(self.transformation.invert(y).clip(*self._ends))
 
     def _image(self, places: np.ndarray) -> np.ndarray:
+        """The left sides at these places."""
         return self.transformation(self._value(places).clip(*self._ends))
 
     def _place(self, values: np.ndarray) -> np.ndarray:
+        """The places of these values of the column. They are whole at the grid's points."""
         beyond = values - values.clip(self.anchors[0], self.anchors[-1])
         return np.interp(values, self.anchors, self._anchor_places) + beyond / self.step
 
     def _value(self, places: np.ndarray) -> np.ndarray:
+        """The column's values at these places."""
         beyond = places - places.clip(0, self._anchor_places[-1])
         values = np.interp(places, self._anchor_places, self.anchors) + beyond * self.step
         return np.where(np.isin(places, self._anchor_places), values, self._tidy(values))

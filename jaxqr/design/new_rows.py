@@ -23,54 +23,67 @@ def select(frame: pd.DataFrame, headers: dict[str, str]) -> pd.DataFrame:
 
 
 def read_new(design: Design, new: pd.DataFrame) -> pd.DataFrame:
-    """Under the fit's names, and with the lags."""
+    """The columns that a prediction reads of a new table, under the fit's names and with the lags."""
     parsed = design.parsed
     headers = list(map(str, new.columns))
-    derived = {each.name: each for each in parsed.derived}
+    derived = [each.name for each in parsed.derived]
     found = {name: require_column(name, headers, "The new table") for name in design.predictors if name not in derived}
+
+    # The table may give a derived column itself, or the columns that it is made from.
     lacking = [each for each in parsed.derived if find_column(each.name, headers) is None]
-    for name in [*derived, *(name for each in lacking for name in each.columns)]:
-        if (header := find_column(name, headers)) is not None:
+    ingredients = [name for each in lacking for name in each.columns]
+    for name in [*derived, *ingredients]:
+        header = find_column(name, headers)
+        if header is not None:
             found[name] = header
         elif name in new.index.names:
             raise InputError(f"{name!r} is in the index, not a column. Call reset_index() on the new rows.")
     frame = select(new, found)
-    wanted = {*design.predictors, *(name for each in lacking if each.is_mean for name in each.sources)}
-    if design.history is None or not any(each.name in wanted and not each.is_mean for each in lacking):
-        return frame
+
+    wanted = set(design.predictors)
     for each in lacking:
-        for name in each.keys if each.name in wanted and not each.is_mean else ():
+        if each.is_mean:
+            wanted.update(each.sources)
+    to_look_up = [each for each in lacking if each.name in wanted and not each.is_mean]
+    if design.history is None or not to_look_up:
+        return frame
+    for each in to_look_up:
+        for name in each.keys:
             require_column(name, headers, f"For {each.name}: the new table")
     return Past(design.history, parsed, design.recipe).extend(frame)
 
 
 def complete_new(design: Design, evaluator: Evaluator) -> None:
-    """Add the subjects' means to the evaluator's rows, and refuse any that lack a value."""
+    """Add the subjects' means to the evaluator's rows, and refuse any row that lacks a value."""
     frame = evaluator.frame
-    parsed = design.parsed
     _refuse_missing(design, frame, design.predictors)
-    add_new_means(evaluator, parsed.means, design.frame)
-    for each in parsed.means:
-        _refuse_missing(design, frame[frame[each.name].isna()], [*each.sources, each.name])
+    add_new_means(evaluator, design.parsed.means, design.frame)
+    for mean in design.parsed.means:
+        _refuse_missing(design, frame[frame[mean.name].isna()], [*mean.sources, mean.name])
 
 
 def under_fitted_names(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
-    """Whichever of the model's columns the table has."""
+    """Whichever of the model's columns the table has, named as the fit names them."""
     headers = list(map(str, frame.columns))
-    names = [*design.frame, *([] if design.history is None else design.history)]
-    return select(frame, {name: header for name in names if (header := find_column(name, headers)) is not None})
+    names = list(design.frame)
+    if design.history is not None:
+        names += list(design.history)
+    found = {name: find_column(name, headers) for name in names}
+    return select(frame, {name: header for name, header in found.items() if header is not None})
 
 
 def with_lags(design: Design, new: pd.DataFrame, earlier: pd.DataFrame | None = None) -> pd.DataFrame:
     """The new table with its lags, which may also come from `earlier` rows that have the fit's names."""
-    if not (past := [each.name for each in design.parsed.past]):
+    past = [each.name for each in design.parsed.past]
+    if not past:
         return new
     frame = read_new(design, new)
     headers = list(map(str, new.columns))
     if earlier is not None:
         both = pd.concat([earlier.drop(columns=past, errors="ignore"), under_fitted_names(design, new)])
         frame = read_new(design, both).iloc[len(earlier) :]
-    return new.assign(**{name: frame[name].array for name in past if name in frame and not find_column(name, headers)})
+    added = [name for name in past if name in frame and not find_column(name, headers)]
+    return new.assign(**{name: frame[name].array for name in added})
 
 
 def with_means(design: Design, first: pd.DataFrame, second: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -90,16 +103,26 @@ def with_means(design: Design, first: pd.DataFrame, second: pd.DataFrame) -> tup
 
 
 def lacking_lags(design: Design, frame: pd.DataFrame) -> dict[str, np.ndarray]:
-    """For each lag that a prediction needs and some rows lack, which those are."""
+    """Which rows lack each lag that a prediction needs, by the lag's name. A lag that no row lacks is left out."""
     needed = {*design.parsed.needed} - design.optional
     headers = list(map(str, frame.columns))
-    found = {each.name: find_column(each.name, headers) for each in design.parsed.past if each.name in needed}
-    gaps = {name: frame.iloc[:, headers.index(header)].isna().to_numpy() for name, header in found.items() if header}
-    return {name: each for name, each in gaps.items() if each.any()}
+    lacking = {}
+    for lag in design.parsed.past:
+        header = find_column(lag.name, headers) if lag.name in needed else None
+        if header is None:
+            continue
+        is_missing = frame.iloc[:, headers.index(header)].isna().to_numpy()
+        if is_missing.any():
+            lacking[lag.name] = is_missing
+    return lacking
 
 
 def has_lags(design: Design, frame: pd.DataFrame) -> np.ndarray:
-    return ~np.any([np.zeros(len(frame), bool), *lacking_lags(design, frame).values()], axis=0)
+    """Which rows have every lag that a prediction needs."""
+    has_all = np.ones(len(frame), bool)
+    for is_lacking in lacking_lags(design, frame).values():
+        has_all &= ~is_lacking
+    return has_all
 
 
 def check_lags(design: Design, frame: pd.DataFrame, usable: np.ndarray) -> None:
@@ -120,7 +143,10 @@ def check_lags(design: Design, frame: pd.DataFrame, usable: np.ndarray) -> None:
 
 
 def _refuse_missing(design: Design, frame: pd.DataFrame, names: Sequence[str]) -> None:
-    for name in (each for each in names if each in frame and each not in design.optional):
-        if (missing := frame[name].isna().to_numpy()).any():
-            place = row_name(frame.index, int(missing.argmax()))
+    for name in names:
+        if name not in frame or name in design.optional:
+            continue
+        is_missing = frame[name].isna().to_numpy()
+        if is_missing.any():
+            place = row_name(frame.index, int(is_missing.argmax()))
             raise InputError(f"Column {name!r}, {place}: the value is missing. Fill it in, or leave the row out.")

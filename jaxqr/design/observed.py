@@ -14,6 +14,8 @@ from jaxqr.design.weights import read_weights
 
 @dataclass(frozen=True, eq=False)
 class Observed:
+    """Coded rows with their responses, on the scale of the formula's left side, and their weights."""
+
     rows: Rows
     y: np.ndarray
     weights: np.ndarray
@@ -32,6 +34,7 @@ def observe(design: Design, frame: pd.DataFrame, rows: Rows) -> Observed:
 
 
 def take(rows: Rows, chosen: np.ndarray | slice) -> Rows:
+    """The chosen ones of some coded rows."""
     groupings = tuple(
         replace(
             each,
@@ -52,14 +55,17 @@ def map_covariates(rows: Rows, change: Callable[[np.ndarray], np.ndarray]) -> Ro
 
 
 def stacked(first: Rows, second: Rows) -> Rows:
-    groupings = tuple(
-        replace(
-            one, codes=np.append(one.codes, other.codes), columns=np.vstack([one.columns, other.columns]), peers=None
-        )
-        for one, other in zip(first.groupings, second.groupings, strict=True)
-    )
+    """The first rows, followed by the second."""
+    groupings = []
+    for one, other in zip(first.groupings, second.groupings, strict=True):
+        codes = np.append(one.codes, other.codes)
+        columns = np.vstack([one.columns, other.columns])
+        groupings.append(replace(one, codes=codes, columns=columns, peers=None))
     bounds = None if first.bounds is None or second.bounds is None else np.hstack([first.bounds, second.bounds])
-    index = first.index.to_flat_index().append(second.index.to_flat_index())
     return Rows(
-        index, np.vstack([first.fixed, second.fixed]), np.append(first.offset, second.offset), groupings, bounds=bounds
+        index=first.index.to_flat_index().append(second.index.to_flat_index()),
+        fixed=np.vstack([first.fixed, second.fixed]),
+        offset=np.append(first.offset, second.offset),
+        groupings=tuple(groupings),
+        bounds=bounds,
     )

@@ -11,9 +11,13 @@ from jaxqr.formula import limits
 from jaxqr.formula.names import listing
 
 _CLEARLY_INDEPENDENT = 1e5
+"""If no column of R's inverse is larger than this, the cross-products have enough digits to show full rank."""
 _LOST_IN_ROUNDING = 1e12
+"""A column of R's inverse that is larger than this has magnified nothing but rounding."""
 _UNEXPLAINED_SCATTER = 1e-8
+"""The least share of a column's scatter about its mean that the columns before it must leave unexplained."""
 _NOTHING_LEFT = 1e-10
+"""The length under which what remains of a column of unit length counts as zero."""
 
 
 def check_rank(values: np.ndarray, names: Sequence[str], what: str) -> None:
@@ -40,10 +44,10 @@ def check_rank(values: np.ndarray, names: Sequence[str], what: str) -> None:
             return
 
     triangle = triangle_of(values, lengths)
-    left = np.abs(triangle.diagonal())
+    unexplained = np.abs(triangle.diagonal())
     scatter = np.array([column.std() for column in values.T]) * np.sqrt(rows) / lengths
-    dependent = (left < _UNEXPLAINED_SCATTER * scatter) | (left < 1 / _LOST_IN_ROUNDING)
-    sound = int(dependent.argmax()) if dependent.any() else count
+    dependent = (unexplained < _UNEXPLAINED_SCATTER * scatter) | (unexplained < 1 / _LOST_IN_ROUNDING)
+    sound = int(dependent.argmax()) if dependent.any() else count  # R can be inverted up to this column.
     dependent[:sound] = np.abs(np.linalg.inv(triangle[:sound, :sound])).sum(axis=0) > _LOST_IN_ROUNDING
     if not dependent.any():
         return
@@ -71,8 +75,9 @@ def independent_columns(values: np.ndarray) -> np.ndarray:
     for position, column in enumerate(triangle.T):
         for _ in range(2):  # The second pass takes out what rounding left in the first.
             column = column - (basis[:found] @ column) @ basis[:found]
-        if (left := np.linalg.norm(column)) > _NOTHING_LEFT:
-            basis[found] = column / left
+        length = np.linalg.norm(column)
+        if length > _NOTHING_LEFT:
+            basis[found] = column / length
             independent[position] = True
             found += 1
     return independent
@@ -80,7 +85,8 @@ def independent_columns(values: np.ndarray) -> np.ndarray:
 
 def lies_within(inner: np.ndarray, outer: np.ndarray) -> bool:
     """Whether each column of `inner` is a combination of those of `outer`."""
-    return not independent_columns(np.hstack([outer, inner]))[outer.shape[1] :].any()
+    is_independent = independent_columns(np.hstack([outer, inner]))
+    return not is_independent[outer.shape[1] :].any()
 
 
 def triangle_of(values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
@@ -89,5 +95,6 @@ def triangle_of(values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     triangle = np.empty((0, count))
     step = max(20_000, 4 * count)
     for start in range(0, rows, step):
-        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, values[start : start + step] / lengths]), mode="r"))
+        block = values[start : start + step] / lengths
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))
     return triangle

@@ -11,9 +11,9 @@ GRID = 2.0**-30
 WINSORISED = 0.05
 """The share at each end that is pulled in before the SD is taken, so that a stray value cannot set the unit."""
 FARTHEST = 1e12
-"""In units. The square of a larger residual might overflow single precision."""
+"""The most units that a value may lie from the origin. A larger one's square might overflow single precision."""
 FINEST = 2.0**-20
-"""Of the unit. Values nearer than this are ties, which differ only by their arithmetic."""
+"""Values that are nearer than this share of the unit are ties, which differ only by their arithmetic."""
 
 
 class Scaling(NamedTuple):
@@ -41,7 +41,7 @@ class Scaling(NamedTuple):
         return np.zeros_like(offset) if self.is_measured else offset
 
     def restore(self, linear: Any, offset: Any) -> Any:
-        """eta in the user's units, from the sampler's."""
+        """The linear predictor eta in the user's units, from the sampler's."""
         return offset + self.origin + self.unit * linear if self.is_measured else linear
 
 
@@ -53,17 +53,23 @@ class Responses(NamedTuple):
     resolution: np.ndarray | None
     """The width of those cells: one for all rows, or one for each. None for counts."""
     censoring: np.ndarray | None
-    """-1 for a cell that is open below, 1 for one that is open above, and 0 for the others. None if none can be."""
+    """Each cell's openness: -1 if it is open below, 1 if above, and 0 if closed. None if no cell can be open."""
 
     def take(self, chosen: Any) -> "Responses":
-        return Responses._make(each if each is None or each.ndim == 0 else each[chosen] for each in self)
+        """The responses of the chosen rows."""
+        resolution = self.resolution
+        if resolution is not None and resolution.ndim > 0:
+            resolution = resolution[chosen]
+        censoring = None if self.censoring is None else self.censoring[chosen]
+        return Responses(self.y[chosen], resolution, censoring)
 
 
 def measured_scaling(
     name: str, y: np.ndarray, offset: np.ndarray, weights: np.ndarray, copies: np.ndarray, *, has_intercept: bool
 ) -> Scaling:
-    """The median and the winsorised SD. Without an intercept nothing could take up an origin, so it stays at zero.
+    """A measurement's scaling, whose origin is the median and whose unit is the winsorised SD.
 
+    Without an intercept nothing could take up an origin, so the origin stays at zero.
     `copies` says how many observations a row stands for, and is zero for one at a bound.
     """
     order = np.lexsort((weights, y - offset))  # So that the rows' order changes no digit.
@@ -74,9 +80,14 @@ def measured_scaling(
         what = f"{name!r} less its offset" if offset.any() else repr(name)
         raise InputError(f"{what} is the same in every row, so there is nothing to model.")
     origin = weighted_median(net, shares) if has_intercept else 0.0
-    inner = net.clip(*np.quantile(net, [WINSORISED, 1 - WINSORISED], weights=shares, method="inverted_cdf"))
-    inner = (inner if np.ptp(inner) > noise else net) - origin
-    unit = float(np.sqrt(shares @ (inner - has_intercept * (shares @ inner)) ** 2))
+    low, high = np.quantile(net, [WINSORISED, 1 - WINSORISED], weights=shares, method="inverted_cdf")
+    winsorised = net.clip(low, high)
+    if np.ptp(winsorised) <= noise:  # Nearly all the values tie, so only the few others have any spread.
+        winsorised = net
+    deviations = winsorised - origin
+    if has_intercept:
+        deviations = deviations - shares @ deviations
+    unit = float(np.sqrt(shares @ deviations**2))
     return Scaling(origin, unit, _resolution((y - np.median(y)) / unit, copies))
 
 
@@ -88,11 +99,14 @@ def _resolution(values: np.ndarray, copies: np.ndarray) -> float:
     order = np.argsort(values, kind="stable")
     steps = np.diff(values[order], prepend=-np.inf)
     is_new = steps > FINEST
-    gaps = np.minimum(steps[is_new], np.append(steps[is_new][1:], np.inf))
+    gaps_below = steps[is_new]
+    gaps_above = np.append(gaps_below[1:], np.inf)
+    gaps = np.minimum(gaps_below, gaps_above)
     sizes = np.bincount(np.cumsum(is_new) - 1, copies[order])
     gaps = np.where((sizes > 1) & np.isfinite(gaps), gaps, 0)
     inner = slice(1, -1) if sizes[1:-1].any() else slice(None)
-    return max(float(_on_grid(weighted_median(gaps[inner], sizes[inner]))), FINEST)
+    usual_gap = weighted_median(gaps[inner], sizes[inner])
+    return max(float(_on_grid(usual_gap)), FINEST)
 
 
 def weighted_median(values: np.ndarray, weights: np.ndarray) -> float:

@@ -12,7 +12,7 @@ WEIGHT_TYPES = ("frequency", "sampling")
 LARGEST_USUAL_FREQUENCY = 10
 """A mean above this is likelier to come from a survey, whose weights add up to a population."""
 USUAL_MEAN = 0.5, 2.0
-"""Of weights with fractions, which are mostly scaled to a mean of one."""
+"""The usual range of the mean of weights with fractions, which are mostly scaled to a mean of one."""
 
 
 def weighted_rows(frame: pd.DataFrame, weights: str) -> np.ndarray:
@@ -25,7 +25,7 @@ def weighted_rows(frame: pd.DataFrame, weights: str) -> np.ndarray:
 
 
 def read_weights(column: pd.Series, weight_type: str | None) -> np.ndarray:
-    """The rows' weights. Those of type "sampling" are scaled to a mean of one."""
+    """A column as the rows' weights. Weights of type "sampling" are scaled to a mean of one."""
     weights = as_numbers(column)
     if weight_type == "frequency":
         refuse(column, weights % 1 != 0, 'is not a whole number of rows. For survey weights, weight_type="sampling".')
@@ -43,12 +43,15 @@ def are_frequencies(weights: np.ndarray, weight_type: str | None) -> bool:
 
 def doubt_about_scale(name: str | None, weights: np.ndarray, weight_type: str | None) -> str | None:
     """A warning on weights of no stated type whose scale makes the sample far larger or smaller than the table."""
-    low, high = (0, LARGEST_USUAL_FREQUENCY) if are_frequencies(weights, None) else USUAL_MEAN
+    are_whole = are_frequencies(weights, None)
+    low, high = (0, LARGEST_USUAL_FREQUENCY) if are_whole else USUAL_MEAN
     if weight_type is not None or low <= weights.mean() <= high:
         return None
     total = f"{weights.sum():,.0f}" if weights.sum() >= 100 else f"{weights.sum():.3g}"
-    frequencies = ' If each counts repeated rows, say so with weight_type="frequency".' * are_frequencies(weights, None)
-    return (
+    doubt = (
         f"The weights in {name!r} make the {len(weights):,} rows count as {total}, and the results depend on that "
-        f'scale. If they are survey weights, use weight_type="sampling", under which it does not matter.{frequencies}'
+        'scale. If they are survey weights, use weight_type="sampling", under which it does not matter.'
     )
+    if are_whole:
+        doubt += ' If each counts repeated rows, say so with weight_type="frequency".'
+    return doubt

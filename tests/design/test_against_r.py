@@ -47,18 +47,21 @@ def agreement(design, expected):
 
     def agrees(alike):
         def same_block(block, reference):
-            return close([block[0] @ probes], reference["units"]) and alike(block[1], reference)
+            first_rows, columns = block
+            return close([first_rows @ probes], reference["units"]) and alike(columns, reference)
 
         return alike(design.fixed, expected["fixed"]) and paired(blocks, expected["random"], same_block)
 
-    blocks = [
-        (np.unique(each.codes, return_index=True)[1][each.codes] + 1, columns)
-        for each in design.groupings
-        for columns in np.hsplit(each.columns, np.cumsum(each.blocks)[:-1])
-    ]
-    if close([probes.sum(axis=0)], expected["rows"]) and close([design.offset @ probes], expected["offset"]):
-        return "same" if agrees(same_columns) else "span" if agrees(same_span) else "differs"
-    return "differs"
+    blocks = []
+    for grouping in design.groupings:
+        _, first_of_level = np.unique(grouping.codes, return_index=True)
+        first_rows = first_of_level[grouping.codes] + 1  # These name the levels alike here and in R.
+        blocks += [(first_rows, columns) for columns in np.hsplit(grouping.columns, np.cumsum(grouping.blocks)[:-1])]
+    if not (close([probes.sum(axis=0)], expected["rows"]) and close([design.offset @ probes], expected["offset"])):
+        return "differs"
+    if agrees(same_columns):
+        return "same"
+    return "span" if agrees(same_span) else "differs"
 
 
 def verdict(formula):
@@ -75,7 +78,8 @@ def verdict(formula):
         return "not-in-r"
     if design.dropped and not close([np.sin((design.index.to_numpy() + 1.0) ** 2).sum()], IN_R[formula]["rows"][0][:1]):
         warned = True
-    return agreement(design, IN_R[formula]) + ",warned" * warned
+    found = agreement(design, IN_R[formula])
+    return f"{found},warned" if warned else found
 
 
 @pytest.mark.parametrize(("expected", "formula"), CASES, ids=[formula for _, formula in CASES])

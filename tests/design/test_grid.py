@@ -42,7 +42,7 @@ def measured(left, column, right="1", **options):
 
 
 def ends_of_cells(design):
-    """On the scale of the left side, (2, rows). An open end is infinite."""
+    """The ends of the rows' cells on the scale of the left side, (2, rows). An open end is infinite."""
     middles, widths, censoring = design.responses
     bottom, top = (design.scaling.restore(middles + side * widths / 2, design.offset) for side in (-1, 1))
     if censoring is None:

@@ -20,8 +20,10 @@ _R_ORIGIN = "1970-01-01T00:00:00+00:00"
 
 
 def on_text(parsed: Formula, evaluator: Evaluator) -> Iterator[str]:
+    """Warnings on how a file held a column, and on text that is read as numbers."""
     yield from on_columns(parsed, evaluator)
-    for name in (variable.name for variable in parsed.term_variables if isinstance(variable.tree, ast.Name)):
+    bare = [variable.name for variable in parsed.term_variables if isinstance(variable.tree, ast.Name)]
+    for name in bare:
         if evaluator.kind(name) == "number" and pd.api.types.infer_dtype(evaluator.frame[name]) == "string":
             yield (
                 f"Column {name!r} is text that spells numbers. It is read as a number, where R would make a category. "
@@ -30,8 +32,9 @@ def on_text(parsed: Formula, evaluator: Evaluator) -> Iterator[str]:
 
 
 def on_removed(removed: pd.DataFrame) -> Iterator[str]:
-    """`removed` holds, in the fitted rows, the columns that the formula names only to take them out."""
-    if (gaps := removed.isna()).any(axis=None):
+    """A warning on gaps in the columns that the formula names only to take them out, which `removed` holds."""
+    gaps = removed.isna()
+    if gaps.any(axis=None):
         yield (
             f"{gaps.any(axis=1).sum():,} rows are kept that R would drop for a missing value in a removed term, "
             f"such as {gaps.any().idxmax()!r}. To match R, drop them from the table."
@@ -67,8 +70,10 @@ def _same_model(ours: Rows, theirs: Rows) -> bool:
 
 def _blocks(rows: Rows) -> list[np.ndarray]:
     """The sets of columns that can be mixed without changing the model."""
-    random = (np.hsplit(each.columns, np.cumsum(each.blocks)[:-1]) for each in rows.groupings)
-    return [rows.fixed, *(block for blocks in random for block in blocks)]
+    blocks = [rows.fixed]
+    for grouping in rows.groupings:
+        blocks += np.hsplit(grouping.columns, np.cumsum(grouping.blocks)[:-1])
+    return blocks
 
 
 def _same_span(ours: np.ndarray, theirs: np.ndarray) -> bool:

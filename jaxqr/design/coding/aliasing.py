@@ -14,10 +14,12 @@ from jaxqr.design.evaluation.evaluator import Evaluator
 from jaxqr.design.rank import check_rank, independent_columns, triangle_of
 from jaxqr.design.recipe import Aliased
 from jaxqr.errors import InputError
+from jaxqr.formula.expressions import Variable
 from jaxqr.formula.names import listing
 from jaxqr.formula.terms import Term
 
 _ROUNDING = 1e-11
+"""The share of its size by which rounding may move a combination of the kept columns."""
 
 
 def drop_aliased(matrix: Matrix, evaluator: Evaluator) -> Matrix:
@@ -31,6 +33,7 @@ def drop_aliased(matrix: Matrix, evaluator: Evaluator) -> Matrix:
 
     dropped = _select(matrix, aliased)
     count = len(kept.names)
+    # Regress the dropped columns on the kept ones, by one QR decomposition of both.
     lengths = np.r_[np.linalg.norm(kept.values, axis=0), np.ones(len(dropped.names))]
     triangle = triangle_of(np.hstack([kept.values, dropped.values]), lengths)[:count]
     shares = np.linalg.solve(triangle[:, :count], triangle[:, count:]) / lengths[:count, None]
@@ -91,23 +94,34 @@ def _aliased(matrix: Matrix, evaluator: Evaluator) -> np.ndarray:
     aliased = np.zeros(len(matrix.names), bool)
     if len(matrix.names) > len(matrix.values):
         return aliased
-    interactions = [term for term in dict.fromkeys(matrix.terms) if len(term) > 1]
-    families: dict[frozenset, list[Term]] = {}
-    for term in interactions:
-        values = (evaluator.covariate(variable) for variable in term)
-        if not any(isinstance(each, np.ndarray) and not np.ptp(each) for each in values):  # A constant is a slip.
-            family = frozenset(variable for other in interactions if {*other} & {*term} for variable in other)
-            families.setdefault(family, []).append(term)
-    # The intercept, or the category that stands in for it.
-    constant = next(compress(matrix.terms, (all(part.category for part in parts) for parts in matrix.parts)), ())
-    for family, terms in families.items():
-        inside = np.array([term == constant or {*term} <= family for term in matrix.terms])
-        own = np.array([term in terms for term in compress(matrix.terms, inside)])
-        aliased[inside] |= own & ~independent_columns(matrix.values[:, inside])
+    # The first term with no number in it is the intercept, or the category that stands in for it.
+    has_no_number = [all(part.category for part in parts) for parts in matrix.parts]
+    constant = next(compress(matrix.terms, has_no_number), ())
+    for family, terms in _families(matrix, evaluator).items():
+        is_inside = np.array([term == constant or {*term} <= family for term in matrix.terms])
+        is_own = np.array([term in terms for term in compress(matrix.terms, is_inside)])
+        aliased[is_inside] |= is_own & ~independent_columns(matrix.values[:, is_inside])
     return aliased
 
 
+def _families(matrix: Matrix, evaluator: Evaluator) -> dict[frozenset[Variable], list[Term]]:
+    """The interactions, by their family: the variables of all the interactions with which they share one."""
+    interactions = [term for term in dict.fromkeys(matrix.terms) if len(term) > 1]
+    families: dict[frozenset[Variable], list[Term]] = {}
+    for term in interactions:
+        values = (evaluator.covariate(variable) for variable in term)
+        if any(isinstance(each, np.ndarray) and not np.ptp(each) for each in values):
+            continue  # A constant variable is a slip, and is left to be refused.
+        relatives = [other for other in interactions if {*other} & {*term}]
+        family = frozenset(variable for other in relatives for variable in other)
+        families.setdefault(family, []).append(term)
+    return families
+
+
 def _select(matrix: Matrix, chosen: np.ndarray) -> Matrix:
-    names = tuple(compress(matrix.names, chosen))
-    terms = tuple(compress(matrix.terms, chosen))
-    return Matrix(matrix.values[:, chosen], names, list(compress(matrix.parts, chosen)), terms)
+    return Matrix(
+        values=matrix.values[:, chosen],
+        names=tuple(compress(matrix.names, chosen)),
+        parts=list(compress(matrix.parts, chosen)),
+        terms=tuple(compress(matrix.terms, chosen)),
+    )

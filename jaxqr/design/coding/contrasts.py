@@ -7,6 +7,9 @@ from jaxqr.design.functions.polynomials import orthogonal_polynomials
 from jaxqr.errors import InputError
 from jaxqr.formula import limits
 
+_LOW_DEGREES = {1: ".L", 2: ".Q", 3: ".C"}
+"""R's labels for the linear, quadratic and cubic contrasts."""
+
 
 def column_labels(category: Category, full: bool) -> dict[int, str]:
     """The position and label of each column. `full` asks for a column for every level."""
@@ -19,9 +22,10 @@ def column_labels(category: Category, full: bool) -> dict[int, str]:
                 f"{category.name!r} has {len(labels):,} levels, so its polynomial contrasts pass the limit of "
                 f"degree {limits.DEGREE}. Use factor() or a spline."
             )
-        return {degree: {1: ".L", 2: ".Q", 3: ".C"}.get(degree, f"^{degree}") for degree in range(1, len(labels))}
-    del labels[{"treatment": category.reference, "sum": len(labels) - 1, "helmert": 0}[category.contrasts]]
-    return {position: f"{category.contrasts[0].upper()}.{label}" for position, label in labels.items()}
+        return {degree: _LOW_DEGREES.get(degree, f"^{degree}") for degree in range(1, len(labels))}
+    left_out = {"treatment": category.reference, "sum": len(labels) - 1, "helmert": 0}[category.contrasts]
+    initial = category.contrasts[0].upper()
+    return {position: f"{initial}.{label}" for position, label in labels.items() if position != left_out}
 
 
 def column_by_level(category: Category, position: int, full: bool) -> np.ndarray:

@@ -88,13 +88,15 @@ def _fewest_doubled(
 
 
 def _doubled_in_r(terms: Sequence[Term], values: Values, evaluator: Evaluator) -> list[set[Variable]]:
-    """For each term, the logicals to which R gives two columns."""
+    """The logicals to which R gives two columns, in each term."""
     if evaluator.language.logicals_are_numbers:
         return [set() for _ in terms]
     categories = {variable for variable, value in values.items() if isinstance(value, Category)}
     logicals = {variable for variable in values.keys() - categories if is_logical(evaluator, variable.tree)}
     full = full_in_r(terms, categories | logicals)
-    in_r = {frozenset(piece) for term, own in zip(terms, full, strict=True) for piece in pieces(term, own)}
+    in_r: set[frozenset[Variable]] = set()
+    for term, own in zip(terms, full, strict=True):
+        in_r.update(map(frozenset, pieces(term, own)))
     for term, own in zip(terms, full, strict=True):
         if not in_r.issuperset(map(frozenset, pieces(term, categories | own))):
             evaluator.doubts.append(

@@ -11,7 +11,7 @@ Coding = dict[Variable, bool]
 
 
 def codings(terms: Sequence[Term], categories: Sequence[Collection[Variable]]) -> Iterator[list[Coding]]:
-    """For each term, products that span it and repeat no earlier one. `categories` lists each term's.
+    """The products that span each term and repeat no earlier product. `categories` lists each term's categories.
 
     A term spans its numeric variables times the contrasts of each subset of its categories. The subsets that are
     new are kept, and one that adds a single category to another absorbs it, since 1 + contrasts = all levels.
@@ -35,7 +35,7 @@ def pieces(term: Term, optional: Collection[Variable]) -> Iterator[Term]:
 
 
 def full_in_r(terms: Sequence[Term], categories: Collection[Variable]) -> list[set[Variable]]:
-    """For each term, the categories to which R gives a column for every level.
+    """The categories to which R gives a column for every level, in each term.
 
     R uses contrasts if the rest of the term lies within an earlier term. With no intercept, the first category that
     would have contrasts has all its levels.
@@ -44,16 +44,23 @@ def full_in_r(terms: Sequence[Term], categories: Collection[Variable]) -> list[s
     earlier: list[set[Variable]] = [set()]
     lacks_intercept = () not in terms
     for term in terms:
-        own = [variable for variable in term if variable in categories]
-        full.append({variable for variable in own if not any(set(term) - {variable} <= each for each in earlier)})
-        if lacks_intercept and (reduced := [variable for variable in own if variable not in full[-1]]):
-            full[-1].add(reduced[0])
-            lacks_intercept = False
+        own: set[Variable] = set()
+        for variable in term:
+            if variable not in categories:
+                continue
+            rest = set(term) - {variable}
+            if not any(rest <= each for each in earlier):
+                own.add(variable)
+            elif lacks_intercept:
+                own.add(variable)
+                lacks_intercept = False
+        full.append(own)
         earlier.append(set(term))
     return full
 
 
 def _absorb(found: list[Coding], coding: Coding) -> None:
+    """Add a product to those `found`. If it is one of them times one category's contrasts, the two become one."""
     for simpler in sorted(found, key=len):
         if len(simpler) == len(coding) - 1 and simpler.items() <= coding.items():
             (extra,) = coding.keys() - simpler.keys()

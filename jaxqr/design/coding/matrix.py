@@ -22,6 +22,8 @@ from jaxqr.formula.terms import Term
 
 
 class Matrix(NamedTuple):
+    """The columns of some terms, with their names and what they are made of."""
+
     values: np.ndarray
     names: tuple[str, ...]
     parts: list[Column]
@@ -31,11 +33,12 @@ class Matrix(NamedTuple):
 
 
 def evaluate_terms(terms: Sequence[Term], evaluator: Evaluator, taken: int = 0) -> Values:
-    """Each variable's value. So many columns of the limit are `taken` by others."""
+    """The value of each variable in the terms. Other terms have `taken` so many columns of the limit."""
     values: Values = {}
     held = taken
     for variable in dict.fromkeys(variable for term in terms for variable in term):
-        value = values[variable] = evaluator.covariate(variable)
+        value = evaluator.covariate(variable)
+        values[variable] = value
         held += 1 if isinstance(value, Category) else prod(value.shape[1:])
         limits.check_size("The formula", held, len(evaluator.frame))
     return values

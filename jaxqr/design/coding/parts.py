@@ -16,9 +16,12 @@ class Part(NamedTuple):
 
     variable: Variable
     position: int
+    """Which of the variable's columns this is."""
     name: str
     category: Category | None = None
+    """The variable's value, if the term codes it as a category."""
     full: bool = False
+    """Whether that category has a column for every level, in place of contrasts."""
 
     def at(self, codes: np.ndarray) -> np.ndarray:
         """A category's column at some of its levels."""
@@ -41,6 +44,7 @@ def column_name(column: Column) -> str:
 
 
 def parts_of(variable: Variable, value: np.ndarray | Category, full: bool) -> list[Part]:
+    """The columns of one variable. `full` asks for a column for every level of a category."""
     if isinstance(value, Category):
         if value.contrasts == "logical" and not full:
             return [Part(variable, 1, variable.name, value, full=True)]

@@ -1,6 +1,7 @@
 """The random effects of each grouping factor."""
 
 from collections.abc import Callable, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -27,14 +28,15 @@ def build_groupings(bars: Sequence[Bar], evaluator: Evaluator, find_units: FindU
     for shared in by_factor.values():
         units = find_units(shared[0].identifiers)
         columns = []
-        terms = list[str]()
+        terms: list[str] = []
         blocks = []
         matrices = build_matrices([bar.terms for bar in shared], evaluator, f"random effects of {units.name!r}", width)
         for bar, matrix in zip(shared, matrices, strict=True):
             if bar.symbol == "||":
                 _doubt_independence(matrix, units.name, evaluator)
             width += len(matrix.names)
-            if repeated := [name for name in matrix.names if name in terms]:
+            repeated = [name for name in matrix.names if name in terms]
+            if repeated:
                 raise InputError(
                     f"The formula gives {units.name!r} the random effect {repeated[0]!r} twice. Name each effect "
                     "once: (x | g) includes an intercept and (0 + x | g) does not."
@@ -43,15 +45,24 @@ def build_groupings(bars: Sequence[Bar], evaluator: Evaluator, find_units: FindU
             terms += matrix.names
             blocks += [len(matrix.names)] if bar.correlated else [1] * len(matrix.names)
         grouping = Grouping(
-            units.name, units.levels, units.codes, np.hstack(columns), tuple(terms), tuple(blocks), peers=units.peers
+            name=units.name,
+            levels=units.levels,
+            codes=units.codes,
+            peers=units.peers,
+            columns=np.hstack(columns),
+            terms=tuple(terms),
+            blocks=tuple(blocks),
         )
         groupings[grouping] = matrices
     return groupings
 
 
 def _doubt_independence(matrix: Matrix, name: str, evaluator: Evaluator) -> None:
-    """lme4's `||` parts the terms, not their columns, and gives each category all its levels."""
-    for part in (part for column in matrix.parts for part in column):
+    """Doubt a `||` that holds a category or a basis.
+
+    lme4's `||` parts the terms, not their columns, and gives each category all its levels.
+    """
+    for part in chain.from_iterable(matrix.parts):
         if part.name != part.variable.name or is_logical(evaluator, part.variable.tree):
             evaluator.doubts.append(
                 f"With ||, each column of {part.variable.name} has an independent effect of {name!r}, where lme4 "

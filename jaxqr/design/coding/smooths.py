@@ -18,15 +18,18 @@ from jaxqr.formula.smooths import call_of, is_cyclic, option_of
 from jaxqr.formula.trees import columns_in
 
 _JUST_OUTSIDE = 1e-4
-"""Of a smooth's range. A slope is found by stepping less far than this."""
+"""The share of a smooth's range that a row may lie beyond it unremarked. A slope is found by a shorter step."""
 
 
 def with_wiggly_columns(plain: np.ndarray, parsed: Formula, evaluator: Evaluator) -> np.ndarray:
-    if not (pieces := _pieces(parsed, evaluator)):
+    """The `plain` columns, followed by each curve's wiggly ones."""
+    pieces = _pieces(parsed, evaluator)
+    if not pieces:
         return plain
-    for each in parsed.smooths:
-        evaluator.finite(call_of(each).args[0])
-    return np.hstack([plain, *(each.columns(slice(each.spline.straight, None)) for each in pieces)])
+    for smooth in parsed.smooths:
+        evaluator.finite(call_of(smooth).args[0])  # This refuses a row that has no x.
+    wiggly = [piece.columns(slice(piece.spline.straight, None)) for piece in pieces]
+    return np.hstack([plain, *wiggly])
 
 
 def with_smooths(design: Design, plain: Matrix, evaluator: Evaluator) -> Design:
@@ -38,19 +41,20 @@ def with_smooths(design: Design, plain: Matrix, evaluator: Evaluator) -> Design:
         lines = iter(at for at, term in enumerate(plain.terms) if term == (variable,))
         by = option_of(call_of(variable), "by")
         shifts = () if by is None else _columns_of_category(plain, columns_in(by))
-        for name, spline, *_ in pieces_of(evaluator, call_of(variable)):
-            wiggly = range(len(terms), len(terms) + len(spline.knots) - 2)
-            number = term_of.count(variable.name)
-            straight = tuple(next(lines) for _ in range(spline.straight))
-            smooths.append(Smooth(name, variable, spline, straight, wiggly, shifts))
-            terms += [f"{variable.name}[{number + 1 + at}]" for at in range(len(wiggly))]
+        for piece in pieces_of(evaluator, call_of(variable)):
+            straight = tuple(next(lines) for _ in range(piece.spline.straight))
+            wiggly = range(len(terms), len(terms) + len(piece.spline.knots) - 2)
+            smooths.append(Smooth(piece.name, variable, piece.spline, straight, wiggly, shifts))
+            first_number = term_of.count(variable.name) + 1
+            terms += [f"{variable.name}[{first_number + at}]" for at in range(len(wiggly))]
             term_of += [variable.name] * len(wiggly)
+    no_margins = ((),) * (len(terms) - len(design.terms))
     return replace(
         design,
         fixed=with_wiggly_columns(design.fixed, design.parsed, evaluator),
         terms=tuple(terms),
         term_of=tuple(term_of),
-        margins=(*design.margins, *[()] * (len(terms) - len(design.terms))),
+        margins=design.margins + no_margins,
         smooths=tuple(smooths),
     )
 
@@ -60,26 +64,25 @@ def check_smooths(parsed: Formula, evaluator: Evaluator, plain: Matrix) -> None:
     if all(term and term[0] in parsed.smooths for term in plain.terms):
         raise InputError("A smooth has a mean of zero, so it cannot be the only fixed effect. Keep the intercept.")
     for variable in parsed.smooths:
-        call = call_of(variable)
         pieces = pieces_of(evaluator, call_of(variable))
-        x = ast.unparse(call.args[0])
-        by = option_of(call, "by")
-        others = [each.name for each in _lines_in(parsed, x) if each != variable]
-        covers_all = np.any([each.rows for each in pieces], axis=0).all()
-        if others and covers_all and pieces[0].spline.straight:
-            apart = (
-                "" if by is None else f", or write by = ordered({ast.unparse(by)}) for differences from the first level"
-            )
-            raise InputError(f"{variable.name} and {others[0]} both hold a straight line in {x}. Remove one{apart}.")
+        x = _variable_of(variable)
+        by = option_of(call_of(variable), "by")
+        other_lines = [each.name for each in _lines_in(parsed, x) if each != variable]
+        covers_all = np.any([piece.rows for piece in pieces], axis=0).all()
+        if other_lines and covers_all and pieces[0].spline.straight:
+            advice = "Remove one"
+            if by is not None:
+                advice += f", or write by = ordered({ast.unparse(by)}) for differences from the first level"
+            raise InputError(f"{variable.name} and {other_lines[0]} both hold a straight line in {x}. {advice}.")
         if by is None:
             continue
-        if not covers_all and not any(
-            ast.unparse(call_of(each).args[0]) == x for each in {*parsed.smooths} - {variable}
-        ):
+        has_other_curve = any(_variable_of(each) == x for each in parsed.smooths if each != variable)
+        if not covers_all and not has_other_curve:
             evaluator.doubts.append(
                 f"{variable.name} has an ordered category, so its first level has no curve, as in mgcv. Add s({x})."
             )
-        if not _columns_of_category(plain, columns_in(by)) and not {*columns_in(by)} <= {*parsed.identifiers}:
+        has_random_heights = {*columns_in(by)} <= {*parsed.identifiers}
+        if not _columns_of_category(plain, columns_in(by)) and not has_random_heights:
             evaluator.doubts.append(
                 f"The curves of {variable.name} all have a mean of zero, so the levels can differ only in shape. To "
                 f"let them differ in height too, add {ast.unparse(by)} to the formula."
@@ -109,16 +112,27 @@ def _pieces(parsed: Formula, evaluator: Evaluator) -> list[Piece]:
     return [piece for each in parsed.smooths for piece in pieces_of(evaluator, call_of(each))]
 
 
+def _variable_of(smooth: Variable) -> str:
+    """The text of the x in `s(x)`."""
+    return ast.unparse(call_of(smooth).args[0])
+
+
 def _lines_in(parsed: Formula, x: str) -> Iterator[Variable]:
     """The terms that hold one slope in x for all rows."""
-    yield from (term[0] for term in parsed.fixed if len(term) == 1 and ast.unparse(term[0].tree) == x)
-    for each in parsed.smooths:
-        call = call_of(each)
-        if ast.unparse(call.args[0]) == x and option_of(call, "by") is None and not is_cyclic(call):
-            yield each
+    for term in parsed.fixed:
+        if len(term) == 1 and ast.unparse(term[0].tree) == x:
+            yield term[0]
+    for smooth in parsed.smooths:
+        call = call_of(smooth)
+        if _variable_of(smooth) == x and option_of(call, "by") is None and not is_cyclic(call):
+            yield smooth
 
 
 def _columns_of_category(plain: Matrix, names: tuple[str, ...]) -> tuple[int, ...]:
-    """The columns of the terms that read nothing but these."""
-    read = ({name for each in term for name in each.columns} for term in plain.terms)
-    return tuple(at for at, own in enumerate(read) if own and own <= {*names})
+    """The fixed columns of the terms that read nothing of the table but these `names`."""
+    found = []
+    for position, term in enumerate(plain.terms):
+        read = {name for variable in term for name in variable.columns}
+        if read and read <= {*names}:
+            found.append(position)
+    return tuple(found)

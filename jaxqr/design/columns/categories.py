@@ -15,6 +15,8 @@ from jaxqr.formula.names import listing
 
 
 class Category(NamedTuple):
+    """A categorical covariate: each row's level, and how the levels are to become columns."""
+
     name: str
     codes: np.ndarray
     """Each row's position in `levels`, or -1 where the value is missing."""
@@ -23,30 +25,37 @@ class Category(NamedTuple):
     """The levels with the unused ones among them. R counts these in a position or a code."""
     ordered: bool = False
     reference: int = 0
+    """The position in `levels` of the level that treatment contrasts leave out."""
     contrasts: str = "treatment"
+    """The kind of contrasts: "treatment", "sum", "helmert", "poly", or "logical" for one column of 0 and 1."""
 
     @property
     def labels(self) -> list[str]:
         return [label(level) for level in self.levels]
 
     def find(self, value: Any, among: Sequence[Any] | None = None) -> int:
-        """A value's position in the levels, or -1."""
-        return int(match(pd.Series([value], name=self.name), pd.Index(self.levels if among is None else among))[0])
+        """A value's position in the levels, or `among` others, or -1 if it is not there."""
+        levels = pd.Index(self.levels if among is None else among)
+        (position,) = match(pd.Series([value], name=self.name), levels)
+        return int(position)
 
     def places(self) -> np.ndarray:
-        """As `codes`, but into the declared levels."""
-        places = {level: place for place, level in enumerate(self.declared)}
-        return np.array([*(places[level] for level in self.levels), -1])[self.codes]
+        """Each row's position in the declared levels, or -1 where the value is missing."""
+        place_of = {level: place for place, level in enumerate(self.declared)}
+        places = [place_of[level] for level in self.levels]
+        return np.array([*places, -1])[self.codes]  # A code of -1 picks the last entry.
 
     def ranks(self) -> np.ndarray:
         """R's integer codes, which count from 1."""
         return np.where(self.codes < 0, np.nan, self.places() + 1.0)
 
     def reference_first(self) -> "Category":
-        """In the order of levels that R's `relevel` leaves."""
+        """The category with its levels declared in the order that R's `relevel` leaves."""
+        if self.reference == 0:
+            return self
         first = self.levels[self.reference]
         rest = [level for level in self.declared if level != first]
-        return self._replace(declared=[first, *rest]) if self.reference else self
+        return self._replace(declared=[first, *rest])
 
     def as_column(self, index: pd.Index) -> pd.Series:
         values = pd.Categorical.from_codes(self.places(), pd.Index(self.declared), ordered=self.ordered)
@@ -87,5 +96,5 @@ def _learn(column: pd.Series, order: Any) -> Levels:
 
 
 def _plain(levels: pd.Index) -> list[Any]:
-    """As JSON can hold them."""
+    """The levels as Python's own numbers, truths or text."""
     return [level if type(level) in (str, int, float, bool) else label(level) for level in levels.tolist()]

@@ -13,23 +13,33 @@ from jaxqr.formula.names import quoted
 
 
 def fitted_clusters(frame: pd.DataFrame, names: Sequence[str], groupings: Sequence[Grouping]) -> tuple[Units, ...]:
-    """The clusters of each way. Beside random effects, one way must hold the levels of some grouping factor whole."""
+    """The clusters of each way. Of two ways of which one lies within the other, only the wider counts."""
     clusters = [fitted_units(frame, (name,)) for name in names]
     if len(clusters) == 2:
         wider, finer = sorted(clusters, key=lambda each: len(each.levels))
         if not _is_split(finer, wider).any():
             clusters = [wider]
-    if clusters and groupings and all(_is_split(each, by).any() for each in groupings for by in clusters):
-        subjects = max(groupings, key=lambda each: len(each.levels))
-        name = clusters[0].name
-        raise InputError(
-            f"cluster must {'be' if len(clusters) == 1 else 'include'} a wider unit that holds each subject whole, but "
-            f"{subjects.name} {label(subjects.levels[_is_split(subjects, clusters[0]).argmax()])} has rows in more "
-            f"than one {name!r}. If subjects are numbered afresh in each, write (1 | {quoted(name)}:{subjects.name}). "
-            f"If they move between them, cluster on both {subjects.name} and {name}, or leave it out and add "
-            f"(1 | {quoted(name)})."
-        )
+    if clusters and groupings:
+        _check_subjects_whole(clusters, groupings)
     return tuple(clusters)
+
+
+def _check_subjects_whole(clusters: Sequence[Units], groupings: Sequence[Grouping]) -> None:
+    """Raise unless some way of clustering holds the levels of some grouping factor whole."""
+    for grouping in groupings:
+        if any(not _is_split(grouping, way).any() for way in clusters):
+            return
+    subjects = max(groupings, key=lambda each: len(each.levels))
+    example = subjects.levels[_is_split(subjects, clusters[0]).argmax()]
+    name = clusters[0].name
+    verb = "be" if len(clusters) == 1 else "include"
+    raise InputError(
+        f"cluster must {verb} a wider unit that holds each subject whole, but "
+        f"{subjects.name} {label(example)} has rows in more "
+        f"than one {name!r}. If subjects are numbered afresh in each, write (1 | {quoted(name)}:{subjects.name}). "
+        f"If they move between them, cluster on both {subjects.name} and {name}, or leave it out and add "
+        f"(1 | {quoted(name)})."
+    )
 
 
 def _is_split(units: Units, clusters: Units) -> np.ndarray:

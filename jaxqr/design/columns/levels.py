@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from datetime import datetime
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,14 @@ PADDED = re.compile(r"\s*0[0-9]+\s*")
 _NOT_TEXT = re.compile(r"[\x00\ud800-\udfff]")
 
 
-def factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+class Factorized(NamedTuple):
+    """A column as its distinct values, and each row's position among them."""
+
+    codes: np.ndarray
+    levels: pd.Index
+
+
+def factorize(column: pd.Series) -> Factorized:
     """Each row's code and the levels in use: a categorical's own order, or else sorted, numbers by their value.
 
     Missing values make one more level, the last.
@@ -27,21 +34,23 @@ def factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
         known, levels = factorize(column[present])
         codes = np.full(len(column), len(levels))
         codes[present] = known
-        return codes, pd.Index([*levels, np.nan], dtype=object)
+        return Factorized(codes, pd.Index([*levels, np.nan], dtype=object))
     codes, levels = _distinct(column, sort=column.dtype != object)
     if levels.inferred_type == "string" and _NOT_TEXT.search("".join(levels.tolist())):  # No saved fit could hold it.
         level = next(filter(_NOT_TEXT.search, levels))
         raise InputError(f"Column {column.name!r} holds {level!r}, with a character that is not text. Remove it.")
     if isinstance(column.dtype, pd.CategoricalDtype) or not pd.api.types.is_string_dtype(column.dtype):
-        return codes, levels
+        return Factorized(codes, levels)
     labels = pd.Index([label(level) for level in levels.tolist()], dtype=object)
     if labels.has_duplicates:
-        twins = levels[labels == labels[labels.duplicated()][0]]
+        repeated = labels[labels.duplicated()][0]
+        twins = levels[labels == repeated]
         raise InputError(f"Column {column.name!r} is ambiguous: it holds {listing(twins)}. Give its values one type.")
     order = labels.argsort()
     if all(map(NUMBER.fullmatch, labels)):
-        order = order[np.argsort(labels[order].astype(float).to_numpy(), kind="stable")]
-    return np.argsort(order)[codes], levels[order]
+        numbers = labels[order].astype(float).to_numpy()
+        order = order[np.argsort(numbers, kind="stable")]
+    return Factorized(np.argsort(order)[codes], levels[order])
 
 
 def label(level: Any) -> str:
@@ -65,7 +74,7 @@ def match(column: pd.Series, levels: pd.Index) -> np.ndarray:
         positions = levels.get_indexer(values)
     else:
         positions = _match_across_types(str(column.name), values.tolist(), levels.tolist())
-    return np.append(positions, -1).astype(np.intp)[codes]
+    return np.append(positions, -1).astype(np.intp)[codes]  # A missing cell's code of -1 picks the last entry.
 
 
 def _distinct(column: pd.Series, sort: bool) -> tuple[np.ndarray, pd.Index]:
@@ -79,6 +88,7 @@ def _distinct(column: pd.Series, sort: bool) -> tuple[np.ndarray, pd.Index]:
 
 
 def _match_across_types(name: str, values: list[Any], levels: list[Any]) -> list[int]:
+    """Each value's position in `levels`, or -1, where the two may be numbers, text or a mixture."""
     by_label = {label(level): position for position, level in enumerate(levels)}
     by_number = defaultdict(list)
     for position, level in enumerate(levels):
@@ -92,29 +102,34 @@ def _match_across_types(name: str, values: list[Any], levels: list[Any]) -> list
         if number is None or (is_text and value in by_label):
             positions.append(by_label.get(label(value), -1))
             continue
-        equal = [position for position in by_number[number] if not (is_text and isinstance(levels[position], str))]
+        equal = by_number[number]
+        if is_text:  # Two texts match only if they are spelled alike.
+            equal = [position for position in equal if not isinstance(levels[position], str)]
         if len(equal) > 1:
             raise InputError(
                 f"{value!r} in column {name!r} is ambiguous: it could be {listing(levels[each] for each in equal)}. "
                 "Read the column as text."
             )
-        if equal and PADDED.fullmatch(str(value if is_text else levels[equal[0]])):
-            padded.append((value, levels[equal.pop()]))
-        positions.append(equal[0] if equal else -1)
+        position = equal[0] if equal else -1
+        if equal and PADDED.fullmatch(str(value if is_text else levels[position])):  # "007" need not be 7.
+            padded.append((value, levels[position]))
+            position = -1
+        positions.append(position)
     if padded:
+        value, level = padded[0]
         warn(
-            f"{padded[0][0]!r} in column {name!r} is not taken for the fitted {padded[0][1]!r}. "
+            f"{value!r} in column {name!r} is not taken for the fitted {level!r}. "
             "If they are the same, read the column as text in both tables."
         )
     return positions
 
 
 def _number(value: Any) -> Decimal | None:
-    """Exact, because long identifiers differ past a float's digits."""
+    """The number that a value is or spells, or None. Long identifiers need more digits than a float has."""
     if isinstance(value, bool | np.bool_):
         return Decimal(int(value))
-    if isinstance(value, int | float | np.integer | np.floating | Decimal) or (
-        isinstance(value, str) and NUMBER.fullmatch(value)
-    ):
+    is_number = isinstance(value, int | float | np.integer | np.floating | Decimal)
+    spells_number = isinstance(value, str) and NUMBER.fullmatch(value)
+    if is_number or spells_number:
         return Decimal(label(value))
     return {"true": Decimal(1), "false": Decimal(0)}.get(str(value).lower())

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from jaxqr.design.arrays import Units
-from jaxqr.design.columns.levels import factorize, label, match
+from jaxqr.design.columns.levels import Factorized, factorize, label, match
 from jaxqr.errors import InputError
 from jaxqr.formula.names import find_column
 
 
 def fitted_units(frame: pd.DataFrame, identifiers: tuple[str, ...]) -> Units:
+    """The units that one column, or the combinations of several, make of the fitted rows."""
     name = ":".join(identifiers)
     parts = [factorize(frame[identifier]) for identifier in identifiers]
     codes, levels = parts[0] if len(parts) == 1 else _combine(parts)
@@ -32,15 +33,20 @@ def matched_units(new: pd.DataFrame, fitted: pd.DataFrame, known: Units, identif
             raise InputError(f"{identifier!r} is in the index, not a column. Call reset_index() on the new rows.")
     columns = [new.iloc[:, labels.index(header)] for header in headers if header is not None]
     codes = np.full(len(new), -1)
-    if len(columns) == len(identifiers) == 1:
+    if len(columns) < len(identifiers):  # No row names a level, so each is alone in one that the fit never saw.
+        return Units(known.name, known.levels, codes, peers=np.arange(len(new)))
+
+    if len(columns) == 1:
         codes = match(columns[0], known.levels)
-    elif len(columns) == len(identifiers):
-        levels = [factorize(fitted[identifier])[1] for identifier in identifiers]
-        parts = np.array([match(*pair) for pair in zip(columns, levels, strict=True)])
-        seen = (parts >= 0).all(axis=0)
-        pairs, names = _combine(list(zip(parts[:, seen], levels, strict=True)))
-        codes[seen] = known.levels.get_indexer(names)[pairs]
-    return Units(known.name, known.levels, codes, peers=_peers(columns, len(columns) == len(identifiers), len(new)))
+    else:
+        parts = []
+        for column, identifier in zip(columns, identifiers, strict=True):
+            levels = factorize(fitted[identifier]).levels
+            parts.append(Factorized(match(column, levels), levels))
+        is_seen = np.all([part.codes >= 0 for part in parts], axis=0)
+        combined = _combine([Factorized(part.codes[is_seen], part.levels) for part in parts])
+        codes[is_seen] = known.levels.get_indexer(combined.levels)[combined.codes]
+    return Units(known.name, known.levels, codes, peers=_peers(columns))
 
 
 def subject_codes(frame: pd.DataFrame, identifiers: Sequence[str], fitted: pd.DataFrame | None = None) -> np.ndarray:
@@ -48,42 +54,46 @@ def subject_codes(frame: pd.DataFrame, identifiers: Sequence[str], fitted: pd.Da
     reference = frame if fitted is None else fitted
     parts = []
     for name in identifiers:
-        levels = factorize(reference[name].dropna())[1]
+        levels = factorize(reference[name].dropna()).levels
         codes = match(reference[name], levels)
         if fitted is not None:
             known = match(frame[name], levels)
-            own = pd.factorize(frame[name])[0]
-            codes = np.concatenate([codes, np.where((known < 0) & (own >= 0), len(levels) + own, known)])
+            own, _ = pd.factorize(frame[name])
+            is_new = (known < 0) & (own >= 0)
+            codes = np.concatenate([codes, np.where(is_new, len(levels) + own, known)])
         parts.append(codes)
     combined = _combined_codes(parts, sort=False)  # So new rows change no fitted subject's number.
-    return np.where(np.min(parts, axis=0) < 0, -1, combined)[len(combined) - len(frame) :]
+    names_none = np.min(parts, axis=0) < 0
+    own_rows = slice(len(combined) - len(frame), None)  # Any fitted rows come first.
+    return np.where(names_none, -1, combined)[own_rows]
 
 
-def _peers(columns: Sequence[pd.Series], complete: bool, rows: int) -> np.ndarray:
-    """A row that names no level has no peers."""
-    if not complete:
-        return np.arange(rows)
+def _peers(columns: Sequence[pd.Series]) -> np.ndarray:
+    """Numbers that two rows share if they agree in all the columns. A row that names no level has no peers."""
     parts = [pd.factorize(column)[0] for column in columns]
-    return np.where(np.min(parts, axis=0) < 0, rows + np.arange(rows), _combined_codes(parts, sort=True))
+    names_none = np.min(parts, axis=0) < 0
+    rows = len(names_none)
+    return np.where(names_none, rows + np.arange(rows), _combined_codes(parts, sort=True))
 
 
-def _combine(parts: Sequence[tuple[np.ndarray, pd.Index]]) -> tuple[np.ndarray, pd.Index]:
+def _combine(parts: Sequence[Factorized]) -> Factorized:
     """The combinations that occur, labelled such as "north:7"."""
-    combined = _combined_codes([codes for codes, _ in parts], sort=True)
-    _, first = np.unique(combined, return_index=True)
-    labels = [map(_unmistakable, levels[codes[first]].tolist()) for codes, levels in parts]
-    return combined, pd.Index([":".join(each) for each in zip(*labels, strict=True)])
+    combined = _combined_codes([part.codes for part in parts], sort=True)
+    _, first_rows = np.unique(combined, return_index=True)
+    labels = [map(_unmistakable, part.levels[part.codes[first_rows]].tolist()) for part in parts]
+    return Factorized(combined, pd.Index([":".join(each) for each in zip(*labels, strict=True)]))
 
 
 def _combined_codes(parts: Sequence[np.ndarray], sort: bool) -> np.ndarray:
     """A number for each combination of codes, -1 among them: in sorted order, or else as they first appear."""
     combined = np.zeros(len(parts[0]), np.intp)
     for codes in parts:
-        combined = pd.factorize(combined * (codes.max(initial=0) + 2) + codes + 1, sort=sort)[0]
+        base = codes.max(initial=0) + 2  # This many codes run from -1 to the greatest.
+        combined, _ = pd.factorize(combined * base + codes + 1, sort=sort)
     return combined
 
 
 def _unmistakable(level: object) -> str:
-    """Quoted where needed, so that ("a:b", "c") and ("a", "b:c") get different labels."""
+    """A level's label, quoted where needed so that ("a:b", "c") and ("a", "b:c") get different labels."""
     text = label(level)
     return repr(text) if ":" in text or text.startswith(("'", '"')) else text

@@ -13,7 +13,7 @@ from jaxqr.formula.names import quoted
 _NUMBER_LIKE = re.compile(r"\s*[-+]?[$€£]?[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)?\s*%?\s*")
 _DATE_LIKE = re.compile(r"\s*(?:\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/]\d\d?[-/]\d{2,4})(?:[ T]\d\d?:.*)?\s*")
 _DAY = pd.Timedelta(days=1)
-# As `infer_dtype` names them.
+# These are the names that pandas' `infer_dtype` gives to what a column holds.
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "complex")
 _DURATIONS = ("timedelta64", "timedelta")
 _DATES = ("datetime64", "datetime", "date", "period")
@@ -23,7 +23,8 @@ def kind_of(column: pd.Series) -> str:
     """How a covariate enters a model: as a "number", a "date" or a "category"."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return "category"
-    held = pd.api.types.infer_dtype(column := column.dropna())
+    column = column.dropna()
+    held = pd.api.types.infer_dtype(column)
     if held in _DATES:
         return "date"
     if column.empty or held in (*_NUMBERS, *_DURATIONS):
@@ -32,13 +33,13 @@ def kind_of(column: pd.Series) -> str:
     # Text that is mostly numbers or dates is read as such, so that a stray word is an error and not a category.
     codes, levels = factorize(column)
     texts = [str(level) for level in levels.tolist()]
-    for kind, pattern in (("number", _NUMBER_LIKE), ("date", _DATE_LIKE)):
+    for kind, pattern, read in (("number", _NUMBER_LIKE, as_numbers), ("date", _DATE_LIKE, as_dates)):
         alike = np.array([bool(pattern.fullmatch(text)) for text in texts])
-        if max(alike.mean(), alike[codes].mean()) > 0.5:
+        if alike.mean() > 0.5 or alike[codes].mean() > 0.5:  # Most of the levels, or most of the rows.
             advice = f"Correct it, or write factor({quoted(str(column.name))}) if the column is a category."
             padded = np.array([bool(PADDED.fullmatch(text)) for text in texts])[codes]
             refuse(column, padded, f"looks like a code, not a quantity. {advice}")
-            (as_numbers if kind == "number" else as_dates)(column, advice)
+            read(column, advice)  # This refuses the stray word.
             return kind
     return "category"
 
@@ -46,7 +47,10 @@ def kind_of(column: pd.Series) -> str:
 def as_numbers(
     column: pd.Series, advice: str = "Correct it, or leave the cell empty.", gaps: bool = False
 ) -> np.ndarray:
-    """Finite float64, so that integers cannot overflow. Durations are in days. `gaps` lets missing cells be NaN."""
+    """The column as finite float64, so that integers cannot overflow.
+
+    Durations are in days. `gaps` lets missing cells be NaN.
+    """
     if gaps and column.hasnans:
         values = np.full(len(column), np.nan)
         present = column.notna().to_numpy()
@@ -79,16 +83,13 @@ def as_counts(column: pd.Series) -> np.ndarray:
 
 
 def as_dates(column: pd.Series, advice: str = "Correct it.") -> pd.Series:
-    """Instants in UTC, which is also the zone of those that have none. A missing cell stays missing."""
+    """The column as instants in UTC, which is also the zone of dates that have none. A missing cell stays missing."""
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     source = column if column.dtype.kind == "M" else column.astype(str)
     dates = pd.to_datetime(source, format="ISO8601", errors="coerce", utc=True)
-    refuse(
-        column,
-        (dates.isna() & column.notna().to_numpy()).to_numpy(),
-        f"is not a date written like 2024-01-31. {advice}",
-    )
+    is_unreadable = dates.isna().to_numpy() & column.notna().to_numpy()
+    refuse(column, is_unreadable, f"is not a date written like 2024-01-31. {advice}")
     return dates
 
 
@@ -109,4 +110,6 @@ def refuse(column: pd.Series, bad: np.ndarray, complaint: str) -> None:
 def row_name(index: pd.Index, position: int) -> str:
     """A row by its label: "row 3", or "line 17" where the index counts the lines of a file."""
     (label,) = index[[position]].tolist()
-    return f"{'line' if index.name == 'line' else 'row'} {repr(label) if isinstance(label, str) else label}"
+    noun = "line" if index.name == "line" else "row"
+    shown = repr(label) if isinstance(label, str) else label
+    return f"{noun} {shown}"

@@ -15,7 +15,7 @@ from jaxqr.formula import limits
 from jaxqr.formula.vocabulary import CONTRAST_CALLS, CONTRASTS
 
 Compute = Callable[[ast.expr], Any]
-"""Evaluates what may read the table, as `median(x)` does."""
+"""A function that evaluates what may read the table, as `median(x)` does."""
 
 
 def read_options(call: ast.Call, compute: Compute, skip: int = 1) -> tuple[list[Any], dict[str, Any]]:
@@ -25,17 +25,22 @@ def read_options(call: ast.Call, compute: Compute, skip: int = 1) -> tuple[list[
 
 
 def python_name(keyword: ast.keyword) -> str:
-    return {"from": "start"}.get(str(keyword.arg), str(keyword.arg).replace(".", "_"))
+    """The name of the Python parameter for one of R's, such as `na_rm` for `na.rm`."""
+    name = str(keyword.arg)
+    return "start" if name == "from" else name.replace(".", "_")
 
 
 def constant(node: ast.expr, compute: Compute) -> Any:
-    """One value, or a list of them."""
+    """The value of an option: one value, or a list of them."""
     match node:
         case ast.Constant(value):
             return value
         case ast.List(items) | ast.Call(ast.Name("c"), items, []):
-            values = [constant(item, compute) for item in items]
-            return [each for value in values for each in (value if isinstance(value, list) else [value])]
+            flat = []
+            for item in items:
+                part = constant(item, compute)
+                flat += part if isinstance(part, list) else [part]
+            return flat
         case ast.Call(ast.Name("seq")):
             return apply(node, _sequence, *read_options(node, compute, skip=0))
         case ast.Call(ast.Name(function)) if function in CONTRAST_CALLS:
@@ -46,7 +51,8 @@ def constant(node: ast.expr, compute: Compute) -> Any:
         case ast.BinOp(left, operator, right) if type(operator) in ARITHMETIC:
             sides = constant(left, compute), constant(right, compute)
             return apply(node, _arithmetic, [ARITHMETIC[type(operator)], *sides], {})
-    if isinstance(computed := compute(node), list):
+    computed = compute(node)
+    if isinstance(computed, list):
         return computed
     if np.ndim(computed):
         raise InputError(f"{ast.unparse(node)} is given as an option, so it must be one value and not a column.")
@@ -78,5 +84,7 @@ def _sequence(start: float, to: float, by: float | None = None, length_out: int 
             raise ValueError("give by or length.out, not both")
         return np.linspace(start, to, whole_number("length.out", length_out, 1, limits.PRODUCTS)).tolist()
     step = float(np.copysign(1, to - start) if by is None else by)
-    count = whole_number("its length", np.floor(np.divide(to - start, step) + 1e-10) + 1, 1, limits.PRODUCTS)
-    return (start + step * np.arange(count)).clip(min(start, to), max(start, to)).tolist()
+    whole_steps = np.floor(np.divide(to - start, step) + 1e-10)  # Rounding must not cost the last value.
+    count = whole_number("its length", whole_steps + 1, 1, limits.PRODUCTS)
+    values = start + step * np.arange(count)
+    return values.clip(min(start, to), max(start, to)).tolist()

@@ -37,11 +37,12 @@ class Evaluator(Evaluating):
     """Computes expressions in the columns of a table."""
 
     def covariate(self, variable: Variable) -> np.ndarray | Category:
-        """A vector, a matrix with a column for each basis function, or a category."""
+        """The variable's value: a vector, a matrix with a column for each basis function, or a category."""
         if not is_category(self, variable.tree):
             return self.finite(variable.tree, matrix=True)
         category = self.category(variable.tree)
-        if (missing := category.codes < 0).any():
+        missing = category.codes < 0
+        if missing.any():
             raise InputError(f"{self._place(variable.tree, int(missing.argmax()))} is missing. Fill it in.")
         return category
 
@@ -50,20 +51,25 @@ class Evaluator(Evaluating):
 
     def missing(self, variable: Variable) -> np.ndarray:
         """The rows in which a missing cell leaves the variable without a value."""
-        if not (gaps := self.gaps(variable.columns)).any() or isinstance(variable.tree, ast.Name):
+        gaps = self.gaps(variable.columns)
+        if not gaps.any() or isinstance(variable.tree, ast.Name):
             return gaps
         if is_category(self, variable.tree):
             return self.category(variable.tree).codes < 0
-        return np.isnan(self.finite(variable.tree, matrix=True, gaps=True)).reshape(len(gaps), -1).any(axis=1)
+        values = self.finite(variable.tree, matrix=True, gaps=True)
+        return np.isnan(values).reshape(len(gaps), -1).any(axis=1)
 
     def number(self, node: ast.expr) -> np.ndarray:
-        if isinstance(values := self.value(node), list):
-            raise InputError(f"{ast.unparse(node)} is several values, so it can only be an option or follow %in%.")
+        """An expression as one number, or as one for each row. It need not be finite."""
+        values = self.value(node)
+        if isinstance(values, list):
+            raise _several_values(node)
         if np.ndim(values) > 1:
             raise InputError(f"{ast.unparse(node)} makes several columns, so it can only be a term of the formula.")
         return np.asarray(values, dtype=float)
 
     def category(self, node: ast.expr) -> Category:
+        """An expression as a category, in the levels that the fit saw."""
         match node:
             case ast.Call(ast.Name("I"), [inner], []) if is_category(self, inner):
                 return self.category(inner)
@@ -72,7 +78,9 @@ class Evaluator(Evaluating):
                 arguments, options = read_options(node, self.value)
                 return apply(node, CATEGORICAL[function], [source, *arguments], options)
         category = categorize(self.text(node), self.learned.levels, ast.unparse(node))
-        return category._replace(contrasts="poly") if is_call_to(node, "cut") and category.ordered else category
+        if is_call_to(node, "cut") and category.ordered:
+            return category._replace(contrasts="poly")
+        return category
 
     def text(self, node: ast.expr) -> pd.Series:
         """An expression as a column whose values can be levels."""
@@ -80,8 +88,8 @@ class Evaluator(Evaluating):
         match node:
             case ast.Name():
                 return self.frame[header_of(node)]
-            case ast.Constant(str(values)):
-                pass
+            case ast.Constant(str(word)):
+                values = word
             case _ if not is_category(self, node):
                 values = self.finite(node, gaps=True)
                 if isinstance(node, ast.Compare) or is_call_to(node, "is.na", "as.logical"):
@@ -101,20 +109,28 @@ class Evaluator(Evaluating):
                 self.learned.binned.update(columns_in(first))
             case ast.Call(ast.Name("interaction"), parts):
                 _, options = read_options(node, self.value, skip=len(parts))
-                values = apply(node, interaction, [[self.category(part) for part in parts]], options)
+                categories = [self.category(part) for part in parts]
+                values = apply(node, interaction, [categories], options)
             case _:
                 return self.category(node).reference_first().as_column(self.frame.index)
         return pd.Series(values, self.frame.index, name=ast.unparse(node))
 
     def finite(self, node: ast.expr, matrix: bool = False, gaps: bool = False) -> np.ndarray:
-        """A value for each row. With `gaps`, it may be NaN where a cell that it reads is missing."""
+        """A finite value for each row, or with `matrix` perhaps several.
+
+        With `gaps`, the value may be NaN where a cell that the expression reads is missing.
+        """
         with np.errstate(all="ignore"):
             values = self.value(node) if matrix else self.number(node)
-            values = self.number(node) if isinstance(values, list) else np.asarray(values, dtype=float)
-        values = np.full(len(self.frame), values) if values.ndim == 0 else values
+            if isinstance(values, list):
+                raise _several_values(node)
+            values = np.asarray(values, dtype=float)
+        if values.ndim == 0:
+            values = np.full(len(self.frame), values)
         bad = ~(np.abs(values) <= limits.MAGNITUDE)
         if gaps:
-            bad &= ~(np.isnan(values).T & self.gaps(columns_in(node))).T
+            has_gap = self.gaps(columns_in(node))
+            bad[has_gap] &= ~np.isnan(values[has_gap])
         if bad.any():
             first = np.argwhere(bad)[0]
             raise InputError(
@@ -125,6 +141,7 @@ class Evaluator(Evaluating):
         return values
 
     def value(self, node: ast.expr) -> Any:
+        """What an expression computes, unchecked: a number, a list of numbers, a vector or a matrix."""
         match node:
             case ast.Constant(value) if not isinstance(value, str):
                 return value
@@ -135,13 +152,14 @@ class Evaluator(Evaluating):
             case ast.UnaryOp(sign, operand):
                 return self.number(operand) * (-1 if isinstance(sign, ast.USub) else 1)
             case ast.BinOp(left, operator, right):
-                return (ARITHMETIC | LOGIC)[type(operator)](self.number(left), self.number(right))
+                operation = (ARITHMETIC | LOGIC)[type(operator)]
+                return operation(self.number(left), self.number(right))
             case ast.Compare(left, [ast.In()], [right]):
                 return self._among(left, constant(right, self.value))
             case ast.Compare(left, [operator], [right]):
                 return self._compare(left, type(operator), right)
             case ast.Call() if is_category(self, node):
-                pass
+                pass  # A category is no number, and is refused below.
             case ast.Call(ast.Name("I"), [inner], []):
                 doubt_values(self, inner, "a category")
                 return self.value(inner)
@@ -167,14 +185,17 @@ class Evaluator(Evaluating):
         raise InputError(f"{ast.unparse(node)} cannot be used in the formula where a number is needed.")
 
     def _row_by_row(self, call: ast.Call, name: str) -> np.ndarray:
-        function = round_the_product if name == "round" and self.language.rounds_the_product else ROW_BY_ROW[name]
-        for branch in branches(call)[1:] if name == "ifelse" else ():
-            doubt_values(self, branch, "its codes")
+        function = ROW_BY_ROW[name]
+        if name == "round" and self.language.rounds_the_product:
+            function = round_the_product
+        if name == "ifelse":
+            for outcome in branches(call).outcomes:
+                doubt_values(self, outcome, "its codes")
         options = {python_name(keyword): self.number(keyword.value) for keyword in call.keywords}
         return apply(call, function, [self.number(each) for each in call.args], options)
 
     def _learning_call(self, call: ast.Call, function: Callable[..., Any]) -> Any:
-        """The function sees only the rows that have a value. Its result is missing in the others."""
+        """Call a function that learns. It sees only the rows that have a value, and is missing in the others."""
         if is_call_to(call, "poly") and any(isinstance(each, ast.Name) for each in call.args[1:]):
             raise InputError("poly() takes one column. Write out the terms, as in poly(x, 2) + poly(z, 2) + x:z.")
         values = self.finite(call.args[0], gaps=True)
@@ -207,16 +228,18 @@ class Evaluator(Evaluating):
         return truth(lambda values: np.isin(values, as_numbers(wanted)), self.number(node))
 
     def _compare(self, left: ast.expr, operator: type, right: ast.expr) -> np.ndarray:
+        """A comparison of numbers, of words, or of places in an ordered category, as 0 or 1."""
         test = COMPARISONS[operator]
         is_equality = operator in (ast.Eq, ast.NotEq)
         if not (is_words(self, left) or is_words(self, right)):
-            for side in () if is_equality else (left, right):
-                doubt_order(self, side)
+            if not is_equality:
+                doubt_order(self, left)
+                doubt_order(self, right)
             return truth(test, self.number(left), self.number(right))
         node, other = (right, left) if isinstance(left, ast.Constant) else (left, right)
         if not is_equality:
-            ranks = self._ranks(node, other)
-            return truth(test, *(ranks if node is left else ranks[::-1]))
+            rank, other_rank = self._ranks(node, other)
+            return truth(test, rank, other_rank) if node is left else truth(test, other_rank, rank)
         if isinstance(node, ast.Name) and isinstance(other, ast.Constant) and not isinstance(other.value, str):
             self.number(node)  # Words never equal a number, so this is a slip, and is refused.
         return truth(test, equal(self.text(node), self.text(other)), 1)
@@ -255,12 +278,19 @@ class Evaluator(Evaluating):
         return np.trunc(values) if whole else values
 
     def _spelled(self, node: ast.expr) -> np.ndarray:
-        codes, values = pd.factorize(self.text(node))
-        spell = (lambda value: r_label(bool(value))) if is_logical(self, node) else r_label
-        return np.array([*map(spell, values.tolist()), None], dtype=object)[codes]
+        """Each row's value as R would spell it, or None where it is missing."""
+        codes, distinct = pd.factorize(self.text(node))
+        values = distinct.tolist()
+        if is_logical(self, node):
+            values = [bool(value) for value in values]
+        return np.array([*map(r_label, values), None], dtype=object)[codes]
 
     def _place(self, node: ast.expr, position: int) -> str:
-        """Such as "log(x) in row 3, where x is 0,"."""
+        """An expression at one row, to start a message with, such as "log(x) in row 3, where x is 0,"."""
         cells = [f"{quoted(header)} is {self.frame[header].iloc[position]}" for header in columns_in(node)]
         place = f" in {row_name(self.frame.index, position)}, where {' and '.join(cells)}," if cells else ""
         return ast.unparse(node) + place
+
+
+def _several_values(node: ast.expr) -> InputError:
+    return InputError(f"{ast.unparse(node)} is several values, so it can only be an option or follow %in%.")

@@ -1,6 +1,7 @@
 """Whether an expression is a category, a logical or a number, told without computing it."""
 
 import ast
+from typing import NamedTuple
 
 from jaxqr.design.evaluation.arguments import apply
 from jaxqr.design.evaluation.fitted_table import FittedTable
@@ -16,9 +17,10 @@ def is_category(table: FittedTable, node: ast.expr) -> bool:
         case ast.Call(ast.Name("I"), [inner], []):
             return is_words(table, inner)
         case ast.Call(ast.Name("ifelse")):
-            return any(is_words(table, each) for each in branches(node)[1:])
+            return any(is_words(table, each) for each in branches(node).outcomes)
         case ast.Call(ast.Name("cut"), [_, *_]):
-            return "False" not in map(ast.unparse, given_as(node, 2, "labels"))
+            gives_codes = "False" in map(ast.unparse, given_as(node, 2, "labels"))
+            return not gives_codes
         case ast.Call(ast.Name("as.character"), [_], []):
             return True
         case ast.Call(ast.Name(function), [_, *_]):
@@ -27,7 +29,7 @@ def is_category(table: FittedTable, node: ast.expr) -> bool:
 
 
 def is_words(table: FittedTable, node: ast.expr) -> bool:
-    """Whether it is text or a category, other than a categorical column of numbers."""
+    """Whether an expression is text or a category, other than a categorical column of numbers."""
     if isinstance(node, ast.Name):
         return table.holds_words(header_of(node))
     return isinstance(node.value, str) if isinstance(node, ast.Constant) else is_category(table, node)
@@ -44,10 +46,22 @@ def is_logical(table: FittedTable, node: ast.expr) -> bool:
         case ast.Call(ast.Name("I"), [inner]):
             return is_logical(table, inner)
         case ast.Call(ast.Name("ifelse")):
-            return all(is_logical(table, each) for each in branches(node)[1:])
+            return all(is_logical(table, each) for each in branches(node).outcomes)
     return is_call_to(node, "is.na", "as.logical")
 
 
-def branches(call: ast.Call) -> tuple[ast.expr, ast.expr, ast.expr]:
+class Branches(NamedTuple):
+    """The arguments of `ifelse`, under R's names."""
+
+    test: ast.expr
+    yes: ast.expr
+    no: ast.expr
+
+    @property
+    def outcomes(self) -> tuple[ast.expr, ast.expr]:
+        return self.yes, self.no
+
+
+def branches(call: ast.Call) -> Branches:
     named = {str(keyword.arg): keyword.value for keyword in call.keywords}
-    return apply(call, lambda test, yes, no: (test, yes, no), call.args, named)
+    return apply(call, Branches, call.args, named)

@@ -38,10 +38,11 @@ class Piece(NamedTuple):
     name: str
     spline: Spline
     rows: np.ndarray
-    """Whether it applies to each row."""
+    """Whether the curve applies to each row."""
     x: np.ndarray
 
     def columns(self, chosen: slice) -> np.ndarray:
+        """The chosen columns of the spline. They are zero in the other curves' rows, and NaN where x is missing."""
         own = self.spline(self.x[self.rows])[:, chosen]
         found = np.zeros((len(self.x), own.shape[1]))
         found[self.rows] = own
@@ -88,7 +89,8 @@ def straight_columns(evaluator: Evaluating, call: ast.Call) -> np.ndarray:
 def _curves_of(evaluator: Evaluating, call: ast.Call) -> _Curves:
     name = ast.unparse(call)
     x = np.broadcast_to(evaluator.finite(call.args[0], gaps=True), len(evaluator.frame))
-    if (by := option_of(call, "by")) is None:
+    by = option_of(call, "by")
+    if by is None:
         return _Curves([name], np.where(np.isnan(x), -1, 0), x)
     if not is_category(evaluator, by):
         text = ast.unparse(by)
@@ -102,19 +104,21 @@ def _curves_of(evaluator: Evaluating, call: ast.Call) -> _Curves:
 
 
 def _knots_of(evaluator: Evaluating, call: ast.Call) -> list[list[float]]:
-    """Each curve's knots. They say how wide the term is, so one that is too wide is refused here."""
+    """The knots of each curve. They say how wide the term is, so a term that is too wide is refused here."""
 
     def place() -> list[list[float]]:
         names, codes, x = _curves_of(evaluator, call)
         options = {str(each.arg): constant(each.value, evaluator.value) for each in call.keywords if each.arg != "by"}
         rule = apply(call, knot_rule, [evaluator.sample(x)], options)
         order = np.lexsort((x, codes))
-        samples = np.split(x[order], np.searchsorted(codes[order], np.arange(len(names))))[1:]
+        starts = np.searchsorted(codes[order], np.arange(len(names)))
+        _, *samples = np.split(x[order], starts)  # The first part holds the rows that have no curve.
         found = []
         columns = 0
         for name, sample in zip(names, samples, strict=True):
-            found.append(apply(ast.Name(name), place_knots, [sample, rule, evaluator.language.even_knots], {}))
-            columns += len(found[-1]) - (2 if is_cyclic(call) else 1)
+            knots = apply(ast.Name(name), place_knots, [sample, rule, evaluator.language.even_knots], {})
+            found.append(knots)
+            columns += len(knots) - (2 if is_cyclic(call) else 1)
             limits.check_size(ast.unparse(call), columns, len(x))
         return found
 

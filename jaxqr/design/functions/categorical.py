@@ -34,7 +34,7 @@ class Contrasts(NamedTuple):
 
     kind: str
     argument: Any = None
-    """To R the number of levels, and to formulaic the reference level."""
+    """The call's first argument, which to R is the number of levels, and to formulaic the reference level."""
     base: Any = None
 
 
@@ -42,8 +42,10 @@ def factor(x: Source, levels: Any = None, labels: Any = None, ordered: Any = Non
     category = x.categorize(levels)
     if levels is None:
         category = category._replace(declared=category.levels)
-    if labels is not None and not isinstance(labels, list) and ref is None and category.find(labels) >= 0:
-        labels, ref = None, labels  # One level in the third place is the reference.
+    is_one_value = labels is not None and not isinstance(labels, list)
+    if is_one_value and ref is None and category.find(labels) >= 0:  # One level in the third place is the reference.
+        ref = labels
+        labels = None
     if labels is not None:
         texts = read_labels(labels, len(category.declared))
         column = labelled(category.places(), texts, category.ordered)
@@ -65,7 +67,7 @@ def relevel(x: Source, ref: Any = None, levels: Any = None) -> Category:
 
 
 def with_contrasts(x: Source, ref: Any = None, levels: Any = None, contr: Any = None, base: Any = None) -> Category:
-    """R's `C`."""
+    """R's `C`, which gives a category a reference level or a kind of contrasts."""
     if ref is not None and contr is not None:
         raise ValueError("give ref or contr, not both")
     category = _choose(x, x.categorize(levels), ref if contr is None else contr)
@@ -73,8 +75,12 @@ def with_contrasts(x: Source, ref: Any = None, levels: Any = None, contr: Any = 
 
 
 def read_contrasts(kind: str, /, n: Any = None, base: Any = None, reference: Any = None) -> Any:
-    """Without the number of levels, which R insists on, the call is formulaic's, whose `base` is a level."""
-    if n is None and kind == "treatment" and (base, reference).count(None) == 1:
+    """The `Contrasts` that a call such as `contr.sum(4)` asks for, or just its reference level.
+
+    Without the number of levels, which R insists on, the call is formulaic's, whose `base` is a level.
+    """
+    names_one_level = (base is None) != (reference is None)
+    if n is None and kind == "treatment" and names_one_level:
         return reference if base is None else base
     if reference is not None:
         raise ValueError("reference must be its only argument")
@@ -83,7 +89,8 @@ def read_contrasts(kind: str, /, n: Any = None, base: Any = None, reference: Any
 
 def _choose(x: Source, category: Category, choice: Any) -> Category:
     """Apply a reference level, or a choice of contrasts."""
-    if isinstance(choice, Word) or (isinstance(choice, str) and choice in CONTRASTS and category.find(choice) < 0):
+    spells_contrasts = isinstance(choice, str) and choice in CONTRASTS
+    if isinstance(choice, Word) or (spells_contrasts and category.find(choice) < 0):
         choice = Contrasts(CONTRASTS[choice])
     if not isinstance(choice, Contrasts):
         return category if choice is None else _referred(category, choice)
@@ -102,10 +109,12 @@ def _choose(x: Source, category: Category, choice: Any) -> Category:
 
 
 def _settle(x: Source, category: Category, number: Any, meant_by_r: Any, written: str) -> Category:
-    """A number that names a level is that level. Any other means what it does in R."""
-    if (position := category.find(number)) < 0:
+    """Set the reference by a number. One that names a level is that level, and any other means what it does in R."""
+    position = category.find(number)
+    if position < 0:
         return _referred(category, meant_by_r)
-    if (level := category.levels[position]) != meant_by_r:
+    level = category.levels[position]
+    if level != meant_by_r:
         x.doubts.append(
             f"{written} makes the level {label(level)} the reference of {category.name!r}, but in R it would be "
             f'{label(meant_by_r)}. Put the level that you mean in quotes, as in ref = "{label(level)}".'
@@ -114,13 +123,16 @@ def _settle(x: Source, category: Category, number: Any, meant_by_r: Any, written
 
 
 def _based(category: Category, base: Any) -> Category:
+    """The category with its level at position `base`, counted from 1, as the reference."""
     if category.contrasts != "treatment" or not _is_position(base, category):
         raise ValueError(f"base is for treatment contrasts, and is a position from 1 to {len(category.declared)}")
     return _referred(category, category.declared[int(base) - 1])
 
 
 def _referred(category: Category, level: Any) -> Category:
-    if (position := category.find(level)) < 0:
+    """The category with this level as its reference."""
+    position = category.find(level)
+    if position < 0:
         raise InputError(
             f"The reference {level!r} is not a level of {category.name!r}, which has {listing(category.levels)}."
         )
@@ -155,7 +167,8 @@ def dummy(category: Category, /, levelsToKeep: Any = None) -> np.ndarray:
     if min(positions) < 0:
         raise ValueError(f"the levels of {category.name!r} are {listing(category.levels)}")
     limits.check_size("The formula", len(positions), len(category.codes))
-    columns = np.where(category.codes[:, None] < 0, np.nan, category.codes[:, None] == positions)
+    codes = category.codes[:, None]
+    columns = np.where(codes < 0, np.nan, codes == positions)
     return columns[:, 0] if len(positions) == 1 else columns
 
 
@@ -166,6 +179,6 @@ def read_labels(labels: Any, count: int) -> list[str]:
 
 
 def labelled(codes: np.ndarray, texts: list[str], ordered: bool) -> pd.Categorical:
-    """Levels with the same label become one."""
+    """A categorical column whose levels have these labels. Levels with the same label become one."""
     merged, distinct = pd.factorize(pd.Index(texts))
     return pd.Categorical.from_codes(np.append(merged, -1)[codes], distinct, ordered=ordered)

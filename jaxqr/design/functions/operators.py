@@ -35,7 +35,8 @@ COMPARISONS: dict[type, Callable[..., Any]] = {
 
 def truth(function: Callable[..., Any], *operands: Any) -> np.ndarray:
     """A truth as 0 or 1. It stays NaN where an operand is, so that `log(x) > 0` does not hide a negative x."""
-    return np.where(sum(np.isnan(operand) for operand in operands), np.nan, function(*operands))
+    missing_operands = sum(np.isnan(operand) for operand in operands)
+    return np.where(missing_operands > 0, np.nan, function(*operands))
 
 
 def negate(x: Any) -> np.ndarray:
@@ -43,13 +44,18 @@ def negate(x: Any) -> np.ndarray:
 
 
 def _both(x: Any, y: Any) -> np.ndarray:
-    """As in R, one false side settles it though the other is missing."""
+    """R's `&`, which one false side settles though the other is missing."""
     return np.where((x == 0) | (y == 0), 0.0, truth(np.logical_and, x, y))
+
+
+def _either(x: Any, y: Any) -> np.ndarray:
+    """R's `|`, which one true side settles though the other is missing."""
+    return negate(_both(negate(x), negate(y)))
 
 
 LOGIC: dict[type, Callable[..., Any]] = {
     ast.BitAnd: _both,
-    ast.BitOr: lambda x, y: negate(_both(negate(x), negate(y))),
+    ast.BitOr: _either,
 }
 
 
@@ -68,6 +74,7 @@ def rank_in(category: Category, other: Any) -> Any:
         if other.declared != category.declared:
             raise InputError(f"{category.name!r} and {other.name!r} can be ranked only if they have the same levels.")
         return other.ranks()
-    if (place := category.find(other, category.declared)) < 0:
+    place = category.find(other, category.declared)
+    if place < 0:
         raise InputError(f"{other!r} is not a level of {category.name!r}: {listing(category.declared)}.")
     return place + 1

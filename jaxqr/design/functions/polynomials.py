@@ -9,7 +9,7 @@ from jaxqr.formula import limits
 
 
 def polynomial(x: Input, degree: int = 1, raw: bool = False) -> np.ndarray:
-    """R's `poly`."""
+    """R's `poly`: the powers of x, made orthonormal over the fitted rows unless they are `raw`."""
     degree = whole_number("degree", degree, 1, limits.DEGREE)
     if raw:
         return x.values[:, None] ** np.arange(1, degree + 1)
@@ -20,7 +20,10 @@ def polynomial(x: Input, degree: int = 1, raw: bool = False) -> np.ndarray:
 
 
 def orthogonal_polynomials(values: np.ndarray, degree: int, state: dict[str, Any]) -> np.ndarray:
-    """Degrees 1 and up, by the three-term recurrence. An empty `state` makes them orthonormal over `values`."""
+    """The polynomials of degree 1 and up, by the three-term recurrence.
+
+    An empty `state` learns the recurrence that makes them orthonormal over `values`.
+    """
     centres = state.setdefault("centres", [])
     squares = state.setdefault("squares", [])
     monic = [np.ones(len(values))]

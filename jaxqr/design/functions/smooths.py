@@ -23,8 +23,9 @@ class KnotRule(NamedTuple):
     """What the options of `s()` say of its knots."""
 
     most: int
+    """The most knots that a curve may have."""
     period: float
-    """Zero unless the curve is cyclic."""
+    """The length of the cycle, or zero if the curve is not cyclic."""
 
 
 def knot_rule(whole: np.ndarray, /, k: int = DEFAULT_KNOTS, bs: str = "cr", knots: Any = None) -> KnotRule:
@@ -42,11 +43,14 @@ def place_knots(sample: np.ndarray, rule: KnotRule, evenly: bool = False) -> lis
     """
     first = sample[0]
     span: float = rule.period or np.ptp(sample)
-    values: np.ndarray = np.sort(np.append((sample - first) % span, span)) if rule.period else sample - first
+    values: np.ndarray = sample - first
+    if rule.period:
+        values = np.sort(np.append(values % span, span))
     cells = np.round(values / (span or 1) / _CLOSEST)
     is_new = np.diff(cells) > 0
     distinct = values[np.append(True, is_new)]
-    if (found := len(distinct) - bool(rule.period)) < FEWEST_VALUES:
+    found = len(distinct) - 1 if rule.period else len(distinct)  # A cycle's two ends are one value.
+    if found < FEWEST_VALUES:
         raise ValueError(f"it needs {FEWEST_VALUES} distinct values, and has {found}. Use a plain term")
     distinct[-1] = span
     count = min(rule.most, len(distinct))
@@ -70,19 +74,27 @@ def learn_spline(knots: list[float], is_cyclic: bool, own: np.ndarray, whole: np
     def at(x: np.ndarray, values: np.ndarray) -> np.ndarray:
         return Spline(knots, values.tolist(), is_cyclic)(x)
 
-    wiggly -= unpenalised @ np.linalg.lstsq(at(own, unpenalised), at(own, wiggly))[0]
-    values = np.column_stack([line, wiggly / np.sqrt(at(own, wiggly).var(axis=0).sum())])
-    return Spline(knots, (values - at(whole, values).mean(axis=0)).tolist(), is_cyclic)
+    # Take out what a line can follow, and scale the rest so that tau is a root mean square distance from a line.
+    coefficients, *_ = np.linalg.lstsq(at(own, unpenalised), at(own, wiggly))
+    wiggly -= unpenalised @ coefficients
+    distance = np.sqrt(at(own, wiggly).var(axis=0).sum())
+    values = np.column_stack([line, wiggly / distance])
+    centred = values - at(whole, values).mean(axis=0)
+    return Spline(knots, centred.tolist(), is_cyclic)
 
 
 def _period(sample: np.ndarray, ends: Any) -> float:
-    """Whole numbers name the parts of a cycle, so its last and first lie one step apart: December is not January."""
+    """The length of a cycle, from its two `ends` if they are given, or else from the sorted sample."""
     if ends is None:
+        # Whole numbers name the parts of a cycle, so its last and first lie one step apart: December is not January.
         is_whole = not (sample % 1).any() and np.abs(sample).max() < 2**53
-        return float(np.ptp(sample) + (np.gcd.reduce(np.diff(sample).astype(np.int64)) if is_whole else 0))
-    if np.shape(ends) != (2,) or not 0 < (period := float(ends[1]) - float(ends[0])) < np.inf:
-        raise ValueError("knots must be the two ends of the cycle, in rising order, as in knots = c(0, 24)")
-    return period
+        step = np.gcd.reduce(np.diff(sample).astype(np.int64)) if is_whole else 0
+        return float(np.ptp(sample) + step)
+    if np.shape(ends) == (2,):
+        period = float(ends[1]) - float(ends[0])
+        if 0 < period < np.inf:
+            return period
+    raise ValueError("knots must be the two ends of the cycle, in rising order, as in knots = c(0, 24)")
 
 
 def _roughness_root(knots: np.ndarray, values: np.ndarray, is_cyclic: bool) -> np.ndarray:
@@ -90,6 +102,7 @@ def _roughness_root(knots: np.ndarray, values: np.ndarray, is_cyclic: bool) -> n
     unit = (knots - knots[0]) / np.ptp(knots)
     widths = np.diff(unit)
     spline = interpolating(unit, values, is_cyclic)
-    places = (unit[:-1] + widths * (1 + side / 3**0.5) / 2 for side in (-1, 1))
-    root = np.linalg.qr(np.vstack([np.sqrt(widths)[:, None] * spline(each, 2) for each in places]))[1]
+    gauss_points = [unit[:-1] + widths * (1 + side / 3**0.5) / 2 for side in (-1, 1)]
+    weighted_bends = [np.sqrt(widths)[:, None] * spline(points, 2) for points in gauss_points]
+    _, root = np.linalg.qr(np.vstack(weighted_bends))
     return root * np.sign(np.diag(root))[:, None]

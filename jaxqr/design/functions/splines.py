@@ -11,20 +11,23 @@ from jaxqr.design.spline import extend_linearly
 from jaxqr.formula import limits
 
 Basis = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""From knots and values to a spline's columns, which span the constant."""
+"""A function from knots and values to a spline's columns, which span the constant."""
 
 
 def b_spline(
     x: Input, df: int | None = None, knots: Any = None, degree: int = 3, intercept: bool = False, **bounds: Any
 ) -> np.ndarray:
-    """R's `bs`."""
+    """R's `bs`: the B-splines of this degree. The first goes with the intercept."""
     from scipy.interpolate import BSpline
 
     def splines(points: np.ndarray, values: np.ndarray, first: int = 0) -> np.ndarray:
-        return BSpline(np.pad(points, degree, mode="edge"), np.eye(len(points) + degree - 1)[:, first:], degree)(values)
+        padded = np.pad(points, degree, mode="edge")
+        chosen = np.eye(len(points) + degree - 1)[:, first:]
+        return BSpline(padded, chosen, degree)(values)
 
     degree = whole_number("degree", degree, 1, limits.DEGREE)
-    points = _knots(x, df, knots, degree + bool(intercept), bounds, splines)
+    fewest = degree + 1 if intercept else degree
+    points = _knots(x, df, knots, fewest, bounds, splines)
     outside = (x.values < points[0]) | (x.values > points[-1])
     if outside.any():
         raise OutsideRange(
@@ -45,10 +48,12 @@ def natural_spline(
         padded = np.pad(points, 3, mode="edge")
         chosen = np.eye(len(points) + 2)[:, first:]
         ends = points[[0, -1]]
-        rotation, _ = np.linalg.qr(BSpline(padded, chosen, 3)(ends, 2).T, mode="complete")
+        curvatures = BSpline(padded, chosen, 3)(ends, 2)
+        rotation, _ = np.linalg.qr(curvatures.T, mode="complete")
         return extend_linearly(BSpline(padded, chosen @ rotation[:, 2:], 3), values, ends)
 
-    points = _knots(x, df, knots, 1 + bool(intercept), bounds, splines)
+    fewest = 2 if intercept else 1
+    points = _knots(x, df, knots, fewest, bounds, splines)
     return splines(points, x.values, first=0 if intercept else 1)
 
 
@@ -108,6 +113,7 @@ def _untie(points: np.ndarray, values: np.ndarray, basis: Basis | None) -> np.nd
 
     whole = rank(inner)
     for position in reversed(range(len(inner))):
-        if rank(fewer := np.delete(inner, position)) == whole:
+        fewer = np.delete(inner, position)
+        if rank(fewer) == whole:
             inner = fewer
     return np.r_[lower, inner, upper]

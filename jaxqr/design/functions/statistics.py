@@ -9,7 +9,10 @@ from jaxqr.design.functions.inputs import Input, require_distinct
 
 
 def statistic(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Missing values are never in the sample, so `na.rm` changes nothing."""
+    """A formula's function that gives this statistic of the fitted rows.
+
+    Missing values are never in the sample, so `na.rm` changes nothing.
+    """
 
     def learned(x: Input, *, na_rm: bool = True) -> float | list[float]:
         if not x.state:
@@ -20,7 +23,7 @@ def statistic(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def quantile(x: Input, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = True, names: bool = False) -> Any:
-    """R's default, type 7, in R's own arithmetic: the last digit decides on which side of a break a value falls."""
+    """R's default quantile, type 7, in R's own arithmetic, since the last digit can move a value across a break."""
 
     def interpolate(sample: np.ndarray) -> np.ndarray:
         shares = np.squeeze(np.asarray(probs, float))
@@ -29,7 +32,8 @@ def quantile(x: Input, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = True,
         place = 1 + (len(sample) - 1) * shares
         low = sample[np.floor(place).astype(int) - 1]
         high = sample[np.ceil(place).astype(int) - 1]
-        return np.where(low == high, low, (1 - place % 1) * low + place % 1 * high)
+        fraction = place % 1
+        return np.where(low == high, low, (1 - fraction) * low + fraction * high)
 
     return statistic(interpolate)(x)
 

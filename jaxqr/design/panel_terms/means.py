@@ -23,31 +23,42 @@ def add_means(evaluator: Evaluator, columns: Sequence[Derived], weights: np.ndar
 
 
 def add_new_means(evaluator: Evaluator, columns: Sequence[Derived], fitted: pd.DataFrame) -> None:
-    """A subject that the fit saw keeps its fitted mean. Any other has the mean of its new rows."""
+    """Give new rows their subjects' means, where the table does not hold them already."""
+    for column in columns:
+        if column.name not in evaluator.frame:
+            evaluator.frame[column.name] = _new_means(evaluator, column, fitted)
+
+
+def _new_means(evaluator: Evaluator, column: Derived, fitted: pd.DataFrame) -> np.ndarray:
+    """Each new row's mean. A subject that the fit saw keeps its fitted mean, and any other has that of its new rows."""
     frame = evaluator.frame
-    for column in (each for each in columns if each.name not in frame):
-        named = {*column.identifiers} <= {*frame}
-        codes = subject_codes(frame, column.identifiers, fitted) if named else np.full(len(frame), -1)
-        known = fitted[column.name].groupby(subject_codes(fitted, column.identifiers)).first()
-        means = known.reindex(codes).to_numpy(float, copy=True)
-        if (unseen := np.isnan(means)).any():
-            if absent := [name for name in column.sources if name not in frame]:
-                raise InputError(
-                    f"The subject of {row_name(frame.index, int(unseen.argmax()))} is new to the fit, so {column.name} "
-                    f"needs a column {absent[0]!r}. Add it, or the mean itself as a column {column.name!r}."
-                )
-            if (codes < 0).any():
-                warn(
-                    f"New rows that name no {':'.join(column.identifiers)} are each taken as a subject of their own, "
-                    f"whose mean is the row's value. To hold the mean, give it as a column {column.name!r}."
-                )
-            alone = np.where(codes < 0, codes.max() + 1 + np.arange(len(codes)), codes)
-            means[unseen] = subject_means(_values(evaluator, column), alone, np.ones(len(codes)))[unseen]
-        frame[column.name] = means
+    names_subjects = {*column.identifiers} <= {*frame}
+    codes = subject_codes(frame, column.identifiers, fitted) if names_subjects else np.full(len(frame), -1)
+    known = fitted[column.name].groupby(subject_codes(fitted, column.identifiers)).first()
+    means = known.reindex(codes).to_numpy(float, copy=True)
+    is_unseen = np.isnan(means)
+    if not is_unseen.any():
+        return means
+
+    absent = [name for name in column.sources if name not in frame]
+    if absent:
+        raise InputError(
+            f"The subject of {row_name(frame.index, int(is_unseen.argmax()))} is new to the fit, so {column.name} "
+            f"needs a column {absent[0]!r}. Add it, or the mean itself as a column {column.name!r}."
+        )
+    if (codes < 0).any():
+        warn(
+            f"New rows that name no {':'.join(column.identifiers)} are each taken as a subject of their own, "
+            f"whose mean is the row's value. To hold the mean, give it as a column {column.name!r}."
+        )
+        unused_codes = codes.max() + 1 + np.arange(len(codes))
+        codes = np.where(codes < 0, unused_codes, codes)
+    new_means = subject_means(_values(evaluator, column), codes, np.ones(len(codes)))
+    return np.where(is_unseen, new_means, means)
 
 
 def subject_means(values: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Each row's subject's mean, or NaN if the row has no value.
+    """The weighted mean of each row's subject, or NaN if the row has no value.
 
     The sums run upward from the subject's least value. So the rows' order changes no digit, and a subject whose value
     never changes has exactly that mean.

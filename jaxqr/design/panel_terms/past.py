@@ -18,7 +18,7 @@ from jaxqr.formula.derived import Derived
 
 
 class Past:
-    """Every row of the fitted table, since one that the fit drops can still be the next row's past."""
+    """The fitted table's past. It holds every row, since one that the fit drops can still be the next row's lag."""
 
     def __init__(self, history: pd.DataFrame, parsed: Formula, recipe: Recipe) -> None:
         self.columns = parsed.past
@@ -41,7 +41,8 @@ class Past:
 
     def extend(self, new: pd.DataFrame) -> pd.DataFrame:
         """New rows with the columns that they lack. Their past is among themselves, or else in the fitted table."""
-        self._check_response(new := new.copy())
+        new = new.copy()
+        self._check_response(new)
         evaluator = Evaluator.as_fitted(new, self.recipe)
         for column in self.columns:
             if column.name in new or not {*column.keys} <= {*new}:
@@ -49,54 +50,63 @@ class Past:
             rows = _describe(column, evaluator, subject_codes(new, column.identifiers, self.frame))
             own = _placed(rows).dropna(subset="value").drop_duplicates()
             if column.steps is None:  # A subject that the fit saw keeps the first value that it had there.
-                own = own[~own["subject"].isin(_placed(self.rows[column.name]).dropna()["subject"])]
+                seen_subjects = _placed(self.rows[column.name]).dropna()["subject"]
+                own = own[~own["subject"].isin(seen_subjects)]
             doubtful = own[own.duplicated(["subject", "period"])]
-            if (used := _keys(doubtful).isin(_wanted(column, rows, own))).any():
-                raise _repeated(column, new, doubtful.index[used.argmax()], "Its values differ, and a row needs one.")
+            is_read = _keys(doubtful).isin(_wanted(column, rows, own))
+            if is_read.any():
+                position = doubtful.index[is_read.argmax()]
+                raise _repeated(column, new, position, "Its values differ, and a row needs one.")
             new[column.name] = self._look_up(column, rows, _stacked(own, self.rows[column.name]))
         return new
 
     def positions_read(self, column: Derived, new: pd.DataFrame) -> np.ndarray:
-        """For each new row, the one new row that a lag reads, or -1."""
+        """The position of the one new row that each new row's lag reads, or -1."""
         evaluator = Evaluator.as_fitted(new, self.recipe)
         rows = _describe(column, evaluator, subject_codes(new, column.identifiers, self.frame))
         own = _placed(rows).drop_duplicates(["subject", "period"], keep=False)
-        return np.append(own.index, -1)[_keys(own).get_indexer(_wanted(column, rows, own))]
+        found = _keys(own).get_indexer(_wanted(column, rows, own))
+        return np.append(own.index, -1)[found]
 
     def carry(self, column: Derived, numbers: np.ndarray) -> np.ndarray:
-        """Given a number for each row, that of the row which the column reads. NaN if there is no such row."""
+        """Look up `numbers`, one for each row, in place of the column's values. NaN where it reads no row."""
         rows = self.rows[column.name]
         sources = rows.assign(value=numbers.astype(float))
-        return np.asarray(self._look_up(column, rows, sources if column.steps else sources[rows["value"].notna()]))
+        if column.steps is None:  # The first value is that of the first row that has one.
+            sources = sources[rows["value"].notna()]
+        return np.asarray(self._look_up(column, rows, sources))
 
     def _check_response(self, frame: pd.DataFrame) -> None:
-        """One that serves only as a lag must be of the same kind, and not a code for a missing count."""
+        """Refuse a response of the wrong kind, such as a code for a missing count, though it serves only as a lag."""
         if self.response in frame:
             as_response(frame[self.response].dropna(), self.recipe.options)
 
     def _look_up(self, column: Derived, rows: pd.DataFrame, sources: pd.DataFrame) -> pd.api.extensions.ExtensionArray:
+        """The value that each of the `rows` reads among the `sources`. Of two for one period, the first counts."""
         sources = _placed(sources).dropna(subset="value").drop_duplicates(["subject", "period"])
         wanted = _wanted(column, rows, sources)
         found = _keys(sources).get_indexer(wanted)
         if column.steps is None and column in self.of_response:  # No response may explain itself.
-            found[wanted.get_level_values(1) >= rows["period"].to_numpy()] = -1
+            found[wanted.get_level_values("period") >= rows["period"].to_numpy()] = -1
         values = sources["value"]
         values = values.astype("boolean") if values.dtype == bool else values
         return values.reset_index(drop=True).reindex(found).array
 
 
 def _describe(column: Derived, evaluator: Evaluator, subjects: np.ndarray) -> pd.DataFrame:
-    """Each row's `subject`, `period` and `value`, by position."""
+    """A table of each row's `subject`, `period` and `value`, indexed by position."""
     assert column.time is not None
     values = pd.Series(np.nan, evaluator.frame.index)
     if {*column.sources} <= {*evaluator.frame}:  # The rows of a forecast have no response.
         values = evaluator.text(column.value)
-        if not isinstance(column.value, ast.Name) and not is_category(evaluator, column.value):
-            values = values.astype("boolean") if is_logical(evaluator, column.value) else values
+        is_computed = not isinstance(column.value, ast.Name) and not is_category(evaluator, column.value)
+        if is_computed and is_logical(evaluator, column.value):
+            values = values.astype("boolean")
     return pd.DataFrame({"subject": subjects, "period": read_periods(evaluator, column.time), "value": values.array})
 
 
 def _placed(rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows that have both a subject and a period."""
     return rows[(rows["subject"] >= 0) & rows["period"].notna()]
 
 
@@ -110,14 +120,15 @@ def _wanted(column: Derived, rows: pd.DataFrame, sources: pd.DataFrame) -> pd.Mu
         periods = rows["subject"].map(sources.groupby("subject")["period"].min()).astype(float)
     else:
         periods = rows["period"] - column.steps
-    return pd.MultiIndex.from_arrays([rows["subject"], periods.fillna(np.inf)])
+    return pd.MultiIndex.from_arrays([rows["subject"], periods.fillna(np.inf)], names=["subject", "period"])
 
 
 def _stacked(new: pd.DataFrame, fitted: pd.DataFrame) -> pd.DataFrame:
     if new.empty:
         return fitted
     if new["value"].dtype != fitted["value"].dtype:
-        new, fitted = (each.astype({"value": object}) for each in (new, fitted))
+        new = new.astype({"value": object})
+        fitted = fitted.astype({"value": object})
     return pd.concat([new, fitted], ignore_index=True)
 
 

@@ -15,14 +15,16 @@ from jaxqr.formula.names import require_column
 from jaxqr.support.checks import is_number
 
 _ENDS = {"lower": -np.inf, "upper": np.inf}
+"""The two bounds, each with the value that stands for its absence."""
 
 
 def check_bounds(bounds: Any, headers: list[str]) -> list[Bound] | None:
-    """The option as plain JSON, or None if it bounds nothing."""
+    """The option `bounds` as plain JSON, or None if it bounds nothing."""
     if bounds is None:
         return None
-    is_pair = pd.api.types.is_list_like(bounds, allow_sets=False) and not isinstance(bounds, Mapping)
-    if not is_pair or len(listed := list(bounds)) != 2:
+    is_sequence = pd.api.types.is_list_like(bounds, allow_sets=False) and not isinstance(bounds, Mapping)
+    listed = list(bounds) if is_sequence else []
+    if len(listed) != 2:
         raise InputError(f"bounds must be a pair (lower, upper), such as (None, 30), not {bounds!r}.")
     checked = [_checked(end, each, headers) for end, each in zip(_ENDS, listed, strict=True)]
     return None if checked == [None, None] else checked
@@ -43,60 +45,66 @@ def bound_columns(bounds: Sequence[Bound] | None) -> list[str]:
 
 
 def read_bounds(bounds: Sequence[Bound], frame: pd.DataFrame) -> np.ndarray:
-    """(2, rows), infinite where there is none. An empty cell is none."""
-    found = np.empty((2, len(frame)))
-    for values, absent, bound in zip(found, _ENDS.values(), bounds, strict=True):
-        values[:] = (
-            as_numbers(frame[bound], gaps=True) if isinstance(bound, str) else np.nan if bound is None else bound
-        )
-        values[np.isnan(values)] = absent
-    if (crossed := found[0] >= found[1]).any():
-        at = int(crossed.argmax())
-        place = f" in {row_name(frame.index, at)}" * bool(bound_columns(bounds))
-        raise InputError(f"The lower bound, {found[0, at]:.10g}, must lie under the upper, {found[1, at]:.10g}{place}.")
-    return found
+    """Each row's lower and upper bound, (2, rows). One that is not given, or whose cell is empty, is infinite."""
+    lower, upper = (_read_bound(end, bound, frame) for end, bound in zip(_ENDS, bounds, strict=True))
+    is_crossed = lower >= upper
+    if is_crossed.any():
+        at = int(is_crossed.argmax())
+        place = f" in {row_name(frame.index, at)}" if bound_columns(bounds) else ""
+        raise InputError(f"The lower bound, {lower[at]:.10g}, must lie under the upper, {upper[at]:.10g}{place}.")
+    return np.stack([lower, upper])
+
+
+def _read_bound(end: str, bound: Bound, frame: pd.DataFrame) -> np.ndarray:
+    if isinstance(bound, str):
+        values = as_numbers(frame[bound], gaps=True)
+        return np.where(np.isnan(values), _ENDS[end], values)
+    return np.full(len(frame), _ENDS[end] if bound is None else bound, float)
 
 
 def check_whole(bounds: Sequence[Bound], values: np.ndarray, frame: pd.DataFrame) -> None:
-    """A count's bounds are counts."""
-    for least, (end, bound, own) in enumerate(zip(_ENDS, bounds, values, strict=True)):
-        if (bad := np.isfinite(own) & ((own != np.floor(own)) | (own < least))).any():
+    """Refuse a count's bounds unless they are counts. `values` holds them for each row."""
+    for end, bound, own in zip(_ENDS, bounds, values, strict=True):
+        least = 0 if end == "lower" else 1
+        is_bad = np.isfinite(own) & ((own != np.floor(own)) | (own < least))
+        if is_bad.any():
             complaint = f"cannot be the {end} bound of a count, which must be a whole number of at least {least}."
             if isinstance(bound, str):
-                refuse(frame[bound], bad, complaint)
+                refuse(frame[bound], is_bad, complaint)
             raise InputError(f"{bound:g} {complaint}")
 
 
 def on_bounds(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """The values, with any set to its bound that is what a file of 15 digits, or of single precision, makes of that."""
+    """The values, each set to its bound if only a file's 15 digits, or its single precision, tell the two apart."""
     with np.errstate(over="ignore"):
         is_single = np.array_equal(values, values.astype(np.float32))
         for bound in bounds:
-            is_at = (np.abs(values - bound) <= 1e-14 * np.abs(values)) | is_single & (
-                values == bound.astype(np.float32)
-            )
+            is_at = np.abs(values - bound) <= 1e-14 * np.abs(values)
+            if is_single:
+                is_at |= values == bound.astype(np.float32)
             values = np.where(is_at, bound, values)
     return values
 
 
 def check_within(column: pd.Series, values: np.ndarray, bounds: np.ndarray) -> None:
-    for (end, absent), bound in zip(_ENDS.items(), bounds, strict=True):
-        if (beyond := values < bound if absent < 0 else values > bound).any():
-            refuse(
-                column,
-                beyond,
-                f"is beyond its {end} bound, {bound[beyond.argmax()]:.15g}. Correct the one or the other.",
-            )
+    for end, bound in zip(_ENDS, bounds, strict=True):
+        is_beyond = values < bound if end == "lower" else values > bound
+        if is_beyond.any():
+            passed = bound[is_beyond.argmax()]
+            refuse(column, is_beyond, f"is beyond its {end} bound, {passed:.15g}. Correct the one or the other.")
 
 
 def check_some_inside(name: Hashable, values: np.ndarray, bounds: np.ndarray) -> None:
-    """A fit needs a value that is not at a bound. Further rows need none."""
-    if ((values == bounds[0]) | (values == bounds[1])).all():
+    """Refuse fitted values that are all at a bound. Further rows may all be."""
+    lower, upper = bounds
+    if ((values == lower) | (values == upper)).all():
         raise InputError(f"Every value of {name!r} is at a bound, so nothing shows how far they lie beyond.")
 
 
 def transformed(bounds: np.ndarray, transformation: Transformation) -> np.ndarray:
-    """On the scale of the formula's left side. One outside its domain, as zero is for a logarithm, bounds nothing."""
+    """The bounds on the scale of the left side. One outside its domain, as zero is for a logarithm, bounds nothing."""
     images = transformation.extended(np.where(np.isfinite(bounds), bounds, np.nan))
-    images = images[::-1] if transformation.falls else images
-    return np.where(np.isfinite(images), images, np.array([*_ENDS.values()])[:, None])
+    if transformation.falls:
+        images = images[::-1]
+    absent = np.array([[-np.inf], [np.inf]])
+    return np.where(np.isfinite(images), images, absent)

@@ -30,12 +30,15 @@ def as_response(column: pd.Series, options: DesignOptions) -> np.ndarray:
 
 
 def refuse_marked_limits(frame: pd.DataFrame, response: Variable) -> None:
-    """Cells such as <50, before anything fails to read them as numbers."""
+    """Refuse cells such as <50 with advice on bounds, before anything fails to read them as numbers."""
     for name in response.columns:
-        if (column := frame[name]).dtype.kind not in "iufb":
-            for cell in column.dropna().unique():
-                if isinstance(cell, str) and (advice := advice_on_limit(cell)):
-                    refuse(column, (column == cell).to_numpy(bool, na_value=False), f"is not a number. To {advice}")
+        column = frame[name]
+        if column.dtype.kind in "iufb":
+            continue
+        for cell in column.dropna().unique():
+            advice = advice_on_limit(cell) if isinstance(cell, str) else None
+            if advice:
+                refuse(column, (column == cell).to_numpy(bool, na_value=False), f"is not a number. To {advice}")
 
 
 def read_response(

@@ -14,9 +14,9 @@ from jaxqr.design.scaling import FINEST, weighted_median
 from jaxqr.errors import InputError
 
 LEAST_SHARE = 0.9
-"""Of the gaps between values. Where most rows tie with none, so many must be whole steps to show any rounding."""
+"""Where most rows tie with none, this share of the gaps between values must be whole steps to show any rounding."""
 MOST_STRAYS = 0.01
-"""Of the rows. If more lie off the grid that the ties make, they show a finer one."""
+"""If more than this share of the rows lie off the grid that the ties make, they show a finer grid."""
 ONE_STEP = 0.1
 """A gap that differs from the step by a smaller share is one step."""
 MOST_PARTS = 20
@@ -27,28 +27,36 @@ class _Values(NamedTuple):
     """The response's distinct values, in the column's order."""
 
     column: np.ndarray
+    """The values in the column's own units."""
     images: np.ndarray
+    """The values on the scale of the left side."""
     rows: np.ndarray
-    """How many observations have each."""
+    """How many observations have each value."""
     exact: np.ndarray
-    """How many of those are at no bound."""
+    """How many observations have each value and are at no bound."""
+
+    def take(self, chosen: np.ndarray) -> "_Values":
+        return _Values(self.column[chosen], self.images[chosen], self.rows[chosen], self.exact[chosen])
 
 
 def find_grid(design: Design, copies: np.ndarray) -> RoundingGrid | None:
-    """None if the column is not rounded, or if the left side is evenly spaced itself, as log2 of a titre is.
+    """The grid of the rounded column behind a transformed left side.
 
+    There is none if the column is not rounded, or if the left side is evenly spaced itself, as log2 of a titre is.
     `copies` says how many observations a row stands for.
     """
-    if (values := _distinct_values(design, copies)) is None:
+    values = _distinct_values(design, copies)
+    if values is None:
         return None
     regular = _without_strays(values)
-    if (step := _step(regular)) is None or _is_even_as_modelled(regular):
+    step = _step(regular)
+    if step is None or _is_even_as_modelled(regular):
         return None
     is_anchor = values.rows > 1
     is_anchor[[0, -1]] = True
     try:
         return make_grid(design, values.column[is_anchor], step)
-    except InputError:  # It both rises and falls, so a left side's cell is no single cell of the column.
+    except InputError:  # The left side both rises and falls, so its cell is no single cell of the column.
         return None
 
 
@@ -59,9 +67,10 @@ def make_grid(design: Design, anchors: np.ndarray, step: float) -> RoundingGrid:
 
 
 def find_even_grid(design: Design) -> RoundingGrid | None:
-    """None unless the left side's values, but for a few strays and those at a bound, all lie whole steps apart.
+    """The grid of the left side itself, if its values all lie whole steps apart, or else None.
 
-    Its anchors are all of those values. It says what can be recorded, and has no part in the likelihood.
+    A few strays and the values at a bound have no say. All the other values are its anchors. It says what can be
+    recorded, and has no part in the likelihood.
     """
     finest = FINEST * design.scaling.unit
     y = np.sort(design.y if design.censoring is None else design.y[design.censoring == 0])
@@ -69,29 +78,30 @@ def find_even_grid(design: Design) -> RoundingGrid | None:
     if is_new.sum() < 2:
         return None
     rows = np.bincount(np.cumsum(is_new) - 1)
-    anchors = _without_strays(_Values(y[is_new], y[is_new], rows, rows)).column
+    values = _Values(column=y[is_new], images=y[is_new], rows=rows, exact=rows)
+    anchors = _without_strays(values).column
     step = _common_step(np.diff(anchors), finest)
     return None if step is None else RoundingGrid(Unchanged(), anchors, step)
 
 
 def _common_step(gaps: np.ndarray, finest: float) -> float | None:
-    """The greatest that divides all the gaps."""
+    """The greatest step that divides all the gaps, or None if no step above `finest` does."""
     least = gaps[gaps < gaps.min() * (1 + SLACK)].mean()
     steps = least / np.arange(1, MOST_PARTS + 1)
     for step in steps[steps > finest]:
         if _is_whole(gaps / step).all():
-            return float(f"{gaps.sum() / np.round(gaps / step).sum():.{DIGITS}g}")
+            return _tidy(gaps.sum() / np.round(gaps / step).sum())
     return None
 
 
 def _distinct_values(design: Design, copies: np.ndarray) -> _Values | None:
-    """None unless the left side is a function of one column of numbers."""
+    """The response's distinct values, or None unless the left side is a function of one column of numbers."""
     response = design.parsed.response
     if isinstance(response.tree, ast.Name) or len(response.columns) > 1:
         return None
     if design.frame[response.columns[0]].dtype.kind not in "iuf":
         return None
-    column = Evaluator(design.frame, design.recipe, fitting=False).numbers(*response.columns)
+    column = Evaluator.as_fitted(design.frame, design.recipe).numbers(*response.columns)
     if not np.isfinite(column).all():
         return None
     order = np.argsort(column, kind="stable")
@@ -104,24 +114,30 @@ def _distinct_values(design: Design, copies: np.ndarray) -> _Values | None:
     # Where the left side is flat at an end, as log(pmax(y, 1)) is, the innermost value stands for the others.
     distinct[0] = column[codes == 0][-1]
     rows = np.bincount(codes, copies[order])
-    return _Values(distinct, images[is_new], rows, np.bincount(codes, copies[order] * is_exact))
+    exact = np.bincount(codes, copies[order] * is_exact)
+    return _Values(distinct, images[is_new], rows, exact)
 
 
 def _without_strays(values: _Values) -> _Values:
-    """A few values off the grid of the ties, such as an imputed mean, would shorten the gaps beside them."""
-    ties = values.column[values.rows > 1]
+    """The values less a few strays off the grid of the ties, such as an imputed mean, which would shorten gaps."""
+    is_tied = values.rows > 1
+    ties = values.column[is_tied]
     if len(ties) < 2:
         return values
-    step = weighted_median(_nearest_gaps(ties), values.rows[values.rows > 1])
-    nearest = ties[np.searchsorted((ties[:-1] + ties[1:]) / 2, values.column)]
+    step = weighted_median(_nearest_gaps(ties), values.rows[is_tied])
+    midpoints = (ties[:-1] + ties[1:]) / 2
+    nearest = ties[np.searchsorted(midpoints, values.column)]
     is_regular = _is_whole((values.column - nearest) / step)
     if values.rows[~is_regular].sum() > MOST_STRAYS * values.rows.sum():
         return values
-    return _Values._make(each[is_regular] for each in values)
+    return values.take(is_regular)
 
 
 def _step(values: _Values) -> float | None:
-    """Of the column, from the gaps beside its ties. A heap at an end may be a limit, so the ends have no say."""
+    """The column's step, from the gaps beside its ties, or None if they show no rounding.
+
+    A heap at an end may be a limit, so the ends have no say.
+    """
     sizes = values.exact[1:-1]
     is_tied = sizes > 1
     if not is_tied.any():
@@ -135,7 +151,8 @@ def _step(values: _Values) -> float | None:
         if np.mean(_is_whole(gaps / step) & (gaps > step / 2)) < LEAST_SHARE:
             return None
     # The mean undoes a second rounding, as of seconds to thousandths of a minute, or of tenths to single precision.
-    return float(f"{gaps[np.abs(gaps / step - 1) < ONE_STEP].mean():.{DIGITS}g}")
+    is_one_step = np.abs(gaps / step - 1) < ONE_STEP
+    return _tidy(gaps[is_one_step].mean())
 
 
 def _is_even_as_modelled(values: _Values) -> bool:
@@ -150,14 +167,19 @@ def _is_even_as_modelled(values: _Values) -> bool:
 def _unevenness(values: np.ndarray, sizes: np.ndarray) -> float:
     """How far the observations' gaps typically lie from the median gap, as the logarithm of their ratio."""
     gaps = _nearest_gaps(values)
-    return float(np.average(np.abs(np.log(gaps / weighted_median(gaps, sizes))), weights=sizes))
+    log_ratios = np.log(gaps / weighted_median(gaps, sizes))
+    return float(np.average(np.abs(log_ratios), weights=sizes))
 
 
 def _is_whole(steps: np.ndarray) -> np.ndarray:
     return np.abs(steps - np.round(steps)) < SLACK
 
 
+def _tidy(step: float) -> float:
+    return float(f"{step:.{DIGITS}g}")
+
+
 def _nearest_gaps(values: np.ndarray) -> np.ndarray:
-    """From each of some ordered values to the nearer of its neighbours."""
+    """The gap from each of some ordered values to the nearer of its neighbours."""
     gaps = np.abs(np.diff(values))
     return np.minimum(np.append(np.inf, gaps), np.append(gaps, np.inf))

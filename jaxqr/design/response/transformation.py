@@ -16,7 +16,10 @@ _NOISE = 1e-13
 
 
 class Transformation:
-    """It is inverted by bisection, so any function of the formula's language serves. `purpose` is for its errors."""
+    """The function that the left side of a formula applies to its one column.
+
+    It is inverted by bisection, so any function of the formula's language serves. `purpose` starts its errors.
+    """
 
     def __init__(self, response: Variable, frame: pd.DataFrame, recipe: Recipe, purpose: str) -> None:
         if len(response.columns) > 1:
@@ -30,13 +33,16 @@ class Transformation:
         column = Evaluator(frame, self.recipe, fitting=False).numbers(*response.columns)
         known = np.unique(column[~np.isnan(column)])
         self.known = known[np.diff(known, prepend=-np.inf) > _NOISE * np.abs(known)]
+        """The column's distinct values in the `frame`, in rising order."""
         self.steps = np.diff(self(self.known))
+        """The change in the image from each known value to the next."""
         if (self.steps > 0).any() and (self.steps < 0).any():
             raise InputError(f"{purpose} needs a left side that only rises or only falls, unlike {response.name}.")
         self.falls = bool((self.steps < 0).any())
+        self._sign = -1 if self.falls else 1
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        """NaN outside its domain, and for a value too large for a table to hold."""
+        """The images of these values. They are NaN outside the domain, and for a value too large for a table."""
         values = np.where(np.abs(values) <= limits.MAGNITUDE, values, np.nan)
         frame = pd.DataFrame({self.response.columns[0]: values.ravel()})
         with np.errstate(all="ignore"):
@@ -44,54 +50,66 @@ class Transformation:
 
     def extended(self, values: np.ndarray) -> np.ndarray:
         """The function, but infinite beyond the ends of its domain, on the side to which it was going."""
-        sign = -1 if self.falls else 1
         low, high = np.sort(self._bisect(np.array([-np.inf, np.inf])))
-        return np.where(values < low, -sign * np.inf, np.where(values > high, sign * np.inf, self(values)))
+        return np.select([values < low, values > high], [-self._sign * np.inf, self._sign * np.inf], self(values))
 
     def invert(self, values: np.ndarray) -> np.ndarray:
-        """A value that the function never takes, such as a negative square root, gives the end of its domain."""
+        """The column's values that have these images.
+
+        An image that the function never takes, such as a negative square root, gives the end of its domain.
+        """
         if not self.steps.all():
             raise InputError(f"{self.purpose} needs a left side that can be undone, and {self.response.name} is flat.")
-        distinct, positions = np.unique(values, return_inverse=True)  # Rounded draws have few.
+        distinct, positions = np.unique(values, return_inverse=True)  # Rounded draws have few distinct values.
         found = self._bisect(distinct)[positions].reshape(np.shape(values))
         return np.where(np.abs(found) < limits.MAGNITUDE, found, np.copysign(np.inf, found))
 
     def _bisect(self, values: np.ndarray) -> np.ndarray:
-        sign = -1 if self.falls else 1
+        """Invert the function to the last digit, by halving a bracket for each value."""
+        # Times its sign, the function rises.
+        targets = self._sign * values
         points = self._monotone_run()
-        targets = sign * values
-        images = sign * self(points)
+        images = self._sign * self(points)
         # The first and the last point lie outside the run, and close the outermost brackets.
-        place = np.searchsorted(images[1:-1], targets)
+        run = images[1:-1]
+        place = np.searchsorted(run, targets)
+        is_below = place == 0
+        is_above = place == len(run)
+
         low = _ordinal(points[place])
         high = _ordinal(points[place + 1])
-        is_below = place == 0
-        is_above = place == len(points) - 2
         for _ in range(64):
-            middle = (low >> 1) + (high >> 1) + (low & high & 1)
-            image = sign * self(_ordinal(middle).view(float))
-            is_short = np.where(is_below, ~((targets <= image) & (image <= images[1])), image < targets)
+            middle = (low >> 1) + (high >> 1) + (low & high & 1)  # This mean cannot overflow.
+            image = self._sign * self(_ordinal(middle).view(float))
+            # In an outermost bracket the middle may lie past the domain, or past a turn. The search then goes back.
+            is_reached = (targets <= image) & (image <= images[1])
+            is_short = np.where(is_below, ~is_reached, image < targets)
             is_short &= ~is_above | (image >= images[-2])
             low = np.where(is_short, middle, low)
             high = np.where(is_short, high, middle)
         found = _ordinal(np.where(is_above, low, high)).view(float)
-        return np.where(~is_above & (images[place + 1] == targets), points[place + 1], found)
+        is_a_point = ~is_above & (images[place + 1] == targets)
+        return np.where(is_a_point, points[place + 1], found)
 
     def _monotone_run(self) -> np.ndarray:
-        """Points in order over which it is monotone, from the fitted values outward, and one more at each end."""
-        sign = -1 if self.falls else 1
-        known = self.known
+        """The points around the fitted values over which the function is monotone, and one more at each end."""
+        lowest = self.known[0]
+        highest = self.known[-1]
         with np.errstate(over="ignore"):
-            steps = _LADDER * np.ptp(known)
+            distances = _LADDER * np.ptp(self.known)
         # Most domains end at zero, so that is a point too.
-        points = np.unique([*known, 0, *(known[0] - steps), *(known[-1] + steps)]).clip(
-            -limits.MAGNITUDE, limits.MAGNITUDE
-        )
-        images = sign * self(points)
-        is_within = (points[:-1] >= known[0]) & (points[1:] <= known[-1])
-        breaks = np.flatnonzero(~np.r_[False, is_within | (images[1:] > images[:-1]), False])
-        first = np.searchsorted(breaks, np.searchsorted(points, known[0]), side="right")
-        return points[np.arange(breaks[first - 1] - 1, breaks[first] + 1).clip(0, len(points) - 1)]
+        points = np.unique([*self.known, 0, *(lowest - distances), *(highest + distances)])
+        points = points.clip(-limits.MAGNITUDE, limits.MAGNITUDE)
+        images = self._sign * self(points)
+        is_within = (points[:-1] >= lowest) & (points[1:] <= highest)
+        goes_on = is_within | (images[1:] > images[:-1])
+
+        # Each run of points starts at a break. The run that holds the fitted values is the one to keep.
+        breaks = np.flatnonzero(~np.r_[False, goes_on, False])
+        following = np.searchsorted(breaks, np.searchsorted(points, lowest), side="right")
+        start = breaks[following - 1]
+        stop = breaks[following]
+        return points[np.arange(start - 1, stop + 1).clip(0, len(points) - 1)]
 
 
 def _ordinal(values: np.ndarray) -> np.ndarray:

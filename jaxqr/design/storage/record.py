@@ -122,10 +122,10 @@ def _read_without_past(counts: Any, dropped: int) -> WithoutPast | None:
 
 
 def _write_columns(frame: pd.DataFrame, stem: str, arrays: Arrays) -> list[dict[str, Any]]:
-    return [
-        {"name": name, **write_values(column, f"{stem}_{position}", arrays)}
-        for position, (name, column) in enumerate(frame.items())
-    ]
+    described = []
+    for position, (name, column) in enumerate(frame.items()):
+        described.append({"name": name, **write_values(column, f"{stem}_{position}", arrays)})
+    return described
 
 
 def _read_columns(columns: list[dict[str, Any]], stem: str, arrays: Arrays) -> pd.DataFrame:
@@ -139,4 +139,5 @@ def _upgraded(description: dict[str, Any], columns: list[str]) -> dict[str, Any]
 
 
 def _terms(design: Design) -> list[list[str]]:
+    """The names of the fixed effects, and then those of each factor's random effects."""
     return [list(design.terms), *(list(grouping.terms) for grouping in design.groupings)]

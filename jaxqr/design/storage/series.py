@@ -4,7 +4,7 @@ import datetime
 import re
 from collections.abc import Callable
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,32 +15,39 @@ from jaxqr.table.remarks import as_text_levels, is_text_category
 Arrays = dict[str, np.ndarray]
 Description = dict[str, Any]
 
-# What a column of mixed objects may hold, narrowest type first, and how each is read back from its text.
-_SCALARS: dict[str, tuple[Any, Callable[[str], Any]]] = {
-    "none": (type(None), lambda _: None),
-    "na": (type(pd.NA), lambda _: pd.NA),
-    "boolean": (bool | np.bool_, lambda text: text == "True"),
-    "duration": (datetime.timedelta | np.timedelta64, pd.Timedelta),
-    "integer": (int | np.integer, int),
-    "real": (float | np.floating, float),
-    "decimal": (Decimal, Decimal),
-    "instant": (datetime.datetime | np.datetime64, pd.Timestamp),
-    "date": (datetime.date, datetime.date.fromisoformat),
-    "time": (datetime.time, datetime.time.fromisoformat),
-    "text": (object, str),
+
+class _Scalar(NamedTuple):
+    """One kind of cell in a column of mixed objects."""
+
+    types: Any
+    read: Callable[[str], Any]
+    """The function that reads such a cell back from its text."""
+
+
+# The narrowest types come first.
+_SCALARS = {
+    "none": _Scalar(type(None), lambda _: None),
+    "na": _Scalar(type(pd.NA), lambda _: pd.NA),
+    "boolean": _Scalar(bool | np.bool_, lambda text: text == "True"),
+    "duration": _Scalar(datetime.timedelta | np.timedelta64, pd.Timedelta),
+    "integer": _Scalar(int | np.integer, int),
+    "real": _Scalar(float | np.floating, float),
+    "decimal": _Scalar(Decimal, Decimal),
+    "instant": _Scalar(datetime.datetime | np.datetime64, pd.Timestamp),
+    "date": _Scalar(datetime.date, datetime.date.fromisoformat),
+    "time": _Scalar(datetime.time, datetime.time.fromisoformat),
+    "text": _Scalar(object, str),
 }
 _NUMBER_TYPE = re.compile(r"bool|boolean|(u?int|U?Int|[fF]loat)(8|16|32|64)")
 
 
 def write_index(index: pd.Index, key: str, arrays: Arrays) -> Description:
-    return {
-        "range": [index.start, index.stop, index.step] if isinstance(index, pd.RangeIndex) else None,
-        "names": [name if isinstance(name, str | int | None) else str(name) for name in index.names],
-        "levels": [
-            write_values(index.get_level_values(position), f"{key}_{position}", arrays)
-            for position in range(0 if isinstance(index, pd.RangeIndex) else index.nlevels)
-        ],
-    }
+    """Add an index to `arrays`, under names that start with `key`, and describe it."""
+    names = [name if isinstance(name, str | int | None) else str(name) for name in index.names]
+    if isinstance(index, pd.RangeIndex):
+        return {"range": [index.start, index.stop, index.step], "names": names, "levels": []}
+    levels = [write_values(index.get_level_values(at), f"{key}_{at}", arrays) for at in range(index.nlevels)]
+    return {"range": None, "names": names, "levels": levels}
 
 
 def read_index(description: Description, key: str, arrays: Arrays) -> pd.Index:
@@ -63,14 +70,16 @@ def write_values(source: pd.Series | pd.Index, key: str, arrays: Arrays) -> Desc
         described = {"kind": "category", "ordered": bool(dtype.ordered), "categories": categories}
         return described | {"text": True} if is_text_category(source) else described
     if isinstance(dtype, pd.IntervalDtype):
-        ends = [write_values(pd.Index(getattr(values.array, end)), f"{key}_{end}", arrays) for end in ("left", "right")]
-        return {"kind": "interval", "closed": dtype.closed, "ends": ends}
+        left = write_values(pd.Index(values.array.left), f"{key}_left", arrays)
+        right = write_values(pd.Index(values.array.right), f"{key}_right", arrays)
+        return {"kind": "interval", "closed": dtype.closed, "ends": [left, right]}
     if isinstance(dtype, pd.PeriodDtype):
         arrays[key] = values.array.asi8
         return {"kind": "period", "frequency": values.array.freqstr}
     is_time = isinstance(values.array, pd.arrays.DatetimeArray | pd.arrays.TimedeltaArray)
-    # In a zone that cannot be described, each instant is written out with its own offset.
-    if is_time and (zone := describe_zone(getattr(dtype, "tz", None))):
+    zone = describe_zone(getattr(dtype, "tz", None))
+    # In a zone that cannot be described, each instant is written out with its own offset, as a mixed object.
+    if is_time and zone:
         arrays[key] = values.array.asi8
         return {"kind": "instant" if dtype.kind == "M" else "duration", "unit": values.array.unit, **zone}
     if dtype.kind == "c":
@@ -78,7 +87,8 @@ def write_values(source: pd.Series | pd.Index, key: str, arrays: Arrays) -> Desc
         return {"kind": "complex"}
     if _NUMBER_TYPE.fullmatch(str(dtype)):
         numbers = values.to_numpy(dtype=getattr(dtype, "numpy_dtype", dtype), na_value=0)
-        arrays[key] = numbers.astype({"b": np.int8, "f": float}.get(numbers.dtype.kind, numbers.dtype))
+        stored_type = {"b": np.int8, "f": float}.get(numbers.dtype.kind, numbers.dtype)
+        arrays[key] = numbers.astype(stored_type)
         return {"kind": "number", "dtype": str(dtype), "missing": _write_missing(values, key, arrays)}
     if isinstance(dtype, pd.StringDtype) or pd.api.types.infer_dtype(values, skipna=False) == "string":
         codes, texts = pd.factorize(values)
@@ -92,19 +102,24 @@ def write_values(source: pd.Series | pd.Index, key: str, arrays: Arrays) -> Desc
 
 
 def read_values(description: Description, key: str, arrays: Arrays) -> pd.Series:
+    """The column that `write_values` described."""
     match description:
         case {"kind": "category", "ordered": bool(ordered), "categories": inner}:
             categories = read_values(inner, f"{key}_categories", arrays)
             levels = pd.Index(categories, dtype=categories.dtype)
-            dtype = pd.CategoricalDtype(as_text_levels(levels) if description.get("text") else levels, ordered)
+            if description.get("text"):
+                levels = as_text_levels(levels)
+            dtype = pd.CategoricalDtype(levels, ordered)
             return pd.Series(pd.Categorical.from_codes(_flat(arrays, key, "iu"), dtype=dtype))
         case {"kind": "interval", "closed": closed, "ends": [left, right]}:
-            ends = read_values(left, f"{key}_left", arrays), read_values(right, f"{key}_right", arrays)
-            return pd.Series(pd.arrays.IntervalArray.from_arrays(*ends, closed=closed))
+            left_ends = read_values(left, f"{key}_left", arrays)
+            right_ends = read_values(right, f"{key}_right", arrays)
+            return pd.Series(pd.arrays.IntervalArray.from_arrays(left_ends, right_ends, closed=closed))
         case {"kind": "period", "frequency": frequency}:
             return pd.Series(pd.PeriodIndex.from_ordinals(_flat(arrays, key, "i"), freq=frequency))
         case {"kind": "instant" | "duration" as kind, "unit": "s" | "ms" | "us" | "ns" as unit, "zone": zone}:
-            times = pd.Series(_flat(arrays, key, "i").astype(f"{'M' if kind == 'instant' else 'm'}8[{unit}]"))
+            time_type = "datetime64" if kind == "instant" else "timedelta64"
+            times = pd.Series(_flat(arrays, key, "i").astype(f"{time_type}[{unit}]"))
             return times if zone is None else times.dt.tz_localize("UTC").dt.tz_convert(read_zone(description))
         case {"kind": "number", "dtype": name, "missing": bool(missing)} if _NUMBER_TYPE.fullmatch(name):
             numbers = pd.Series(_flat(arrays, key, "iuf")).astype(name)
@@ -116,7 +131,7 @@ def read_values(description: Description, key: str, arrays: Arrays) -> pd.Series
             return pd.Series(pd.Categorical.from_codes(_flat(arrays, key, "iu"), texts)).astype(name)
         case {"kind": "mixed"}:
             cells = (cell.partition(":") for cell in _flat(arrays, key, "UOT").tolist())
-            return pd.Series([_SCALARS[tag][1](text) for tag, _, text in cells], dtype=object)
+            return pd.Series([_SCALARS[tag].read(text) for tag, _, text in cells], dtype=object)
     raise ValueError(f"{key} is of an unknown kind")
 
 
@@ -127,11 +142,12 @@ def _write_missing(values: pd.Series, key: str, arrays: Arrays) -> bool:
 
 
 def _tagged(value: Any) -> str:
-    tag = next(tag for tag, (types, _) in _SCALARS.items() if isinstance(value, types))
+    tag = next(tag for tag, scalar in _SCALARS.items() if isinstance(value, scalar.types))
     return f"{tag}:{value}"
 
 
 def _flat(arrays: Arrays, key: str, kinds: str) -> np.ndarray:
+    """The array under `key`, which must have one dimension and one of these `kinds` of NumPy type."""
     array = np.asarray(arrays[key])
     if array.ndim != 1 or (array.size and array.dtype.kind not in kinds):
         raise ValueError(f"{key} has the wrong shape or type")

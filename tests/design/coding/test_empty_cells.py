@@ -19,7 +19,8 @@ FULL = pd.DataFrame(itertools.product("ab", (1, 2, 3), "fm", range(8)), columns=
     y=RANDOM.poisson(6, 96), x=RANDOM.normal(size=96), on=lambda t: t.arm == "b", coded=lambda t: 1 * t.on
 )
 FULL = FULL.assign(id=FULL.arm + FULL.sex + FULL.n.astype(str), year=2000 + FULL.n, k=np.where(FULL.n % 2, "u", "v"))
-LAST, REFERENCE = "arm == 'b' and visit == 3", "arm == 'a' and visit == 1"
+LAST = "arm == 'b' and visit == 3"
+REFERENCE = "arm == 'a' and visit == 1"
 
 
 def dropping(terms, table):
@@ -45,7 +46,8 @@ def dropping(terms, table):
 )
 def test_the_model_keeps_its_span_and_refuses_the_empty_cell(terms, empty, lost):
     is_empty = FULL.eval(empty)
-    design, whole = dropping(terms, FULL[~is_empty]), build_design(f"y ~ {terms}", FULL)
+    design = dropping(terms, FULL[~is_empty])
+    whole = build_design(f"y ~ {terms}", FULL)
     assert len(design.terms) == len(whole.terms) - lost
     if "ns(" not in terms:  # Its knots move with the rows.
         columns = whole.fixed[~is_empty]
@@ -88,9 +90,11 @@ def test_other_collinearities_are_still_refused(terms, message):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
 def test_a_fit_answers_what_it_can_and_refuses_the_rest(tmp_path):
-    formula, table = "y ~ arm * factor(visit) + x + (1 | id)", FULL.query(f"not ({REFERENCE})")
+    formula = "y ~ arm * factor(visit) + x + (1 | id)"
+    table = FULL.query(f"not ({REFERENCE})")
     jaxqr.fit(formula, table).save(tmp_path / "fit.nc")
-    fit, poisson = jaxqr.load(tmp_path / "fit.nc"), jaxqr.poisson_mixed(formula, table)
+    fit = jaxqr.load(tmp_path / "fit.nc")
+    poisson = jaxqr.poisson_mixed(formula, table)
     assert "leave out" in str(fit)
     assert fit.anova()["p_value"].notna().all()
     assert np.isfinite(fit.marginal_effects(["arm", "x"], at={"visit": [2, 3]})["se"]).all()

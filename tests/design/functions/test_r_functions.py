@@ -118,7 +118,8 @@ def test_the_dot_leaves_out_columns_with_another_role_and_is_not_expanded_again(
 
 
 def test_the_command_reads_every_column_for_the_dot(tmp_path):
-    (path := tmp_path / "table.csv").write_text("y;x;b\n1;0,5;TRUE\n2;1,5;FALSE\n4;2;TRUE\n")
+    path = tmp_path / "table.csv"
+    path.write_text("y;x;b\n1;0,5;TRUE\n2;1,5;FALSE\n4;2;TRUE\n")
     design = build_design("y ~ 0 + .", read_for_fit(str(path), ["y ~ 0 + ."], [], {}))
     assert_array_equal(design.fixed, [[0.5, 0, 1], [1.5, 1, 0], [2, 0, 1]])
 

@@ -37,7 +37,8 @@ def test_the_penalty_is_the_integral_of_the_squared_second_derivative():
 def test_with_a_knot_at_each_value_a_ridge_on_it_is_scipys_smoothing_spline():
     table = TABLE.head(15).sort_values("x")
     design = build_design("y ~ s(x)", table)
-    (smooth,), grid = design.smooths, np.linspace(table["x"].min(), table["x"].max(), 100_001)
+    (smooth,) = design.smooths
+    grid = np.linspace(table["x"].min(), table["x"].max(), 100_001)
     roughness = np.sum(np.diff(smooth.spline(grid)[:, 1], 2) ** 2) / (grid[1] - grid[0]) ** 3
     penalty = np.diag(0.3 * roughness * design.wiggly[0])
     fitted = design.fixed @ np.linalg.solve(design.fixed.T @ design.fixed + penalty, design.fixed.T @ design.y)
@@ -106,7 +107,8 @@ def test_standardising_keeps_the_prior_and_puts_the_smoothest_column_first():
     design = build_design("y ~ g + s(x, by = g)", TABLE)
     basis = standard_basis(design, np.arange(120)).fixed
     for smooth in design.smooths:
-        rotation, columns = basis[np.ix_(smooth.wiggly, smooth.wiggly)], design.fixed @ basis[:, smooth.wiggly]
+        rotation = basis[np.ix_(smooth.wiggly, smooth.wiggly)]
+        columns = design.fixed @ basis[:, smooth.wiggly]
         assert_allclose(rotation.T @ rotation, np.eye(18), atol=1e-12)
         assert_allclose(columns.T @ columns, np.diag(np.sort(np.sum(columns**2, axis=0))[::-1]), atol=1e-9)
 
@@ -131,7 +133,8 @@ def test_an_ordered_category_gives_differences_from_its_first_level():
     [('s(month, bs = "cc")', 12), ('s(month, bs = "cc", knots = c(0, 15))', 15), ('s(month + 0.5, bs = "cc")', 11)],
 )
 def test_a_cycle_repeats_and_december_is_not_january(term, period):
-    design, months = build_design(f"y ~ {term}", TABLE), np.array([1, 2.5, 12])
+    design = build_design(f"y ~ {term}", TABLE)
+    months = np.array([1, 2.5, 12])
     rows = [build_rows(design, pd.DataFrame({"month": months + each * period})) for each in (0, 3, -1)]
     assert_allclose([each.fixed for each in rows], [rows[0].fixed] * 3, atol=1e-10)
     assert not any(each.doubts for each in rows)
@@ -149,7 +152,8 @@ def test_a_trend_and_a_season_may_have_more_columns_than_there_are_times():
 
 
 def test_beyond_the_data_a_curve_goes_on_straight_and_says_so():
-    design, top = build_design("y ~ s(x)", TABLE), TABLE["x"].max()
+    design = build_design("y ~ s(x)", TABLE)
+    top = TABLE["x"].max()
     rows = build_rows(design, pd.DataFrame({"x": top + np.array([-1e-5, 0, 1, 5])}))
     slopes = np.diff(rows.fixed, axis=0) / np.array([1e-5, 1, 4])[:, None]
     assert_allclose(slopes, slopes[[1, 1, 1]], atol=1e-6)

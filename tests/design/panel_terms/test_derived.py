@@ -18,7 +18,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:Dropped")
 
 def with_past(design, new):
     frame = with_lags(design, new)
-    check_lags(design, frame, usable := has_lags(design, frame))
+    usable = has_lags(design, frame)
+    check_lags(design, frame, usable)
     return frame, usable
 
 
@@ -28,7 +29,7 @@ def refused(message):
 
 @pytest.fixture
 def ragged(table):
-    """Shuffled, and with gaps in time."""
+    """Most of the table's rows, shuffled, and so with gaps in time."""
     return table.sample(50, random_state=1)
 
 
@@ -53,7 +54,8 @@ def test_within_and_between_split_a_column_at_its_subject_means(ragged, subject)
 
 def test_means_are_of_the_fitted_rows_and_count_weights(ragged):
     data = ragged.assign(w=ragged.visit % 3, z=ragged.z.mask(ragged.x > 8))
-    formula, kept = "y ~ z + x + between(x, subject)", data.dropna()
+    formula = "y ~ z + x + between(x, subject)"
+    kept = data.dropna()
     repeated = build_design(formula, kept.loc[kept.index.repeat(kept.w)])
     assert_allclose(build_design(formula, data, weights="w").fixed, repeated.fixed[~repeated.index.duplicated()])
 
@@ -141,10 +143,8 @@ def test_a_lag_is_a_column_like_any_other_also_when_saved(table, formula, by_han
     data = table.assign(high=table.x > 5, day=pd.Timestamp("2020-01-01") + pd.to_timedelta(table.y, unit="D"))
     before = data.groupby("subject").shift()
     data = data.assign(g1=before.g, x1=before.x, x2=data.groupby("subject").x.shift(2), day1=before.day)
-    design, expected = (
-        build_design("y ~ " + formula.replace("{}", "subject, visit"), data),
-        build_design(f"y ~ {by_hand}", data),
-    )
+    design = build_design("y ~ " + formula.replace("{}", "subject, visit"), data)
+    expected = build_design(f"y ~ {by_hand}", data)
     for found in (design, reloaded(design)):
         for rows in (found, build_rows(found, data.loc[found.index]), build_rows(found, found.frame)):
             assert_allclose(rows.fixed - rows.fixed[0], expected.fixed - expected.fixed[0], atol=1e-12)
