@@ -144,6 +144,16 @@ def test_a_floor_in_the_formula_is_one_in_the_table():
     assert_allclose(ends_of_cells(floored), ends_of_cells(measured("log(y)", WHOLE)))
 
 
+@pytest.mark.parametrize("left", ["scale(log(y))", "center(log(y))", "I(log(y) - mean(log(y)))"])
+def test_centring_a_logarithm_moves_its_cells_and_can_be_undone(left):
+    design = measured(left, WHOLE)
+    logs = np.log(WHOLE)
+    unit = logs.std(ddof=1) if left.startswith("scale") else 1
+    expected = (ends_of_cells(measured("log(y)", WHOLE)) - logs.mean()) / unit
+    assert_allclose(ends_of_cells(design), expected, atol=1e-8)
+    assert_allclose(untransformed(design, design.y, "response"), WHOLE)
+
+
 def test_only_a_heap_with_room_beyond_it_is_called_a_floor():
     assert not list(heap_notes(measured("log(y)", WHOLE), takes_bounds=True))
     (note,) = heap_notes(measured("log(y)", WHOLE.clip(3)), takes_bounds=True)

@@ -1,5 +1,7 @@
 """A monotone function of one column on the left of a formula, such as log(y), and its inverse."""
 
+import ast
+
 import numpy as np
 import pandas as pd
 
@@ -13,6 +15,13 @@ _LADDER = 2.0 ** np.arange(-10, 400)
 """Distances beyond the fitted values, in their range, at which to look for the end of the function's domain."""
 _NOISE = 1e-13
 """Values that differ by a smaller share differ only by their arithmetic, and may have one image."""
+
+
+class _Unchecked(Evaluator):
+    """An evaluator for values that may lie outside the domain, which `scale(log(y))` would otherwise refuse."""
+
+    def finite(self, node: ast.expr, matrix: bool = False, gaps: bool = False) -> np.ndarray:
+        return np.broadcast_to(self.number(node), len(self.frame))
 
 
 class Transformation:
@@ -46,7 +55,7 @@ class Transformation:
         values = np.where(np.abs(values) <= limits.MAGNITUDE, values, np.nan)
         frame = pd.DataFrame({self.response.columns[0]: values.ravel()})
         with np.errstate(all="ignore"):
-            return Evaluator(frame, self.recipe, fitting=False).number(self.response.tree).reshape(values.shape)
+            return _Unchecked(frame, self.recipe, fitting=False).number(self.response.tree).reshape(values.shape)
 
     def extended(self, values: np.ndarray) -> np.ndarray:
         """The function, but infinite beyond the ends of its domain, on the side to which it was going."""
