@@ -11,7 +11,7 @@ from jaxqr.formula.expressions import Scope, Variable, parse_variable
 from jaxqr.formula.names import fold
 from jaxqr.formula.smooths import smooths_of
 from jaxqr.formula.terms import Expander, Term, summands
-from jaxqr.formula.tokens import Piece, Tokens, has_symbol, inside_brackets, is_bracketed, is_call, split, tokenize
+from jaxqr.formula.tokens import Stretch, Tokens, has_symbol, inside_brackets, is_bracketed, is_call, split, tokenize
 from jaxqr.formula.trees import calls_in, columns_in, header_of
 from jaxqr.formula.versions import CURRENT, Language
 from jaxqr.formula.vocabulary import CATEGORICAL, TRUTHS
@@ -172,7 +172,7 @@ def _parse(formula: str, headers: tuple[str, ...], reserved: tuple[str | None, .
         elif is_added and is_bracketed(piece) and has_symbol(inside_brackets(piece), _BARS):
             bars += _bars(inside_brackets(piece), expander)
         else:
-            fixed.append(Piece(sign, piece))
+            fixed.append(Stretch(sign, piece))
     taken = {*response.columns, *reserved, *_unique(bar.identifiers for bar in bars)}
     terms = expander.expand(fixed, intercept=True, others=[header for header in headers if header not in taken])
     named = tuple(header for header in headers if header in scope.named)

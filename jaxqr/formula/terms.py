@@ -6,7 +6,17 @@ from jaxqr.errors import InputError
 from jaxqr.formula import limits
 from jaxqr.formula.expressions import Scope, Variable, column_variable, parse_variable
 from jaxqr.formula.names import require_column
-from jaxqr.formula.tokens import Piece, Token, Tokens, has_symbol, inside_brackets, is_bracketed, is_call, spell, split
+from jaxqr.formula.tokens import (
+    Stretch,
+    Token,
+    Tokens,
+    has_symbol,
+    inside_brackets,
+    is_bracketed,
+    is_call,
+    spell,
+    split,
+)
 
 Term = tuple[Variable, ...]
 """A product of variables. The empty product is the intercept."""
@@ -17,7 +27,7 @@ _HARMLESS_GAPS = (("", "+"), ("", "-"), ("+", "-"))
 _REMAINDERS = ("%%", "%/%", "%", "//")
 
 
-def summands(tokens: Tokens) -> list[Piece]:
+def summands(tokens: Tokens) -> list[Stretch]:
     """The pieces of a sum, each with its sign."""
     pieces = split(tokens, ("+", "-"))
     next_signs = [piece.symbol for piece in pieces[1:]] + [""]
@@ -41,7 +51,7 @@ class Expander:
         """Whether the piece being read stands under an odd number of minus signs."""
 
     def expand(
-        self, pieces: Sequence[Piece], *, intercept: bool, others: Sequence[str] | None = None
+        self, pieces: Sequence[Stretch], *, intercept: bool, others: Sequence[str] | None = None
     ) -> tuple[Term, ...]:
         """The terms of a sum, simplest first.
 
@@ -54,7 +64,7 @@ class Expander:
             terms = [(), *terms]
         return tuple(sorted(terms, key=len))
 
-    def _sum(self, pieces: Sequence[Piece]) -> list[Term]:
+    def _sum(self, pieces: Sequence[Stretch]) -> list[Term]:
         """The terms of `a + b - c`. As in R, a 0 or 1 sets the intercept from inside any brackets, and is no term."""
         terms: dict[frozenset[Variable], Term] = {}
         outer = self.removing

@@ -34,7 +34,7 @@ class Token(NamedTuple):
 Tokens = Sequence[Token]
 
 
-class Piece(NamedTuple):
+class Stretch(NamedTuple):
     """The tokens between two operators."""
 
     symbol: str
@@ -71,17 +71,17 @@ def tokenize(formula: str) -> list[Token]:
     return tokens
 
 
-def split(tokens: Tokens, symbols: Collection[str]) -> list[Piece]:
+def split(tokens: Tokens, symbols: Collection[str]) -> list[Stretch]:
     """The pieces between those of `symbols` that are outside brackets, each with the symbol before it."""
     pieces = []
     start = 0
     before = ""
     for position in _outside_brackets(tokens):
         if tokens[position].kind in symbols:
-            pieces.append(Piece(before, tokens[start:position]))
+            pieces.append(Stretch(before, tokens[start:position]))
             start = position + 1
             before = tokens[position].kind
-    return [*pieces, Piece(before, tokens[start:])]
+    return [*pieces, Stretch(before, tokens[start:])]
 
 
 def has_symbol(tokens: Tokens, symbols: Collection[str]) -> bool:
