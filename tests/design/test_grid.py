@@ -42,7 +42,7 @@ def measured(left, column, right="1", **options):
 
 
 def ends_of_cells(design):
-    """On the scale of the left side, (2, rows). An open end is infinite."""
+    """The ends of the rows' cells on the scale of the left side, (2, rows). An open end is infinite."""
     middles, widths, censoring = design.responses
     bottom, top = (design.scaling.restore(middles + side * widths / 2, design.offset) for side in (-1, 1))
     if censoring is None:
@@ -142,6 +142,16 @@ def test_a_bound_at_the_last_value_changes_nothing():
 def test_a_floor_in_the_formula_is_one_in_the_table():
     floored = measured("log(pmax(y, 1))", UNROUNDED.round())
     assert_allclose(ends_of_cells(floored), ends_of_cells(measured("log(y)", WHOLE)))
+
+
+@pytest.mark.parametrize("left", ["scale(log(y))", "center(log(y))", "I(log(y) - mean(log(y)))"])
+def test_centring_a_logarithm_moves_its_cells_and_can_be_undone(left):
+    design = measured(left, WHOLE)
+    logs = np.log(WHOLE)
+    unit = logs.std(ddof=1) if left.startswith("scale") else 1
+    expected = (ends_of_cells(measured("log(y)", WHOLE)) - logs.mean()) / unit
+    assert_allclose(ends_of_cells(design), expected, atol=1e-8)
+    assert_allclose(untransformed(design, design.y, "response"), WHOLE)
 
 
 def test_only_a_heap_with_room_beyond_it_is_called_a_floor():

@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from jaxqr.design.arrays import Rows
 from jaxqr.design.checks.provenance import on_columns
 from jaxqr.design.evaluation.evaluator import Evaluator
 from jaxqr.design.rank import independent_columns, lies_within
+from jaxqr.design.recipe import Learned
 from jaxqr.errors import InputError
 from jaxqr.formula import Formula
 from jaxqr.formula.names import quoted
@@ -18,8 +20,10 @@ _R_ORIGIN = "1970-01-01T00:00:00+00:00"
 
 
 def on_text(parsed: Formula, evaluator: Evaluator) -> Iterator[str]:
+    """Warnings on how a file held a column, and on text that is read as numbers."""
     yield from on_columns(parsed, evaluator)
-    for name in (variable.name for variable in parsed.term_variables if isinstance(variable.tree, ast.Name)):
+    bare = [variable.name for variable in parsed.term_variables if isinstance(variable.tree, ast.Name)]
+    for name in bare:
         if evaluator.kind(name) == "number" and pd.api.types.infer_dtype(evaluator.frame[name]) == "string":
             yield (
                 f"Column {name!r} is text that spells numbers. It is read as a number, where R would make a category. "
@@ -28,8 +32,9 @@ def on_text(parsed: Formula, evaluator: Evaluator) -> Iterator[str]:
 
 
 def on_removed(removed: pd.DataFrame) -> Iterator[str]:
-    """`removed` holds, in the fitted rows, the columns that the formula names only to take them out."""
-    if (gaps := removed.isna()).any(axis=None):
+    """A warning on gaps in the columns that the formula names only to take them out, which `removed` holds."""
+    gaps = removed.isna()
+    if gaps.any(axis=None):
         yield (
             f"{gaps.any(axis=1).sum():,} rows are kept that R would drop for a missing value in a removed term, "
             f"such as {gaps.any().idxmax()!r}. To match R, drop them from the table."
@@ -37,31 +42,38 @@ def on_removed(removed: pd.DataFrame) -> Iterator[str]:
 
 
 def on_origin(rows: Rows, evaluator: Evaluator, code: Callable[[Evaluator], Rows]) -> Iterator[str]:
-    """Where it matters that dates count from the first, as in `day:g`. `code` makes the rows afresh."""
-    if "origin" not in evaluator.recipe:
+    """A warning if it matters that dates count from the first, as in `day:g`. `code` makes the rows afresh."""
+    origin = evaluator.learned.origin
+    if origin is None:
         return
-    recipe = {key: evaluator.recipe[key] for key in ("language", "exposure")} | {"origin": _R_ORIGIN}
+    recipe = replace(evaluator.recipe, learned=Learned(origin=_R_ORIGIN))
     try:
         in_r = code(Evaluator(evaluator.frame, recipe, evaluator.weights))
     except InputError:
-        agree = False
-    else:
-        ours = _blocks(rows)
-        theirs = _blocks(in_r)
-        agree = len(ours) == len(theirs) and all(map(_same_span, ours, theirs))
-        shift = rows.offset - in_r.offset
-        agree = agree and (np.allclose(shift, 0) or lies_within(shift[:, None], rows.fixed))
-    if not agree:
+        in_r = None
+    if in_r is None or not _same_model(rows, in_r):
         yield (
-            f"Dates count the days since {evaluator.recipe['origin'][:10]}, where R counts from 1970, and this model "
+            f"Dates count the days since {origin[:10]}, where R counts from 1970, and this model "
             "depends on that origin. Add the simpler terms that go with the date, or make a column of days yourself."
         )
 
 
+def _same_model(ours: Rows, theirs: Rows) -> bool:
+    """Whether the columns span the same spaces, and the fixed effects can take up any change in the offset."""
+    our_blocks = _blocks(ours)
+    their_blocks = _blocks(theirs)
+    if len(our_blocks) != len(their_blocks) or not all(map(_same_span, our_blocks, their_blocks)):
+        return False
+    shift = ours.offset - theirs.offset
+    return np.allclose(shift, 0) or lies_within(shift[:, None], ours.fixed)
+
+
 def _blocks(rows: Rows) -> list[np.ndarray]:
     """The sets of columns that can be mixed without changing the model."""
-    random = (np.hsplit(each.columns, np.cumsum(each.blocks)[:-1]) for each in rows.groupings)
-    return [rows.fixed, *(block for blocks in random for block in blocks)]
+    blocks = [rows.fixed]
+    for grouping in rows.groupings:
+        blocks += np.hsplit(grouping.columns, np.cumsum(grouping.blocks)[:-1])
+    return blocks
 
 
 def _same_span(ours: np.ndarray, theirs: np.ndarray) -> bool:
