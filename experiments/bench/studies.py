@@ -22,5 +22,7 @@ def times(output: Output) -> None:
 def memory(output: Output) -> None:
     """With only the summaries kept."""
     options = APPROXIMATED | {"keeps_summaries": True}
-    records = [(tables, run_case("studied", tables, options)[1]) for tables in ([4] if output.short else [1000, 10_000])]
+    records = [
+        (tables, run_case("studied", tables, options)[1]) for tables in ([4] if output.short else [1000, 10_000])
+    ]
     output.table("many-memory", pd.DataFrame(records, columns=["tables", "GiB"]), digits=2)

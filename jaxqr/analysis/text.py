@@ -19,11 +19,11 @@ def design_facts(design: Design) -> dict[str, str]:
     """The formula, the data, the response and the smooths in words, each under its heading."""
     data = [f"{len(design.y):,} rows"]
     data += [f"{len(each.levels):,} levels of {each.name}" for each in design.named_units]
-    if design.recipe["weights"]:
-        kind = f"{design.recipe['weight_type']} weights" if design.recipe["weight_type"] else "weights"
-        data.append(f"{kind} {design.recipe['weights']}")
-    if design.recipe["exposure"]:
-        data.append(f"exposure {design.recipe['exposure']}")
+    if design.options.weights:
+        kind = f"{design.options.weight_type} weights" if design.options.weight_type else "weights"
+        data.append(f"{kind} {design.options.weights}")
+    if design.options.exposure:
+        data.append(f"exposure {design.options.exposure}")
     facts = {"Formula": design.formula, "Data": ", ".join(data)}
     response = [*_measurement(design), *_bounds(design)]
     if response:
@@ -63,7 +63,7 @@ def _bounds(design: Design) -> Iterator[str]:
     transformation = transformation_to(design, "response") if design.is_measured else None
     if transformation and transformation.falls:  # The column's lower bound is then the left side's upper one.
         at_each.reverse()
-    for end, bound, rows in zip(("lower", "upper"), design.recipe["bounds"], at_each, strict=True):
+    for end, bound, rows in zip(("lower", "upper"), design.options.bounds or (), at_each, strict=True):
         if bound is not None:
             shown = bound if isinstance(bound, str) else f"{bound:.10g}"
             yield f"{end} bound {shown}, with {rows:,} rows at it"

@@ -50,7 +50,7 @@ def read_history(design: Design, given: pd.DataFrame, new: pd.DataFrame) -> Hist
 
 def _tell(design: Design, history: pd.DataFrame, needed: list[str], subject: tuple[str, ...]) -> np.ndarray:
     """Which rows have all that a likelihood needs. A subject's first rows have no lag, which is no fault of theirs."""
-    weights = history.get(design.recipe["weights"] or "", pd.Series(1, history.index))
+    weights = history.get(design.options.weights or "", pd.Series(1, history.index))
     has_values = history[[name for name in needed if name not in design.optional]].notna().all(axis=1) & weights.notna()
     usable = has_values.to_numpy() & has_lags(design, history)
     longest = max((each.steps or 1 for each in design.parsed.past), default=0)

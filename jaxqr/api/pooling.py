@@ -84,12 +84,12 @@ def _model(view: FitView) -> dict[str, Any]:
     return {
         "kind": view.kind,
         "response": design.response,
-        "kind of response": design.recipe["response"],
+        "kind of response": design.options.response,
         "terms": [*design.terms[: design.plain], *(each.name for each in parsed.smooths)],
         "random effects": sorted((each.name, each.terms, each.blocks) for each in design.groupings),
         "offsets": sorted(design.offsets),
         "quantiles": view.quantiles,
-        **{name: design.recipe[name] for name in ("weights", "weight_type", "exposure", "cluster", "bounds")},
+        **{name: getattr(design.options, name) for name in ("weights", "weight_type", "exposure", "cluster", "bounds")},
     }
 
 
@@ -97,11 +97,9 @@ def _doubt(views: list[FitView]) -> None:
     first, *others = (each.design for each in views)
     if all(each.frame.equals(first.frame) for each in others):
         warn("The fits all have the same table, so pooling adds nothing for its gaps. Fit another imputation in each.")
-    learned = {name: state.get("fitted") for name, state in first.recipe.get("learned", {}).items()}
+    learned = first.learned.functions
     if moved := [
-        name
-        for name, state in learned.items()
-        if any(each.recipe["learned"].get(name, {}).get("fitted") != state for each in others)
+        name for name, state in learned.items() if any(each.learned.functions.get(name) != state for each in others)
     ]:
         warn(
             f"{listing(moved)} learned other centres or knots from each table, so the coefficients do not mean "

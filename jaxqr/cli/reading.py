@@ -81,7 +81,7 @@ def read_for_prediction(
 def read_with_responses(path: str, design: Design, options: dict[str, Any]) -> pd.DataFrame:
     """The columns of a file of further rows that have been observed, with their responses and weights."""
     observed = list(design.parsed.response.columns)
-    weights = design.recipe["weights"]
+    weights = design.options.weights
     if weights:
         observed.append(weights)
     return read_for_prediction(path, design, options, observed)
@@ -135,7 +135,7 @@ def _has_fractions(column: pd.Series) -> bool:
 
 
 def _holds_labels(design: Design, name: str) -> bool:
-    is_quantity = design.recipe.get("kinds", {}).get(name) in ("number", "date")
+    is_quantity = design.learned.kinds.get(name) in ("number", "date")
     return not is_quantity and pd.api.types.infer_dtype(design.frame[name].astype(object)) == "string"
 
 

@@ -83,7 +83,7 @@ def independent_columns(values: np.ndarray) -> np.ndarray:
     return independent
 
 
-def lies_within(inner: np.ndarray, outer: np.ndarray) -> bool:
+def is_spanned_by(inner: np.ndarray, outer: np.ndarray) -> bool:
     """Whether each column of `inner` is a combination of those of `outer`."""
     is_independent = independent_columns(np.hstack([outer, inner]))
     return not is_independent[outer.shape[1] :].any()

@@ -16,8 +16,8 @@ class SmoothDraws(NamedTuple):
     """The smooths' SDs, and the information in each wiggly column, for several sets of coefficients.
 
     The sets are the quantiles', or a joint fit's location, scale and so on. All is on the standardised columns, which
-    are uncorrelated within a smooth. So given omega, a wiggly coefficient keeps the share h omega^2 / (1 + h omega^2) of its
-    unpenalised estimate.
+    are uncorrelated within a smooth. So given omega, a wiggly coefficient keeps the share
+    h omega^2 / (1 + h omega^2) of its unpenalised estimate.
     """
 
     sds: np.ndarray

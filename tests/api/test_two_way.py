@@ -124,7 +124,7 @@ def test_one_name_or_a_nested_pair_is_one_way(cluster, names):
 
 
 def test_a_list_of_one_is_saved_as_that_name_and_neither_column_is_a_covariate():
-    assert build_design(FORMULA, TABLE, cluster=["site"]).recipe["cluster"] == "site"
+    assert build_design(FORMULA, TABLE, cluster=["site"]).options.cluster == "site"
     assert build_design("y ~ .", TABLE[["y", "x", *BOTH]], cluster=BOTH).terms == ("Intercept", "x")
 
 

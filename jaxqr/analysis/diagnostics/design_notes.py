@@ -19,7 +19,7 @@ MOSTLY_ALONE = 0.75
 
 def rows_by_level(design: Design, units: Units) -> np.ndarray:
     """How many rows each level has. A frequency counts as that many."""
-    repeated = are_frequencies(design.weights, design.recipe["weight_type"])
+    repeated = are_frequencies(design.weights, design.options.weight_type)
     return np.bincount(units.codes, design.weights if repeated else design.weights > 0)
 
 
@@ -91,7 +91,7 @@ def has_dummies(design: Design, codes: np.ndarray) -> bool:
 
 def table_notes(design: Design, *, weighs_subjects: bool = False) -> Iterator[str]:
     """Say what the weights can and cannot do, and which columns and rows were dropped."""
-    weight_type = design.recipe["weight_type"]
+    weight_type = design.options.weight_type
     if weighs_subjects and np.ptp(design.weights):
         yield "The sampling weights carry the coefficients to the population. The SDs are those of the sample."
     elif design.groupings and not are_frequencies(design.weights, weight_type) and np.ptp(design.weights):
@@ -99,8 +99,8 @@ def table_notes(design: Design, *, weighs_subjects: bool = False) -> Iterator[st
             "Sampling weights act on rows, given their subjects' effects, so they do not correct for which subjects "
             "were sampled. For the population's quantiles, remove the random effects and name the subjects as cluster."
         )
-    if "aliased" in design.recipe:
-        yield describe_aliased(design.recipe["aliased"]["names"])
+    if design.aliased_terms:
+        yield describe_aliased(design.aliased_terms)
     if design.dropped:
         yield f"{design.dropped:,} of the table's rows {_why_dropped(design)}."
 

@@ -43,7 +43,7 @@ def heap_notes(design: Design, *, takes_bounds: bool) -> Iterator[str]:
         return
     ends = [design.y.max() if side == 1 else design.y.min() for side in heaped_sides]
     given = _as_bounds(design, ends)
-    lower, upper = design.recipe["bounds"] or (None, None)
+    lower, upper = design.options.bounds or (None, None)
     top_side = -1 if given.falls else 1
     phrases = []
     for side, end, value in zip(heaped_sides, ends, given.values, strict=True):

@@ -30,14 +30,14 @@ def input_notes(design: Design) -> Iterator[str]:
 
 
 def _doubts(design: Design) -> Iterator[str]:
-    recipe = design.recipe
-    if doubt := doubt_about_scale(recipe["weights"], design.weights, recipe["weight_type"]):
+    options = design.options
+    if doubt := doubt_about_scale(options.weights, design.weights, options.weight_type):
         yield doubt
     if design.is_measured:  # Its offset is in its own units.
         return
     exposure = np.ones(len(design.offset))
-    if recipe["exposure"] is not None:
-        exposure = as_numbers(design.frame[recipe["exposure"]])
+    if options.exposure is not None:
+        exposure = as_numbers(design.frame[options.exposure])
     unlogged = [name for name in design.offsets if not _is_call_of_log(name)]
     offset = design.offset - np.log(exposure)
     if unlogged and _lacks_its_log(design, offset):
@@ -48,8 +48,8 @@ def _doubts(design: Design) -> Iterator[str]:
         )
     if np.ptp(exposure) and _other_scale_fits(design, np.log(exposure), exposure):
         yield (
-            f"The exposure {recipe['exposure']!r} looks like a logarithm already: the counts follow exp of it. "
-            f"If it is one, write offset({recipe['exposure']}) in the formula instead."
+            f"The exposure {options.exposure!r} looks like a logarithm already: the counts follow exp of it. "
+            f"If it is one, write offset({options.exposure}) in the formula instead."
         )
 
 

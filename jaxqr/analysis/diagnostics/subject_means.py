@@ -2,7 +2,6 @@
 
 import ast
 from collections.abc import Iterator
-from copy import deepcopy
 from itertools import chain
 
 import numpy as np
@@ -23,7 +22,7 @@ _WRAPPERS = ("I", "poly", "bs", "ns", "cr", "s", "dummy")
 def covariates_of(design: Design) -> Iterator[tuple[str, np.ndarray]]:
     """The fixed terms' variables as `between` takes them: a spline's argument, and a category's dummies."""
     parsed = design.parsed
-    evaluator = Evaluator(design.frame, deepcopy(design.recipe), fitting=False)
+    evaluator = Evaluator.as_fitted(design.frame, design.recipe)
     for variable in dict.fromkeys(chain.from_iterable(parsed.fixed)):
         if parsed.reads_response(variable.columns):  # A past count always correlates with the effects.
             continue

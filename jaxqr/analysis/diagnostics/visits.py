@@ -6,7 +6,6 @@ the mean would condition on an outcome.
 
 import ast
 from collections.abc import Iterator
-from copy import deepcopy
 
 import numpy as np
 import pandas as pd
@@ -25,7 +24,7 @@ def adjusted_visit_notes(design: Design) -> Iterator[str]:
     """Name the subjects' means in the formula that only show which visits were seen."""
     for mean in design.parsed.means:
         name = ast.unparse(mean.value)
-        evaluator = Evaluator(design.frame, deepcopy(design.recipe), fitting=False)
+        evaluator = Evaluator.as_fitted(design.frame, design.recipe)
         values = evaluator.vector(Variable(name, mean.value, mean.sources), gaps=True)
         factor = next((each for each in design.groupings if each.name == ":".join(mean.identifiers)), None)
         varies = design.frame[mean.name].std() > 1e-6 * values.std()

@@ -86,7 +86,7 @@ def are_rows_units(design: Design) -> bool:
 
 def row_copies(design: Design) -> np.ndarray:
     """How many observed rows each row stands for."""
-    is_counted = are_frequencies(design.weights, design.recipe["weight_type"])
+    is_counted = are_frequencies(design.weights, design.options.weight_type)
     return design.weights if is_counted else np.ones(len(design.weights))
 
 

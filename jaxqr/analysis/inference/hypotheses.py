@@ -5,7 +5,6 @@ terms that do not contain it. The term's part of that regression is what is test
 """
 
 from collections.abc import Iterator
-from copy import deepcopy
 from functools import cached_property
 from itertools import chain, product
 from typing import NamedTuple
@@ -17,7 +16,7 @@ from jaxqr.design.coding.logicals import build_matrices
 from jaxqr.design.coding.matrix import evaluate_terms
 from jaxqr.design.coding.structure import margins
 from jaxqr.design.evaluation.evaluator import Evaluator
-from jaxqr.design.rank import lies_within, triangle_of
+from jaxqr.design.rank import is_spanned_by, triangle_of
 from jaxqr.formula.terms import Term
 
 _NEGLIGIBLE = 1e-6
@@ -61,7 +60,7 @@ class Hypotheses:
     def __init__(self, design: Design) -> None:
         design = design.straightened
         self.design = design
-        self.evaluator = Evaluator(design.frame, deepcopy(design.recipe), fitting=False)
+        self.evaluator = Evaluator.as_fitted(design.frame, design.recipe)
         (self.matrix,) = build_matrices([design.parsed.fixed], self.evaluator, "fixed effects")
         """The fixed columns, including those that empty cells cost the fit."""
         self.kept = np.isin(self.matrix.names, design.terms)
@@ -148,7 +147,7 @@ class Hypotheses:
             if isinstance(values, np.ndarray):
                 own = self.matrix.values[:, self.owners == self.design.parsed.fixed.index(main_effect)]
                 with_constant = np.column_stack([np.ones(len(own)), own])
-                if lies_within(values.reshape(len(own), -1), with_constant):
+                if is_spanned_by(values.reshape(len(own), -1), with_constant):
                     return True
         return False
 

@@ -57,8 +57,8 @@ def smooth_table(
 def as_given(design: Design, smooth: Smooth, x: np.ndarray) -> Any:
     """The values of a smooth's variable, as dates if it is a column of them."""
     variable = call_of(smooth.term).args[0]
-    if isinstance(variable, ast.Name) and design.recipe["kinds"].get(header_of(variable)) == "date":
-        return pd.Timestamp(design.recipe["origin"]).tz_localize(None) + pd.to_timedelta(x, "D").round("s")
+    if isinstance(variable, ast.Name) and design.learned.kinds.get(header_of(variable)) == "date":
+        return pd.Timestamp(design.learned.origin).tz_localize(None) + pd.to_timedelta(x, "D").round("s")
     return x
 
 

@@ -1,6 +1,5 @@
 """Which of the table's columns a model reads as quantities, and its rows when one of them moves a little."""
 
-from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -74,7 +73,7 @@ def bracket(design: Design, frame: pd.DataFrame, name: str, share: float) -> tup
 def compared_values(design: Design, name: str) -> list[Any]:
     """A discrete column's values, in the order of the formula's category of it, which begins with the reference."""
     rows = _distinct_rows(design, name)
-    evaluator = Evaluator(rows, deepcopy(design.recipe), fitting=False)
+    evaluator = Evaluator.as_fitted(rows, design.recipe)
     for variable in design.parsed.term_variables:
         if variable.columns == (name,) and is_category(evaluator, variable.tree):
             ranks = evaluator.category(variable.tree).reference_first().ranks()
@@ -85,7 +84,7 @@ def compared_values(design: Design, name: str) -> list[Any]:
 def _distinct_rows(design: Design, name: str) -> pd.DataFrame:
     """A row for each of a column's values, in their order; if the formula sorts it into bins, for the first in each."""
     rows = design.frame.drop_duplicates(name).sort_values(name)
-    if name not in design.recipe.get("binned", ()) or as_quantity(design, name) is None:
+    if name not in design.learned.binned or as_quantity(design, name) is None:
         return rows
     design = with_all_columns(design)
     # Each row moves to the next value with its other columns held, so a change in its coding is this column's doing.

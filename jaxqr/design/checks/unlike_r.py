@@ -10,7 +10,7 @@ import pandas as pd
 from jaxqr.design.arrays import Rows
 from jaxqr.design.checks.provenance import on_columns
 from jaxqr.design.evaluation.evaluator import Evaluator
-from jaxqr.design.rank import independent_columns, lies_within
+from jaxqr.design.rank import independent_columns, is_spanned_by
 from jaxqr.design.recipe import Learned
 from jaxqr.errors import InputError
 from jaxqr.formula import Formula
@@ -65,7 +65,7 @@ def _same_model(ours: Rows, theirs: Rows) -> bool:
     if len(our_blocks) != len(their_blocks) or not all(map(_same_span, our_blocks, their_blocks)):
         return False
     shift = ours.offset - theirs.offset
-    return np.allclose(shift, 0) or lies_within(shift[:, None], ours.fixed)
+    return np.allclose(shift, 0) or is_spanned_by(shift[:, None], ours.fixed)
 
 
 def _blocks(rows: Rows) -> list[np.ndarray]:
@@ -77,4 +77,4 @@ def _blocks(rows: Rows) -> list[np.ndarray]:
 
 
 def _same_span(ours: np.ndarray, theirs: np.ndarray) -> bool:
-    return lies_within(theirs, ours) and independent_columns(theirs).sum() == ours.shape[1]
+    return is_spanned_by(theirs, ours) and independent_columns(theirs).sum() == ours.shape[1]

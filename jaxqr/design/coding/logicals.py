@@ -11,7 +11,7 @@ from jaxqr.design.columns.categories import Category
 from jaxqr.design.evaluation.evaluator import Evaluator
 from jaxqr.design.evaluation.kinds import is_logical
 from jaxqr.design.evaluation.smooths import count_wiggly_columns
-from jaxqr.design.rank import lies_within
+from jaxqr.design.rank import is_spanned_by
 from jaxqr.design.recipe import Nesting, TermPosition, remember
 from jaxqr.formula import limits
 from jaxqr.formula.expressions import Variable
@@ -77,12 +77,12 @@ def _fewest_doubled(
     if not candidates:
         return []
     in_r = columns_with(candidates)
-    if lies_within(in_r, columns_with([])):
+    if is_spanned_by(in_r, columns_with([])):
         return []
     chosen = candidates
     for candidate in candidates:
         fewer = [each for each in chosen if each != candidate]
-        if fewer and lies_within(in_r, columns_with(fewer)):
+        if fewer and is_spanned_by(in_r, columns_with(fewer)):
             chosen = fewer
     return chosen
 

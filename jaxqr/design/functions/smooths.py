@@ -1,8 +1,8 @@
 """The basis of a penalised smooth: a cubic spline whose roughness is a plain sum of squares.
 
 The *wiggly* columns Z hold all that a straight line does not. The integral of the squared second derivative of Zb is
-a multiple of b'b, so the penalty is the prior b ~ N(0, tau^2 I). They are scaled so that tau is the root mean square
-distance of such a curve from a line.
+a multiple of b'b, so the penalty is the prior b ~ N(0, omega^2 I). They are scaled so that omega is the root mean
+square distance of such a curve from a line.
 """
 
 from typing import Any, NamedTuple
@@ -74,7 +74,7 @@ def learn_spline(knots: list[float], is_cyclic: bool, own: np.ndarray, whole: np
     def at(x: np.ndarray, values: np.ndarray) -> np.ndarray:
         return Spline(knots, values.tolist(), is_cyclic)(x)
 
-    # Take out what a line can follow, and scale the rest so that tau is a root mean square distance from a line.
+    # Take out what a line can follow, and scale the rest so that omega is a root mean square distance from a line.
     coefficients, *_ = np.linalg.lstsq(at(own, unpenalised), at(own, wiggly))
     wiggly -= unpenalised @ coefficients
     distance = np.sqrt(at(own, wiggly).var(axis=0).sum())

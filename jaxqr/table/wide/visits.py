@@ -19,7 +19,7 @@ _DASHES = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\ufe63\uff0
 _SIGNED = re.compile(rf"(?:(?<![^\W_])-|{_MINUS} ?)$")
 
 
-class _Parts(NamedTuple):
+class _HeadingParts(NamedTuple):
     before: str
     number: float
     after: str
@@ -55,11 +55,11 @@ def numbered(members: list[str]) -> dict[str, str]:
     return visits
 
 
-def _parts(name: str) -> _Parts:
+def _parts(name: str) -> _HeadingParts:
     match = _NUMBERED.fullmatch(key(name).translate(_DASHES))
     assert match
     before, digits, after = match.groups()
-    return _Parts(before, float(digits), after)
+    return _HeadingParts(before, float(digits), after)
 
 
 def _signed_numbers(members: list[str]) -> list[float]:

@@ -42,7 +42,7 @@ def subject_factor(design: Design) -> int:
 
 def is_weighted_afterwards(design: Design) -> bool:
     """A survey's weight says how many a subject stands for. As a power it would say how much its rows tell of it."""
-    return bool(design.groupings) and design.recipe["weight_type"] == "sampling"
+    return bool(design.groupings) and design.options.weight_type == "sampling"
 
 
 def sampled_units(design: Design) -> Units:

@@ -137,7 +137,7 @@ class JointIntervals(Intervals):
         posterior = self.posterior
         columns = self.sandwich.columns
         design = self.posterior.design
-        weights = design.weights ** (2 if design.recipe["weight_type"] == "sampling" else 1)
+        weights = design.weights ** (2 if design.options.weight_type == "sampling" else 1)
         products = np.zeros((len(design.terms) + 1,) * 2)
         products[:-1, :-1] = columns.transform.T @ gram(columns.values, weights) @ columns.transform
         shifts = Predictive(posterior, posterior.spaced(20)).by_row(design, np.arange(len(weights)))[0]

@@ -20,7 +20,7 @@ LARGEST_WRITTEN_OUT = 16
 
 def count_copies(design: Design) -> tuple[np.ndarray, np.ndarray]:
     """Each row's number of copies, and whether they are stratified."""
-    copies = np.ones(len(design.weights)) if design.recipe["weight_type"] == "sampling" else np.ceil(design.weights)
+    copies = np.ones(len(design.weights)) if design.options.weight_type == "sampling" else np.ceil(design.weights)
     stratified = (copies > LARGEST_WRITTEN_OUT) & (copies.sum() > CHEAP_ROWS)
     copies = np.where(stratified, np.ceil(np.sqrt(copies)), copies)
     bytes_needed = 8 * copies.sum() * (3 * len(design.terms) + 30)

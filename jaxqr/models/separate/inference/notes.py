@@ -202,7 +202,7 @@ def _model_notes(posterior: Posterior) -> Iterator[str]:
         yield "The lasso shrinks coefficients toward zero. That bias remains, and no interval here allows for it."
     if model.sampler == "paper":
         yield 'The paper\'s step for sigma is not its true conditional. sampler="blocked" is exact.'
-    if design.recipe["weight_type"] is None and (design.weights % 1).any() and not design.is_measured:
+    if design.options.weight_type is None and (design.weights % 1).any() and not design.is_measured:
         yield "Weights that are not whole numbers make the latent responses' share of the variance approximate."
 
 
