@@ -8,11 +8,11 @@ import pandas as pd
 from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from experiments.cuda.counting import cost_of
+from experiments.cuda.counting import Cost, cost_of
 from experiments.cuda.programs import WORK, Found, as_on_a_gpu
 from experiments.output import Output, main
 from jaxqr.linalg.xla import own_settings
-from jaxqr.runner.lanes import advance
+from jaxqr.runner.lanes import advance, draw_ahead
 
 H100 = """
 platform_name: "CUDA"
@@ -38,7 +38,7 @@ def compiled_for(card: NamedSharding, program: Found) -> str:
 
 
 def programs(output: Output) -> None:
-    """Compile them all. A sampler's call is counted by the sweep."""
+    """Compile them all. A sampler's call, with the noise that it draws ahead, is also counted by the sweep."""
     described = topologies.get_topology_desc("H100", "cuda", target_config=H100, topology="1x1x1")
     card = NamedSharding(Mesh(np.array(described.devices), "card"), PartitionSpec())
     rows: list[dict[str, Any]] = []
@@ -46,17 +46,21 @@ def programs(output: Output) -> None:
     for name in list(WORK)[:1] if output.short else WORK:
         with as_on_a_gpu() as found:
             WORK[name]()
-            for program in found:
-                cost = cost_of(compiled_for(card, program))
-                counts = {"kernels": cost.kernels, "waits": cost.waits, "kernels in a further turn": cost.turn}
-                rows.append({"work": name, "program": program.function.__qualname__, **counts})
-                if program.function is advance:
-                    length = len(program.arguments[3].counted)
-                    sweeps.append(
-                        {"model": name, **counts, "kernels": cost.kernels / length, "waits": cost.waits / length}
-                    )
-    output.table("cuda-programs", pd.DataFrame(rows))
-    output.table("cuda-sweeps", pd.DataFrame(sweeps), digits=1)
+            costs = [cost_of(compiled_for(card, program)) for program in found]
+        of_a_call = Cost()
+        for program, cost in zip(found, costs, strict=True):
+            rows.append({"work": name, "program": program.function.__qualname__, **_columns(cost)})
+            if program.function is draw_ahead:
+                of_a_call = cost
+            if program.function is advance:
+                schedule = program.arguments[3]
+                sweeps.append({"model": name, **_columns(of_a_call.then(cost), per=len(schedule.counted))})
+    output.table("cuda-programs", pd.DataFrame(rows), digits=0)
+    output.table("cuda-sweeps", pd.DataFrame(sweeps), digits=2)
+
+
+def _columns(cost: Cost, per: int = 1) -> dict[str, float]:
+    return {"kernels": round(cost.kernels / per), "waits": cost.waits / per, "kernels in a further turn": cost.turn}
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from jax import random
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree, UInt32
 
-from jaxqr.linalg.xla import Tree, standard_promotion, static
+from jaxqr.linalg.xla import Tree, on_accelerator, standard_promotion, static
 from jaxqr.panel import Panel
 from jaxqr.panel.axes import AnyArray
 from jaxqr.runner.sampler import CallOutput, Sampler, Schedule
@@ -33,8 +33,12 @@ class Lanes:
 
 
 def _generator() -> str:
-    """Which random generator to use. Philox costs a quarter of the default on a CPU, but JAX 0.10 cannot shard it."""
-    return "threefry2x32" if jax.device_count() > 1 and jax.__version_info__ < (0, 12) else "philox2x32"
+    """Which random generator to use. On a CPU, Philox costs a quarter of JAX's default."""
+    # Under any other, JAX draws gammas one by one, and an accelerator waits for the host at each.
+    if on_accelerator():
+        return "threefry2x32"
+    cannot_shard_philox = jax.__version_info__ < (0, 12) and jax.device_count() > 1
+    return "threefry2x32" if cannot_shard_philox else "philox2x32"
 
 
 def _on_each_device(function: Callable[..., Tree], lanes: Lanes, *per_lane: PyTree) -> Tree:

@@ -15,7 +15,7 @@ from experiments.cuda.counting import Cost, cost_of
 from jaxqr import simulate
 from jaxqr.cli.commands.gpu import Timed, compare
 from jaxqr.models.joint.inference.blocks import block_size
-from jaxqr.runner import batches, checkpoint, compiling, devices, limits
+from jaxqr.runner import batches, checkpoint, compiling, devices, lanes, limits
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
 
@@ -69,6 +69,7 @@ ENTRY %main (x: f32[]) -> f32[] {
 @pytest.mark.slow
 def test_only_kept_draws_leave_the_device_and_they_are_the_cpus(monkeypatch):
     expected = jaxqr.fit(FORMULA, DATA, **THINNED)
+    monkeypatch.setattr(lanes, "_generator", lambda: "philox2x32")
     fetched = []
     fetch = devices.Placement.fetch
     monkeypatch.setattr(devices.Placement, "fetch", lambda self, values: fetched.append(values) or fetch(self, values))
