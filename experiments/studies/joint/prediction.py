@@ -12,6 +12,7 @@ from scipy import stats
 import jaxqr
 from experiments.kept import kept
 from experiments.output import Output
+from experiments.studies.joint import gpboost_peer
 from experiments.studies.joint.calibration import LEVELS, share_under
 from experiments.studies.separate.held_out import has_glmmtmb, negative_binomial
 from jaxqr.mcmc.loss import check_loss
@@ -74,6 +75,8 @@ def against_glmmtmb(name: str) -> dict[str, Any]:
         "paper's": predictions(data, **short),
     }
     losses = {f"loss: {model}": float(loss / reference) for model, (loss, _) in found.items()}
+    if name in FURTHER:
+        losses["loss: GPBoost"] = gpboost_peer.held_out_loss(data, SCORED) / float(reference)
     return {
         "panel": name,
         **losses,
