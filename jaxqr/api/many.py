@@ -78,7 +78,7 @@ class _Study:
         rows = 0
         for position, data in enumerate(datasets):
             self.results.append(None)
-            outcome = self.job.attempt(self.job.prepare, data)
+            outcome = self.job.each_table.attempt(self.job.prepare, data)
             if isinstance(outcome, Exception):
                 self.errors[position] = outcome
                 if self.raises:
@@ -97,7 +97,7 @@ class _Study:
         for position in prepared:
             outcome = records.pop(0)  # So that a fit is freed as soon as it has been asked.
             if not isinstance(outcome, Exception):
-                outcome = self.job.attempt(self._store, position, Fit(outcome))
+                outcome = self.job.each_table.attempt(self._store, position, Fit(outcome))
             if isinstance(outcome, Exception):
                 self.errors[position] = outcome
         # If every table fails, the fault is the call's, and further rounds would only waste time.

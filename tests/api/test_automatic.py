@@ -33,7 +33,7 @@ def test_the_monte_carlo_error_is_a_twentieth_of_the_standard_error():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
 def test_a_rule_that_stops_at_once_leaves_more_error(monkeypatch):
-    monkeypatch.setattr("jaxqr.api.job.next_length", lambda *_, **__: None)
+    monkeypatch.setattr("jaxqr.api.sampling.next_length", lambda *_, **__: None)
     found, chance = scatter_over_error()
     assert found > 0.05 * chance
 

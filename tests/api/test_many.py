@@ -11,7 +11,7 @@ from fits import DATA, FORMULA, draws
 
 import jaxqr
 from jaxqr import InputError, JaxqrWarning, SamplingError, simulate
-from jaxqr.api import job, many
+from jaxqr.api import many, sampling
 from jaxqr.models.joint import fitter
 from jaxqr.models.joint.fitting.laplace.approximation import record_bytes
 from jaxqr.runner import limits, stacking
@@ -66,7 +66,7 @@ def test_a_bad_table_is_refused_before_any_work_or_with_the_work_that_was_done(m
     with pytest.raises(InputError, match=r"^datasets\[2\]: ") as caught:
         jaxqr.fit_many(FORMULA, [*tables(2), NEGATIVE], keep=slope, **QUICK)
     assert caught.value.results == pytest.approx([*slopes[:2], None], abs=0.003)
-    monkeypatch.setattr(job, "run", lambda *_, **__: pytest.fail("It sampled."))
+    monkeypatch.setattr(sampling, "run", lambda *_, **__: pytest.fail("It sampled."))
     with pytest.raises(InputError, match=r'(?s)^datasets\[2\]: .*on_error="warn"'):
         jaxqr.fit_many(FORMULA, [*tables(2), NEGATIVE], **QUICK)
 

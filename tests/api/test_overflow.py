@@ -11,7 +11,7 @@ from joint_fits import tilted
 
 import jaxqr
 from jaxqr import InputError, JaxqrWarning, SamplingError, plots
-from jaxqr.api import job
+from jaxqr.api import sampling
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -56,7 +56,7 @@ def test_a_ratio_that_overflows_names_its_term():
 
 
 def test_a_run_that_overflows_in_single_precision_is_repeated_in_double(monkeypatch, tmp_path):
-    calls, run = [], job.run
+    calls, run = [], sampling.run
 
     def overflowing(panels, streams, model, settings, **options):
         calls.append((settings.dtype, panels[0].counts.dtype.name, options["checkpoint"]))
@@ -64,7 +64,7 @@ def test_a_run_that_overflows_in_single_precision_is_repeated_in_double(monkeypa
             return SimpleNamespace(overflowed=np.ones((1, 1, 1), int))
         return run(panels, streams, model, settings, **options)
 
-    monkeypatch.setattr(job, "run", overflowing)
+    monkeypatch.setattr(sampling, "run", overflowing)
     with pytest.warns(JaxqrWarning, match='ran again with dtype="float64"'):
         fit = jaxqr.fit(FORMULA, DATA, dtype="float32", checkpoint=tmp_path / "run.npz")
     assert calls == [("float32", "float32", tmp_path / "run.npz"), ("float64", "float64", None)]

@@ -52,7 +52,7 @@ def test_a_suspect_scale_is_doubted_unless_the_type_is_given(weights, weight_typ
 
 @pytest.mark.filterwarnings("error::jaxqr.JaxqrWarning")
 def test_the_doubt_is_a_warning_before_any_sampling(monkeypatch):
-    monkeypatch.setattr("jaxqr.api.job.run", lambda *_, **__: pytest.fail("It began to sample."))
+    monkeypatch.setattr("jaxqr.api.sampling.run", lambda *_, **__: pytest.fail("It began to sample."))
     with pytest.raises(JaxqrWarning, match=r"300 rows count as 6\d\d,\d\d\d"):
         jaxqr.fit(FORMULA, SURVEY, weights="w")
 
