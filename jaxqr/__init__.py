@@ -1,10 +1,10 @@
-"""Bayesian quantile regression for longitudinal count data."""
+"""Bayesian quantile regression for longitudinal counts and measurements."""
 
 from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-from jaxqr.support import forks as forks  # It must see the forks that come before any other use of jaxqr.
+from jaxqr.support import forks as forks  # Loaded now, to see a fork that precedes any other use of jaxqr.
 from jaxqr.support import host
 from jaxqr.version import __version__
 
@@ -44,7 +44,7 @@ __all__ = [
     "read_table",
 ]
 
-_NAMES = {
+_NAMES_BY_MODULE = {
     "api.fitting": ("fit", "load"),
     "api.many": ("fit_many",),
     "api.one_quantile": ("QuantileFit",),
@@ -59,10 +59,12 @@ _NAMES = {
 
 
 def __getattr__(name: str) -> object:
-    """Everything loads on first use, since JAX, pandas and matplotlib are slow to import."""
-    for module, names in _NAMES.items():
+    """Load a public name or a submodule on its first use, since JAX, pandas and matplotlib are slow to import."""
+    for module, names in _NAMES_BY_MODULE.items():
         if name in names:
-            return globals().setdefault(name, getattr(import_module(f"jaxqr.{module}"), name))
+            value = getattr(import_module(f"jaxqr.{module}"), name)
+            globals()[name] = value
+            return value
     if name.isidentifier() and not name.startswith("_") and find_spec(f"jaxqr.{name}"):
         return import_module(f"jaxqr.{name}")
     raise AttributeError(f"module 'jaxqr' has no attribute {name!r}")

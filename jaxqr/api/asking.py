@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxqr.analysis.prediction.forecasts import Simulator, run_ahead
 from jaxqr.api.given import code_together, read_history
 from jaxqr.design import Design, Rows, build_rows
 from jaxqr.design.ahead import Ahead, can_run_ahead
@@ -16,51 +17,87 @@ from jaxqr.table import as_frame
 
 
 class Asked(NamedTuple):
+    """The rows that a prediction is for, coded as the fitted rows were."""
+
     rows: Rows
-    """Those that have the lags which a prediction needs."""
+    """The usable rows, which have all the lags that a prediction needs."""
     index: pd.Index
+    """The labels of all the rows that were asked for, usable or not."""
     usable: np.ndarray
-    """Which of the `index` they are."""
+    """Whether each row of `index` is among `rows`."""
     given: Observed | None = None
-    """In both, a level that only `given` has seen is numbered after the fitted ones."""
+    """The rows to condition on. Here and in `rows`, a level that only they have seen is numbered after the fitted."""
     ahead: Ahead | None = None
-    """If some lags are yet to be drawn. `rows` then has stand-ins for them."""
+    """The plan of a forecast, if some lags are yet to be drawn. `rows` then has stand-ins for those lags."""
 
     def padded(self, table: pd.DataFrame) -> pd.DataFrame:
-        """With a row of NaN for each that is not usable."""
+        """Put a table of the usable rows on the whole index, with NaN in the other rows."""
+        return _with_gaps(table, self.usable).set_axis(self.index)
+
+    def padded_by_quantile(self, table: pd.DataFrame, quantile_count: int) -> pd.DataFrame:
+        """Pad a long table, which has a line for each usable `row` at each `quantile`."""
         if self.usable.all():
-            return table.set_axis(self.index)
-        return table.set_axis(np.flatnonzero(self.usable)).reindex(range(len(self.usable))).set_axis(self.index)
+            return table
+        padded = _with_gaps(table, self.usable.repeat(quantile_count))
+        labels = self.index.to_flat_index().repeat(quantile_count)
+        quantiles = np.tile(table["quantile"].head(quantile_count), len(self.index))
+        return padded.reset_index(drop=True).assign(row=labels, quantile=quantiles)
+
+    def draw(self, design: Design, simulator: Simulator) -> np.ndarray:
+        """Draw the rows' responses, (draws, rows). In a forecast, each period's draws are the next one's lags."""
+        if self.ahead is None:
+            return simulator.draw(self.rows)
+        return run_ahead(design, self.ahead, self.rows, simulator)
 
 
 def ask(design: Design, new: Any, given: Any = None, *, runs_ahead: bool = False) -> Asked:
+    """Read the rows of `new`, or else the fitted ones. If `runs_ahead`, a missing lagged response may be drawn."""
     if new is None and given is None:
         return Asked(design, design.index, np.ones(len(design.index), bool))
     frame = design.frame if new is None else as_frame(new)
-    history = None if given is None else read_history(design, as_frame(given), frame)
-    frame = with_lags(design, frame, history and history.earlier)
-    ahead = None
+    if given is None:
+        earlier = None
+        informative = design.frame.iloc[:0]
+    else:
+        earlier, informative = read_history(design, as_frame(given), frame)
+
+    frame = with_lags(design, frame, earlier)
     usable = has_lags(design, frame)
+    ahead = None
     if runs_ahead and not usable.all() and can_run_ahead(design):
         ahead = Ahead(design, under_fitted_names(design, frame))
         frame = ahead.stand_in()
         usable = ahead.reached
     check_lags(design, frame if ahead is None else ahead.frame, usable)
-    chosen = frame if usable.all() else frame[usable]
-    told = history.telling if history else design.frame.iloc[:0]
-    if len(told) or ahead:
-        told, chosen = with_means(design, told, under_fitted_names(design, chosen))
+    predicted = frame if usable.all() else frame[usable]
+
+    # A subject's means are over all its rows, so they are taken before the rows are coded in parts.
+    if len(informative) or ahead:
+        informative, predicted = with_means(design, informative, under_fitted_names(design, predicted))
     if ahead:
-        ahead.hold(chosen[[each.name for each in design.parsed.means]])
-    rows, observed = code_together(design, told, chosen) if len(told) else (build_rows(design, chosen), None)
+        ahead.hold(predicted[[each.name for each in design.parsed.means]])
+
+    if len(informative):
+        rows, observed = code_together(design, informative, predicted)
+    else:
+        rows = build_rows(design, predicted)
+        observed = None
     warn(*rows.doubts)
     return Asked(rows, frame.index, usable, observed, ahead)
 
 
 def ask_with_responses(design: Design, new: Any, given: Any) -> tuple[Asked, np.ndarray]:
-    """Also the formula's left side in the rows that are usable."""
+    """Read the rows of `new` as `ask` does, and the formula's left side in the usable ones."""
     frame = as_frame(new)
     for name in design.parsed.response.columns:
         require_column(name, list(map(str, frame.columns)), "For residuals: the new table")
     asked = ask(design, frame, given)
-    return asked, observe(design, under_fitted_names(design, frame[asked.usable]), asked.rows).y
+    observed = observe(design, under_fitted_names(design, frame[asked.usable]), asked.rows)
+    return asked, observed.y
+
+
+def _with_gaps(table: pd.DataFrame, is_filled: np.ndarray) -> pd.DataFrame:
+    """Spread the table's rows over the places that are filled, with NaN in the others."""
+    if is_filled.all():
+        return table
+    return table.set_axis(np.flatnonzero(is_filled)).reindex(range(len(is_filled)))

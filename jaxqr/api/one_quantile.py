@@ -25,11 +25,11 @@ class QuantileFit:
     _position: int
     _interval: str
     _is_escaped: bool = False
-    """Whether the table that holds it escapes its names for LaTeX."""
+    """Whether the regression table that holds this column escapes its names for LaTeX."""
 
     @property
     def quantile(self) -> float:
-        """The quantile level."""
+        """The quantile level that this fit is of."""
         return self._view.quantiles[self._position]
 
     def coef(self) -> pd.Series:
@@ -58,7 +58,8 @@ class QuantileFit:
         self._warn_of_latex()
         with without_repeats():
             fixed = self.summary().query("kind == 'fixed'").set_index("term")
-            degrees = self._view.intervals(self._interval).term_degrees[self._position, self._view.design.is_shown]
+            intervals = self._view.intervals(self._interval)
+        degrees = intervals.term_degrees[self._position, self._view.design.is_shown]
         tests = t_inference(fixed["mean"], fixed["sd"] ** 2, degrees, 0.95)
         table = fixed.assign(t=fixed["mean"] / fixed["sd"], p=tests["p_value"])
         table = table.rename(columns={"mean": "b", "sd": "se", "lower": "ci95l", "upper": "ci95u"})
@@ -75,18 +76,19 @@ class QuantileFit:
     def __maketables_stat__(self, key: str) -> Any:
         with silenced():
             intervals = self._view.intervals(self._interval)
-        clusters = [way.clusters for way in intervals.ways[:2]]
-        return {
-            "quantile": self.quantile,
-            "N": len(self._view.design.y),
-            "n_clusters": min(each.count for each in clusters) if intervals.robust else None,
-            "se_type": f"by: {'+'.join(each.units.name for each in clusters)}" if intervals.robust else "posterior",
-            **self._variation(),
-            **self._levels(),
-        }.get(key)
+        statistics: dict[str, Any] = {"quantile": self.quantile, "N": len(self._view.design.y)}
+        if intervals.robust:
+            # Under two-way clusters, a third way is the intersection of the two that the user named.
+            clusters = [way.clusters for way in intervals.ways[:2]]
+            statistics["n_clusters"] = min(each.count for each in clusters)
+            statistics["se_type"] = "by: " + "+".join(each.units.name for each in clusters)
+        else:
+            statistics["se_type"] = "posterior"
+        statistics |= self._variation() | self._levels()
+        return statistics.get(key)
 
     def _warn_of_latex(self) -> None:
-        """LaTeX stops at its other special characters, but these two can change a table in silence."""
+        """Warn of a name with % or $, which can change a table in silence. LaTeX stops at its other special signs."""
         names = [*self._view.design.shown_terms, self.__maketables_depvar__, *self.__maketables_default_stat_keys__]
         misread = [name for name in names if "%" in name or "$" in name]
         if misread and not self._is_escaped:
@@ -97,7 +99,8 @@ class QuantileFit:
         rows = self._own_rows(self._view.table).query("kind in ('random', 'loading', 'smooth')")
         # LaTeX would set the bar as a dash.
         names = rows["term"].str.replace(" | ", " by ", regex=False)
-        return dict(zip(names.mask(rows["kind"] == "smooth", "df of " + names), rows["mean"], strict=True))
+        names = names.mask(rows["kind"] == "smooth", "df of " + names)
+        return dict(zip(names, rows["mean"], strict=True))
 
     def _levels(self) -> dict[str, int]:
         return {f"Levels of {each.name}": len(each.levels) for each in self._view.design.named_units}

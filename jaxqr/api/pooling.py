@@ -8,10 +8,12 @@ import pandas as pd
 
 from jaxqr.analysis.caveats import warn_of_not_finite, warn_of_unconverged
 from jaxqr.analysis.effect_tables import EffectTable
+from jaxqr.analysis.inference.intervals import Intervals
 from jaxqr.analysis.inference.pooled_tables import pool_tables
 from jaxqr.analysis.inference.rubin import combine
 from jaxqr.analysis.view import FitView
 from jaxqr.api.result import view_of
+from jaxqr.design import Design
 from jaxqr.errors import InputError, warn, without_repeats
 from jaxqr.formula.names import listing
 from jaxqr.support.checks import probability
@@ -51,41 +53,55 @@ def pool(fits: Iterable[Any], *, level: float = 0.95, interval: str = "robust") 
 
 
 def _pool_fits(views: list[FitView], level: float, interval: str) -> pd.DataFrame:
-    """Their tables may differ in their rows, as when an imputed column defines a subgroup."""
-    first = _model(views[0])
+    """Pool the fixed effects. The fits may differ in their rows, as when an imputed column defines a subgroup."""
     confidence = probability("level", level)
-    for number, own in enumerate(map(_model, views)):
-        if name := next((name for name in first | own if own.get(name) != first.get(name)), None):
-            raise InputError(
-                f"Fits 1 and {number + 1} differ in their {name}: {first.get(name)} and {own.get(name)}. "
-                "Only fits of one model can be pooled."
-            )
-    _doubt(views)
-    design = views[0].design
+    _check_one_model(views)
+    _warn_of_tables([each.design for each in views])
+    warn_of_unconverged({f"fit {number}": each.sampling_notes for number, each in enumerate(views, 1)})
     with without_repeats():
-        found = [each.intervals(interval) for each in views]
-    places = range(len(quantiles := views[0].quantiles))
+        intervals = [each.intervals(interval) for each in views]
+
+    design = views[0].design
+    quantiles = views[0].quantiles
     shown = np.flatnonzero(design.is_shown)
-    estimates = np.stack([each.estimates[:, shown] for each in found])
-    variances = np.array([[np.diag(each.covariance(at))[shown] for at in places] for each in found])
-    degrees = np.mean([each.term_degrees[:, shown] for each in found], axis=0)
+    # The estimates and the variances are (imputations, quantiles, terms).
+    estimates = np.stack([each.estimates[:, shown] for each in intervals])
+    variances = np.stack([_variances(each)[:, shown] for each in intervals])
+    degrees = np.mean([each.term_degrees[:, shown] for each in intervals], axis=0)
     columns = combine(estimates, variances, degrees, confidence)
+
     index = pd.MultiIndex.from_product([quantiles, design.shown_terms], names=["quantile", "term"])
     table = pd.DataFrame({name: each.ravel() for name, each in columns.items()}, index).reset_index()
-    table.attrs = {"interval": found[0].description, "level": confidence, "imputations": len(views)}
+    table.attrs = {"interval": intervals[0].description, "level": confidence, "imputations": len(views)}
     warn_of_not_finite(table)
     return table
 
 
+def _variances(intervals: Intervals) -> np.ndarray:
+    """The variances of the estimates, (quantiles, terms)."""
+    positions = range(len(intervals.estimates))
+    return np.array([np.diag(intervals.covariance(position)) for position in positions])
+
+
+def _check_one_model(views: list[FitView]) -> None:
+    first, *others = map(_model, views)
+    for number, other in enumerate(others, 2):
+        for aspect in first:
+            if other[aspect] != first[aspect]:
+                raise InputError(
+                    f"Fits 1 and {number} differ in their {aspect}: {first[aspect]} and {other[aspect]}. "
+                    "Only fits of one model can be pooled."
+                )
+
+
 def _model(view: FitView) -> dict[str, Any]:
-    """All that must agree, by the name that a message gives it."""
+    """The aspects of a model in which pooled fits must agree, each under the name that a message gives it."""
     design = view.design
-    parsed = view.design.parsed
     return {
         "kind": view.kind,
         "response": design.response,
         "kind of response": design.recipe["response"],
-        "terms": [*design.terms[: design.plain], *(each.name for each in parsed.smooths)],
+        "terms": [*design.terms[: design.plain], *(each.name for each in design.parsed.smooths)],
         "random effects": sorted((each.name, each.terms, each.blocks) for each in design.groupings),
         "offsets": sorted(design.offsets),
         "quantiles": view.quantiles,
@@ -93,19 +109,19 @@ def _model(view: FitView) -> dict[str, Any]:
     }
 
 
-def _doubt(views: list[FitView]) -> None:
-    first, *others = (each.design for each in views)
+def _warn_of_tables(designs: list[Design]) -> None:
+    """Warn if the imputed tables are all the same, or if a term means something else in each."""
+    first, *others = designs
     if all(each.frame.equals(first.frame) for each in others):
         warn("The fits all have the same table, so pooling adds nothing for its gaps. Fit another imputation in each.")
     learned = {name: state.get("fitted") for name, state in first.recipe.get("learned", {}).items()}
-    if moved := [
-        name
-        for name, state in learned.items()
-        if any(each.recipe["learned"].get(name, {}).get("fitted") != state for each in others)
-    ]:
+    moved = []
+    for name, state in learned.items():
+        if any(each.recipe["learned"].get(name, {}).get("fitted") != state for each in others):
+            moved.append(name)
+    if moved:
         warn(
             f"{listing(moved)} learned other centres or knots from each table, so the coefficients do not mean "
             "quite the same in all. Give those as numbers, as in scale(x, 50, 10) or ns(x, knots = c(40, 60), "
             "Boundary.knots = c(20, 90))."
         )
-    warn_of_unconverged({f"fit {number}": each.sampling_notes for number, each in enumerate(views, 1)})

@@ -22,79 +22,112 @@ from jaxqr.preparation.panel import Prepared, keep_rows
 from jaxqr.support.checks import choice, whole
 
 
-class Fold(NamedTuple):
-    record: Record
-    held: np.ndarray
-    """Which of the whole design's rows it predicts."""
+class HeldRows(NamedTuple):
+    """The rows that one fold holds out."""
+
+    is_held: np.ndarray
+    """Whether each row of the whole design is among them."""
     rows: Rows
+    """Their covariates, coded as the fold's refit codes its own."""
     y: np.ndarray
 
 
+class Fold(NamedTuple):
+    """A refit, and the rows that it is to predict."""
+
+    record: Record
+    held: HeldRows
+
+
+def deal(design: Design, frame: pd.DataFrame, folds: int | str, holdout: str, seed: int) -> np.ndarray:
+    """The number of each row's fold. `folds` is how many there are, or the column that names them."""
+    if isinstance(folds, str):
+        return _named_folds(design, frame, folds, holdout)
+    if holdout == "rows":
+        return row_folds(design, _fold_count(folds, len(design.y), "rows"), seed)
+    if not design.groupings and not design.cluster:
+        raise InputError('holdout="subjects" needs a random effect in the formula, or cluster.')
+    return subject_folds(design, _fold_count(folds, len(subjects(design).levels), "subjects"), seed)
+
+
+def _named_folds(design: Design, frame: pd.DataFrame, name: str, holdout: str) -> np.ndarray:
+    column = frame[choice("The column of folds", name, map(str, frame.columns))]
+    dealt, _ = pd.factorize(column.loc[design.index], sort=True)
+    if dealt.min() < 0 or dealt.max() == 0:
+        raise InputError(f"The column {name!r} must give every row one of two or more folds.")
+    if holdout == "subjects":
+        folds_by_subject = pd.Series(dealt).groupby(subjects(design).codes).nunique()
+        if folds_by_subject.max() > 1:
+            raise InputError(f'The column {name!r} splits a subject between folds, against holdout="subjects".')
+    return dealt
+
+
+def _fold_count(folds: int, available: int, noun: str) -> int:
+    count = whole("folds", folds, 2)
+    if count > available:
+        raise InputError(f"There are only {available} {noun} to deal into {folds} folds. Ask for fewer folds.")
+    return count
+
+
 def dealt_folds(job: Job, prepared: Prepared, dealt: np.ndarray) -> Iterator[Fold]:
-    """A row that is dealt -1 is neither fitted nor predicted."""
+    """Refit without each fold of `dealt` in turn. A row that is dealt -1 is neither fitted nor predicted."""
     design = prepared.design
     is_dealt = dealt >= 0
-    held_out = [dealt == fold for fold in np.unique(dealt[is_dealt])]
-    records = job.sample([keep_rows(prepared, is_dealt & ~held) for held in held_out], range(len(held_out)))
-    for record, held in zip(records, held_out, strict=True):
-        yield Fold(record, held, _as_known_to(design, is_dealt & ~held, take(design, held)), design.y[held])
-
-
-def _as_known_to(design: Design, is_fitted: np.ndarray, rows: Rows) -> Rows:
-    """A level with no fitted row is unknown."""
-    groupings = (
-        replace(each, codes=np.where(np.isin(each.codes, fitted.codes[is_fitted]), each.codes, -1))
-        for each, fitted in zip(rows.groupings, design.groupings, strict=True)
-    )
-    return replace(rows, groupings=tuple(groupings))
+    masks = [dealt == fold for fold in np.unique(dealt[is_dealt])]
+    streams = range(len(masks))
+    records = job.sample([keep_rows(prepared, is_dealt & ~is_held) for is_held in masks], streams)
+    for record, is_held in zip(records, masks, strict=True):
+        rows = _as_known_to(design, is_dealt & ~is_held, take(design, is_held))
+        yield Fold(record, HeldRows(is_held, rows, design.y[is_held]))
 
 
 def future_folds(
     job: Job, design: Design, is_scored: np.ndarray, frame: pd.DataFrame, time: str, folds: int, periods: int
 ) -> Iterator[Fold]:
-    """Each is fitted to a table of the earlier rows, so not even a knot or a subject's mean has seen later ones."""
+    """Refit before each of the last `folds` windows of time, each of which has `periods` periods.
+
+    A refit reads a table of the earlier rows alone, so not even a knot or a subject's mean has seen later ones.
+    """
     headers = list(map(str, frame.columns))
     column = frame.iloc[:, headers.index(require_column(time, headers, "For time: the table"))]
     times = pd.Series(time_order(column), frame.index)
-    own = times.loc[design.index].to_numpy()
-    refuse(column.loc[design.index], np.isnan(own), "is no time. Every fitted row needs one.")
-    if len(seen := np.unique(own[is_scored])) <= folds * periods:
+    fitted_times = times.loc[design.index].to_numpy()
+    refuse(column.loc[design.index], np.isnan(fitted_times), "is no time. Every fitted row needs one.")
+    distinct_times = np.unique(fitted_times[is_scored])
+    if len(distinct_times) <= folds * periods:
         raise InputError(
-            f"The fitted rows have {len(seen)} values of {time!r}, too few to predict the last {folds * periods}. "
-            "Ask for fewer folds."
+            f"The fitted rows have {len(distinct_times)} values of {time!r}, too few to predict the last "
+            f"{folds * periods}. Ask for fewer folds."
         )
-    prepared = []
-    tests = []
-    for values in seen[-folds * periods :].reshape(folds, periods):
-        held = np.isin(own, values) & is_scored
+
+    pasts = []
+    futures = []
+    for window in distinct_times[-folds * periods :].reshape(folds, periods):
+        start = window[0]
+        end = window[-1]
+        is_held = np.isin(fitted_times, window) & is_scored
         try:
             with silenced():  # The whole table has had its warnings.
-                earlier = job.prepare(frame[times < values[0]])
-            prepared.append(keep_rows(earlier, ~earlier.design.index.isin(design.index[~is_scored])))
-            fold = prepared[-1].design
-            window = frame[times.between(values[0], values[-1])]
-            later = under_fitted_names(fold, with_lags(fold, window)).loc[design.index[held]]
-            rows = build_rows(fold, later)
+                past = job.prepare(frame[times < start])
+            is_unscored = past.design.index.isin(design.index[~is_scored])
+            past = keep_rows(past, ~is_unscored)
+            lagged = with_lags(past.design, frame[times.between(start, end)])
+            future = under_fitted_names(past.design, lagged).loc[design.index[is_held]]
+            rows = build_rows(past.design, future)
         except InputError as error:
-            raise InputError(
-                f"In the forecast from {time} {label(column[times == values[0]].iloc[0])}: {error}"
-            ) from error
-        tests.append((held, _as_known_to(fold, fold.weights > 0, rows), observe(fold, later, rows).y))
-    return (Fold(record, *test) for record, test in zip(job.sample(prepared, range(folds)), tests, strict=True))
+            start_label = label(column[times == start].iloc[0])
+            raise InputError(f"In the forecast from {time} {start_label}: {error}") from error
+        known_rows = _as_known_to(past.design, past.design.weights > 0, rows)
+        pasts.append(past)
+        futures.append(HeldRows(is_held, known_rows, observe(past.design, future, rows).y))
+    records = job.sample(pasts, range(folds))
+    return map(Fold, records, futures)
 
 
-def deal(design: Design, frame: pd.DataFrame, folds: int | str, holdout: str, seed: int) -> np.ndarray:
-    if isinstance(folds, str):
-        column = frame[choice("The column of folds", folds, map(str, frame.columns))]
-        dealt = pd.factorize(column.loc[design.index], sort=True)[0]
-        if dealt.min() < 0 or dealt.max() == 0:
-            raise InputError(f"The column {folds!r} must give every row one of two or more folds.")
-        if holdout == "subjects" and pd.Series(dealt).groupby(subjects(design).codes).nunique().max() > 1:
-            raise InputError(f'The column {folds!r} splits a subject between folds, against holdout="subjects".')
-        return dealt
-    if holdout == "subjects" and not (design.groupings or design.cluster):
-        raise InputError('holdout="subjects" needs a random effect in the formula, or cluster.')
-    units = len(subjects(design).levels) if holdout == "subjects" else len(design.y)
-    if whole("folds", folds, 2) > units:
-        raise InputError(f"There are only {units} {holdout} to deal into {folds} folds. Ask for fewer folds.")
-    return (subject_folds if holdout == "subjects" else row_folds)(design, int(folds), seed)
+def _as_known_to(design: Design, is_fitted: np.ndarray, rows: Rows) -> Rows:
+    """Code as unseen each level that has no fitted row."""
+    groupings = []
+    for held, whole_table in zip(rows.groupings, design.groupings, strict=True):
+        is_known = np.isin(held.codes, whole_table.codes[is_fitted])
+        groupings.append(replace(held, codes=np.where(is_known, held.codes, -1)))
+    return replace(rows, groupings=tuple(groupings))

@@ -1,4 +1,4 @@
-"""What `jaxqr.fit` returns."""
+"""What `jaxqr.fit` returns. Each method holds its help, and hands its work to another module."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,24 +11,20 @@ import pandas as pd
 from jaxqr.analysis import text
 from jaxqr.analysis.caveats import methods_with_caveats
 from jaxqr.analysis.diagnostics.calibration import in_sample
-from jaxqr.analysis.diagnostics.residuals import normal_scores, residuals
 from jaxqr.analysis.diagnostics.serial import serial_correlation
 from jaxqr.analysis.inference import effects, estimates
-from jaxqr.analysis.inference.comparing import SIGNS
 from jaxqr.analysis.inference.intervals import INTERVALS
 from jaxqr.analysis.inference.pairwise import pairwise
 from jaxqr.analysis.inference.smooths import smooth_table
 from jaxqr.analysis.inference.wald import Hypothesised, wald_test
-from jaxqr.analysis.population.effects import Estimand, population_effects
-from jaxqr.analysis.prediction.forecasts import run_ahead
+from jaxqr.analysis.population.effects import population_effects
 from jaxqr.analysis.prediction.marginal import marginal_effects
-from jaxqr.analysis.prediction.probabilities import cdf_table, checked_values
-from jaxqr.analysis.prediction.scales import MEASUREMENT_SCALES, own_scale, untransformed
 from jaxqr.analysis.view import FitView
-from jaxqr.api.asking import ask, ask_with_responses
-from jaxqr.api.checking import checked_quantiles
+from jaxqr.api import predicting
 from jaxqr.api.one_quantile import QuantileFit
 from jaxqr.api.options import DefaultWord
+from jaxqr.api.population import make_estimand
+from jaxqr.api.scales import comparison_scale
 from jaxqr.api.studies import simulate_studies
 from jaxqr.errors import InputError
 from jaxqr.models.dispatch import Analysis, Record, analysis_of, save_record
@@ -39,21 +35,21 @@ from jaxqr.support.checks import choice, probability, quantile_position, true_or
 from jaxqr.support.files import PathLike
 
 OWN_SCALE = DefaultWord("count")
-"""For a measurement it stands for "modelled"."""
+"""The default of `scale`. For a measurement, `api.scales` puts one of its scales in place of "count"."""
 
 
 class CoreInputs(NamedTuple):
     """A fit's problem, for the functions of `jaxqr.core`."""
 
     state: State | JointParameters
-    """One posterior draw."""
+    """The parameters in one posterior draw."""
     model: Model | JointModel
     panel: Panel
     basis: np.ndarray
     """`basis @ state.coefficients` is in the user's units, less a measurement's origin, which the fit prints."""
 
 
-# The report and a saved fit hold the notes themselves.
+# `at` returns no numbers, and the report and a saved fit hold the notes themselves.
 @methods_with_caveats(lambda fit: fit._analysis, exempt={"at", "report", "save"})
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
@@ -171,8 +167,7 @@ class Fit:
         Returns:
             A column for each quantile level, on the index of the rows.
         """
-        asked = ask(self._posterior.design, new, given)
-        return asked.padded(self._analysis.given(asked.given).predict(asked.rows, self._scale(scale), unseen))
+        return predicting.quantiles_of_rows(self._analysis, new, given, scale, unseen)
 
     def predict_interval(
         self,
@@ -191,15 +186,7 @@ class Fit:
         Returns:
             The columns `row, quantile, estimate, lower, upper`.
         """
-        rows, index, usable, observed, _ = asked = ask(self._posterior.design, new, given)
-        table = self._analysis.given(observed).predict_interval(rows, self._scale(scale), unseen, level, interval)
-        if usable.all():
-            return table
-        count = len(self.quantiles)
-        padded = asked._replace(index=pd.RangeIndex(len(index) * count), usable=usable.repeat(count)).padded(table)
-        return padded.assign(
-            row=index.to_flat_index().repeat(count), quantile=np.tile(table["quantile"].head(count), len(index))
-        )
+        return predicting.intervals_of_rows(self._analysis, new, given, scale, unseen, level, interval)
 
     def cdf(
         self, counts: Any, new: Any = None, *, unseen: str = "population", scale: str = OWN_SCALE, given: Any = None
@@ -212,13 +199,7 @@ class Fit:
         Returns:
             A column for each of `counts`.
         """
-        design = self._posterior.design
-        chosen = self._observable_scale(scale)
-        asked = ask(design, new, given)
-        analysis = self._analysis.given(asked.given)
-        return asked.padded(
-            cdf_table(design, asked.rows, counts, chosen, lambda values: analysis.cdf(values, asked.rows, unseen))
-        )
+        return predicting.probabilities_of_rows(self._analysis, counts, new, given, scale, unseen)
 
     def posterior_predictive(
         self,
@@ -242,14 +223,11 @@ class Fit:
         Returns:
             A column for each draw.
         """
-        if new is None and (hasattr(quantile, "columns") or isinstance(quantile, Mapping)):
-            quantile, new = None, quantile  # A joint fit is naturally called with the table alone.
-        design = self._posterior.design
-        chosen = self._observable_scale(scale)
-        rows, _, _, observed, ahead = asked = ask(design, new, given, runs_ahead=True)
-        simulator = self._analysis.given(observed).simulator(quantile, rows, whole("seed", seed, 0))
-        drawn = simulator.draw(rows) if ahead is None else run_ahead(design, ahead, rows, simulator)
-        return asked.padded(pd.DataFrame(untransformed(design, drawn, chosen).T)).rename_axis(columns="draw")
+        is_table_first = hasattr(quantile, "columns") or isinstance(quantile, Mapping)
+        if is_table_first and new is None:  # A joint fit is naturally called with the table alone.
+            new = quantile
+            quantile = None
+        return predicting.draws_of_rows(self._analysis, quantile, new, given, scale, seed)
 
     def simulate(
         self,
@@ -287,13 +265,7 @@ class Fit:
             given: As in `predict`.
             seed: It breaks ties, such as those of counts, at random. With `None`, each takes the middle of its tie.
         """
-        if new is None:
-            if given is not None:
-                raise InputError("given is the history of some new rows. Pass those too.")
-            return residuals(self._analysis, seed)
-        asked, y = ask_with_responses(self._posterior.design, new, given)
-        ends = self._analysis.given(asked.given).new_probability_integrals(y, asked.rows)
-        return asked.padded(pd.DataFrame({"residual": normal_scores(ends, np.arange(len(y)), seed)}))["residual"]
+        return predicting.residuals_of_rows(self._analysis, new, given, seed)
 
     def serial_correlation(self, time: Any, *, seed: int = 0) -> pd.DataFrame:
         """Test whether a subject's successive residuals are more alike, or less, than its others.
@@ -305,8 +277,8 @@ class Fit:
             The columns `correlation, se, p_value, pairs, advice`. Where the p-value is under 0.05, `advice` names the
             `lag` to add, or says why the model should have none.
         """
-        values = self.residuals(seed=seed).to_numpy()
-        return serial_correlation(self._posterior.design, values, self._analysis.subject_loadings(), time)
+        residuals = self.residuals(seed=seed).to_numpy()
+        return serial_correlation(self._posterior.design, residuals, self._analysis.subject_loadings(), time)
 
     def subject_effects(self, level: float = 0.95) -> pd.DataFrame:
         """The random effects, with posterior intervals.
@@ -372,7 +344,7 @@ class Fit:
 
         Args:
             by: Columns within each of whose values to compare.
-            at: The same for chosen values, as in `{"age": [20, 40]}`.
+            at: Chosen values at each of which to compare, as in `{"age": [20, 40]}`.
             family: Which comparisons to adjust for: all those of one `"quantile"`, or those of one `"cell"` of `by` and
                 `at`, as in emmeans.
             compare: `"ratio"` divides the levels' averages. For counts those are of the jittered quantile less its
@@ -384,7 +356,8 @@ class Fit:
             The columns `quantile, contrast, estimate, se, lower, upper, p_value`, and those of `by` and `at`.
         """
         intervals, average = self._analysis.averaging(interval)
-        return pairwise(intervals, average, variable, by, at, family, level, compare, self._scale_for(compare, scale))
+        scale = comparison_scale(self._posterior.design, compare, scale)
+        return pairwise(intervals, average, variable, by, at, family, level, compare, scale)
 
     def population_effects(
         self,
@@ -408,8 +381,8 @@ class Fit:
 
         Args:
             variable: The column of arms.
-            at: Values to give to every subject, as in `{"visit": 4}`. Those who missed that visit
-                count too. By default the population is the fitted rows.
+            at: Values to give to every subject, as in `{"visit": 4}`. Those who missed that visit count too. By
+                default the population is the fitted rows.
             quantiles: Any quantile levels. By default, the fitted ones.
             above: In place of quantiles, the chance of a response above this value, or above each of several.
             compare: `"difference"` or `"ratio"`.
@@ -422,14 +395,7 @@ class Fit:
             contrast reads `drug`, `drug - placebo` or `drug / placebo`. An arm alone has no p-value.
         """
         intervals, make_model = self._analysis.standardising()
-        if above is None:
-            levels = checked_quantiles(self.quantiles if quantiles is None else quantiles)
-            estimand = Estimand("quantile", np.array(levels), self._scale_for(compare, scale), compare)
-        elif quantiles is None:
-            thresholds = np.unique(np.array(checked_values(self._posterior.design, above, "above"), float))
-            estimand = Estimand("above", thresholds, self._scale_for("ratio", scale), choice("compare", compare, SIGNS))
-        else:
-            raise InputError("above gives chances in place of quantiles. Leave one of them out.")
+        estimand = make_estimand(self._analysis, quantiles, above, compare, scale)
         confidence = probability("level", level)
         is_band = true_or_false("simultaneous", simultaneous)
         return population_effects(intervals, make_model, variable, estimand, at, over, confidence, simultaneous=is_band)
@@ -510,7 +476,8 @@ class Fit:
     def to_core(self, quantile: float | None = None) -> CoreInputs:
         """The arguments of `core.joint_log_density` or, at `quantile`, of `core.log_density` and `numpyro_model`."""
         state, model, panel = self._analysis.to_core(quantile)
-        return CoreInputs(state, model, panel, self._posterior.design.scaling.unit * self._posterior.basis.fixed)
+        basis = self._posterior.design.scaling.unit * self._posterior.basis.fixed
+        return CoreInputs(state, model, panel, basis)
 
     def to_arviz(self, quantile: float | None = None, *, pointwise: bool | None = None) -> Any:
         """The draws of all quantiles, or of one: an `InferenceData` for ArviZ 0.x, and a `DataTree` for 1.x.
@@ -554,21 +521,6 @@ class Fit:
     @cached_property
     def _analysis(self) -> Analysis:
         return analysis_of(self._posterior)
-
-    def _scale(self, scale: str) -> str:
-        return own_scale(self._posterior.design) if isinstance(scale, DefaultWord) else scale
-
-    def _scale_for(self, compare: str, scale: str) -> str:
-        """A ratio of logarithms is seldom what is meant."""
-        is_ratio = choice("compare", compare, SIGNS) == "ratio"
-        if is_ratio and isinstance(scale, DefaultWord) and self._posterior.design.is_measured:
-            return "response"
-        return self._observable_scale(scale)
-
-    def _observable_scale(self, scale: str) -> str:
-        return choice(
-            "scale", self._scale(scale), MEASUREMENT_SCALES[:2] if self._posterior.design.is_measured else ["count"]
-        )
 
 
 def view_of(fit: Fit) -> FitView:

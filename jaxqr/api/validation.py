@@ -1,8 +1,8 @@
 """Judge a model on rows that it did not see."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from jaxqr.design.observed import take
 from jaxqr.errors import InputError, warn, without_repeats
 from jaxqr.mcmc.loss import check_loss
 from jaxqr.models.dispatch import analysis_of
+from jaxqr.preparation.panel import Prepared
 from jaxqr.support.checks import choice, whole
 from jaxqr.table import as_frame
 
@@ -54,71 +55,78 @@ def cross_validate(
         A list of formulas adds `formula` in front, and `difference` and `difference_se`: each one's check loss less the
         first's, with the paired error. The log scores' are `log_score_difference` and `log_score_difference_se`.
     """
-    if options.get("correction") is not None:
-        raise InputError("The jackknife does not change predictions, so cross_validate has no use for correction.")
     is_list = isinstance(formula, list | tuple)
-    if is_list and not formula:
-        raise InputError("The list of formulas is empty.")
-    jobs = [Job(each, Options.of(options)) for each in (formula if is_list else [cast(str, formula)])]
-    if len(jobs) > 1 and options.get("checkpoint") is not None:
-        raise InputError("checkpoint holds the run of one formula. Leave it out to compare several.")
+    jobs = _jobs(list(formula) if is_list else [formula], options)
     frame = as_frame(data)
-    frame = frame if frame.index.is_unique else frame.reset_index(drop=True)
-    if (choice("holdout", holdout, HOLDOUTS) == "future") != (time is not None) or (time is None and periods != 1):
-        raise InputError('holdout="future" needs time, the column of periods. No other holdout takes time or periods.')
+    if not frame.index.is_unique:
+        frame = frame.reset_index(drop=True)
+    _check_holdout(holdout, time, periods)
     with without_repeats():
         prepared = [job.prepare(frame) for job in jobs]
     shared = _shared_design([each.design for each in prepared])
 
-    if time is None:
-        dealt = pd.Series(deal(shared, frame, folds, holdout, jobs[0].settings.seed), shared.index)
-    scored = []
-    for job, own in zip(jobs, prepared, strict=True):
+    def folds_of(job: Job, table: Prepared) -> Iterator[Fold]:
+        """One formula's folds. They depend only on the shared rows and the seed, so all formulas get the same."""
         if time is None:
-            found = dealt_folds(job, own, dealt.reindex(own.design.index, fill_value=-1).to_numpy())
-        else:
-            is_scored = own.design.index.isin(shared.index)
-            found = future_folds(
-                job, own.design, is_scored, frame, time, whole("folds", folds, 1), whole("periods", periods, 1)
-            )
-        scored.append(_held_out(own.design, shared, found, f" of {job.formula}" if is_list else ""))
+            dealt = pd.Series(deal(shared, frame, folds, holdout, job.settings.seed), shared.index)
+            return dealt_folds(job, table, dealt.reindex(table.design.index, fill_value=-1).to_numpy())
+        is_scored = table.design.index.isin(shared.index)
+        fold_count = whole("folds", folds, 1)
+        return future_folds(job, table.design, is_scored, frame, time, fold_count, whole("periods", periods, 1))
 
-    quantiles = jobs[0].settings.quantiles
-    tables = [_scores(each, quantiles) for each in scored]
-    if is_list:
-        tables = [
-            table.assign(**_differences(each, scored[0], quantiles)) for table, each in zip(tables, scored, strict=True)
-        ]
-        for table, job in zip(tables, jobs, strict=True):
-            table.insert(0, "formula", job.formula)
-    table = pd.concat(tables, ignore_index=True)
-    warn_of_not_finite(table)
-    return table
+    predictions = []
+    for job, table in zip(jobs, prepared, strict=True):
+        suffix = f" of {job.formula}" if is_list else ""
+        predictions.append(_held_out(table.design, shared, folds_of(job, table), suffix))
+
+    by_formula = []
+    for job, held_out in zip(jobs, predictions, strict=True):
+        scores = _scores(held_out, job.settings.quantiles)
+        if is_list:
+            scores = scores.assign(**_differences(held_out, predictions[0], job.settings.quantiles))
+            scores.insert(0, "formula", job.formula)
+        by_formula.append(scores)
+    result = pd.concat(by_formula, ignore_index=True)
+    warn_of_not_finite(result)
+    return result
 
 
 class HeldOut(NamedTuple):
     """One model's predictions of the shared rows."""
 
     design: Design
-    """With the responses that were predicted, and no weight on the other rows."""
+    """The shared rows, with the responses that were predicted. A row that was not predicted has no weight."""
     predicted: np.ndarray
-    """(quantiles, rows)."""
+    """The predicted quantiles, (quantiles, rows)."""
     log_scores: np.ndarray | None
+    """Each response's log probability or density, if the model has a whole distribution."""
+
+
+def _jobs(formulas: list[Any], options: dict[str, Any]) -> list[Job]:
+    if options.get("correction") is not None:
+        raise InputError("The jackknife does not change predictions, so cross_validate has no use for correction.")
+    if not formulas:
+        raise InputError("The list of formulas is empty.")
+    jobs = [Job(each, Options.of(options)) for each in formulas]
+    if len(jobs) > 1 and options.get("checkpoint") is not None:
+        raise InputError("checkpoint holds the run of one formula. Leave it out to compare several.")
+    return jobs
+
+
+def _check_holdout(holdout: str, time: str | None, periods: int) -> None:
+    if choice("holdout", holdout, HOLDOUTS) == "future":
+        is_sound = time is not None
+    else:
+        is_sound = time is None and periods == 1
+    if not is_sound:
+        raise InputError('holdout="future" needs time, the column of periods. No other holdout takes time or periods.')
 
 
 def _shared_design(designs: list[Design]) -> Design:
-    """The rows that all models use, as the one with the widest subjects has them, so that no fold leaks."""
+    """The rows that all models use. They are grouped as in the model with the fewest subjects, so no fold leaks."""
     for design in designs:
-        if leaky := [each.name for each in design.parsed.means if design.parsed.reads_response(each.sources)]:
-            raise InputError(
-                f"{leaky[0]} holds the {design.noun}s that would be held out, so it cannot be cross-validated."
-            )
-        if design.response != designs[0].response:
-            raise InputError(
-                f"The formulas predict different things, {designs[0].response} and {design.response}, so their scores "
-                "cannot be compared. Give them the same left side."
-            )
-    design = min(designs, key=lambda each: len(subjects(each).levels) if each.groupings or each.cluster else np.inf)
+        _check_scorable(design, designs[0])
+    design = min(designs, key=_subject_count)
     is_shared = np.all([design.index.isin(each.index) for each in designs], axis=0)
     most = max(len(each.index) for each in designs)
     if is_shared.sum() == most:
@@ -129,34 +137,66 @@ def _shared_design(designs: list[Design]) -> Design:
     return _restricted(design, is_shared)
 
 
+def _check_scorable(design: Design, first: Design) -> None:
+    for mean in design.parsed.means:
+        if design.parsed.reads_response(mean.sources):
+            raise InputError(
+                f"{mean.name} holds the {design.noun}s that would be held out, so it cannot be cross-validated."
+            )
+    if design.response != first.response:
+        raise InputError(
+            f"The formulas predict different things, {first.response} and {design.response}, so their scores "
+            "cannot be compared. Give them the same left side."
+        )
+
+
+def _subject_count(design: Design) -> float:
+    """The number of subjects. A model that has none counts as having more than any other."""
+    return len(subjects(design).levels) if design.groupings or design.cluster else np.inf
+
+
 def _restricted(design: Design, kept: np.ndarray) -> Design:
-    """Only as far as dealing and scoring need: its rows, responses, weights and units."""
+    """The design of the kept rows. Only the fields that dealing and scoring read are cut down."""
     rows = take(design, kept)
-    clusters = tuple(replace(each, codes=each.codes[kept]) for each in design.clusters)
-    by_row = {name: getattr(rows, name) for name in ("index", "fixed", "offset", "groupings", "bounds")}
-    return replace(design, **by_row, y=design.y[kept], weights=design.weights[kept], clusters=clusters)
+    return replace(
+        design,
+        index=rows.index,
+        fixed=rows.fixed,
+        offset=rows.offset,
+        groupings=rows.groupings,
+        bounds=rows.bounds,
+        y=design.y[kept],
+        weights=design.weights[kept],
+        clusters=tuple(replace(each, codes=each.codes[kept]) for each in design.clusters),
+    )
 
 
-def _held_out(design: Design, shared: Design, folds: Iterable[Fold], name: str) -> HeldOut:
-    """`name` follows a fold's in a warning."""
+def _held_out(design: Design, shared: Design, folds: Iterable[Fold], suffix: str) -> HeldOut:
+    """Gather the folds' predictions. In a warning, `suffix` follows the name of a fold."""
     y = shared.y.copy()
     weights = np.zeros(len(y))
-    log_scores = np.zeros(len(y))
     predicted = None
+    log_scores = None
     notes_by_fold = {}
-    for number, (record, held, rows, responses) in enumerate(folds, 1):
+    for number, (record, held) in enumerate(folds, 1):
         analysis = analysis_of(record)
-        places = shared.index.get_indexer(design.index[held])
-        y[places] = responses
-        weights[places] = design.weights[held]
-        predicted = np.tile(y, (len(analysis.quantiles), 1)) if predicted is None else predicted
-        predicted[:, places] = analysis.predict(rows, own_scale(design), "population").to_numpy().T
-        if has_scores := (scores := analysis.log_scores(responses, rows)) is not None:
-            log_scores[places] = scores
-        notes_by_fold[f"fold {number}{name}"] = analysis.sampling_notes
+        positions = shared.index.get_indexer(design.index[held.is_held])
+        y[positions] = held.y
+        weights[positions] = design.weights[held.is_held]
+
+        if predicted is None:  # A row that no fold predicts has no weight, and needs only a finite stand-in.
+            predicted = np.tile(y, (len(analysis.quantiles), 1))
+        predicted[:, positions] = analysis.predict(held.rows, own_scale(design), "population").to_numpy().T
+
+        fold_scores = analysis.log_scores(held.y, held.rows)
+        if fold_scores is not None:
+            if log_scores is None:
+                log_scores = np.zeros(len(y))
+            log_scores[positions] = fold_scores
+        notes_by_fold[f"fold {number}{suffix}"] = analysis.sampling_notes
     warn_of_unconverged(notes_by_fold)
     assert predicted is not None
-    return HeldOut(replace(shared, y=y, weights=weights), predicted, log_scores if has_scores else None)
+    return HeldOut(replace(shared, y=y, weights=weights), predicted, log_scores)
 
 
 def _scores(held_out: HeldOut, quantiles: tuple[float, ...]) -> pd.DataFrame:
@@ -167,12 +207,17 @@ def _scores(held_out: HeldOut, quantiles: tuple[float, ...]) -> pd.DataFrame:
 
 
 def _differences(own: HeldOut, first: HeldOut, quantiles: tuple[float, ...]) -> dict[str, Any]:
-    """The rows' luck is the same for both models, so it cancels from the error of their difference."""
-    levels = np.array(quantiles)[:, None]
-    losses, first_losses = (np.asarray(check_loss(each.design.y - each.predicted, levels)) for each in (own, first))
-    differences, errors = np.transpose([mean_with_error(own.design, each) for each in losses - first_losses])
+    """One model's scores less the first's. The errors are paired, since the rows' luck is the same for both."""
+    extra_losses = _check_losses(own, quantiles) - _check_losses(first, quantiles)
+    differences, errors = np.transpose([mean_with_error(own.design, each) for each in extra_losses])
     columns = {"difference": differences, "difference_se": errors}
     if own.log_scores is not None and first.log_scores is not None:
         difference, error = mean_with_error(own.design, own.log_scores - first.log_scores)
         columns |= {"log_score_difference": difference, "log_score_difference_se": error}
     return columns
+
+
+def _check_losses(held_out: HeldOut, quantiles: tuple[float, ...]) -> np.ndarray:
+    """Each row's check loss, (quantiles, rows)."""
+    residuals = held_out.design.y - held_out.predicted
+    return np.asarray(check_loss(residuals, np.array(quantiles)[:, None]))
