@@ -123,7 +123,7 @@ def fan(
 
     Args:
         at: Values for other columns. The rest are held at their median or, if discrete, their commonest value.
-        unseen: `"typical"`, a subject whose effects are zero, or `"population"`, with the effects integrated out.
+        unseen: By default `"typical"`, a subject whose effects are zero. `"population"` integrates the effects out.
         log: Whether the responses have a log axis. By default, if their tail is long.
         subject: One fitted subject, whose own values are drawn on top. The other columns are then held at that
             subject's values, and `unseen` is by default `"population"`, which makes a centile chart.

@@ -82,7 +82,9 @@ def make_model(options: Options) -> Model:
     if not isinstance(prior, Prior):
         prior = PRIORS[choice("prior", prior, PRIORS)]
     smoothing = _smoothing(options)
-    return Model(_checked_prior(prior), smoothing, choice("sampler", options.sampler, SWEEPS))
+    sampler = choice("sampler", options.sampler, SWEEPS)
+    # A plain string, so that the default and the same word given share their compiled programs and checkpoints.
+    return Model(_checked_prior(prior), smoothing, str(sampler))
 
 
 def _smoothing(options: Options) -> Smoothing:
@@ -176,7 +178,9 @@ def _automatic_cap(options: Options, thin: int) -> int:
 def _given_draws(options: Options, thin: int) -> int:
     if isinstance(options.draws, str):
         raise InputError(f'draws must be a whole number or "auto", not {options.draws!r}.')
-    return whole("draws", options.draws, FEWEST_DRAWS * thin)
+    # An error must show the default as its number.
+    draws = int(options.draws) if isinstance(options.draws, Default) else options.draws
+    return whole("draws", draws, FEWEST_DRAWS * thin)
 
 
 def _target_cap(options: Options, draws: int) -> int:

@@ -22,6 +22,8 @@ def fit(formula: str, data: Any, options: Options) -> Fit:
         data: A pandas, Polars or Arrow table, or a dict of columns.
         {options}
 
+    The defaults that the signature shows as `<unset>` differ between the models. Their entries above say how.
+
     `prior` may also be a `NormalPrior`, `LassoPrior` or `PaperPrior`, which sets its hyperparameters.
 
     It warns if the fit has not converged, or has stopped short of `target_ess`.

@@ -36,12 +36,26 @@ class Declaration(NamedTuple):
     explanation: str
 
 
-class Default(int):
-    """A default, which can be told from the same number given."""
+class Unset:
+    """Marks a default whose meaning depends on the model or on another argument, as that argument's help explains.
+
+    Such a default can be told from the same value given. A signature shows it as `<unset>`, since no one value would
+    be true of all fits. To any other code it is the value that the paper's model takes for counts.
+    """
+
+    def __repr__(self) -> str:
+        return "<unset>"
 
 
-class DefaultWord(str):
-    """The same for a word."""
+class Default(Unset, int):
+    """A number that was left unset."""
+
+    def __str__(self) -> str:
+        return str(int(self))
+
+
+class DefaultWord(Unset, str):
+    """A word that was left unset."""
 
 
 def _option(default: Any, kind: Kind, explanation: str) -> Any:
@@ -50,33 +64,47 @@ def _option(default: Any, kind: Kind, explanation: str) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """As the user gave them. `jaxqr.api.checking` checks them."""
+    """The options of a fit, as the user gave them. `jaxqr.api.checking` checks them."""
 
     quantiles: float | Iterable[float] = _option(
         (0.25, 0.5, 0.75), "quantiles", "One quantile level or several, each strictly between 0 and 1."
     )
-    replicates: int = _option(Default(8), "count", "The number of independent chains.")
+    replicates: int = _option(
+        Default(8),
+        "count",
+        "The number of independent chains. Unset, it is 4 for a joint fit that chooses its own length, and 8 for any "
+        "other fit.",
+    )
     draws: int | Literal["auto"] = _option(
         Default(1000),
         "length",
-        "The draws that each chain keeps after warm-up. With auto, it runs until more would hardly matter. "
-        "Unset, a joint fit chooses its own length.",
+        "The draws that each chain takes after warm-up. With auto, the fit chooses its own length, and runs until "
+        "more would hardly matter. Unset, a joint fit chooses its own length, and the paper's model takes 1,000.",
     )
     warmup: int = _option(
         Default(500),
         "count",
-        "The draws that each chain discards at its start. A fit that chooses its own length chooses this too.",
+        "The draws that each chain discards at its start. Unset, a fit that chooses its own length chooses this too, "
+        "and any other fit discards 500.",
     )
     seed: int = _option(0, "count", "The same seed gives the same result.")
     prior: str | Prior = _option(
-        "normal", tuple(PRIORS), "The priors: weak ones, a lasso that shrinks the slopes, or the paper's."
+        "normal",
+        tuple(PRIORS),
+        "The priors: weak ones, a lasso that shrinks the slopes, or the paper's. A joint fit takes only the weak ones.",
     )
     smoothing: str = _option(
-        "jitter",
+        DefaultWord("jitter"),
         tuple(SMOOTHINGS),
-        "How the paper's model smooths counts: by a new jitter in each draw, by one for each chain, or as intervals.",
+        "How the paper's model smooths counts: by a new jitter in each draw, as it does unless told otherwise; by one "
+        "for each chain; or as intervals. A joint fit needs no smoothing.",
     )
-    sampler: str = _option("blocked", tuple(SWEEPS), "The exact sampler, or the paper's steps as printed.")
+    sampler: str = _option(
+        DefaultWord("blocked"),
+        tuple(SWEEPS),
+        "How the paper's model is sampled: by exact blocked steps, as it is unless told otherwise, or by the paper's "
+        "steps as printed. A joint fit has a sampler of its own.",
+    )
     weights: str | None = _option(None, "column", "A column of weights. Say what they stand for with weight_type.")
     exposure: str | None = _option(None, "column", "A column whose logarithm is added to the offset.")
     cluster: str | Sequence[str] | None = _option(
@@ -91,7 +119,8 @@ class Options:
     zeta: float | None = _option(
         None,
         "number",
-        f"The small number that stands in for a zero count's jittered value, {Jitter().zeta:g} by default.",
+        "In the paper's model, the small number that stands in for a zero count's jittered value, "
+        f"{Jitter().zeta:g} by default.",
     )
     thin: int = _option(1, "count", "Keep one in so many draws.")
     effect_draws: int | None = _option(
@@ -106,8 +135,8 @@ class Options:
     max_draws: int | None = _option(
         None,
         "count",
-        "The cap on draws: by default 50 times draws under target_ess, 10,000 under auto, "
-        "and 4,000 for a joint fit with draws unset.",
+        "The cap on draws. Unset, a fit that chooses its own length keeps up to 10,000 a chain, or 4,000 if neither "
+        "auto nor target_ess is given. Under target_ess, any other fit takes up to 50 times its draws.",
     )
     dtype: str = _option("float64", DTYPES, "The precision of the sampler.")
     shard: str = _option("auto", SHARDS, "What several devices split between them; by default, as memory demands.")
@@ -138,11 +167,14 @@ class Options:
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":
-        """From keyword arguments, with a hint for a misspelt name."""
-        return cls(**{choice("An option", name, DECLARED): value for name, value in given.items()})
+        """Make the options from keyword arguments, with a hint for a misspelt name."""
+        for name in given:
+            choice("An option", name, DECLARED)
+        return cls(**given)
 
 
 DECLARED = {each.name: Declaration(each.name, each.default, **each.metadata) for each in fields(Options)}
+"""Each option's declaration, by its name."""
 
 Keywords = ParamSpec("Keywords")
 Result = TypeVar("Result", covariant=True)
@@ -162,8 +194,8 @@ def as_keywords(
 
     def decorate(function: Callable[[str, Any, Options], Result]) -> _TakesKeywords[Keywords, Result]:
         own = inspect.signature(function)
-        *leading, _ = own.parameters.values()
-        signature = own.replace(parameters=[*leading, *inspect.signature(record).parameters.values()])
+        positional = [own.parameters["formula"], own.parameters["data"]]
+        signature = own.replace(parameters=[*positional, *inspect.signature(record).parameters.values()])
 
         @wraps(function)
         def with_keywords(*args: Any, **keywords: Any) -> Result:
@@ -171,12 +203,7 @@ def as_keywords(
             formula, data = given.args
             return function(formula, data, Options(**given.kwargs))
 
-        listed = (
-            textwrap.fill(f"{each.name}: {each.explanation}{_words(each.kind)}", 108, subsequent_indent="    ")
-            for each in DECLARED.values()
-        )
-        arguments = textwrap.indent("\n".join(listed), "    ").lstrip()
-        with_keywords.__doc__ = inspect.cleandoc(function.__doc__ or "").format(options=arguments)
+        with_keywords.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("{options}", _help_on_options())
         with_keywords.__signature__ = signature  # type: ignore[attr-defined]
         with_keywords.__kwdefaults__ = {each.name: each.default for each in DECLARED.values()}  # type: ignore[attr-defined]
         return with_keywords
@@ -184,5 +211,12 @@ def as_keywords(
     return decorate
 
 
-def _words(kind: Kind) -> str:
-    return f" One of {', '.join(map(repr, kind))}." if isinstance(kind, tuple) else ""
+def _help_on_options() -> str:
+    """The options as entries of a docstring's `Args`. The docstring has indented the first line already."""
+    entries = []
+    for option in DECLARED.values():
+        entry = f"{option.name}: {option.explanation}"
+        if isinstance(option.kind, tuple):
+            entry += f" One of {', '.join(map(repr, option.kind))}."
+        entries.append(textwrap.fill(entry, 108, subsequent_indent="    "))
+    return textwrap.indent("\n".join(entries), "    ").lstrip()

@@ -155,10 +155,10 @@ class Fit:
         Args:
             new: A table with the columns that the model reads. Without the subject's column, every row is a new
                 subject. A row whose `lag` is not found gets NaN, with a warning, unless no row's is, which is an error.
-            scale: For counts, `"count"` gives whole numbers, and `"jittered"` the smooth quantiles behind them. For a
-                measurement, the default is `"modelled"`, the formula's left side, and `"response"` undoes a
-                transformation such as `log(y)`. `"linear"` gives the linear predictor. Only that scale lets quantiles
-                cross, or pass a bound.
+            scale: For counts, the default is `"count"`, whole numbers, and `"jittered"` gives the smooth quantiles
+                behind them. For a measurement, the default is `"modelled"`, the formula's left side, and `"response"`
+                undoes a transformation such as `log(y)`. `"linear"` gives the linear predictor. Only that scale lets
+                quantiles cross, or pass a bound.
             unseen: For a subject that the fit never saw, give the quantile of a `"typical"` subject, whose random
                 effects are zero, or that of the whole `"population"`.
             given: Further rows of some subjects, new or known, with their responses. They update those subjects'
@@ -181,7 +181,8 @@ class Fit:
     ) -> pd.DataFrame:
         """The quantiles of `predict`, each with an interval that says how well it is known.
 
-        In a joint fit, a fitted subject's interval is for that subject's own true quantile.
+        The arguments are as in `predict`. In a joint fit, a fitted subject's interval is for that subject's own true
+        quantile.
 
         Returns:
             The columns `row, quantile, estimate, lower, upper`.
@@ -193,8 +194,8 @@ class Fit:
     ) -> pd.DataFrame:
         """The probability of each of `counts` or less, for the fitted rows or `new` ones. It needs `joint=True`.
 
-        For a measurement, `counts` are its values, on the `scale` `"modelled"` or `"response"`. The other arguments are
-        as in `predict`, but `unseen` is by default `"population"`.
+        For a measurement, `counts` are its values, on the `scale` `"modelled"`, the default, or `"response"`. The other
+        arguments are as in `predict`, but `unseen` is by default `"population"`.
 
         Returns:
             A column for each of `counts`.
@@ -349,8 +350,8 @@ class Fit:
                 `at`, as in emmeans.
             compare: `"ratio"` divides the levels' averages. For counts those are of the jittered quantile less its
                 quantile level, as in `ratios`.
-            scale: For a measurement, `"response"` undoes a transformation such as `log(y)` before the average. Ratios
-                are on that scale by default.
+            scale: For a measurement, `"response"` undoes a transformation such as `log(y)` before the average. By
+                default ratios are on that scale, and differences on `"modelled"`.
 
         Returns:
             The columns `quantile, contrast, estimate, se, lower, upper, p_value`, and those of `by` and `at`.

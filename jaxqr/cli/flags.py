@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from jaxqr.analysis.inference.intervals import INTERVALS
-from jaxqr.api.options import DECLARED, Declaration
+from jaxqr.api.options import DECLARED, Declaration, Unset
 from jaxqr.api.result import Fit
 from jaxqr.cli import values
 from jaxqr.cli.wording import flag, with_flags
@@ -83,7 +83,8 @@ def _declared(option: Declaration) -> Decorator:
     if kind == "quantiles":
         default = ",".join(map(str, default))
         explanation = f"{explanation} A list, or a range first:last:step."
-    return click.option(spelling, default=default, help=with_flags(explanation), **settings)
+    is_shown = not isinstance(default, Unset)  # The explanation says what each model does with an unset option.
+    return click.option(spelling, default=default, show_default=is_shown, help=with_flags(explanation), **settings)
 
 
 fitting = together(*map(_declared, DECLARED.values()))

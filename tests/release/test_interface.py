@@ -12,6 +12,7 @@ import pytest
 import jaxqr
 import jaxqr.maketables
 import jaxqr.sklearn
+from jaxqr.api.options import Default, DefaultWord
 from jaxqr.api.result import CoreInputs
 from jaxqr.classical.result import PoissonFit
 from jaxqr.cli import main
@@ -49,9 +50,16 @@ RANK = {part: position for position, layer in enumerate(LAYERS) for part in laye
 OPAQUE = (jaxqr.Fit, jaxqr.QuantileFit, jaxqr.core.Panel, jaxqr.simulate.Simulation, PoissonFit)
 
 
+def value_of(default):
+    """A default that prints as `<unset>` is pinned by the value that a caller can read from it."""
+    if isinstance(default, Default):
+        return int(default)
+    return str(default) if isinstance(default, DefaultWord) else default
+
+
 def signature(function):
-    found = inspect.signature(function)
-    bare = [each.replace(annotation=inspect.Parameter.empty) for each in found.parameters.values()]
+    parameters = inspect.signature(function).parameters.values()
+    bare = [each.replace(annotation=inspect.Parameter.empty, default=value_of(each.default)) for each in parameters]
     return str(inspect.Signature(bare))
 
 
