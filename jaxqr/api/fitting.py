@@ -31,6 +31,12 @@ def fit(formula: str, data: Any, options: Options) -> Fit:
     Raises:
         InputError: A column, row or argument cannot be used.
         SamplingError: A chain drew a non-finite value.
+
+    Examples:
+        >>> trial = jaxqr.datasets.progabide()
+        >>> fit = jaxqr.fit("seizures ~ treatment + visit + (1 | subject)", trial, joint=True)
+        >>> fit.quantiles
+        (0.25, 0.5, 0.75)
     """
     job = Job(formula, options)
     (record,) = job.fit([job.prepare(data)], [0])
@@ -40,7 +46,13 @@ def fit(formula: str, data: Any, options: Options) -> Fit:
 
 
 def load(path: PathLike) -> Fit:
-    """Open a fit that `Fit.save` wrote, in this release or an earlier one. The file can run no code."""
+    """Open a fit that `Fit.save` wrote, in this release or an earlier one. The file can run no code.
+
+    Examples:
+        >>> fit.save("fit.nc")
+        >>> jaxqr.load("fit.nc").formula
+        'seizures ~ treatment + visit + (1 | subject)'
+    """
     record = load_record(path)
     return Fit(_refitted(record) if isinstance(record, EarlierFit) else record)
 

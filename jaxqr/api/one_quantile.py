@@ -33,15 +33,28 @@ class QuantileFit:
         return self._view.quantiles[self._position]
 
     def coef(self) -> pd.Series:
-        """The fixed effects, by term. Smooths are left out."""
+        """The fixed effects, by term. Smooths are left out.
+
+        Examples:
+            >>> list(fit.at(0.5).coef().index)
+            ['Intercept', 'treatment', 'visit']
+        """
         return estimates.coefficients(self._view.intervals(self._interval)).iloc[:, self._position]
 
     def vcov(self) -> pd.DataFrame:
-        """The covariance of `coef()`. Its `attrs` hold the degrees of freedom, as those of `Fit.vcov` do."""
+        """The covariance of `coef()`. Its `attrs` hold the degrees of freedom, as those of `Fit.vcov` do.
+
+        Examples:
+            >>> standard_error = fit.at(0.5).vcov().loc["treatment", "treatment"] ** 0.5
+        """
         return estimates.covariance_at(self._view.intervals(self._interval), self._position)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """This quantile's rows of `Fit.summary`."""
+        """This quantile's rows of `Fit.summary`.
+
+        Examples:
+            >>> table = fit.at(0.75).summary(level=0.9)
+        """
         return self._own_rows(self._view.summary(level, self._interval))
 
     def __repr__(self) -> str:

@@ -34,6 +34,12 @@ def pool(fits: Iterable[Any], *, level: float = 0.95, interval: str = "robust") 
 
     Raises:
         InputError: The fits are not of one model, or the tables differ in their rows.
+
+    Examples:
+        Three simulated studies stand in for the imputed tables:
+
+        >>> imputed = fit.simulate(tables=3)
+        >>> table = jaxqr.pool(jaxqr.fit_many(fit.formula, imputed, joint=True))
     """
     is_list = isinstance(fits, Iterable) and not isinstance(fits, str | Mapping) and not hasattr(fits, "columns")
     listed = list(fits) if is_list else []

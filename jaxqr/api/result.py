@@ -31,7 +31,7 @@ from jaxqr.models.dispatch import Analysis, Record, analysis_of, save_record
 from jaxqr.models.joint.parameters import JointModel, JointParameters
 from jaxqr.models.separate.state import Model, State
 from jaxqr.panel import Panel
-from jaxqr.support.checks import choice, probability, quantile_position, true_or_false, whole
+from jaxqr.support.checks import choice, probability, quantile_position, true_or_false
 from jaxqr.support.files import PathLike
 
 OWN_SCALE = DefaultWord("count")
@@ -94,11 +94,20 @@ class Fit:
             `loading`, `scale`, `random` or `shrinkage`. For a fixed effect, `sd` is the standard error. For a smooth,
             `mean` is the effective degrees of freedom. `attrs["interval"]` names the kind of interval. After the
             Laplace approximation, `rhat` is NaN and `ess` is the number of its independent draws.
+
+        Examples:
+            >>> table = fit.summary(level=0.9)
+            >>> fixed_effects = table[table["kind"] == "fixed"]
         """
         return self._analysis.summary(level, interval, simultaneous)
 
     def at(self, quantile: float, *, interval: str = "robust") -> QuantileFit:
-        """One of the fitted quantile levels, with `coef()` and `vcov()` by term, and a column in maketables."""
+        """One of the fitted quantile levels, with `coef()` and `vcov()` by term, and a column in maketables.
+
+        Examples:
+            >>> median = fit.at(0.5)
+            >>> effect = median.coef()["treatment"]
+        """
         position = quantile_position(quantile, self.quantiles)
         return QuantileFit(self._analysis, position, choice("interval", interval, INTERVALS))
 
@@ -106,6 +115,9 @@ class Fit:
         """The fixed effects, with a row for each term and a column for each quantile level. Smooths are left out.
 
         They are the means of `summary(interval=interval)`. Only the jackknife makes those depend on the `interval`.
+
+        Examples:
+            >>> effect_on_median = fit.coef().loc["treatment", 0.5]
         """
         return estimates.coefficients(self._analysis.intervals(interval))
 
@@ -115,6 +127,10 @@ class Fit:
         It goes with `coef().unstack()`. For robust intervals, `attrs["df_by_term"]` lists each row's degrees of
         freedom, and `attrs["df"]` is the least of them. The paper's model has a posterior for each quantile, so under
         posterior intervals the covariance between them is zero.
+
+        Examples:
+            >>> covariance = fit.vcov()
+            >>> between_quartiles = covariance.loc[(0.25, "treatment"), (0.75, "treatment")]
         """
         return estimates.whole_covariance(self._analysis.intervals(interval))
 
@@ -127,6 +143,10 @@ class Fit:
 
         Returns:
             The columns `term, hypothesis, statistic, df, p_value, tested`.
+
+        Examples:
+            >>> tests = fit.anova()
+            >>> across_quantiles = tests[tests["hypothesis"] == "constant"]
         """
         return self._analysis.anova()
 
@@ -144,6 +164,10 @@ class Fit:
 
         Returns:
             The columns `quantile, term, x, estimate, se, lower, upper`.
+
+        Examples:
+            >>> growth = jaxqr.fit("weight ~ s(day) + (1 | chick)", jaxqr.datasets.chicks(), response="continuous")
+            >>> curves = growth.smooths(points=50)
         """
         return smooth_table(self._analysis.intervals(interval), terms, points, level)
 
@@ -166,6 +190,11 @@ class Fit:
 
         Returns:
             A column for each quantile level, on the index of the rows.
+
+        Examples:
+            >>> new = {"treatment": [0, 1], "visit": [4, 4]}
+            >>> fit.predict(new, unseen="population").shape
+            (2, 3)
         """
         return predicting.quantiles_of_rows(self._analysis, new, given, scale, unseen)
 
@@ -186,6 +215,9 @@ class Fit:
 
         Returns:
             The columns `row, quantile, estimate, lower, upper`.
+
+        Examples:
+            >>> table = fit.predict_interval({"treatment": [0, 1], "visit": [4, 4]}, level=0.9)
         """
         return predicting.intervals_of_rows(self._analysis, new, given, scale, unseen, level, interval)
 
@@ -199,6 +231,10 @@ class Fit:
 
         Returns:
             A column for each of `counts`.
+
+        Examples:
+            >>> at_most = fit.cdf([0, 10], {"treatment": [0, 1], "visit": [4, 4]})
+            >>> over_ten = 1 - at_most[10]
         """
         return predicting.probabilities_of_rows(self._analysis, counts, new, given, scale, unseen)
 
@@ -223,6 +259,10 @@ class Fit:
 
         Returns:
             A column for each draw.
+
+        Examples:
+            >>> draws = fit.posterior_predictive(new={"treatment": [0, 1], "visit": [4, 4]})
+            >>> medians = draws.median(axis="columns")
         """
         is_table_first = hasattr(quantile, "columns") or isinstance(quantile, Mapping)
         if is_table_first and new is None:  # A joint fit is naturally called with the table alone.
@@ -252,6 +292,11 @@ class Fit:
 
         Returns:
             Copies of `new`, each with its responses.
+
+        Examples:
+            >>> studies = fit.simulate(tables=20, coefficients={"treatment": -0.3})
+            >>> len(studies)
+            20
         """
         return simulate_studies(self._analysis, new, tables, shift, coefficients, seed)
 
@@ -265,6 +310,9 @@ class Fit:
                 against the population if they know nothing. By default, each fitted row is judged with it left out.
             given: As in `predict`.
             seed: It breaks ties, such as those of counts, at random. With `None`, each takes the middle of its tie.
+
+        Examples:
+            >>> unusual_rows = fit.data[fit.residuals().abs() > 2.5]
         """
         return predicting.residuals_of_rows(self._analysis, new, given, seed)
 
@@ -277,6 +325,9 @@ class Fit:
         Returns:
             The columns `correlation, se, p_value, pairs, advice`. Where the p-value is under 0.05, `advice` names the
             `lag` to add, or says why the model should have none.
+
+        Examples:
+            >>> test = fit.serial_correlation("visit")
         """
         residuals = self.residuals(seed=seed).to_numpy()
         return serial_correlation(self._posterior.design, residuals, self._analysis.subject_loadings(), time)
@@ -286,6 +337,9 @@ class Fit:
 
         Returns:
             The columns `quantile, factor, subject, term, mean, sd, lower, upper`.
+
+        Examples:
+            >>> highest = fit.subject_effects().query("quantile == 0.5").nlargest(3, "mean")
         """
         return self._analysis.subject_effects(level)
 
@@ -298,6 +352,9 @@ class Fit:
 
         Returns:
             The columns `quantile, term, ratio, lower, upper`.
+
+        Examples:
+            >>> table = fit.ratios().query("term == 'treatment'")
         """
         return effects.ratios(self._posterior.design, self.summary(level, interval))
 
@@ -322,6 +379,9 @@ class Fit:
 
         Returns:
             The columns `quantile, variable, comparison, estimate, se, lower, upper, p_value`.
+
+        Examples:
+            >>> table = fit.marginal_effects("treatment", at={"visit": [1, 4]})
         """
         intervals, average = self._analysis.averaging(interval)
         return marginal_effects(intervals, average, variables, at, over, level)
@@ -355,6 +415,9 @@ class Fit:
 
         Returns:
             The columns `quantile, contrast, estimate, se, lower, upper, p_value`, and those of `by` and `at`.
+
+        Examples:
+            >>> table = fit.pairwise("treatment", at={"visit": [1, 4]}, compare="ratio")
         """
         intervals, average = self._analysis.averaging(interval)
         scale = comparison_scale(self._posterior.design, compare, scale)
@@ -394,6 +457,10 @@ class Fit:
         Returns:
             The columns `quantile` or `above`, those of `at`, and `contrast, estimate, se, lower, upper, p_value`. A
             contrast reads `drug`, `drug - placebo` or `drug / placebo`. An arm alone has no p-value.
+
+        Examples:
+            >>> quartiles = fit.population_effects("treatment", at={"visit": 4})
+            >>> chances = fit.population_effects("treatment", at={"visit": 4}, above=5)
         """
         intervals, make_model = self._analysis.standardising()
         estimand = make_estimand(self._analysis, quantiles, above, compare, scale)
@@ -406,6 +473,11 @@ class Fit:
 
         Returns:
             The columns `quantile, contrast, estimate, se, lower, upper, p_value`.
+
+        Examples:
+            The change from the first visit to the fourth:
+
+            >>> table = fit.contrast({"visit": 3})
         """
         return effects.contrast(self._analysis.intervals(interval), weights, level)
 
@@ -418,6 +490,9 @@ class Fit:
 
         Returns:
             The columns `quantile, statistic, df, p_value`.
+
+        Examples:
+            >>> tests = fit.wald_test(["treatment", "visit"])
         """
         return wald_test(self._analysis.intervals(interval), hypotheses)
 
@@ -431,6 +506,9 @@ class Fit:
 
         Returns:
             The columns `term, estimate, se, lower, upper, p_value`.
+
+        Examples:
+            >>> upper_minus_lower = fit.compare_quantiles(0.75, 0.25)
         """
         return effects.compare_quantiles(self._analysis.intervals("robust"), first, second, weights, level)
 
@@ -443,6 +521,9 @@ class Fit:
         Returns:
             The columns `quantile, poisson_nll, poisson_dic, nll, dic, effective_parameters, check_loss`. A measurement
             has no Poisson columns, and its others depend on the units of the formula's left side.
+
+        Examples:
+            >>> table = fit.criteria()[["quantile", "dic", "check_loss"]]
         """
         return self._analysis.criteria()
 
@@ -451,6 +532,9 @@ class Fit:
 
         Returns:
             The columns `quantile, check_loss, se, below, at_or_below`.
+
+        Examples:
+            >>> shares = fit.calibration()[["quantile", "below", "at_or_below"]]
         """
         return in_sample(self._analysis)
 
@@ -461,6 +545,10 @@ class Fit:
 
         Returns:
             The columns `quantile, subject, term, change`.
+
+        Examples:
+            >>> changes = fit.influence().query("quantile == 0.5 and term == 'treatment'")
+            >>> largest = changes.sort_values("change", key=abs).tail(3)
         """
         return self._analysis.influence(factor)
 
@@ -471,11 +559,19 @@ class Fit:
 
         Returns:
             The columns `quantile, kind, term, parameter, derivative, mcse`.
+
+        Examples:
+            >>> table = fit.sensitivity().query("term == 'treatment'")
         """
         return self._analysis.sensitivity()
 
     def to_core(self, quantile: float | None = None) -> CoreInputs:
-        """The arguments of `core.joint_log_density` or, at `quantile`, of `core.log_density` and `numpyro_model`."""
+        """The arguments of `core.joint_log_density` or, at `quantile`, of `core.log_density` and `numpyro_model`.
+
+        Examples:
+            >>> parameters, model, panel, basis = fit.to_core()
+            >>> coefficients = basis @ parameters.coefficients
+        """
         state, model, panel = self._analysis.to_core(quantile)
         basis = self._posterior.design.scaling.unit * self._posterior.basis.fixed
         return CoreInputs(state, model, panel, basis)
@@ -490,11 +586,18 @@ class Fit:
 
         Take intervals from `summary`, and differences between quantiles from `compare_quantiles`. These draws lack part
         of the uncertainty of both.
+
+        Examples:
+            >>> draws = fit.to_arviz(0.5, pointwise=False).posterior
         """
         return self._analysis.to_arviz(quantile, pointwise)
 
     def save(self, path: PathLike) -> None:
-        """Write one netCDF file, which `jaxqr.load` and ArviZ open. It holds the rows that the model used."""
+        """Write one netCDF file, which `jaxqr.load` and ArviZ open. It holds the rows that the model used.
+
+        Examples:
+            >>> fit.save("fit.nc")
+        """
         save_record(self._posterior, path)
 
     def report(self, path: PathLike, *, effects: Any = None) -> None:
@@ -503,6 +606,9 @@ class Fit:
         Args:
             effects: Tables to lead with, such as that of `population_effects`: one, a list, or a dict by title. By
                 default, a model with an interaction leads with the marginal effects of its variables.
+
+        Examples:
+            >>> fit.report("report.html", effects=fit.population_effects("treatment"))
         """
         from jaxqr.report import write_report
 

@@ -54,6 +54,9 @@ def cross_validate(
         A joint fit adds `log_score`, the mean log probability or density of the held-out rows. Higher is better.
         A list of formulas adds `formula` in front, and `difference` and `difference_se`: each one's check loss less the
         first's, with the paired error. The log scores' are `log_score_difference` and `log_score_difference_se`.
+
+    Examples:
+        >>> scores = jaxqr.cross_validate(fit.formula, fit.data, folds=3, holdout="subjects", joint=True)
     """
     is_list = isinstance(formula, list | tuple)
     jobs = _jobs(list(formula) if is_list else [formula], options)
@@ -114,11 +117,10 @@ def _jobs(formulas: list[Any], options: dict[str, Any]) -> list[Job]:
 
 
 def _check_holdout(holdout: str, time: str | None, periods: int) -> None:
-    if choice("holdout", holdout, HOLDOUTS) == "future":
-        is_sound = time is not None
-    else:
-        is_sound = time is None and periods == 1
-    if not is_sound:
+    is_forecast = choice("holdout", holdout, HOLDOUTS) == "future"
+    lacks_time = is_forecast and time is None
+    has_idle_option = not is_forecast and (time is not None or periods != 1)
+    if lacks_time or has_idle_option:
         raise InputError('holdout="future" needs time, the column of periods. No other holdout takes time or periods.')
 
 

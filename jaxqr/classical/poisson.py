@@ -35,6 +35,11 @@ def poisson_mixed(
         exposure: A column whose log is added to the offset.
         nodes: Adaptive Gauss-Hermite nodes for each random effect; 1 is the Laplace approximation. The default
             is 25 for one effect, 15 for two, 5 for three, 3 for four or five and 1 for more.
+
+    Examples:
+        >>> poisson = jaxqr.poisson_mixed("seizures ~ treatment + visit + (1 | subject)", jaxqr.datasets.progabide())
+        >>> poisson.subjects
+        59
     """
     frame = as_frame(data)
     with explained(formula, frame):

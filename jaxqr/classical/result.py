@@ -39,6 +39,9 @@ class PoissonFit:
 
         Intervals are symmetric in the log of an SD and in Fisher's z of a correlation. Only fixed effects have `z`
         and `p_value`, and an SD of 0 or a correlation of 1 or -1 has no standard error: those cells are NaN.
+
+        Examples:
+            >>> table = jaxqr.poisson_mixed(fit.formula, fit.data).summary(level=0.9)
         """
         if not (isinstance(level, Real) and 0 < level < 1):
             raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")

@@ -133,6 +133,11 @@ class Panel:
         """The same design with other counts, given in the caller's row order. Works under `jit` and `vmap`.
 
         Cells of unequal widths belong to the old responses, so the new ones all get a closed cell of the mean width.
+
+        Examples:
+            >>> import numpy as np
+            >>> panel = jaxqr.core.make_panel(np.array([0, 2, 1, 5]), np.ones((4, 1), np.float32))
+            >>> other = panel.with_counts(np.array([3, 0, 0, 7]))
         """
         swapped = replace(self, counts=jnp.asarray(counts, self.dtype)[self.rows])
         if self.resolution is None or self.resolution.ndim == 0:

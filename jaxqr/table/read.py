@@ -63,6 +63,11 @@ def read_table(
 
     Raises:
         InputError: The file is missing, damaged or ambiguous, or its reader is not installed.
+
+    Examples:
+        >>> jaxqr.datasets.progabide().to_csv("trial.csv", sep=";", index=False)
+        >>> jaxqr.read_table("trial.csv", missing=["-99"]).shape
+        (236, 6)
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must name a file, not be a {type(path).__name__}.")
