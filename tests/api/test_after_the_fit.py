@@ -64,30 +64,26 @@ def test_a_time_that_cannot_be_used_is_refused(time, message):
 
 
 def test_the_serial_test_keeps_its_size_under_random_slopes_and_finds_a_correlation():
-    """On a Gaussian model's exact residuals. Without the slopes' loadings, it would reject most true nulls."""
+    """The residuals are a Gaussian model's exact ones. Without the slopes' loadings, most true nulls would be rejected."""
     columns = np.column_stack([np.full(6, 0.5), 0.3 * np.arange(6)]) / 0.4
-    design, precision = (
-        build_design("y ~ t + (t | id)", serial.table(3, 0, 0, 0)),
-        np.linalg.inv(np.eye(6) + columns @ columns.T),
-    )
+    design = build_design("y ~ t + (t | id)", serial.table(3, 0, 0, 0))
+    precision = np.linalg.inv(np.eye(6) + columns @ columns.T)
 
     def rejects(correlation, loadings, count):
         covariance = correlation ** np.abs(np.subtract.outer(*[np.arange(6)] * 2)) + columns @ columns.T
-        drawn = (
-            np.random.default_rng(0).multivariate_normal(np.zeros(6), covariance, (count, 100))
-            @ precision
-            / np.sqrt(np.diag(precision))
-        )
-        return np.mean(
-            [
-                serial_correlation(design, each.ravel(), np.tile(loadings, (100, 1)), "t")["p_value"][0] < 0.05
-                for each in drawn
-            ]
-        )
+        responses = np.random.default_rng(0).multivariate_normal(np.zeros(6), covariance, (count, 100))
+        residuals = responses @ precision / np.sqrt(np.diag(precision))
+        by_row = np.tile(loadings, (100, 1))
+        tests = pd.concat(serial_correlation(design, each.ravel(), by_row, "t") for each in residuals)
+        return np.mean(tests["p_value"] < 0.05)
 
     assert abs(rejects(0.0, columns, 400) - 0.05) < 3 * np.sqrt(0.05 * 0.95 / 400)
     assert rejects(0.0, columns[:, :1], 40) > 0.5
     assert rejects(0.5, columns, 40) >= 0.9
+
+
+def terms_in(advice):
+    return advice.removeprefix("Add ").removesuffix(" to the formula.")
 
 
 @pytest.mark.slow
@@ -95,7 +91,7 @@ def test_the_serial_tests_advice_removes_the_correlation():
     table = serial.table(3.0, 0, 0.5, 0)
     found = fit_joint("y ~ t + (1 | id)", table).serial_correlation("t").iloc[0]
     assert found["advice"] == "Add log1p(lag(y, id, t)) + log1p(first(y, id, t)) to the formula."
-    advised = fit_joint(f"y ~ t + (1 | id) + {found['advice'][4:-16]}", table).serial_correlation("t").iloc[0]
+    advised = fit_joint(f"y ~ t + (1 | id) + {terms_in(found['advice'])}", table).serial_correlation("t").iloc[0]
     assert found["p_value"] < 1e-3 < advised["p_value"]
 
 
@@ -110,23 +106,18 @@ def trial(joint=False):
 @pytest.mark.parametrize("interval", ["robust", "posterior"])
 def test_pairs_are_marginal_effects_with_wider_intervals(joint, interval):
     fit = trial(joint)
-    found, single = (
-        fit.pairwise("arm", by="visit", interval=interval),
-        fit.marginal_effects("arm", at={"visit": [0, 1, 2]}, interval=interval),
-    )
+    found = fit.pairwise("arm", by="visit", interval=interval)
+    single = fit.marginal_effects("arm", at={"visit": [0, 1, 2]}, interval=interval)
     assert list(found) == ["quantile", "visit", "contrast", "estimate", "se", "lower", "upper", "p_value"]
     against_first = found.query("contrast != 'c - b'").reset_index(drop=True)
     assert_allclose(against_first[["visit", "estimate", "se"]], single[["visit", "estimate", "se"]], rtol=1e-6)
     by_cell = fit.pairwise("arm", by="visit", family="cell", interval=interval).query("contrast != 'c - b'")
-    assert (against_first["upper"].to_numpy() > by_cell["upper"]).all() and (
-        by_cell["upper"].to_numpy() > single["upper"]
-    ).all()
+    assert (against_first["upper"].to_numpy() > by_cell["upper"]).all()
+    assert (by_cell["upper"].to_numpy() > single["upper"]).all()
     assert_allclose(found["estimate"].to_numpy().reshape(-1, 3) @ [1, -1, 1], 0, atol=1e-9)
     assert ((found["p_value"] < 0.05) == (found["lower"] * found["upper"] > 0)).all()
-    assert found.query("quantile == 0.5 and p_value < 0.001")[["visit", "contrast"]].to_numpy().tolist() == [
-        [2, "c - a"],
-        [2, "c - b"],
-    ]
+    clear = found.query("quantile == 0.5 and p_value < 0.001")
+    assert clear[["visit", "contrast"]].to_numpy().tolist() == [[2, "c - a"], [2, "c - b"]]
 
 
 def test_independent_groups_get_tukeys_intervals():
@@ -175,7 +166,8 @@ def subgroups():
 
 @pytest.mark.parametrize("make", [imputations, pytest.param(subgroups, marks=pytest.mark.slow)])
 def test_pool_combines_the_summaries(make):
-    found = jaxqr.pool(fits := make())
+    fits = make()
+    found = jaxqr.pool(fits)
     assert list(found) == ["quantile", "term", "mean", "sd", "lower", "upper", "p_value", "missing_information"]
     each = pd.concat(fit.summary().query("kind == 'fixed'") for fit in fits).groupby(["quantile", "term"], sort=False)
     assert_allclose(found["mean"], each["mean"].mean())
@@ -212,16 +204,14 @@ def test_many_gaps_in_a_covariate_point_to_pool(column, every, points):
 def test_weights_bring_back_the_populations_trend_after_dropout():
     table = with_weights(simulate.dropout(subjects=3000))
     for weights, is_right in (({}, False), ({"weights": "weight", "weight_type": "sampling"}, True)):
-        row = (
-            jaxqr.fit("y ~ time + treated", table, quantiles=0.5, cluster="subject", **SHORT, **weights)
-            .summary()
-            .iloc[1]
-        )
+        fit = jaxqr.fit("y ~ time + treated", table, quantiles=0.5, cluster="subject", **SHORT, **weights)
+        row = fit.summary().set_index("term").loc["time"]
         assert (abs(row["mean"] - simulate.TREND) < 3 * row["sd"]) == is_right
 
 
 def autoregression():
-    random, series = np.random.default_rng(0), np.zeros((40, 16))
+    random = np.random.default_rng(0)
+    series = np.zeros((40, 16))
     for step in range(1, 16):
         series[:, step] = 0.7 * series[:, step - 1] + random.laplace(0, 0.3, 40)
     subject, t = np.divmod(np.arange(640), 16)
@@ -248,7 +238,8 @@ def test_each_drawn_period_feeds_the_next(joint):
 
 def test_a_new_subjects_mean_holds_in_all_periods_ahead():
     design = build_design("y ~ lag(y, id, t) + between(x, id) + (1 | id)", autoregression(), response="continuous")
-    new, means = pd.DataFrame({"id": 500, "t": range(4), "x": [9, 1, 2, 6], "y": [2, None, None, None]}), []
+    new = pd.DataFrame({"id": 500, "t": range(4), "x": [9, 1, 2, 6], "y": [2, None, None, None]})
+    means = []
 
     def draw(rows):
         means.append(rows.fixed[0, 0, 2])
@@ -265,12 +256,13 @@ def test_the_serial_tests_advice_can_be_followed_whatever_the_times(times):
     found = serial_correlation(
         build_design("y ~ 1 + (1 | id)", table), np.log(table["y"]).to_numpy() - 3, np.ones((600, 1)), table["when"]
     )
-    assert len(build_design(f"y ~ {found['advice'][0][4:-16]}", table).y) == 500
+    assert len(build_design(f"y ~ {terms_in(found['advice'][0])}", table).y) == 500
 
 
 @pytest.mark.slow
 def test_a_forecast_is_that_of_a_fit_to_the_earlier_rows_alone():
-    table, formula = autoregression(), "log(y) ~ log(lag(y, id, t)) + ns(x, 2) + between(x, id) + lag(scale(x), id, t)"
+    table = autoregression()
+    formula = "log(y) ~ log(lag(y, id, t)) + ns(x, 2) + between(x, id) + lag(scale(x), id, t)"
     options = {"response": "continuous", "quantiles": 0.5, **SHORT}
     found = jaxqr.cross_validate(
         formula, table.sample(frac=1, random_state=0), holdout="future", time="t", folds=1, periods=2, **options

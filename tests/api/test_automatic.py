@@ -52,7 +52,8 @@ def test_it_is_the_fit_of_the_lengths_that_it_prints(tmp_path):
 def test_a_warmup_that_proves_too_short_is_lengthened_and_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(stopping, "WARMUP_TIMES", 100)
     monkeypatch.setattr(stopping, "LEAST_ESS", 4000)
-    fit, save = jaxqr.fit(FORMULA, DATA, draws="auto"), checkpoint.Checkpoint.save
+    fit = jaxqr.fit(FORMULA, DATA, draws="auto")
+    save = checkpoint.Checkpoint.save
     assert lengths(fit)["warmup"] > SeparateFitter(jaxqr.core.Model()).pacing.warmup
     asked = simulated(**lengths(fit))
     np.testing.assert_array_equal(draws(fit), draws(asked))

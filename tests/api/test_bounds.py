@@ -37,11 +37,13 @@ def test_the_coefficients_are_the_unbounded_ones_and_a_hidden_quantile_is_noted(
 
 
 def test_predictions_probabilities_and_draws_keep_within_each_rows_bound():
-    fit, limits = detected(), NEW["limit"].fillna(0)
+    fit = detected()
+    limits = NEW["limit"].fillna(0)
     assert_allclose(fit.predict(NEW, "response"), np.exp(fit.predict(NEW, "linear")).clip(limits, axis=0))
     assert (np.exp(fit.predict(NEW, "linear")[0.1]) < limits).sum() == 2
     assert (fit.predict_interval(NEW, "response")["lower"] >= limits.repeat(3).to_numpy()).all()
-    drawn, limit = fit.posterior_predictive(new=NEW, scale="response"), limits[0]
+    drawn = fit.posterior_predictive(new=NEW, scale="response")
+    limit = limits[0]
     assert drawn.ge(limits, axis=0).all(axis=None)
     under, at = fit.cdf([limit * 0.999, limit], NEW, scale="response").iloc[0]
     assert under == 0 and stats.binomtest(int(np.sum(drawn.iloc[0] == limit)), drawn.shape[1], at).pvalue > 1e-4
@@ -92,8 +94,10 @@ def test_a_held_out_row_at_its_bound_scores_its_probability():
 
 @pytest.mark.parametrize("name", ["detection limit, normal", "ceiling, heavy-tailed, no random effects"])
 def test_the_medians_slope_is_unbiased_only_if_the_hidden_values_are_imputed(name, monkeypatch):
-    case, count = BOUNDED[name], 20
-    tables = [case.censored(bounds := case.bounds(), seed) for seed in range(count)]
+    case = BOUNDED[name]
+    count = 20
+    bounds = case.bounds()
+    tables = [case.censored(bounds, seed) for seed in range(count)]
     options = OPTIONS | case.options | {"quantiles": 0.5, "replicates": 1, "bounds": bounds}
 
     def p_value():
@@ -116,7 +120,8 @@ def test_days_out_of_thirty_converge_and_stay_under_their_ceiling():
 
 
 def test_ten_or_more_is_as_probable_as_it_is_common():
-    random, table = np.random.default_rng(0), TABLE[["subject", "x", "treated"]]
+    random = np.random.default_rng(0)
+    table = TABLE[["subject", "x", "treated"]]
     means = np.exp(1.8 + 0.4 * table["x"] + 0.5 * random.normal(size=len(table))[table["subject"]])
     table = table.assign(y=np.minimum(random.poisson(means), 10))
     fit = jaxqr.fit(FORMULA, table, bounds=(None, 10), **OPTIONS)

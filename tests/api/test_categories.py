@@ -39,7 +39,8 @@ def test_a_fit_is_that_of_the_plain_columns(joint, monkeypatch):
     by_level = jaxqr.fit(FORMULA, TABLE, joint=joint)
     monkeypatch.setattr(dummies, "FEWEST_DUMMIES", 100)
     plain = jaxqr.fit(FORMULA, TABLE, joint=joint, seed=1)
-    scores = (
-        joint_fits.monte_carlo_scores(by_level, plain) if joint else z_scores(*map(posterior_table, (by_level, plain)))
-    )
+    if joint:
+        scores = joint_fits.monte_carlo_scores(by_level, plain)
+    else:
+        scores = z_scores(posterior_table(by_level), posterior_table(plain))
     assert scores.max() < 4.5

@@ -119,7 +119,8 @@ def test_the_joint_default_warns_at_its_cap():
 
 def test_the_regressor_warns_of_its_fit():
     regressor = QuantileMixedRegressor()
-    regressor.fit_ = fit = unconverged()
+    fit = unconverged()
+    regressor.fit_ = fit
     for ask in (
         lambda: regressor.coef_,
         lambda: regressor.predict(fit.data),
@@ -132,7 +133,8 @@ def test_the_regressor_warns_of_its_fit():
     "command", ["summary", "summary --anova", "summary --smooths", "pairwise g", "predict {rows}", "pool {saved}"]
 )
 def test_the_commands_warn_once(command, tmp_path):
-    unconverged().data.to_csv(rows := tmp_path / "rows.csv", index=False)
+    rows = tmp_path / "rows.csv"
+    unconverged().data.to_csv(rows, index=False)
     name, *rest = (each.format(rows=rows, saved=SHORT_RUN) for each in command.split())
     result = CliRunner().invoke(main, [name, str(SHORT_RUN), *rest], catch_exceptions=False)
     assert result.exit_code == 0, result.output
@@ -188,7 +190,8 @@ def test_printouts_plots_and_commands_explain_standard_errors_that_are_nan(joint
         assert explanation in printed
     with pytest.warns(jaxqr.JaxqrWarning, match=explanation):
         plots.coefficients(fit)
-    fit.save(saved := tmp_path / "fit.nc")
+    saved = tmp_path / "fit.nc"
+    fit.save(saved)
     for flags in (["--format", "table"], ["--format", "csv"], ["--format", "json"]):
         result = CliRunner().invoke(main, ["summary", str(saved), *flags], catch_exceptions=False)
         assert result.exit_code == 0
@@ -212,6 +215,7 @@ def test_what_cannot_be_worked_out_around_nan_is_refused():
 
 @pytest.mark.slow
 def test_the_report_explains_standard_errors_that_are_nan(tmp_path):
-    without_errors(joint=True).report(page := tmp_path / "report.html")
+    page = tmp_path / "report.html"
+    without_errors(joint=True).report(page)
     assert "the standard errors overflowed" in page.read_text()
     assert "influence overflowed" in page.read_text()

@@ -32,18 +32,21 @@ def imputed():
 
 
 def test_a_wald_test_of_one_coefficient_is_its_t_test():
-    test, contrast = simulated().wald_test("x"), simulated().contrast({"x": 1})
+    test = simulated().wald_test("x")
+    contrast = simulated().contrast({"x": 1})
     assert_allclose(test["statistic"], (contrast["estimate"] / contrast["se"]) ** 2)
     assert_allclose(test["p_value"], contrast["p_value"], rtol=1e-6)
 
 
 def test_a_wald_test_does_not_depend_on_how_its_hypotheses_are_written():
-    b, c = "arm[T.b]", "arm[T.c]"
+    b = "arm[T.b]"
+    c = "arm[T.c]"
     expected = of_three_arms().wald_test([b, c])
     assert expected["df"].tolist() == [2] * 3
     pd.testing.assert_frame_equal(of_three_arms().wald_test([{b: 1, c: -1}, {c: 1e6}, b]), expected, rtol=1e-6)
     middle = of_three_arms().at(0.5)
-    estimates, covariance = middle.coef()[[b, c]], middle.vcov().loc[[b, c], [b, c]]
+    estimates = middle.coef()[[b, c]]
+    covariance = middle.vcov().loc[[b, c], [b, c]]
     assert expected["statistic"][1] == pytest.approx(estimates @ np.linalg.solve(covariance, estimates))
     assert (expected["p_value"] > stats.chi2.sf(expected["statistic"], 2)).all()
     for hypotheses, words in (([], "nothing to test"), (["arm"], "must be one of"), ([3], "weights")):
@@ -79,7 +82,7 @@ def test_marginal_effects_over_two_halves_average_to_those_over_all(fit):
 
 
 def test_a_marginal_effect_over_some_rows_is_the_slope_of_their_mean_prediction():
-    """In the paper's model. The joint one predicts with each subject's own spread, and averages at the typical one."""
+    """This holds in the paper's model. The joint one predicts with each subject's own spread, not the typical one."""
     rows = simulated().data.query("treated == 1")
     ahead, here = (simulated().predict(rows.assign(x=rows["x"] + step), "jittered").mean() for step in (0.01, 0))
     treated = simulated().marginal_effects("x", over={"treated": 1})
@@ -191,8 +194,10 @@ def test_new_rows_have_standard_normal_residuals_given_their_history_and_not_wit
     new = jaxqr.simulate.heteroskedastic(subjects=400, seed=1).data
     new["subject"] += 1000
     is_last = ~new.duplicated("subject", keep="last")
-    latest, history = new[is_last], new[~is_last]
-    informed, plain = tilted().residuals(latest, given=history), tilted().residuals(latest)
+    latest = new[is_last]
+    history = new[~is_last]
+    informed = tilted().residuals(latest, given=history)
+    plain = tilted().residuals(latest)
     assert informed.index.equals(latest.index)
     # The fit's own error moves them all together, by about 0.1.
     assert abs(informed.mean()) < 0.3 and abs(informed.std() - 1) < 0.15 and abs(plain.std() - 1) < 0.15

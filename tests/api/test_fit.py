@@ -24,7 +24,7 @@ def test_the_true_coefficients_are_recovered():
 
 @pytest.mark.parametrize(("formula", "rows"), [("y ~ x", 300), ("y ~ 1", 2)])
 def test_the_smallest_programs_compile(formula, rows):
-    """One lane of a tiny model, whose loops XLA treats specially."""
+    """XLA treats the loops of a tiny model specially when it has one lane."""
     data = DATA.head(rows)
     fit = jaxqr.fit(formula, data, quantiles=0.5, replicates=1, dtype="float32")
     assert fit.predict()[0.5].between(data["y"].min() / 2, 2 * data["y"].max()).all()
@@ -67,7 +67,7 @@ def test_a_polars_table_gives_the_same_fit():
 
 
 def slope_z_scores(prior):
-    """Of x as a calendar year and as dollars, against x as it is."""
+    """The largest z-score of a slope when x is a calendar year or in dollars, against the fit of x as it is."""
     plain = posterior_table(simulated(prior=prior)).query("term in ('x', 'treated')")
     scores = []
     for shift, unit in ((2010, 1), (5e4, 3e4)):
@@ -105,7 +105,7 @@ def test_an_offset_moves_the_coefficient_that_it_repeats():
 
 @pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
 def test_a_weight_of_two_is_the_row_written_twice():
-    """Draw for draw, in a run too short for the two sums' rounding to grow."""
+    """The fits agree draw for draw, in a run too short for the two sums' rounding to grow."""
     place = DATA.groupby("subject").cumcount()
     data = DATA.assign(times=place.map({0: 2, 1: 0}).fillna(1))
     weighted = jaxqr.fit(FORMULA, data, weights="times", **SHORT)
@@ -119,7 +119,8 @@ def test_a_weight_of_two_is_the_row_written_twice():
 
 @pytest.mark.slow
 def test_single_precision_gives_the_same_posterior():
-    single, double = posterior_table(simulated(dtype="float32", seed=1)), posterior_table(simulated())
+    single = posterior_table(simulated(dtype="float32", seed=1))
+    double = posterior_table(simulated())
     assert z_scores(single, double).max() < 4
     assert (np.abs(np.log(single["sd"] / double["sd"])) < 4 * (1 / single["ess"] + 1 / double["ess"]) ** 0.5).all()
 

@@ -29,14 +29,18 @@ NEXT = GIVEN.drop_duplicates("subject").drop(columns="y").set_axis(list(HISTORIE
 
 
 def misses(fit):
-    """Of each subject's mean effect and its square, in Monte Carlo errors, beside importance sampling."""
-    posterior, random, found = fit._posterior, np.random.default_rng(0), []
-    predictive, asked = Predictive(posterior), ask(posterior.design, NEXT, GIVEN)
+    """The largest gap from importance sampling in an effect's first two moments, in Monte Carlo errors."""
+    posterior = fit._posterior
+    random = np.random.default_rng(0)
+    found = []
+    predictive = Predictive(posterior)
+    asked = ask(posterior.design, NEXT, GIVEN)
     effects = histories.conditioned(predictive, asked.given).by_row(asked.rows, np.arange(len(NEXT)))[0]
     sds = [each[:, 0] for each in predictive.draws.roots]
     for counts, drawn in zip(HISTORIES.values(), effects.T, strict=True):
         # Twice as wide as the prior, since these histories lie far out.
-        normals, row = 2 * random.normal(size=(12, 2, DRAWS, BLOCK)), take(asked.rows, np.zeros(BLOCK, int))
+        normals = 2 * random.normal(size=(12, 2, DRAWS, BLOCK))
+        row = take(asked.rows, np.zeros(BLOCK, int))
         laws = [predictive.at(row, np.arange(BLOCK), sds[0] * a, sds[1] * b) for a, b in normals]
         logs = np.hstack([sum(call_fused(log_masses, law, np.full(BLOCK, float(y))) for y in counts) for law in laws])
         weights = special.softmax(logs - 3 / 8 * np.hstack(np.sum(normals**2, axis=1)), axis=1)
@@ -58,7 +62,8 @@ def test_the_effects_are_drawn_from_their_posterior(monkeypatch):
 
 def test_all_four_methods_follow_the_history():
     fit = tilted()
-    medians, (chances,) = fit.predict(NEXT, given=GIVEN)[0.5], fit.cdf(20, NEXT, given=GIVEN).T.to_numpy()
+    medians = fit.predict(NEXT, given=GIVEN)[0.5]
+    (chances,) = fit.cdf(20, NEXT, given=GIVEN).T.to_numpy()
     assert medians["low"] < medians["one row"] < medians["a stray"] < medians["usual"] + 15
     assert_allclose(fit.predict_interval(NEXT, given=GIVEN).query("quantile == 0.5")["estimate"], medians)
     drawn = fit.posterior_predictive(new=NEXT, given=GIVEN)
@@ -68,17 +73,20 @@ def test_all_four_methods_follow_the_history():
 
 
 def test_a_known_subject_gains_rows_and_no_other_moves():
-    fit, new = tilted(), pd.DataFrame({"subject": [1, 2], "x": 0.0, "treated": [1, 0]})
+    fit = tilted()
+    new = pd.DataFrame({"subject": [1, 2], "x": 0.0, "treated": [1, 0]})
     own = DATA.query("subject == 1")
     further = own.assign(y=4 * own["y"]).set_axis(range(9000, 9005))
-    before, after = fit.predict(new, "jittered")[0.5], fit.predict(new, "jittered", given=further)[0.5]
+    before = fit.predict(new, "jittered")[0.5]
+    after = fit.predict(new, "jittered", given=further)[0.5]
     alone = fit.predict(new.assign(subject=-1).head(1), "jittered", given=further.assign(subject=-1))[0.5]
     assert 1.3 * before[0] < after[0] < alone[0] / 1.2
     assert after[1] == before[1]
 
 
 def test_a_subject_is_known_by_its_value_whatever_its_type():
-    history, new = GIVEN.head(3).assign(subject=900), NEXT.head(1)
+    history = GIVEN.head(3).assign(subject=900)
+    new = NEXT.head(1)
     with warnings.catch_warnings(action="error", category=JaxqrWarning):
         found = [tilted().predict(new.assign(subject=each), given=history) for each in (900, 900.0, "900")]
     assert all(each.equals(found[0]) for each in found)
@@ -114,10 +122,8 @@ def test_a_history_that_cannot_be_used_is_refused(new, given, message):
 
 def test_a_history_that_tells_nothing_or_lacks_a_factor_says_so():
     table = DATA.assign(t=DATA.index % 5, site=DATA["subject"] % 4)
-    design, history = (
-        build_design("y ~ lag(y, subject, t) + (1 | subject) + (1 | site)", table),
-        table.head(5).assign(subject=900),
-    )
+    design = build_design("y ~ lag(y, subject, t) + (1 | subject) + (1 | site)", table)
+    history = table.head(5).assign(subject=900)
     with pytest.warns(JaxqrWarning, match="3 of the 3 given rows lack a value or a lag"):
         ask(design, history.tail(1).assign(t=5), history.iloc[::2])
     with warnings.catch_warnings(action="error", category=JaxqrWarning):
@@ -129,7 +135,7 @@ def test_a_history_that_tells_nothing_or_lacks_a_factor_says_so():
 @pytest.mark.parametrize("response", ["count", "continuous"])
 @pytest.mark.parametrize("bound", [0, 200])
 def test_checks_that_only_a_fit_needs_do_not_run_on_a_history(response, bound):
-    """It is all at one bound, and its covariates are constant."""
+    """The history is all at one bound, and its covariates are constant."""
     table = DATA.assign(y=DATA["y"].clip(upper=200))
     design = build_design("y ~ poly(x, 2) + factor(treated) + (1 | subject)", table, response=response, bounds=(0, 200))
     assert list(ask(design, NEXT, GIVEN.assign(y=bound)).given.y) == [bound] * len(GIVEN)
@@ -162,29 +168,26 @@ def test_the_papers_model_names_the_joint_one():
 
 @pytest.mark.slow
 def test_a_new_sites_patients_tell_of_the_site_beside_slopes_means_and_bounds():
-    random, (subject, t) = np.random.default_rng(0), np.divmod(np.arange(800), 4)
+    random = np.random.default_rng(0)
+    subject, t = np.divmod(np.arange(800), 4)
     effects = random.normal(0, 1, 50)[subject // 4] + random.normal(0, 0.3, 200)[subject]
     table = pd.DataFrame({"id": subject, "site": subject // 4, "t": t, "x": random.normal(size=800)})
-    table["y"] = np.exp(
-        effects + random.normal(0, 0.2, 200)[subject] * t + 0.5 * table["x"] + random.normal(0, 0.2, 800)
-    ).clip(0.2)
+    slopes = random.normal(0, 0.2, 200)[subject]
+    noise = random.normal(0, 0.2, 800)
+    table["y"] = np.exp(effects + slopes * t + 0.5 * table["x"] + noise).clip(0.2)
     formula = "log(y) ~ t + within(x, id) + between(x, id) + (1 | site) + (t | id)"
     fit = fit_joint(
         formula, table.query("site < 30"), response="continuous", bounds=(0.2, None), replicates=2, quantiles=0.5
     )
-    known, further = (
-        table.query("site == 0").head(1).assign(id=-1),
-        table.query("site == 0").assign(id=lambda rows: rows["id"] + 900),
-    )
-    assert (
-        fit.predict(known, given=further.assign(y=3 * table["y"]))[0.5].item() > fit.predict(known)[0.5].item() + 0.1
-    ), "a small fitted site moves too"
+    known = table.query("site == 0").head(1).assign(id=-1)
+    further = table.query("site == 0").assign(id=lambda rows: rows["id"] + 900)
+    raised = fit.predict(known, given=further.assign(y=3 * table["y"]))
+    assert raised[0.5].item() > fit.predict(known)[0.5].item() + 0.1, "a small fitted site moves too"
     later = table.query("site >= 30 and y > 0.2")
     for is_held, most in ((later["t"] == 3, 0.45), (later["id"] % 4 == 0, 0.75)):
         held = later[is_held]
-        found = (
-            fit.predict(held, unseen="population", given=each)[0.5]
-            for each in (table.query("site >= 30").drop(held.index), None)
-        )
-        informed, blind = (np.abs(each - np.log(held["y"])).mean() for each in found)
-        assert informed < most * blind
+        history = table.query("site >= 30").drop(held.index)
+        informed = fit.predict(held, unseen="population", given=history)[0.5]
+        blind = fit.predict(held, unseen="population")[0.5]
+        truth = np.log(held["y"])
+        assert (informed - truth).abs().mean() < most * (blind - truth).abs().mean()

@@ -59,7 +59,8 @@ def test_the_estimates_are_the_truth(level):
 
 
 def test_ratios_and_contrasts_agree_with_the_summary():
-    fit, table = tilted(), table_of(tilted(), "fixed")
+    fit = tilted()
+    table = table_of(tilted(), "fixed")
     assert_allclose(fit.ratios()[["ratio", "lower", "upper"]], np.exp(table[["mean", "lower", "upper"]]))
     slopes, treated = (table.xs(term, level="term") for term in ("x", "treated"))
     doubled = fit.contrast({"x": 2})[["estimate", "se", "lower", "upper"]]
@@ -128,7 +129,8 @@ def test_a_typical_subject_lies_on_the_curves():
 
 def test_new_counts_of_known_subjects_are_calibrated():
     """A subject's share of new counts under its predicted quantile is p on average, though it varies by subject."""
-    predicted, grid = tilted().predict(), (np.arange(400) + 0.5) / 400
+    predicted = tilted().predict()
+    grid = (np.arange(400) + 0.5) / 400
     counts = np.column_stack([SIMULATION.true_quantiles(each) for each in grid])
     for level in LEVELS:
         below, at_or_below = (compare(counts, predicted[[level]].to_numpy()) for compare in (np.less, np.less_equal))
@@ -189,7 +191,8 @@ def test_the_predictive_draws_follow_the_probabilities():
 
 def test_a_new_subjects_rows_share_their_effects_in_a_draw():
     draws = tilted().posterior_predictive(STRANGERS)
-    correlations, error = draws.T.corr("spearman").to_numpy(), draws.shape[1] ** -0.5
+    correlations = draws.T.corr("spearman").to_numpy()
+    error = draws.shape[1] ** -0.5
     assert correlations[0, 1] == pytest.approx(0.5, abs=0.1 + 3 * error)  # The effects make half of the variance.
     assert abs(correlations[0, 2]) < 4 * error
     nameless = tilted().posterior_predictive(STRANGERS.drop(columns="subject"))
@@ -199,7 +202,8 @@ def test_a_new_subjects_rows_share_their_effects_in_a_draw():
 
 
 def test_calibration_counts_the_rows_under_the_predictions():
-    table, predicted = tilted().calibration(), tilted().predict()
+    table = tilted().calibration()
+    predicted = tilted().predict()
     assert_allclose(table["at_or_below"], predicted.ge(DATA["y"], axis=0).mean())
 
 
@@ -228,7 +232,8 @@ def test_posterior_intervals_are_near_the_robust_ones_where_the_model_is_right()
 
 
 def test_the_log_likelihood_is_that_of_the_core_and_of_the_criteria():
-    logs, criteria = tilted().to_arviz().log_likelihood["y"], tilted().criteria()
+    logs = tilted().to_arviz().log_likelihood["y"]
+    criteria = tilted().criteria()
     assert logs.shape == (4, 400, len(DATA))
     totals = logs.sum("row").values
     # The criteria average 500 of the draws.
@@ -239,7 +244,7 @@ def test_the_log_likelihood_is_that_of_the_core_and_of_the_criteria():
     assert_allclose(criteria["check_loss"], tilted().calibration()["check_loss"])
 
     state, model, panel, basis = tilted().to_core()
-    assert_array_equal(tilted().to_core(0.5)[0].coefficients, state.coefficients)
+    assert_array_equal(tilted().to_core(0.5).state.coefficients, state.coefficients)
     with jax.enable_x64(True):
         density = jax.jit(core.joint_log_density)
         doubled = density(state, model, replace(panel, weights=2 * panel.weights)) - density(state, model, panel)
@@ -266,9 +271,8 @@ def test_a_sensitivity_is_the_change_between_refits():
     ):
         high, low = (means(**{name: centre * each})[1].loc[0.5, term] for each in (1.2, 0.8))
         # Each mean has a Monte Carlo error of up to 0.002, and a curve of this width is not quite straight.
-        assert table.loc[(name, 0.5, term), "derivative"] * 0.4 * centre == pytest.approx(
-            high - low, rel=0.2, abs=0.004
-        )
+        derivative = table.loc[(name, 0.5, term), "derivative"]
+        assert derivative * 0.4 * centre == pytest.approx(high - low, rel=0.2, abs=0.004)
         assert high - low > 0.008
 
 
@@ -299,9 +303,11 @@ def test_shuffling_the_rows_changes_nothing():
 @pytest.mark.slow
 def test_an_exposure_is_an_offset_and_moves_only_the_intercept():
     data = DATA.assign(days=7.0)
-    exposed, offset = fit_joint(data=data, exposure="days"), fit_joint(FORMULA + " + offset(log(days))", data)
+    exposed = fit_joint(data=data, exposure="days")
+    offset = fit_joint(FORMULA + " + offset(log(days))", data)
     pd.testing.assert_frame_equal(exposed.summary(), offset.summary())
-    table, plain = table_of(exposed, "fixed"), table_of(tilted(), "fixed")
+    table = table_of(exposed, "fixed")
+    plain = table_of(tilted(), "fixed")
     assert ((table["mean"] + np.tile([np.log(7), 0, 0], 4) - plain["mean"]).abs() / plain["sd"]).max() < 0.5
     week, fortnight = (exposed.predict(STRANGERS.assign(days=days), "linear") for days in (7, 14))
     assert_allclose(fortnight - week, np.log(2))
@@ -312,7 +318,8 @@ def test_a_category_stands_in_for_the_intercept():
     fit = fit_joint("y ~ 0 + arm + x + (1 | subject)", DATA.assign(arm=DATA["treated"].map({0: "a", 1: "b"})))
     first, second, _ = fit.summary()["term"].head(3)
     for weights, term in (({first: 1}, "Intercept"), ({second: 1, first: -1}, "treated")):
-        table, plain = fit.contrast(weights), tilted().contrast({term: 1})
+        table = fit.contrast(weights)
+        plain = tilted().contrast({term: 1})
         assert ((table["estimate"] - plain["estimate"]).abs() / plain["se"]).max() < 0.5
         assert_allclose(table["se"], plain["se"], rtol=0.15)
 
@@ -360,11 +367,15 @@ def test_the_log_score_is_near_that_of_the_true_model(holdout):
     assert ((table["below"] - margin < table["quantile"]) & (table["quantile"] < table["at_or_below"] + margin)).all()
 
     # The true normal density of log(y + 1/2), given the subject's other rows or given none.
-    logs, variance = np.log(DATA["y"] + 0.5), (simulate.SPREAD + simulate.SPREAD_SLOPE * DATA["x"]) ** 2
+    logs = np.log(DATA["y"] + 0.5)
+    variance = (simulate.SPREAD + simulate.SPREAD_SLOPE * DATA["x"]) ** 2
     residuals = logs - 3 - DATA[["x", "treated"]] @ [simulate.SLOPE, simulate.TREATMENT]
 
     def of_others(values):
-        return (values.groupby(DATA["subject"]).transform("sum") - values) * (holdout == "rows")
+        """The sum over the rows of the same subject that the fit has seen."""
+        if holdout == "subjects":
+            return 0.0
+        return values.groupby(DATA["subject"]).transform("sum") - values
 
     precision = 4 + of_others(1 / variance)
     best = stats.norm.logpdf(residuals, of_others(residuals / variance) / precision, (variance + 1 / precision) ** 0.5)
@@ -437,8 +448,7 @@ def test_a_search_that_gives_up_says_so(monkeypatch):
     stage = FirstStage(**{each.name: getattr(posterior, each.name) for each in fields(FirstStage)})
     monkeypatch.setattr(minimise, "MOST_GRADIENTS", 1)
     monkeypatch.setattr("jaxqr.models.joint.curves.MOST_ROUNDS", 2)
-    monkeypatch.setattr(
-        regression, "solve_quantile", lambda *given: solve_quantile(*given)
-    )  # So that it is traced anew.
+    # A new function is traced anew, with those limits.
+    monkeypatch.setattr(regression, "solve_quantile", lambda *given: solve_quantile(*given))
     with pytest.warns(jaxqr.JaxqrWarning, match=r"did not settle at .*0\.9"):
         jaxqr.Fit(estimation.estimate(stage)).coef()

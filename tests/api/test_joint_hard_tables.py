@@ -46,8 +46,9 @@ def test_idle_sampling_weights_leave_the_model_alone():
 
 def test_informative_weights_carry_the_slopes_to_the_population(monkeypatch):
     def error():
-        """Of the mean of 30 estimates, in its standard errors."""
-        tables, options = map(designs.informative_weights, range(30)), {"weights": "w", "weight_type": "sampling"}
+        """The error of the mean of 30 estimates, in its standard errors."""
+        tables = map(designs.informative_weights, range(30))
+        options = {"weights": "w", "weight_type": "sampling"}
         fits = jaxqr.fit_many(
             "y ~ x + treated + (1 | subject)",
             tables,
@@ -68,7 +69,8 @@ def test_informative_weights_carry_the_slopes_to_the_population(monkeypatch):
 
 def test_weights_within_a_subject_carry_its_predictions_to_the_population():
     """Counts above a clinic's median are five times as likely to be sampled as the others."""
-    random, clinic = np.random.default_rng(0), np.arange(2400) // 40
+    random = np.random.default_rng(0)
+    clinic = np.arange(2400) // 40
     table = pd.DataFrame({"clinic": clinic, "centre": 3 + 0.4 * random.standard_normal(60)[clinic]})
     is_high = random.random(len(table)) < 5 / 6
     errors = 0.5 * np.abs(random.standard_normal(len(table))) * np.where(is_high, 1, -1)
@@ -86,7 +88,8 @@ def test_weights_within_a_subject_carry_its_predictions_to_the_population():
 def test_excess_zeros_are_learned_and_their_subjects_found():
     data, new = calibration.panel("zero-inflated, high", 7, 150)
     fit = fit_joint(calibration.FORMULA, data, quantiles=(0.1, 0.5, 0.9))
-    levels, table = np.array(fit.quantiles), table_of(fit)
+    levels = np.array(fit.quantiles)
+    table = table_of(fit)
     errors = np.sqrt(levels * (1 - levels) * (1 / len(data) + 1 / len(new)))
     assert (np.abs(calibration.share_under(fit, new).mean() - levels) < 3.5 * errors).all()
     assert "excess zeros" in " ".join(str(fit).split())

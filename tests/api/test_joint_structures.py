@@ -12,7 +12,9 @@ from jaxqr import InputError
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning", "error::RuntimeWarning")]
 
-NOISE, SLOPE, INTERCEPT = 0.4, 0.5, 4.0
+NOISE = 0.4
+SLOPE = 0.5
+INTERCEPT = 4.0
 
 
 def drawn(subject=0.0, slope=0.0, correlation=0.0, site=0.0, rater=0.0):
@@ -27,7 +29,8 @@ def drawn(subject=0.0, slope=0.0, correlation=0.0, site=0.0, rater=0.0):
     return data.assign(y=np.round(np.exp(linear + NOISE * random.normal(size=len(data)))).astype(int))
 
 
-SUBJECT, SLOPES = "sd(Intercept | id)", "sd(x | id)"
+SUBJECT = "sd(Intercept | id)"
+SLOPES = "sd(x | id)"
 STRUCTURES = {
     "(1 + x || id)": ({"subject": 0.6, "slope": 0.5}, {SUBJECT: 0.6, SLOPES: 0.5}),
     "(1 + x | id)": (
@@ -51,7 +54,8 @@ def test_a_structure_is_recovered(effects, tmp_path):
         assert table["sd"].max() < 0.2
 
     # Every variance, and the slope's covariance with the intercept, reaches the population's quantiles.
-    stranger, sd = pd.DataFrame({"x": [1.0]}), pd.Series(sds).drop("correlation", errors="ignore")
+    stranger = pd.DataFrame({"x": [1.0]})
+    sd = pd.Series(sds).drop("correlation", errors="ignore")
     variance = NOISE**2 + (sd**2).sum() + 2 * sds.get("correlation", 0) * sd.prod()
     wanted = INTERCEPT + SLOPE + variance**0.5 * stats.norm.ppf(fit.quantiles)
     table = fit.predict_interval(stranger, "linear", unseen="population", level=0.999)

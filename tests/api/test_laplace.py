@@ -116,7 +116,7 @@ def test_a_posterior_that_falls_twice_as_soon_above_its_mode_halves_the_draws_th
 
 
 def agrees(found, expected, others=0.25):
-    """Within the bars of docs/evidence/laplace.md, which are several times the chain's Monte Carlo error."""
+    """Whether two summaries lie within the bars of docs/evidence/laplace.md, several times the Monte Carlo error."""
     moves = (found["mean"] - expected["mean"]) / expected["sd"]
     is_fixed = expected["kind"] == "fixed"
     is_near = moves.abs() < np.where(is_fixed, 0.25, others)
@@ -193,7 +193,8 @@ def test_it_says_how_it_was_fitted_and_shows_no_chain(tmp_path):
 @pytest.mark.slow
 def test_it_answers_every_question(tmp_path):
     asked = {name: each for name, each in questions(approximated(), tmp_path).items() if name != "report"}
-    assert {name: fault for name, each in asked.items() if (fault := _fault(each))} == {}
+    faults = {name: _fault(each) for name, each in asked.items()}
+    assert {name: fault for name, fault in faults.items() if fault} == {}
 
 
 @pytest.mark.slow

@@ -16,7 +16,8 @@ from experiments.studies.measurements.designs import DESIGNS, FORMULA
 from jaxqr import InputError, core, plots
 
 DESIGN = DESIGNS["heteroskedastic"]
-DATA, QUANTILES = DESIGN.table(0), (0.1, 0.5, 0.9)
+DATA = DESIGN.table(0)
+QUANTILES = (0.1, 0.5, 0.9)
 NEW = pd.DataFrame({"subject": [0, 1, -1], "x": [-0.5, 0.2, 0.5], "treated": [0, 1, 1]})
 OPTIONS = {"response": "continuous", "quantiles": QUANTILES, "replicates": 4, "draws": 500, "warmup": 200}
 both = pytest.mark.parametrize("joint", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["paper", "joint"])
@@ -28,7 +29,7 @@ def fitted(joint, times=1.0, plus=0.0, left="y"):
 
 
 def in_the_responses_units(fit, origin=0.0):
-    """Every answer that has them, less the origin where it has that."""
+    """Every answer that is in the response's units, less the origin wherever the answer includes it."""
     summary = fit.summary().query("kind != 'loading'")
     estimates = summary[["mean", "lower", "upper"]].sub(origin * (summary["term"] == "Intercept"), axis=0)
     ends = ["estimate", "lower", "upper"]
@@ -50,7 +51,8 @@ def in_the_responses_units(fit, origin=0.0):
 @both
 @pytest.mark.parametrize(("times", "plus"), [(1e-6, 0.0), (1e9, -3e10)])
 def test_other_units_change_the_answers_units_and_nothing_else(joint, times, plus):
-    first, other = fitted(joint), fitted(joint, times, plus)
+    first = fitted(joint)
+    other = fitted(joint, times, plus)
     assert_allclose(in_the_responses_units(other, plus) / times, in_the_responses_units(first), rtol=1e-4, atol=1e-5)
     assert_allclose(other.anova()["p_value"], first.anova()["p_value"], rtol=1e-3)
     assert other.notes == first.notes
@@ -59,7 +61,8 @@ def test_other_units_change_the_answers_units_and_nothing_else(joint, times, plu
 @pytest.mark.slow
 @pytest.mark.parametrize("joint", [False, True])
 def test_densities_and_derivatives_follow_the_units(joint):
-    first, other = fitted(joint), fitted(joint, 1e9, -3e10)
+    first = fitted(joint)
+    other = fitted(joint, 1e9, -3e10)
     assert_allclose(other.criteria()["nll"] - len(DATA) * np.log(1e9), first.criteria()["nll"], rtol=1e-4)
     assert "poisson_nll" not in first.criteria()
     one, two = (each.sensitivity().query("kind != 'loading'")["derivative"] for each in (first, other))
@@ -84,11 +87,8 @@ def test_an_origin_far_beyond_the_spread_costs_no_digits(joint):
 def test_a_slope_is_its_marginal_effect_and_its_intervals_hold_the_truth(joint):
     table = fitted(joint).summary(0.999).query("term == 'x'")
     assert_allclose(fitted(joint).marginal_effects("x")[["estimate", "se"]], table[["mean", "sd"]], rtol=1e-4)
-    assert (
-        pd.Series([DESIGN.slopes(each)["x"] for each in QUANTILES], table.index)
-        .between(table["lower"], table["upper"])
-        .all()
-    )
+    truth = pd.Series([DESIGN.slopes(each)["x"] for each in QUANTILES], table.index)
+    assert truth.between(table["lower"], table["upper"]).all()
 
 
 @both
@@ -103,8 +103,10 @@ def test_a_logarithm_comes_back_on_the_columns_scale(joint):
 
 @pytest.mark.slow
 def test_a_falling_left_side_gives_the_columns_own_quantiles():
-    fit, plain = fitted(True, left="I(-y)"), fitted(True)
-    found, expected = fit.predict(NEW, "response", unseen="population"), plain.predict(NEW, unseen="population")
+    fit = fitted(True, left="I(-y)")
+    plain = fitted(True)
+    found = fit.predict(NEW, "response", unseen="population")
+    expected = plain.predict(NEW, unseen="population")
     assert list(found) == [0.9, 0.5, 0.1]
     assert_allclose(found[list(expected)], expected, atol=0.15)
     assert fit.predict_interval(NEW, "response").eval("lower < estimate < upper").all()
@@ -137,7 +139,8 @@ def test_a_code_for_a_missing_value_moves_a_joint_fit_by_less_than_its_errors():
 def test_a_scores_probabilities_and_draws_are_of_what_is_recorded():
     scores = ((DATA["y"] - 10) / 1.5).round().clip(-2, 2)
     fit = jaxqr.fit(FORMULA, DATA.assign(y=scores), joint=True, bounds=(-2, 2), **OPTIONS)
-    values, drawn = np.arange(-2, 3), fit.posterior_predictive().to_numpy()
+    values = np.arange(-2, 3)
+    drawn = fit.posterior_predictive().to_numpy()
     shares = [np.mean(scores <= each) for each in values]
     assert_array_equal(np.unique(drawn), values)
     for found in (fit.cdf(values).mean(), [np.mean(drawn <= each) for each in values]):
@@ -147,7 +150,8 @@ def test_a_scores_probabilities_and_draws_are_of_what_is_recorded():
 @pytest.mark.slow
 def test_without_random_effects_the_joint_model_is_quantile_regression():
     fit = jaxqr.fit("y ~ x + treated", DATA, joint=True, **OPTIONS)
-    columns, identity = np.column_stack([np.ones(len(DATA)), DATA["x"], DATA["treated"]]), np.eye(len(DATA))
+    columns = np.column_stack([np.ones(len(DATA)), DATA["x"], DATA["treated"]])
+    identity = np.eye(len(DATA))
     for quantile, table in fit.summary().groupby("quantile"):
         costs = np.repeat([0, quantile, 1 - quantile], [3, len(DATA), len(DATA)])
         limits = [(None, None)] * 3 + [(0, None)] * 2 * len(DATA)
@@ -158,7 +162,8 @@ def test_without_random_effects_the_joint_model_is_quantile_regression():
 @pytest.mark.slow
 @pytest.mark.parametrize("joint", [False, True])
 def test_coarse_rounding_keeps_the_coverage_only_if_it_is_undone(joint, monkeypatch):
-    count, design = 60, DESIGNS["normal"]
+    count = 60
+    design = DESIGNS["normal"]
     tables = [design.table(seed).assign(y=lambda table: 3 * (table["y"] / 3).round()) for seed in range(count)]
     options = OPTIONS | {"quantiles": 0.5, "replicates": 1, "warmup": 100, "joint": joint}
 

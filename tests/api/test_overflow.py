@@ -22,7 +22,8 @@ FAR = pd.DataFrame({"subject": [1, 1], "x": [0, 1e4], "treated": 0}, ["near", "f
 @pytest.mark.parametrize("model", [lambda: simulated(smoothing="interval"), tilted], ids=["paper", "joint"])
 @pytest.mark.parametrize("subject", [1, -1])
 def test_a_huge_prediction_is_refused_by_every_method(model, subject):
-    fit, far = model(), FAR.assign(subject=subject)
+    fit = model()
+    far = FAR.assign(subject=subject)
     for question in (fit.predict, fit.predict_interval, lambda rows: fit.posterior_predictive(0.5, rows)):
         with pytest.raises(InputError, match=r"Row far predicts a count above 10\^18"):
             question(far)
@@ -56,7 +57,8 @@ def test_a_ratio_that_overflows_names_its_term():
 
 
 def test_a_run_that_overflows_in_single_precision_is_repeated_in_double(monkeypatch, tmp_path):
-    calls, run = [], job.run
+    calls = []
+    run = job.run
 
     def overflowing(panels, streams, model, settings, **options):
         calls.append((settings.dtype, panels[0].counts.dtype.name, options["checkpoint"]))

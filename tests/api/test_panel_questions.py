@@ -78,14 +78,17 @@ def test_a_saved_fit_forecasts_from_its_own_past(model, tmp_path):
     pd.testing.assert_frame_equal(saved.predict({"id": [0, 1, 2], "time": [6] * 3}), saved.predict(given))
 
     new = data.query("id < 2").set_axis([7] * 12)
-    questions = [saved.predict, *([partial(saved.cdf, [3, 9]), saved.posterior_predictive] if model == "joint" else [])]
+    questions = [saved.predict]
+    if model == "joint":
+        questions += [partial(saved.cdf, [3, 9]), saved.posterior_predictive]
     for question in questions:
         with pytest.warns(JaxqrWarning, match="2 of 12 rows have no value"):
             found = question(new=new)
         assert list(found.isna().all(axis=1)) == list(new["time"] == 0)
         assert_allclose(found.dropna(), question(new=new[2:]))
     with pytest.warns(JaxqrWarning, match="2 of 12 rows have no value"):
-        intervals, points = saved.predict_interval(new), saved.predict(new)
+        intervals = saved.predict_interval(new)
+        points = saved.predict(new)
     assert_allclose(intervals["estimate"], points.to_numpy().ravel())
     assert list(intervals["quantile"]) == [*saved.quantiles] * 12
     assert (saved.marginal_effects("lag(y, id, time)")["comparison"] == "slope").all()
@@ -104,7 +107,7 @@ def test_a_saved_fit_forecasts_from_its_own_past(model, tmp_path):
 )
 def test_a_lagged_count_beside_subject_effects_is_noted(others, words):
     notes = list(lagged_response_notes(build_design(f"y ~ {lagged.LAG} + {others}", lagged.dynamic(5, 0, 20))))
-    assert [words in each for each in notes] == [True] * bool(words)
+    assert [words in each for each in notes] == ([True] if words else [])
 
 
 def test_refits_that_a_lagged_count_would_mislead_are_refused():
@@ -118,14 +121,17 @@ def test_refits_that_a_lagged_count_would_mislead_are_refused():
 @both_models
 def test_clusters_beside_random_effects_change_only_the_errors(model, tmp_path):
     plain = tilted() if model == "joint" else simulated()
-    fit, data = FITTERS[model][0], plain.data.assign(clinic=lambda rows: (rows["subject"] - 1) // 3)
+    fit, _ = FITTERS[model]
+    data = plain.data.assign(clinic=lambda rows: (rows["subject"] - 1) // 3)
     wider = reopened(fit(plain.formula, data, cluster="clinic"), tmp_path)
     assert f"clustered on clinic ({data['clinic'].nunique()} units)" in str(wider)
     assert_allclose(wider.summary()["mean"], plain.summary()["mean"])
-    by_subject, by_clinic = plain.influence(), wider.influence("clinic")
+    by_subject = plain.influence()
+    by_clinic = wider.influence("clinic")
     summed = by_subject.groupby(["quantile", (by_subject["subject"] - 1) // 3, "term"], sort=False)["change"].sum()
     assert_allclose(by_clinic["change"], summed, atol=1e-9)
-    count, changes = data["clinic"].nunique(), by_clinic.query("term == 'x' and quantile == 0.5")["change"]
+    count = data["clinic"].nunique()
+    changes = by_clinic.query("term == 'x' and quantile == 0.5")["change"]
     error = wider.summary().query("term == 'x' and quantile == 0.5")["sd"].item()
     assert error == pytest.approx(changes.std(ddof=1) * count**0.5, rel=0.03)
 
@@ -157,7 +163,8 @@ def test_the_within_slope_is_unbiased_and_covered_and_the_plain_one_is_not():
     for formula, term, sound in ((correlated.SPLIT, "within(x, id)", True), (correlated.PLAIN, "x", False)):
         fits = many(formula, correlated.confounded, 60)
         found = accuracy(fits, lambda _, term=term: pd.Series({term: 0.0})).iloc[0]
-        assert (abs(found["bias"]) < 3 * found["rmse"] / 60**0.5) == plausible(found["coverage"], 60, 0.95) == sound
+        assert (abs(found["bias"]) < 3 * found["rmse"] / 60**0.5) == sound
+        assert plausible(found["coverage"], 60, 0.95) == sound
         assert [correlated.is_noted(fit) for fit in fits] == [not sound] * 60
 
 

@@ -19,7 +19,8 @@ from jaxqr.design import build_design
 from jaxqr.models.joint.inference.population import JointArm
 
 pytestmark = pytest.mark.filterwarnings("error::jaxqr.JaxqrWarning")
-COUNTS, MEASURED = Trial("count", "dropout"), Trial("continuous", "wrong model")
+COUNTS = Trial("count", "dropout")
+MEASURED = Trial("continuous", "wrong model")
 RIGHT_START = JointArm.__init__
 LAST = {"visit": 3}
 VISITS = pd.DataFrame(

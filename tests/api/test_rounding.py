@@ -15,7 +15,10 @@ from jaxqr import core
 from jaxqr.design import build_design
 
 COVARIATES = DESIGNS["heteroskedastic"].table(0).drop(columns="y")
-QUANTILES, SLOPE, SUBJECT_SD, ROW_SD = (0.1, 0.5, 0.9), 0.3, 0.3, 0.4
+QUANTILES = (0.1, 0.5, 0.9)
+SLOPE = 0.3
+SUBJECT_SD = 0.3
+ROW_SD = 0.4
 FORMULA = "log(y) ~ x + treated + (1 | subject)"
 OPTIONS = {"response": "continuous", "quantiles": QUANTILES, "replicates": 4, "draws": 500, "warmup": 200}
 NEW = pd.DataFrame({"subject": -1, "x": [-1.0, 0.0, 1.0], "treated": 0})
@@ -23,7 +26,7 @@ pytestmark = pytest.mark.slow
 
 
 def table(intercept=0.5):
-    """In whole units, of which about two in five are 1."""
+    """A table whose measurements are rounded to whole units. About two in five of them are 1."""
     random = np.random.default_rng(0)
     subjects = pd.factorize(COVARIATES["subject"])[0]
     x, effects, errors = random.normal(size=(3, len(COVARIATES)))
@@ -37,18 +40,18 @@ def fitted(joint):
 
 
 def slope_errors(fit):
-    """In standard errors, at each quantile."""
+    """The slope's error at each quantile, in its standard errors."""
     slopes = fit.summary().query("term == 'x'")
     return ((slopes["mean"] - SLOPE) / slopes["sd"]).to_numpy()
 
 
 def test_the_joint_model_finds_the_slope_and_the_chance_of_each_recorded_value():
-    fit, data = fitted(True), table()
+    fit = fitted(True)
+    data = table()
     assert (np.abs(slope_errors(fit)) < 3).all()
     assert not any("floor" in note for note in fit.notes)
-    assert f"y taken as rounded to 1; 1 stands for that or less, in {np.sum(data['y'] == 1)}" in " ".join(
-        str(fit).split()
-    )
+    printed = " ".join(str(fit).split())
+    assert f"y taken as rounded to 1; 1 stands for that or less, in {np.sum(data['y'] == 1)}" in printed
     found = fit.cdf([0.9, 1, 1.4, 2, 2.9], scale="response")
     assert_array_equal(found[[0.9, 1.4, 2.9]], found[[1, 1, 2]] * [0, 1, 1])
     # Given the subjects' effects, the rows' indicators are independent.
@@ -113,7 +116,8 @@ def test_the_papers_model_names_the_quantiles_that_lie_in_an_open_cell():
 
 
 def test_the_papers_likelihood_is_the_average_over_each_rows_cell():
-    fit, y = fitted(False), table()["y"].to_numpy()
+    fit = fitted(False)
+    y = table()["y"].to_numpy()
     posterior = fit._posterior
     linear = fit.predict(scale="linear")[0.5].to_numpy()
     top = np.log(y + 0.5)

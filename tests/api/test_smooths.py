@@ -42,7 +42,8 @@ def misses(fit, curve):
 
 @pytest.mark.parametrize("joint", MODELS)
 def test_one_formula_finds_a_line_and_a_bump(joint):
-    line, bump = fitted("line", joint), fitted("bump", joint)
+    line = fitted("line", joint)
+    bump = fitted("bump", joint)
     # mgcv's REML gives these tables 1.0 and 12.0, and posterior SDs are about one.
     assert_allclose([*degrees(line), *degrees(bump)], [1, 12], atol=2)
     # A mean of a dozen squared normals is under 1.7^2, 999 times in 1,000. The wrong truth shows that this can fail.
@@ -69,7 +70,8 @@ def test_predictions_and_slopes_follow_the_curve(joint):
     curve = fit.smooths(points=2001).query("quantile == 0.5")
     intercept = fit.summary().query("quantile == 0.5 and term == 'Intercept'")["mean"].item()
     assert_allclose(fit.predict(curve[["x"]], "linear")[0.5], intercept + curve["estimate"])
-    x, values = curve["x"].to_numpy(), curve["estimate"].to_numpy()
+    x = curve["x"].to_numpy()
+    values = curve["estimate"].to_numpy()
     slopes = fit.marginal_effects("x", at={"x": list(x[[500, 700]])}).query("quantile == 0.5")["estimate"].to_numpy()
     expected = (np.exp(values) * np.gradient(values, x))[[500, 700]]
     assert slopes[0] > 0 > slopes[1]
@@ -83,7 +85,8 @@ def test_beyond_the_data_there_is_a_warning_and_within_them_none():
             ask({"x": [1.5]})
     with warnings.catch_warnings(action="error", category=JaxqrWarning):
         warnings.filterwarnings("ignore", "The chains have not converged")  # It is a short run.
-        fit.predict(fit.data), fit.marginal_effects()
+        fit.predict(fit.data)
+        fit.marginal_effects()
 
 
 @pytest.mark.slow
@@ -95,8 +98,10 @@ def test_a_note_says_when_the_basis_is_too_narrow_and_its_advice_mends_that(join
 
 
 def test_the_degrees_of_freedom_are_those_of_a_gaussian_model():
-    random, posterior = np.random.default_rng(0), fitted("bump")._posterior
-    design, sds = posterior.design, np.exp(random.normal(0, 0.3, (1, 2, 1000, 1)))
+    random = np.random.default_rng(0)
+    posterior = fitted("bump")._posterior
+    design = posterior.design
+    sds = np.exp(random.normal(0, 0.3, (1, 2, 1000, 1)))
     information = 5 * np.sum((design.fixed @ posterior.basis.fixed) ** 2, axis=0)
     variances = 1 / (information + sds**-2)
     draws = random.normal(variances * random.normal(0, 30, 20), np.sqrt(variances))
@@ -107,7 +112,8 @@ def test_the_degrees_of_freedom_are_those_of_a_gaussian_model():
 
 def test_the_plots_draw_the_tables():
     fit = fitted("bump")
-    (panel,), table = plots.smooth(fit).axes, fit.smooths(points=200)
+    (panel,) = plots.smooth(fit).axes
+    table = fit.smooths(points=200)
     for line, (_, rows) in zip(panel.lines, table.groupby("quantile"), strict=False):
         assert_allclose(line.get_xydata(), rows[["x", "estimate"]])
     *centiles, own = plots.fan(fit, "x", subject=7).axes[0].lines
@@ -123,11 +129,11 @@ def test_the_plots_draw_the_tables():
 
 def test_a_saved_fit_answers_alike_from_the_command_line(tmp_path):
     fit = fitted("bump")
-    fit.save(path := tmp_path / "fit.nc")
+    path = tmp_path / "fit.nc"
+    fit.save(path)
     assert str(jaxqr.load(path)) == str(fit)
-    (tmp_path / "curves.csv").write_text(
-        CliRunner().invoke(main, ["summary", str(path), "--smooths", "--format", "csv"]).stdout
-    )
+    result = CliRunner().invoke(main, ["summary", str(path), "--smooths", "--format", "csv"])
+    (tmp_path / "curves.csv").write_text(result.stdout)
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "curves.csv"), fit.smooths())
 
 
@@ -157,19 +163,18 @@ def test_a_tail_with_many_rows_can_have_a_curve_of_its_own(monkeypatch):
 
 
 def seasons():
-    random, subject, t = np.random.default_rng(1), np.repeat(np.arange(40), 24), np.tile(np.arange(24), 40)
+    random = np.random.default_rng(1)
+    subject = np.repeat(np.arange(40), 24)
+    t = np.tile(np.arange(24), 40)
     table = pd.DataFrame(
         {"id": subject, "site": subject // 2, "t": t, "month": t % 12 + 1, "g": np.array(["a", "b"])[subject % 2]}
     )
     table = table.assign(
         day=pd.Timestamp("2020-01-01") + pd.to_timedelta(30 * t, "D"), w=random.uniform(0.5, 2, 40)[subject]
     )
-    z = (
-        2
-        + 0.5 * np.sin(np.pi * table["month"] / 6)
-        + (subject % 2) * np.sqrt(t) / 5
-        + random.normal(0, 0.4, 40)[subject]
-    )
+    season = 0.5 * np.sin(np.pi * table["month"] / 6)
+    trend = (subject % 2) * np.sqrt(t) / 5
+    z = 2 + season + trend + random.normal(0, 0.4, 40)[subject]
     return table.assign(y=random.poisson(np.exp(z)), z=(z + random.normal(0, 0.3, len(z))).clip(None, 3.5))
 
 

@@ -24,7 +24,9 @@ SHORT = {"draws": 20, "warmup": 10}
 @pytest.fixture
 def asked(monkeypatch):
     """The names of the programs that are asked for, with whether each had been before."""
-    found, slot, seen = [], compiling._slot, set()
+    found = []
+    slot = compiling._slot
+    seen = set()
 
     def noted(key):
         found.append((key[0].__name__, key in seen))
@@ -66,7 +68,12 @@ def test_other_levels_of_a_joint_fit_need_no_new_program(asked):
 def test_what_follows_a_joint_sampler_compiles_beside_it(asked, monkeypatch, formula):
     monkeypatch.setattr(compiling.Program, "is_ready", False)
     estimate = joint_fitter.estimate
-    monkeypatch.setattr(joint_fitter, "estimate", lambda stage: (asked.clear(), estimate(stage))[1])
+
+    def estimate_with_a_fresh_list(stage):
+        asked.clear()
+        return estimate(stage)
+
+    monkeypatch.setattr(joint_fitter, "estimate", estimate_with_a_fresh_list)
     str(jaxqr.fit(formula, DATA, joint=True, **SHORT))
     assert {was_seen for _, was_seen in asked} == {True}
 
@@ -91,9 +98,10 @@ def test_the_papers_model_has_the_same_draws_without_them(monkeypatch, terms, op
 
 @pytest.mark.slow
 def test_the_joint_model_has_the_same_posterior_without_them(monkeypatch):
-    """With a category that only moves the location, one that shapes the law, and an effect of each."""
+    """One category only moves the location, and the other shapes the law too. Both have an effect."""
     effect = np.exp(0.1 * TABLE["site"].cat.codes - 0.1 * TABLE["ward"].cat.codes)
-    table, formula = TABLE.assign(y=np.round(TABLE["y"] * effect)), "y ~ x + ward + site + (1 | subject)"
+    table = TABLE.assign(y=np.round(TABLE["y"] * effect))
+    formula = "y ~ x + ward + site + (1 | subject)"
     padded = jaxqr.fit(formula, table, joint=True, draws=1000, replicates=4)
     monkeypatch.setattr(joint_fitter, "FEW_ROWS", 0)
     exact = jaxqr.fit(formula, table, joint=True, draws=1000, replicates=4)

@@ -113,7 +113,8 @@ def saved(tmp_path_factory):
 @settings(derandomize=True, max_examples=10, deadline=None, database=None)
 @given(name=TEXT, arms=st.lists(TEXT, min_size=2, max_size=2, unique_by=str.strip), labels=LABELS, seed=st.integers(0))
 def test_any_names_and_labels_survive_the_round_trip(tmp_path_factory, name, arms, labels, seed):
-    name, arms = f"a{name}z", np.array([f"b{each.strip()}y" for each in arms])
+    name = f"a{name}z"
+    arms = np.array([f"b{each.strip()}y" for each in arms])
     data = DATA.assign(subject=labels(DATA["subject"]), treated=arms[DATA["treated"]]).rename(columns={"x": name})
     fit = jaxqr.fit(f"y ~ `{name}` + treated + (1 | subject)", data, draws=20, warmup=0, seed=seed)
     path = tmp_path_factory.mktemp("round") / "fit.nc"
@@ -126,13 +127,17 @@ def test_any_names_and_labels_survive_the_round_trip(tmp_path_factory, name, arm
 @pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
 @pytest.mark.parametrize("kind", COLUMN_TYPES)
 def test_every_type_of_column_survives_the_round_trip(tmp_path_factory, kind):
-    """As a subject, as a category and as the index."""
-    make, ids = COLUMN_TYPES[kind], np.random.default_rng(list(kind.encode())).permutation(120)
+    """The column serves as the subject, as a category and as the index."""
+    make = COLUMN_TYPES[kind]
+    ids = np.random.default_rng(list(kind.encode())).permutation(120)
     subjects = make(pd.Series(ids[pd.factorize(DATA["subject"])[0]]))
     data = DATA.assign(subject=subjects, treated=make(DATA["treated"])).set_axis(pd.Index(subjects).rename("who"))
     fit = with_table(data, FORMULA.replace("treated", "factor(treated)"))
-    fit.save(path := tmp_path_factory.mktemp("round") / "fit.nc")
-    before, after = fit._posterior.design, (loaded := jaxqr.load(path))._posterior.design
+    path = tmp_path_factory.mktemp("round") / "fit.nc"
+    fit.save(path)
+    loaded = jaxqr.load(path)
+    before = fit._posterior.design
+    after = loaded._posterior.design
     assert after.terms == before.terms
     np.testing.assert_array_equal(after.groupings[0].codes, before.groupings[0].codes)
     assert list(map(str, loaded.data["subject"])) == list(map(str, fit.data["subject"]))
@@ -148,7 +153,9 @@ def test_text_that_no_file_could_hold_is_refused_before_the_fit():
 @pytest.mark.parametrize("label", ["CEST", "+02", "CET"])
 def test_an_early_file_that_gives_only_the_label_of_a_zone_opens(tmp_path, term, label):
     data = DATA.assign(treated=days(DATA["treated"] - 5, SUMMER))
-    (fit := with_table(data, FORMULA.replace("treated", term))).save(path := tmp_path / "fit.nc")
+    fit = with_table(data, FORMULA.replace("treated", term))
+    path = tmp_path / "fit.nc"
+    fit.save(path)
     with h5netcdf.File(path, "a") as file:
         written = json.dumps({"zone": "UTC+02:00", "zone_label": "CEST"})[1:-1]
         assert written in file.attrs["jaxqr_fit"]

@@ -35,7 +35,8 @@ def test_each_table_has_the_design_with_new_subjects_who_differ_as_the_fitted_do
         means = values.reshape(*values.shape[:-1], -1, 5).mean(axis=-1)
         return means[..., ::2] - means[..., ::2].mean(axis=-1, keepdims=True)
 
-    drawn, seen = subject_means(logs(tables)), subject_means(logs([DATA]))[0]
+    drawn = subject_means(logs(tables))
+    seen = subject_means(logs([DATA]))[0]
     assert np.median(drawn.std(axis=1)) == pytest.approx(seen.std(), rel=0.2)
     # Had the subjects kept their fitted effects, these would correlate at about 0.8.
     assert abs(np.mean([np.corrcoef(each, seen)[0, 1] for each in drawn])) < 0.15

@@ -44,7 +44,8 @@ def widths(table):
 
 @both_models
 def test_every_interval_and_test_allows_for_the_years(model):
-    one, two = fitted(model, "subject"), fitted(model, BOTH)
+    one = fitted(model, "subject")
+    two = fitted(model, BOTH)
     assert_allclose(two.coef(), one.coef())
     assert f"clustered on subject ({one.data['subject'].nunique()} units) and year (11 units)" in str(two)
     assert two.at(0.5).__maketables_stat__("se_type") == "by: subject+year"
@@ -58,7 +59,8 @@ def test_every_interval_and_test_allows_for_the_years(model):
     ):
         assert (widths(ask(two)) > 1.1 * widths(ask(one))).all()
     assert two.anova()["statistic"][0] < 0.9 * one.anova()["statistic"][0]
-    pair, effect = two.pairwise("treated"), two.marginal_effects("treated")
+    pair = two.pairwise("treated")
+    effect = two.marginal_effects("treated")
     assert_allclose(pair[["se", "lower"]], effect[["se", "lower"]])
     fixed = two.summary().query("kind == 'fixed'")
     assert_allclose(np.diag(two.vcov()), fixed["sd"] ** 2)

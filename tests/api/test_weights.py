@@ -47,7 +47,7 @@ def test_equal_sampling_weights_are_no_weights():
 )
 def test_a_suspect_scale_is_doubted_unless_the_type_is_given(weights, weight_type, suspect):
     notes = list(input_notes(build_design(FORMULA, DATA.assign(w=weights), weights="w", weight_type=weight_type)))
-    assert ['weight_type="sampling"' in each for each in notes] == [True] * suspect
+    assert ['weight_type="sampling"' in each for each in notes] == ([True] if suspect else [])
 
 
 @pytest.mark.filterwarnings("error::jaxqr.JaxqrWarning")

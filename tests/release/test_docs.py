@@ -24,12 +24,12 @@ def blocks(language, text):
 
 
 def commands(page):
-    """The README's two `make` commands are what runs this test."""
+    """A page's shell commands, but for those of `make`, which would run this test again."""
     return [line for line in "".join(blocks("sh", page.read_text())).splitlines() if not line.startswith("make ")]
 
 
 def printed_words(text):
-    """Another machine draws other numbers."""
+    """The words in a page's outputs. Its numbers are left out, since another machine draws other ones."""
     return re.findall(r"[A-Za-z_]+", "".join(blocks("text", text)))
 
 
@@ -74,7 +74,8 @@ def test_an_example_rewrites_its_own_output_and_nothing_else():
 
 
 def test_an_experiment_rewrites_its_own_table_and_nothing_else(tmp_path):
-    (page := tmp_path / "page.md").write_text("<!-- a -->\n<!-- end -->\nProse.\n<!-- b -->\n<!-- end -->\n")
+    page = tmp_path / "page.md"
+    page.write_text("<!-- a -->\n<!-- end -->\nProse.\n<!-- b -->\n<!-- end -->\n")
     for value in (1, 2):
         Output(tmp_path, page).table("a", pd.DataFrame({"x": [value]}))
     table = "\n| x |\n| --- |\n| 2 |\n\n"

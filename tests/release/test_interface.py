@@ -78,7 +78,10 @@ def interface():
             value = getattr(kind, name, None)
             yield f"{kind.__name__}.{name}{signature(value) if callable(value) else ''}"
     for name, command in main.commands.items():
-        yield " ".join(["jaxqr", name, *(flag for each in command.params for flag in each.opts + each.secondary_opts)])
+        words = ["jaxqr", name]
+        for parameter in command.params:
+            words += parameter.opts + parameter.secondary_opts
+        yield " ".join(words)
 
 
 def in_any_order_of_flags(lines):
@@ -94,19 +97,19 @@ def imports():
     """Each module's dotted name within the package, with the full names of all that it imports."""
     found = {}
     for file in PACKAGE.rglob("*.py"):
-        nodes = [
-            each for each in ast.walk(ast.parse(file.read_text())) if isinstance(each, ast.Import | ast.ImportFrom)
-        ]
-        found[".".join(file.relative_to(PACKAGE).with_suffix("").parts)] = [
-            f"{node.module}.{each.name}" if isinstance(node, ast.ImportFrom) else each.name
-            for node in nodes
-            for each in node.names
-        ]
+        names = []
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.Import):
+                names += [each.name for each in node.names]
+            elif isinstance(node, ast.ImportFrom):
+                names += [f"{node.module}.{each.name}" for each in node.names]
+        module = ".".join(file.relative_to(PACKAGE).with_suffix("").parts)
+        found[module] = names
     return found
 
 
 def holder(name, among):
-    """The longest of those dotted names that `name` lies in."""
+    """The longest of the dotted names in `among` that `name` lies in."""
     return max((each for each in among if f"{name}.".startswith(f"{each}.")), key=len)
 
 
@@ -129,8 +132,9 @@ def test_the_models_import_nothing_of_each_other():
 
 @pytest.mark.parametrize("depth", [None, 2], ids=["modules", "folders"])
 def test_no_imports_form_a_cycle(depth):
-    """Between modules, or between the folders of `design` or of `table`."""
-    found, graph = {module.removesuffix(".__init__"): own(names) for module, names in imports().items()}, {}
+    """No cycle runs between modules, or between the folders of `design` or of `table`."""
+    found = {module.removesuffix(".__init__"): own(names) for module, names in imports().items()}
+    graph = {}
     for module, names in found.items():
         if depth is None or module.startswith(("design", "table")):
             importer, *imported = (tuple(holder(each, found).split(".")[:depth]) for each in (module, *names))

@@ -19,11 +19,8 @@ def output(tmp_path):
 
 def test_the_progabide_tables_are_the_published_ones(output):
     progabide.everything(output)
-    assert [len(pd.read_csv(output.folder / f"{name}.csv")) for name in ("progabide", "poisson", "criteria")] == [
-        36,
-        12,
-        6,
-    ]
+    for name, rows in {"progabide": 36, "poisson": 12, "criteria": 6}.items():
+        assert len(pd.read_csv(output.folder / f"{name}.csv")) == rows
     means, lowest, highest, criteria, nll, coefficients = pd.read_csv(output.folder / "agreement.csv")["worst"]
     assert means < 0.25
     assert 0.85 < lowest < highest < 1.2

@@ -16,4 +16,5 @@ def test_the_sweep_calls_every_method(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(0, 4 * FAMILY, FAMILY))
 def test_a_drawn_model_has_no_fault(seed, tmp_path):
-    assert examine(draw_model(seed), tmp_path)[1] == {}
+    _, faults = examine(draw_model(seed), tmp_path)
+    assert faults == {}
