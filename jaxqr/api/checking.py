@@ -104,7 +104,7 @@ def _smoothing(options: Options) -> Smoothing:
 
 
 def make_joint_model(options: Options) -> JointModel:
-    """The joint model. An option that has no meaning there is refused."""
+    """The joint model, as the options name it. An option that has no meaning there is refused."""
     # The paper's model checks the words first, so that a misspelt one is named as such.
     prior = make_model(replace(options, zeta=None)).prior
     if options.smoothing != "jitter":

@@ -96,14 +96,14 @@ class Options:
     smoothing: str = _option(
         DefaultWord("jitter"),
         tuple(SMOOTHINGS),
-        "How the paper's model smooths counts: by a new jitter in each draw, as it does unless told otherwise; by one "
-        "for each chain; or as intervals. A joint fit needs no smoothing.",
+        "How the paper's model smooths counts: by a new jitter in each draw, by one for each chain, or as intervals. "
+        "Unset, the paper's model takes jitter. A joint fit needs no smoothing.",
     )
     sampler: str = _option(
         DefaultWord("blocked"),
         tuple(SWEEPS),
-        "How the paper's model is sampled: by exact blocked steps, as it is unless told otherwise, or by the paper's "
-        "steps as printed. A joint fit has a sampler of its own.",
+        "How the paper's model is sampled: exactly, or by the paper's steps as printed. Unset, the paper's model "
+        "takes blocked, the exact one. A joint fit has a sampler of its own.",
     )
     weights: str | None = _option(None, "column", "A column of weights. Say what they stand for with weight_type.")
     exposure: str | None = _option(None, "column", "A column whose logarithm is added to the offset.")

@@ -64,7 +64,7 @@ def test_a_time_that_cannot_be_used_is_refused(time, message):
 
 
 def test_the_serial_test_keeps_its_size_under_random_slopes_and_finds_a_correlation():
-    """The residuals are a Gaussian model's exact ones. Without the slopes' loadings, most true nulls would be rejected."""
+    """The residuals are exact, of a Gaussian model. Without the slopes' loadings, most true nulls are rejected."""
     columns = np.column_stack([np.full(6, 0.5), 0.3 * np.arange(6)]) / 0.4
     design = build_design("y ~ t + (t | id)", serial.table(3, 0, 0, 0))
     precision = np.linalg.inv(np.eye(6) + columns @ columns.T)
