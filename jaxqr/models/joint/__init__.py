@@ -14,8 +14,14 @@ It has two stages, and the second feeds nothing back.
 
    Or integrate the effects out by `quadrature`, and approximate what is left.
 
-2. Given those draws, solve each quantile's regression: `curves` of some `rows`, by `minimise`, with a smooth
-   `leaning` on the first stage.
+2. Given those draws, solve each quantile's regression. Read `loss`, and then `curves`.
+
+    rows            what the regression is given
+    loss            the check loss: its scores, and what the first stage expects of them
+    curves          the search for its minimum, and what the intervals need of that
+    leaning         the prior of a smooth, which leans on the first stage
+    minimise        BFGS, from gradients alone
+    panel_curves    all of that on a panel
 
 `mixture` averages the law over draws, for predictions and intervals. `public` is what `jaxqr.core` offers.
 

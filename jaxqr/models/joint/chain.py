@@ -20,7 +20,7 @@ from jaxqr.models.joint.steps.tuning import Tuning, adapt_step, restraint_at, tu
 from jaxqr.panel.axes import Scalar
 
 WINDOW = 5
-"""Sweeps that share a tuning."""
+"""So many sweeps in a row share a tuning."""
 
 
 class Chain(NamedTuple):
@@ -29,15 +29,17 @@ class Chain(NamedTuple):
     parameters: JointParameters
     tuning: Tuning
     log_step: Scalar
-    """Of a leapfrog step."""
+    """The logarithm of the length of a leapfrog step."""
 
 
 def start_chain(key: PRNGKeyArray, target: Target) -> Chain:
     """A dispersed first state for the replicate that has this key."""
-    return Chain(*initial_parameters(random.fold_in(key, 0), target), jnp.full((), -1, target.panel.dtype))
+    parameters, tuning = initial_parameters(random.fold_in(key, 0), target)
+    return Chain(parameters, tuning, log_step=jnp.full((), -1, target.panel.dtype))
 
 
 def sweep(noise: JointNoise, chain: Chain, target: Target) -> tuple[JointParameters, Outcome]:
+    """Draw every variable once. Without random effects, only the Hamiltonian step is left."""
     parameters = chain.parameters
     if noise.subjects is not None:
         parameters = draw_subjects(noise.subjects, parameters, chain.tuning.guides, target)
@@ -54,9 +56,9 @@ def run_sweeps(
     target: Target,
     keep: Callable[[JointParameters, Outcome], Tree],
 ) -> tuple[Chain, Tree]:
-    """Run the sweeps of these numbers, tuning in those under `warmup`. Keeps something of each.
+    """Run the sweeps of these numbers, tuning in those under `warmup`, and stack what `keep` takes from each.
 
-    Several sweeps must begin with a window's first.
+    If there are several sweeps, the first must begin a window.
     """
 
     def run_sweep(chain: Chain, number: Int[Array, ""]) -> tuple[Chain, Tree]:
@@ -70,8 +72,9 @@ def run_sweeps(
         first = window[0]
         # The last window has no restraint, however short the warm-up.
         restraint = jnp.where(first + WINDOW < warmup, restraint_at(first, target), 0)
+        is_tuned = (first < warmup) & (first % WINDOW == 0)
         tuning = lax.cond(
-            (first < warmup) & (first % WINDOW == 0),
+            is_tuned,
             lambda: tune(first // WINDOW, chain.tuning, chain.parameters, target, restraint),
             lambda: chain.tuning,
         )

@@ -17,18 +17,24 @@ from jaxqr.panel import Panel
 from jaxqr.panel.axes import ByRow, Scalar
 
 BEYOND_SD = 1.0
-"""Of the prior on how far a fitted row's location lies outside the range of all responses, on the latent scale."""
+"""The prior SD of how far a fitted row's location lies outside the range of all responses, on the latent scale."""
 
 
 class Predictors(NamedTuple):
     """What is linear in the parameters and the effects, row by row."""
 
     location: ByRow
-    """Without the offset."""
+    """The location m, less the offset."""
     log_scale: ByRow
+    """Like the tilt, it lacks the part that depends on the location, which `make_law` adds."""
     tilt: ByRow
     zero: ByRow | None = None
-    """Only counts have it."""
+    """The log odds of an excess zero, which only counts have."""
+
+    @property
+    def linear(self) -> list[ByRow]:
+        """The predictors that the rows of `Shape.linear` give."""
+        return [self.log_scale, self.tilt] if self.zero is None else [self.log_scale, self.tilt, self.zero]
 
 
 class Target(NamedTuple):
@@ -38,13 +44,13 @@ class Target(NamedTuple):
     panel: Panel
     interval: LatentInterval
     fixed: Float[Array, "terms depth tiles"] | None
-    """Unless the panel holds some as codes."""
+    """The covariates x, or None if the panel holds some of them as codes."""
     columns: Float[Array, "shaping depth tiles"]
-    """The rows' arithmetic follows their precision."""
+    """The columns that shape the law, clipped to their range. The rows' arithmetic follows their precision."""
     centre: Scalar | None
-    """For counts, the mean of log(y + 1/2)."""
+    """The law's c, the mean of log(y + 1/2). Measurements have none."""
     members: Float[Array, "sds leading"] | None = None
-    """For each of the flattened `smooth_sds`, ones at what it governs of the coefficients and of `Shape.linear`."""
+    """The `smooth_members`, if there are smooths."""
 
     @classmethod
     def of(cls, model: JointModel, panel: Panel, dtype: DTypeLike = jnp.float32) -> "Target":
@@ -54,31 +60,28 @@ class Target(NamedTuple):
         fixed = panel.covariates()
         within_range = fixed if panel.shaping_range is None else fixed.clip(*panel.shaping_range[..., None, None])
         columns = within_range if model.shaping is None else within_range[np.array(model.shaping)]
-        centre = (
-            jnp.sum(panel.weights * jnp.log(panel.counts + 0.5)) / jnp.sum(panel.weights)
-            if panel.resolution is None
-            else None
-        )
+        centre = None
+        if panel.resolution is None:
+            centre = jnp.sum(panel.weights * jnp.log(panel.counts + 0.5)) / jnp.sum(panel.weights)
         members = smooth_members(model, panel)
         return cls(model, panel, interval, None if panel.dummies else fixed, columns.astype(dtype), centre, members)
 
     def predictors(self, parameters: JointParameters) -> Predictors:
-        """Without the effects."""
+        """The predictors before any effects are added."""
         coefficients = parameters.coefficients
-        linear = parameters.shape.linear
         location = self.panel.combine(coefficients) if self.fixed is None else _combine(coefficients, self.fixed)
-        return Predictors(location, *(_combine(each, self.columns) for each in jnp.unstack(linear)))
+        linear = [_combine(each, self.columns) for each in jnp.unstack(parameters.shape.linear)]
+        return Predictors(location, *linear)
 
     def adding(self, predictors: Predictors, at: int, effects: Float[Array, "effects levels"]) -> Predictors:
-        """With entry `at` of the effects added."""
+        """Add entry `at` of the effects: a factor's to the location, or the spread effects to the log scale."""
         by_row = carriers(self.panel)[at].predict(effects)
         if at < len(self.panel.factors):
             return predictors._replace(location=predictors.location + by_row)
         return predictors._replace(log_scale=predictors.log_scale + by_row.astype(self.columns.dtype))
 
     def law(self, predictors: Predictors, shape: Shape) -> Law:
-        linear = jax.tree.leaves(predictors[1:])
-        return make_law(self.panel.offset + predictors.location, linear, shape, shape.typical, self.centre)
+        return make_law(self.panel.offset + predictors.location, predictors.linear, shape, shape.typical, self.centre)
 
     def log_rows(self, predictors: Predictors, shape: Shape) -> ByRow:
         """Each row's weighted log-likelihood, with the prior on its location, in the panel's precision."""
@@ -96,7 +99,10 @@ def weighted_logs(law: Law, interval: LatentInterval, weights: Array, location_r
 
 
 def smooth_members(model: JointModel, panel: Panel) -> Float[Array, "sds leading"] | None:
-    """See `Target.members`."""
+    """Which parameters each smooth's SD governs.
+
+    A row is for one of the flattened `smooth_sds`. The columns are the location's coefficients and then `Shape.linear`.
+    """
     if panel.wiggly is None:
         return None
     of_shape = [model.shaping_wiggles(panel)] * count_predictors(panel)
@@ -104,18 +110,34 @@ def smooth_members(model: JointModel, panel: Panel) -> Float[Array, "sds leading
 
 
 def _combine(coefficients: Float[Array, " columns"], columns: Float[Array, "columns depth tiles"]) -> ByRow:
-    """As a sum. A product of matrices would copy the columns each time, with XLA's simplifier off."""
+    """The columns' weighted sum. With XLA's simplifier off, a product of matrices would copy the columns each time."""
     return jnp.sum(coefficients.astype(columns.dtype)[:, None, None] * columns, axis=0)
 
 
 @standard_promotion
 def joint_log_density(parameters: JointParameters, model: JointModel, panel: Panel) -> Scalar:
-    """The joint model's log posterior, up to a constant. Differentiable in the parameters and the hyperparameters."""
+    """The joint model's log posterior, up to a constant. Differentiable in the parameters and the hyperparameters.
+
+    Examples:
+        To work out the gradient, call `jax.jit(gradient)` in place of `jax.eval_shape`, which only shows the shapes.
+
+        >>> import jax
+        >>> import numpy as np
+        >>> core = jaxqr.core
+        >>> subjects = core.Group(np.array([0, 0, 1, 1, 2, 2]))
+        >>> panel = core.make_panel(np.array([0, 2, 1, 5, 3, 4]), np.ones((6, 1)), [subjects])
+        >>> def gradient(key):
+        ...     state = core.joint_start(key, core.JointModel(), panel)
+        ...     return jax.grad(core.joint_log_density)(state.parameters, core.JointModel(), panel)
+        >>> [each.shape for each in jax.eval_shape(gradient, jax.random.key(0)).effects]
+        [(1, 3), (1, 3)]
+    """
     target = Target.of(model, panel, panel.dtype)
     parameters = jax.tree.map(jnp.asarray, parameters)
     predictors = target.predictors(parameters)
     total = log_prior(parameters, target.model, target.panel)
-    for at, entry in enumerate(zip(carriers(target.panel), parameters.effects, parameters.roots, strict=True)):
-        predictors = target.adding(predictors, at, parameters.effects[at])
-        total = total + log_effects(*entry)
+    entries = zip(carriers(target.panel), parameters.effects, parameters.roots, strict=True)
+    for at, (factor, effects, root) in enumerate(entries):
+        predictors = target.adding(predictors, at, effects)
+        total = total + log_effects(factor, effects, root)
     return total + jnp.sum(target.log_rows(predictors, parameters.shape))

@@ -14,7 +14,7 @@ fuses no more than about a hundred live values, which is why `make_law` stays ou
 
 from collections.abc import Sequence
 from math import hypot
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,71 +29,86 @@ from jaxqr.panel.axes import AnyArray
 KNOTS = np.array([-4.0, -2.4, -1.1, 1.1, 2.4, 4.0])
 """Where H may bend: about the logits of 0.02, 0.08, 0.25 and their mirror images."""
 ROUNDING = 0.5
-"""How far a corner reaches. Under half the gap between two knots, so that each bend stays apart."""
+"""How far a corner reaches. It is under half the gap between two knots, so that each bend stays apart."""
 SHARPEST_BEND = 0.8
-"""Of the logarithm of H's slope at a knot. A sharper one could single out a heap of counts, and make a mode."""
+"""The most that log H' can change at a knot. A sharper bend could single out a heap of counts, and make a mode."""
 FAR_TAIL = 8.0
-"""That k, twice the outermost knot. However far a value strays, it pulls on the scale like about k others."""
+"""A measurement's k, twice the outermost knot. However far a value strays, it pulls on the scale like k others."""
 LOGISTIC_SD = np.pi / 3**0.5
 OPEN = 40.0
 """A logit so far under zero stands for minus infinity, and keeps the derivatives finite."""
 
 _PIECES = np.eye(len(KNOTS) + 1)
 _OUTWARD = np.tri(len(_PIECES), len(KNOTS), -1) == (KNOTS > 0)
-"""From the bends to the logarithms of H's slopes: the corners between each piece and the middle one."""
+"""The matrix from the bends to the logarithms of H's slopes. A piece has the bends between it and the middle one."""
 _HALVES = np.vstack([_PIECES[0] + _PIECES[-1], np.diff(_PIECES, axis=0)]) / 2
-"""From those slopes to the mean of the outer two, and half of the change at each corner."""
+"""The matrix from H's slopes to the mean of the outer two, and then half of the change at each corner."""
 
-Values = Float[Array, "*rows"]
+LOG_SCALE = 0
+TILT = 1
+ZERO = 2
+"""The rows of `Shape.linear`: log s, the tilt t and, for counts only, the log odds of an excess zero."""
+
+Values = Float[Array, "*#rows"]
+"""An array that broadcasts to the rows, however those are laid out."""
+Flags = Bool[Array, "*#rows"]
 
 
 class Shape(NamedTuple):
-    """All of the law but its location. By row there vary log s, the tilt and, for counts, an excess zero's log odds."""
+    """All of the law but its location. Where a parameter has a copy for each row, the rows are its last axes."""
 
     linear: Float[AnyArray, " predictors *columns"]
-    """Their coefficients on the shaping columns."""
-    by_size: Float[AnyArray, "2 2"]
-    """The first two's coefficients on two functions of the location."""
-    bends: Float[AnyArray, " knots"]
+    """The coefficients on the shaping columns of log s, of the tilt and, for counts, of an excess zero's log odds."""
+    by_size: Float[AnyArray, "2 2 *#copies"]
+    """The coefficients of log s and of the tilt on two smooth functions of the location."""
+    bends: Float[AnyArray, " knots *#copies"]
     """How the logarithm of H's slope changes at each knot, going outward, before it flattens at `SHARPEST_BEND`."""
 
     @property
     def typical(self) -> Float[AnyArray, " *draws"]:
-        """log s of a row with average columns, from the coefficients."""
-        return self.linear[..., 0, 0]
+        """The intercept of log s, which is log s0 of a row with average columns."""
+        return self.linear[..., LOG_SCALE, 0]
+
+
+ShapeDraws = Annotated[Shape, "stacked"]
+"""A shape whose arrays have the draws as a further first axis."""
 
 
 class LatentInterval(NamedTuple):
-    """What a response shows of z."""
+    """The interval in which a response shows z to lie."""
 
     top: Values
     width: Values
-    is_open: Bool[Array, "*rows"]
+    is_open: Flags
     """Whether it has only one end, as a zero's has and that of a response at a bound. `top` is then that end."""
-    is_above: Bool[Array, "*rows"] | None = None
-    """Whether such an interval reaches up from there, and not down."""
+    is_above: Flags | None = None
+    """Whether an open interval reaches up from its end, and not down."""
 
     @classmethod
     def of_counts(cls, counts: Values) -> "LatentInterval":
-        """From log(y - 1/2) to log(y + 1/2)."""
-        return cls(jnp.log(counts + 0.5), jnp.log1p(1 / (jnp.maximum(counts, 1) - 0.5)), counts == 0)
+        """A count y's interval, from log(y - 1/2) to log(y + 1/2)."""
+        top = jnp.log(counts + 0.5)
+        width = jnp.log1p(1 / (jnp.maximum(counts, 1) - 0.5))
+        return cls(top, width, is_open=counts == 0)
 
     @classmethod
     def of(cls, y: Values, resolution: Values | None, censoring: Values | None = None) -> "LatentInterval":
-        """Of counts or, given their `resolution`, of measurements. See `Panel.censoring`."""
-        if censoring is not None:  # To be at or above a value is to be above the one before it.
-            before = cls.of(y - (censoring > 0) * (1 if resolution is None else resolution), resolution)
+        """The intervals of counts or, given their `resolution`, of measurements. See `Panel.censoring`."""
+        if censoring is not None:
+            # To be at or above a value is to be above the one before it.
+            spacing = 1 if resolution is None else resolution
+            before = cls.of(y - (censoring > 0) * spacing, resolution)
             return before._replace(is_open=before.is_open | (censoring != 0), is_above=censoring > 0)
         if resolution is None:
             return cls.of_counts(y)
-        return cls(y + resolution / 2, jnp.broadcast_to(resolution, y.shape), jnp.zeros_like(y, bool))
+        return cls(y + resolution / 2, jnp.broadcast_to(resolution, y.shape), is_open=jnp.zeros_like(y, bool))
 
     def facing(self, logit: Values) -> Values:
-        """An interval that reaches up is taken as one of -z that reaches down."""
+        """Turn the logit's sign where the interval reaches up, which makes that an interval of -z that reaches down."""
         return logit if self.is_above is None else jnp.where(self.is_above, -logit, logit)
 
     @property
-    def holds_zero(self) -> Bool[Array, "*rows"]:
+    def holds_zero(self) -> Flags:
         return self.is_open if self.is_above is None else self.is_open & ~self.is_above
 
 
@@ -101,16 +116,17 @@ class LowCounts(NamedTuple):
     """The part of a law that only counts have."""
 
     centre: Values
-    """c."""
+    """c, the mean of log(y + 1/2)."""
     share: Values
-    """w."""
+    """w, the share of a typical row's variance that Poisson noise explains."""
     rest: Values
     """1 - w, which a subtraction would lose."""
     zero: Values
+    """The log odds of an excess zero."""
 
 
 class Law(NamedTuple):
-    """Arrays that broadcast to the rows. The location and the centre c may be in a higher precision than the rest."""
+    """Each row's law of z. The location and the centre c may be in a higher precision than the rest."""
 
     location: Values
     log_scale: Values
@@ -121,39 +137,51 @@ class Law(NamedTuple):
 
 
 def make_law(location: Values, linear: Sequence[Values], shape: Shape, typical: Values, centre: Values | None) -> Law:
-    """`linear` is what `shape.linear` comes to in each row, and sets the precision. The rest may vary by row too.
+    """The law of rows with these locations, under one shape or one for each row.
 
-    Measurements have no `centre`.
+    `linear` is what `shape.linear` comes to in each row, and sets the precision. `typical` is log s0. Measurements have
+    no `centre`.
     """
-    log_scale, tilt, *zero = linear
-    dtype = linear[0].dtype
-    if centre is None:  # Far from the typical value the scale goes as a power of the location, and cannot explode.
-        size = compute_once(elementwise(_arcsinh)(location.astype(dtype)))
-    else:  # Both flatten as m falls, since zeros cannot tell one very low location from another.
-        size = compute_once(jnp.log((1 + jnp.exp(location.astype(dtype))) / (1 + jnp.exp(centre.astype(dtype)))))
+    dtype = linear[LOG_SCALE].dtype
+    size = compute_once(_size(location.astype(dtype), centre))
     bent = jnp.sqrt(size**2 + 1) - 1
     by_size = shape.by_size.astype(dtype)
-    log_scale, tilt = (
-        each + by_size[at][0] * size + by_size[at][1] * bent for at, each in enumerate((log_scale, tilt))
-    )
+
+    def with_size(row: int) -> Values:
+        return linear[row] + by_size[row][0] * size + by_size[row][1] * bent
+
+    log_scale = with_size(LOG_SCALE)
+    tilt = with_size(TILT)
+
     bends = shape.bends * jax.lax.rsqrt(1 + shape.bends**2 * SHARPEST_BEND**-2)
     slopes = compute_once(jnp.exp(multiply(_OUTWARD.astype(bends.dtype), bends)))
     tails = compute_once(multiply(_HALVES.astype(bends.dtype), slopes).astype(dtype))
     if centre is None:
-        return Law(location, log_scale, tilt, jnp.unstack(tails), None)
+        return Law(location, log_scale, tilt, jnp.unstack(tails), low=None)
+
     # w is the hyperbolic tangent of Poisson noise's variance at the typical count, over the typical row's. A free w
     # would do what the tilt and the bends do, and leave a long curved ridge for the chain to follow.
     poisson = (jnp.exp(jnp.minimum(-centre - 2 * typical, OPEN)) * LOGISTIC_SD**-2).astype(dtype)
-    shares = jnp.tanh(poisson), 2 * jax.nn.sigmoid(-2 * poisson)
-    return Law(location, log_scale, tilt, jnp.unstack(tails), LowCounts(centre, *shares, zero[0]))
+    low = LowCounts(centre, share=jnp.tanh(poisson), rest=2 * jax.nn.sigmoid(-2 * poisson), zero=linear[ZERO])
+    return Law(location, log_scale, tilt, jnp.unstack(tails), low)
+
+
+def _size(location: Values, centre: Values | None) -> Values:
+    """The function of m that the scale and the tilt follow. It is zero at a typical response."""
+    if centre is None:
+        # Far from the typical value the scale goes as a power of the location, and cannot explode.
+        return elementwise(_arcsinh)(location)
+    # This flattens as m falls, since zeros cannot tell one very low location from another.
+    return jnp.log((1 + jnp.exp(location)) / (1 + jnp.exp(centre.astype(location.dtype))))
 
 
 @elementwise
 def log_likelihood(law: Law, interval: LatentInterval) -> Values:
-    """log P(the response)."""
+    """The log probability of the response that has this interval."""
     logit, gap = _logits(law, interval)
     logit = interval.facing(logit)
-    logs = _log_mass(logit, jnp.where(interval.is_open, jnp.maximum(logit, 0) + OPEN, gap))
+    gap = jnp.where(interval.is_open, jnp.maximum(logit, 0) + OPEN, gap)
+    logs = _log_mass(logit, gap)
     if law.low is None:
         return logs
     odds = jnp.exp(law.low.zero)
@@ -163,52 +191,74 @@ def log_likelihood(law: Law, interval: LatentInterval) -> Values:
 @elementwise
 def chance_under(law: Law, interval: LatentInterval) -> Values:
     """P(Z <= top), with the excess zeros."""
-    logit = _logits(law, interval)[0]
-    return jax.nn.sigmoid(logit) if law.low is None else 1 - jax.nn.sigmoid(-logit) / (1 + jnp.exp(law.low.zero))
+    logit, _ = _logits(law, interval)
+    if law.low is None:
+        return jax.nn.sigmoid(logit)
+    return 1 - jax.nn.sigmoid(-logit) / (1 + jnp.exp(law.low.zero))
 
 
 def cdf(law: Law, y: Values) -> Values:
     """P(Y <= y), for a count of zero or more, or for a measurement before it is rounded."""
-    return chance_under(law, LatentInterval.of(y, None if law.low else jnp.zeros((), y.dtype)))
+    resolution = jnp.zeros((), y.dtype) if law.low is None else None
+    return chance_under(law, LatentInterval.of(y, resolution))
 
 
-def ends(law: Law, interval: LatentInterval) -> tuple[Values, Values]:
-    """The logit of the interval's top with the excess zeros counted in, and the gap to that of its bottom."""
+class Ends(NamedTuple):
+    """An interval on the logit scale. A response's likelihood is expit(top) - expit(top - gap)."""
+
+    top: Values
+    gap: Values
+
+
+def ends(law: Law, interval: LatentInterval) -> Ends:
+    """A response's interval on the logit scale, with the excess zeros counted in."""
     logit, gap = _logits(law, interval)
-    reach = jnp.abs(logit)
+    reach = jnp.abs(logit)  # At least the top's height over zero, so that an open bottom lies `OPEN` under zero.
     if law.low is not None:
+        # With the log odds e of an excess zero, a logit l becomes e + softplus(l + softplus(-e)).
         ordinary = logit + jax.nn.softplus(-law.low.zero)
-        high, low = (jax.nn.softplus(each) for each in (ordinary, ordinary - gap))
-        gap = jnp.where(gap < 0.01, gap * jax.nn.sigmoid(ordinary), high - low)  # A narrow gap's would cancel.
+        bottom = ordinary - gap
+        high = jax.nn.softplus(ordinary)
+        low = jax.nn.softplus(bottom)
+        gap = jnp.where(gap < 0.01, gap * jax.nn.sigmoid(ordinary), high - low)  # For a narrow gap, high - low cancels.
         logit = law.low.zero + high
         reach = jnp.abs(law.low.zero) + high
-    return interval.facing(logit), jnp.where(interval.is_open, reach + OPEN, gap + jnp.finfo(gap.dtype).tiny ** 0.5)
+    top = interval.facing(logit)
+    return Ends(top, jnp.where(interval.is_open, reach + OPEN, gap + jnp.finfo(gap.dtype).tiny ** 0.5))
 
 
 class Curvature(NamedTuple):
-    """Of the log-likelihood in the `ends`. It is a sum of concave functions of the top, the bottom and the gap."""
+    """The log-likelihood's first two derivatives in the `Ends`.
 
-    slopes: tuple[Values, Values]
+    That is a sum of concave functions of the top, the bottom and the gap. Minus its Hessian is R'R, for a triangle R.
+    """
+
+    slopes: Ends
     root: tuple[Values, Values, Values]
-    """The upper triangle R, where R'R is minus the Hessian."""
+    """R's upper left, upper right and lower right entries."""
 
     @classmethod
     def at(cls, top: Values, gap: Values) -> "Curvature":
         beyond = jax.nn.sigmoid(-top)
         under = jax.nn.sigmoid(top - gap)
+        # The logistic's densities at the top and at the bottom.
         high = beyond * jax.nn.sigmoid(top)
         low = under * jax.nn.sigmoid(gap - top)
         scale = jax.lax.rsqrt(high + low + jnp.finfo(top.dtype).tiny)
-        last = jnp.hypot(jnp.exp(-gap / 2) / jnp.expm1(-gap), jnp.sqrt(high * low) * scale)
-        return cls((beyond - under, under + 1 / jnp.expm1(gap)), ((high + low) * scale, -low * scale, last))
+        lower_right = jnp.hypot(jnp.exp(-gap / 2) / jnp.expm1(-gap), jnp.sqrt(high * low) * scale)
+        slopes = Ends(top=beyond - under, gap=under + 1 / jnp.expm1(gap))
+        upper_left = (high + low) * scale
+        upper_right = -low * scale
+        return cls(slopes, (upper_left, upper_right, lower_right))
 
     def whiten(self, top: Values, gap: Values) -> tuple[Values, Values]:
-        """R times a change in the ends. The sum of their squares is the information about that change."""
-        return self.root[0] * top + self.root[1] * gap, self.root[2] * gap
+        """R times a change in the ends. The sum of the two squares is the information about that change."""
+        upper_left, upper_right, lower_right = self.root
+        return upper_left * top + upper_right * gap, lower_right * gap
 
 
-def _logits(law: Law, interval: LatentInterval) -> tuple[Values, Values]:
-    """logit P(Z <= top), and by how much that exceeds the logit at the interval's bottom.
+def _logits(law: Law, interval: LatentInterval) -> Ends:
+    """An interval's image under H(T(r)), which knows nothing of the excess zeros.
 
     A large count's interval is far narrower than single precision could show by a subtraction. So each map carries the
     top and the width, and takes the width through its mean slope.
@@ -216,36 +266,51 @@ def _logits(law: Law, interval: LatentInterval) -> tuple[Values, Values]:
     dtype = law.log_scale.dtype
     distance = (interval.top - law.location).astype(dtype)
     width = interval.width.astype(dtype)
-    if law.low is not None:
-        centre, share, rest, _ = law.low
-        top, typical = (jnp.exp((each - centre).astype(dtype)) for each in (interval.top, law.location))
-        step = -top * jnp.expm1(-width)
-        above = 1 / (top + typical)
-        below = 1 / (top - step + typical)
-        high, low = (jax.lax.rsqrt(rest + 2 * share * each) for each in (above, below))
-        rise = 2 * share * (step * above) * below * (high * low) ** 2 / (high + low)  # high - low
-        distance, width = distance * high, width * low + distance * rise
-    scale = jnp.exp(-law.log_scale)
-    residual = distance * scale
-    width = width * scale
-    if law.low is None:
-        residual, width = (FAR_TAIL * each for each in _arcsinh_of(residual * (1 / FAR_TAIL), width * (1 / FAR_TAIL)))
 
+    # The residual r.
+    if law.low is not None:
+        distance, width = _over_root_of_v(distance, width, interval.top, law.location, law.low)
+    inverse_scale = jnp.exp(-law.log_scale)
+    residual = distance * inverse_scale
+    width = width * inverse_scale
+    if law.low is None:
+        residual, width = _arcsinh_of(residual * (1 / FAR_TAIL), width * (1 / FAR_TAIL))
+        residual = FAR_TAIL * residual
+        width = FAR_TAIL * width
+
+    # T has one corner, at zero. These are half of its slopes on either side.
     before = jnp.exp(law.tilt) / 2
     after = jnp.exp(-law.tilt) / 2
     residual, width = _broken_line(residual, width, [0.0], [before + after, after - before])
-    return _broken_line(residual, width, KNOTS.tolist(), law.tails)
+    return Ends(*_broken_line(residual, width, KNOTS.tolist(), law.tails))
+
+
+def _over_root_of_v(
+    distance: Values, width: Values, top: Values, location: Values, counts: LowCounts
+) -> tuple[Values, Values]:
+    """An interval's image under (z - m) / sqrt(v), where v depends on z. `distance` is its `top` less the location."""
+    # e^z at the top, e^m, and the fall of e^z from the top to the bottom, all over e^c.
+    at_top = jnp.exp((top - counts.centre).astype(distance.dtype))
+    at_location = jnp.exp((location - counts.centre).astype(distance.dtype))
+    fall = -at_top * jnp.expm1(-width)
+    # e^c / (e^z + e^m), and then 1 / sqrt(v), at the top and at the bottom.
+    above = 1 / (at_top + at_location)
+    below = 1 / (at_top - fall + at_location)
+    high = jax.lax.rsqrt(counts.rest + 2 * counts.share * above)
+    low = jax.lax.rsqrt(counts.rest + 2 * counts.share * below)
+    rise = 2 * counts.share * (fall * above) * below * (high * low) ** 2 / (high + low)  # high - low
+    return distance * high, width * low + distance * rise
 
 
 def _arcsinh(values: Values) -> Values:
-    """Written out, since XLA's own takes several kernels."""
+    """The inverse hyperbolic sine, written out because XLA's own takes several kernels."""
     sign = jnp.where(values < 0, -1, 1).astype(values.dtype)
     return sign * jnp.log1p(sign * values + values**2 / (1 + jnp.sqrt(values**2 + 1)))
 
 
 def _arcsinh_of(top: Values, width: Values) -> tuple[Values, Values]:
-    """An interval's image. The width's is worked out for its mirror image if need be, where nothing cancels."""
-    total = 2 * top - width
+    """An interval's image under asinh. One that is mostly negative is mirrored for its width, so nothing cancels."""
+    total = 2 * top - width  # The sum of the two ends.
     total = jnp.where(total < 0, -total, total)
     high = (total + width) / 2
     low = (total - width) / 2
@@ -265,13 +330,17 @@ def _log_mass(logit: Values, gap: Values) -> Values:
 
 
 def _broken_line(top: Values, width: Values, knots: Sequence[float], parts: Sequence[Values]) -> tuple[Values, Values]:
-    """An interval's image under a line through zero. `parts` multiply t, and then each rounded |t - knot|."""
+    """An interval's image under a broken line through zero.
+
+    The first of the `parts` multiplies the argument t, and each of the others the rounded |t - knot| of its knot.
+    """
     mean_slope, *changes = parts
     image = mean_slope * top
     for knot, change in zip(knots, changes, strict=True):
         above = top - knot
         below = top - width - knot
-        high, low = (jnp.sqrt(each**2 + ROUNDING**2) for each in (above, below))
+        high = jnp.sqrt(above**2 + ROUNDING**2)
+        low = jnp.sqrt(below**2 + ROUNDING**2)
         image += change * (high - hypot(knot, ROUNDING))
-        mean_slope += change * ((above + below) / (high + low))
+        mean_slope += change * ((above + below) / (high + low))  # (high - low) / width
     return image, width * mean_slope

@@ -16,10 +16,12 @@ from jaxqr.linalg.fusion import in_one_loop
 from jaxqr.linalg.xla import compute_once
 from jaxqr.models.joint.distribution import (
     KNOTS,
+    LOG_SCALE,
     Curvature,
     LatentInterval,
     Law,
     Shape,
+    ShapeDraws,
     cdf,
     chance_under,
     ends,
@@ -29,9 +31,9 @@ from jaxqr.models.joint.distribution import (
 from jaxqr.panel.axes import AnyArray
 
 LARGEST = 2.0**63
-"""Where the search for a quantile ends."""
+"""The largest count at which the search for a quantile looks."""
 TOLERANCE = 1e-6
-"""Of that search. Above a million it does not tell neighbouring counts apart, and interpolates."""
+"""The relative width at which that search ends. Above a million it interpolates between counts further apart."""
 REACH = 20.0
 HALVINGS = 16
 """A measurement is sought within sinh(REACH) scales of its location, by so many halvings of that argument."""
@@ -41,24 +43,33 @@ ByDraw = Float[AnyArray, "draws rows"]
 
 
 class Mixture(NamedTuple):
+    """The laws of some rows, one for each draw of the first stage."""
+
     location: ByDraw
-    shape: Shape
-    """With the draws as a first axis, and its linear part worked out for each row."""
+    shape: ShapeDraws
+    """The draws' shapes, with the linear part worked out for each row."""
     typical: Float[AnyArray, " draws"]
+    """Each draw's `Shape.typical`."""
     centre: Float[AnyArray, ""] | None
-    resolution: Float[AnyArray, "*rows"] | None = None
-    """Measurements have this, for all rows or for each, and counts the centre."""
+    """The law's c, which only counts have."""
+    resolution: Float[AnyArray, "*widths"] | None = None
+    """The width of a measurement's cell: one for all rows, or one for each. It is None for counts."""
 
     @property
     def laws(self) -> Law:
-        """With (draws, rows) as the last axes."""
-        typical, by_size, bends = (jnp.moveaxis(each, 0, -1)[..., None] for each in (self.typical, *self.shape[1:]))
+        """All the laws, in arrays whose last axes are (draws, rows)."""
+
+        def draws_last(values: AnyArray) -> Array:
+            return jnp.moveaxis(values, 0, -1)[..., None]
+
+        typical = draws_last(self.typical)
+        shape = self.shape._replace(by_size=draws_last(self.shape.by_size), bends=draws_last(self.shape.bends))
         linear = jnp.unstack(self.shape.linear, axis=1)
-        return make_law(self.location, linear, self.shape._replace(by_size=by_size, bends=bends), typical, self.centre)
+        return make_law(self.location, linear, shape, typical, self.centre)
 
 
 def chances(mixture: Mixture, y: ByRow) -> ByDraw:
-    """P(Y <= y)."""
+    """Each row's P(Y <= y) in each draw."""
     return _chances(mixture.laws, y)
 
 
@@ -69,15 +80,18 @@ def weighted_chances(
     laws = compute_once(mixture.laws)
 
     def of_value(pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        y, own = pair
-        found = _chances(laws, y).astype(own.dtype)
-        return jnp.full(len(found), 1 / len(found)) @ found, found @ own
+        y, own_weights = pair
+        found = _chances(laws, y).astype(own_weights.dtype)
+        means = jnp.full(len(found), 1 / len(found)) @ found
+        return means, found @ own_weights
 
     return lax.map(of_value, (values, weights))
 
 
 def _chances(laws: Law, y: ByRow) -> ByDraw:
-    return cdf(laws, y) if laws.low is None else jnp.where(y < 0, 0, cdf(laws, jnp.maximum(y, 0)))
+    if laws.low is None:
+        return cdf(laws, y)
+    return jnp.where(y < 0, 0, cdf(laws, jnp.maximum(y, 0)))
 
 
 def log_masses(mixture: Mixture, y: ByRow, censoring: ByRow | None = None) -> ByDraw:
@@ -86,29 +100,34 @@ def log_masses(mixture: Mixture, y: ByRow, censoring: ByRow | None = None) -> By
 
 
 def masses_and_chances(mixture: Mixture, y: ByRow, censoring: ByRow | None = None) -> tuple[ByDraw, ByDraw]:
-    """That, and the chance of that or less."""
+    """The `log_masses`, and the chance of what was seen or less."""
 
     def both(law: Law, interval: LatentInterval) -> tuple[Array, Array]:
         at_most = chance_under(law, interval)
-        at_most = at_most if interval.is_above is None else jnp.where(interval.is_above, 1, at_most)
+        if interval.is_above is not None:
+            at_most = jnp.where(interval.is_above, 1, at_most)
         return log_likelihood(law, interval), at_most
 
     return in_one_loop(both, mixture.laws, LatentInterval.of(y, mixture.resolution, censoring))
 
 
 def jittered_quantiles(mixture: Mixture, probabilities: ByRow) -> ByRow:
-    """Of a count plus a uniform, or of a measurement, under the mean of the draws' laws."""
+    """Each row's quantile of its count plus a uniform, or of its measurement, under the mean of the draws' laws."""
     laws = mixture.laws
     shares = jnp.full(len(mixture.location), 1 / len(mixture.location), jnp.float32)
+
+    def mean_chance(y: Array) -> Array:
+        return shares @ cdf(laws, y)
+
     if mixture.resolution is None:
-        return _search_counts(lambda y: shares @ cdf(laws, y), probabilities)
+        return _search_counts(mean_chance, probabilities)
     middle = jnp.mean(laws.location, axis=0)
     scale = jnp.exp(shares @ laws.log_scale)
-    return _search_line(lambda y: shares @ cdf(laws, y), probabilities, middle, scale)
+    return _search_line(mean_chance, probabilities, middle, scale)
 
 
 def drawn_responses(mixture: Mixture, uniforms: ByDraw) -> ByDraw:
-    """One from each law."""
+    """One response from each law, by inverting its cdf."""
     laws = mixture.laws
     if mixture.resolution is None:
         return jnp.ceil(_search_counts(partial(cdf, laws), uniforms)) - 1
@@ -116,11 +135,13 @@ def drawn_responses(mixture: Mixture, uniforms: ByDraw) -> ByDraw:
 
 
 def drawn_beyond(mixture: Mixture, y: ByRow, censoring: ByRow, uniforms: ByDraw) -> ByDraw:
-    """The same, given that each response lies at its bound y or beyond."""
+    """One response from each law, given that it lies at its bound y or beyond."""
     edge = chance_under(mixture.laws, LatentInterval.of(y, mixture.resolution, censoring)).astype(uniforms.dtype)
-    drawn = drawn_responses(mixture, jnp.where(censoring > 0, edge + uniforms * (1 - edge), uniforms * edge))
+    in_tail = jnp.where(censoring > 0, edge + uniforms * (1 - edge), uniforms * edge)
+    drawn = drawn_responses(mixture, in_tail)
     # Far in a tail the chances round to zero or one, and the search finds nothing.
-    return jnp.where(censoring * (drawn - y) > 0, drawn, y)
+    is_beyond = censoring * (drawn - y) > 0
+    return jnp.where(is_beyond, drawn, y)
 
 
 class RowScores(NamedTuple):
@@ -128,90 +149,133 @@ class RowScores(NamedTuple):
 
     location: ByRow
     shape: Shape
-    """With the rows as a last axis. Its linear part is in the row's predictors."""
+    """The derivatives in the shape, with the rows as a last axis. The linear part's are in the row's predictors."""
     typical: ByRow
 
 
 def row_scores(mixture: Mixture, y: ByRow, censoring: ByRow | None = None) -> tuple[RowScores, ByRow]:
-    """With the `row_information`."""
+    """Each row's scores, and its `row_information`."""
     interval = LatentInterval.of(y, mixture.resolution, censoring)
+    draws, predictors, rows = mixture.shape.linear.shape
+    dtype = mixture.shape.linear.dtype
 
-    def of_draw(location: ByRow, shape: Shape, typical: Float[Array, ""]) -> tuple[RowScores, ByRow]:
-        def by_row(shared: AnyArray) -> Array:
-            rows = jnp.broadcast_to(shared[..., None], (*shared.shape, len(y)))
-            return compute_once(rows.astype(shape.linear.dtype))
+    def by_row(shared: AnyArray) -> Array:
+        """A copy for each row, whose derivative is then that row's own."""
+        copies = jnp.broadcast_to(shared[..., None], (*shared.shape, rows))
+        return compute_once(copies.astype(dtype))
 
-        def law(location: ByRow, shape: Shape, typical: ByRow) -> Law:
-            return make_law(location, jnp.unstack(shape.linear), shape, typical, mixture.centre)
+    def law(location: ByRow, shape: Shape, typical: ByRow) -> Law:
+        return make_law(location, jnp.unstack(shape.linear), shape, typical, mixture.centre)
 
-        others = Shape(shape.linear, *map(by_row, shape[1:])), by_row(typical)
-        gradients = jax.grad(lambda given: jnp.sum(log_likelihood(law(*given), interval)))((location, *others))
-        information = _information(lambda moved: law(moved, *others), location, shape.linear[0], interval)
-        return RowScores._make(gradients), information
+    def total(location: ByRow, shape: Shape, typical: ByRow) -> Array:
+        return jnp.sum(log_likelihood(law(location, shape, typical), interval))
 
-    def add(sums: tuple, draw: tuple) -> tuple[tuple, None]:
-        return jax.tree.map(
-            lambda old, new: old + new * (1 / len(mixture.location)), sums, of_draw(*compute_once(draw))
-        ), None
+    def of_draw(location: ByRow, shape: Shape, typical: Array) -> tuple[RowScores, ByRow]:
+        shape = Shape(shape.linear, by_row(shape.by_size), by_row(shape.bends))
+        typical = by_row(typical)
+        scores = RowScores(*jax.grad(total, argnums=(0, 1, 2))(location, shape, typical))
+        information = _information(
+            lambda moved: law(moved, shape, typical), location, shape.linear[LOG_SCALE], interval
+        )
+        return scores, information
 
-    zeros = jnp.zeros(len(y), mixture.shape.linear.dtype)
-    shapes = mixture.shape.linear.shape[1:2], (2, 2), KNOTS.shape
-    of_shape = Shape(*(jnp.broadcast_to(zeros, (*each, len(y))) for each in shapes))
-    blank = RowScores(zeros.astype(mixture.location.dtype), of_shape, zeros)
-    return lax.scan(add, (blank, zeros), mixture[:3])[0]
+    def add_draw(means: tuple[RowScores, ByRow], draw: tuple) -> tuple[tuple[RowScores, ByRow], None]:
+        found = of_draw(*compute_once(draw))
+        return jax.tree.map(lambda old, new: old + new * (1 / draws), means, found), None
+
+    zeros = jnp.zeros(rows, dtype)
+    no_shape = Shape(
+        linear=jnp.broadcast_to(zeros, (predictors, rows)),
+        by_size=jnp.broadcast_to(zeros, (2, 2, rows)),
+        bends=jnp.broadcast_to(zeros, (len(KNOTS), rows)),
+    )
+    no_scores = RowScores(zeros.astype(mixture.location.dtype), no_shape, zeros)
+    means, _ = lax.scan(add_draw, (no_scores, zeros), (mixture.location, mixture.shape, mixture.typical))
+    return means
 
 
 def row_information(mixture: Mixture, y: ByRow, censoring: ByRow | None = None) -> ByRow:
-    """About each row's location, averaged over the draws."""
+    """The information about each row's location, averaged over the draws."""
 
     def laws_at(location: Array) -> Law:
         return mixture._replace(location=location).laws
 
     interval = LatentInterval.of(y, mixture.resolution, censoring)
-    return jnp.mean(_information(laws_at, mixture.location, mixture.shape.linear[:, 0], interval), axis=0)
+    by_draw = _information(laws_at, mixture.location, mixture.shape.linear[:, LOG_SCALE], interval)
+    return jnp.mean(by_draw, axis=0)
 
 
 def _information(law_at: Callable[[Array], Law], location: Array, log_scale: Array, interval: LatentInterval) -> Array:
-    """A difference serves. Over a hundredth of the scale it is within about 1%."""
+    """The Gauss-Newton information about the location, from a difference over 1% of the scale. It errs by about 1%."""
     step = 0.01 * jnp.exp(log_scale)
-    here_and_there = jnp.expand_dims(jnp.arange(2.0), range(1, 1 + step.ndim))
-    here, there = zip(*in_one_loop(ends, law_at(location + here_and_there * step), interval), strict=True)
-    whitened = Curvature.at(*here).whiten(*map(jnp.subtract, there, here))
+    # A new first axis holds the location as it is, and then moved by the step.
+    steps_taken = jnp.expand_dims(jnp.arange(2.0), range(1, 1 + step.ndim))
+    both = in_one_loop(ends, law_at(location + steps_taken * step), interval)
+    top, moved_top = both.top
+    gap, moved_gap = both.gap
+    whitened = Curvature.at(top, gap).whiten(jnp.subtract(moved_top, top), jnp.subtract(moved_gap, gap))
     return sum(each**2 for each in whitened) / step**2
 
 
-def _search_line(chance_of: Callable[[Array], Array], probabilities: Array, middle: Array, scale: Array) -> Array:
-    """Bisect on the t of middle + scale sinh(t), and interpolate between the last two."""
+class Bracket(NamedTuple):
+    """Two points between which a cdf reaches the probability that is sought, with the cdf at each."""
 
-    def place(t: Array) -> Array:
+    low: Array
+    high: Array
+    low_chance: Array
+    high_chance: Array
+
+    @classmethod
+    def widest(cls, low: float, high: float, like: Array) -> "Bracket":
+        return cls(*(jnp.full_like(like, each) for each in (low, high, 0, 1)))
+
+    def narrowed(self, middle: Array, chance: Array, is_under: Array, is_over: Array) -> "Bracket":
+        """The bracket with `middle` as its low end where that is under the quantile, and its high end where over."""
+        return Bracket(
+            low=jnp.where(is_under, middle, self.low),
+            high=jnp.where(is_over, middle, self.high),
+            low_chance=jnp.where(is_under, chance, self.low_chance),
+            high_chance=jnp.where(is_over, chance, self.high_chance),
+        )
+
+    def past_low(self, probabilities: Array) -> Array:
+        """How far past the low end the quantile lies, if the cdf is straight between the ends."""
+        return (self.high - self.low) * (probabilities - self.low_chance) / (self.high_chance - self.low_chance)
+
+
+def _search_line(chance_of: Callable[[Array], Array], probabilities: Array, middle: Array, scale: Array) -> Array:
+    """A measurement's quantiles. Bisect on the t of middle + scale sinh(t), and interpolate between the last two."""
+
+    def value_at(t: Array) -> Array:
         return middle + scale.astype(t.dtype) * (jnp.exp(t) - jnp.exp(-t)) / 2
 
-    def halve(_: Array, bracket: tuple[Array, ...]) -> tuple[Array, ...]:
-        halfway = (bracket[0] + bracket[1]) / 2
-        chance = chance_of(place(halfway)).astype(probabilities.dtype)
-        under = chance < probabilities
-        return tuple(map(jnp.where, (under, ~under) * 2, (halfway, halfway, chance, chance), bracket))
+    def halve(_: Array, bracket: Bracket) -> Bracket:
+        halfway = (bracket.low + bracket.high) / 2
+        chance = chance_of(value_at(halfway)).astype(probabilities.dtype)
+        is_under = chance < probabilities
+        return bracket.narrowed(halfway, chance, is_under, ~is_under)
 
-    start = tuple(jnp.full_like(probabilities, each) for each in (-REACH, REACH, 0, 1))
-    low, high, below, above = lax.fori_loop(0, HALVINGS, halve, start)
-    return place(low + (high - low) * (probabilities - below) / (above - below))
+    last = lax.fori_loop(0, HALVINGS, halve, Bracket.widest(-REACH, REACH, like=probabilities))
+    return value_at(last.low + last.past_low(probabilities))
 
 
 def _search_counts(chance_of: Callable[[Array], Array], probabilities: Array) -> Array:
-    """Bisect on the whole numbers' logarithms, and interpolate between the last two. That is the jitter's share."""
+    """A jittered count's quantiles. Bisect on the whole numbers' logarithms, and interpolate as the jitter does."""
 
-    def is_wide(bracket: tuple[Array, ...]) -> Array:
-        return bracket[1] - bracket[0] > jnp.maximum(1, TOLERANCE * bracket[0])
+    def is_wide(bracket: Bracket) -> Array:
+        return bracket.high - bracket.low > jnp.maximum(1, TOLERANCE * bracket.low)
 
-    def halve(bracket: tuple[Array, ...]) -> tuple[Array, ...]:
-        low, high = bracket[:2]
-        # Most counts are small, so the first tries only square the lower end.
-        middle = jnp.minimum(jnp.round(jnp.sqrt((low + 2) * (high + 2)) - 2), (low + 2) ** 2 + 1)
-        middle = jnp.clip(middle, low + 1, high - 1)
+    def halve(bracket: Bracket) -> Bracket:
+        # The low end starts at -1, so two is added to keep the logarithms finite.
+        geometric = jnp.round(jnp.sqrt((bracket.low + 2) * (bracket.high + 2)) - 2)
+        # Most counts are small, so the first tries only square the low end.
+        middle = jnp.minimum(geometric, (bracket.low + 2) ** 2 + 1)
+        middle = jnp.clip(middle, bracket.low + 1, bracket.high - 1)
         chance = chance_of(jnp.maximum(middle, 0)).astype(probabilities.dtype)
-        under, over = (is_wide(bracket) & each for each in (chance < probabilities, ~(chance < probabilities)))
-        return tuple(map(jnp.where, (under, over) * 2, (middle, middle, chance, chance), bracket))
+        is_under = chance < probabilities
+        goes_on = is_wide(bracket)
+        return bracket.narrowed(middle, chance, goes_on & is_under, goes_on & ~is_under)
 
-    start = tuple(jnp.full_like(probabilities, each) for each in (-1, LARGEST, 0, 1))
-    low, high, below, above = lax.while_loop(lambda bracket: jnp.any(is_wide(bracket)), halve, start)
-    return low + 1 + (high - low) * (probabilities - below) / (above - below)
+    first = Bracket.widest(-1, LARGEST, like=probabilities)
+    last = lax.while_loop(lambda bracket: jnp.any(is_wide(bracket)), halve, first)
+    return last.low + 1 + last.past_low(probabilities)

@@ -1,7 +1,7 @@
 """What the first stage samples, and its prior."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,9 @@ from jaxqr.linalg.xla import static
 from jaxqr.mcmc.priors import NormalPrior
 from jaxqr.mcmc.priors.covariance import HalfNormalLkj
 from jaxqr.mcmc.priors.smooths import Wiggly, log_smooths, without_wiggles
-from jaxqr.models.joint.distribution import KNOTS, Shape
+from jaxqr.models.joint.distribution import KNOTS, Shape, ShapeDraws
 from jaxqr.panel import Factor, Panel
-from jaxqr.panel.axes import AnyArray, ByTerm, Effects, Root, Scalar
+from jaxqr.panel.axes import AnyArray, AnyEffects, AnyRoot, ByTerm, Scalar
 
 GRID = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97)
 """The quantiles that `JointState.curves` begins with. No estimate depends on them."""
@@ -24,14 +24,15 @@ INTERCEPT_MEANS = np.array([-1.0, 0.0, -5.0])
 INTERCEPT_SDS = np.array([1.5, 0.25, 2.0])
 SLOPE_SCALES = np.array([0.3, 0.2, 0.7])
 SLOPE_DEGREES = 3
-"""For each of the three, the slopes are jointly t with about this length, so their common scale is learned."""
+"""A predictor's slopes are jointly t, so their common scale is learned. Their vector is about `SLOPE_SCALES` long."""
 SIZE_SDS = np.array([[0.3, 0.2], [0.2, 0.1]])
+"""The SDs of the normal priors on `Shape.by_size`."""
 BEND_SD = 0.35
-"""These two are of the priors on `Shape.by_size` and `Shape.bends`."""
+"""The SD of the normal prior on each of `Shape.bends`."""
 SPREAD_SD_SCALE = 0.5
-"""Of the half-normal on the SD of the subjects' spread effects."""
+"""The scale of the half-normal prior on the SD of the subjects' spread effects."""
 SHAPE_SMOOTH_SCALE = 0.1
-"""Of the half-Cauchy on a smooth's SD in those three. The rows tell less of them than of the location."""
+"""The half-Cauchy scale of a smooth's SD in the shape. The rows tell less of the shape than of the location."""
 
 
 @jax.tree_util.register_dataclass
@@ -49,24 +50,30 @@ class JointModel:
         return jnp.array([*GRID, *self.quantiles], dtype)
 
     def covariance_priors(self, factors: int) -> tuple[HalfNormalLkj, ...]:
-        """One for each entry of a state's `roots`."""
-        return (*[self.prior.covariance] * factors, HalfNormalLkj(SPREAD_SD_SCALE, 1.0)) if factors else ()
+        """The prior of each entry of a state's `roots`."""
+        if not factors:
+            return ()
+        of_factors = (self.prior.covariance,) * factors
+        return *of_factors, HalfNormalLkj(SPREAD_SD_SCALE, 1.0)
 
     def is_shaping(self, panel: Panel) -> Bool[AnyArray, " shaping"]:
         """Which of the shaping columns are no padding."""
         return panel.is_term if self.shaping is None else panel.is_term[np.array(self.shaping)]
 
     def shaping_wiggles(self, panel: Panel) -> Wiggly | None:
-        """`Panel.wiggly`, among the shaping columns."""
-        return panel.wiggly if self.shaping is None or panel.wiggly is None else panel.wiggly[:, np.array(self.shaping)]
+        """The part of `Panel.wiggly` that is about the shaping columns."""
+        if self.shaping is None or panel.wiggly is None:
+            return panel.wiggly
+        return panel.wiggly[:, np.array(self.shaping)]
 
     def plain_shape(self, shape: Shape, panel: Panel) -> tuple[Shape, AnyArray]:
-        """With the wiggly coefficients at zero, and how many slopes it then has."""
+        """The shape with its wiggly coefficients at zero, and how many slopes each predictor then has."""
         wiggly = self.shaping_wiggles(panel)
         slopes = self.is_shaping(panel).sum() - 1 - (0 if wiggly is None else wiggly.sum())
         return shape._replace(linear=without_wiggles(shape.linear, wiggly)), slopes
 
     def coefficient_precision(self, penalised: AnyArray) -> AnyArray:
+        """The precision of each coefficient's normal prior. One that is not `penalised` counts as an intercept."""
         return penalised / self.prior.coefficient_scale**2 + ~penalised / self.prior.intercept_scale**2
 
 
@@ -74,78 +81,107 @@ class JointParameters(NamedTuple):
     """One draw of the first stage."""
 
     coefficients: ByTerm
-    """Of the location."""
+    """The location's coefficients gamma."""
     shape: Shape
-    effects: tuple[Effects, ...]
-    """Each factor's alpha, and last the subjects' spread effects b. Empty for a panel without factors."""
-    roots: tuple[Root, ...]
-    """A lower-triangular root of the covariance of each."""
-    smooth_sds: Float[Array, "1+predictors smooths"] | None = None
+    effects: tuple[AnyEffects, ...]
+    """Each factor's alpha, and last the subjects' spread effects b. It is empty for a panel without factors."""
+    roots: tuple[AnyRoot, ...]
+    """A lower-triangular root of the covariance of each entry of `effects`."""
+    smooth_sds: Float[Array, "parts smooths"] | None = None
     """Each smooth's SD in the location, and then in each row of `Shape.linear`."""
 
 
+ParameterDraws = Annotated[JointParameters, "stacked"]
+"""Parameters whose arrays have the draws as a further first axis."""
+
+
 def count_predictors(panel: Panel) -> int:
-    """The rows of `Shape.linear`."""
+    """How many rows `Shape.linear` has. Measurements have no excess zeros."""
     return 3 if panel.resolution is None else 2
+
+
+def subjects_position(panel: Panel) -> int:
+    """Where the subjects lie among the factors. They are the narrowest factor of the first hierarchy."""
+    return panel.nests[0][0]
 
 
 def owners(panel: Panel) -> tuple[int, ...]:
     """For each entry of the effects, the position of its factor. The last, the spread effects, is the subjects'."""
-    return *range(len(panel.factors)), *(nest[0] for nest in panel.nests[:1])
+    if not panel.factors:
+        return ()
+    return *range(len(panel.factors)), subjects_position(panel)
 
 
 def carriers(panel: Panel) -> tuple[Factor, ...]:
-    """Those factors themselves. A spread effect has one column, of ones."""
+    """The factor that carries each entry of the effects to the rows. A spread effect has one column, of ones."""
     if not panel.factors:
         return ()
-    subjects = panel.factors[panel.nests[0][0]]
+    subjects = panel.factors[subjects_position(panel)]
     ones = jnp.ones_like(panel.offset)[None]
     return *panel.factors, replace(subjects, columns=ones, parents=(), blocks=(1,), intercept_only=True)
 
 
 def log_prior(parameters: JointParameters, model: JointModel, panel: Panel) -> Scalar:
-    """Of all but the effects, up to a constant. A covariance's is a density of the free entries of its root."""
+    """The log prior of all but the effects, up to a constant. A covariance's is a density of its root's entries."""
     shape, slopes = model.plain_shape(parameters.shape, panel)
     coefficients = without_wiggles(parameters.coefficients, panel.wiggly)
+    dtype = coefficients.dtype
+
     squares = jnp.sum(model.coefficient_precision(panel.penalised) * coefficients**2)
-    used = slice(len(shape.linear))
-    sds = np.concatenate([INTERCEPT_SDS[used], SIZE_SDS.ravel(), np.full(len(KNOTS), BEND_SD)]).astype(
-        coefficients.dtype
-    )
-    normal = jnp.concatenate(
-        [shape.linear[:, 0] - INTERCEPT_MEANS[used].astype(sds.dtype), shape.by_size.ravel(), shape.bends]
-    )
-    squares += jnp.sum(normal**2 * sds**-2)
+    squares += _normal_squares(shape, dtype)
     degrees, scatter = _slope_scatter(shape, slopes)
     total = -(squares + degrees * jnp.sum(jnp.log(scatter))) / 2
+
     priors = model.covariance_priors(len(panel.factors))
     for prior, factor, root in zip(priors, carriers(panel), parameters.roots, strict=True):
         total += prior.log_density(factor.blocks, root)
-    if (smooth_sds := parameters.smooth_sds) is not None and panel.wiggly is not None:
-        total += log_smooths(parameters.coefficients, smooth_sds[0], panel.wiggly)
-        total += log_smooths(parameters.shape.linear, smooth_sds[1:], model.shaping_wiggles(panel), SHAPE_SMOOTH_SCALE)
-    return total.astype(coefficients.dtype)
+
+    sds = parameters.smooth_sds
+    if sds is not None and panel.wiggly is not None:
+        total += log_smooths(parameters.coefficients, sds[0], panel.wiggly)
+        total += log_smooths(parameters.shape.linear, sds[1:], model.shaping_wiggles(panel), SHAPE_SMOOTH_SCALE)
+    return total.astype(dtype)
 
 
-def shape_precision(shape: Shape, slopes: AnyArray | int) -> Shape:
-    """Of each parameter's normal prior, the slopes' at the scale that they now have. For NumPy or JAX."""
+def shape_precision(shape: Shape | ShapeDraws, slopes: AnyArray | int) -> Shape:
+    """The precision of each shape parameter's normal prior. It serves NumPy or JAX.
+
+    The slopes' t is taken as a normal of the scale that they now have. Each predictor has so many `slopes`.
+    """
+    predictors, columns = shape.linear.shape[-2:]
     degrees, scatter = _slope_scatter(shape, slopes)
-    is_first = np.arange(shape.linear.shape[-1]) == 0
-    linear = is_first / INTERCEPT_SDS[: shape.linear.shape[-2], None] ** 2 + ~is_first * (degrees / scatter)[..., None]
-    return Shape(linear, SIZE_SDS**-2, np.full(len(KNOTS), BEND_SD**-2))
+    is_intercept = np.arange(columns) == 0
+    of_intercepts = is_intercept / INTERCEPT_SDS[:predictors, None] ** 2
+    of_slopes = ~is_intercept * (degrees / scatter)[..., None]
+    return Shape(linear=of_intercepts + of_slopes, by_size=SIZE_SDS**-2, bends=np.full(len(KNOTS), BEND_SD**-2))
 
 
-def shape_scores(draws: Shape) -> Shape:
+def shape_scores(draws: ShapeDraws) -> ShapeDraws:
     """The gradient of the log prior at each draw."""
     predictors, columns = draws.linear.shape[-2:]
-    means = Shape(INTERCEPT_MEANS[:predictors, None] * (np.arange(columns) == 0), np.zeros(()), np.zeros(()))
+    linear = np.zeros((predictors, columns))
+    linear[:, 0] = INTERCEPT_MEANS[:predictors]
+    means = Shape(linear, by_size=np.zeros(()), bends=np.zeros(()))
     precisions = shape_precision(draws, columns - 1)
     return jax.tree.map(lambda drawn, mean, precision: precision * (mean - drawn), draws, means, precisions)
 
 
-def _slope_scatter(shape: Shape, count: AnyArray | int) -> tuple[AnyArray | int, AnyArray]:
-    """n and q of a multivariate t whose log density is -n log(q) / 2. It has `count` slopes; any others are zero."""
+def _normal_squares(shape: Shape, dtype: jnp.dtype) -> Scalar:
+    """The sum of squared z-scores of the shape's parameters that have normal priors, which are all but the slopes."""
+    predictors = len(shape.linear)
+    intercepts = shape.linear[:, 0] - INTERCEPT_MEANS[:predictors].astype(dtype)
+    centred = jnp.concatenate([intercepts, shape.by_size.ravel(), shape.bends])
+    sds = np.concatenate([INTERCEPT_SDS[:predictors], SIZE_SDS.ravel(), np.full(len(KNOTS), BEND_SD)])
+    return jnp.sum(centred**2 * sds.astype(dtype) ** -2)
+
+
+def _slope_scatter(shape: Shape | ShapeDraws, count: AnyArray | int) -> tuple[AnyArray | int, AnyArray]:
+    """n and q of each predictor's multivariate t, whose log density is -n log(q) / 2.
+
+    A predictor has `count` slopes, and any others are zero.
+    """
     squares = (shape.linear[..., 1:] ** 2).sum(axis=-1)
-    return SLOPE_DEGREES + count, SLOPE_DEGREES * SLOPE_SCALES[: squares.shape[-1]] ** 2 / (
-        count + (count == 0)
-    ) + squares
+    degrees = SLOPE_DEGREES + count
+    at_least_one = count + (count == 0)
+    scales = SLOPE_SCALES[: squares.shape[-1]]
+    return degrees, SLOPE_DEGREES * scales**2 / at_least_one + squares

@@ -1,8 +1,9 @@
 """The coordinates in which the smooths' coefficients and SDs move together.
 
-Given its SD omega, a wiggly coefficient whose likelihood has the precision h is known to within (h + 1 / omega^2)^(-1/2).
-It is measured in that *width*. So one that the rows fix stays put as omega moves, one that they know nothing of scales
-with omega, and neither makes a funnel. Warm-up learns h, which decides only how fast the chain mixes.
+Given its SD omega, a wiggly coefficient whose likelihood has the precision h is known to within its *width*,
+(h + 1 / omega^2)^(-1/2). It is measured in that width. So one that the rows fix stays put as omega moves, one that they
+know nothing of scales with omega, and neither makes a funnel. Warm-up learns h, which decides only how fast the chain
+mixes.
 """
 
 import jax.numpy as jnp
@@ -15,13 +16,13 @@ from jaxqr.models.joint.parameters import JointParameters
 Leading = Float[Array, " leading"]
 """A number for each of the location's coefficients and then each of `Shape.linear`, as the free vector begins."""
 Members = Float[Array, "sds leading"]
-"""See `Target.members`."""
+"""Which of those each smooth's SD governs. See `smooth_members`."""
 
 
 def widths(sds: Array, information: Leading, members: Members) -> Leading:
-    """One for a plain coefficient."""
-    spread = by_column(sds.ravel(), members, 1)
-    return spread * lax.rsqrt(1 + information * spread**2)
+    """Each coefficient's width, given the `information` h. A plain coefficient's is one."""
+    omega = by_column(sds.ravel(), members, 1)
+    return omega * lax.rsqrt(1 + information * omega**2)
 
 
 def least_visible(information: Leading, members: Members) -> Array:

@@ -16,26 +16,31 @@ from jaxqr.models.joint.guide import Conditional
 from jaxqr.models.joint.quadrature.rules import ByNode
 from jaxqr.panel.axes import AnyArray
 
-Vectors = Float[AnyArray, "effects+1 subjects"]
-Matrices = Float[AnyArray, "effects+1 effects+1 subjects"]
+Vectors = Float[AnyArray, "joined subjects"]
+Matrices = Float[AnyArray, "joined joined subjects"]
+Roots = Float[AnyArray, "joined joined #subjects"]
+"""The root L of the covariance of the effects and the spread: one for all subjects, or a copy for each."""
 
 LEAST_VARIANCE = 0.1
-"""Of the guide's. The nodes are too far apart to show a smaller one, so a guide narrows by steps."""
+"""A floor for a deviate's variance. The nodes are too far apart to show a smaller one, so a guide narrows by steps."""
 
 
 class Moments(NamedTuple):
-    """Of each subject's posterior, in SDs of its guide."""
+    """The posterior moments of each subject's deviates. Under a perfect guide they are a standard normal's."""
 
     mean: Vectors
     squares: Matrices
     """The means of the products."""
 
     @classmethod
-    def of(cls, units: list[ByNode], shares: ByNode) -> "Moments":
-        means = [jnp.sum(shares * each, axis=0) for each in units]
-        products = [[jnp.sum(shares * each * other, axis=0) for other in units] for each in units]
-        mean, squares = map(jnp.array, compute_once((means, products)))
-        return cls(mean, squares)
+    def of(cls, deviates: list[ByNode], shares: ByNode) -> "Moments":
+        """The moments of nodes that have these shares of the posterior."""
+        means = [jnp.sum(shares * each, axis=0) for each in deviates]
+        products = []
+        for each in deviates:
+            products.append([jnp.sum(shares * each * other, axis=0) for other in deviates])
+        means, products = compute_once((means, products))
+        return cls(jnp.array(means), jnp.array(products))
 
     @property
     def covariance(self) -> Matrices:
@@ -48,39 +53,49 @@ class Moments(NamedTuple):
 
 
 class Guides(NamedTuple):
-    """Each subject's log-likelihood pull't - t'H t / 2, where H is the curvature."""
+    """The stand-in for each subject's log-likelihood: pull't - t'H t / 2, where H is the curvature."""
 
     curvature: Matrices
     pull: Vectors
 
     @classmethod
     def of_location(cls, curvature: AnyArray, pull: AnyArray) -> "Guides":
-        """From those of the location's effects alone. For NumPy or JAX."""
+        """Guides for the location's effects alone, which leave the spread to its prior. It serves NumPy or JAX."""
         pad = pull.__array_namespace__().pad
         return cls(pad(curvature, ((0, 1), (0, 1), (0, 0))), pad(pull, ((0, 1), (0, 0))))
 
-    def conditional(self, root: Matrices, fixed: Vectors) -> Conditional:
-        """The normal law of the effects."""
+    def conditional(self, root: Roots, fixed: Vectors) -> Conditional:
+        """The normal law of the effects, when the fixed columns add `fixed` to them."""
         return Conditional.of(root, self.curvature, self.pull - multiply(self.curvature, fixed))
 
-    def matched(self, root: Float[AnyArray, "effects+1 effects+1"], fixed: Vectors, moments: Moments) -> "Guides":
-        """Those whose laws have these moments, but are no wider than the prior. For NumPy or JAX."""
+    def matched(self, root: Float[AnyArray, "joined joined"], fixed: Vectors, moments: Moments) -> "Guides":
+        """New guides, whose laws have the moments that were found under these, but are no wider than the prior.
+
+        The symbols are those of `jaxqr.models.joint.guide`. It serves NumPy or JAX.
+        """
         arrays = fixed.__array_namespace__()
+        linalg = arrays.linalg
         identity = arrays.eye(len(root), dtype=fixed.dtype)
-        curvature, covariance = (arrays.moveaxis(each, -1, 0) for each in (self.curvature, moments.covariance))
-        pull, added, moved = (each.T[..., None] for each in (self.pull, fixed, moments.mean))
+        # Here the subjects come first, and a vector is a column.
+        curvature = arrays.moveaxis(self.curvature, -1, 0)
+        deviates_covariance = arrays.moveaxis(moments.covariance, -1, 0)
+        pull = self.pull.T[..., None]
+        added = fixed.T[..., None]
+        deviates_mean = moments.mean.T[..., None]
 
-        # The posterior of the standardised effects.
-        lower = arrays.linalg.cholesky(identity + root.T @ curvature @ root)
-        to_standardised = arrays.linalg.inv(lower).mT
-        mean = to_standardised @ (to_standardised.mT @ root.T @ (pull - curvature @ added) + moved)
-        variances, axes = arrays.linalg.eigh(covariance)
-        half = lower @ axes / arrays.sqrt(arrays.maximum(variances, LEAST_VARIANCE))[:, None]
+        # The posterior mean and precision of the standardised effects v, from those of the deviates C'(v - mean).
+        cholesky = linalg.cholesky(identity + root.T @ curvature @ root)
+        to_standardised = linalg.inv(cholesky).mT
+        guide_mean = to_standardised.mT @ root.T @ (pull - curvature @ added)
+        mean = to_standardised @ (guide_mean + deviates_mean)
+        variances, axes = linalg.eigh(deviates_covariance)
+        half = cholesky @ axes / arrays.sqrt(arrays.maximum(variances, LEAST_VARIANCE))[:, None]
+        precision = half @ half.mT
 
-        # What its precision has beyond the prior's.
-        gains, axes = arrays.linalg.eigh(half @ half.mT - identity)
+        # What that precision has beyond the prior's is L'HL. A negative part is dropped.
+        gains, axes = linalg.eigh(precision - identity)
         gain = axes * arrays.maximum(gains, 0)[:, None] @ axes.mT
-        inverse = arrays.linalg.inv(root)
-        curvature = inverse.T @ gain @ inverse
-        pull = curvature @ added + inverse.T @ (identity + gain) @ mean
-        return Guides(arrays.moveaxis(curvature, 0, -1), pull[..., 0].T)
+        inverse_root = linalg.inv(root)
+        new_curvature = inverse_root.T @ gain @ inverse_root
+        new_pull = new_curvature @ added + inverse_root.T @ (identity + gain) @ mean
+        return Guides(arrays.moveaxis(new_curvature, 0, -1), new_pull[..., 0].T)

@@ -12,22 +12,27 @@ from jaxqr.models.joint.parameters import JointParameters, carriers
 
 
 def draw_covariances(noise: Sequence[StepNoise], parameters: JointParameters, target: Target) -> JointParameters:
-    """Each given its effects, as in the paper's model."""
+    """Draw each covariance given its effects, as the paper's model does."""
     priors = target.model.covariance_priors(len(target.panel.factors))
-    entries = zip(priors, noise, carriers(target.panel), parameters.roots, parameters.effects, strict=True)
-    return parameters._replace(roots=tuple(entry[0].draw_centred(*entry[1:]) for entry in entries))
+    roots = []
+    for at, factor in enumerate(carriers(target.panel)):
+        roots.append(priors[at].draw_centred(noise[at], factor, parameters.roots[at], parameters.effects[at]))
+    return parameters._replace(roots=tuple(roots))
 
 
 def draw_intercept(normals: Float[Array, " factors"], parameters: JointParameters, target: Target) -> JointParameters:
-    """For each factor that has an intercept, add d to the fixed one and take d off every level's. d is normal."""
+    """For each factor that has an intercept, add a shift to the fixed intercept and take it off every level's.
+
+    Only the normal priors of those intercepts see the shift, so its conditional is normal.
+    """
     coefficients = parameters.coefficients
     effects = list(parameters.effects)
-    own = target.model.coefficient_precision(target.panel.penalised)[0]
+    fixed_precision = target.model.coefficient_precision(target.panel.penalised)[0]
     for at, factor in enumerate(target.panel.factors):
-        inverse = invert_lower(parameters.roots[at])
-        pulls = multiply(inverse.T, inverse)[0]
-        precision = own + factor.occupied * pulls[0]
-        gradient = jnp.sum(pulls * jnp.sum(effects[at], axis=1)) - own * coefficients[0]
+        inverse_root = invert_lower(parameters.roots[at])
+        pulls = multiply(inverse_root.T, inverse_root)[0]  # The intercept's row of the inverse covariance.
+        precision = fixed_precision + factor.occupied * pulls[0]
+        gradient = jnp.sum(pulls * jnp.sum(effects[at], axis=1)) - fixed_precision * coefficients[0]
         has_intercept = factor.intercept_only or jnp.max(jnp.abs(factor.columns[0] - 1)) == 0
         shift = (gradient / precision + normals[at] / jnp.sqrt(precision)) * has_intercept
         coefficients = coefficients.at[0].add(shift)

@@ -1,36 +1,35 @@
-"""Hamiltonian Monte Carlo on the coefficients, the shape, the covariances and the units of all but the subjects.
+"""Hamiltonian Monte Carlo on the coefficients, the shape, the covariances and the deviates of all but the subjects.
 
-The subjects' units are held still, so their effects follow every move. The parameters are whitened by their
+The subjects' deviates are held still, so their effects follow every move. The parameters are whitened by their
 information, which leaves about a standard normal to cross.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxqr.linalg.xla import on_accelerator
+from jaxqr.linalg.xla import Tree, on_accelerator
 from jaxqr.mcmc.on_demand import integrators
-from jaxqr.models.joint.coordinates import Vector, unconstrain
+from jaxqr.models.joint.coordinates import Position, unconstrain
 from jaxqr.models.joint.density import Target
-from jaxqr.models.joint.guide import place
+from jaxqr.models.joint.guide import Placed, place
 from jaxqr.models.joint.noise import HamiltonianNoise
 from jaxqr.models.joint.parameters import JointParameters, carriers, log_prior
 from jaxqr.models.joint.steps.tuning import Tuning, restrained
 from jaxqr.models.joint.wiggles import widths
-from jaxqr.panel.axes import AnyArray, ByTerm, Effects, Scalar
+from jaxqr.panel.axes import AnyArray, ByTerm, Scalar
 
 DURATION = 2.0
-"""Of a path. A standard normal forgets its start after pi / 2, and the step's jitter shortens a path by a fifth."""
+"""A path's length. A standard normal forgets its start after pi / 2, and the step's jitter takes off a fifth."""
 MOST_STEPS = 16
 USUAL_STEPS = 3
-"""A tuned path seldom has fewer. An accelerator takes so many without asking the host whether to go on."""
+"""A tuned path seldom has fewer steps. An accelerator takes so many without asking the host whether to go on."""
 DIVERGENCE = 1000
 """A path has diverged if its energy rises by more, as in Stan."""
-
-Position = tuple[Vector, dict[int, Effects]]
 
 
 class Path(NamedTuple):
@@ -49,55 +48,96 @@ class Outcome(NamedTuple):
     """The log-density's gradient in the coefficients, at the new state, with the effects following."""
 
 
+class _PathEnds(NamedTuple):
+    """Two of NumPyro's `IntegratorState`s, each with a position z, a momentum r, the potential and its gradient."""
+
+    first: Any
+    last: Any
+
+
 def draw_parameters(
     noise: HamiltonianNoise, parameters: JointParameters, tuning: Tuning, log_step: Scalar, target: Target
 ) -> tuple[JointParameters, Outcome]:
-    """One path, and the Metropolis choice of its end."""
-    factors = carriers(target.panel)
-    held = place(target, tuning.guides, parameters).units
+    """Follow one path, and make the Metropolis choice between its ends."""
+    held = place(target, tuning.guides, parameters).deviates
     origin, constrain = unconstrain(parameters, target, tuning.guides, tuning.wiggles)
 
-    def locate(position: Position) -> tuple[JointParameters, Scalar]:
-        moved, jacobian = constrain(origin + position[0] @ tuning.whitening)
-        placed = place(target, tuning.guides, moved, [position[1].get(at, each) for at, each in enumerate(held)])
-        total = jnp.sum(target.log_rows(placed.predictors, moved.shape)) + log_prior(moved, target.model, target.panel)
-        total += sum(
-            jnp.sum(law.log_prior(units)) for law, units in zip(placed.conditionals, placed.units, strict=True)
-        )
-        squares = jax.tree.map(lambda each, is_held: jnp.sum(each**2 * is_held), moved.shape, restrained(moved.shape))
-        total -= tuning.restraint * sum(squares) / 2
-        return moved._replace(effects=placed.effects), -(total + jacobian)
+    def locate(position: Position) -> tuple[JointParameters, Placed, Scalar]:
+        """A position's parameters and effects, with the log Jacobian of the parameters' coordinates."""
+        moved, log_jacobian = constrain(origin + position.vector @ tuning.whitening)
+        deviates = [position.deviates.get(at, each) for at, each in enumerate(held)]
+        placed = place(target, tuning.guides, moved, deviates)
+        return moved._replace(effects=placed.effects), placed, log_jacobian
 
-    def kinetic(_: None, momentum: Position) -> Scalar:
-        return sum((jnp.sum(each**2) for each in momentum[1].values()), jnp.sum(momentum[0] ** 2)) / 2
+    def potential(position: Position) -> Scalar:
+        moved, placed, log_jacobian = locate(position)
+        return -(_log_posterior(moved, placed, tuning.restraint, target) + log_jacobian)
 
-    update = integrators.velocity_verlet(lambda position: locate(position)[1], kinetic)[1]
+    start = Position(jnp.zeros_like(origin), {at: held[at] for at in noise.momentum.deviates})
+    first, last = _follow_path(potential, start, _without_padding(noise.momentum, target), log_step, noise.jitter)
+
+    gain = first.potential_energy - last.potential_energy + _kinetic(first.r) - _kinetic(last.r)
+    acceptance = jnp.where(jnp.isfinite(gain), jnp.exp(jnp.minimum(gain, 0)), 0)
+    is_divergent = ~(gain > -DIVERGENCE)  # An energy that is not a number counts too.
+    chosen = _select(noise.choice < acceptance, last, first)
+    drawn, _, _ = locate(chosen.z)
+    return drawn, Outcome(Path(acceptance, is_divergent), _in_coefficients(chosen.z_grad, drawn, tuning, target))
+
+
+def _log_posterior(parameters: JointParameters, placed: Placed, restraint: Scalar, target: Target) -> Scalar:
+    """The log density of the parameters and the deviates, with warm-up's restraint."""
+    shape = parameters.shape
+    total = jnp.sum(target.log_rows(placed.predictors, shape)) + log_prior(parameters, target.model, target.panel)
+    entries = zip(placed.conditionals, placed.deviates, strict=True)
+    total += sum(jnp.sum(law.log_prior(deviates)) for law, deviates in entries)
+    squares = [jnp.sum(each**2 * is_held) for each, is_held in zip(shape, restrained(shape), strict=True)]
+    return total - restraint * sum(squares) / 2
+
+
+def _kinetic(momentum: Position) -> Scalar:
+    of_vector = jnp.sum(momentum.vector**2)
+    return sum((jnp.sum(each**2) for each in momentum.deviates.values()), of_vector) / 2
+
+
+def _without_padding(momentum: Position, target: Target) -> Position:
+    """Take away the momentum of the levels that are padding, so that their effects stay at zero."""
+    factors = carriers(target.panel)
+    return momentum._replace(deviates={at: each * factors[at].is_occupied for at, each in momentum.deviates.items()})
+
+
+def _follow_path(
+    potential: Callable[[Position], Scalar], start: Position, momentum: Position, log_step: Scalar, jitter: Scalar
+) -> _PathEnds:
+    """Take the leapfrog steps that fill `DURATION`, after one of no length.
+
+    That step 0 finds the start's potential and gradient without compiling the likelihood again.
+    """
     # Now and then a much shorter step gets the chain through a place where the usual one always fails.
-    step = jnp.exp(log_step) * noise.uniforms[0] ** 0.25
+    step = jnp.exp(log_step) * jitter**0.25
     steps = jnp.minimum(jnp.ceil(DURATION / jnp.exp(log_step)), MOST_STEPS).astype(jnp.int32)
+    _, update = integrators.velocity_verlet(potential, lambda _, momentum: _kinetic(momentum))
 
-    def leapfrog(index: Scalar, states: tuple) -> tuple:
-        """The first step has no length. It finds the start's gradient without compiling the likelihood again.
+    def leapfrog(number: Int[Array, ""], ends: _PathEnds) -> _PathEnds:
+        is_on_path = (number > 0) & (number <= steps)  # An accelerator may go on past the path's end.
+        last = update(jnp.where(is_on_path, step, 0), None, ends.last)
+        return _PathEnds(_select(number == 0, last, ends.first), last)
 
-        Nor has a step past the path's end.
-        """
-        last = update(jnp.where((index > 0) & (index <= steps), step, 0), None, states[1])
-        return jax.tree.map(lambda new, old: jnp.where(index == 0, new, old), last, states[0]), last
-
-    position = jnp.zeros_like(origin), {at: held[at] for at in noise.momentum[1]}
-    momentum = noise.momentum[0], {at: each * factors[at].is_occupied for at, each in noise.momentum[1].items()}
-    blank = integrators.IntegratorState(position, momentum, 0 * log_step, jax.tree.map(jnp.zeros_like, position))
-    ends = blank, blank
+    blank = integrators.IntegratorState(start, momentum, 0 * log_step, jax.tree.map(jnp.zeros_like, start))
+    ends = _PathEnds(blank, blank)
     unasked = USUAL_STEPS + 1 if on_accelerator() else 0
     if unasked:
         ends = lax.fori_loop(0, unasked, leapfrog, ends)
-    first, last = lax.fori_loop(unasked, steps + 1, leapfrog, ends)
+    return lax.fori_loop(unasked, steps + 1, leapfrog, ends)
 
-    gain = first.potential_energy - last.potential_energy + kinetic(None, first.r) - kinetic(None, last.r)
-    acceptance = jnp.where(jnp.isfinite(gain), jnp.exp(jnp.minimum(gain, 0)), 0)
-    chosen = jax.tree.map(lambda new, old: jnp.where(noise.uniforms[1] < acceptance, new, old), last, first)
-    gradient = -tuning.information[: target.panel.terms] @ (chosen.z_grad[0] @ tuning.whitening)
-    drawn = locate(chosen.z)[0]
+
+def _select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
+    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), if_true, if_false)
+
+
+def _in_coefficients(slopes: Position, drawn: JointParameters, tuning: Tuning, target: Target) -> ByTerm:
+    """The log-density's gradient in the coefficients, from the potential's `slopes` in the whitened vector."""
+    # Without the restraint, the information times the transposed whitening is the whitening's inverse.
+    gradient = -tuning.information[: target.panel.terms] @ (slopes.vector @ tuning.whitening)
     if drawn.smooth_sds is not None and tuning.wiggles is not None and target.members is not None:
         gradient /= widths(drawn.smooth_sds, tuning.wiggles, target.members)[: len(gradient)]
-    return drawn, Outcome(Path(acceptance, is_divergent=~(gain > -DIVERGENCE)), gradient)
+    return gradient
