@@ -9,7 +9,7 @@ import inspect
 import sys
 from dataclasses import is_dataclass
 from functools import cache, wraps
-from typing import get_type_hints
+from typing import get_args, get_type_hints
 
 import jax
 import jax.numpy as jnp
@@ -73,8 +73,10 @@ def _checked(function, called):
     @wraps(function)
     def checked(*arguments, **named):
         called.add(function)
-        for argument in (*arguments, *named.values()):
-            _check_fields(argument)
+        given = inspect.signature(function).bind(*arguments, **named).arguments
+        for name, argument in given.items():
+            if not _may_be_stacked(function.__annotations__.get(name)):
+                _check_fields(argument)
         return _typed(function)(*arguments, **named)
 
     return checked
@@ -83,6 +85,11 @@ def _checked(function, called):
 @cache
 def _typed(function):
     return jaxtyped(function, typechecker=beartype(conf=BeartypeConf(is_pep484_tower=True)))  # An int is a float.
+
+
+def _may_be_stacked(hint):
+    """Whether a record's annotation, or one side of a union, says that its arrays have a further first axis."""
+    return any("stacked" in getattr(each, "__metadata__", ()) for each in (hint, *get_args(hint)))
 
 
 def _check_fields(record):

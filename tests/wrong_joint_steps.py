@@ -24,11 +24,13 @@ def no_reversal(patch, flag):
 
 
 def no_determinant(patch, flag):
-    """The effects follow the other parameters without the Jacobian of their units."""
+    """The effects follow the other parameters without the Jacobian of their deviates."""
     right = guide.Conditional.log_prior
-    patch.setattr(
-        guide.Conditional, "log_prior", lambda self, units: right(self, units) + flag() * jnp.log(self.cholesky[0, 0])
-    )
+
+    def wrong(self, deviates):
+        return right(self, deviates) + flag() * jnp.log(self.cholesky[0, 0])
+
+    patch.setattr(guide.Conditional, "log_prior", wrong)
 
 
 def wide_intercept(patch, flag):
