@@ -249,7 +249,7 @@ def _curvature(x: Float[AnyArray, "terms rows"], f: ByRow, f_a: ByRow, f_aa: ByR
 
 
 def _steadied(chosen: Curve, last: Curve, rounds: Count) -> Curve:
-    """The geometric mean of the precisions that were chosen since the first round.
+    """The geometric mean of the precisions that were chosen after the first round.
 
     A large variance can call for a small one, and that for the large one again. The mean ends such a cycle.
     """

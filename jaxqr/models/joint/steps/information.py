@@ -37,7 +37,7 @@ NARROWEST = 1e-3
 """A coefficient of a smaller width moves the rows by less than single precision shows."""
 
 
-class Pieces(NamedTuple):
+class Ingredients(NamedTuple):
     """What the log posterior depends on, or a change in that."""
 
     rows: Array
@@ -92,7 +92,7 @@ class Probe:
         panel = self.target.panel
         root_weights = compute_once(jnp.sqrt(panel.weights).astype(self.unmoved.rows.dtype))
 
-        def whitened_change(number: Int[Array, ""]) -> Pieces:
+        def whitened_change(number: Int[Array, ""]) -> Ingredients:
             change = jax.tree.map(jnp.subtract, self._after_move(number), self.unmoved)
             return change._replace(rows=jnp.stack(self.curvature.whiten(*change.rows)) * root_weights)
 
@@ -107,7 +107,7 @@ class Probe:
         measured += diagonal(prior) + RIDGE * diagonal(measured)
         return Information(measured, self._about_wiggles(without_wiggly))
 
-    def _after_move(self, number: Int[Array, ""]) -> Pieces:
+    def _after_move(self, number: Int[Array, ""]) -> Ingredients:
         target = self.target
         change = self.sizes * (jnp.arange(len(self.sizes)) == number)
         moved, _ = self.constrain(self.origin + change[SHIFTS:])
@@ -120,7 +120,7 @@ class Probe:
         rows = jnp.stack(in_one_loop(ends, target.law(shifted, moved.shape), target.interval))
         effects = [law.standardised(each) for law, each in zip(placed.conditionals, placed.deviates, strict=True)]
         wiggly = None if target.members is None else standardised(moved, target.members)
-        return jax.tree.map(lambda each: each.astype(rows.dtype), Pieces(rows, effects, wiggly))
+        return jax.tree.map(lambda each: each.astype(rows.dtype), Ingredients(rows, effects, wiggly))
 
     def _quadratic(self, change: Float[Array, "2 depth tiles"], size: Scalar) -> GaussianRows:
         """Each row's curvature and gradient in a predictor, whose shift by `size` made this change in the ends."""
@@ -139,7 +139,7 @@ class Probe:
         precision = by_parameter(of_coefficients, of_shape, len(self.origin), covariances=1)
         if self.target.members is None:
             return precision
-        # The wiggly coefficients' prior is among the `Pieces`, and so was measured.
+        # The wiggly coefficients' prior is among the `Ingredients`, and so was measured.
         is_wiggly = jnp.any(self.target.members, axis=0)
         return precision.at[: len(is_wiggly)].multiply(~is_wiggly)
 
