@@ -20,7 +20,8 @@ SAMPLE = partial(core.joint_sample, replicates=2, draws=150, warmup=100)
 
 @pytest.mark.slow
 def test_a_caller_can_jit_and_vmap_over_data_in_single_precision_and_strict_promotion():
-    random, codes = np.random.default_rng(0), np.repeat(np.arange(30), 4)
+    random = np.random.default_rng(0)
+    codes = np.repeat(np.arange(30), 4)
     fixed = np.stack([np.ones((3, 120)), random.normal(size=(3, 120))], axis=-1).astype(np.float32)
     counts = random.poisson(np.exp(4 + fixed[..., 1] * [[0.5], [-0.5], [0]] + random.normal(0, 0.3, 30)[codes]))
     fixed[2] = fixed[2, :, ::-1]
@@ -47,12 +48,15 @@ def test_a_caller_can_jit_and_vmap_over_data_in_single_precision_and_strict_prom
 @pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_steps_are_pure_and_their_curves_average_to_the_estimate():
-    random, codes = np.random.default_rng(0), np.repeat(np.arange(30), 4)
+    random = np.random.default_rng(0)
+    codes = np.repeat(np.arange(30), 4)
     fixed = np.column_stack([np.ones(120), random.normal(size=120)])
     counts = random.poisson(np.exp(4 + 0.5 * fixed[:, 1] + random.normal(0, 0.3, 30)[codes]))
-    panel, model = core.make_panel(counts, fixed, [core.Group(codes)]), core.JointModel((0.6,))
+    panel = core.make_panel(counts, fixed, [core.Group(codes)])
+    model = core.JointModel((0.6,))
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        step, states = jax.jit(core.joint_step), [jax.jit(core.joint_start)(KEY, model, panel)]
+        step = jax.jit(core.joint_step)
+        states = [jax.jit(core.joint_start)(KEY, model, panel)]
         for key in jax.random.split(KEY, 400):
             states.append(step(key, core.JointState(*states[-1]), model, panel))
         assert (step(key, states[-2], model, panel).curves == states[-1].curves).all()
@@ -71,7 +75,8 @@ def test_steps_are_pure_and_their_curves_average_to_the_estimate():
 @pytest.mark.parametrize("columns", [[1, 0, 2], [2, 0, 1], [1, 2]])
 def test_a_first_column_that_is_not_the_intercept_is_refused(structure, columns):
     fixed, groups, _ = generative.layout(structure)
-    model, panel = core.JointModel(), core.make_panel(np.ones(len(fixed)), fixed[:, columns], groups)
+    model = core.JointModel()
+    panel = core.make_panel(np.ones(len(fixed)), fixed[:, columns], groups)
     for call in (core.joint_start, SAMPLE, lambda key, *rest: core.joint_step(key, None, *rest)):
         for transform in (lambda function: function, jax.jit):
             with pytest.raises(InputError, match="intercept as the panel's first column"):
@@ -86,7 +91,8 @@ STRUCTURES = ["none", "intercepts", "correlated", "independent", "slope alone", 
 @pytest.mark.parametrize("structure", STRUCTURES)
 def test_every_structure_lowers_for_cuda_with_no_call_to_the_host(structure):
     dtype = np.float32 if STRUCTURES.index(structure) % 2 else np.float64
-    model, panel = core.JointModel((0.6,)), generative.make_panel(structure, generative.NORMAL)
+    model = core.JointModel((0.6,))
+    panel = generative.make_panel(structure, generative.NORMAL)
     stacked = jax.tree.map(lambda each: (each.astype(dtype) if each.dtype.kind == "f" else each)[None], panel)
     lanes = Lanes(stacked, np.zeros((1, 2), np.uint32), None)
 

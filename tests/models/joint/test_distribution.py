@@ -25,8 +25,10 @@ def laws(location, dtype=np.float64, rows=200, centre=CENTRE):
 
 @pytest.mark.parametrize("location", [-2.0, 1.0, 4.0])
 def test_the_probabilities_are_the_definitions_and_add_up(location):
-    given, counts = laws(location), np.arange(200.0)
-    below, masses = jax.jit(mixture.chances)(given, counts), np.exp(jax.jit(mixture.log_masses)(given, counts))
+    given = laws(location)
+    counts = np.arange(200.0)
+    below = jax.jit(mixture.chances)(given, counts)
+    masses = np.exp(jax.jit(mixture.log_masses)(given, counts))
     shape = Shape(*(np.moveaxis(each, 0, -1) for each in given.shape))
     beyond = reference.survival(counts[:, None], location, shape.linear, shape, given.typical, CENTRE)
     assert_allclose(1 - below.T, beyond, atol=1e-12)
@@ -46,7 +48,8 @@ def test_single_precision_holds_a_huge_count(size):
 
 
 def test_the_ends_give_the_likelihoods_own_slope():
-    given, interval = laws(1.0), LatentInterval.of_counts(np.arange(200.0) % 9)
+    given = laws(1.0)
+    interval = LatentInterval.of_counts(np.arange(200.0) % 9)
 
     @jax.jit
     @jax.vmap
@@ -77,11 +80,11 @@ def test_the_curvature_in_the_ends_is_that_of_a_logistic_intervals_mass():
 
 
 def test_the_rows_scores_are_the_mean_slopes_of_their_log_masses():
-    given, counts, step = laws(1.0), np.arange(200.0) % 9, 1e-6
-    scores, mean = (
-        jax.jit(mixture.row_scores)(given, counts)[0],
-        jax.jit(lambda laws: mixture.log_masses(laws, counts).mean(0)),
-    )
+    given = laws(1.0)
+    counts = np.arange(200.0) % 9
+    step = 1e-6
+    scores = jax.jit(mixture.row_scores)(given, counts)[0]
+    mean = jax.jit(lambda laws: mixture.log_masses(laws, counts).mean(0))
     shape = given.shape
     moves = [
         (scores.location, given._replace(location=given.location + step)),
@@ -102,14 +105,16 @@ def test_the_rows_scores_are_the_mean_slopes_of_their_log_masses():
 
 @pytest.mark.parametrize("location", [-2.0, 3.0, 12.0])
 def test_a_quantile_is_where_the_jittered_counts_reach_its_level(location):
-    given, levels = laws(location), np.linspace(0.02, 0.9, 200)
+    given = laws(location)
+    levels = np.linspace(0.02, 0.9, 200)
     found = np.asarray(jax.jit(mixture.jittered_quantiles)(given, levels))
     low, high = (jax.jit(mixture.chances)(given, np.floor(found) - each).mean(axis=0) for each in (1, 0))
     assert_allclose(low + found % 1 * (high - low), levels, atol=1e-6)
 
 
 def test_the_shapes_scores_are_its_priors_gradient():
-    draws, (fixed, groups, _) = reference.draw_prior(NORMAL, 5), reference.layout()
+    draws = reference.draw_prior(NORMAL, 5)
+    fixed, groups, _ = reference.layout()
     panel = core.make_panel(np.ones(len(fixed)), fixed, groups, unpenalised=[0])
     gradients = jax.jit(jax.vmap(jax.grad(lambda drawn: log_prior(drawn, core.JointModel((), NORMAL), panel))))(draws)
     jax.tree.map(assert_allclose, shape_scores(draws.shape), gradients.shape)
@@ -117,10 +122,12 @@ def test_the_shapes_scores_are_its_priors_gradient():
 
 @pytest.mark.slow
 def test_the_log_density_is_the_definitions_and_has_its_gradient():
-    draws, (fixed, groups, offset) = reference.draw_prior(NORMAL, 20), reference.layout()
+    draws = reference.draw_prior(NORMAL, 20)
+    fixed, groups, offset = reference.layout()
     draws = draws._replace(shape=draws.shape._replace(linear=draws.shape.linear / 3))
     counts = np.random.default_rng(0).poisson(2, len(fixed))
-    panel, centre = core.make_panel(counts, fixed, groups, offset=offset, unpenalised=[0]), np.log(counts + 0.5).mean()
+    panel = core.make_panel(counts, fixed, groups, offset=offset, unpenalised=[0])
+    centre = np.log(counts + 0.5).mean()
     # The reference subtracts two chances, which leaves a tiny mass no digits.
     beyond = reference.survival_of(draws, centre)
     is_plausible = (beyond(counts[:, None] - 1) - beyond(counts[:, None])).min(axis=0) > 1e-9

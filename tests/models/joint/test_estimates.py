@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from scipy import optimize, sparse
 
-from jaxqr.models.joint.curves import Imputed, Regression, solve_quantile
+from jaxqr.models.joint.curves import solve_quantile
 from jaxqr.models.joint.distribution import Shape
+from jaxqr.models.joint.rows import Imputed, Regression
 
 pytestmark = pytest.mark.usefixtures("x64")
 ROWS = 400
@@ -17,13 +18,10 @@ def jittered_regression(counts, fixed, offset, weights, level, jitters):
     """The check loss of log(y + u - p), over evenly spread u."""
     latent = np.log(np.maximum(counts + (np.arange(jitters)[:, None] + 0.5) / jitters - level, 1e-9)) - offset
     # The dual problem, whose multipliers are the coefficients.
-    columns, limits = (
-        sparse.csr_array(np.tile(fixed, (jitters, 1)).T),
-        np.outer(np.tile(weights, jitters), [level - 1, level]),
-    )
-    return -optimize.linprog(
-        -latent.ravel(), A_eq=columns, b_eq=np.zeros(fixed.shape[1]), bounds=limits
-    ).eqlin.marginals
+    columns = sparse.csr_array(np.tile(fixed, (jitters, 1)).T)
+    limits = np.outer(np.tile(weights, jitters), [level - 1, level])
+    dual = optimize.linprog(-latent.ravel(), A_eq=columns, b_eq=np.zeros(fixed.shape[1]), bounds=limits)
+    return -dual.eqlin.marginals
 
 
 @pytest.mark.parametrize("level", [0.1, 0.5, 0.9])
@@ -32,7 +30,8 @@ def test_without_random_effects_a_level_is_jittered_quantile_regression(mean, le
     """Whatever the first stage says: here its slopes are zero and its scale is wrong."""
     random = np.random.default_rng(0)
     fixed = np.column_stack([np.ones(ROWS), random.normal(size=(ROWS, 2))])
-    offset, weights = random.normal(0, 0.2, ROWS), random.choice([0.5, 1.5], ROWS)
+    offset = random.normal(0, 0.2, ROWS)
+    weights = random.choice([0.5, 1.5], ROWS)
     counts = random.poisson(mean * np.exp(offset + fixed @ [0, 0.3, -0.2]) * random.gamma(5, 0.2, ROWS))
     arrays = (each.astype(np.float32) for each in (counts, offset, weights, fixed.T, fixed.T[:1]))
     rows = Regression(*arrays, np.log(mean), np.full(3, 1e-6), None)
@@ -42,11 +41,10 @@ def test_without_random_effects_a_level_is_jittered_quantile_regression(mean, le
     found = location + solution.departure[:-1]
 
     def distance(level):
-        """In standard errors, which are at least 0.025."""
-        return (
-            np.abs(found - jittered_regression(counts, fixed, offset, weights, level, 40 if mean < 10 else 1)).max()
-            / 0.025
-        )
+        """How far the curve lies from the regression at this level, in standard errors, which are at least 0.025."""
+        jitters = 40 if mean < 10 else 1
+        expected = jittered_regression(counts, fixed, offset, weights, level, jitters)
+        return np.abs(found - expected).max() / 0.025
 
     assert settled
     assert distance(level) < 0.1 < distance(level + 0.02)
@@ -68,6 +66,7 @@ def test_doubt_about_the_shape_blurs_a_far_rows_density_and_not_the_total():
         draws = Imputed(np.tile([np.log(1e6), 0, 0], (4, 1)), shape, None, None)
         return np.asarray(solve(np.array(0.9), rows, draws)[0].densities[0])
 
-    sure, doubtful = densities(0), densities(0.4)
+    sure = densities(0)
+    doubtful = densities(0.4)
     assert doubtful.sum() == pytest.approx(sure.sum(), rel=0.01)
     assert doubtful[0] > 3 * sure[0]

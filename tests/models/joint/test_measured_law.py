@@ -12,20 +12,28 @@ from jaxqr.models.joint import mixture
 from jaxqr.models.joint.distribution import KNOTS, Curvature, LatentInterval, ends, log_likelihood
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
-DRAWS, ROWS, LOCATION, STEP = 40, 120, 0.7, np.array(0.05)
-MEASUREMENTS, COUNTS = np.linspace(-2, 3, ROWS), 1 + np.arange(ROWS) % 12.0
+DRAWS = 40
+ROWS = 120
+LOCATION = 0.7
+STEP = np.array(0.05)
+MEASUREMENTS = np.linspace(-2, 3, ROWS)
+COUNTS = 1 + np.arange(ROWS) % 12.0
 CENSORING = np.arange(ROWS, dtype=np.float32) % 5 % 3 - 1
 
 
 def laws(is_measured):
     shape = reference.draw_prior(NORMAL, DRAWS).shape
-    linear = shape.linear[:, : 3 - is_measured, :1].repeat(ROWS, axis=-1)
-    kind = (None, STEP) if is_measured else (np.array(1.0), None)
-    return mixture.Mixture(np.full((DRAWS, ROWS), LOCATION), shape._replace(linear=linear), shape.typical, *kind)
+    predictors = 2 if is_measured else 3
+    by_row = shape._replace(linear=shape.linear[:, :predictors, :1].repeat(ROWS, axis=-1))
+    location = np.full((DRAWS, ROWS), LOCATION)
+    if is_measured:
+        return mixture.Mixture(location, by_row, shape.typical, centre=None, resolution=STEP)
+    return mixture.Mixture(location, by_row, shape.typical, centre=np.array(1.0))
 
 
 def defined_cdf(given, values):
-    size, (linear, by_size, bends) = np.arcsinh(LOCATION), given.shape
+    size = np.arcsinh(LOCATION)
+    linear, by_size, bends = given.shape
     moves = by_size[..., :1] * size + by_size[..., 1:] * (np.hypot(size, 1) - 1)
     log_scale, tilt = np.moveaxis(linear + moves, 1, 0)
     residual = reference.broken_line(
@@ -47,7 +55,8 @@ def test_a_measurements_probabilities_are_the_definitions():
 
 @pytest.mark.parametrize("step", [1e-6, 1.0, 300.0])
 def test_single_precision_holds_a_narrow_cell_a_wide_one_and_a_far_one(step):
-    given, values = laws(True)._replace(resolution=np.array(step)), np.sinh(np.linspace(-25, 25, ROWS))
+    given = laws(True)._replace(resolution=np.array(step))
+    values = np.sinh(np.linspace(-25, 25, ROWS))
     narrow = given._replace(shape=given.shape._replace(linear=given.shape.linear.astype(np.float32)))
     single, double = (jax.jit(mixture.log_masses)(each, values) for each in (narrow, given))
     assert_allclose(single, double, rtol=1e-3, atol=1e-3)
@@ -76,14 +85,17 @@ def test_the_ends_give_the_slope_at_a_bound_too(is_measured):
 
 
 def test_a_measurements_quantile_is_where_its_cdf_reaches_p():
-    given, probabilities = laws(True), np.linspace(1e-4, 1 - 1e-4, ROWS)
+    given = laws(True)
+    probabilities = np.linspace(1e-4, 1 - 1e-4, ROWS)
     found = np.asarray(jax.jit(mixture.jittered_quantiles)(given, probabilities))
     assert_allclose(defined_cdf(given, found).mean(axis=0), probabilities, atol=1e-6)
 
 
 def test_a_draw_from_beyond_a_bound_has_the_conditional_law():
-    given, bounds = laws(True), np.full(ROWS, LOCATION + 0.2)
-    uniforms, edge = np.random.default_rng(0).random((DRAWS, ROWS)), defined_cdf(given, bounds - STEP / 2)
+    given = laws(True)
+    bounds = np.full(ROWS, LOCATION + 0.2)
+    uniforms = np.random.default_rng(0).random((DRAWS, ROWS))
+    edge = defined_cdf(given, bounds - STEP / 2)
     drawn = np.asarray(jax.jit(mixture.drawn_beyond)(given, bounds, np.ones(ROWS), uniforms))
     is_beyond = drawn > bounds
     assert (drawn >= bounds).all() and is_beyond.mean() > 0.5
@@ -91,7 +103,8 @@ def test_a_draw_from_beyond_a_bound_has_the_conditional_law():
 
 
 def test_a_count_from_under_a_bound_has_the_conditional_law():
-    given, uniforms = laws(False), np.random.default_rng(0).random((DRAWS, ROWS))
+    given = laws(False)
+    uniforms = np.random.default_rng(0).random((DRAWS, ROWS))
     drawn = jax.jit(mixture.drawn_beyond)(given, np.full(ROWS, 3.0), -np.ones(ROWS), uniforms)
     chances = [np.asarray(jax.jit(mixture.chances)(given, np.full(ROWS, each))) for each in (-1.0, 0.0, 1.0, 2.0, 3.0)]
     expected = np.diff(chances / chances[-1], axis=0).sum(axis=(1, 2))

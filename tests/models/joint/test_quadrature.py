@@ -23,20 +23,22 @@ def test_a_rule_and_its_parts_give_a_normals_moments(size):
     effects = len(size.generator)
     shifts = np.random.default_rng(0).random((effects, 20))
     for parts in ([Rule.of(size)], Rule.of(size).parts(77)):
-        units, log_weights = (
-            np.concatenate(each, axis=-2) for each in zip(*(p.nodes(shifts) for p in parts), strict=True)
-        )
-        shares = np.exp(log_weights - np.sum(units**2, axis=0) / 2)
+        nodes = [part.nodes(shifts) for part in parts]
+        deviates = np.concatenate([own for own, _ in nodes], axis=-2)
+        log_weights = np.concatenate([own for _, own in nodes], axis=-2)
+        shares = np.exp(log_weights - np.sum(deviates**2, axis=0) / 2)
         np.testing.assert_allclose(shares.sum(axis=0), 1, atol=1e-3)
-        np.testing.assert_allclose(np.sum(shares * units**2, axis=1), 1, atol=1e-2)
+        np.testing.assert_allclose(np.sum(shares * deviates**2, axis=1), 1, atol=1e-2)
 
 
 def test_a_guide_matched_to_a_normal_posterior_is_its_likelihood():
-    root, fixed = np.array([[0.8, 0], [0.3, 0.5]]), np.array([0.4, -1.0])
-    curvature, pull = np.array([[3.0, 1.0], [1.0, 2.0]]), np.array([1.0, -2.0])
+    root = np.array([[0.8, 0], [0.3, 0.5]])
+    fixed = np.array([0.4, -1.0])
+    curvature = np.array([[3.0, 1.0], [1.0, 2.0]])
+    pull = np.array([1.0, -2.0])
     covariance = np.linalg.inv(np.eye(2) + root.T @ curvature @ root)
     mean = covariance @ root.T @ (pull - curvature @ fixed)
-    # Under a blank guide, the units are the standardised effects.
+    # Under a blank guide, the deviates are the standardised effects.
     moments = Moments(mean[:, None], (covariance + np.outer(mean, mean))[..., None])
     matched = Guides(np.zeros((2, 2, 1)), np.zeros((2, 1))).matched(root, fixed[:, None], moments)
     np.testing.assert_allclose(matched.curvature[..., 0], curvature)
@@ -65,9 +67,8 @@ def test_the_marginal_density_and_its_gradient_are_those_of_the_integral(root):
     found, expected = (jax.jit(jax.value_and_grad(each))(parameters) for each in (by_quadrature, on_the_grid))
     np.testing.assert_allclose(found[0], expected[0], atol=0.01)
     for one, other in zip(*(jax.tree.leaves(each[1]) for each in (found, expected)), strict=True):
-        np.testing.assert_allclose(
-            np.tril(one) if one.shape == (2, 2) else one, np.tril(other) if one.shape == (2, 2) else other, atol=0.05
-        )
+        compared = np.tril if one.shape == (2, 2) else np.asarray  # A root has no entry above its diagonal.
+        np.testing.assert_allclose(compared(one), compared(other), atol=0.05)
 
 
 @pytest.mark.slow

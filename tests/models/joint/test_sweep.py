@@ -23,7 +23,12 @@ from jaxqr.models.joint.parameters import owners
 from jaxqr.panel import tiling
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
-FALSE_ALARM, LANES, SWEEPS, CENTRE, LARGEST, SPARE = 1e-4, 4000, 10, 0.5, 2**20, 2
+FALSE_ALARM = 1e-4
+LANES = 4000
+SWEEPS = 10
+CENTRE = 0.5
+LARGEST = 2**20
+SPARE = 2
 
 
 def scalars(draws):
@@ -41,7 +46,7 @@ def with_columns(draw, change):
 
 @cache
 def p_values():
-    """With no mistake, and then with each."""
+    """The smallest p-value, adjusted by Bonferroni, of the sound sweep and then of each mistake."""
     before = reference.draw_prior(NORMAL, LANES)
     counts = reference.draw_counts(before, CENTRE, LARGEST)
     # Choosing by the counts alone leaves each draw a posterior one.
@@ -72,10 +77,8 @@ def p_values():
         before = before._replace(effects=tuple(map(np.pad, before.effects, padding)))
         for at, mistake in enumerate(MISTAKES):
             mistake(patch, lambda at=at: flags[at])
-        run, keys = (
-            jax.jit(jax.vmap(lane, (0, 0, 0, None))),
-            jax.random.split(jax.random.key(0, impl="philox2x32"), len(counts)),
-        )
+        run = jax.jit(jax.vmap(lane, (0, 0, 0, None)))
+        keys = jax.random.split(jax.random.key(0, impl="philox2x32"), len(counts))
         runs = [jax.device_get(run(keys, before, counts, each)) for each in np.eye(1 + len(MISTAKES))[:, 1:]]
 
     old = scalars(before)
