@@ -140,10 +140,13 @@ def test_a_run_resumes_between_legs_and_survives_running_out_of_memory_as_it_is_
 @pytest.mark.slow
 def test_the_joint_sampler_and_its_predictions_agree_with_the_cpus():
     expected = joint_fits.tilted()
+    expected_summary = expected.summary()
     new = pd.concat([joint_fits.DATA] * 2, ignore_index=True)
     predictions = expected.predict(new, "linear")
     with accelerator() as slots:
         found = joint_fits.fit_joint()
+        again = jaxqr.Fit(expected._posterior)
+        pd.testing.assert_frame_equal(again.summary(), expected_summary, rtol=1e-3)
         pd.testing.assert_frame_equal(expected.predict(new, "linear"), predictions, atol=1e-3)
     assert "solve_quantile over (0, None, None)" in names(slots)
     assert joint_fits.monte_carlo_scores(found, expected).max() < 4

@@ -7,9 +7,9 @@ import click
 from jaxqr.analysis.effect_tables import interval_caption
 from jaxqr.analysis.inference.comparing import SIGNS
 from jaxqr.analysis.inference.pairwise import FAMILIES
-from jaxqr.analysis.prediction.scales import MEASUREMENT_SCALES
 from jaxqr.api.fitting import load
 from jaxqr.api.result import OWN_SCALE, Fit
+from jaxqr.api.scales import OBSERVABLE_MEASUREMENT_SCALES
 from jaxqr.cli import flags, values
 from jaxqr.cli.formats import show_table
 
@@ -38,7 +38,7 @@ _comparing = flags.together(
     flags.mirror(Fit.pairwise, "compare", SIGNS, "How to compare two levels."),
     click.option(
         "--scale",
-        type=click.Choice([scale for scale in MEASUREMENT_SCALES if scale != "linear"]),
+        type=click.Choice(OBSERVABLE_MEASUREMENT_SCALES),
         callback=lambda _, __, scale: scale or OWN_SCALE,
         help="For a measurement: as on the left of the formula, or with a transformation there undone, as for ratios.",
     ),

@@ -5,7 +5,7 @@ and the heavy tail lets the data raise omega a hundredfold at little cost.
 """
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Shaped
 
 from jaxqr.panel.axes import AnyArray, Scalar
 
@@ -17,8 +17,8 @@ ByColumn = Float[Array, "*sets columns"]
 Wiggly = Bool[AnyArray, "smooths columns"]
 
 
-def by_column(values: BySmooth, wiggly: Wiggly, others: ByColumn | float) -> ByColumn:
-    """Each smooth's value at its wiggly columns, and `others` elsewhere."""
+def by_column(values: BySmooth, wiggly: Shaped[AnyArray, "smooths columns"], others: ByColumn | float) -> ByColumn:
+    """Each smooth's value at its wiggly columns, and `others` elsewhere. Flags or ones may mark those columns."""
     return jnp.where(jnp.any(wiggly, axis=0), jnp.sum(values[..., None] * wiggly, axis=-2), others)
 
 

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxqr.linalg.fusion import in_one_loop
-from jaxqr.linalg.xla import compute_once
+from jaxqr.linalg.xla import compute_once, on_accelerator
 from jaxqr.models.joint.distribution import (
     KNOTS,
     LOG_SCALE,
@@ -178,6 +178,10 @@ def row_scores(mixture: Mixture, y: ByRow, censoring: ByRow | None = None) -> tu
             lambda moved: law(moved, shape, typical), location, shape.linear[LOG_SCALE], interval
         )
         return scores, information
+
+    if on_accelerator():  # A CPU takes the draws in turn, so that each stays in its cache.
+        by_draw = jax.vmap(of_draw)(mixture.location, mixture.shape, mixture.typical)
+        return jax.tree.map(lambda each: jnp.mean(each, axis=0), by_draw)
 
     def add_draw(means: tuple[RowScores, ByRow], draw: tuple) -> tuple[tuple[RowScores, ByRow], None]:
         found = of_draw(*compute_once(draw))

@@ -13,7 +13,7 @@ from generative import NORMAL, make_panel
 from jaxtyping import TypeCheckError
 
 from jaxqr import core
-from jaxqr.models.joint import chain, curves, loss, panel_curves, wiggles
+from jaxqr.models.joint import chain, curves, loss, panel_curves
 from jaxqr.models.joint.distribution import Shape
 from jaxqr.models.joint.rows import Imputed, Regression
 
@@ -28,10 +28,7 @@ MODEL = core.JointModel((0.6,), NORMAL)
 @pytest.fixture
 def called(monkeypatch):
     """Enforce the annotations, and collect the functions that run."""
-    found = enforce(monkeypatch, *SHARED, *CHECKED)
-    # The smooths' `Members` are ones and zeros, where `by_column` is annotated for flags.
-    monkeypatch.setattr(wiggles, "by_column", wiggles.by_column.__wrapped__)
-    return found
+    return enforce(monkeypatch, *SHARED, *CHECKED)
 
 
 def bounded_measurements_with_a_smooth():
