@@ -148,7 +148,7 @@ def test_with_a_crossed_factor_it_agrees_with_a_chain_unless_only_the_mode_of_it
     found, expected = (each.subject_effects() for each in (fit, sampled))
     assert np.sqrt(np.mean(((found["mean"] - expected["mean"]) / expected["sd"]) ** 2)) < 0.15
 
-    monkeypatch.setattr(search, "tilt", lambda surface, here: 0 * here.step)
+    monkeypatch.setattr(search, "determinant_gradient", lambda surface, here: 0 * here.step)
     assert not agrees(jaxqr.fit(**options).summary(), sampled.summary(), others=0.5)
 
 

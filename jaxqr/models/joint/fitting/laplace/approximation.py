@@ -1,4 +1,7 @@
-"""From a design to a first stage's record, by the normal at the mode."""
+"""From a design to a first stage's record, by the normal at the mode.
+
+`Approximator.search` finds that normal, and `Approximator.draw` fills the same record with its draws as a chain would.
+"""
 
 from dataclasses import replace
 from math import ceil
@@ -29,14 +32,16 @@ from jaxqr.runner.plan import MOST_EFFECT_VALUES
 from jaxqr.runner.settings import Settings
 
 DRAWS = 2000
-USUAL_PASSES = 20
-"""Besides two for each parameter."""
+"""The fewest draws of the parameters."""
 FEWEST_EFFECT_DRAWS = 250
 USUAL_EFFECT_DRAWS = 500
+"""How many of those draws have their effects: the first number for a large table, and the second for any other."""
+USUAL_PASSES = 20
+"""A search takes about so many passes over the table, and two more for each parameter."""
 
 
 class Approximator:
-    """One table's. Making it begins to compile the quadrature."""
+    """The Laplace approximation for one table. Making it begins to compile the quadrature."""
 
     def __init__(self, design: Design, basis: Basis, model: JointModel, settings: Settings, stream: int = 0) -> None:
         self.design = design
@@ -45,7 +50,8 @@ class Approximator:
         self.ranges = ranges_of(design, basis)
         self.random = np.random.default_rng([settings.seed, stream])
         table = lay_out(design, basis, self.ranges)
-        self.surface = Surface(table, *first_guess(table, design, self.model), self.random)
+        chart, guides = first_guess(table, design, self.model)
+        self.surface = Surface(table, chart, guides, self.random)
 
         self.kept = count_effect_draws(design, settings.effect_draws)
         self.stride = ceil(DRAWS / self.kept)
@@ -64,54 +70,71 @@ class Approximator:
         self.surface.count_pass = count_pass
 
     def blank(self) -> FirstStage:
-        """One draw of the right shapes, to compile what follows for."""
-        origin = self.surface.chart.origin
-        drawn = jax.tree.map(lambda each: each[None], origin)
-        subjects = self.surface.table.packing.places
-        effects = np.zeros((1, sum(len(origin.roots[at]) for at in self.surface.chart.integrated), len(subjects)))
-        return self._record(drawn, drawn.coefficients, effects.astype(np.float32))
+        """A record with one draw of the right shapes, for which the later programs can be compiled."""
+        chart = self.surface.chart
+        drawn = jax.tree.map(lambda each: each[None], chart.origin)
+        subjects = len(self.surface.table.packing.places)
+        effects_of_one = sum(len(chart.origin.roots[at]) for at in chart.integrated)
+        effects = np.zeros((1, effects_of_one, subjects), np.float32)
+        return self._record(drawn, gradients=drawn.coefficients, subject_effects=effects)
 
     def search(self) -> Normal | None:
-        """None if it overflows. After a failed check it goes on once, with the measured curvature and finer nodes."""
+        """Find the normal at the mode, or None if the log posterior overflows."""
         climb = approach_mode(self.surface)
         if climb is None:
             return None
         normal = normal_at_mode(climb)
-        if normal.mode.is_finite and not normal.checks.has_passed and climb.has_turns:
+        if normal.mode.is_finite and not normal.checks.has_passed and climb.may_go_on:
+            # Go on once more, with the measured curvature and finer nodes.
             climb.refine()
             normal = normal_at_mode(climb)
         return normal if normal.mode.is_finite else None
 
     def draw(self, normal: Normal) -> FirstStage:
+        """Draw the parameters, and then the effects given them."""
         chart = self.surface.chart
-        climbed = chart.climbed_places
-        # Every `stride`-th draw has effects, and those are a paired set of their own.
-        sets = [
-            paired_normals(self.random, self.kept, chart.size, climbed.stop - climbed.start) for _ in range(self.stride)
-        ]
-        scatter = np.stack(sets, axis=1).reshape(-1, chart.size)
-        normals = normal.skew.applied(scatter)
+        standard = self._standard_normals()
+        normals = normal.skew.applied(standard)
         if normal.checks.has_passed:
-            normals += normal.finer
+            normals += normal.to_finer_mode
         drawn, widths = call_once(locate_draws, normal.mode.step + normals @ normal.root.T, chart)
-        # The climbed effects follow the coefficients, as the others do.
-        others = np.delete(normal.root, climbed, axis=0)
-        gradients = -(scatter @ linalg.pinv(others, rtol=0))[:, : len(self.design.terms)] / widths
+
+        # A normal's log density has the gradient -root^-T times its standard normals. The climbed effects are left
+        # out of the root, so that they follow the coefficients as the other effects do.
+        marginal_root = np.delete(normal.root, chart.climbed_places, axis=0)
+        in_steps = -(standard @ linalg.pinv(marginal_root, rtol=0))
+        gradients = in_steps[:, : len(self.design.terms)] / widths
+
         effects = np.zeros((self.kept, 0, 0), np.float32)
         if self.design.groupings:
             kept = jax.tree.map(lambda each: each[:: self.stride], drawn)
             effects = draw_effects(self.surface, normal, normals[:: self.stride], kept, self.random)
-        slopes = normal.mode.slopes
-        scores = RowScores(slopes.location, slopes.shape, slopes.typical)
-        scores = jax.tree.map(self.surface.table.packing.in_design_order, scores)
-        scores = jax.tree.map(lambda each: each.astype(np.float32), scores)
-        return replace(self._record(drawn, gradients, effects), approximation=normal.checks, node_scores=scores)
+        stage = self._record(drawn, gradients, effects)
+        return replace(stage, approximation=normal.checks, node_scores=self._scores_at_mode(normal))
 
-    def _record(self, drawn: JointParameters, gradients: np.ndarray, effects: np.ndarray) -> FirstStage:
+    def _standard_normals(self) -> np.ndarray:
+        """One row for each draw. Every `stride`-th has effects, and those rows are a paired set of their own."""
+        chart = self.surface.chart
+        climbed = chart.climbed_places.stop - chart.climbed_places.start
+        sets = [paired_normals(self.random, self.kept, chart.size, shared=climbed) for _ in range(self.stride)]
+        return np.stack(sets, axis=1).reshape(-1, chart.size)
+
+    def _scores_at_mode(self, normal: Normal) -> RowScores:
+        packing = self.surface.table.packing
+        slopes = normal.mode.slopes
+        packed = RowScores(slopes.location, slopes.shape, slopes.typical)
+        return jax.tree.map(lambda each: packing.in_design_order(each).astype(np.float32), packed)
+
+    def _record(self, drawn: JointParameters, gradients: np.ndarray, subject_effects: np.ndarray) -> FirstStage:
+        """The draws as one replicate. `subject_effects` is (kept, effects + 1, subjects), and ends with the spread."""
+        chart = self.surface.chart
         drawn = jax.tree.map(lambda each: np.array(each[None]), drawn)
-        by_root = {at: drawn.effects[at][:, :: self.stride].astype(np.float32) for at in self.surface.chart.climbed}
-        by_root |= dict(zip(self.surface.chart.integrated, np.split(effects[None], [-1], axis=2), strict=False))
-        effect_draws = tuple(by_root[at] for at in sorted(by_root))
+        by_entry = {at: drawn.effects[at][:, :: self.stride].astype(np.float32) for at in chart.climbed}
+        if self.design.groupings:
+            of_subjects, of_spreads = chart.integrated
+            by_entry[of_subjects] = subject_effects[None, :, :-1]
+            by_entry[of_spreads] = subject_effects[None, :, -1:]
+        effect_draws = tuple(by_entry[at] for at in sorted(by_entry))
         return FirstStage(
             design=self.design,
             model=self.model,
@@ -131,9 +154,9 @@ class Approximator:
 
 
 def count_effect_draws(design: Design, asked: int | None) -> int:
-    """An even number, since they come in pairs."""
-    values = _count_effects(design)
-    usual = USUAL_EFFECT_DRAWS if values * USUAL_EFFECT_DRAWS <= MOST_EFFECT_VALUES else FEWEST_EFFECT_DRAWS
+    """How many draws have their effects. The number is even, since the draws come in pairs."""
+    is_large = _count_effects(design) * USUAL_EFFECT_DRAWS > MOST_EFFECT_VALUES
+    usual = FEWEST_EFFECT_DRAWS if is_large else USUAL_EFFECT_DRAWS
     wanted = max(asked or usual, FEWEST_EFFECT_DRAWS)
     return wanted + wanted % 2
 
@@ -142,12 +165,13 @@ def record_bytes(design: Design, settings: Settings) -> int:
     """Roughly, the size of a fit: its draws of the parameters, curves and effects, and what it keeps of each row."""
     terms = len(design.terms)
     quantiles = len(settings.quantiles)
-    in_a_draw = 2 * terms + 3 * len(shaping_columns(design)) + SIZE_SDS.size + len(KNOTS) + quantiles * (terms + 1)
+    in_shape = 3 * len(shaping_columns(design)) + SIZE_SDS.size + len(KNOTS)
+    in_a_draw = 2 * terms + in_shape + quantiles * (terms + 1)
     in_a_row = terms + 10 + 3 * quantiles
     effects = count_effect_draws(design, settings.effect_draws) * _count_effects(design)
     return 8 * (DRAWS * in_a_draw + len(design.y) * in_a_row) + 4 * effects
 
 
 def _count_effects(design: Design) -> int:
-    """In one draw, with the spread effects."""
+    """Roughly, how many effects one draw has, with the spread effects."""
     return sum(len(each.levels) * (len(each.terms) + 1) for each in design.groupings)

@@ -19,14 +19,15 @@ from jaxqr.preparation.panel import canonical_order
 
 FEWEST_ROWS = 304
 USUAL_ROWS = {0: 8240, 1: 1072, 2: 304}
-"""In a block, by the number of effects. With more of them a row has more nodes."""
+"""The rows in a block, by the number of a subject's effects. With more of those, a row has more nodes."""
 ON_AN_ACCELERATOR = 64
-"""Times as many, since it takes long arrays to fill one."""
+"""An accelerator's blocks are so many times as long, since it takes long arrays to fill one."""
 ASKEW = 48
+"""A block has so many rows more than a power of two, at which a row's nodes would compete for the same cache lines."""
 WIDTH_STEP = 80
 """A block has room for a multiple of so many subjects."""
 RIDGE = 1e-6
-"""So that a subject with one row has a slope too."""
+"""This is added to a subject's sums of squares, so that one with a single row has a slope too."""
 
 
 class Packing(NamedTuple):
@@ -37,11 +38,11 @@ class Packing(NamedTuple):
     """The design's row at each place. Padding repeats a row, so that its arithmetic stays finite."""
     is_filled: np.ndarray
     owners: np.ndarray
-    """For each of those places, its subject's place."""
+    """For each row's place, its subject's place."""
     places: np.ndarray
-    """Each subject's."""
+    """Each subject's place."""
     subjects: int
-    """How many places they have in all."""
+    """How many places there are for subjects, in all blocks."""
 
     def cut(self, values: Tree, block: int) -> Tree:
         """One block's part of arrays whose last axis runs over all rows or subjects, or has length one."""
@@ -53,7 +54,7 @@ class Packing(NamedTuple):
         return jax.tree.map(part, values)
 
     def in_design_order(self, values: np.ndarray) -> np.ndarray:
-        """From values whose last axis runs over the rows' places."""
+        """Unpack values whose last axis runs over the rows' places."""
         return values[..., self.is_filled][..., np.argsort(self.rows[self.is_filled])]
 
 
@@ -65,25 +66,25 @@ class PackedTable(NamedTuple):
     subjects: Subjects | None
     offset: np.ndarray
     fixed: np.ndarray
-    """(rows, terms)."""
+    """The fixed columns, (rows, terms)."""
     shaping: np.ndarray
-    """(rows, shaping columns)."""
+    """The shaping columns, (rows, shaping columns)."""
     climbed: sparse.csr_array
-    """(rows, levels): the random columns of the factors other than the subjects', end to end."""
+    """The random columns of the factors other than the subjects', end to end: (rows, levels)."""
     members: sparse.csr_array
-    """(subjects, rows): ones at each subject's rows."""
+    """The matrix that sums each subject's rows, (subjects, rows)."""
     links: sparse.csr_array
-    """(effects times subjects, rows): each subject's least squares on the random columns."""
+    """The matrix that regresses each subject's rows on its random columns, (effects times subjects, rows)."""
     averages: sparse.csr_array
-    """(subjects, rows): each subject's mean."""
+    """The matrix that takes the weighted mean of each subject's rows, (subjects, rows)."""
 
 
 def lay_out(design: Design, basis: Basis, ranges: Ranges) -> PackedTable:
-    weights = first_stage_weights(design)
-    order = canonical_order(replace(design, weights=weights))
+    row_weights = first_stage_weights(design)
+    order = canonical_order(replace(design, weights=row_weights))
     packing = pack(design.groupings[subject_factor(design)], order) if design.groupings else pack_loose(order)
     chosen = packing.rows
-    weights = weights[packing.rows] * packing.is_filled
+    weights = row_weights[chosen] * packing.is_filled
 
     y, resolution, censoring = design.responses.take(chosen)
     rows = BlockRows(
@@ -96,19 +97,21 @@ def lay_out(design: Design, basis: Basis, ranges: Ranges) -> PackedTable:
     )
     fixed = design.fixed[chosen] @ basis.fixed
     members = _by_subject(packing, packing.is_filled.astype(float))
-    averages = _by_subject(packing, weights / (members @ weights + RIDGE)[packing.owners])
+    subject_weights = members @ weights + RIDGE
+    averages = _by_subject(packing, weights / subject_weights[packing.owners])
     subjects = None
     links = averages
     climbed = [sparse.csr_array((len(chosen), 0))]
     for at, grouping in enumerate(design.groupings):
         columns = (grouping.columns[chosen] @ basis.random[at]).T
         if at == subject_factor(design):
-            codes = packing.owners % (packing.subjects // packing.blocks)
-            subjects = Subjects(codes.astype(np.int32), columns)
+            places_in_block = packing.owners % (packing.subjects // packing.blocks)
+            subjects = Subjects(places_in_block.astype(np.int32), columns)
             links = _least_squares(packing, columns, weights)
         else:
-            places = np.arange(len(chosen)), grouping.codes[chosen]
-            climbed.append(sparse.csr_array((columns[0], places), (len(chosen), len(grouping.levels))))
+            (column,) = columns  # A climbed factor has one effect.
+            cells = (np.arange(len(chosen)), grouping.codes[chosen])
+            climbed.append(sparse.csr_array((column, cells), (len(chosen), len(grouping.levels))))
     return PackedTable(
         packing=packing,
         rows=rows,
@@ -127,42 +130,54 @@ def pack(grouping: Grouping, order: np.ndarray) -> Packing:
     """Fill one block after another with subjects, each with its rows in that `order`."""
     codes = grouping.codes
     sizes = np.bincount(codes)
+    # A block has room for `height` rows and `width` subjects.
     usual = min(len(codes), _usual_rows(len(grouping.terms)))
     height = _standard_size(max(usual, sizes.max(), FEWEST_ROWS))
     width = min(WIDTH_STEP * ceil(height / sizes.mean() / WIDTH_STEP), height)
-    ends = np.append(0, np.cumsum(sizes))
-    firsts = [0]
+
+    rows_before = np.append(0, np.cumsum(sizes))
+    firsts = [0]  # Each block's first subject, and at last the number of subjects.
     while firsts[-1] < len(sizes):
-        fitting = np.searchsorted(ends, ends[firsts[-1]] + height, side="right") - 1
-        firsts.append(min(int(fitting), firsts[-1] + width))
+        first_left_out = np.searchsorted(rows_before, rows_before[firsts[-1]] + height, side="right") - 1
+        firsts.append(min(int(first_left_out), firsts[-1] + width))
     blocks = len(firsts) - 1
-    block = np.repeat(np.arange(blocks), np.diff(firsts))
-    first = np.array(firsts)[block]
-    places = block * width + np.arange(len(sizes)) - first
+    block_of = np.repeat(np.arange(blocks), np.diff(firsts))
+    first_in_its_block = np.array(firsts)[block_of]
+    places = block_of * width + np.arange(len(sizes)) - first_in_its_block
 
     by_subject = order[np.argsort(codes[order], kind="stable")]
-    owner = codes[by_subject]
-    row_places = block[owner] * height + np.arange(len(codes)) - ends[first[owner]]
-    rows = np.repeat(by_subject[ends[firsts[:-1]]], height)
+    owners = codes[by_subject]
+    row_places = block_of[owners] * height + np.arange(len(codes)) - rows_before[first_in_its_block[owners]]
+    first_rows = by_subject[rows_before[firsts[:-1]]]
+    rows = np.repeat(first_rows, height)  # A block's first row pads it.
     rows[row_places] = by_subject
     is_filled = np.zeros(len(rows), bool)
     is_filled[row_places] = True
-    return Packing(blocks, rows, is_filled, places[codes[rows]], places, blocks * width)
+    return Packing(blocks, rows, is_filled, owners=places[codes[rows]], places=places, subjects=blocks * width)
 
 
 def pack_loose(order: np.ndarray) -> Packing:
-    """Each row is a subject of its own."""
+    """Pack a table without random effects, in which each row is a subject of its own."""
+    long = USUAL_ROWS[0]
+    short = USUAL_ROWS[1]
     if on_accelerator():
-        height = min(_standard_size(max(len(order), USUAL_ROWS[1])), _usual_rows(0))
+        height = min(_standard_size(max(len(order), short)), _usual_rows(0))
     else:
-        height = USUAL_ROWS[0] if len(order) > USUAL_ROWS[0] / 4 else USUAL_ROWS[1]
-    blocks = -(-len(order) // height)
+        height = long if len(order) > long / 4 else short
+    blocks = ceil(len(order) / height)
     places = np.arange(blocks * height)
-    return Packing(blocks, np.resize(order, len(places)), places < len(order), places, np.argsort(order), len(places))
+    return Packing(
+        blocks=blocks,
+        rows=np.resize(order, len(places)),
+        is_filled=places < len(order),
+        owners=places,
+        places=np.argsort(order),
+        subjects=len(places),
+    )
 
 
 def squares_by_subject(packing: Packing, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Z'WZ, (subjects, effects, effects)."""
+    """Each subject's Z'WZ, (subjects, effects, effects)."""
     products = (columns * columns[:, None]).reshape(-1, len(weights))
     return (_by_subject(packing, weights) @ products.T).reshape(-1, len(columns), len(columns))
 
@@ -172,6 +187,7 @@ def _usual_rows(effects: int) -> int:
 
 
 def _least_squares(packing: Packing, columns: np.ndarray, weights: np.ndarray) -> sparse.csr_array:
+    """Each subject's (Z'WZ)^-1 Z'W."""
     inverses = np.linalg.inv(squares_by_subject(packing, columns, weights) + RIDGE * np.eye(len(columns)))
     by_row = weights * np.einsum("rij,jr->ir", inverses[packing.owners], columns)
     return sparse.vstack([_by_subject(packing, each) for each in by_row], format="csr")
@@ -182,5 +198,5 @@ def _by_subject(packing: Packing, values: np.ndarray) -> sparse.csr_array:
 
 
 def _standard_size(least: float) -> int:
-    """Sizes double. At a power of two itself, all of a row's nodes would compete for the same lines of the cache."""
+    """The next of a series of sizes that about double."""
     return ASKEW + 2 ** int(np.ceil(np.log2(max(least - ASKEW, 16))))

@@ -10,34 +10,37 @@ from jaxqr.models.joint.quadrature.rules import MOST_EFFECTS
 
 FEWEST_ROWS_A_COLUMN = 50
 FEWEST_SUBJECTS = 40
-"""With fewer, its standard errors can be far from a chain's. docs/evidence/laplace.md has the study."""
+"""With fewer of either, its standard errors can be far from a chain's. docs/evidence/laplace.md has the study."""
 MANY_ROWS = 1500
 MANY_SUBJECTS = 100
-"""With fewer, a chain is cheap."""
+"""With fewer of either, a chain is cheap."""
 MOST_CLIMBED = 600
-"""Levels of the factors other than the subjects'. Each costs a pass over the table, for the curvature."""
+"""The most levels of the factors other than the subjects'. Each costs a pass over the table, for the curvature."""
 
 
 def obstacle(design: Design) -> str | None:
-    """What it cannot do of this design, in words."""
+    """What the approximation cannot integrate out of this design, in words."""
     for at, grouping in enumerate(design.groupings):
         most = MOST_EFFECTS if at == subject_factor(design) else 1
         if len(grouping.terms) > most:
             return f"more than {most} of the effects of each {grouping.name} ({', '.join(grouping.terms)})"
-    if sum(len(each.levels) for each in _climbed(design)) > MOST_CLIMBED:
-        return f"more than {MOST_CLIMBED} levels of {' and '.join(each.name for each in _climbed(design))}"
+    climbed = [each for at, each in enumerate(design.groupings) if at != subject_factor(design)]
+    if sum(len(each.levels) for each in climbed) > MOST_CLIMBED:
+        return f"more than {MOST_CLIMBED} levels of {' and '.join(each.name for each in climbed)}"
     return None
 
 
 def doubt(design: Design) -> str | None:
     """Why the posterior may be too far from normal, in words."""
     for grouping in design.groupings:
-        if (levels := _count_levels(design, grouping)) < FEWEST_SUBJECTS:
+        levels = _count_levels(design, grouping)
+        if levels < FEWEST_SUBJECTS:
             return f"only {levels} levels of {grouping.name}"
-    if (rows := np.count_nonzero(design.weights)) < FEWEST_ROWS_A_COLUMN * len(design.terms):
+    rows = np.count_nonzero(design.weights)
+    if rows < FEWEST_ROWS_A_COLUMN * len(design.terms):
         return f"only {rows:,} rows for {len(design.terms):,} coefficients"
-    for term in unit_terms(design):
-        return f"a dummy for each level of {term}"
+    if terms := unit_terms(design):
+        return f"a dummy for each level of {terms[0]}"
     return None
 
 
@@ -49,14 +52,10 @@ def is_worth_approximating(design: Design) -> bool:
 
 
 def has_two_effects(design: Design) -> bool:
-    """Then the slope's standard error is too small. docs/method/laplace.md says why."""
+    """A random slope beside an intercept leaves its covariate too small an error. docs/method/laplace.md says why."""
     return any(len(each.terms) > 1 for each in design.groupings)
 
 
-def _climbed(design: Design) -> list[Grouping]:
-    return [each for at, each in enumerate(design.groupings) if at != subject_factor(design)]
-
-
 def _count_levels(design: Design, grouping: Grouping) -> int:
-    """Without those whose rows are all held out."""
+    """Count the levels, but for those whose rows are all held out."""
     return int(np.count_nonzero(rows_by_level(design, grouping)))

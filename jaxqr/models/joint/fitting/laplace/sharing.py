@@ -1,5 +1,6 @@
 """The blocks, shared out among the processes, and then among each one's devices or cores."""
 
+from math import ceil
 from typing import NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from jaxqr.runner.limits import cores
 from jaxqr.runner.threads import in_threads
 
 QUICK_ROWS = 2200
-"""See `Caller.is_quick`."""
+"""A pass over at most so many rows takes less time than the call does. See `Caller.is_quick`."""
 
 
 class OneBlock:
@@ -34,40 +35,47 @@ class OneBlock:
         return self.integrate(local, placing, rule)
 
 
+class HeldBlock(NamedTuple):
+    """A block whose arrays stay on a device."""
+
+    number: int
+    """Its number in the table."""
+    rows: BlockRows
+    subjects: Subjects | None
+
+
 class Worker(NamedTuple):
-    """One thread's program, and the blocks that stay on its device."""
+    """One thread's program, and its blocks."""
 
     program: Program
-    blocks: dict[int, tuple[int, BlockRows, Subjects | None]]
-    """By their place among the process's: each one's number in the table, and its arrays."""
+    device: jax.Device
+    blocks: dict[int, HeldBlock]
+    """The blocks, by their place among the process's."""
 
 
 class SharedBlocks:
-    """Making it begins to compile the quadrature, for arguments like these."""
+    """A table of several blocks. Making it begins to compile the quadrature, for arguments like these."""
 
     def __init__(self, table: PackedTable, local: Local, placing: Placing | None, rule: Rule | None) -> None:
         self.table = table
-        self.each_has = -(-table.packing.blocks // jax.process_count())
-        """Blocks of one process. All exchange arrays of one shape, so the last repeats some."""
+        self.each_has = ceil(table.packing.blocks / jax.process_count())
+        """How many blocks each process has. All exchange arrays of one shape, so the last repeats some."""
         first = jax.process_index() * self.each_has
         devices = jax.local_devices()
         if len(devices) == 1 and not on_accelerator():
             devices = [devices[0]] * cores()  # XLA hardly divides one block among the cores.
         runs = np.array_split(range(self.each_has), min(len(devices), self.each_has))
 
+        like_local, like_placing = table.packing.cut((local, placing), 0)
         self.workers = []
         for run, device in zip(runs, devices, strict=False):
-            numbers = {place: (first + place) % table.packing.blocks for place in run.tolist()}
-            with own_settings():
-                blocks = {
-                    place: (each, *jax.device_put(self._rows_of(each), device)) for place, each in numbers.items()
-                }
-            own_local, own_placing = table.packing.cut((local, placing), 0)
-            program = call_fused.program(integrate, own_local, *blocks[run[0]][1:], own_placing, rule)
-            self.workers.append(Worker(program, blocks))
+            blocks = {place: self._held((first + place) % table.packing.blocks, device) for place in run.tolist()}
+            like = blocks[run[0]]
+            program = call_fused.program(integrate, like_local, like.rows, like.subjects, like_placing, rule)
+            self.workers.append(Worker(program, device, blocks))
 
     def integrate(self, local: Local, placing: Placing | None, rule: Rule | None) -> Integrated:
-        """Of all blocks, in every process. The nodes' shares are too many to keep."""
+        """Integrate all blocks, and give every process the result. The nodes' shares are too many to keep."""
         packing = self.table.packing
         # One long array each. Thousands of short ones would leave the heap too scattered to be given back.
         shapes = self.workers[0].program.out_info._replace(shares=None)
@@ -78,9 +86,9 @@ class SharedBlocks:
 
         def work(worker: Worker) -> None:
             with own_settings():
-                for place, (block, *rows) in worker.blocks.items():
-                    own_local, own_placing = packing.cut((local, placing), block)
-                    integrated = worker.program(own_local, *rows, own_placing, rule)
+                for place, block in worker.blocks.items():
+                    own_local, own_placing = packing.cut((local, placing), block.number)
+                    integrated = worker.program(own_local, block.rows, block.subjects, own_placing, rule)
                     for whole, part in zip(wholes, jax.tree.leaves(integrated._replace(shares=None)), strict=True):
                         whole[..., place, :] = part
 
@@ -93,22 +101,23 @@ class SharedBlocks:
         return jax.tree.map(lambda each: each.reshape(*each.shape[:-2], -1), found)
 
     def integrate_block(self, block: int, local: Local, placing: Placing | None, rule: Rule) -> Integrated:
-        """With its shares. Any process may ask for any block."""
-        program, held = self.workers[0]
-        device = next(iter(held.values()))[1].y.device
+        """Integrate one block, and keep its nodes' shares. Any process may ask for any block."""
+        worker = self.workers[0]
+        held = self._held(block, worker.device)
         own_local, own_placing = self.table.packing.cut((local, placing), block)
         with own_settings():
-            rows = jax.device_put(self._rows_of(block), device)
-            return jax.device_get(program(own_local, *rows, own_placing, rule))
+            return jax.device_get(worker.program(own_local, held.rows, held.subjects, own_placing, rule))
 
-    def _rows_of(self, block: int) -> tuple[BlockRows, Subjects | None]:
+    def _held(self, block: int, device: jax.Device) -> HeldBlock:
         table = self.table
-        by_row = table.rows._replace(centre=None, location_range=None)
+        by_row = table.rows._replace(centre=None, location_range=None)  # Those two do not run over the rows.
         rows, subjects = table.packing.cut((by_row, table.subjects), block)
-        return rows._replace(centre=table.rows.centre, location_range=table.rows.location_range), subjects
+        rows = rows._replace(centre=table.rows.centre, location_range=table.rows.location_range)
+        with own_settings():
+            return HeldBlock(block, *jax.device_put((rows, subjects), device))
 
 
 def _from_all_processes(own: np.ndarray) -> np.ndarray:
-    """(..., blocks, items)."""
+    """Join each process's array of (..., blocks, items) along the blocks."""
     with own_settings():
         return np.moveaxis(multihost_utils.process_allgather(np.moveaxis(own, -2, 0), tiled=True), 0, -2)

@@ -12,20 +12,20 @@ import numpy as np
 from jaxqr.models.joint.fitting.laplace.surface import Point, Surface
 
 PROBES = np.array([-3.0, -1.5, 0.0, 1.5, 3.0])
-"""In the normal's SDs."""
+"""Where the log posterior is probed along an axis, in the normal's SDs from the mode."""
 FURTHEST = 1e3
 """A depth that stands for one that has overflowed."""
 
 
 class Skew(NamedTuple):
-    """Of the axes that come first among the normals."""
+    """The skew along the SDs' axes, which come first among the normals."""
 
     depths: np.ndarray
-    """(axes, probes): the standard normal that falls as far as the log posterior does at each probe."""
+    """At each probe, the standard normal whose log density has fallen as far as the log posterior: (axes, probes)."""
 
     @classmethod
     def along(cls, axes: np.ndarray, surface: Surface, mode: Point) -> "Skew":
-        """`axes` has a row for each, with the step of one SD along it."""
+        """Measure the skew. Each row of `axes` is the move of one SD along an axis."""
         falls = np.zeros((len(axes), len(PROBES)))
         is_off = PROBES != 0
         steps = mode.step + PROBES[is_off, None] * axes[:, None]
@@ -33,11 +33,16 @@ class Skew(NamedTuple):
         falls[:, is_off] = np.reshape(found, steps.shape[:2])
         depths = np.sqrt(2 * np.nan_to_num(falls, nan=FURTHEST**2, posinf=FURTHEST**2).clip(0))
         # Outward from the mode, they may not shrink.
-        below, above = (np.maximum.accumulate(each, axis=1) for each in (depths[:, 2::-1], depths[:, 3:]))
+        middle = len(PROBES) // 2
+        below = np.maximum.accumulate(depths[:, middle::-1], axis=1)
+        above = np.maximum.accumulate(depths[:, middle + 1 :], axis=1)
         return cls(np.hstack([-below[:, ::-1], above]))
 
     def applied(self, normals: np.ndarray) -> np.ndarray:
-        """Beyond the last probe, a draw goes on as the normal's would if that is nearer."""
+        """Move each draw to where the log posterior has its depth, by interpolation between the probes.
+
+        Beyond the last probe, the log posterior is taken to go on as steeply, and no less steeply than the normal.
+        """
         skewed = normals.copy()
         for axis, depths in enumerate(self.depths):
             drawn = normals[:, axis]

@@ -19,36 +19,50 @@ FIRST_SPREAD_SD = 0.2
 
 
 def first_guess(table: PackedTable, design: Design, model: JointModel) -> tuple[VectorChart, Guides | None]:
-    rows = table.rows
+    """A chart whose origin is the start, and the subjects' first guides if there are random effects."""
+    weights = table.rows.weights
+    y = table.rows.y
     outline = _outline(design)
-    latent = rows.y if design.is_measured else np.log(rows.y + 0.5)
+    latent = y if design.is_measured else np.log(y + 0.5)
     precision = np.where(design.wiggly.any(axis=0), ROUGH**-2, model.coefficient_precision(outline.penalised))
     coefficients, residuals = _regress(table, latent - table.offset, precision, is_robust=design.is_measured)
     squares = residuals**2
     if not design.is_measured:  # A low count hides most of its latent value's scatter.
-        squares += 1 / (rows.y + 0.5)
-    # The rows and the subjects share the variance.
-    sd = np.sqrt((1 + rows.weights @ squares) / rows.weights.sum() / (1 + len(design.groupings)))
+        squares += 1 / (y + 0.5)
+    # The rows and the factors share the variance equally.
+    sd = np.sqrt((1 + weights @ squares) / weights.sum() / (1 + len(design.groupings)))
 
-    linear = np.zeros((2 if design.is_measured else 3, table.shaping.shape[1]))
-    linear[0, 0] = np.log(sd / LOGISTIC_SD)
-    if not design.is_measured:  # The search soon drops the excess zeros that it does not need, but seldom finds them.
-        excess = np.average(rows.y == 0, weights=rows.weights) / 2
-        linear[2, 0] = np.log(excess / (1 - excess) + np.exp(INTERCEPT_MEANS[2]))
-    shape = Shape(linear, np.zeros((2, 2)), np.zeros(len(KNOTS)))
-    smooth_sds = np.outer([ROUGH, *[SHAPE_SMOOTH_SCALE] * len(linear)], np.ones(len(design.smooths)))
-    parameters = JointParameters._make([coefficients, shape, (), (), smooth_sds if design.smooths else None])
-    wiggles = np.append(rows.weights @ table.fixed**2 / sd**2, [rows.weights @ table.shaping**2] * len(linear))
-    chart = VectorChart(parameters, model, outline, (), (), None, {}).with_wiggles(wiggles)
+    shape = _plain_shape(table, design, sd)
+    predictors = len(shape.linear)
+    smooth_sds: Any = None
+    if design.smooths:
+        smooth_sds = np.outer([ROUGH] + [SHAPE_SMOOTH_SCALE] * predictors, np.ones(len(design.smooths)))
+    origin = JointParameters(coefficients, shape, effects=(), roots=(), smooth_sds=smooth_sds)
+    chart = VectorChart(origin, model, outline, levels=(), information=(), wiggles=None, climbed={})
+    location_information = weights @ table.fixed**2 / sd**2
+    shape_information = np.tile(weights @ table.shaping**2, predictors)
+    chart = chart.with_wiggles(np.append(location_information, shape_information))
     if table.subjects is None:
         return chart, None
 
-    columns = table.subjects.columns
     # The first guides are normal regressions, which know nothing of the spread.
-    curvature = squares_by_subject(table.packing, columns, rows.weights / sd**2).transpose(1, 2, 0)
-    pull = table.members @ (rows.weights * (table.fixed @ coefficients + residuals) / sd**2 * columns).T
+    columns = table.subjects.columns
+    response = table.fixed @ coefficients + residuals
+    curvature = squares_by_subject(table.packing, columns, weights / sd**2).transpose(1, 2, 0)
+    pull = table.members @ (weights * response / sd**2 * columns).T
     guides = Guides.of_location(curvature, pull.T)
     return _with_factors(chart, table, design, sd).with_guides(guides), guides
+
+
+def _plain_shape(table: PackedTable, design: Design, sd: float) -> Shape:
+    """A logistic law with this SD, and for counts some excess zeros."""
+    predictors = 2 if design.is_measured else 3  # The log scale, the tilt, and the log odds of an excess zero.
+    linear = np.zeros((predictors, table.shaping.shape[1]))
+    linear[0, 0] = np.log(sd / LOGISTIC_SD)
+    if not design.is_measured:  # The search soon drops the excess zeros that it does not need, but seldom finds them.
+        excess = np.average(table.rows.y == 0, weights=table.rows.weights) / 2
+        linear[2, 0] = np.log(excess / (1 - excess) + np.exp(INTERCEPT_MEANS[2]))
+    return Shape(linear, by_size=np.zeros((2, 2)), bends=np.zeros(len(KNOTS)))
 
 
 def _with_factors(chart: VectorChart, table: PackedTable, design: Design, sd: float) -> VectorChart:
@@ -57,23 +71,26 @@ def _with_factors(chart: VectorChart, table: PackedTable, design: Design, sd: fl
     weights = table.rows.weights
     subject = subject_factor(design)
     levels = [len(each.levels) for each in design.groupings]
-    others = [at for at in range(len(levels)) if at != subject]
-    information = np.split(weights @ table.climbed**2 / sd**2, np.cumsum([levels[at] for at in others]))
+    climbed = [at for at in range(len(levels)) if at != subject]
+    ends = np.cumsum([levels[at] for at in climbed])
+    information = np.split(weights @ table.climbed**2 / sd**2, ends)[:-1]
 
-    size = np.sqrt(np.average(table.subjects.columns**2, weights=weights, axis=1).mean())
     roots = [np.eye(len(each.terms)) * sd for each in design.groupings]
-    roots[subject] /= size
-    effects = [np.zeros((1, count if at in others else 0)) for at, count in enumerate(levels)]
-    parts: Any = {"roots": (*roots, np.full((1, 1), FIRST_SPREAD_SD)), "effects": tuple(effects)}
+    typical_column = np.sqrt(np.average(table.subjects.columns**2, weights=weights, axis=1).mean())
+    roots[subject] /= typical_column
+    roots.append(np.full((1, 1), FIRST_SPREAD_SD))
+    effects = [np.zeros((1, count)) for count in levels]
+    effects[subject] = np.zeros((1, 0))  # The subjects' are integrated out.
+    of_factors: dict[str, Any] = {"roots": tuple(roots), "effects": tuple(effects)}
     return chart._replace(
-        origin=chart.origin._replace(**parts),
+        origin=chart.origin._replace(**of_factors),
         levels=tuple(np.array(each, float) for each in (*levels, levels[subject])),
-        climbed=dict(zip(others, information, strict=False)),
+        climbed=dict(zip(climbed, information, strict=True)),
     )
 
 
 def _outline(design: Design) -> Panel:
-    """See `VectorChart.outline`."""
+    """A panel of one row, with the design's columns and factors. See `VectorChart.outline`."""
     groups = [Group(np.zeros(1, int), np.ones((1, len(each.terms))), each.blocks) for each in design.groupings]
     unpenalised = [0, *range(design.plain, len(design.terms))]
     panel = make_panel(np.zeros(1), np.zeros((1, len(design.terms))), groups, unpenalised=unpenalised, spare=0)
@@ -83,8 +100,8 @@ def _outline(design: Design) -> Panel:
 
 def _regress(
     table: PackedTable, response: np.ndarray, precision: np.ndarray, *, is_robust: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients and the residuals. If it is robust, a stray value counts as one on the fringe."""
+) -> tuple[Any, np.ndarray]:
+    """Return a ridge regression's coefficients and residuals. A robust one counts a stray as if on the fringe."""
     fringe = FRINGE if is_robust else np.inf
     residuals = response
     for _ in range(HUBER_STEPS):

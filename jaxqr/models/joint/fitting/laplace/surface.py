@@ -1,4 +1,12 @@
-"""The log posterior of the free vector, with the effects integrated out block by block."""
+"""The log posterior of all parameters but the subjects' effects, which are integrated out block by block.
+
+One *pass* over the table gives its value and gradient at a step:
+
+1. `locate` turns the step into parameters, and gives their log prior.
+2. `_local` works out what those come to in each row and subject, such as each row's location.
+3. The quadrature gives each subject's log marginal likelihood, with its slopes in those local values.
+4. The chain rule takes the slopes back through 2, in `_in_parameters`, and through 1, by its Jacobian.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -21,7 +29,8 @@ from jaxqr.runner.hints import Hints
 from jaxqr.runner.threads import Result, in_threads
 
 call_once = Caller(Hints(serial=True, as_written=True, use="once"))
-"""For a program that is so small that compiling it takes longer than all its runs."""
+"""The caller of a program that is so small that compiling it takes longer than all its runs."""
+_call_quickly = call_once._replace(is_quick=True)
 
 
 class Point(NamedTuple):
@@ -33,11 +42,13 @@ class Point(NamedTuple):
     located: Located
     local: Local
     slopes: Local
+    """The log marginal likelihood's derivatives in the `local` values."""
     moments: Moments | None
+    """The moments of each subject's posterior there."""
 
     @property
     def root(self) -> np.ndarray:
-        """Of the covariance of a subject's effects and spread."""
+        """The root of the covariance of a subject's effects and spread."""
         assert self.local.root is not None
         return self.local.root[..., 0]
 
@@ -47,7 +58,7 @@ class Point(NamedTuple):
 
 
 class Surface:
-    """The search replaces its `chart` and its `placing` as it learns better ones."""
+    """The log posterior. The search replaces its `chart`, and the `placing` of its nodes, as it learns better ones."""
 
     def __init__(
         self, table: PackedTable, chart: VectorChart, guides: Guides | None, random: np.random.Generator
@@ -55,10 +66,12 @@ class Surface:
         self.table = table
         self.chart = chart
         self.random = random
-        self.placing = guides and self.placed_by(guides)
-        self.rules = rules_in_parts(0 if table.subjects is None else len(table.subjects.columns))
-        self.tilt = np.zeros(chart.size)
-        """A constant that is added to the gradient. See `climbed`."""
+        self.placing = None if guides is None else self.placed_by(guides)
+        effects = 0 if table.subjects is None else len(table.subjects.columns)
+        self.rules = rules_in_parts(effects)
+        """The quadrature's rules, each as a list of its parts. The first is in use, and the others are ever finer."""
+        self.added_gradient = np.zeros(chart.size)
+        """The gradient of a linear term that is added to the log posterior. See `climbed.determinant_gradient`."""
         self.count_pass: Callable[[], Any] = lambda: None
         """Called after each pass over the table."""
         # Transposing a sparse matrix takes longer than a small table's product with it.
@@ -68,22 +81,27 @@ class Surface:
         self._blocks = blocks(table, self._local(chart.origin), self.placing, *self.rules[0])
 
     def placed_by(self, guides: Guides) -> Placing:
-        """With new shifts. A subject's does not depend on its place, so neither does the fit on a block's size."""
+        """Place the nodes by these guides, with new random shifts.
+
+        A subject's shift does not depend on its place, so neither does the fit on a block's size.
+        """
         packing = self.table.packing
         shifts = np.zeros_like(guides.pull[:-1])
         shifts[:, packing.places] = self.random.random((len(shifts), len(packing.places)))
         return Placing(guides, shifts)
 
     def at(self, step: np.ndarray, *, finer: bool = False) -> Point:
-        """Under the first of the `rules`, or the next."""
-        located = call_once._replace(is_quick=True)(locate, step, self.chart)
+        """Make one pass, under the rule in use or the next `finer` one."""
+        located = _call_quickly(locate, step, self.chart)
         local = self._local(located.parameters)
-        parts = [self._blocks.integrate(local, self.placing, rule) for rule in self.rules[1 if finer else 0]]
+        rule = self.rules[1] if finer else self.rules[0]
+        parts = [self._blocks.integrate(local, self.placing, part) for part in rule]
         self.count_pass()
-        logs, slopes, _, moments = parts[0] if len(parts) == 1 else _added(parts, self.table.packing.owners)
-        gradient = self._in_parameters(slopes, _total, _total)[0] @ located.jacobian + located.gradient
-        value = float(logs.sum() + located.log_prior + self.tilt @ step)
-        return Point(step, value, gradient + self.tilt, located, local, slopes, moments)
+        integrated = parts[0] if len(parts) == 1 else _added(parts, self.table.packing.owners)
+        (in_parameters,) = self._in_parameters(integrated.slopes, sum_rows=_total, sum_subjects=_total)
+        gradient = in_parameters @ located.jacobian + located.gradient + self.added_gradient
+        value = float(integrated.logs.sum() + located.log_prior + self.added_gradient @ step)
+        return Point(step, value, gradient, located, local, integrated.slopes, integrated.moments)
 
     def at_each(self, steps: np.ndarray, wanted: Callable[[Point], Result]) -> list[Result]:
         """What is `wanted` of each step's point. Two passes overlap, so that the cores never wait for NumPy."""
@@ -91,34 +109,35 @@ class Surface:
         return in_threads(lambda step: wanted(self.at(step)), steps, overlapping)
 
     def scores(self, point: Point) -> np.ndarray:
-        """Each subject's, in what the likelihood sees of the parameters. See `Located.jacobian`."""
+        """Each subject's scores in the parameters that the likelihood sees. See `Located.jacobian`."""
         members = self.table.members
 
-        def of_rows(values: np.ndarray, columns: Matrix | None) -> np.ndarray:
+        def by_subject(values: np.ndarray, columns: Matrix | None = None) -> np.ndarray:
             return members @ values.T if columns is None else dense(members.multiply(values) @ columns)
 
-        def of_subjects(values: np.ndarray, columns: Matrix | None) -> np.ndarray:
-            assert columns is None
-            return values.T
-
-        return self._in_parameters(point.slopes, of_rows, of_subjects)
+        return self._in_parameters(point.slopes, sum_rows=by_subject, sum_subjects=np.transpose)
 
     def finer_nodes(self, point: Point, block: int) -> tuple[np.ndarray, np.ndarray]:
-        """One block's, (effects + 1, nodes, subjects), and their shares."""
+        """One block's nodes under the finer rule, (effects + 1, nodes, subjects), and their posterior shares."""
         assert self.placing is not None
         shifts = self.table.packing.cut(self.placing.shifts, block).astype(np.float32)
         rules = [each for each in self.rules[1] if each]
         parts = [self._blocks.integrate_block(block, point.local, self.placing, each) for each in rules]
-        of_parts = special.softmax([each.logs for each in parts], axis=0)
-        shares = np.concatenate([part.shares * own for part, own in zip(parts, of_parts, strict=True)])
-        return np.hstack([each.nodes(shifts)[0] for each in rules]), shares
+        shares_of_parts = special.softmax([each.logs for each in parts], axis=0)
+        nodes = []
+        shares = []
+        for rule, part, share_of_part in zip(rules, parts, shares_of_parts, strict=True):
+            deviates, _ = rule.nodes(shifts)
+            nodes.append(deviates)
+            shares.append(part.shares * share_of_part)
+        return np.hstack(nodes), np.concatenate(shares)
 
     @property
     def count_nodes(self) -> int:
         return sum(len(each.spread) for each in self.rules[0] if each)
 
     def refine(self) -> bool:
-        """Go on to the next of the `rules`, if another is left to check that by."""
+        """Go on to the next of the `rules`, if another is left to check that by. Return whether one was."""
         if len(self.rules) <= 2:
             return False
         self.rules = self.rules[1:]
@@ -130,47 +149,68 @@ class Surface:
         location = table.fixed @ np.asarray(parameters.coefficients)
         if self.chart.climbed:
             location += table.climbed @ self.chart.climbed_effects(parameters)
-        linear = np.asarray(shape.linear) @ table.shaping.T
-        by_row = Shape(linear, shape.by_size[..., None], shape.bends[..., None])
-        single = jax.tree.map(lambda each: each.astype(np.float32), by_row)
-        local = Local(table.offset + location, single, np.array([shape.typical]))
+        predictors = np.asarray(shape.linear) @ table.shaping.T
+        by_row = Shape(
+            linear=predictors.astype(np.float32),
+            by_size=shape.by_size[..., None].astype(np.float32),
+            bends=shape.bends[..., None].astype(np.float32),
+        )
+        local = Local(table.offset + location, by_row, np.array([shape.typical]))
         if table.subjects is None:
             return local
-        fixed = np.append(table.links @ location, table.averages @ linear[0])
+        # The part of a subject's locations and log scales that its effects and spread could stand in for.
+        log_scale = predictors[0]
+        fixed = np.append(table.links @ location, table.averages @ log_scale)
         root = self.chart.joined_root(parameters)
         return local._replace(fixed=fixed.reshape(len(root), -1), root=root[..., None])
 
-    def _in_parameters(self, slopes: Local, of_rows: Callable, of_subjects: Callable) -> np.ndarray:
-        """The chain rule of `_local`. The functions sum (values, rows) or (rows,) times some columns, to a matrix."""
+    def _in_parameters(self, slopes: Local, sum_rows: Callable, sum_subjects: Callable) -> np.ndarray:
+        """The chain rule of `_local`: from slopes in the local values to those in the parameters, (sums, parameters).
+
+        The two functions make the sums, either one in all or one for each subject. Each takes values whose last axis
+        runs over the rows or the subjects. `sum_rows` may also take columns, by which the rows' values are multiplied.
+        """
         table = self.table
-        location = slopes.location
-        linear = slopes.shape.linear.astype(float)
-        of_root = []
-        if slopes.fixed is not None and slopes.root is not None:
-            location = location + self._links_by_row @ slopes.fixed[:-1].ravel()
-            linear[0] += self._averages_by_row @ slopes.fixed[-1]
-            of_root = [of_subjects(slopes.root.reshape(-1, slopes.root.shape[-1]), None)]
-        of_linear = [of_rows(each, table.shaping) for each in linear]
-        of_linear[0][:, :1] += of_rows(slopes.typical[None], None)
-        of_others = [of_rows(each.reshape(-1, len(location)), None) for each in slopes.shape[1:]]
-        of_climbed = [of_rows(location, table.climbed)] if self.chart.climbed else []
-        return np.hstack([of_rows(location, table.fixed), *of_linear, *of_others, *of_climbed, *of_root])
+        in_location = slopes.location
+        in_predictors = slopes.shape.linear.astype(float)
+        if slopes.fixed is not None:
+            in_location = in_location + self._links_by_row @ slopes.fixed[:-1].ravel()
+            in_predictors[0] += self._averages_by_row @ slopes.fixed[-1]
+        in_linear = [sum_rows(each, table.shaping) for each in in_predictors]
+        in_linear[0][:, :1] += sum_rows(slopes.typical[None])  # The log scale's intercept is the typical row's too.
+        parts = [
+            sum_rows(in_location, table.fixed),
+            *in_linear,
+            sum_rows(slopes.shape.by_size.reshape(-1, len(in_location))),
+            sum_rows(slopes.shape.bends),
+        ]
+        if self.chart.climbed:
+            parts.append(sum_rows(in_location, table.climbed))
+        if slopes.root is not None:
+            parts.append(sum_subjects(slopes.root.reshape(-1, slopes.root.shape[-1])))
+        return np.hstack(parts)
 
 
-def _total(values: np.ndarray, columns: Matrix | None) -> np.ndarray:
-    return (values.sum(axis=-1, dtype=float) if columns is None else values @ columns)[None]
+def _total(values: np.ndarray, columns: Matrix | None = None) -> np.ndarray:
+    total = values.sum(axis=-1, dtype=float) if columns is None else values @ columns
+    return total[None]
 
 
 def _added(parts: Sequence[Integrated], owners: np.ndarray) -> Integrated:
-    """Under the rule that these parts make up. Each counts by its share of a subject's integral."""
+    """The integrals under the rule that these parts make up. Each part counts by its share of a subject's integral."""
     logs = special.logsumexp([each.logs for each in parts], axis=0)
-    of_subjects = np.exp([each.logs - logs for each in parts])
-    of_rows = of_subjects[:, owners]
+    by_subject = np.exp([each.logs - logs for each in parts])
+    by_row = by_subject[:, owners]
 
-    def mean(weights: np.ndarray, values: list[Any]) -> Any:
-        return jax.tree.map(lambda *each: sum(map(np.multiply, weights, each)), *values)
+    def mean(shares: np.ndarray, values: list[Any]) -> Any:
+        return jax.tree.map(lambda *each: sum(map(np.multiply, shares, each)), *values)
 
-    by_row = mean(of_rows, [each.slopes[:3] for each in parts])
-    by_subject = mean(of_subjects, [each.slopes[3:] for each in parts])
-    moments = mean(of_subjects, [each.moments for each in parts])
-    return Integrated(logs, Local(*by_row, *by_subject), None, moments)
+    slopes = [each.slopes for each in parts]
+    mean_slopes = Local(
+        location=mean(by_row, [each.location for each in slopes]),
+        shape=mean(by_row, [each.shape for each in slopes]),
+        typical=mean(by_row, [each.typical for each in slopes]),
+        fixed=mean(by_subject, [each.fixed for each in slopes]),
+        root=mean(by_subject, [each.root for each in slopes]),
+    )
+    return Integrated(logs, mean_slopes, shares=None, moments=mean(by_subject, [each.moments for each in parts]))
