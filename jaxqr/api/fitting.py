@@ -1,6 +1,5 @@
 """Fit a table, or open a saved fit."""
 
-from dataclasses import replace
 from typing import Any, cast
 
 from jaxqr.api.job import Job
@@ -8,8 +7,8 @@ from jaxqr.api.options import Options, as_keywords
 from jaxqr.api.result import Fit, view_of
 from jaxqr.errors import silenced, warn
 from jaxqr.models.dispatch import load_record
-from jaxqr.models.joint.fitting.record import EarlierFit, JointPosterior
-from jaxqr.models.joint.inference.notes import EARLIER_FIT
+from jaxqr.models.joint.fitting.record import JointPosterior
+from jaxqr.models.joint.inference.format2.record import REFIT_NOTE, AwaitingRefit, Refitted
 from jaxqr.support.files import PathLike
 
 
@@ -40,16 +39,16 @@ def fit(formula: str, data: Any, options: Options) -> Fit:
 def load(path: PathLike) -> Fit:
     """Open a fit that `Fit.save` wrote, in this release or an earlier one. The file can run no code."""
     record = load_record(path)
-    return Fit(_refitted(record) if isinstance(record, EarlierFit) else record)
+    return Fit(_refitted(record) if isinstance(record, AwaitingRefit) else record)
 
 
-def _refitted(earlier: EarlierFit) -> JointPosterior:
+def _refitted(earlier: AwaitingRefit) -> Refitted:
     """A joint fit of format 2 has no first stage to derive errors and probabilities from, so it is given one."""
-    warn(EARLIER_FIT)
+    warn(REFIT_NOTE)
     design = earlier.design
-    saved = earlier.reported.settings
+    saved = earlier.saved.settings
     options = Options(joint=True, method="mcmc", quantiles=saved.quantiles, prior=earlier.prior, seed=saved.seed)
     job = Job(design.formula, options)
     with silenced():
         (refit,) = cast(list[JointPosterior], job.sample([job.prepare_design(design)], [0]))
-    return replace(refit, earlier=earlier.reported)
+    return Refitted.of(refit, earlier.saved)

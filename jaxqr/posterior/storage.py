@@ -81,6 +81,13 @@ def read_fit(path: PathLike, rebuild: Callable[[Contents], Record]) -> Record:
         ) from error
 
 
+def check_draws(draws: xr.Dataset, run: Description) -> None:
+    """Raise a `ValueError` unless the draws have the quantiles and the replicates of the run that is described."""
+    settings = run["settings"]
+    if draws["beta"].shape[:2] != (len(settings["quantiles"]), settings["replicates"]):
+        raise ValueError("The arrays do not match their description.")
+
+
 def _encoding_of(dataset: xr.Dataset) -> dict[Any, dict[str, Any]]:
     """Compress and checksum each array of numbers."""
     return {name: dict(_ENCODING) for name, each in dataset.items() if each.dtype.kind in "iuf"}
@@ -118,10 +125,6 @@ def _read(groups: dict[str, xr.Dataset]) -> Contents:
     design = design_from_record(described["design"], table)
     draws = groups["/posterior"].transpose("quantile", "chain", "draw", ...)
     prior = rebuild_choice(PRIORS, described["prior"])
-    settings = described.get("earlier", described)["settings"]
-    lanes = len(settings["quantiles"]), settings["replicates"]
-    if draws["beta"].shape[:2] != lanes:
-        raise ValueError("The arrays do not match their description.")
     if tuple(draws["term"].values) != design.terms:
         raise ValueError("The draws are not of the formula's terms.")
     return Contents(design, prior, described, arrays, draws)

@@ -101,7 +101,7 @@ def test_the_medians_slope_is_unbiased_only_if_the_hidden_values_are_imputed(nam
         return stats.ttest_1samp(slopes, case.slope).pvalue
 
     assert p_value() > 1e-3
-    monkeypatch.setattr(Regressions, "_responses", lambda self, _: np.tile(self.rows.y, (self.count, 1)))
+    monkeypatch.setattr(Regressions, "_imputed_responses", lambda self, _: np.tile(self.rows.y, (self.count, 1)))
     assert p_value() < 1e-3
 
 

@@ -14,8 +14,8 @@ from jaxqr import InputError, JaxqrWarning, simulate
 from jaxqr.api.asking import ask
 from jaxqr.design import build_design
 from jaxqr.design.observed import take
-from jaxqr.models.joint.inference import histories
 from jaxqr.models.joint.inference.blocks import BLOCK
+from jaxqr.models.joint.inference.histories import conditioning
 from jaxqr.models.joint.inference.predictive import DRAWS, Predictive
 from jaxqr.models.joint.mixture import log_masses
 from jaxqr.runner.calls import call_fused
@@ -32,7 +32,7 @@ def misses(fit):
     """Of each subject's mean effect and its square, in Monte Carlo errors, beside importance sampling."""
     posterior, random, found = fit._posterior, np.random.default_rng(0), []
     predictive, asked = Predictive(posterior), ask(posterior.design, NEXT, GIVEN)
-    effects = histories.conditioned(predictive, asked.given).by_row(asked.rows, np.arange(len(NEXT)))[0]
+    effects = conditioning.conditioned(predictive, asked.given).by_row(asked.rows, np.arange(len(NEXT)))[0]
     sds = [each[:, 0] for each in predictive.draws.roots]
     for counts, drawn in zip(HISTORIES.values(), effects.T, strict=True):
         # Twice as wide as the prior, since these histories lie far out.
@@ -51,8 +51,8 @@ def misses(fit):
 @pytest.mark.slow
 def test_the_effects_are_drawn_from_their_posterior(monkeypatch):
     assert misses(tilted()) < 4
-    right = histories._propose
-    monkeypatch.setattr(histories, "_propose", lambda *given, walks: (right(*given, walks=walks)[0], 0))
+    right = conditioning._propose
+    monkeypatch.setattr(conditioning, "_propose", lambda *given, walks: (right(*given, walks=walks)[0], 0))
     assert misses(tilted()) > 4
 
 

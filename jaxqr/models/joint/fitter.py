@@ -84,7 +84,8 @@ class JointFitter:
 
     def sampler(self, prepared: Prepared) -> JointSampler:
         shaping = shaping_in_panel(prepared)
-        return JointSampler(replace(self.model, shaping=shaping if len(shaping) < prepared.panel.terms else None))
+        all_shape = len(shaping) == prepared.panel.terms
+        return JointSampler(replace(self.model, shaping=None if all_shape else shaping))
 
     def compile_ahead(self, blank: Results, prepared: Prepared, settings: Settings) -> None:
         compile_ahead(self.collect(blank, 0, prepared, settings))
@@ -92,14 +93,16 @@ class JointFitter:
     def watch(self, results: Results, position: int, prepared: Prepared, settings: Settings) -> Watched:
         stage = self.collect(results, position, prepared, settings)
         quantiles = stage.quantiles if settings.target_ess else WATCHED_QUANTILES  # The target is the summary's.
-        table = diagnostics(quantiles, quantile_parameters(stage.design, stage, implied_curves(stage, quantiles)))
+        parameters = quantile_parameters(stage.design, stage, implied_curves(stage, quantiles))
+        table = diagnostics(quantiles, parameters)
+        # Without latents, none of the chain's Monte Carlo error reaches the estimates.
         return Watched(table.assign(share=float(stage.has_latents)), first_stage_parameters(stage))
 
     def collect(self, results: Results, position: int, prepared: Prepared, settings: Settings) -> FirstStage:
         return collect_joint(results, position, prepared, self.model, settings)
 
     def finish(self, collected: FirstStage) -> JointPosterior:
-        """Where even a long chain is too slow, it finds out whether the approximation would do."""
+        """Solve the second stage. If even a long chain is too slow, find out whether the approximation would do."""
         posterior = estimate(collected)
         design = collected.design
         settings = collected.settings
@@ -110,7 +113,7 @@ class JointFitter:
         return replace(posterior, can_approximate=approximated is not None)
 
     def refits(self, prepared: Prepared, seed: int) -> list[Prepared]:
-        """It has no short-panel bias to correct."""
+        """None are needed, since the joint model has no short-panel bias to correct."""
         return []
 
     def correct(self, record: JointPosterior, refits: Sequence[JointPosterior]) -> JointPosterior:
@@ -118,7 +121,10 @@ class JointFitter:
 
 
 def _trusted(approximator: Approximator) -> FirstStage | None:
-    """A model that misfits, as at a heap, may have several modes. Only chains that start apart can show those."""
+    """The approximation's draws, if it passes its checks and the model fits the data.
+
+    A model that misfits, as at a heap, may have several modes. Only chains that start apart can show those.
+    """
     normal = approximator.search()
     if normal is None or not normal.checks.has_passed:
         return None
@@ -127,6 +133,7 @@ def _trusted(approximator: Approximator) -> FirstStage | None:
 
 
 def _regardless(approximator: Approximator) -> FirstStage:
+    """The approximation's draws, whatever its checks say."""
     normal = approximator.search()
     if normal is None:
         raise SamplingError('The Laplace approximation overflowed. Check any offset and weights, or use method="mcmc".')

@@ -24,43 +24,47 @@ def collect_joint(
     results: Results, position: int, prepared: Prepared, model: JointModel, settings: Settings
 ) -> FirstStage:
     """The first stage of the data set at `position`."""
-    design, panel, basis, by_factor, columns = prepared
-    places = [by_factor[at] for at in owners(panel)]
-    model = replace(model, shaping=(shaping := shaping_columns(design)))
-    trace = jax.tree.map(lambda each: np.array(each[position, :, 0], float), results.trace)
-    trace = trace._replace(shape=jax.tree.map(in_single_precision, trace.shape))
-    linear = trace.shape.linear.take(np.searchsorted(shaping_in_panel(prepared), columns[list(shaping)]), axis=-1)
-    sweeps = settings.replicates * results.draws
-    coefficients = in_single_precision(trace.coefficients.take(columns, axis=-1))
+    design = prepared.design
+    shaping = shaping_columns(design)
+    trace = jax.tree.map(lambda each: np.array(each[position, :, 0], float), results.trace)  # A replicate has one lane.
+
+    # The panel's columns and levels are padded, and in an order of its own.
+    coefficients = in_single_precision(trace.coefficients.take(prepared.columns, axis=-1))
+    gradients = in_single_precision(trace.gradients.take(prepared.columns, axis=-1))
+    shape = jax.tree.map(in_single_precision, trace.shape)
+    among_shaping = np.searchsorted(shaping_in_panel(prepared), prepared.columns[list(shaping)])
+    linear = shape.linear.take(among_shaping, axis=-1)
+    effect_draws = []
+    effect_means = []
+    for entry, owner in enumerate(owners(prepared.panel)):
+        places = prepared.places[owner]
+        effect_draws.append(coarsened(results.effects[entry][position, :, 0].take(places, axis=-1), EFFECT_STEPS))
+        totals = results.totals.effects[entry][position, 0].take(places, axis=-1)
+        effect_means.append(totals / (settings.replicates * results.draws))
+
     return FirstStage(
         design=design,
-        model=model,
+        model=replace(model, shaping=shaping),
         settings=settings,
-        basis=basis,
+        basis=prepared.basis,
         coefficients=coefficients,
-        smooths=smooths_of(design, basis, coefficients, linear, trace.smooth_sds),
-        shape=trace.shape._replace(linear=linear),
-        ranges=ranges_of(design, basis),
+        smooths=smooths_of(design, prepared.basis, coefficients, linear, trace.smooth_sds),
+        shape=shape._replace(linear=linear),
+        ranges=ranges_of(design, prepared.basis),
         unit_terms=unit_terms(design),
         roots=tuple(map(in_single_precision, trace.roots)),
-        gradients=in_single_precision(trace.gradients.take(columns, axis=-1)),
+        gradients=gradients,
         paths=Path(trace.paths.acceptance.astype(np.float32), trace.paths.is_divergent.astype(bool)),
         stride=results.stride,
-        effect_draws=tuple(
-            coarsened(each[position, :, 0].take(place, axis=-1), EFFECT_STEPS)
-            for each, place in zip(results.effects, places, strict=True)
-        ),
-        effect_means=tuple(
-            each[position, 0].take(place, axis=-1) / sweeps
-            for each, place in zip(results.totals.effects, places, strict=True)
-        ),
+        effect_draws=tuple(effect_draws),
+        effect_means=tuple(effect_means),
     )
 
 
 def smooths_of(
     design: Design, basis: Basis, coefficients: np.ndarray, linear: np.ndarray, sds: np.ndarray | None
 ) -> SmoothDraws | None:
-    """From the draws of the location's coefficients, of `Shape.linear` and of the smooths' SDs, if there are any."""
+    """The record of any smooths, from the draws of the location's coefficients, of `Shape.linear` and of their SDs."""
     if sds is None:
         return None
     sets = np.zeros((1 + linear.shape[-2], *coefficients.shape))

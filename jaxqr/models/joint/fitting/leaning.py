@@ -32,7 +32,7 @@ def unit_terms(design: Design) -> tuple[str, ...]:
 
 
 def leaning_columns(design: Design, units: Sequence[str]) -> np.ndarray:
-    """(sets, terms): the columns of each smooth and of each term of `units`, in the basis with the intercept first."""
+    """Mark the columns of each smooth and term of `units`, (sets, terms), in the basis with the intercept first."""
     positions = np.arange(len(design.terms))
     order = np.argsort(positions != design.constant[0], kind="stable")
     of_smooths = [np.isin(order, each.columns) for each in design.smooths]
@@ -42,7 +42,8 @@ def leaning_columns(design: Design, units: Sequence[str]) -> np.ndarray:
 
 
 def _are_of_units(columns: np.ndarray, design: Design) -> bool:
-    """Whether they are a category's, in any coding, and its levels are units."""
+    """Whether these columns are a category's, in any coding, and its levels are units."""
+    # Rows of one level have the same random combination of the columns.
     digests = np.sum(columns * np.random.default_rng(0).random(columns.shape[1]), axis=1)
     levels, codes = np.unique(digests, return_inverse=True)
     if len(levels) > columns.shape[1] + 1:

@@ -41,17 +41,22 @@ def subject_factor(design: Design) -> int:
 
 
 def is_weighted_afterwards(design: Design) -> bool:
-    """A survey's weight says how many a subject stands for. As a power it would say how much its rows tell of it."""
+    """Whether the subjects' weights are applied only once the first stage has been drawn.
+
+    A survey's weight says how many a subject stands for. As a power on the likelihood, it would say how much the
+    subject's rows tell of it.
+    """
     return bool(design.groupings) and design.recipe["weight_type"] == "sampling"
 
 
 def sampled_units(design: Design) -> Units:
     """The factor whose levels the sampling weights belong to: they vary least within those. Of equals, the finest."""
 
-    def within(units: Units) -> tuple[float, int]:
-        return round(float(np.var(np.log(_relative_weights(design, units)[design.weights > 0]))), 9), -len(units.levels)
+    def variation_and_coarseness(units: Units) -> tuple[float, int]:
+        logs = np.log(_relative_weights(design, units)[design.weights > 0])
+        return round(float(np.var(logs)), 9), -len(units.levels)
 
-    return min(design.groupings, key=within)
+    return min(design.groupings, key=variation_and_coarseness)
 
 
 def first_stage_weights(design: Design) -> np.ndarray:
@@ -67,11 +72,12 @@ def level_weights(design: Design, units: Units) -> np.ndarray:
     """
     weights = design.weights if is_weighted_afterwards(design) else np.ones(len(design.weights))
     least = _least(np.where(design.weights > 0, weights, np.inf), units)
-    return np.where(is_seen := np.isfinite(least), least, 0) / least[is_seen].mean()
+    is_seen = np.isfinite(least)
+    return np.where(is_seen, least, 0) / least[is_seen].mean()
 
 
 def _relative_weights(design: Design, units: Units) -> np.ndarray:
-    """With a mean of one in each level, so that its rows tell as much as before (Carle 2009, method A).
+    """The weights with a mean of one in each level, so that its rows tell as much as before (Carle 2009, method A).
 
     A row that is held out has a weight of zero, and keeps it.
     """
@@ -83,5 +89,6 @@ def _relative_weights(design: Design, units: Units) -> np.ndarray:
 
 
 def _least(values: np.ndarray, units: Units) -> np.ndarray:
-    np.minimum.at(least := np.full(len(units.levels), np.inf), units.codes, values)
+    least = np.full(len(units.levels), np.inf)
+    np.minimum.at(least, units.codes, values)
     return least

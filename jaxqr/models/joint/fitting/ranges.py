@@ -20,12 +20,12 @@ TIED = 1e-9
 
 
 class Ranges(NamedTuple):
-    """Each has its lower end first. See the fields of `Panel` that they become."""
+    """Two kinds of range, each with its lower end first. See the fields of `Panel` that they become."""
 
     shaping: np.ndarray
-    """(2, shaping columns): of each standardised column, without its far values."""
+    """The range of each standardised shaping column, without its far values: (2, shaping columns)."""
     location: np.ndarray
-    """(2,): of the responses, on the latent scale."""
+    """The range of the responses, on the latent scale."""
 
 
 def ranges_of(design: Design, basis: Basis) -> Ranges:
@@ -35,16 +35,17 @@ def ranges_of(design: Design, basis: Basis) -> Ranges:
 
 
 def _range_of_responses(design: Design) -> np.ndarray:
-    """It is open where a response says only that it lies beyond some value, as a zero count or one at a bound does."""
+    """An end is open if a response says only that it lies beyond some value, as a zero or one at a bound does."""
     if design.is_measured:
         lowest = design.responses.y.min()
         highest = design.responses.y.max()
     else:
         lowest = -np.inf
         highest = np.log(design.y.max() + 0.5)
-    if design.censoring is not None:
-        lowest = -np.inf if (design.censoring < 0).any() else lowest
-        highest = np.inf if (design.censoring > 0).any() else highest
+    if design.censoring is not None and (design.censoring < 0).any():
+        lowest = -np.inf
+    if design.censoring is not None and (design.censoring > 0).any():
+        highest = np.inf
     return np.array([lowest, highest])
 
 

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from jaxqr.design import Design
-from jaxqr.mcmc.priors import NormalPrior
 from jaxqr.models.joint.curves import Solution
 from jaxqr.models.joint.distribution import Shape
 from jaxqr.models.joint.fitting.leaning import leaning_columns
@@ -24,18 +23,21 @@ from jaxqr.preparation.basis import Basis
 from jaxqr.runner.settings import Settings
 from jaxqr.support.checks import quantile_position
 
+# The limits of the approximation's checks. See the fields of `Approximation`.
 LARGEST_SHIFT = 0.5
 LEAST_FALL = 0.75
 GREATEST_FALL = 1.33
 
 
 class Approximation(NamedTuple):
-    """What the Laplace approximation found when it checked itself."""
+    """What the Laplace approximation found when it checked itself. The fields' names are keys in a saved fit."""
 
     nodes: int
-    """Of each subject."""
+    """How many quadrature nodes each subject has."""
     is_settled: bool
+    """Whether the search ended near the mode."""
     is_curved: bool
+    """Whether the log posterior bends down there in every direction."""
     shift: float
     """How far finer nodes move any parameter's mode, in its posterior SDs."""
     fall: float
@@ -52,17 +54,22 @@ class Approximation(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Run:
-    """Draws lead with (replicates, draws). Tuples run over the grouping factors, and end with the spread effects."""
+    """A run's settings, and its draws of the random effects and their covariances.
+
+    Draws lead with (replicates, draws). Each tuple has an *entry* for each grouping factor, and then one for the
+    subjects' spread effects. Without factors it is empty.
+    """
 
     settings: Settings
     basis: Basis
     roots: tuple[np.ndarray, ...]
+    """The draws of the root L of each entry's covariance."""
     stride: int
     effect_draws: tuple[np.ndarray, ...]
-    """At every `stride`-th draw: (replicates, draws / stride, effects, levels)."""
+    """The effects in every `stride`-th draw: (replicates, draws / stride, effects, levels)."""
     effect_means: tuple[np.ndarray, ...]
     smooths: SmoothDraws | None = None
-    """Its sets are the location, and then the rows of `Shape.linear`."""
+    """The draws of the smooths' SDs. Their sets are the location, and then the rows of `Shape.linear`."""
 
     def __post_init__(self) -> None:
         freeze(self)
@@ -70,35 +77,47 @@ class Run:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Reported(Run):
-    """What a fit's draws, estimates and effects are read from."""
+    """A run with its curves: all that a fit's draws, estimates and subjects' effects are read from."""
 
     curves: np.ndarray
-    """(replicates, draws, quantiles, terms and then the loading)."""
+    """The draws of each quantile's coefficients and then its loading: (replicates, draws, quantiles, terms + 1)."""
 
     @cached_property
     def mean_curves(self) -> np.ndarray:
         return self.curves.mean(axis=(0, 1))
 
+    @property
+    def loadings(self) -> np.ndarray:
+        """The estimate of each quantile's loading."""
+        return self.mean_curves[:, -1]
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FirstStage(Run):
-    """The posterior of the response's distribution."""
+    """The posterior of the response's distribution.
+
+    A draw that has its effects is *kept*. A *position* is a place among the kept draws, of all replicates end to end.
+    """
 
     design: Design
     model: JointModel
     coefficients: np.ndarray
+    """The draws of the location's coefficients gamma, with the intercept first."""
     shape: Shape
     ranges: Ranges
     unit_terms: tuple[str, ...]
-    """Those whose dummies lean on this stage at every quantile."""
+    """The terms whose dummies lean on this stage at every quantile."""
     gradients: np.ndarray
-    """Of the log-density in the coefficients, with the effects following them."""
+    """The log posterior's gradient in gamma at each draw, with the effects following gamma."""
     paths: Path | None = None
-    """Of a chain, (replicates, draws). Format 3 did not keep them."""
+    """How each draw's Hamiltonian path went, (replicates, draws). The approximation and format 3 have none."""
     approximation: Approximation | None = None
-    """If the draws are independent ones from that, and no chain's."""
+    """The checks of the Laplace approximation, if the draws come from that and not from a chain."""
     node_scores: RowScores | None = None
-    """Then each row's weighted score at the mode, by quadrature. One stray draw could swamp a mean over the draws."""
+    """Under the approximation, each row's weighted scores at the mode, by quadrature.
+
+    A mean over its draws would not do, since one stray draw could swamp that.
+    """
 
     @property
     def quantiles(self) -> tuple[float, ...]:
@@ -108,6 +127,10 @@ class FirstStage(Run):
     def subject_factor(self) -> int:
         return subject_factor(self.design)
 
+    def entries_of(self, factor: int) -> list[int]:
+        """The entries that hold a factor's effects: its own and, for the subjects', that of the spread effects."""
+        return [factor, len(self.roots) - 1] if factor == self.subject_factor else [factor]
+
     @cached_property
     def weights(self) -> np.ndarray:
         """The powers on the rows' likelihoods."""
@@ -115,10 +138,12 @@ class FirstStage(Run):
 
     @cached_property
     def centre(self) -> np.ndarray | None:
-        """See `jaxqr.models.joint.density.Target`. Sorted, so that the rows' order changes no digit."""
+        """The constant c of a count's law: the mean of log(y + 1/2)."""
         if self.design.is_measured:
             return None
-        return np.array(np.sort(self.weights * np.log(self.design.y + 0.5)).sum() / np.sort(self.weights).sum())
+        # Sorted, so that the rows' order changes no digit.
+        total = np.sort(self.weights * np.log(self.design.y + 0.5)).sum()
+        return np.array(total / np.sort(self.weights).sum())
 
     @property
     def resolution(self) -> np.ndarray | None:
@@ -126,7 +151,7 @@ class FirstStage(Run):
 
     @property
     def to_user(self) -> np.ndarray:
-        """From a change in the standardised coefficients to that in the user's."""
+        """The matrix that takes a change in the standardised coefficients to that in the user's."""
         return self.design.scaling.unit * self.basis.fixed
 
     @property
@@ -136,14 +161,15 @@ class FirstStage(Run):
 
     @cached_property
     def leaning(self) -> np.ndarray:
-        """See `leaning_columns`."""
+        """The columns that lean on this stage at every quantile. See `leaning_columns`."""
         return leaning_columns(self.design, self.unit_terms)
 
     @cached_property
     def prior_precision(self) -> np.ndarray:
-        """Of the location's coefficients. For the wiggly ones, it is that of a normal prior that does as theirs did."""
-        plain = self.model.coefficient_precision(np.arange(self.design.plain) > 0)
-        return np.append(plain, self.smooths.precision(self.design, 0) if self.smooths else [])
+        """The precision of gamma's prior. A wiggly coefficient has that of a normal prior that does as its own did."""
+        is_slope = np.arange(self.design.plain) > 0
+        of_wiggly = self.smooths.precision(self.design, 0) if self.smooths else np.zeros(0)
+        return np.append(self.model.coefficient_precision(is_slope), of_wiggly)
 
     def shaping(self, fixed: np.ndarray) -> np.ndarray:
         """The shaping columns of some rows, from their fixed columns in the user's units."""
@@ -159,13 +185,17 @@ class FirstStage(Run):
         return self.coefficients[:, :: self.stride, 0].size
 
     def spaced(self, count: int) -> np.ndarray:
-        """So many positions among those, evenly spaced. They repeat if there are fewer."""
+        """So many positions, evenly spaced. They repeat if fewer draws are kept."""
         return np.arange(count) * self.kept // count
 
     def at(self, draws: Any, positions: np.ndarray) -> Any:
-        """Some of the draws that have their effects, on one first axis."""
+        """Take these positions from an array of draws, or from a tree of such, onto one first axis."""
         replicate, draw = np.divmod(positions, self.kept // len(self.coefficients))
         return jax.tree.map(lambda each: each[replicate, draw * self.stride], draws)
+
+    def pooled(self, draws: Any) -> Any:
+        """Put all replicates end to end, in an array of draws or in a tree of such."""
+        return jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:]), draws)
 
     def parameters(self, positions: np.ndarray) -> JointParameters:
         effects: Any = self.effects_at(positions)
@@ -177,8 +207,8 @@ class FirstStage(Run):
 
     @property
     def pooled_effects(self) -> tuple[np.ndarray, ...]:
-        """Each entry's, as (kept, effects, levels)."""
-        return tuple(each.reshape(-1, *each.shape[2:]) for each in self.effect_draws)
+        """Each entry's draws, as (kept, effects, levels)."""
+        return self.pooled(self.effect_draws)
 
     def effects_at(self, positions: np.ndarray) -> tuple[np.ndarray, ...]:
         return tuple(each[positions] for each in self.pooled_effects)
@@ -193,28 +223,17 @@ class FirstStage(Run):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class JointPosterior(FirstStage, Reported):
-    """Both stages. The second's arrays lead with the quantile levels."""
+    """Both stages. The second stage's arrays lead with the quantile levels."""
 
     solutions: Solution
     steps: np.ndarray
-    """The curve by one Newton step on each kept draw alone. Their mean is the estimate."""
+    """The curve that one Newton step gives on each kept draw alone, (quantiles, kept, terms + 1).
+
+    Their mean is the estimate.
+    """
     scores: np.ndarray
-    """Each row's weighted score, as a mean over the draws: (quantiles, without a and with it, rows)."""
+    """Each row's weighted score, and that times its random part a, as means over the draws: (quantiles, 2, rows)."""
     unsettled: tuple[float, ...] = ()
     """The quantile levels at which the search for the curve gave up."""
     can_approximate: bool = False
     """Whether the chain gave up, and the approximation then passed its checks."""
-    earlier: Reported | None = None
-    """For a fit that format 2 saved, what it reported. All else is then from a refit."""
-
-    @property
-    def reported(self) -> Reported:
-        return self.earlier or self
-
-
-class EarlierFit(NamedTuple):
-    """A joint fit of format 2, whose chain had no first stage."""
-
-    design: Design
-    prior: NormalPrior
-    reported: Reported

@@ -1,7 +1,7 @@
 """The joint model's first stage, as the runner sees it. One lane serves all quantile levels, and is given none."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,9 @@ from jaxqr.runner.workload import Workload
 
 USUAL_EFFECT_VALUES = 2 * 10**6
 """The second stage averages over the effects' draws. More than the shortest default run has are kept up to this."""
+SMALL_ROWS = 2**12
+MIDDLING_ROWS = 2**16
+"""The larger a panel, the fewer sweeps a call needs to be worth its overhead."""
 
 
 class JointTrace(NamedTuple):
@@ -49,20 +52,24 @@ class JointSampler:
     def workload(self, panel: Panel, settings: Settings) -> Workload:
         rows = panel.counts.size
         terms = panel.terms
-        factors = panel.factors
-        shape = count_predictors(panel) * len(self.model.shaping or range(terms)) + SIZE_SDS.size + len(KNOTS)
-        parameters = terms + shape + sum(each.size**2 for each in factors) + 1  # The last is the spreads' SD.
-        effects = sum(each.size * each.levels for each in factors) + max((each.levels for each in factors), default=0)
+        shaping = len(self.model.shaping) if self.model.shaping else terms
+        in_shape = count_predictors(panel) * shaping + SIZE_SDS.size + len(KNOTS)
+        in_roots = sum(each.size**2 for each in panel.factors) + 1  # The last is the spread effects' SD.
+        parameters = terms + in_shape + in_roots
+        in_curves = len(settings.quantiles) * (terms + 1)
+        spreads = max((each.levels for each in panel.factors), default=0)
+        effects = sum(each.size * each.levels for each in panel.factors) + spreads
+        usual_effect_draws = min(max(USUAL_EFFECT_VALUES // max(effects, 1), 2000), 8000)
         return Workload(
             quantiles=(),
             rows=rows,
             working_bytes=4 * rows * (100 + 2 * parameters),  # Tuning holds each row's derivatives.
             chunk=WINDOW,
-            shortest_call=100 if rows <= 2**12 else 25 if rows <= 2**16 else WINDOW,
-            parameters=parameters + terms + len(settings.quantiles) * (terms + 1),
+            shortest_call=_shortest_call(rows),
+            parameters=parameters + terms + in_curves,  # The further terms are the gradient's.
             effects=effects,
-            effect_draws=(200, min(max(USUAL_EFFECT_VALUES // max(effects, 1), 2000), 8000)),
-            brief=rows <= 2**12,
+            effect_draws=(200, usual_effect_draws),
+            brief=rows <= SMALL_ROWS,
             alone=True,  # In a batch, each path waits for the longest.
             as_written=True,
         )
@@ -78,7 +85,12 @@ class JointSampler:
     ) -> CallOutput:
         def keep(drawn: JointParameters, outcome: Outcome) -> tuple[JointTrace, tuple[Array, ...]]:
             trace = JointTrace(
-                drawn.coefficients, drawn.shape, drawn.roots, outcome.gradient, drawn.smooth_sds, outcome.path
+                coefficients=drawn.coefficients,
+                shape=drawn.shape,
+                roots=drawn.roots,
+                gradients=outcome.gradient,
+                smooth_sds=drawn.smooth_sds,
+                paths=outcome.path,
             )
             return trace, tuple(each.astype(jnp.float32) for each in drawn.effects)
 
@@ -89,11 +101,20 @@ class JointSampler:
         return CallOutput(state, trace, effects, Totals(None, totals))
 
     def state_axes(self, panel: Panel) -> PyTree:
-        effects = tuple(panel.effect_axes[at] for at in owners(panel))
-        guides = tuple(Guide._make((-1, each, each)) for each in effects)
-        parameters = JointParameters._make((None, None, effects, None, None))
-        tuning = Tuning._make((guides, None, None, None, None))
-        return Chain._make((parameters, tuning, None))
+        """The axis of each array of a chain that runs over tiles or levels, or None if it has no such axis."""
+        none: Any = None
+        last: Any = -1
+        effects: Any = tuple(panel.effect_axes[at] for at in owners(panel))
+        guides = tuple(Guide(links=last, curvature=each, slope=each) for each in effects)
+        parameters = JointParameters(coefficients=none, shape=none, effects=effects, roots=none)
+        tuning = Tuning(guides=guides, information=none, whitening=none, restraint=none)
+        return Chain(parameters=parameters, tuning=tuning, log_step=none)
 
     def explain_failure(self, quantile: float) -> tuple[str, str]:
         return "A joint chain", "fewer terms or random effects"
+
+
+def _shortest_call(rows: int) -> int:
+    if rows <= SMALL_ROWS:
+        return 100
+    return 25 if rows <= MIDDLING_ROWS else WINDOW

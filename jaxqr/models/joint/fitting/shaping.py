@@ -9,18 +9,20 @@ from jaxqr.preparation.panel import Prepared
 from jaxqr.preparation.terms import term_widths
 
 WIDEST_SHAPING_TERM = 12
-"""In columns. A wider term, such as a large category, only moves the first stage's distribution."""
+"""A term with more columns, such as a large category, only moves the first stage's distribution."""
 SHAPING_WIGGLES = 8
 """So many of a smooth's wiggly columns, the smoothest, shape it too."""
 
 
 def shaping_columns(design: Design) -> tuple[int, ...]:
-    """See `JointModel.shaping`. They are positions in the basis that has the intercept first."""
+    """The positions of the shaping columns, in the basis that has the intercept first."""
     widths = term_widths(design, intercept_first=True)[: design.plain].tolist()
-    curves = Counter(each.term for each in design.smooths)
-    narrow = (each for each in design.smooths if curves[each.term] <= WIDEST_SHAPING_TERM)
-    plain = (at for at, width in enumerate(widths) if at == 0 or width <= WIDEST_SHAPING_TERM)
-    return *plain, *(at for each in narrow for at in each.wiggly[:SHAPING_WIGGLES])
+    columns = [at for at, width in enumerate(widths) if at == 0 or width <= WIDEST_SHAPING_TERM]
+    curves_by_term = Counter(each.term for each in design.smooths)
+    for smooth in design.smooths:
+        if curves_by_term[smooth.term] <= WIDEST_SHAPING_TERM:
+            columns += smooth.wiggly[:SHAPING_WIGGLES]
+    return tuple(columns)
 
 
 def shaping_in_panel(prepared: Prepared) -> tuple[int, ...]:

@@ -1,8 +1,7 @@
-"""A joint fit's arrays in a file, and those of format 2, whose chain had no first stage."""
+"""A joint fit in a file. Each array's name there is spelt out, so that renaming a field cannot change the format."""
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxqr.design import Design
@@ -11,17 +10,13 @@ from jaxqr.models.joint.curves import Solution
 from jaxqr.models.joint.distribution import Shape
 from jaxqr.models.joint.fitting.parameters import joint_draws
 from jaxqr.models.joint.fitting.ranges import Ranges
-from jaxqr.models.joint.fitting.record import Approximation, EarlierFit, JointPosterior, Reported
+from jaxqr.models.joint.fitting.record import Approximation, JointPosterior, Reported
 from jaxqr.models.joint.mixture import RowScores
 from jaxqr.models.joint.parameters import JointModel
 from jaxqr.models.joint.steps.hamiltonian import Path
 from jaxqr.posterior.dataset import posterior_dataset
-from jaxqr.posterior.runs import read_run, write_run
+from jaxqr.posterior.runs import Arrays, Description, read_run, write_run
 from jaxqr.posterior.storage import Contents
-
-_PLAIN = ("curves", "coefficients", "gradients", "steps", "scores")
-_NODE_SCORES = tuple(f"scores_{part}" for part in ("location", *Shape._fields, "typical"))
-_NESTED: dict[str, Any] = {"shape": Shape, "solutions": Solution, "ranges": Ranges}
 
 
 def write_joint(posterior: JointPosterior) -> Contents:
@@ -30,72 +25,138 @@ def write_joint(posterior: JointPosterior) -> Contents:
         "shaping": posterior.model.shaping,
         "unsettled": posterior.unsettled,
         "unit_terms": posterior.unit_terms,
-        "approximation": posterior.approximation and posterior.approximation._asdict(),
+        "approximation": posterior.approximation._asdict() if posterior.approximation else None,
         "can_approximate": posterior.can_approximate,
     }
-    arrays |= {name: getattr(posterior, name) for name in _PLAIN}
-    for name in _NESTED:
-        arrays |= {
-            f"{name}_{part}": each for part, each in getattr(posterior, name)._asdict().items() if each is not None
-        }
+    arrays |= {
+        "curves": posterior.curves,
+        "coefficients": posterior.coefficients,
+        "gradients": posterior.gradients,
+        "steps": posterior.steps,
+        "scores": posterior.scores,
+        **_write_shape("shape", posterior.shape),
+        **_write_solutions(posterior.solutions),
+        "ranges_shaping": posterior.ranges.shaping,
+        "ranges_location": posterior.ranges.location,
+    }
     if posterior.paths:
-        arrays |= {"acceptance": posterior.paths.acceptance, "divergent": posterior.paths.is_divergent.astype(np.int8)}
+        arrays |= _write_paths(posterior.paths)
     if posterior.node_scores:
-        arrays |= dict(zip(_NODE_SCORES, jax.tree.leaves(posterior.node_scores), strict=True))
-    if earlier := posterior.earlier:
-        description["earlier"], own = write_run(earlier)
-        arrays |= {f"earlier_{name}": each for name, each in (own | {"curves": earlier.curves}).items()}
-    draws = posterior_dataset(posterior.quantiles, joint_draws(posterior))
+        arrays |= _write_node_scores(posterior.node_scores)
+    draws = posterior_dataset(posterior.quantiles, joint_draws(posterior.design, posterior))
     return Contents(posterior.design, posterior.model.prior, description, arrays, draws)
 
 
-def read_joint(contents: Contents) -> JointPosterior | EarlierFit:
-    """Arrays that do not fit their description are a `ValueError`."""
-    design, prior, described, arrays, _ = contents
-    if not isinstance(prior, NormalPrior):
-        raise ValueError("The prior is not the joint model's.")
-    spreads = int(bool(design.groupings))
-    joint = described["joint"]
-    run = read_run(design, described, arrays, spreads)
-    if "grid" in joint:  # Format 2 held the curves of a grid of quantiles, and then those of the others asked for.
-        quantiles = [*joint["grid"], *joint["others"]]
-        places = [len(quantiles) - 1 - quantiles[::-1].index(each) for each in run["settings"].quantiles]
-        return EarlierFit(design, prior, _checked(design, Reported(**run, curves=arrays["curves"][:, :, places])))
-    earlier = None
-    if "earlier" in described:
-        own = {name.removeprefix("earlier_"): each for name, each in arrays.items() if name.startswith("earlier_")}
-        earlier = _checked(
-            design, Reported(**read_run(design, described["earlier"], own, spreads), curves=own["curves"])
-        )
-    if "ranges_shaping" not in arrays:  # In format 3 every fitted value shaped the law, and the location was free.
-        columns = design.fixed @ run["basis"].fixed[:, joint["shaping"]]
-        shaping = np.array([columns.min(axis=0), columns.max(axis=0)])
-        arrays = arrays | {"ranges_shaping": shaping, "ranges_location": np.array([-np.inf, np.inf])}
-    run["unit_terms"] = tuple(joint.get("unit_terms", ()))
-    leans = design.smooths or run["unit_terms"]
-    for name, kind in _NESTED.items():  # Only a fit with leaning columns has the parts that have a default.
-        parts = (part for part in kind._fields if leans or part not in kind._field_defaults)
-        run[name] = kind(*(arrays[f"{name}_{part}"] for part in parts))
-    run |= {name: arrays[name] for name in _PLAIN}
-    run["unsettled"] = tuple(joint.get("unsettled", ()))
-    run["can_approximate"] = joint.get("can_approximate", False)
-    if "acceptance" in arrays:
-        run["paths"] = Path(arrays["acceptance"], arrays["divergent"].astype(bool))
-    if joint.get("approximation"):
-        run["approximation"] = Approximation(**joint["approximation"])
-        location, *of_shape, typical = (arrays[name] for name in _NODE_SCORES)
-        run["node_scores"] = RowScores(location, Shape(*of_shape), typical)
+def read_joint(contents: Contents) -> JointPosterior:
+    """Arrays that do not fit their description are a `ValueError`. What format 3 did not have takes its default."""
+    design = contents.design
+    arrays = contents.arrays
+    joint = contents.description["joint"]
+    run = read_joint_run(design, contents.description, arrays)
+    shaping = tuple(joint["shaping"])
+    unit_terms = tuple(joint.get("unit_terms", ()))
+    checks = joint.get("approximation")
     posterior = JointPosterior(
-        design=design, model=JointModel((), prior, tuple(joint["shaping"])), earlier=earlier, **run
+        **run,
+        design=design,
+        model=JointModel(quantiles=(), prior=joint_prior(contents), shaping=shaping),
+        coefficients=arrays["coefficients"],
+        shape=_read_shape("shape", arrays),
+        ranges=_read_ranges(arrays, design, run["basis"].fixed[:, shaping]),
+        unit_terms=unit_terms,
+        gradients=arrays["gradients"],
+        paths=_read_paths(arrays) if "acceptance" in arrays else None,
+        approximation=Approximation(**checks) if checks else None,
+        node_scores=_read_node_scores(arrays) if checks else None,
+        curves=arrays["curves"],
+        solutions=_read_solutions(arrays, leans=bool(design.smooths or unit_terms)),
+        steps=arrays["steps"],
+        scores=arrays["scores"],
+        unsettled=tuple(joint.get("unsettled", ())),
+        can_approximate=joint.get("can_approximate", False),
     )
     if posterior.scores.shape != (len(posterior.quantiles), 2, len(design.y)):
         raise ValueError("The scores are not of the table's rows.")
-    _checked(design, posterior)
+    check_curves(design, posterior)
     return posterior
 
 
-def _checked(design: Design, run: Reported) -> Reported:
-    settings = run.settings
-    if run.curves.shape != (settings.replicates, run.curves.shape[1], len(settings.quantiles), len(design.terms) + 1):
+def read_joint_run(design: Design, description: Description, arrays: Arrays) -> dict[str, Any]:
+    """The fields of a `Run`. The spread effects follow the factors' own, if there are any."""
+    return read_run(design, description, arrays, further=1 if design.groupings else 0)
+
+
+def joint_prior(contents: Contents) -> NormalPrior:
+    if not isinstance(contents.prior, NormalPrior):
+        raise ValueError("The prior is not the joint model's.")
+    return contents.prior
+
+
+def check_curves(design: Design, run: Reported) -> None:
+    replicates, _, quantiles, size = run.curves.shape
+    if (replicates, quantiles, size) != (run.settings.replicates, len(run.settings.quantiles), len(design.terms) + 1):
         raise ValueError("The curves do not match their description.")
-    return run
+
+
+def _write_shape(name: str, shape: Shape) -> dict[str, Any]:
+    return {f"{name}_linear": shape.linear, f"{name}_by_size": shape.by_size, f"{name}_bends": shape.bends}
+
+
+def _read_shape(name: str, arrays: Arrays) -> Shape:
+    return Shape(linear=arrays[f"{name}_linear"], by_size=arrays[f"{name}_by_size"], bends=arrays[f"{name}_bends"])
+
+
+def _write_solutions(solutions: Solution) -> dict[str, Any]:
+    arrays = {
+        "solutions_departure": solutions.departure,
+        "solutions_inverse": solutions.inverse,
+        "solutions_damping": solutions.damping,
+        "solutions_scatter": solutions.scatter,
+        "solutions_densities": solutions.densities,
+        "solutions_drift": solutions.drift,
+        "solutions_response": solutions.response,
+        "solutions_precision": solutions.precision,
+        "solutions_leaning": solutions.leaning,
+    }
+    return {name: each for name, each in arrays.items() if each is not None}
+
+
+def _read_solutions(arrays: Arrays, *, leans: bool) -> Solution:
+    """The file has a `precision` and a `leaning` only if some column `leans` on the first stage."""
+    return Solution(
+        departure=arrays["solutions_departure"],
+        inverse=arrays["solutions_inverse"],
+        damping=arrays["solutions_damping"],
+        scatter=arrays["solutions_scatter"],
+        densities=arrays["solutions_densities"],
+        drift=arrays["solutions_drift"],
+        response=arrays["solutions_response"],
+        precision=arrays["solutions_precision"] if leans else None,
+        leaning=arrays["solutions_leaning"] if leans else None,
+    )
+
+
+def _read_ranges(arrays: Arrays, design: Design, to_shaping: np.ndarray) -> Ranges:
+    if "ranges_shaping" in arrays:
+        return Ranges(shaping=arrays["ranges_shaping"], location=arrays["ranges_location"])
+    # In format 3 every fitted value shaped the law, and the location was free.
+    columns = design.fixed @ to_shaping
+    return Ranges(shaping=np.array([columns.min(axis=0), columns.max(axis=0)]), location=np.array([-np.inf, np.inf]))
+
+
+def _write_paths(paths: Path) -> dict[str, Any]:
+    return {"acceptance": paths.acceptance, "divergent": paths.is_divergent.astype(np.int8)}
+
+
+def _read_paths(arrays: Arrays) -> Path:
+    return Path(acceptance=arrays["acceptance"], is_divergent=arrays["divergent"].astype(bool))
+
+
+def _write_node_scores(scores: RowScores) -> dict[str, Any]:
+    of_shape = _write_shape("scores", scores.shape)
+    return {"scores_location": scores.location, **of_shape, "scores_typical": scores.typical}
+
+
+def _read_node_scores(arrays: Arrays) -> RowScores:
+    of_shape = _read_shape("scores", arrays)
+    return RowScores(location=arrays["scores_location"], shape=of_shape, typical=arrays["scores_typical"])

@@ -8,15 +8,15 @@ from jaxqr.linalg.xla import on_accelerator
 from jaxqr.runner import devices, limits
 
 BLOCK = 160
-"""The rows whose draws stay in a core's cache."""
+"""The rows in a block: so many that their draws stay in a core's cache."""
 GROWTHS = (4, 16, 64)
 """An accelerator's blocks may be so many times as large."""
 BYTES_A_BLOCK = 2**24
-"""Of a program on one of the smallest."""
+"""The memory that a program takes for a block of the smallest size."""
 
 
 def block_size(rows: int, smallest: int = BLOCK) -> int:
-    """On an accelerator, the largest size that these rows fill and that half its memory holds for every thread."""
+    """The rows in a block. An accelerator takes the most that these rows fill and that half its memory holds."""
     if not on_accelerator():
         return smallest
     room = devices.device_memory() // (2 * limits.cores() * BYTES_A_BLOCK)

@@ -1,14 +1,22 @@
-"""Run the second stage: from a first stage's draws to each quantile's curve."""
+"""Run the second stage: from a first stage's draws to each quantile's curve. See docs/method/joint-model.md.
+
+A *curve* is a quantile's standardised coefficients and then its loading: (gamma + d, 1 + delta). gamma is the first
+stage's. The *departure* (d, delta) minimises the check loss, averaged over the draws of the first stage.
+
+1. A search finds the departure on a few evenly spaced draws. `jaxqr.models.joint.curves` has the loss and the search.
+2. From there, one Newton step gives the curve that each single draw would lead to. These are the `steps`. Their mean
+   is the estimate, and the sandwich reads from them how the curve moves with the first stage.
+3. The draws that a user sees are those of the curve that the first stage implies, centred on that estimate.
+"""
 
 from collections.abc import Sequence
 from dataclasses import fields, replace
 from itertools import compress
 
-import jax
 import numpy as np
 
 from jaxqr.errors import SamplingError
-from jaxqr.models.joint.curves import curve_draws, flatten_shapes
+from jaxqr.models.joint.curves import Solution, curve_draws, flatten_shapes
 from jaxqr.models.joint.fitting.digits import CURVE_STEPS, coarsened
 from jaxqr.models.joint.fitting.preparation import is_weighted_afterwards
 from jaxqr.models.joint.fitting.record import FirstStage, JointPosterior
@@ -20,50 +28,45 @@ from jaxqr.runner.calls import call_fused
 
 WATCHED_ROWS = 4000
 ROWS_A_TERM = 200
-"""Enough to show how a curve moves with the first stage."""
-
-
-def implied_curves(stage: FirstStage, quantiles: Sequence[float]) -> np.ndarray:
-    """(quantiles, replicates, draws, terms + 1), about zero. They mix as those of `estimate` do, and cost far less."""
-    response = Regressions(stage, _watched_rows(stage)).solve(quantiles)[0].response
-    return _curves(stage, np.zeros_like(response[:, 0]), response)
+"""So many rows, in all and for each term, are enough to show how a curve moves with the first stage."""
 
 
 def estimate(stage: FirstStage) -> JointPosterior:
-    """Solve each quantile on some of the draws, then take one Newton step on each of all that have their effects."""
-    stage = _for_the_population(stage) if is_weighted_afterwards(stage.design) else stage
+    """Add the second stage to the first."""
+    if is_weighted_afterwards(stage.design):
+        stage = _for_the_population(stage)
     regressions = Regressions(stage)
-    solutions, settled = regressions.solve(stage.quantiles)
-    count = regressions.count
-    positions = np.arange(stage.kept) if stage.has_latents else stage.spaced(count)
-    sums, scores = regressions.scores(stage.quantiles, solutions.departure, positions)
+    solutions, is_settled = regressions.solve(stage.quantiles)
 
-    # Without latents the location's mean stands for every draw. With them, the draws that were solved on set the zero.
-    coefficients = stage.at(stage.coefficients, positions)
-    coefficients = coefficients if stage.has_latents else coefficients.mean(axis=0, keepdims=True)
-    origin = sums[:, stage.spaced(count) * stage.has_latents].mean(axis=1, keepdims=True)
-    steps = (sums - origin) @ solutions.inverse
-    steps += solutions.departure[:, None] + np.column_stack([coefficients, np.ones(len(coefficients))])
-    if solutions.leaning is not None:
-        parameters = np.hstack([coefficients, flatten_shapes(stage.at(stage.shape, positions))])
-        steps += (parameters - parameters[stage.spaced(count)].mean(axis=0)) @ solutions.leaning
+    positions = np.arange(stage.kept) if stage.has_latents else regressions.solved_on
+    scores = regressions.scores(stage.quantiles, solutions.departure, positions)
+    steps = _newton_steps(stage, solutions, scores.by_draw, positions, regressions.solved_on)
     if not np.isfinite(steps).all():
         raise SamplingError("A quantile's regression has no finite solution. Try fewer terms, or another quantile.")
-    curves = np.moveaxis(_curves(stage, steps.mean(axis=1), solutions.response), 0, 2)
+
+    curves = _implied_draws(stage, centres=steps.mean(axis=1), shape_slopes=solutions.response)
+    curves = np.ascontiguousarray(np.moveaxis(curves, 0, 2))
     return JointPosterior(
         **{each.name: getattr(stage, each.name) for each in fields(stage)},
-        curves=coarsened(np.ascontiguousarray(curves), CURVE_STEPS),
+        curves=coarsened(curves, CURVE_STEPS),
         solutions=solutions,
         steps=steps,
-        scores=scores,
-        unsettled=tuple(compress(stage.quantiles, ~settled)),
+        scores=scores.by_row,
+        unsettled=tuple(compress(stage.quantiles, ~is_settled)),
     )
+
+
+def implied_curves(stage: FirstStage, quantiles: Sequence[float]) -> np.ndarray:
+    """The curves' draws, centred on zero, to judge a chain by. They mix as those of `estimate` do, and cost less."""
+    solutions, _ = Regressions(stage, _watched_rows(stage)).solve(quantiles)
+    shape_slopes = solutions.response
+    return _implied_draws(stage, np.zeros_like(shape_slopes[:, 0]), shape_slopes)
 
 
 def compile_ahead(stage: FirstStage, *, is_sampled: bool = True) -> None:
     """Begin to compile what a fit of this shape runs after its first stage, and when it is printed."""
-    design = stage.design
-    if stage.settings.max_draws > stage.settings.draws and len(design.y) > _watched_rows(stage):
+    is_watched = stage.settings.max_draws > stage.settings.draws
+    if is_watched and len(stage.design.y) > _watched_rows(stage):
         Regressions(stage, _watched_rows(stage)).compile_ahead()
     Regressions(stage).compile_ahead()
     if stage.has_latents and is_sampled:
@@ -73,30 +76,57 @@ def compile_ahead(stage: FirstStage, *, is_sampled: bool = True) -> None:
     call_fused.prepare(masses_and_chances, *blank_block(stage))
 
 
+def _newton_steps(
+    stage: FirstStage, solutions: Solution, scores: np.ndarray, positions: np.ndarray, solved_on: np.ndarray
+) -> np.ndarray:
+    """The curve that each draw at these `positions` leads to, (quantiles, draws, terms + 1).
+
+    `scores` are those draws' summed scores at the solutions, which the search found on the draws `solved_on`.
+    """
+    gamma = stage.at(stage.coefficients, positions)
+    if stage.has_latents:
+        # At the solution, the mean score of the draws that were solved on balances the prior's pull.
+        balanced = scores[:, solved_on].mean(axis=1, keepdims=True)
+    else:
+        # This is plain quantile regression. The mean of gamma stands for every draw, so all have the same scores.
+        gamma = gamma.mean(axis=0, keepdims=True)
+        balanced = scores[:, :1]
+    without_departure = np.column_stack([gamma, np.ones(len(gamma))])
+    steps = (scores - balanced) @ solutions.inverse
+    steps += solutions.departure[:, None] + without_departure
+    if solutions.leaning is not None:  # The centre of the leaning columns' prior moves with the draw too.
+        parameters = np.hstack([gamma, flatten_shapes(stage.at(stage.shape, positions))])
+        steps += (parameters - parameters[solved_on].mean(axis=0)) @ solutions.leaning
+    return steps
+
+
+def _implied_draws(stage: FirstStage, centres: np.ndarray, shape_slopes: np.ndarray) -> np.ndarray:
+    """Each curve as it moves with gamma and the shape, about its centre: (quantiles, replicates, draws, terms + 1)."""
+    gamma = stage.pooled(stage.coefficients)
+    shape = stage.pooled(stage.shape)
+    curves = [curve_draws(centre, slopes, gamma, shape) for centre, slopes in zip(centres, shape_slopes, strict=True)]
+    replicates, draws, _ = stage.coefficients.shape
+    return np.stack(curves).reshape(len(curves), replicates, draws, -1)
+
+
 def _watched_rows(stage: FirstStage) -> int:
     return max(WATCHED_ROWS, ROWS_A_TERM * len(stage.design.terms))
 
 
-def _curves(stage: FirstStage, means: np.ndarray, responses: np.ndarray) -> np.ndarray:
-    pooled = jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:]), (stage.coefficients, stage.shape))
-    curves = np.stack([curve_draws(*each, *pooled) for each in zip(means, responses, strict=True)])
-    return curves.reshape(len(means), *stage.coefficients.shape[:2], -1)
-
-
 def _for_the_population(stage: FirstStage) -> FirstStage:
-    """Move the draws to where the subjects' sampling weights put the location, with the effects following."""
+    """Move the draws of gamma to where the subjects' sampling weights put it, with the effects following."""
     working = WorkingModel(Predictive(stage))
     step = working.survey_step()
-    moves = [*working.following(step), np.zeros(1)]
+    moves = [*working.moved_effects(step), np.zeros(1)]  # The spread effects stay where they are.
+    effect_draws = [each + move.astype(each.dtype) for each, move in zip(stage.effect_draws, moves, strict=True)]
+    effect_means = [each + move for each, move in zip(stage.effect_means, moves, strict=True)]
     scores = stage.node_scores
     if scores:
         scores = scores._replace(location=scores.location - working.information * working.moved_locations(step))
     return replace(
         stage,
-        node_scores=scores,
         coefficients=stage.coefficients + step,
-        effect_draws=tuple(
-            each + move.astype(each.dtype) for each, move in zip(stage.effect_draws, moves, strict=True)
-        ),
-        effect_means=tuple(map(np.add, stage.effect_means, moves)),
+        effect_draws=tuple(effect_draws),
+        effect_means=tuple(effect_means),
+        node_scores=scores,
     )

@@ -1,11 +1,16 @@
-"""A joint fit's estimates and their covariance, robust or the model's.
+"""The covariance of a joint fit's curves, robust or the model's. See "The joint model" in docs/method/intervals.md.
 
-A curve is the first stage's location plus the second stage's departure from it. A cluster's leverage on the two can be
-far apart: under a random intercept, a long subject counts little more than a short one in the first stage, and by its
-rows in the second. So each part of its pull is corrected under its own stage's information.
+*Robust* intervals take the clusters' pulls from `sandwich`, and correct them for leverage. A curve is the first stage's
+location gamma plus the second stage's departure from it, and a cluster's leverage on the two can be far apart. Under a
+random intercept, a long subject counts little more than a short one in the first stage, and by its rows in the second.
+So each pull is split in two, and each part is corrected under its own stage's information.
+
+*Posterior* intervals take the rows to be independent given their effects, and follow Rubin's rules. The variance
+between the draws of the effects is added to the variance within one.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,38 +21,68 @@ from jaxqr.analysis.inference.intervals import UNLIMITED, Intervals
 from jaxqr.analysis.inference.leverage import Leverage
 from jaxqr.analysis.inference.two_way import TwoWay
 from jaxqr.design import Units
-from jaxqr.models.joint.fitting.parameters import in_user_units
 from jaxqr.models.joint.fitting.record import JointPosterior
 from jaxqr.models.joint.inference.predictive import Predictive
 from jaxqr.models.joint.inference.sandwich import JointSandwich, prior_sources
 from jaxqr.models.joint.inference.working import WorkingModel
 
+MOST_KEPT = 2**22
+"""The curves' sources of error are kept if all quantiles' have at most so many values. Otherwise they are redone."""
+PRODUCT_DRAWS = 20
+"""So many draws of the effects serve for the sums of squares and products of the rows' random parts."""
+
+
+class CurveErrors(NamedTuple):
+    """The covariance F'F + own of one standardised curve."""
+
+    shared: np.ndarray
+    """F, whose rows are the sources that all quantiles share. Under robust intervals, the units' pulls come first."""
+    own: np.ndarray
+    """The covariance that this quantile shares with no other."""
+
+    @property
+    def covariance(self) -> np.ndarray:
+        return self.shared.T @ self.shared + self.own
+
+
+class _LocationErrors(NamedTuple):
+    """The errors of gamma. Each array has a curve's columns, of which the loading's is zero."""
+
+    pulls: np.ndarray
+    """Each unit's pull, centred."""
+    corrected: np.ndarray
+    """Those pulls, corrected for leverage."""
+    stand_ins: np.ndarray
+    """The sources that the model supplies, where a unit's leverage is too high to correct for."""
+
 
 class JointIntervals(Intervals):
-    """Robust ones, or else those of the model."""
+    """One kind of `interval` about the coefficients' `estimates`, which are in the user's units."""
 
     def __init__(
-        self, posterior: JointPosterior, working: WorkingModel | None, interval: str, units: Units | None = None
+        self,
+        posterior: JointPosterior,
+        working: WorkingModel | None,
+        estimates: np.ndarray,
+        interval: str,
+        units: Units | None = None,
     ) -> None:
         self.posterior = posterior
+        self.working = working
         self.sandwich = JointSandwich(posterior, working, units or robust_units(posterior.design))
         super().__init__(posterior.quantiles, self.sandwich, robust=interval == "robust")
-        run = posterior.reported
-        self.estimates = in_user_units(posterior.design, run.basis, run.mean_curves[:, :-1])
+        self.estimates = estimates
         self.description = self.sandwich.description if self.robust else "posterior"
-        self._of_departures: dict[int, Leverage] = {}
+        self._kept_errors: dict[int, CurveErrors] = {}
+        self._departure_leverages: dict[int, Leverage] = {}
 
-    def curve_errors(self, position: int) -> tuple[np.ndarray, np.ndarray]:
-        """One curve's F, and the covariance that it shares with no other quantile."""
-        if not self.robust:
-            steps = self.posterior.steps[position]
-            return (steps - steps.mean(axis=0)) / np.sqrt(len(steps)), self._within(position)
-        pulls, others = self.sandwich.errors(position)
-        on_location, corrected_on_location, stand_ins = self._location
-        on_departure = self.sandwich.centred(pulls) - on_location
-        corrected = corrected_on_location + self._of_departure(position).corrected(on_departure)
-        own = self._departure_stand_ins(position)
-        return np.vstack([corrected, stand_ins, others]), own.T @ own
+    def curve_errors(self, position: int) -> CurveErrors:
+        if position in self._kept_errors:
+            return self._kept_errors[position]
+        errors = self._robust_errors(position) if self.robust else self._posterior_errors(position)
+        if len(self.quantiles) * (errors.shared.size + errors.own.size) <= MOST_KEPT:
+            self._kept_errors[position] = errors
+        return errors
 
     def curve_degrees(self, position: int, contrasts: np.ndarray) -> np.ndarray:
         """The degrees of freedom of contrasts of a standardised curve."""
@@ -56,105 +91,137 @@ class JointIntervals(Intervals):
         return self.degrees_at(position).of_contrasts(contrasts)
 
     def split(self, position: int) -> tuple[np.ndarray, np.ndarray]:
+        """The `curve_errors` without the loading, and in the user's units."""
         shared, own = self.curve_errors(position)
         to_user = self.posterior.to_user
         return shared[:, :-1] @ to_user.T, to_user @ own[:-1, :-1] @ to_user.T
 
     def stood_in(self, position: int) -> np.ndarray:
-        sources = np.vstack([self._location[2], self._departure_stand_ins(position)])
+        sources = np.vstack([self._location_errors.stand_ins, self._departure_stand_ins(position)])
         return np.sum((sources[:, :-1] @ self.posterior.to_user.T) ** 2, axis=0)
 
     def degrees_at(self, position: int, *, across: bool = False) -> Degrees:
-        """The location is the same at all quantiles, so it has no part in a difference across them."""
-        if across or self._of_location is None:
-            return Degrees([self._of_departure(position)])
-        return Degrees([self._of_location, self._of_departure(position)])
+        """The location is the same at all quantiles, so it has no part in a difference `across` them."""
+        if across or self._location_leverage is None:
+            return Degrees([self._departure_leverage(position)])
+        return Degrees([self._location_leverage, self._departure_leverage(position)])
 
     def standardised(self, contrasts: np.ndarray) -> np.ndarray:
         return _with_loading(super().standardised(contrasts))
 
+    def _robust_errors(self, position: int) -> CurveErrors:
+        pulls, others = self.sandwich.errors(position)
+        location = self._location_errors
+        on_departure = self.sandwich.centred(pulls) - location.pulls
+        corrected = location.corrected + self._departure_leverage(position).corrected(on_departure)
+        stand_ins = self._departure_stand_ins(position)
+        return CurveErrors(shared=np.vstack([corrected, location.stand_ins, others]), own=stand_ins.T @ stand_ins)
+
+    def _posterior_errors(self, position: int) -> CurveErrors:
+        draws = self.posterior.steps[position]
+        between = (draws - draws.mean(axis=0)) / np.sqrt(len(draws))
+        return CurveErrors(shared=between, own=self._covariance_given_effects(position))
+
     @cached_property
-    def _of_location(self) -> Leverage | None:
-        """Without latents, the second stage alone decides the curve."""
-        working = self.sandwich.working
-        sandwich = self.sandwich
+    def _location_leverage(self) -> Leverage | None:
+        """The units' leverage on gamma, in the working model. Without one, the second stage alone decides the curve."""
+        working = self.working
         if working is None:
             return None
-        columns = sandwich.design.fixed @ sandwich.basis
+        sandwich = self.sandwich
+        x = sandwich.design.fixed @ sandwich.basis
         rows, owners = working.equations.marginal_rows(
-            working.information, columns, working.absorbed, sandwich.units, working.survey
+            working.information, x, working.absorbed, sandwich.units, working.survey
         )
-        return Leverage(sandwich, rows, owners, rows.T @ rows + np.diag(working.prior))
+        return Leverage(sandwich, rows, owners, information=rows.T @ rows + np.diag(working.prior))
 
     @cached_property
-    def _location(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The clusters' pulls on the location, the same corrected, and the sources that stand in for some."""
-        working = self.sandwich.working
-        leverage = self._of_location
+    def _location_errors(self) -> _LocationErrors:
+        propagation = self.sandwich.propagation
+        leverage = self._location_leverage
         terms = len(self.terms)
-        if working is None or leverage is None:
-            return np.zeros((1, terms + 1)), np.zeros((1, terms + 1)), np.zeros((0, terms + 1))
-        no_effects = np.zeros((len(working.absorbed), terms))
-        pulls = self.sandwich.centred(self.sandwich.through_effects(no_effects, direct=np.eye(terms))[0])
-        draws = self.posterior.coefficients.reshape(-1, terms)
-        stand_ins = leverage.stand_ins(np.atleast_2d(np.cov(draws, rowvar=False)))
-        return _with_loading(pulls), _with_loading(leverage.corrected(pulls)), _with_loading(stand_ins)
+        if propagation is None or leverage is None:
+            no_pulls = np.zeros((1, terms + 1))
+            return _LocationErrors(pulls=no_pulls, corrected=no_pulls, stand_ins=no_pulls[:0])
+        # The quantities are gamma itself.
+        in_effects = np.zeros((len(propagation.working.absorbed), terms))
+        pulls = self.sandwich.centred(propagation.errors(in_effects, in_coefficients=np.eye(terms)).pulls)
+        draws = self.posterior.pooled(self.posterior.coefficients)
+        posterior_covariance = np.atleast_2d(np.cov(draws, rowvar=False))
+        return _LocationErrors(
+            pulls=_with_loading(pulls),
+            corrected=_with_loading(leverage.corrected(pulls)),
+            stand_ins=_with_loading(leverage.stand_ins(posterior_covariance)),
+        )
 
-    def _of_departure(self, position: int) -> Leverage:
-        """Under the curvature of the quantile's loss, in which a row counts by its density."""
-        if position not in self._of_departures:
-            solutions = self.posterior.solutions
-            sandwich = self.sandwich
-            densities, by_shift = solutions.densities[position].astype(float)
-            shifts = by_shift / np.maximum(densities, 1e-300)
-            rows = np.column_stack([sandwich.design.fixed @ sandwich.basis, shifts]) * np.sqrt(densities)[:, None]
-            curvature = np.linalg.inv(solutions.inverse[position].astype(float))
-            dispersion = solutions.damping[position] * self._departure_share(position)
-            self._of_departures[position] = Leverage(sandwich, rows, sandwich.units.codes, curvature, dispersion)
-        return self._of_departures[position]
+    def _departure_leverage(self, position: int) -> Leverage:
+        """The units' leverage on the departure, under the loss's curvature A, in which a row counts by its density."""
+        if position in self._departure_leverages:
+            return self._departure_leverages[position]
+        solutions = self.posterior.solutions
+        sandwich = self.sandwich
+        densities, densities_times_a = solutions.densities[position].astype(float)
+        x = sandwich.design.fixed @ sandwich.basis
+        a = densities_times_a / np.maximum(densities, 1e-300)
+        rows = np.column_stack([x, a]) * np.sqrt(densities)[:, None]
+        curvature = np.linalg.inv(solutions.inverse[position].astype(float))
+        dispersion = solutions.damping[position] * self._departure_share(position)
+        self._departure_leverages[position] = Leverage(sandwich, rows, sandwich.units.codes, curvature, dispersion)
+        return self._departure_leverages[position]
 
     def _departure_share(self, position: int) -> float:
-        """How much of the variance of a quantile regression, given the effects, the location does not have too.
+        """The departure's share in the variance of a quantile regression given the effects. The location has the rest.
 
-        The location is the efficient estimate, so the departure's variance is the difference (Hausman 1978).
+        The location is the efficient estimate, so the departure's variance is the difference (Hausman 1978). Both
+        variances are taken for an intercept alone.
         """
-        working = self.sandwich.working
-        solutions = self.posterior.solutions
+        working = self.working
         if working is None:
             return 1.0
-        of_location = 1 / np.sum(working.survey * working.information)
-        of_quantile = solutions.damping[position] / solutions.densities[position, 0].sum()
-        return max(1 - of_location / of_quantile, 1e-6)
+        solutions = self.posterior.solutions
+        densities, _ = solutions.densities[position]
+        location_variance = 1 / np.sum(working.survey * working.information)
+        quantile_variance = solutions.damping[position] / densities.sum()
+        return max(1 - location_variance / quantile_variance, 1e-6)
 
     def _departure_stand_ins(self, position: int) -> np.ndarray:
-        leverage = self._of_departure(position)
+        """The sources that the model supplies, where a unit's leverage on the departure is too high to correct for."""
+        leverage = self._departure_leverage(position)
         if not leverage.is_stood_in_for.any():
-            return leverage.directions[:0]
-        return leverage.stand_ins(self._departure_share(position) * self._within(position))
+            return np.zeros((0, len(self.terms) + 1))
+        return leverage.stand_ins(self._departure_share(position) * self._covariance_given_effects(position))
 
-    def _within(self, position: int) -> np.ndarray:
-        """A curve's covariance were the effects known. With that between their draws, it makes Rubin's total."""
+    def _covariance_given_effects(self, position: int) -> np.ndarray:
+        """A curve's covariance for known effects and independent rows: A^-1 Var(g) A^-1, plus the prior's part."""
+        solutions = self.posterior.solutions
+        a_inverse = solutions.inverse[position]
+        priors = prior_sources(self.posterior, position)
+        return solutions.scatter[position] * a_inverse @ self._products @ a_inverse + priors.T @ priors
+
+    @cached_property
+    def _products(self) -> np.ndarray:
+        """The weighted sums of squares and products of the rows' (x, a). Times a score's variance, they are Var(g)."""
         posterior = self.posterior
+        design = posterior.design
         columns = self.sandwich.columns
-        design = self.posterior.design
-        weights = design.weights ** (2 if design.recipe["weight_type"] == "sampling" else 1)
-        products = np.zeros((len(design.terms) + 1,) * 2)
-        products[:-1, :-1] = columns.transform.T @ gram(columns.values, weights) @ columns.transform
-        shifts = Predictive(posterior, posterior.spaced(20)).by_row(design, np.arange(len(weights)))[0]
-        products[-1, :-1] = products[:-1, -1] = weights * shifts.mean(axis=0) @ columns.values @ columns.transform
-        products[-1, -1] = weights @ np.mean(shifts**2, axis=0)
-        inverse = posterior.solutions.inverse[position]
-        priors = prior_sources(posterior, position)
-        return posterior.solutions.scatter[position] * inverse @ products @ inverse + priors.T @ priors
+        weights = design.weights
+        if design.recipe["weight_type"] == "sampling":
+            weights = weights**2  # A frequency stands for so many independent scores, but this multiplies one.
+        predictive = Predictive(posterior, posterior.spaced(PRODUCT_DRAWS))
+        a = predictive.by_row(design, np.arange(len(weights))).shifts
+        xx = columns.transform.T @ gram(columns.values, weights) @ columns.transform
+        xa = weights * a.mean(axis=0) @ columns.values @ columns.transform
+        aa = weights @ np.mean(a**2, axis=0)
+        return np.block([[xx, xa[:, None]], [xa, aa]])
 
 
 class TwoWayJointIntervals(TwoWay, JointIntervals):
-    """Robust ones, for two named clusters."""
+    """Robust intervals under two named clusters."""
 
     def one_way(self, units: Units) -> JointIntervals:
-        return JointIntervals(self.posterior, self.sandwich.working, "robust", units)
+        return JointIntervals(self.posterior, self.working, self.estimates, "robust", units)
 
 
 def _with_loading(values: np.ndarray) -> np.ndarray:
-    """Rows over the coefficients, as rows over a curve."""
+    """Append a column of zeros for the loading, so that rows over the coefficients become rows over a curve."""
     return np.pad(values, ((0, 0), (0, 1)))

@@ -1,7 +1,12 @@
-"""A joint fit's average quantile over the fitted rows, for subjects of typical spread, with its error."""
+"""A joint fit's average quantile over the fitted rows, for subjects of typical spread, with its error.
+
+The average is a mean over the draws of the effects. Its error comes from the delta method, with its gradients in the
+curve and in the effects.
+"""
 
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,81 +14,121 @@ from jaxqr.analysis.inference.clusters import membership
 from jaxqr.analysis.prediction.marginal import Averaged, Effect, sampling_of_levels
 from jaxqr.analysis.prediction.scales import with_slopes_in_eta
 from jaxqr.design import Rows
-from jaxqr.models.joint.fitting.parameters import in_user_units
+from jaxqr.models.joint.fitting.parameters import coefficient_estimates
+from jaxqr.models.joint.fitting.record import JointPosterior
 from jaxqr.models.joint.inference.blocks import padded_blocks
 from jaxqr.models.joint.inference.intervals import JointIntervals
 from jaxqr.models.joint.inference.predictive import Predictive
 
 
-def average(predictive: Predictive, intervals: JointIntervals, averaged: Averaged) -> Iterator[Effect]:
-    """Each quantile's, as a mean over the draws of the effects, with its error.
+class _Linearised(NamedTuple):
+    """An average at one quantile, with its gradients."""
 
-    The delta method takes its gradients in the curve and in the effects.
-    """
+    by_row: np.ndarray
+    """Each fitted row's part of the average."""
+    in_curve: np.ndarray
+    in_effects: list[np.ndarray]
+    """For each factor, (levels, effects), on its random columns as the user gave them."""
+
+
+def average(predictive: Predictive, intervals: JointIntervals, averaged: Averaged) -> Iterator[Effect]:
+    """Yield the average at each quantile, with its error."""
     posterior = intervals.posterior
-    design = intervals.posterior.design
-    sandwich = intervals.sandwich
-    working = sandwich.working if design.groupings else None
     sides = [(rows, share * _moments(predictive, intervals, rows, averaged.scale)) for rows, share in averaged.sides]
-    roots = list(map(np.matmul, posterior.basis.random, working.roots)) if working else []
+    roots = intervals.working.user_roots if intervals.working else []
+    effect_covariances = [root @ root.T for root in roots]
     for position in range(len(posterior.quantiles)):
-        by_row = np.zeros(len(design.y))
-        by_curve = np.zeros(len(design.terms) + 1)
-        loading = posterior.mean_curves[position, -1]
-        by_effect = [np.zeros((len(each.levels), len(each.terms))) for each in design.groupings]
-        for rows, moments in sides:
-            values, terms, with_shift = moments[:, position]
-            by_row += values
-            by_curve += np.append(terms @ rows.fixed @ posterior.basis.fixed, with_shift.sum())
-            for gradient, grouping in zip(by_effect, rows.groupings, strict=True):
-                gradient += loading * membership(grouping, terms) @ grouping.columns
+        linearised = _linearise(posterior, position, sides)
         shared, own = intervals.curve_errors(position)
-        sources = shared @ by_curve
-        units = len(sandwich.units.levels)
+        sources = shared @ linearised.in_curve
         if intervals.robust:
-            sources[:units] += sandwich.scatter_of_mean(by_row, averaged.weights)
-        if intervals.robust and working:
-            added, others = sandwich.through_effects(
-                np.concatenate([(a @ b).T.ravel() for a, b in zip(by_effect, roots, strict=True)])[:, None]
-            )
-            sources[:units] += sandwich.scatter(added)[:, 0]
-            sources[-len(others) :] += others[:, 0]
-        elif working:
-            draws = zip(posterior.effect_draws, by_effect, posterior.basis.random, strict=False)
-            moves = sum(np.tensordot(each, (gradient @ transform).T, 2).ravel() for each, gradient, transform in draws)
-            sources += (moves - np.mean(moves)) / np.sqrt(len(sources))
-        of_levels = sampling_of_levels(intervals, by_effect, [each @ each.T for each in roots])
-        degrees_of = partial(intervals.curve_degrees, position)
-        yield Effect(by_row.sum(), np.concatenate([sources, *of_levels]), np.asarray(by_curve), own, degrees_of)
+            _add_robust_sources(sources, intervals, linearised, averaged.weights)
+        elif roots:
+            sources += _scatter_of_effects(posterior, linearised) / np.sqrt(len(sources))
+        of_levels = sampling_of_levels(intervals, linearised.in_effects, effect_covariances)
+        yield Effect(
+            estimate=linearised.by_row.sum(),
+            sources=np.concatenate([sources, *of_levels]),
+            gradient=linearised.in_curve,
+            own=own,
+            degrees_of=partial(intervals.curve_degrees, position),
+        )
+
+
+def _linearise(posterior: JointPosterior, position: int, sides: list[tuple[Rows, np.ndarray]]) -> _Linearised:
+    """Add up the `sides`: each version of the rows, with its `_moments` times its share."""
+    design = posterior.design
+    loading = posterior.loadings[position]
+    by_row = np.zeros(len(design.y))
+    in_curve = np.zeros(len(design.terms) + 1)
+    in_effects = [np.zeros((len(each.levels), len(each.terms))) for each in design.groupings]
+    for rows, moments in sides:
+        values, slopes, slopes_times_a = moments[:, position]
+        by_row += values
+        in_curve += np.append(slopes @ rows.fixed @ posterior.basis.fixed, slopes_times_a.sum())
+        for gradient, grouping in zip(in_effects, rows.groupings, strict=True):
+            gradient += loading * membership(grouping, slopes) @ grouping.columns
+    return _Linearised(by_row, in_curve, in_effects)
+
+
+def _add_robust_sources(
+    sources: np.ndarray, intervals: JointIntervals, linearised: _Linearised, weights: np.ndarray
+) -> None:
+    """Add to the curve's `sources` what each unit does by its own rows in the average, and by moving the effects."""
+    sandwich = intervals.sandwich
+    units = len(sandwich.units.levels)
+    sources[:units] += sandwich.scatter_of_mean(linearised.by_row, weights)
+    if sandwich.propagation is None or not linearised.in_effects:
+        return
+    by_factor = zip(linearised.in_effects, sandwich.propagation.working.user_roots, strict=True)
+    in_standardised = np.concatenate([(gradient @ root).T.ravel() for gradient, root in by_factor])
+    pulls, others = sandwich.propagation.errors(in_standardised[:, None])
+    sources[:units] += sandwich.scatter(pulls)[:, 0]
+    sources[-len(others) :] += others[:, 0]  # The curve's sources end with these same ones.
+
+
+def _scatter_of_effects(posterior: JointPosterior, linearised: _Linearised) -> np.ndarray:
+    """How far each draw's effects move the average from its mean."""
+    moves = np.zeros(posterior.kept)
+    for at, gradient in enumerate(linearised.in_effects):
+        standardised = gradient @ posterior.basis.random[at]
+        moves += np.tensordot(posterior.effect_draws[at], standardised.T, 2).ravel()
+    return moves - np.mean(moves)
 
 
 def _moments(predictive: Predictive, intervals: JointIntervals, rows: Rows, scale: str) -> np.ndarray:
-    """(3, quantiles, rows): the means of the quantile, of its slope in the sampler's eta, and of a times that slope."""
+    """Three means over the draws, (3, quantiles, rows): a row's quantile, its slope in eta, and that slope times a.
+
+    Here eta is standardised, and a is the row's random part.
+    """
     posterior = intervals.posterior
-    working = intervals.sandwich.working
-    effects = predictive.effects
     design = posterior.design
-    scaling = posterior.design.scaling
-    if working and effects:  # A draw's effects in part mirror its coefficients, which are here at their mean.
-        moves = working.following(predictive.draws.coefficients.mean(axis=0) - predictive.draws.coefficients)
-        effects = [*map(np.add, effects, moves), effects[-1]]
-    linear = rows.offset + in_user_units(design, posterior.basis, posterior.mean_curves[:, :-1]) @ rows.fixed.T
-    loadings = scaling.unit * posterior.mean_curves[:, -1]
+    unit = design.scaling.unit
+    effects = predictive.effects
+    if intervals.working and effects:
+        # A draw's effects in part mirror its coefficients, which are here at their mean. So the effects follow.
+        coefficients = predictive.draws.coefficients
+        moves = intervals.working.moved_effects(coefficients.mean(axis=0) - coefficients)
+        *of_factors, spreads = effects
+        effects = [*map(np.add, of_factors, moves), spreads]
+    typical = rows.offset + coefficient_estimates(design, posterior) @ rows.fixed.T
+    loadings = unit * posterior.loadings
     blocks = list(padded_blocks(np.arange(len(rows.offset))))
 
-    def shifts_of(block: np.ndarray) -> np.ndarray:
-        return predictive.by_row(rows, block, effects)[0][: None if effects else 1].astype(float)
+    def random_parts(block: np.ndarray) -> np.ndarray:
+        a = predictive.by_row(rows, block, effects).shifts.astype(float)
+        return a if effects else a[:1]  # Without effects, all draws are alike.
 
-    def span() -> np.ndarray:
-        extremes = [np.quantile(shifts_of(each), [0, 1], axis=0) for each in blocks]
-        return linear[:, None, np.concatenate(blocks)] + loadings[:, None, None] * np.hstack(extremes)
+    def extreme_etas() -> np.ndarray:
+        extremes = [np.quantile(random_parts(each), [0, 1], axis=0) for each in blocks]
+        return typical[:, None, np.concatenate(blocks)] + loadings[:, None, None] * np.hstack(extremes)
 
-    in_eta = with_slopes_in_eta(design, scale, span)
-    means = np.empty((3, *linear.shape))
+    values_and_slopes = with_slopes_in_eta(design, scale, extreme_etas)
+    means = np.empty((3, *typical.shape))
     for block in blocks:
-        shifts = shifts_of(block)
+        a = random_parts(block)
         for position, loading in enumerate(loadings):
-            values, slopes = in_eta(linear[position, block] + loading * shifts, rows.index[block])
-            parts = values, scaling.unit * slopes, scaling.unit * slopes * shifts
-            means[:, position, block] = [each.mean(axis=0) for each in parts]
+            values, slopes = values_and_slopes(typical[position, block] + loading * a, rows.index[block])
+            slopes = unit * slopes
+            means[:, position, block] = [each.mean(axis=0) for each in (values, slopes, slopes * a)]
     return means

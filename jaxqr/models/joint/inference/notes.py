@@ -44,41 +44,28 @@ FEWEST_BEYOND = 10
 FAR_TAIL = 0.1
 """With two rows a subject, intervals held up to this far into a tail, and not at 0.05."""
 LARGEST_MISFIT = 0.04
+"""How far the model's probabilities may miss the data's without a note, however many rows there are."""
 CHECKED_ROWS = 3200
-EARLIER_FIT = (
-    "This joint fit was saved by jaxqr 0.1. Its draws, estimates and subjects' effects are as they were saved. Its "
-    "standard errors, probabilities, marginal effects, and predictions other than a typical subject's come from a "
-    "refit by today's model."
-)
+"""The most rows that are checked for that."""
 
 
 def notes(intervals: JointIntervals, predictive: Predictive, sampling: list[str]) -> list[str]:
-    """The most pressing first."""
+    """All of a fit's notes, the most pressing first. `sampling` are those on its run."""
     posterior = intervals.posterior
-    design = intervals.posterior.design
-    working = intervals.sandwich.working
+    design = posterior.design
     typical = design.offset + intervals.estimates @ design.fixed.T
-    scores = working and Scores(
-        working.equations, working.survey * working.information, working.survey * working.scores
-    )
     return [
         *input_notes(design),
         *stray_notes(design, resists=True),
         *stray_covariate_notes(design),
         *sampling,
         *_rough_normal_notes(posterior),
-        *[EARLIER_FIT] * bool(posterior.earlier),
         *_free_dummy_notes(posterior),
         *single_row_notes(design),
         *separation_notes(design),
-        *(narrow_basis_notes(intervals, scores.rows) if scores else ()),
+        *_narrow_basis_notes(intervals),
         *lagged_response_notes(design),
-        *(mundlak_notes(intervals, lambda _: scores) if scores else ()),
-        *(
-            random_slope_notes(design, Scores(working.equations, working.information, working.scores))
-            if working
-            else ()
-        ),
+        *_random_effect_notes(intervals),
         *adjusted_visit_notes(design),
         *fallback_notes(intervals),
         *stand_in_notes(intervals),
@@ -93,8 +80,25 @@ def notes(intervals: JointIntervals, predictive: Predictive, sampling: list[str]
     ]
 
 
+def _narrow_basis_notes(intervals: JointIntervals) -> Iterator[str]:
+    working = intervals.working
+    if working:
+        yield from narrow_basis_notes(intervals, working.survey * working.scores)
+
+
+def _random_effect_notes(intervals: JointIntervals) -> Iterator[str]:
+    """Note effects that go with a covariate, and a random slope that the model lacks."""
+    working = intervals.working
+    if not working:
+        return
+    weighted = Scores(working.equations, working.survey * working.information, working.survey * working.scores)
+    yield from mundlak_notes(intervals, lambda _: weighted)
+    unweighted = Scores(working.equations, working.information, working.scores)
+    yield from random_slope_notes(intervals.posterior.design, unweighted)
+
+
 def approximation_notes(posterior: JointPosterior) -> Iterator[str]:
-    """On a Laplace approximation that failed its checks, or that passed them where the chain had given up."""
+    """Note a Laplace approximation that failed its checks, or that passed them where the chain had given up."""
     if posterior.can_approximate:
         yield 'The Laplace approximation passes its checks on this table. Use method="laplace".'
     checks = posterior.approximation
@@ -112,12 +116,14 @@ def approximation_notes(posterior: JointPosterior) -> Iterator[str]:
 
 
 def _rough_normal_notes(posterior: JointPosterior) -> Iterator[str]:
-    if posterior.approximation and (reason := doubt(posterior.design)):
+    if not posterior.approximation:
+        return
+    if reason := doubt(posterior.design):
         yield (
             f"With {reason}, the Laplace approximation is rough, and its standard errors can be far off. "
             'Report those of method="mcmc".'
         )
-    elif posterior.approximation and has_two_effects(posterior.design):
+    elif has_two_effects(posterior.design):
         yield (
             "Where a covariate has a random slope, the Laplace approximation makes its standard error about 6% too "
             'small. Report those of method="mcmc".'
@@ -125,7 +131,7 @@ def _rough_normal_notes(posterior: JointPosterior) -> Iterator[str]:
 
 
 def _free_dummy_notes(posterior: JointPosterior) -> Iterator[str]:
-    """On a saved fit whose units' dummies do not lean on the first stage. Its estimates are kept as they were."""
+    """Note a saved fit whose units' dummies do not lean on the first stage. Its estimates are kept as they were."""
     if free := [each for each in unit_terms(posterior.design) if each not in posterior.unit_terms]:
         yield (
             f"The release that saved this fit left the dummies of {listed(free)} free at each quantile. That makes the "
@@ -134,13 +140,13 @@ def _free_dummy_notes(posterior: JointPosterior) -> Iterator[str]:
 
 
 def fallback_notes(intervals: JointIntervals) -> Iterator[str]:
-    """On robust intervals that could not be given."""
+    """Note robust intervals that could not be given."""
     yield from lost_error_notes(intervals)
     yield from unused_cluster_notes(intervals)
 
 
 def few_row_notes(design: Design, quantiles: tuple[float, ...]) -> Iterator[str]:
-    """On quantiles that rest on few rows."""
+    """Note quantiles that rest on few rows."""
     beyond = design.weights.sum() * np.minimum(quantiles, 1 - np.array(quantiles))
     if where := marked_quantiles(quantiles, beyond < FEWEST_BEYOND - 1e-9):
         yield (
@@ -150,7 +156,7 @@ def few_row_notes(design: Design, quantiles: tuple[float, ...]) -> Iterator[str]
 
 
 def short_subject_notes(design: Design, quantiles: tuple[float, ...]) -> Iterator[str]:
-    """On far quantiles where the effects hide much of the rows' scatter, so that the model has to fill it in."""
+    """Note far quantiles where the effects hide much of the rows' scatter, so that the model has to fill it in."""
     if not design.groupings:
         return
     units = subjects(design)
@@ -167,20 +173,24 @@ def short_subject_notes(design: Design, quantiles: tuple[float, ...]) -> Iterato
 
 
 def _beyond_bound_notes(posterior: JointPosterior, typical: np.ndarray) -> Iterator[str]:
-    """On quantiles that lie past a bound for most rows. `typical` is eta without the effects, (quantiles, rows)."""
+    """Note quantiles that lie past a bound for most rows. `typical` is eta without the effects, (quantiles, rows)."""
     design = posterior.design
     quantiles = np.array(posterior.quantiles)[:, None]
-    if (limits := design.limits_of(design)) is None or not design.is_censored:
+    limits = design.limits_of(design)
+    if limits is None or not design.is_censored:
         return
-    parts = zip(design.groupings, posterior.basis.random, posterior.effect_means, strict=False)
-    shifts = sum(np.sum(each.columns @ transform * means.T[each.codes], axis=1) for each, transform, means in parts)
-    linear = typical + design.scaling.unit * posterior.mean_curves[:, -1:] * shifts
+    mean_a = np.zeros(len(design.y))
+    for at, grouping in enumerate(design.groupings):
+        columns = grouping.columns @ posterior.basis.random[at]
+        mean_a += np.sum(columns * posterior.effect_means[at].T[grouping.codes], axis=1)
+    linear = typical + design.scaling.unit * posterior.loadings[:, None] * mean_a
     if design.bounds is None:
         yield from open_cell_notes(design, posterior.quantiles, linear, censors=True)
         return
     values = linear if design.is_measured else np.floor(quantiles + np.exp(np.minimum(linear, LARGEST_LINEAR)))
     is_beyond = censoring_of(values, limits, of_counts=not design.is_measured) != 0
-    if where := marked_quantiles(posterior.quantiles, np.average(is_beyond, axis=1, weights=design.weights) > 0.5):
+    shares_beyond = np.average(is_beyond, axis=1, weights=design.weights)
+    if where := marked_quantiles(posterior.quantiles, shares_beyond > 0.5):
         yield (
             f"For most rows, the fit puts {where} at or beyond a bound. The coefficients there rest on the model's "
             "shape and not on the data. Rely on quantiles further from the bound."
@@ -188,19 +198,25 @@ def _beyond_bound_notes(posterior: JointPosterior, typical: np.ndarray) -> Itera
 
 
 def misfit_notes(predictive: Predictive) -> Iterator[str]:
-    """Whether each row's place in its distribution, given the other rows, is less uniform than chance allows."""
-    chosen = canonical_order(predictive.stage.design)[:CHECKED_ROWS]  # That order is as good as random.
-    lower, upper = probability_integrals(predictive, chosen)
-    quantiles = np.linspace(0.05, 0.95, 19)[:, None]
-    under = np.clip((quantiles - lower) / np.maximum(upper - lower, 1e-12), 0, 1)
+    """Note if each row's place in its distribution, given the other rows, is less uniform than chance allows."""
+    design = predictive.stage.design
+    chosen = canonical_order(design)[:CHECKED_ROWS]  # That order is as good as random.
     weights = predictive.stage.weights[chosen]
-    copies = row_copies(predictive.stage.design)[chosen]
-    misfit = np.abs(np.average(under, axis=1, weights=weights) - quantiles[:, 0]).max()
-    rows = weights.sum() ** 2 / np.sum(weights**2 / np.maximum(copies, 1))  # Kish's effective number.
-    is_positive = predictive.stage.design.is_measured and bool(predictive.stage.design.y.min() > 0)
-    if misfit > max(LARGEST_MISFIT, 1.36 / np.sqrt(rows)):  # Kolmogorov's bound at 5%.
-        yield (
-            f"The model's probabilities miss the {predictive.stage.design.noun}s' by up to {misfit:.2f}, as when those "
+    # A row's place lies evenly between its lower and upper probability.
+    lower, upper = probability_integrals(predictive, chosen)
+    quantiles = np.linspace(0.05, 0.95, 19)
+    under = np.clip((quantiles[:, None] - lower) / np.maximum(upper - lower, 1e-12), 0, 1)
+    misfit = np.abs(np.average(under, axis=1, weights=weights) - quantiles).max()
+
+    copies = row_copies(design)[chosen]
+    effective_rows = weights.sum() ** 2 / np.sum(weights**2 / np.maximum(copies, 1))  # By Kish's formula.
+    by_chance = 1.36 / np.sqrt(effective_rows)  # Kolmogorov's bound at 5%.
+    if misfit > max(LARGEST_MISFIT, by_chance):
+        note = (
+            f"The model's probabilities miss the {design.noun}s' by up to {misfit:.2f}, as when those "
             "heap on some values or fall in two groups. Predictions and standard errors are then rough. Check them "
-            f"with cross_validate.{' If they are very skewed, fit their logarithm.' * is_positive}"
+            "with cross_validate."
         )
+        if design.is_measured and design.y.min() > 0:
+            note += " If they are very skewed, fit their logarithm."
+        yield note

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -13,39 +14,40 @@ from jaxqr.design import Rows
 from jaxqr.design.scaling import FARTHEST
 from jaxqr.models.joint.inference.blocks import block_size
 from jaxqr.models.joint.inference.predictive import DRAWS, Predictive
-from jaxqr.models.joint.inference.sandwich import JointSandwich
+from jaxqr.models.joint.inference.propagation import Propagation
 from jaxqr.models.joint.mixture import Mixture, weighted_chances
 from jaxqr.runner.calls import call_fused
 from jaxqr.runner.threads import in_threads
 
 VALUES_AT_ONCE = 4
+"""The values that one call takes. Their number is padded to a multiple of it, so that one program serves."""
 NUDGE = 0.02
-"""Of a difference in the location, in the typical row's scale."""
+"""The step of a finite difference in the location, as a share of the typical row's scale."""
 
 
 class Chances(NamedTuple):
-    """Of being at most some values, which are the last axis."""
+    """Some rows' chances of being at most some values, which are each array's last axis."""
 
     by_row: np.ndarray
-    """Means over the draws."""
+    """Each row's mean over the draws."""
     by_draw: np.ndarray
-    """Weighted sums over the rows."""
+    """Each draw's weighted sum over the rows."""
 
 
 class JointArm:
-    """An `ArmModel`. The `sandwiches` need working models, even if the fit has no latents."""
+    """The joint model's `ArmModel`. There is one of the `propagations` for each way of clustering."""
 
     def __init__(
         self,
         predictive: Predictive,
-        sandwiches: Sequence[JointSandwich],
+        propagations: Sequence[Propagation],
         rows: Rows,
         of_standard: np.ndarray,
         of_unseen: np.ndarray,
     ) -> None:
         """F weighs each row's m by `of_standard`, and its chance given its subject's rows by `of_unseen`."""
         self.predictive = predictive
-        self.sandwiches = sandwiches
+        self.propagations = propagations
         self.rows = rows
         self.of_standard = of_standard
         self.of_unseen = of_unseen
@@ -65,21 +67,24 @@ class JointArm:
         unseen_slopes = self.of_unseen[:, None] * (unseen_moved.by_row - unseen.by_row) / nudge
         in_coefficients = (rows.fixed @ stage.basis.fixed).T @ (standard_slopes + unseen_slopes)
 
-        working = self.sandwiches[0].working
-        assert working is not None
-        in_effects = [np.zeros((0, len(values)))]
-        for grouping, transform, root in zip(rows.groupings, stage.basis.random, working.roots, strict=False):
-            loaded = grouping.columns @ transform @ root
-            in_effects += [membership(grouping, column) @ unseen_slopes for column in loaded.T]
+        # Only the unseen rows' chances depend on their subjects' own effects.
+        roots = self.propagations[0].working.roots
+        by_effect = [np.zeros((0, len(values)))]
+        for at, grouping in enumerate(rows.groupings):
+            columns = grouping.columns @ stage.basis.random[at] @ roots[at]
+            by_effect += [membership(grouping, column) @ unseen_slopes for column in columns.T]
+        in_effects = np.vstack(by_effect)
 
         draws = standard.by_draw + unseen.by_draw
-        errors = [
-            each.through_effects(np.vstack(in_effects), draws, in_coefficients, self.predictive.positions)
-            for each in self.sandwiches
-        ]
-        return ModelPart(standard.by_row, unseen.by_row, errors)
+        positions = self.predictive.positions
+        return ModelPart(
+            standard=standard.by_row,
+            unseen=unseen.by_row,
+            errors=[each.errors(in_effects, in_coefficients, draws, positions) for each in self.propagations],
+        )
 
     def _both(self, values: np.ndarray, nudge: float = 0.0) -> tuple[Chances, Chances]:
+        """The chances m of every row, and those of the unseen rows, with each location raised by the `nudge`."""
         everyone = np.arange(len(self.of_standard))
         standard = self._chances(values, everyone, self.of_standard, nudge, is_anyone=True)
         unseen = self._chances(values, np.flatnonzero(self.of_unseen), self.of_unseen, nudge, is_anyone=False)
@@ -88,30 +93,33 @@ class JointArm:
     def _chances(
         self, values: np.ndarray, chosen: np.ndarray, weights: np.ndarray, nudge: float, *, is_anyone: bool
     ) -> Chances:
-        """Of the chosen rows, with the effects of anyone or with their subjects' own. Other rows get zero."""
+        """The chosen rows' chances, with the effects of anyone or with their subjects' own. Other rows get zero."""
         design = self.predictive.stage.design
         rows = self.rows
+        size = self._block_size
         limits = design.limits_of(rows)
-        lower, upper = np.outer([-np.inf, np.inf], np.ones(len(weights))) if limits is None else limits
+        if limits is None:
+            limits = np.outer([-np.inf, np.inf], np.ones(len(weights)))
+        lower, upper = limits
+        padded = np.resize(values, ceil(len(values) / VALUES_AT_ONCE) * VALUES_AT_ONCE)[:, None]
         by_row = np.zeros((len(weights), len(values)))
-        padded = np.resize(values, -(-len(values) // VALUES_AT_ONCE) * VALUES_AT_ONCE)[:, None]
 
         def of_block(first: int) -> np.ndarray:
-            block = np.resize(chosen[first : first + self._block_size], self._block_size)
+            block = np.resize(chosen[first : first + size], size)
+            is_real = np.arange(size) < len(chosen) - first
             mixture = self._of_anyone(block) if is_anyone else self.predictive.mixture(rows, block)
             mixture = mixture._replace(location=mixture.location + nudge)
-            y = design.scaling.standardise(np.broadcast_to(padded, (len(padded), self._block_size)), rows.offset[block])
-            y = y.clip(-FARTHEST, FARTHEST) if design.is_measured else y
-            is_open = (lower[block] <= padded) & (padded < upper[block])
-            own = weights[block] * is_open * (np.arange(self._block_size) < len(chosen) - first)
-            parts = zip(*(each.reshape(-1, VALUES_AT_ONCE, self._block_size) for each in (y, own)), strict=True)
-            means, sums = map(
-                np.vstack, zip(*(call_fused(weighted_chances, mixture, *each) for each in parts), strict=True)
-            )
-            by_row[block] = np.where(is_open, means, padded >= upper[block])[: len(values)].T
+            y = design.scaling.standardise(np.broadcast_to(padded, (len(padded), size)), rows.offset[block])
+            if design.is_measured:
+                y = y.clip(-FARTHEST, FARTHEST)
+            # Outside a row's bounds, its chance is zero or one in every draw.
+            is_inside = (lower[block] <= padded) & (padded < upper[block])
+            is_above = padded >= upper[block]
+            means, sums = _weighted_chances(mixture, y, weights[block] * is_inside * is_real)
+            by_row[block] = np.where(is_inside, means, is_above)[: len(values)].T
             return sums[: len(values)].T
 
-        by_block = in_threads(of_block, range(0, len(chosen), self._block_size))
+        by_block = in_threads(of_block, range(0, len(chosen), size))
         return Chances(by_row, sum(by_block, np.zeros((DRAWS, len(values)))))
 
     @cached_property
@@ -119,7 +127,7 @@ class JointArm:
         return block_size(len(self.rows.offset))
 
     def _of_anyone(self, block: np.ndarray) -> Mixture:
-        """Over the draws, each row's effects run evenly through the normal law that the model gives them."""
+        """The rows' laws if, over the draws, each row's effects run evenly through their normal law."""
         stage = self.predictive.stage
         shifts = np.zeros((DRAWS, self._block_size))
         if not self.rows.groupings:
@@ -131,10 +139,23 @@ class JointArm:
 
     @cached_property
     def _new_effects(self) -> list[np.ndarray]:
-        """For each root, (draws, effects, a block's rows). All arms share the random numbers."""
+        """Normal effects for each root, (draws, effects, a block's rows). All arms share the random numbers."""
         random = np.random.default_rng(0)
         evenly = special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS)[:, None, None]
-        return [
-            root @ random.permuted(np.broadcast_to(evenly, (DRAWS, root.shape[-1], self._block_size)), axis=0)
-            for root in self.predictive.draws.roots
-        ]
+        effects = []
+        for root in self.predictive.draws.roots:
+            normals = np.broadcast_to(evenly, (DRAWS, root.shape[-1], self._block_size))
+            effects.append(root @ random.permuted(normals, axis=0))
+        return effects
+
+
+def _weighted_chances(mixture: Mixture, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Call `weighted_chances` on a few values at a time."""
+    means = []
+    sums = []
+    for first in range(0, len(values), VALUES_AT_ONCE):
+        some = slice(first, first + VALUES_AT_ONCE)
+        own_means, own_sums = call_fused(weighted_chances, mixture, values[some], weights[some])
+        means.append(own_means)
+        sums.append(own_sums)
+    return np.vstack(means), np.vstack(sums)

@@ -1,7 +1,5 @@
 """A joint fit as a whole distribution: its probabilities."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy import special
 
@@ -17,7 +15,7 @@ from jaxqr.runner.threads import in_threads
 
 
 def cdf(predictive: Predictive, values: np.ndarray, rows: Rows, unseen: str) -> np.ndarray:
-    """P(Y <= value), (rows, values)."""
+    """The chances P(Y <= value), (rows, values)."""
     scaling = predictive.stage.design.scaling
     found = np.empty((len(rows.offset), len(values)))
     tops = cell_tops(predictive.stage.design, values)
@@ -25,13 +23,16 @@ def cdf(predictive: Predictive, values: np.ndarray, rows: Rows, unseen: str) -> 
         mixture = predictive.mixture(rows, block, unseen)
         for column, value in enumerate(tops):
             y = scaling.standardise(np.full(len(block), value), rows.offset[block])
-            y = y.clip(-FARTHEST, FARTHEST) if scaling.is_measured else y
-            found[block, column] = call_fused(chances, mixture, y).mean(0, float)
+            if scaling.is_measured:
+                y = y.clip(-FARTHEST, FARTHEST)
+            found[block, column] = call_fused(chances, mixture, y).mean(axis=0, dtype=float)
     found[:, tops == -np.inf] = 0
     found[:, tops == np.inf] = 1
-    if rows.bounds is None:
-        return found
-    return np.where(values < rows.bounds[0, :, None], 0, np.where(values >= rows.bounds[1, :, None], 1, found))
+    if rows.bounds is not None:
+        lower, upper = rows.bounds[..., None]
+        found[values >= upper] = 1
+        found[values < lower] = 0
+    return found
 
 
 def log_scores(predictive: Predictive, y: np.ndarray, rows: Rows) -> np.ndarray:
@@ -55,7 +56,7 @@ def log_widths(design: Design, responses: Responses) -> np.ndarray:
 
 
 def probability_integrals(predictive: Predictive, chosen: np.ndarray) -> np.ndarray:
-    """(2, rows): P(Y < y) and P(Y <= y) for the chosen fitted rows, given all other rows.
+    """P(Y < y) and P(Y <= y) for the chosen fitted rows, given all other rows: (2, rows).
 
     Weighing each draw by 1 / P(y) takes the row's own part out of it.
     """
@@ -65,7 +66,8 @@ def probability_integrals(predictive: Predictive, chosen: np.ndarray) -> np.ndar
     def fill(block: np.ndarray) -> None:
         logs, at_most = call_fused(masses_and_chances, *predictive.observed(block))
         weights = special.softmax(-logs * np.minimum(predictive.stage.weights[block], 1), axis=0)
-        under = (at_most - np.exp(logs)) * (design.is_measured | (design.y[block] > 0))
+        can_be_less = design.is_measured | (design.y[block] > 0)
+        under = (at_most - np.exp(logs)) * can_be_less
         ends[:, block] = [np.sum(weights * each, axis=0) for each in (under, at_most)]
 
     in_threads(fill, padded_blocks(chosen))
@@ -73,7 +75,7 @@ def probability_integrals(predictive: Predictive, chosen: np.ndarray) -> np.ndar
 
 
 def new_probability_integrals(predictive: Predictive, y: np.ndarray, rows: Rows) -> np.ndarray:
-    """(2, rows): P(Y < y) and P(Y <= y) of rows that the fit has not seen, with unknown effects integrated out."""
+    """P(Y < y) and P(Y <= y) of rows that the fit has not seen, with unknown effects integrated out: (2, rows)."""
     responses = predictive.stage.design.responses_of(y, rows)
     ends = np.empty((2, len(y)))
 
@@ -87,14 +89,11 @@ def new_probability_integrals(predictive: Predictive, y: np.ndarray, rows: Rows)
 
 
 def log_likelihood(stage: FirstStage, positions: np.ndarray) -> np.ndarray:
-    """(draws, rows): each fitted row's, given its effects and times its power."""
+    """Each fitted row's log-likelihood given its effects, times its weight: (draws, rows)."""
     design = stage.design
     logs = np.empty((len(positions), len(design.y)))
-    for part, predictive in _predictives(stage, positions):
+    for draws in padded_blocks(np.arange(len(positions)), DRAWS):
+        predictive = Predictive(stage, positions[draws])
         for block in padded_blocks(np.arange(len(design.y))):
-            logs[part[:, None], block] = call_fused(log_masses, *predictive.observed(block))
+            logs[draws[:, None], block] = call_fused(log_masses, *predictive.observed(block))
     return (logs - log_widths(design, design.responses)) * stage.weights
-
-
-def _predictives(stage: FirstStage, positions: np.ndarray) -> Iterator[tuple[np.ndarray, Predictive]]:
-    return ((part, Predictive(stage, positions[part])) for part in padded_blocks(np.arange(len(positions)), DRAWS))

@@ -1,218 +1,178 @@
-"""The covariance of a joint fit's curves. docs/method/intervals.md derives it.
+"""Each cluster's pull on a joint fit's curves. See "The joint model" in docs/method/intervals.md.
 
-    influence of a cluster = A^-1 g + Cov(curve, theta) h
+A quantile's *curve* psi is its standardised coefficients and then its loading. A cluster's data move that by
 
-g is the cluster's score at the quantile, and h its score in the first stage's parameters theta. A covariance is held
-as a matrix F of *sources* of error, one a row, such that F'F is the covariance. All quantiles share the sources.
+    pull = A^-1 g + Cov(psi, theta) h.
+
+The first term is the usual one of a quantile regression on the columns (x, a), where a is a row's random part. g is the
+cluster's score in that second stage, and A the curvature of its expected loss. The second term is there because a and
+the location are not data, but come from the first stage. `propagation` works it out.
+
+The covariance is the sum of the pulls' outer products, plus what the priors and any crossed factor add. It is held as
+a matrix F of *sources* of error, one a row, such that F'F is the covariance. All quantiles share the sources, which
+gives the covariance between them. `intervals` corrects the pulls for leverage, and puts F together.
 """
 
-from functools import cached_property
-
-import jax
 import numpy as np
 
 from jaxqr.analysis.inference.clusters import Clusters, Wiggles, membership
-from jaxqr.analysis.inference.columns import scaled_rows, sparse_columns
+from jaxqr.analysis.inference.columns import scaled_rows
 from jaxqr.design import Units
 from jaxqr.models.joint.curves import LOADING_SD
 from jaxqr.models.joint.fitting.record import JointPosterior
+from jaxqr.models.joint.inference.propagation import ErrorParts, Propagation
 from jaxqr.models.joint.inference.working import WorkingModel
-from jaxqr.models.joint.parameters import shape_scores
-
-Errors = tuple[np.ndarray, np.ndarray]
-"""What each unit adds, and the sources that belong to no unit. Both have a column for each quantity."""
 
 
 class JointSandwich(Clusters):
-    """The joint model's. Its curves are standardised, and end with the loading."""
+    """The pulls of these `units`. A `position` is that of a quantile level among the fit's."""
 
     def __init__(self, posterior: JointPosterior, working: WorkingModel | None, units: Units) -> None:
-        wiggliness = (
-            posterior.smooths.degrees(posterior.design).mean(axis=(1, 2)).max(axis=0) if posterior.smooths else ()
-        )
-        super().__init__(posterior.design, posterior.basis.fixed, units, wiggliness)
+        """There is a `working` model only if the second stage depends on the first: see `FirstStage.has_latents`."""
+        super().__init__(posterior.design, posterior.basis.fixed, units, _wiggliness(posterior))
         self.posterior = posterior
         self.working = working
+        self.propagation = None if working is None else Propagation(working, units)
 
-    def errors(self, position: int) -> Errors:
-        """Of one quantile's curve."""
-        posterior = self.posterior
-        columns = self.columns
-        scores, with_shift = self.posterior.scores[position]
-        inverse = posterior.solutions.inverse[position]
-        priors = prior_sources(posterior, position)
-        of_columns = columns.transform @ inverse[:-1]
-        added = membership(self.units, scores) @ columns.values @ of_columns
-        added += np.outer(np.bincount(self.units.codes, with_shift), inverse[-1])
-        if self.working is None:
-            return added, priors
-        # Raising a row's effects lowers its score as raising its curve would, times the loading.
-        plain, by_shift = posterior.solutions.densities[position]
-        effects = self.working.equations.effects
-        slopes = effects @ scaled_rows(columns.values, plain) @ of_columns + np.outer(effects @ by_shift, inverse[-1])
-        gradient = -posterior.mean_curves[position, -1] * slopes
-        direct = _leaning(posterior, position)
-        steps = self._with_pooled_slopes(posterior.steps[position], direct - self.working.absorbed.T @ gradient)
-        through, others = self.through_effects(gradient, steps, direct)
-        return added + through, np.vstack([priors, others])
+    def errors(self, position: int) -> ErrorParts:
+        """The pulls on one quantile's curve, and its other sources of error."""
+        direct_pulls = self._direct_pulls(position)
+        priors = prior_sources(self.posterior, position)
+        if self.propagation is None:
+            return ErrorParts(direct_pulls, priors)
+        in_effects = self._gradient_in_effects(position)
+        in_coefficients = _gradient_in_coefficients(self.posterior, position)
+        expected_slopes = self.propagation.working.total_gradient(in_effects, in_coefficients)
+        draws = self._with_pooled_slopes(self.posterior.steps[position], expected_slopes)
+        indirect = self.propagation.errors(in_effects, in_coefficients, draws)
+        return ErrorParts(direct_pulls + indirect.pulls, np.vstack([priors, indirect.others]))
 
-    def _with_pooled_slopes(self, steps: np.ndarray, expected: np.ndarray) -> np.ndarray:
-        """A curve's draws, with a steadier slope in the first stage's coefficients. `expected` is the working model's.
+    def _direct_pulls(self, position: int) -> np.ndarray:
+        """A^-1 g for each unit, where g sums its rows' scores times their (x, a)."""
+        scores, scores_times_a = self.posterior.scores[position]
+        a_inverse = self.posterior.solutions.inverse[position]
+        by_coefficients = self.columns.transform @ a_inverse[:-1]
+        pulls = membership(self.units, scores) @ self.columns.values @ by_coefficients
+        pulls += np.outer(np.bincount(self.units.codes, scores_times_a), a_inverse[-1])
+        return pulls
 
-        The two slopes differ as the rows near the curve are denser than the model says. Direction by direction that is
-        mostly chance, which the scores already show, and the sandwich would count it twice. So only the factor that
-        all directions share is kept.
+    def _gradient_in_effects(self, position: int) -> np.ndarray:
+        """The curve's gradient in the standardised effects u, (effects, terms + 1).
+
+        Raising u raises the rows' quantiles by the loading times Z. Each row's score then falls by its density f times
+        that, and a Newton step follows. So the gradient is -loading Z' diag(f) (x, a) A^-1.
+        """
+        assert self.working is not None
+        z_transposed = self.working.equations.effects
+        densities, densities_times_a = self.posterior.solutions.densities[position]
+        a_inverse = self.posterior.solutions.inverse[position]
+        by_coefficients = self.columns.transform @ a_inverse[:-1]
+        through_x = z_transposed @ scaled_rows(self.columns.values, densities) @ by_coefficients
+        through_a = np.outer(z_transposed @ densities_times_a, a_inverse[-1])
+        loading = self.posterior.loadings[position]
+        return -loading * (through_x + through_a)
+
+    def _with_pooled_slopes(self, draws: np.ndarray, expected_slopes: np.ndarray) -> np.ndarray:
+        """A curve's draws, with steadier slopes in the first stage's coefficients gamma.
+
+        The draws' slopes exceed the working model's `expected_slopes` if fewer rows lie near the curve than the model
+        says. Direction by direction that is mostly chance, which g shows already, and the sandwich would count it
+        twice. So only the factor that all directions share is kept.
         """
         posterior = self.posterior
-        plain = self._plain_columns
-        # Imputed responses and a smooth's prior move with the coefficients too, and in some directions only.
+        assert self.propagation is not None
+        # Imputed responses and a smooth's prior move with gamma too, and in some directions only.
         if self.design.is_censored or posterior.smooths:
-            return steps
-        coefficients, gradients = posterior.at((posterior.coefficients, self._gradients), np.arange(posterior.kept))
-        coefficients = coefficients - coefficients.mean(axis=0)
-        unexpected = steps - steps.mean(axis=0) - coefficients @ expected
-        excess = -gradients[:, plain].T @ unexpected / len(steps)  # A mean slope, by Stein's identity.
-        # Where no row lay near the curve, it would follow the coefficients wholly.
-        widest = (np.eye(*expected.shape) - expected)[plain]
-        factor = np.sum(excess[:, plain] * widest[:, plain].T) / np.sum(widest[:, plain] * widest[:, plain].T)
-        return steps - coefficients[:, plain] @ (excess - factor * widest)
+            return draws
+        dense = self.propagation.dense_columns
+        kept = np.arange(posterior.kept)
+        gamma = posterior.at(posterior.coefficients, kept)
+        gamma = gamma - gamma.mean(axis=0)
+        density_gradients = posterior.at(self.propagation.density_gradients, kept)
+        unexpected = draws - draws.mean(axis=0) - gamma @ expected_slopes
+        excess = -density_gradients[:, dense].T @ unexpected / len(draws)  # The mean slopes, by Stein's identity.
+
+        # If no row lay near the curve, it would follow gamma one for one. That is the greatest excess there can be.
+        greatest = (np.eye(*expected_slopes.shape) - expected_slopes)[dense]
+        # The shared factor is a regression of the one matrix on the other: tr(excess greatest) / tr(greatest^2).
+        square = greatest[:, dense]
+        factor = np.sum(excess[:, dense] * square.T) / np.sum(square * square.T)
+        by_chance = excess - factor * greatest
+        return draws - gamma[:, dense] @ by_chance
 
     def wiggles(self, position: int, columns: np.ndarray) -> Wiggles:
+        """What the tests of a smooth need of these wiggly columns. The intervals do not use it."""
         posterior = self.posterior
         working = self.working
-        scores = self.posterior.scores[position, 0]
         assert working is not None
-        by_row = self.design.fixed @ self.basis[:, columns]
+        z_transposed = working.equations.effects
+        scores, _ = posterior.scores[position]
+        densities, _ = posterior.solutions.densities[position]
+        x = self.design.fixed @ self.basis[:, columns]
         absorbed = working.absorbed[:, columns]
-        direct = working.information @ by_row**2
-        effects = working.equations.effects
-        marginal = direct - np.sum(effects @ (working.information[:, None] * by_row) * absorbed, axis=0)
-        ratio = posterior.solutions.densities[position, 0] @ by_row**2 / direct
-        outside = working.equations.outside(self.units)
-        sums = membership(self.units, scores) @ (by_row - effects[outside].T @ absorbed[outside])
-        means = posterior.mean_curves[position, columns] + self._shape_correction(
-            position, columns, sums / (ratio * marginal)
-        )
-        return Wiggles(means, ratio * marginal, scores, sums, ratio * absorbed[outside])
 
-    def _shape_correction(self, position: int, columns: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        """The drawn effects echo the fitted shape, so a smooth there moves the scores by less than it moves the curve.
+        # The effects are taken to absorb the same share of a column's curvature in both stages.
+        information = working.information @ x**2
+        net_information = information - np.sum(z_transposed @ (working.information[:, None] * x) * absorbed, axis=0)
+        second_over_first = densities @ x**2 / information
+        slopes = second_over_first * net_information
 
-        It moves them by their covariance with its own scores. `moves` are the units', over their slopes.
+        crossed = working.equations.outside(self.units)
+        sums = membership(self.units, scores) @ (x - z_transposed[crossed].T @ absorbed[crossed])
+        means = posterior.mean_curves[position, columns] + self._shape_correction(position, columns, sums / slopes)
+        return Wiggles(means, slopes, scores, sums, others=second_over_first * absorbed[crossed])
+
+    def _shape_correction(self, position: int, columns: np.ndarray, pulls: np.ndarray) -> np.ndarray:
+        """What to add to some wiggly coefficients, for the same columns' part in the shape.
+
+        The drawn effects echo the fitted shape, so a smooth in the shape moves the second stage's scores by less than
+        it moves the curve. It moves them by their covariance with its own scores. `pulls` are the units' pulls on
+        these coefficients, (units, columns).
         """
         posterior = self.posterior
-        found = np.zeros(len(columns))
+        assert self.propagation is not None
         linear = posterior.shape.linear.mean(axis=(0, 1))
         shaping = np.array(posterior.model.shaping)
+        shape_slopes = posterior.solutions.response[position]
+        corrections = np.zeros(len(columns))
         for at, column in enumerate(columns):
-            own = np.flatnonzero(np.tile(shaping == column, len(linear)))
-            slopes = moves[:, at] @ self._other_scores[:, own] - posterior.solutions.response[position, own, column]
-            found[at] = slopes @ linear.ravel()[own]
-        return found
-
-    def through_effects(
-        self,
-        gradient: np.ndarray,
-        draws: np.ndarray | None = None,
-        direct: np.ndarray | float = 0,
-        positions: np.ndarray | None = None,
-    ) -> Errors:
-        """Of quantities that have this gradient in the effects, (effects, quantities), as the first stage moves those.
-
-        The working model gives Cov(quantity, coefficients). Given the quantities' `draws`, the rest of the covariance
-        is taken from them. By Stein's identity the gradients of the log-density carry just the working model's part, so
-        little Monte Carlo error is left. `direct` is their gradient in the first stage's coefficients themselves.
-        The draws are at `positions`, or by default at all that are kept.
-        """
-        working = self.working
-        posterior = self.posterior
-        assert working is not None
-        by_coefficient = direct - working.absorbed.T @ gradient
-        response = working.weighted_covariance.T @ by_coefficient
-        added = working.sums(self.units, working.survey * working.scores, response)
-        others = []
-        if draws is not None:
-            positions = np.arange(posterior.kept) if positions is None else positions
-            rest = draws + posterior.at(self._gradients, positions) @ (working.covariance @ by_coefficient)
-            rest = (rest - rest.mean(axis=0)) / len(rest)
-            of_coefficients = self._on_plain_columns(posterior.at(posterior.coefficients, positions).T @ rest)
-            of_others = working.other_parameters(positions).T @ rest
-            added += working.sums(self.units, working.scores, of_coefficients) + self._other_scores @ of_others
-            response = response + of_coefficients
-            others.append(self._shape_pulls[:, None] * of_others[: len(self._shape_pulls)])
-        # A factor that spans several units is like more coefficients, whose prior is the law of its levels.
-        outside = working.equations.outside(self.units)
-        spanning = gradient[:0]
-        if len(outside):
-            spanning = (working.solve(gradient) - working.effect_survey[:, None] * (working.absorbed @ response))[
-                outside
-            ]
-            added += membership(self.units, working.scores) @ working.equations.effects[outside].T @ spanning
-        return added, np.vstack([*others, np.sqrt(working.prior)[:, None] * response, spanning])
-
-    def _on_plain_columns(self, covariances: np.ndarray) -> np.ndarray:
-        """The draws are too few to show the dummies of a large category, so those follow the working model."""
-        assert self.working is not None
-        plain = self._plain_columns
-        among = self.working.covariance[:, plain]
-        return among @ np.linalg.solve(among[plain], covariances[plain])
-
-    @cached_property
-    def _plain_columns(self) -> np.ndarray:
-        is_sparse = np.delete(sparse_columns(self.design.fixed), self.design.constant[0])
-        return np.flatnonzero(~np.append(False, is_sparse))
-
-    @cached_property
-    def _gradients(self) -> np.ndarray:
-        """A wiggly coefficient's is huge where its SD is small. Weighing by the SD keeps Stein's identity."""
-        posterior = self.posterior
-        gradients = self.posterior.gradients
-        if not posterior.smooths:
-            return gradients
-        variances = posterior.smooths.variances(self.design, 0)
-        plain = self.design.plain
-        return np.dstack([gradients[..., :plain], gradients[..., plain:] * variances / variances.mean(axis=(0, 1))])
-
-    @cached_property
-    def _other_scores(self) -> np.ndarray:
-        assert self.working is not None
-        return self.working.other_scores(self.units)
-
-    @cached_property
-    def _shape_pulls(self) -> np.ndarray:
-        """How hard the prior pulls on each shape parameter: its mean score; for a wiggly one, that score's SD."""
-        posterior = self.posterior
-        design = self.design
-        shaping = np.array(self.posterior.model.shaping)
-        pooled = jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:]), posterior.shape)
-        is_plain = shaping < design.plain
-        scores = shape_scores(pooled._replace(linear=pooled.linear[..., is_plain]))
-        linear, *others = (each.mean(axis=0) for each in scores)
-        if posterior.smooths:
-            own = [
-                posterior.smooths.precision(design, 1 + at)[shaping[~is_plain] - design.plain]
-                for at in range(len(linear))
-            ]
-            linear = np.hstack([linear, np.sqrt(own)])
-        return np.concatenate([each.ravel() for each in (linear, *others)])
+            in_shape = np.flatnonzero(np.tile(shaping == column, len(linear)))
+            slopes_of_scores = pulls[:, at] @ self.propagation.other_scores[:, in_shape]
+            corrections[at] = (slopes_of_scores - shape_slopes[in_shape, column]) @ linear.ravel()[in_shape]
+        return corrections
 
 
 def prior_sources(posterior: JointPosterior, position: int) -> np.ndarray:
-    """The second stage's prior pulls a curve by as much as it is uncertain, and no score shows that."""
+    """The sources of error due to the second stage's prior, which pulls a curve by as much as it is uncertain.
+
+    No row's score shows that. Beside the loss, the prior's score has the SD damping times the root of its precision.
+    """
     solutions = posterior.solutions
-    precision = (
-        np.append(posterior.prior_precision, LOADING_SD**-2)
-        if solutions.precision is None
-        else solutions.precision[position]
-    )
-    return (solutions.damping[position] * np.sqrt(precision))[:, None] * solutions.inverse[position]
+    if solutions.precision is None:
+        precision = np.append(posterior.prior_precision, LOADING_SD**-2)
+    else:
+        precision = solutions.precision[position]
+    score_sds = solutions.damping[position] * np.sqrt(precision)
+    return score_sds[:, None] * solutions.inverse[position]
 
 
-def _leaning(posterior: JointPosterior, position: int) -> np.ndarray | float:
-    """The curve's gradient in the first stage's coefficients, by way of the leaning columns' prior."""
+def _gradient_in_coefficients(posterior: JointPosterior, position: int) -> np.ndarray | float:
+    """The curve's gradient in gamma, with the effects held still.
+
+    What gamma adds to a free coefficient, its departure takes off again. So only the prior of the leaning columns
+    passes a change on: its centre moves with gamma itself, and with the departure that the first stage implies.
+    """
     solutions = posterior.solutions
-    terms = len(posterior.design.terms)
     if solutions.precision is None or solutions.leaning is None:
         return 0
-    pulls = solutions.damping[position] * solutions.precision[position, :terms] * posterior.leaning.any(axis=0)
-    return pulls[:, None] * solutions.inverse[position, :terms] + solutions.leaning[position, :terms]
+    terms = len(posterior.design.terms)
+    is_leaning = posterior.leaning.any(axis=0)
+    prior_curvature = solutions.damping[position] * solutions.precision[position, :terms] * is_leaning
+    return prior_curvature[:, None] * solutions.inverse[position, :terms] + solutions.leaning[position, :terms]
+
+
+def _wiggliness(posterior: JointPosterior) -> np.ndarray:
+    """Each smooth's effective number of wiggly columns, in the location or the part of the shape where it has most."""
+    if not posterior.smooths:
+        return np.zeros(0)
+    return posterior.smooths.degrees(posterior.design).mean(axis=(1, 2)).max(axis=0)

@@ -1,4 +1,8 @@
-"""Derivatives of a joint fit's estimates with respect to what the user chose."""
+"""Derivatives of a joint fit's estimates with respect to what the user chose: the prior, and the quantile level.
+
+A hyperparameter moves a posterior mean by the covariance of the draws with the log prior's derivative. That is its way
+through the first stage. The two scales of the coefficients' prior also act on the second stage directly.
+"""
 
 from dataclasses import asdict
 
@@ -11,52 +15,80 @@ from jaxqr.models.joint.fitting.parameters import curve_parameters, shared_param
 from jaxqr.models.joint.fitting.record import JointPosterior
 from jaxqr.models.joint.parameters import JointModel, JointParameters, log_prior
 from jaxqr.panel import Panel
+from jaxqr.posterior.parameters import Parameter
 from jaxqr.runner.calls import call
 
 
 def sensitivity(posterior: JointPosterior) -> pd.DataFrame:
-    """A hyperparameter moves the first stage by a covariance, and the second through its prior on the curve."""
-    design = posterior.design
-    solutions = posterior.solutions
-    prior = posterior.model.prior
-    positions = np.arange(posterior.kept)
-    replicates = len(posterior.curves)
-    coefficients, shape, roots = posterior.at((posterior.coefficients, posterior.shape, posterior.roots), positions)
-    draws = JointParameters(coefficients, shape, (), roots, posterior.smooth_sds(positions))
-    panel = posterior.panel()
-    scores = asdict(call(_prior_scores, draws, posterior.model, panel).prior)
-    steps = posterior.steps if posterior.has_latents else posterior.steps[:, :1].repeat(len(positions), axis=1)
-    found = curve_parameters(design, posterior.basis, steps.reshape(len(steps), replicates, -1, steps.shape[-1]))
+    """One row for each quantile, estimate and choice, with the derivative and its Monte Carlo error."""
+    of_curves = _curve_draws(posterior)
     shared = [
-        each._replace(draws=each.draws[None, :, :: posterior.stride]) for each in shared_parameters(design, posterior)
+        each._replace(draws=each.draws[None, :, :: posterior.stride])
+        for each in shared_parameters(posterior.design, posterior)
     ]
-
-    is_first = np.arange(steps.shape[-1]) == 0
-    pulls = solutions.damping[:, None] * posterior.mean_curves * np.append(~posterior.leaning.any(axis=0), False)
-    direct = {
-        name: np.einsum("qij,qj->qi", solutions.inverse, 2 * pulls * own / getattr(prior, name) ** 3)
-        for name, own in (("intercept_scale", is_first), ("coefficient_scale", ~is_first))
-    } | {"quantile": solutions.drift}
+    direct_derivatives = _direct_derivatives(posterior)
     records = []
-    for name in [*(each for each in scores if not each.startswith("sigma")), "quantile"]:
-        score = np.reshape(scores.get(name, 0 * positions), (replicates, -1))
-        own = direct.get(name, 0 * pulls)
-        moves = [*posterior.to_user @ own[:, :-1].T, own[:, -1]][: len(found)]
-        for each, move in zip([*found, *shared], [*moves, *[0] * len(shared)], strict=True):
-            if each.smooth:
+    for name, scores in _prior_scores(posterior).items():
+        standardised = direct_derivatives.get(name, np.zeros_like(posterior.mean_curves))
+        directs = list(posterior.to_user @ standardised[:, :-1].T)
+        if posterior.design.groupings:
+            directs.append(standardised[:, -1])  # The loading's.
+        directs += [0] * len(shared)
+        for parameter, direct in zip([*of_curves, *shared], directs, strict=True):
+            if parameter.smooth:
                 continue
-            products = (each.draws - each.draws.mean(axis=(1, 2), keepdims=True)) * (score - score.mean())
-            columns = np.broadcast_arrays(
-                posterior.quantiles, products.mean(axis=(1, 2)) + move, standard_error(products)
-            )
-            records += [
-                (quantile, each.kind, each.term, name, *values) for quantile, *values in zip(*columns, strict=True)
-            ]
+            centred = parameter.draws - parameter.draws.mean(axis=(1, 2), keepdims=True)
+            products = centred * (scores - scores.mean())
+            derivatives = products.mean(axis=(1, 2)) + direct
+            by_quantile = np.broadcast_arrays(posterior.quantiles, derivatives, standard_error(products))
+            for quantile, derivative, error in zip(*by_quantile, strict=True):
+                records.append((quantile, parameter.kind, parameter.term, name, derivative, error))
     table = pd.DataFrame(records, columns=["quantile", "kind", "term", "parameter", "derivative", "mcse"])
     return table.sort_values(
         "quantile", key=lambda each: each.map(posterior.position), kind="stable", ignore_index=True
     )
 
 
-def _prior_scores(draws: JointParameters, model: JointModel, panel: Panel) -> JointModel:
+def _curve_draws(posterior: JointPosterior) -> list[Parameter]:
+    """The coefficients and the loading that each kept draw leads to. Without latents, all lead to the same."""
+    steps = posterior.steps
+    if not posterior.has_latents:
+        steps = steps[:, :1].repeat(posterior.kept, axis=1)
+    quantiles, _, size = steps.shape
+    by_replicate = steps.reshape(quantiles, len(posterior.curves), -1, size)
+    return curve_parameters(posterior.design, posterior.basis, by_replicate)
+
+
+def _prior_scores(posterior: JointPosterior) -> dict[str, np.ndarray]:
+    """The log prior's derivative in each choice, at each kept draw: (replicates, draws), by the choice's name."""
+    draws = posterior.parameters_but_effects(np.arange(posterior.kept))
+    gradients = asdict(call(_log_prior_gradients, draws, posterior.model, posterior.panel()).prior)
+    scores = {name: each for name, each in gradients.items() if not name.startswith("sigma")}
+    scores["quantile"] = np.zeros(posterior.kept)  # The first stage knows no quantile level.
+    return {name: np.reshape(each, (len(posterior.curves), -1)) for name, each in scores.items()}
+
+
+def _log_prior_gradients(draws: JointParameters, model: JointModel, panel: Panel) -> JointModel:
     return jax.vmap(lambda each: jax.grad(log_prior, 1)(each, model, panel))(draws)
+
+
+def _direct_derivatives(posterior: JointPosterior) -> dict[str, np.ndarray]:
+    """The standardised curves' derivatives with the first stage held still: (quantiles, terms + 1), by the choice.
+
+    A normal prior with the scale s pulls on a coefficient beta by -damping beta / s^2. The derivative of that in s,
+    times A^-1, is the curve's. The leaning columns and the loading have other priors.
+    """
+    solutions = posterior.solutions
+    prior = posterior.model.prior
+    has_this_prior = np.append(~posterior.leaning.any(axis=0), False)
+    damped = solutions.damping[:, None] * posterior.mean_curves * has_this_prior
+    is_intercept = np.arange(len(has_this_prior)) == 0
+
+    def in_scale(scale: float, is_its_own: np.ndarray) -> np.ndarray:
+        return np.einsum("qij,qj->qi", solutions.inverse, 2 * damped * is_its_own / scale**3)
+
+    return {
+        "intercept_scale": in_scale(prior.intercept_scale, is_intercept),
+        "coefficient_scale": in_scale(prior.coefficient_scale, ~is_intercept),
+        "quantile": np.asarray(solutions.drift),
+    }

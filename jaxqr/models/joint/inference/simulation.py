@@ -1,7 +1,8 @@
 """Responses drawn from a joint fit."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,47 +14,58 @@ from jaxqr.design import Rows
 from jaxqr.design.observed import Observed, map_covariates
 from jaxqr.models.joint.fitting.record import FirstStage
 from jaxqr.models.joint.inference.blocks import padded_blocks
-from jaxqr.models.joint.inference.histories import conditioned
-from jaxqr.models.joint.inference.predictive import DRAWS, Predictive
+from jaxqr.models.joint.inference.histories.conditioning import conditioned
+from jaxqr.models.joint.inference.predictive import DRAWS, Effects, Predictive
 from jaxqr.models.joint.mixture import LARGEST, drawn_responses
 from jaxqr.runner.calls import call_fused
 
 PREDICTIVE_DRAWS = 1000
 
 
+class _Batch(NamedTuple):
+    """As many of the draws as one mixture takes."""
+
+    draws: np.ndarray
+    """Their places among all that are simulated from."""
+    predictive: Predictive
+    effects: Effects | None
+    """The effects with those of the new levels, if there are any."""
+
+
 def simulator(
     stage: FirstStage, positions: np.ndarray, rows: Rows, seed: int, given: Observed | None = None
 ) -> Simulator:
-    """Within a draw, all rows of one new level share its new effects."""
+    """Simulate from the draws at these `positions`. Within a draw, all rows of one new level share its new effects."""
     random = np.random.default_rng(seed)
     design = stage.design
-    parts = []
-    names = [np.unique([] if each.peers is None else each.peers[each.codes < 0]) for each in rows.groupings]
-    for part in padded_blocks(np.arange(len(positions)), DRAWS):
-        predictive = conditioned(Predictive(stage, positions[part]), given)
-        uniforms = [random.random((DRAWS, len(each))) for each in names]
-        parts.append((part, predictive, predictive.with_newcomers(uniforms, random) if any(map(len, names)) else None))
+    new_levels = [np.unique([] if each.peers is None else each.peers[each.codes < 0]) for each in rows.groupings]
+    batches = []
+    for draws in padded_blocks(np.arange(len(positions)), DRAWS):
+        predictive = conditioned(Predictive(stage, positions[draws]), given)
+        effects = None
+        if any(len(each) for each in new_levels):
+            effects = predictive.with_newcomers([random.random((DRAWS, len(each))) for each in new_levels], random)
+        batches.append(_Batch(draws, predictive, effects))
 
     def draw(some: Rows) -> np.ndarray:
-        some, drawn = _numbered(some, names, parts[0][1]), np.empty((len(positions), len(some.index)))
-        for part, predictive, effects in parts:
-            own = _of_draws(some, part)
+        some = _numbered(some, new_levels, batches[0].predictive)
+        drawn = np.empty((len(positions), len(some.index)))
+        for draws, predictive, effects in batches:
+            own = _in_draws(some, draws)
             for block in padded_blocks(np.arange(len(some.index))):
                 mixture = predictive.at(own, block, *predictive.by_row(own, block, effects))
-                drawn[part[:, None], block] = call_fused(
-                    drawn_responses, mixture, random.uniform(2.0**-53, 1, (DRAWS, len(block)))
-                )
+                uniforms = random.uniform(2.0**-53, 1, (DRAWS, len(block)))
+                drawn[draws[:, None], block] = call_fused(drawn_responses, mixture, uniforms)
         if design.is_measured:
             return within_bounds(as_recorded(design, design.scaling.restore(drawn, some.offset)), some)
-        return (
-            within_bounds(drawn, some).clip(0, LARGEST / 2).astype(np.int64)
-        )  # A stray draw from a heavy tail is capped.
+        # A stray draw from a heavy tail is capped.
+        return within_bounds(drawn, some).clip(0, LARGEST / 2).astype(np.int64)
 
     return Simulator(len(positions), draw, stage.to_user @ stage.coefficients.mean(axis=(0, 1)))
 
 
 def at_the_mean(stage: FirstStage) -> FirstStage:
-    """With the posterior's mean coefficients and shape in every draw. The effects keep their draws."""
+    """The first stage with its mean coefficients and shape in every draw. The effects keep their draws."""
 
     def mean(draws: np.ndarray) -> np.ndarray:
         return np.broadcast_to(draws.mean(axis=(0, 1)), draws.shape)
@@ -61,16 +73,18 @@ def at_the_mean(stage: FirstStage) -> FirstStage:
     return replace(stage, coefficients=mean(stage.coefficients), shape=jax.tree.map(mean, stage.shape))
 
 
-def _numbered(rows: Rows, names: Iterable[np.ndarray], predictive: Predictive) -> Rows:
-    """With the new levels after the known ones."""
-    groupings = (
-        replace(each, codes=np.where(each.codes < 0, known.shape[-1] + np.searchsorted(own, each.peers), each.codes))
-        if each.peers is not None
-        else each
-        for each, own, known in zip(rows.groupings, names, predictive.effects, strict=False)
-    )
+def _numbered(rows: Rows, new_levels: Sequence[np.ndarray], predictive: Predictive) -> Rows:
+    """Give each factor's new levels the codes that follow those of its known ones."""
+    groupings = []
+    for at, grouping in enumerate(rows.groupings):
+        if grouping.peers is not None:
+            known = predictive.effects[at].shape[-1]
+            new_codes = known + np.searchsorted(new_levels[at], grouping.peers)
+            grouping = replace(grouping, codes=np.where(grouping.codes < 0, new_codes, grouping.codes))
+        groupings.append(grouping)
     return Rows(rows.index, rows.fixed, rows.offset, tuple(groupings), bounds=rows.bounds)
 
 
-def _of_draws(rows: Rows, part: np.ndarray) -> Rows:
-    return rows if rows.offset.ndim == 1 else map_covariates(rows, lambda each: each[part])
+def _in_draws(rows: Rows, draws: np.ndarray) -> Rows:
+    """The rows as these draws have them, if their covariates differ from draw to draw."""
+    return rows if rows.offset.ndim == 1 else map_covariates(rows, lambda each: each[draws])

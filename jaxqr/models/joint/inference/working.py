@@ -1,4 +1,14 @@
-"""The first stage's scores, and a Gaussian mixed model that says how its coefficients and effects answer to them."""
+"""The first stage's scores, and the *working model*: a linear mixed model that approximates the first stage.
+
+Near the fit, a row's log-likelihood is taken to be quadratic in its location m = X gamma + Z u. Its slope there is the
+row's *score*, and its curvature is the row's *information*, which fills the diagonal matrix W. The effects are
+standardised, as u = L^-1 alpha, so their prior is standard normal. With P the prior's precision of gamma,
+
+    K = (Z'WZ + I)^-1 Z'WX          if gamma moves, the effects move by -K times as much, and
+    C = (X'WX - X'WZ K + P)^-1      is the posterior covariance of gamma.
+
+So the working model says, without Monte Carlo error, how gamma and the effects move when the scores change.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -21,134 +31,183 @@ from jaxqr.runner.threads import in_threads
 
 FEW_DRAWS = 50
 LONG_BLOCK = 816
-"""For the information alone, which varies little from draw to draw."""
+"""The draws and the rows in a block where only the information is needed, since it varies little from draw to draw."""
 DRAWS_AT_ONCE = 25
-"""All of a large table's, in double precision, would take several times the memory of the fit."""
+"""How many draws of the effects are standardised together. All would take several times a large fit's memory."""
 
 
 class WorkingModel:
-    """For a fit that `has_latents`. The effects are u = L^-1 alpha, in the order of `MixedEquations`."""
+    """The working model of one first stage. X is standardised, and u is in the order of `MixedEquations`."""
 
     def __init__(self, predictive: Predictive) -> None:
-        self.predictive = predictive
         stage = predictive.stage
-        design = predictive.stage.design
-        self.roots = [np.linalg.cholesky(np.mean(each @ each.swapaxes(-1, -2), axis=(0, 1))) for each in stage.roots]
-        self.equations = MixedEquations(design, list(map(np.matmul, stage.basis.random, self.roots)))
-        self.columns, effects = StandardColumns(design.fixed, stage.basis.fixed), self.equations.effects
+        design = stage.design
+        self.predictive = predictive
+        self.roots = [np.linalg.cholesky(np.mean(each @ each.mT, axis=(0, 1))) for each in stage.roots]
+        """The root L of each factor's mean covariance, and last that of the spread effects."""
+        self.user_roots = [basis @ root for basis, root in zip(stage.basis.random, self.roots[:-1], strict=True)]
+        """Each factor's L, for its random columns as the user gave them."""
+        self.equations = MixedEquations(design, self.user_roots)
+        self.columns = StandardColumns(design.fixed, stage.basis.fixed)
         self.prior = stage.prior_precision
+        """The diagonal of P."""
 
-        (scores, self.of_shape, self.of_typical), self.information = _scores_and_information(predictive)
-        # Over the posterior, Z' scores has the mean u. What the draws miss that by is noise, and is taken off.
-        self.effects = stage.pooled_effects if stage.node_scores else predictive.effects
-        """The draws that go with the scores."""
-        means = [np.linalg.solve(root, each.mean(axis=0)) for root, each in zip(self.roots, self.effects, strict=True)]
-        noise = effects @ scores - np.concatenate([[], *(each.ravel() for each in means[:-1])])
-        self.scores = scores - self.information * (self.solve(noise[:, None])[:, 0] @ effects)
-        """Each row's gradient in its location, with the effects integrated out."""
+        self._row_scores, self.information = _scores_and_information(predictive)
+        self._effect_draws = stage.pooled_effects if stage.node_scores else predictive.effects
+        """The draws of the effects that go with those scores."""
+        self.scores = self._without_noise(self._row_scores.location)
+        """Each row's score in its location, with the effects integrated out."""
 
-        self.absorbed = self.solve(self.equations.sides(self.information, self.columns.values)) @ self.columns.transform
-        """K: the effects move by -K times the coefficients' move."""
-        self.covariance = self.weighted_covariance = np.linalg.inv(self._precision(self.information))
-        self.survey = np.ones(len(scores))
-        """Each row's subject's sampling weight."""
+        sides = self.equations.sides(self.information, self.columns.values)
+        self.absorbed = self.solve(sides) @ self.columns.transform
+        """The matrix K, (effects, terms): how much of each fixed column the effects absorb."""
+        self.covariance = np.linalg.inv(self._precision(self.information))
+        """The matrix C."""
+
+        self.survey = np.ones(len(design.y))
+        """The sampling weight of each row's subject."""
+        self.weighted_covariance = self.covariance
+        """C with each row counted `survey` times."""
         if is_weighted_afterwards(design):
-            self.survey = level_weights(design, units := sampled_units(design))[units.codes]
+            sampled = sampled_units(design)
+            self.survey = level_weights(design, sampled)[sampled.codes]
             self.weighted_covariance = np.linalg.inv(self._precision(self.survey * self.information))
 
     @property
     def effect_survey(self) -> np.ndarray:
-        """Each effect's sampling weight: the mean of its rows'."""
+        """Each effect's sampling weight, which is the mean of its rows'."""
         sizes = abs(self.equations.effects)
         return sizes @ self.survey / np.maximum(sizes.sum(axis=1), 1e-300)
 
     def solve(self, sides: np.ndarray) -> np.ndarray:
+        """(Z'WZ + I)^-1 sides. That inverse is the effects' posterior covariance, given gamma."""
         return self.equations.solve(self.information, sides)
 
-    def sums(self, units: Units, by_row: np.ndarray, response: np.ndarray) -> np.ndarray:
-        """Each unit's sum of `by_row` times the standardised columns, times `response`."""
-        return membership(units, by_row) @ self.columns.values @ (self.columns.transform @ response)
+    def total_gradient(self, in_effects: np.ndarray, in_coefficients: np.ndarray | float) -> np.ndarray:
+        """Some quantities' gradient in gamma if the effects follow it, from their partial gradients in u and gamma."""
+        return in_coefficients - self.absorbed.T @ in_effects
 
-    def following(self, change: np.ndarray) -> Effects:
-        """How each factor's effects move when the coefficients do: (..., effects, levels) from (..., terms)."""
+    def moved_effects(self, change: np.ndarray) -> Effects:
+        """How each factor's alpha moves, (..., effects, levels), if gamma moves by `change`, (..., terms)."""
         groupings = self.predictive.stage.design.groupings
         ends = np.cumsum([len(each.terms) * len(each.levels) for each in groupings])
-        parts = np.split(-change @ self.absorbed.T, ends[:-1], axis=-1)
-        return [root @ each.reshape(*change.shape[:-1], len(root), -1) for root, each in zip(self.roots, parts)]  # noqa: B905
+        by_factor = np.split(-change @ self.absorbed.T, ends[:-1], axis=-1)
+        leading = change.shape[:-1]
+        return [root @ u.reshape(*leading, len(root), -1) for root, u in zip(self.roots, by_factor, strict=False)]
 
     def moved_locations(self, change: np.ndarray) -> np.ndarray:
-        """How each row's location moves when the coefficients do, with the effects following."""
+        """How each row's location moves if gamma moves by `change`, and the effects follow: (X - ZK) change."""
         direct = self.columns.values @ (self.columns.transform @ change)
         return direct - (self.absorbed @ change) @ self.equations.effects
 
     def survey_step(self) -> np.ndarray:
-        """The Newton step to the coefficients that the subjects' weights give, standing outside the integral."""
-        pull = self.prior * self.predictive.draws.coefficients.mean(axis=0)
-        weighted, plain = (
-            each @ self.columns.values @ self.columns.transform - pull
-            for each in (self.survey * self.scores, self.scores)
-        )
-        return self.weighted_covariance @ weighted - self.covariance @ plain
+        """The Newton step from the sample's gamma to the population's, in which each subject counts by its weight.
 
-    def other_scores(self, units: Units) -> np.ndarray:
-        """(units, parameters): the scores in `other_parameters`, by Fisher's identity."""
-        stage = self.predictive.stage
-        shape = self.of_shape
-        design = stage.design
-        summed = membership(units, np.ones(len(self.scores)))
-        shaping = stage.shaping(design.fixed)
-        parts = [summed @ (each[:, None] * shaping) for each in shape.linear]
-        parts[0][:, 0] += summed @ self.of_typical
-        parts += [summed @ each.reshape(-1, len(shaping)).T for each in shape[1:]]
-        owners = [*design.groupings, design.groupings[stage.subject_factor]] if design.groupings else []
-        drawn_roots = stage.at(stage.roots, np.arange(stage.kept)) if stage.node_scores else self.predictive.draws.roots
-        for owner, roots, effects in zip(owners, drawn_roots, self.effects, strict=True):
-            moments = _excess_moments(roots, effects)
-            # A factor that spans several units belongs to none of them.
-            share = is_nested_in(owner.codes, units.codes) / np.bincount(owner.codes)[owner.codes]
-            parts.append(membership(units, share) @ moments[owner.codes])
-        return np.hstack(parts)
+        The unweighted step would be zero but for Monte Carlo error, which the two share. So it is taken off.
+        """
+        prior_pull = self.prior * self.predictive.draws.coefficients.mean(axis=0)
+
+        def gradient(scores: np.ndarray) -> np.ndarray:
+            return scores @ self.columns.values @ self.columns.transform - prior_pull
+
+        weighted_step = self.weighted_covariance @ gradient(self.survey * self.scores)
+        return weighted_step - self.covariance @ gradient(self.scores)
 
     def other_parameters(self, positions: np.ndarray) -> np.ndarray:
-        """(draws, parameters): the shape; then for each root L, the E of L = mean(L) exp(E), to first order."""
+        """Some draws of the first stage's parameters other than gamma, (draws, parameters).
+
+        The shape comes first. Each root L follows, as the lower triangle E of L = mean(L) exp(E), to first order.
+        """
         stage = self.predictive.stage
-        shape, roots = stage.at((stage.shape, stage.roots), positions)
-        parts: list[Any] = [flatten_shapes(shape)]
-        for mean, each in zip(self.roots, roots, strict=True):
+        parts: list[Any] = [flatten_shapes(stage.at(stage.shape, positions))]
+        for mean, drawn in zip(self.roots, stage.at(stage.roots, positions), strict=True):
             rows, columns = np.tril_indices(len(mean))
-            parts.append(np.linalg.solve(mean, each)[:, rows, columns])
-            parts[-1][:, rows == columns] = np.log(parts[-1][:, rows == columns])
+            entries = np.linalg.solve(mean, drawn)[:, rows, columns]
+            is_diagonal = rows == columns
+            entries[:, is_diagonal] = np.log(entries[:, is_diagonal])
+            parts.append(entries)
         return np.hstack(parts)
 
+    def other_scores(self, units: Units) -> np.ndarray:
+        """Each unit's scores in the `other_parameters`, (units, parameters).
+
+        By Fisher's identity, a score with the effects integrated out is the posterior mean of that given the effects.
+        """
+        return np.hstack([*self._shape_scores(units), *self._root_scores(units)])
+
+    def _shape_scores(self, units: Units) -> list[np.ndarray]:
+        design = self.predictive.stage.design
+        by_row = self._row_scores.shape
+        summing = membership(units, np.ones(len(design.y)))
+        shaping = self.predictive.stage.shaping(design.fixed)
+        of_log_scale, *of_other_predictors = (summing @ (each[:, None] * shaping) for each in by_row.linear)
+        # The log scale's intercept is the typical row's scale too.
+        of_log_scale[:, 0] += summing @ self._row_scores.typical
+        of_sizes = summing @ by_row.by_size.reshape(-1, len(design.y)).T
+        of_bends = summing @ by_row.bends.T
+        return [of_log_scale, *of_other_predictors, of_sizes, of_bends]
+
+    def _root_scores(self, units: Units) -> list[np.ndarray]:
+        stage = self.predictive.stage
+        groupings = stage.design.groupings
+        if not groupings:
+            return []
+        owners = [*groupings, groupings[stage.subject_factor]]  # The spread effects are the subjects'.
+        root_draws = stage.at(stage.roots, np.arange(stage.kept)) if stage.node_scores else self.predictive.draws.roots
+        found = []
+        for owner, roots, effects in zip(owners, root_draws, self._effect_draws, strict=True):
+            by_level = _level_scores(roots, effects)
+            # A level's rows share its score equally. A factor that spans several units belongs to none of them.
+            shares = np.zeros(len(owner.codes))
+            if is_nested_in(owner.codes, units.codes):
+                shares = 1 / np.bincount(owner.codes)[owner.codes]
+            found.append(membership(units, shares) @ by_level[owner.codes])
+        return found
+
+    def _without_noise(self, scores: np.ndarray) -> np.ndarray:
+        """Over the posterior, Z' scores has the same mean as u. Take off the noise by which the draws miss that."""
+        z_transposed = self.equations.effects
+        mean_u = [np.zeros(0)]
+        for root, draws in zip(self.roots[:-1], self._effect_draws[:-1], strict=True):
+            mean_u.append(np.linalg.solve(root, draws.mean(axis=0)).ravel())
+        noise = z_transposed @ scores - np.concatenate(mean_u)
+        newton_step = self.solve(noise[:, None])[:, 0]
+        return scores - self.information * (newton_step @ z_transposed)
+
     def _precision(self, information: np.ndarray) -> np.ndarray:
-        """X'V^-1 X and the prior's, with the rows weighted as in `information`."""
+        """X'WX - X'WZ K + P, with this `information` as W."""
         values = self.columns.values
         transform = self.columns.transform
-        sides = dense(self.equations.effects @ scaled_rows(values, information)) @ transform
-        return transform.T @ gram(values, information) @ transform - sides.T @ self.absorbed + np.diag(self.prior)
+        xwx = transform.T @ gram(values, information) @ transform
+        zwx = dense(self.equations.effects @ scaled_rows(values, information)) @ transform
+        return xwx - zwx.T @ self.absorbed + np.diag(self.prior)
 
 
 def _scores_and_information(predictive: Predictive) -> tuple[RowScores, np.ndarray]:
-    """Each row's, weighted."""
+    """Each row's scores and information, as posterior means, and times the row's weight."""
     stage = predictive.stage
-    rows = np.arange(len(stage.design.y))
-
-    def of_all(program: Callable[..., Any], predictive: Predictive, smallest: int) -> Any:
-        blocks = padded_blocks(rows, block_size(len(rows), smallest))
-        found = in_threads(lambda block: call_fused(program, *predictive.observed(block)), blocks)
-        return jax.tree.map(lambda *parts: stage.weights * np.concatenate(parts, axis=-1)[..., rows], *found)
-
     if not stage.node_scores:
-        return of_all(row_scores, predictive, BLOCK)
-    return stage.node_scores, of_all(row_information, Predictive(stage, stage.spaced(FEW_DRAWS)), LONG_BLOCK)
+        return _for_all_rows(row_scores, predictive, BLOCK)
+    few_draws = Predictive(stage, stage.spaced(FEW_DRAWS))
+    return stage.node_scores, _for_all_rows(row_information, few_draws, LONG_BLOCK)
 
 
-def _excess_moments(roots: np.ndarray, effects: np.ndarray) -> np.ndarray:
-    """(levels, entries): the mean over the draws of the lower triangle of uu' - I, where u = L^-1 alpha."""
+def _for_all_rows(program: Callable[..., Any], predictive: Predictive, smallest_block: int) -> Any:
+    """Run a program on the fitted rows, block by block, and multiply its results by the rows' weights."""
+    weights = predictive.stage.weights
+    rows = np.arange(len(weights))
+    blocks = padded_blocks(rows, block_size(len(rows), smallest_block))
+    by_block = in_threads(lambda block: call_fused(program, *predictive.observed(block)), blocks)
+    return jax.tree.map(lambda *parts: weights * np.concatenate(parts, axis=-1)[..., rows], *by_block)
+
+
+def _level_scores(roots: np.ndarray, effects: np.ndarray) -> np.ndarray:
+    """Each level's score in the E of its factor's root, (levels, entries): the mean of uu' - I over the draws."""
     rows, columns = np.tril_indices(roots.shape[-1])
     total = np.zeros((len(rows), effects.shape[-1]))
     for first in range(0, len(roots), DRAWS_AT_ONCE):
         some = slice(first, first + DRAWS_AT_ONCE)
-        standardised = np.linalg.inv(roots[some]) @ effects[some]
-        total += np.sum(standardised[:, rows] * standardised[:, columns], axis=0)
-    return total.T / len(roots) - (rows == columns)
+        u = np.linalg.inv(roots[some]) @ effects[some]
+        total += np.sum(u[:, rows] * u[:, columns], axis=0)
+    identity = rows == columns
+    return total.T / len(roots) - identity
