@@ -1,4 +1,4 @@
-"""What `jaxqr.fit` returns."""
+"""What `jaxqr.fit` returns. Each method holds its help, and hands its work to another module."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,49 +11,45 @@ import pandas as pd
 from jaxqr.analysis import text
 from jaxqr.analysis.caveats import methods_with_caveats
 from jaxqr.analysis.diagnostics.calibration import in_sample
-from jaxqr.analysis.diagnostics.residuals import normal_scores, residuals
 from jaxqr.analysis.diagnostics.serial import serial_correlation
 from jaxqr.analysis.inference import effects, estimates
-from jaxqr.analysis.inference.comparing import SIGNS
 from jaxqr.analysis.inference.intervals import INTERVALS
 from jaxqr.analysis.inference.pairwise import pairwise
 from jaxqr.analysis.inference.smooths import smooth_table
 from jaxqr.analysis.inference.wald import Hypothesised, wald_test
-from jaxqr.analysis.population.effects import Estimand, population_effects
-from jaxqr.analysis.prediction.forecasts import run_ahead
+from jaxqr.analysis.population.effects import population_effects
 from jaxqr.analysis.prediction.marginal import marginal_effects
-from jaxqr.analysis.prediction.probabilities import cdf_table, checked_values
-from jaxqr.analysis.prediction.scales import MEASUREMENT_SCALES, own_scale, untransformed
 from jaxqr.analysis.view import FitView
-from jaxqr.api.asking import ask, ask_with_responses
-from jaxqr.api.checking import checked_quantiles
+from jaxqr.api import predicting
 from jaxqr.api.one_quantile import QuantileFit
 from jaxqr.api.options import DefaultWord
+from jaxqr.api.population import make_estimand
+from jaxqr.api.scales import comparison_scale
 from jaxqr.api.studies import simulate_studies
 from jaxqr.errors import InputError
 from jaxqr.models.dispatch import Analysis, Record, analysis_of, save_record
 from jaxqr.models.joint.parameters import JointModel, JointParameters
 from jaxqr.models.separate.state import Model, State
 from jaxqr.panel import Panel
-from jaxqr.support.checks import choice, probability, quantile_position, true_or_false, whole
+from jaxqr.support.checks import choice, probability, quantile_position, true_or_false
 from jaxqr.support.files import PathLike
 
 OWN_SCALE = DefaultWord("count")
-"""For a measurement it stands for "modelled"."""
+"""The default of `scale`. For a measurement, `api.scales` puts one of its scales in place of "count"."""
 
 
 class CoreInputs(NamedTuple):
     """A fit's problem, for the functions of `jaxqr.core`."""
 
     state: State | JointParameters
-    """One posterior draw."""
+    """The parameters in one posterior draw."""
     model: Model | JointModel
     panel: Panel
     basis: np.ndarray
     """`basis @ state.coefficients` is in the user's units, less a measurement's origin, which the fit prints."""
 
 
-# The report and a saved fit hold the notes themselves.
+# `at` returns no numbers, and the report and a saved fit hold the notes themselves.
 @methods_with_caveats(lambda fit: fit._analysis, exempt={"at", "report", "save"})
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
@@ -98,11 +94,20 @@ class Fit:
             `loading`, `scale`, `random` or `shrinkage`. For a fixed effect, `sd` is the standard error. For a smooth,
             `mean` is the effective degrees of freedom. `attrs["interval"]` names the kind of interval. After the
             Laplace approximation, `rhat` is NaN and `ess` is the number of its independent draws.
+
+        Examples:
+            >>> table = fit.summary(level=0.9)
+            >>> fixed_effects = table[table["kind"] == "fixed"]
         """
         return self._analysis.summary(level, interval, simultaneous)
 
     def at(self, quantile: float, *, interval: str = "robust") -> QuantileFit:
-        """One of the fitted quantile levels, with `coef()` and `vcov()` by term, and a column in maketables."""
+        """One of the fitted quantile levels, with `coef()` and `vcov()` by term, and a column in maketables.
+
+        Examples:
+            >>> median = fit.at(0.5)
+            >>> effect = median.coef()["treatment"]
+        """
         position = quantile_position(quantile, self.quantiles)
         return QuantileFit(self._analysis, position, choice("interval", interval, INTERVALS))
 
@@ -110,6 +115,9 @@ class Fit:
         """The fixed effects, with a row for each term and a column for each quantile level. Smooths are left out.
 
         They are the means of `summary(interval=interval)`. Only the jackknife makes those depend on the `interval`.
+
+        Examples:
+            >>> effect_on_median = fit.coef().loc["treatment", 0.5]
         """
         return estimates.coefficients(self._analysis.intervals(interval))
 
@@ -119,6 +127,10 @@ class Fit:
         It goes with `coef().unstack()`. For robust intervals, `attrs["df_by_term"]` lists each row's degrees of
         freedom, and `attrs["df"]` is the least of them. The paper's model has a posterior for each quantile, so under
         posterior intervals the covariance between them is zero.
+
+        Examples:
+            >>> covariance = fit.vcov()
+            >>> between_quartiles = covariance.loc[(0.25, "treatment"), (0.75, "treatment")]
         """
         return estimates.whole_covariance(self._analysis.intervals(interval))
 
@@ -131,6 +143,10 @@ class Fit:
 
         Returns:
             The columns `term, hypothesis, statistic, df, p_value, tested`.
+
+        Examples:
+            >>> tests = fit.anova()
+            >>> across_quantiles = tests[tests["hypothesis"] == "constant"]
         """
         return self._analysis.anova()
 
@@ -148,6 +164,10 @@ class Fit:
 
         Returns:
             The columns `quantile, term, x, estimate, se, lower, upper`.
+
+        Examples:
+            >>> growth = jaxqr.fit("weight ~ s(day) + (1 | chick)", jaxqr.datasets.chicks(), response="continuous")
+            >>> curves = growth.smooths(points=50)
         """
         return smooth_table(self._analysis.intervals(interval), terms, points, level)
 
@@ -159,10 +179,10 @@ class Fit:
         Args:
             new: A table with the columns that the model reads. Without the subject's column, every row is a new
                 subject. A row whose `lag` is not found gets NaN, with a warning, unless no row's is, which is an error.
-            scale: For counts, `"count"` gives whole numbers, and `"jittered"` the smooth quantiles behind them. For a
-                measurement, the default is `"modelled"`, the formula's left side, and `"response"` undoes a
-                transformation such as `log(y)`. `"linear"` gives the linear predictor. Only that scale lets quantiles
-                cross, or pass a bound.
+            scale: For counts, the default is `"count"`, whole numbers, and `"jittered"` gives the smooth quantiles
+                behind them. For a measurement, the default is `"modelled"`, the formula's left side, and `"response"`
+                undoes a transformation such as `log(y)`. `"linear"` gives the linear predictor. Only that scale lets
+                quantiles cross, or pass a bound.
             unseen: For a subject that the fit never saw, give the quantile of a `"typical"` subject, whose random
                 effects are zero, or that of the whole `"population"`.
             given: Further rows of some subjects, new or known, with their responses. They update those subjects'
@@ -170,9 +190,13 @@ class Fit:
 
         Returns:
             A column for each quantile level, on the index of the rows.
+
+        Examples:
+            >>> new = {"treatment": [0, 1], "visit": [4, 4]}
+            >>> fit.predict(new, unseen="population").shape
+            (2, 3)
         """
-        asked = ask(self._posterior.design, new, given)
-        return asked.padded(self._analysis.given(asked.given).predict(asked.rows, self._scale(scale), unseen))
+        return predicting.quantiles_of_rows(self._analysis, new, given, scale, unseen)
 
     def predict_interval(
         self,
@@ -186,39 +210,33 @@ class Fit:
     ) -> pd.DataFrame:
         """The quantiles of `predict`, each with an interval that says how well it is known.
 
-        In a joint fit, a fitted subject's interval is for that subject's own true quantile.
+        The arguments are as in `predict`. In a joint fit, a fitted subject's interval is for that subject's own true
+        quantile.
 
         Returns:
             The columns `row, quantile, estimate, lower, upper`.
+
+        Examples:
+            >>> table = fit.predict_interval({"treatment": [0, 1], "visit": [4, 4]}, level=0.9)
         """
-        rows, index, usable, observed, _ = asked = ask(self._posterior.design, new, given)
-        table = self._analysis.given(observed).predict_interval(rows, self._scale(scale), unseen, level, interval)
-        if usable.all():
-            return table
-        count = len(self.quantiles)
-        padded = asked._replace(index=pd.RangeIndex(len(index) * count), usable=usable.repeat(count)).padded(table)
-        return padded.assign(
-            row=index.to_flat_index().repeat(count), quantile=np.tile(table["quantile"].head(count), len(index))
-        )
+        return predicting.intervals_of_rows(self._analysis, new, given, scale, unseen, level, interval)
 
     def cdf(
         self, counts: Any, new: Any = None, *, unseen: str = "population", scale: str = OWN_SCALE, given: Any = None
     ) -> pd.DataFrame:
         """The probability of each of `counts` or less, for the fitted rows or `new` ones. It needs `joint=True`.
 
-        For a measurement, `counts` are its values, on the `scale` `"modelled"` or `"response"`. The other arguments are
-        as in `predict`, but `unseen` is by default `"population"`.
+        For a measurement, `counts` are its values, on the `scale` `"modelled"`, the default, or `"response"`. The other
+        arguments are as in `predict`, but `unseen` is by default `"population"`.
 
         Returns:
             A column for each of `counts`.
+
+        Examples:
+            >>> at_most = fit.cdf([0, 10], {"treatment": [0, 1], "visit": [4, 4]})
+            >>> over_ten = 1 - at_most[10]
         """
-        design = self._posterior.design
-        chosen = self._observable_scale(scale)
-        asked = ask(design, new, given)
-        analysis = self._analysis.given(asked.given)
-        return asked.padded(
-            cdf_table(design, asked.rows, counts, chosen, lambda values: analysis.cdf(values, asked.rows, unseen))
-        )
+        return predicting.probabilities_of_rows(self._analysis, counts, new, given, scale, unseen)
 
     def posterior_predictive(
         self,
@@ -241,15 +259,16 @@ class Fit:
 
         Returns:
             A column for each draw.
+
+        Examples:
+            >>> draws = fit.posterior_predictive(new={"treatment": [0, 1], "visit": [4, 4]})
+            >>> medians = draws.median(axis="columns")
         """
-        if new is None and (hasattr(quantile, "columns") or isinstance(quantile, Mapping)):
-            quantile, new = None, quantile  # A joint fit is naturally called with the table alone.
-        design = self._posterior.design
-        chosen = self._observable_scale(scale)
-        rows, _, _, observed, ahead = asked = ask(design, new, given, runs_ahead=True)
-        simulator = self._analysis.given(observed).simulator(quantile, rows, whole("seed", seed, 0))
-        drawn = simulator.draw(rows) if ahead is None else run_ahead(design, ahead, rows, simulator)
-        return asked.padded(pd.DataFrame(untransformed(design, drawn, chosen).T)).rename_axis(columns="draw")
+        is_table_first = hasattr(quantile, "columns") or isinstance(quantile, Mapping)
+        if is_table_first and new is None:  # A joint fit is naturally called with the table alone.
+            new = quantile
+            quantile = None
+        return predicting.draws_of_rows(self._analysis, quantile, new, given, scale, seed)
 
     def simulate(
         self,
@@ -273,6 +292,11 @@ class Fit:
 
         Returns:
             Copies of `new`, each with its responses.
+
+        Examples:
+            >>> studies = fit.simulate(tables=20, coefficients={"treatment": -0.3})
+            >>> len(studies)
+            20
         """
         return simulate_studies(self._analysis, new, tables, shift, coefficients, seed)
 
@@ -286,14 +310,11 @@ class Fit:
                 against the population if they know nothing. By default, each fitted row is judged with it left out.
             given: As in `predict`.
             seed: It breaks ties, such as those of counts, at random. With `None`, each takes the middle of its tie.
+
+        Examples:
+            >>> unusual_rows = fit.data[fit.residuals().abs() > 2.5]
         """
-        if new is None:
-            if given is not None:
-                raise InputError("given is the history of some new rows. Pass those too.")
-            return residuals(self._analysis, seed)
-        asked, y = ask_with_responses(self._posterior.design, new, given)
-        ends = self._analysis.given(asked.given).new_probability_integrals(y, asked.rows)
-        return asked.padded(pd.DataFrame({"residual": normal_scores(ends, np.arange(len(y)), seed)}))["residual"]
+        return predicting.residuals_of_rows(self._analysis, new, given, seed)
 
     def serial_correlation(self, time: Any, *, seed: int = 0) -> pd.DataFrame:
         """Test whether a subject's successive residuals are more alike, or less, than its others.
@@ -304,15 +325,21 @@ class Fit:
         Returns:
             The columns `correlation, se, p_value, pairs, advice`. Where the p-value is under 0.05, `advice` names the
             `lag` to add, or says why the model should have none.
+
+        Examples:
+            >>> test = fit.serial_correlation("visit")
         """
-        values = self.residuals(seed=seed).to_numpy()
-        return serial_correlation(self._posterior.design, values, self._analysis.subject_loadings(), time)
+        residuals = self.residuals(seed=seed).to_numpy()
+        return serial_correlation(self._posterior.design, residuals, self._analysis.subject_loadings(), time)
 
     def subject_effects(self, level: float = 0.95) -> pd.DataFrame:
         """The random effects, with posterior intervals.
 
         Returns:
             The columns `quantile, factor, subject, term, mean, sd, lower, upper`.
+
+        Examples:
+            >>> highest = fit.subject_effects().query("quantile == 0.5").nlargest(3, "mean")
         """
         return self._analysis.subject_effects(level)
 
@@ -325,6 +352,9 @@ class Fit:
 
         Returns:
             The columns `quantile, term, ratio, lower, upper`.
+
+        Examples:
+            >>> table = fit.ratios().query("term == 'treatment'")
         """
         return effects.ratios(self._posterior.design, self.summary(level, interval))
 
@@ -349,6 +379,9 @@ class Fit:
 
         Returns:
             The columns `quantile, variable, comparison, estimate, se, lower, upper, p_value`.
+
+        Examples:
+            >>> table = fit.marginal_effects("treatment", at={"visit": [1, 4]})
         """
         intervals, average = self._analysis.averaging(interval)
         return marginal_effects(intervals, average, variables, at, over, level)
@@ -372,19 +405,23 @@ class Fit:
 
         Args:
             by: Columns within each of whose values to compare.
-            at: The same for chosen values, as in `{"age": [20, 40]}`.
+            at: Chosen values at each of which to compare, as in `{"age": [20, 40]}`.
             family: Which comparisons to adjust for: all those of one `"quantile"`, or those of one `"cell"` of `by` and
                 `at`, as in emmeans.
             compare: `"ratio"` divides the levels' averages. For counts those are of the jittered quantile less its
                 quantile level, as in `ratios`.
-            scale: For a measurement, `"response"` undoes a transformation such as `log(y)` before the average. Ratios
-                are on that scale by default.
+            scale: For a measurement, `"response"` undoes a transformation such as `log(y)` before the average. By
+                default ratios are on that scale, and differences on `"modelled"`.
 
         Returns:
             The columns `quantile, contrast, estimate, se, lower, upper, p_value`, and those of `by` and `at`.
+
+        Examples:
+            >>> table = fit.pairwise("treatment", at={"visit": [1, 4]}, compare="ratio")
         """
         intervals, average = self._analysis.averaging(interval)
-        return pairwise(intervals, average, variable, by, at, family, level, compare, self._scale_for(compare, scale))
+        scale = comparison_scale(self._posterior.design, compare, scale)
+        return pairwise(intervals, average, variable, by, at, family, level, compare, scale)
 
     def population_effects(
         self,
@@ -408,8 +445,8 @@ class Fit:
 
         Args:
             variable: The column of arms.
-            at: Values to give to every subject, as in `{"visit": 4}`. Those who missed that visit
-                count too. By default the population is the fitted rows.
+            at: Values to give to every subject, as in `{"visit": 4}`. Those who missed that visit count too. By
+                default the population is the fitted rows.
             quantiles: Any quantile levels. By default, the fitted ones.
             above: In place of quantiles, the chance of a response above this value, or above each of several.
             compare: `"difference"` or `"ratio"`.
@@ -420,16 +457,13 @@ class Fit:
         Returns:
             The columns `quantile` or `above`, those of `at`, and `contrast, estimate, se, lower, upper, p_value`. A
             contrast reads `drug`, `drug - placebo` or `drug / placebo`. An arm alone has no p-value.
+
+        Examples:
+            >>> quartiles = fit.population_effects("treatment", at={"visit": 4})
+            >>> chances = fit.population_effects("treatment", at={"visit": 4}, above=5)
         """
         intervals, make_model = self._analysis.standardising()
-        if above is None:
-            levels = checked_quantiles(self.quantiles if quantiles is None else quantiles)
-            estimand = Estimand("quantile", np.array(levels), self._scale_for(compare, scale), compare)
-        elif quantiles is None:
-            thresholds = np.unique(np.array(checked_values(self._posterior.design, above, "above"), float))
-            estimand = Estimand("above", thresholds, self._scale_for("ratio", scale), choice("compare", compare, SIGNS))
-        else:
-            raise InputError("above gives chances in place of quantiles. Leave one of them out.")
+        estimand = make_estimand(self._analysis, quantiles, above, compare, scale)
         confidence = probability("level", level)
         is_band = true_or_false("simultaneous", simultaneous)
         return population_effects(intervals, make_model, variable, estimand, at, over, confidence, simultaneous=is_band)
@@ -439,6 +473,11 @@ class Fit:
 
         Returns:
             The columns `quantile, contrast, estimate, se, lower, upper, p_value`.
+
+        Examples:
+            The change from the first visit to the fourth:
+
+            >>> table = fit.contrast({"visit": 3})
         """
         return effects.contrast(self._analysis.intervals(interval), weights, level)
 
@@ -451,6 +490,9 @@ class Fit:
 
         Returns:
             The columns `quantile, statistic, df, p_value`.
+
+        Examples:
+            >>> tests = fit.wald_test(["treatment", "visit"])
         """
         return wald_test(self._analysis.intervals(interval), hypotheses)
 
@@ -464,6 +506,9 @@ class Fit:
 
         Returns:
             The columns `term, estimate, se, lower, upper, p_value`.
+
+        Examples:
+            >>> upper_minus_lower = fit.compare_quantiles(0.75, 0.25)
         """
         return effects.compare_quantiles(self._analysis.intervals("robust"), first, second, weights, level)
 
@@ -476,6 +521,9 @@ class Fit:
         Returns:
             The columns `quantile, poisson_nll, poisson_dic, nll, dic, effective_parameters, check_loss`. A measurement
             has no Poisson columns, and its others depend on the units of the formula's left side.
+
+        Examples:
+            >>> table = fit.criteria()[["quantile", "dic", "check_loss"]]
         """
         return self._analysis.criteria()
 
@@ -484,6 +532,9 @@ class Fit:
 
         Returns:
             The columns `quantile, check_loss, se, below, at_or_below`.
+
+        Examples:
+            >>> shares = fit.calibration()[["quantile", "below", "at_or_below"]]
         """
         return in_sample(self._analysis)
 
@@ -494,6 +545,10 @@ class Fit:
 
         Returns:
             The columns `quantile, subject, term, change`.
+
+        Examples:
+            >>> changes = fit.influence().query("quantile == 0.5 and term == 'treatment'")
+            >>> largest = changes.sort_values("change", key=abs).tail(3)
         """
         return self._analysis.influence(factor)
 
@@ -504,13 +559,22 @@ class Fit:
 
         Returns:
             The columns `quantile, kind, term, parameter, derivative, mcse`.
+
+        Examples:
+            >>> table = fit.sensitivity().query("term == 'treatment'")
         """
         return self._analysis.sensitivity()
 
     def to_core(self, quantile: float | None = None) -> CoreInputs:
-        """The arguments of `core.joint_log_density` or, at `quantile`, of `core.log_density` and `numpyro_model`."""
+        """The arguments of `core.joint_log_density` or, at `quantile`, of `core.log_density` and `numpyro_model`.
+
+        Examples:
+            >>> parameters, model, panel, basis = fit.to_core()
+            >>> coefficients = basis @ parameters.coefficients
+        """
         state, model, panel = self._analysis.to_core(quantile)
-        return CoreInputs(state, model, panel, self._posterior.design.scaling.unit * self._posterior.basis.fixed)
+        basis = self._posterior.design.scaling.unit * self._posterior.basis.fixed
+        return CoreInputs(state, model, panel, basis)
 
     def to_arviz(self, quantile: float | None = None, *, pointwise: bool | None = None) -> Any:
         """The draws of all quantiles, or of one: an `InferenceData` for ArviZ 0.x, and a `DataTree` for 1.x.
@@ -522,11 +586,18 @@ class Fit:
 
         Take intervals from `summary`, and differences between quantiles from `compare_quantiles`. These draws lack part
         of the uncertainty of both.
+
+        Examples:
+            >>> draws = fit.to_arviz(0.5, pointwise=False).posterior
         """
         return self._analysis.to_arviz(quantile, pointwise)
 
     def save(self, path: PathLike) -> None:
-        """Write one netCDF file, which `jaxqr.load` and ArviZ open. It holds the rows that the model used."""
+        """Write one netCDF file, which `jaxqr.load` and ArviZ open. It holds the rows that the model used.
+
+        Examples:
+            >>> fit.save("fit.nc")
+        """
         save_record(self._posterior, path)
 
     def report(self, path: PathLike, *, effects: Any = None) -> None:
@@ -535,6 +606,9 @@ class Fit:
         Args:
             effects: Tables to lead with, such as that of `population_effects`: one, a list, or a dict by title. By
                 default, a model with an interaction leads with the marginal effects of its variables.
+
+        Examples:
+            >>> fit.report("report.html", effects=fit.population_effects("treatment"))
         """
         from jaxqr.report import write_report
 
@@ -554,21 +628,6 @@ class Fit:
     @cached_property
     def _analysis(self) -> Analysis:
         return analysis_of(self._posterior)
-
-    def _scale(self, scale: str) -> str:
-        return own_scale(self._posterior.design) if isinstance(scale, DefaultWord) else scale
-
-    def _scale_for(self, compare: str, scale: str) -> str:
-        """A ratio of logarithms is seldom what is meant."""
-        is_ratio = choice("compare", compare, SIGNS) == "ratio"
-        if is_ratio and isinstance(scale, DefaultWord) and self._posterior.design.is_measured:
-            return "response"
-        return self._observable_scale(scale)
-
-    def _observable_scale(self, scale: str) -> str:
-        return choice(
-            "scale", self._scale(scale), MEASUREMENT_SCALES[:2] if self._posterior.design.is_measured else ["count"]
-        )
 
 
 def view_of(fit: Fit) -> FitView:

@@ -1,6 +1,5 @@
 """Rows that the fit did not see, with their responses."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -15,23 +14,27 @@ from jaxqr.design.weights import read_weights
 
 @dataclass(frozen=True, eq=False)
 class Observed:
+    """Coded rows with their responses, on the scale of the formula's left side, and their weights."""
+
     rows: Rows
     y: np.ndarray
     weights: np.ndarray
 
 
 def observe(design: Design, frame: pd.DataFrame, rows: Rows) -> Observed:
-    """`frame` has the fit's names for its columns. A row counts once, unless it has a weight that is no survey's."""
-    y = read_response(
-        design.parsed.response, Evaluator(frame, copy.deepcopy(design.recipe), fitting=False), design.frame
-    )[0]
-    name = design.recipe["weights"]
-    weight_type = design.recipe["weight_type"]
-    is_weighted = name in frame and weight_type != "sampling"
-    return Observed(rows, y, read_weights(frame[name], weight_type) if is_weighted else np.ones(len(y)))
+    """The coded `rows` with their responses, from a `frame` that has the fit's names for its columns.
+
+    A row counts once, unless it has a weight that is no survey's.
+    """
+    y, _ = read_response(design.parsed.response, Evaluator.as_fitted(frame, design.recipe), design.frame)
+    options = design.options
+    if options.weights in frame and options.weight_type != "sampling":
+        return Observed(rows, y, read_weights(frame[options.weights], options.weight_type))
+    return Observed(rows, y, np.ones(len(y)))
 
 
 def take(rows: Rows, chosen: np.ndarray | slice) -> Rows:
+    """The chosen ones of some coded rows."""
     groupings = tuple(
         replace(
             each,
@@ -52,14 +55,17 @@ def map_covariates(rows: Rows, change: Callable[[np.ndarray], np.ndarray]) -> Ro
 
 
 def stacked(first: Rows, second: Rows) -> Rows:
-    groupings = tuple(
-        replace(
-            one, codes=np.append(one.codes, other.codes), columns=np.vstack([one.columns, other.columns]), peers=None
-        )
-        for one, other in zip(first.groupings, second.groupings, strict=True)
-    )
+    """The first rows, followed by the second."""
+    groupings = []
+    for one, other in zip(first.groupings, second.groupings, strict=True):
+        codes = np.append(one.codes, other.codes)
+        columns = np.vstack([one.columns, other.columns])
+        groupings.append(replace(one, codes=codes, columns=columns, peers=None))
     bounds = None if first.bounds is None or second.bounds is None else np.hstack([first.bounds, second.bounds])
-    index = first.index.to_flat_index().append(second.index.to_flat_index())
     return Rows(
-        index, np.vstack([first.fixed, second.fixed]), np.append(first.offset, second.offset), groupings, bounds=bounds
+        index=first.index.to_flat_index().append(second.index.to_flat_index()),
+        fixed=np.vstack([first.fixed, second.fixed]),
+        offset=np.append(first.offset, second.offset),
+        groupings=tuple(groupings),
+        bounds=bounds,
     )

@@ -47,12 +47,12 @@ def test_equal_sampling_weights_are_no_weights():
 )
 def test_a_suspect_scale_is_doubted_unless_the_type_is_given(weights, weight_type, suspect):
     notes = list(input_notes(build_design(FORMULA, DATA.assign(w=weights), weights="w", weight_type=weight_type)))
-    assert ['weight_type="sampling"' in each for each in notes] == [True] * suspect
+    assert ['weight_type="sampling"' in each for each in notes] == ([True] if suspect else [])
 
 
 @pytest.mark.filterwarnings("error::jaxqr.JaxqrWarning")
 def test_the_doubt_is_a_warning_before_any_sampling(monkeypatch):
-    monkeypatch.setattr("jaxqr.api.job.run", lambda *_, **__: pytest.fail("It began to sample."))
+    monkeypatch.setattr("jaxqr.api.sampling.run", lambda *_, **__: pytest.fail("It began to sample."))
     with pytest.raises(JaxqrWarning, match=r"300 rows count as 6\d\d,\d\d\d"):
         jaxqr.fit(FORMULA, SURVEY, weights="w")
 

@@ -46,7 +46,7 @@ def is_weighted_afterwards(design: Design) -> bool:
     A survey's weight says how many a subject stands for. As a power on the likelihood, it would say how much the
     subject's rows tell of it.
     """
-    return bool(design.groupings) and design.recipe["weight_type"] == "sampling"
+    return bool(design.groupings) and design.options.weight_type == "sampling"
 
 
 def sampled_units(design: Design) -> Units:

@@ -205,7 +205,7 @@ class JointIntervals(Intervals):
         design = posterior.design
         columns = self.sandwich.columns
         weights = design.weights
-        if design.recipe["weight_type"] == "sampling":
+        if design.options.weight_type == "sampling":
             weights = weights**2  # A frequency stands for so many independent scores, but this multiplies one.
         predictive = Predictive(posterior, posterior.spaced(PRODUCT_DRAWS))
         a = predictive.by_row(design, np.arange(len(weights))).shifts
