@@ -194,9 +194,9 @@ class JointIntervals(Intervals):
     def _covariance_given_effects(self, position: int) -> np.ndarray:
         """A curve's covariance for known effects and independent rows: A^-1 Var(g) A^-1, plus the prior's part."""
         solutions = self.posterior.solutions
-        a_inverse = solutions.inverse[position]
+        bread = solutions.inverse[position]
         priors = prior_sources(self.posterior, position)
-        return solutions.scatter[position] * a_inverse @ self._products @ a_inverse + priors.T @ priors
+        return solutions.scatter[position] * bread @ self._products @ bread + priors.T @ priors
 
     @cached_property
     def _products(self) -> np.ndarray:

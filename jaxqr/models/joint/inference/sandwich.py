@@ -5,8 +5,8 @@ A quantile's *curve* psi is its standardised coefficients and then its loading. 
     pull = A^-1 g + Cov(psi, theta) h.
 
 The first term is the usual one of a quantile regression on the columns (x, a), where a is a row's random part. g is the
-cluster's score in that second stage, and A the curvature of its expected loss. The second term is there because a and
-the location are not data, but come from the first stage. `propagation` works it out.
+cluster's score in that second stage. A is the curvature of its expected loss, and A^-1 is the *bread*. The second term
+is there because a and the location are not data, but come from the first stage. `propagation` works it out.
 
 The covariance is the sum of the pulls' outer products, plus what the priors and any crossed factor add. It is held as
 a matrix F of *sources* of error, one a row, such that F'F is the covariance. All quantiles share the sources, which
@@ -50,10 +50,10 @@ class JointSandwich(Clusters):
     def _direct_pulls(self, position: int) -> np.ndarray:
         """A^-1 g for each unit, where g sums its rows' scores times their (x, a)."""
         scores, scores_times_a = self.posterior.scores[position]
-        a_inverse = self.posterior.solutions.inverse[position]
-        by_coefficients = self.columns.transform @ a_inverse[:-1]
+        bread = self.posterior.solutions.inverse[position]
+        by_coefficients = self.columns.transform @ bread[:-1]
         pulls = membership(self.units, scores) @ self.columns.values @ by_coefficients
-        pulls += np.outer(np.bincount(self.units.codes, scores_times_a), a_inverse[-1])
+        pulls += np.outer(np.bincount(self.units.codes, scores_times_a), bread[-1])
         return pulls
 
     def _gradient_in_effects(self, position: int) -> np.ndarray:
@@ -65,10 +65,10 @@ class JointSandwich(Clusters):
         assert self.working is not None
         z_transposed = self.working.equations.effects
         densities, densities_times_a = self.posterior.solutions.densities[position]
-        a_inverse = self.posterior.solutions.inverse[position]
-        by_coefficients = self.columns.transform @ a_inverse[:-1]
+        bread = self.posterior.solutions.inverse[position]
+        by_coefficients = self.columns.transform @ bread[:-1]
         through_x = z_transposed @ scaled_rows(self.columns.values, densities) @ by_coefficients
-        through_a = np.outer(z_transposed @ densities_times_a, a_inverse[-1])
+        through_a = np.outer(z_transposed @ densities_times_a, bread[-1])
         loading = self.posterior.loadings[position]
         return -loading * (through_x + through_a)
 
