@@ -10,6 +10,7 @@ import jaxqr
 from jaxqr import simulate
 from jaxqr.design import build_design
 from jaxqr.models.joint.inference import notes
+from jaxqr.models.joint.inference.format2.record import Refitted
 
 
 @pytest.mark.parametrize(
@@ -55,9 +56,8 @@ def test_the_refit_of_an_earlier_fit_has_its_own_note_on_convergence():
     posterior = tilted()._posterior
     curves = posterior.curves.copy()
     curves[0, :, :, 1] += 0.2
-    (note,) = (
-        each for each in jaxqr.Fit(replace(posterior, curves=curves, earlier=posterior)).notes if "R-hat" in each
-    )
+    refitted = Refitted.of(refit=replace(posterior, curves=curves), saved=posterior)
+    (note,) = (each for each in jaxqr.Fit(refitted).notes if "R-hat" in each)
     assert note.startswith("In the refit")
 
 
