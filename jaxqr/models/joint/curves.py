@@ -59,7 +59,7 @@ class Solution(NamedTuple):
     """Each row's weight times its mean over the draws of f, and then of f a. These are its parts of A."""
     drift: Curve
     """The curve's derivative in p."""
-    response: ShapeSlopes
+    shape_slopes: ShapeSlopes
     """The derivatives, in each shape parameter, of the curve that the first stage implies."""
     precision: Curve | None = None
     """If there are smooths: the prior's precisions, with the smooths' variances that this quantile chose."""
@@ -280,5 +280,5 @@ def _with_moving_centre(solution: Solution, precision: Curve, prior: CurvePrior,
     pulls = (solution.damping * precision * prior.leans)[:terms, None] * solution.inverse[:terms]
     leaning = implied.slopes @ pulls
     drift = solution.drift + implied.drift @ pulls
-    shape_slopes = solution.response + leaning[terms:]
-    return solution._replace(drift=drift, response=shape_slopes, precision=precision, leaning=leaning)
+    shape_slopes = solution.shape_slopes + leaning[terms:]
+    return solution._replace(drift=drift, shape_slopes=shape_slopes, precision=precision, leaning=leaning)

@@ -44,7 +44,7 @@ def solve_curves(
     solutions, settled = jax.vmap(solve_quantile, (0, None, None))(quantiles, rows, imputed)
     of_location = jnp.append(jnp.mean(draws.coefficients, axis=0), 1)
     means = of_location + solutions.departure
-    return Curves(lax.select(has_intercept(panel), means, means * np.nan), solutions.response, settled)
+    return Curves(lax.select(has_intercept(panel), means, means * np.nan), solutions.shape_slopes, settled)
 
 
 def has_intercept(panel: Panel) -> Bool[Array, ""]:

@@ -53,7 +53,8 @@ def _range_without_far_values(values: np.ndarray, weights: np.ndarray) -> tuple[
     median = np.quantile(values, 0.5, weights=weights, method="inverted_cdf")
     distances = np.abs(values - median)
     # The rows at the median tell nothing of the spread. With them, a rare dummy's ones would all be far.
-    differs = distances > TIED
+    # Nor do the rows that are held out, which may be all the others.
+    differs = (distances > TIED) & (weights > 0)
     if differs.any():
         reach = np.quantile(distances[differs], BULK, weights=weights[differs], method="inverted_cdf")
         values = values[distances <= FAR * reach]

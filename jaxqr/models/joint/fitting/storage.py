@@ -114,7 +114,7 @@ def _write_solutions(solutions: Solution) -> dict[str, Any]:
         "solutions_scatter": solutions.scatter,
         "solutions_densities": solutions.densities,
         "solutions_drift": solutions.drift,
-        "solutions_response": solutions.response,
+        "solutions_response": solutions.shape_slopes,
         "solutions_precision": solutions.precision,
         "solutions_leaning": solutions.leaning,
     }
@@ -130,7 +130,7 @@ def _read_solutions(arrays: Arrays, *, leans: bool) -> Solution:
         scatter=arrays["solutions_scatter"],
         densities=arrays["solutions_densities"],
         drift=arrays["solutions_drift"],
-        response=arrays["solutions_response"],
+        shape_slopes=arrays["solutions_response"],
         precision=arrays["solutions_precision"] if leans else None,
         leaning=arrays["solutions_leaning"] if leans else None,
     )

@@ -44,7 +44,7 @@ def estimate(stage: FirstStage) -> JointPosterior:
     if not np.isfinite(steps).all():
         raise SamplingError("A quantile's regression has no finite solution. Try fewer terms, or another quantile.")
 
-    curves = _implied_draws(stage, centres=steps.mean(axis=1), shape_slopes=solutions.response)
+    curves = _implied_draws(stage, centres=steps.mean(axis=1), shape_slopes=solutions.shape_slopes)
     curves = np.ascontiguousarray(np.moveaxis(curves, 0, 2))
     return JointPosterior(
         **{each.name: getattr(stage, each.name) for each in fields(stage)},
@@ -59,7 +59,7 @@ def estimate(stage: FirstStage) -> JointPosterior:
 def implied_curves(stage: FirstStage, quantiles: Sequence[float]) -> np.ndarray:
     """The curves' draws, centred on zero, to judge a chain by. They mix as those of `estimate` do, and cost less."""
     solutions, _ = Regressions(stage, _watched_rows(stage)).solve(quantiles)
-    shape_slopes = solutions.response
+    shape_slopes = solutions.shape_slopes
     return _implied_draws(stage, np.zeros_like(shape_slopes[:, 0]), shape_slopes)
 
 

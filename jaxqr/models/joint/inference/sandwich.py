@@ -133,7 +133,7 @@ class JointSandwich(Clusters):
         assert self.propagation is not None
         linear = posterior.shape.linear.mean(axis=(0, 1))
         shaping = np.array(posterior.model.shaping)
-        shape_slopes = posterior.solutions.response[position]
+        shape_slopes = posterior.solutions.shape_slopes[position]
         corrections = np.zeros(len(columns))
         for at, column in enumerate(columns):
             in_shape = np.flatnonzero(np.tile(shaping == column, len(linear)))
