@@ -174,7 +174,7 @@ class Regressions:
             scatter=padded.scatter,
             densities=self._in_design_order(padded.densities),
             drift=padded.drift[:, curve],
-            shape_slopes=padded.response[:, is_real_shape][..., curve],
+            shape_slopes=padded.shape_slopes[:, is_real_shape][..., curve],
         )
         if padded.leaning is None:
             return solutions
