@@ -110,7 +110,7 @@ class Clusters:
     def __init__(
         self, design: Design, basis: np.ndarray, units: Units, wiggliness: Sequence[float] | np.ndarray = ()
     ) -> None:
-        """`wiggliness` is the effective number of each smooth's wiggly columns."""
+        """`basis` standardises the fixed columns. `wiggliness` is each smooth's effective number of wiggly columns."""
         self.design = design
         self.basis = basis
         self.units = units

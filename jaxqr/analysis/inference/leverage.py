@@ -84,6 +84,7 @@ class Leverage:
         chosen = self.is_stood_in_for
         coordinates = self.directions[chosen] @ self.root.T
         variances = np.sum(coordinates @ covariance * coordinates, axis=1).clip(0)
+        # A pull's variance is lambda - lambda^2, so lambda^2 is missing for each copy of the cluster.
         missed = self.copies[self.owners[chosen]] * self.shares[chosen] ** 2
         return self.directions[chosen] @ self.inverse_root * np.sqrt(missed * variances)[:, None]
 

@@ -50,7 +50,7 @@ class Solution(NamedTuple):
     departure: Curve
     """d, and then delta."""
     inverse: CurveMatrix
-    """The inverse of A + damping diag(precision). Times a sum of scores, it gives a Newton step."""
+    """The inverse of A + damping diag(precision). It turns a sum of scores into a Newton step, and is the bread."""
     damping: Float[AnyArray, ""]
     """What the loss is to be divided by, to count as a log-likelihood beside the prior."""
     scatter: Float[AnyArray, ""]
@@ -58,7 +58,7 @@ class Solution(NamedTuple):
     densities: Float[AnyArray, "2 rows"]
     """Each row's weight times its mean over the draws of f, and then of f a. These are its parts of A."""
     drift: Curve
-    """The curve's derivative in p."""
+    """The curve's derivative in p. Only `sensitivity` reports it, and no interval uses it."""
     shape_slopes: ShapeSlopes
     """The derivatives, in each shape parameter, of the curve that the first stage implies."""
     precision: Curve | None = None
@@ -214,7 +214,8 @@ def _run_round(
         precision = _steadied(chosen, last_precision, rounds)
     inverse = ridge_inverse(curvature, damping * precision + 1e-6 * jnp.diag(curvature))
 
-    # 4. The minimum. The objective is multiplied by the damping, which makes that a squared standard error.
+    # 4. The minimum of the objective times the damping. The curve's covariance is about damping A^-1, so a move of one
+    # standard error has move' A move = damping.
     def gradient(departure: Curve) -> Curve:
         scores = loss.scores(departure)
         of_prior = damping * precision * (prior.anchor + departure)
@@ -260,8 +261,8 @@ def _steadied(chosen: Curve, last: Curve, rounds: Count) -> Curve:
 
 def _solution(last: Round, draws: Imputed) -> Solution:
     # A Newton step on a draw's expected scores leads to the curve that this draw's law implies.
-    steps = last.expected_sums.astype(last.inverse.dtype) @ last.inverse
-    shape_slopes = _regress(steps, on=flatten_shapes(draws.shape))
+    to_implied = last.expected_sums.astype(last.inverse.dtype) @ last.inverse
+    shape_slopes = _regress(to_implied, on=flatten_shapes(draws.shape))
     return Solution(last.departure, last.inverse, last.damping, last.scatter, last.densities, last.drift, shape_slopes)
 
 
@@ -277,8 +278,8 @@ def _with_moving_centre(solution: Solution, precision: Curve, prior: CurvePrior,
     """Add to a solution's derivatives the part of the prior's centre, which moves with p and the first stage."""
     terms = len(implied.departure)
     # The departure's derivatives in each coefficient's centre.
-    pulls = (solution.damping * precision * prior.leans)[:terms, None] * solution.inverse[:terms]
-    leaning = implied.slopes @ pulls
-    drift = solution.drift + implied.drift @ pulls
+    in_centre = (solution.damping * precision * prior.leans)[:terms, None] * solution.inverse[:terms]
+    leaning = implied.slopes @ in_centre
+    drift = solution.drift + implied.drift @ in_centre
     shape_slopes = solution.shape_slopes + leaning[terms:]
     return solution._replace(drift=drift, shape_slopes=shape_slopes, precision=precision, leaning=leaning)

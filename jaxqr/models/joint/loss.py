@@ -106,7 +106,8 @@ class Loss(NamedTuple):
         found = lax.map(in_one_draw, by_draw, batch_size=_batch_size(*eta.shape))
         if self.has_latents:
             return found
-        # The mean is wanted for a curve that moves with each draw's location, and eta stood still.
+        # Without latents, all draws share one eta, that of their mean location. The mean score is wanted at each draw's
+        # own location, so it is moved there along its slope.
         return found._replace(score=found.score - found.density * (self.location - baseline))
 
     def sharp_density(self, departure: Curve) -> Scalar:

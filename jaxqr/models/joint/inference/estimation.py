@@ -6,7 +6,8 @@ stage's. The *departure* (d, delta) minimises the check loss, averaged over the 
 1. A search finds the departure on a few evenly spaced draws. `jaxqr.models.joint.curves` has the loss and the search.
 2. From there, one Newton step gives the curve that each single draw would lead to. These are the `steps`. Their mean
    is the estimate, and the sandwich reads from them how the curve moves with the first stage.
-3. The draws that a user sees are those of the curve that the first stage implies, centred on that estimate.
+3. The draws that a user sees are not the `steps`. They follow the quantile of each draw's own law, which is the curve
+   that the first stage *implies*, and are centred on the estimate. So they show only the first stage's uncertainty.
 """
 
 from collections.abc import Sequence
@@ -85,15 +86,16 @@ def _newton_steps(
     """
     gamma = stage.at(stage.coefficients, positions)
     if stage.has_latents:
-        # At the solution, the mean score of the draws that were solved on balances the prior's pull.
-        balanced = scores[:, solved_on].mean(axis=1, keepdims=True)
+        # At the solution, the mean score of the draws that were solved on equals the prior's pull. So taking it off
+        # leaves each draw's score net of the prior.
+        of_prior = scores[:, solved_on].mean(axis=1, keepdims=True)
     else:
         # This is plain quantile regression. The mean of gamma stands for every draw, so all have the same scores.
         gamma = gamma.mean(axis=0, keepdims=True)
-        balanced = scores[:, :1]
-    without_departure = np.column_stack([gamma, np.ones(len(gamma))])
-    steps = (scores - balanced) @ solutions.inverse
-    steps += solutions.departure[:, None] + without_departure
+        of_prior = scores[:, :1]
+    location_curves = np.column_stack([gamma, np.ones(len(gamma))])
+    steps = (scores - of_prior) @ solutions.inverse
+    steps += solutions.departure[:, None] + location_curves
     if solutions.leaning is not None:  # The centre of the leaning columns' prior moves with the draw too.
         parameters = np.hstack([gamma, flatten_shapes(stage.at(stage.shape, positions))])
         steps += (parameters - parameters[solved_on].mean(axis=0)) @ solutions.leaning

@@ -114,6 +114,7 @@ class JointIntervals(Intervals):
         location = self._location_errors
         on_departure = self.sandwich.centred(pulls) - location.pulls
         corrected = location.corrected + self._departure_leverage(position).corrected(on_departure)
+        # All quantiles have the same location, so its stand-ins are shared. Each has a departure of its own.
         stand_ins = self._departure_stand_ins(position)
         return CurveErrors(shared=np.vstack([corrected, location.stand_ins, others]), own=stand_ins.T @ stand_ins)
 
@@ -143,7 +144,7 @@ class JointIntervals(Intervals):
         if propagation is None or leverage is None:
             no_pulls = np.zeros((1, terms + 1))
             return _LocationErrors(pulls=no_pulls, corrected=no_pulls, stand_ins=no_pulls[:0])
-        # The quantities are gamma itself.
+        # These are the pulls on gamma itself, whose gradient is zero in the effects and the identity in gamma.
         in_effects = np.zeros((len(propagation.working.absorbed), terms))
         pulls = self.sandwich.centred(propagation.errors(in_effects, in_coefficients=np.eye(terms)).pulls)
         draws = self.posterior.pooled(self.posterior.coefficients)
@@ -162,8 +163,8 @@ class JointIntervals(Intervals):
         sandwich = self.sandwich
         densities, densities_times_a = solutions.densities[position].astype(float)
         x = sandwich.design.fixed @ sandwich.basis
-        a = densities_times_a / np.maximum(densities, 1e-300)
-        rows = np.column_stack([x, a]) * np.sqrt(densities)[:, None]
+        mean_a = densities_times_a / np.maximum(densities, 1e-300)  # Each draw's a counts by its density.
+        rows = np.column_stack([x, mean_a]) * np.sqrt(densities)[:, None]
         curvature = np.linalg.inv(solutions.inverse[position].astype(float))
         dispersion = solutions.damping[position] * self._departure_share(position)
         self._departure_leverages[position] = Leverage(sandwich, rows, sandwich.units.codes, curvature, dispersion)

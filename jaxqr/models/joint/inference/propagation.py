@@ -9,7 +9,11 @@ integrated out. theta holds the location's coefficients gamma and the *other* pa
 the effects' covariances.
 
 The draws alone would give a noisy covariance. So the working model gives that of the quantity's linear part, exactly,
-and the draws give only that of the rest.
+and the draws give only that of the *rest*. If D is the quantity's gradient in gamma, with the effects following, then
+
+    Cov(gamma, quantity) = C D + Cov(gamma, rest),
+
+where C is gamma's posterior covariance. `working` defines C, and the matrix K by which the effects follow gamma.
 """
 
 from functools import cached_property
@@ -62,27 +66,29 @@ class Propagation:
         # Each `with_...` is the quantities' posterior covariance with some of theta.
         with_gamma = working.weighted_covariance.T @ gradient
         pulls = self._through_gamma(working.survey * working.scores, with_gamma)
-        others = []
+        sources = []
 
         if draws is not None:
             rest_with_gamma, rest_with_others = self._covariances_of_rest(draws, positions, gradient)
+            # The draws scatter as the unweighted posterior does, so the rest takes the scores without `survey`.
             pulls += self._through_gamma(working.scores, rest_with_gamma) + self.other_scores @ rest_with_others
             with_gamma = with_gamma + rest_with_gamma
             with_shape = rest_with_others[: len(self._shape_prior_scores)]
-            others.append(self._shape_prior_scores[:, None] * with_shape)
+            sources.append(self._shape_prior_scores[:, None] * with_shape)
 
         # A prior counts as further data. A normal one's score has its precision as its variance.
-        others.append(np.sqrt(working.prior)[:, None] * with_gamma)
+        sources.append(np.sqrt(working.prior)[:, None] * with_gamma)
 
         # A factor that spans several units is like further coefficients, whose prior is the law of its levels.
         crossed = working.equations.outside(self.units)
         if len(crossed):
+            # Cov(u, quantities) is their covariance given gamma, less K Cov(gamma, quantities).
             by_following_gamma = working.effect_survey[:, None] * (working.absorbed @ with_gamma)
             with_crossed = (working.solve(in_effects) - by_following_gamma)[crossed]
             crossed_scores = membership(self.units, working.scores) @ working.equations.effects[crossed].T
             pulls += crossed_scores @ with_crossed
-            others.append(with_crossed)
-        return ErrorParts(pulls, np.vstack(others))
+            sources.append(with_crossed)
+        return ErrorParts(pulls, np.vstack(sources))
 
     @cached_property
     def other_scores(self) -> np.ndarray:

@@ -6,7 +6,10 @@ A quantile's *curve* psi is its standardised coefficients and then its loading. 
 
 The first term is the usual one of a quantile regression on the columns (x, a), where a is a row's random part. g is the
 cluster's score in that second stage. A is the curvature of its expected loss, and A^-1 is the *bread*. The second term
-is there because a and the location are not data, but come from the first stage. `propagation` works it out.
+is there because a and the location are not data, but come from the first stage. theta is that stage's parameters, and h
+is the cluster's score in them. `propagation` works that term out.
+
+The code calls a cluster a *unit*. Its A includes the curvature of the prior, so the bread is `Solution.inverse`.
 
 The covariance is the sum of the pulls' outer products, plus what the priors and any crossed factor add. It is held as
 a matrix F of *sources* of error, one a row, such that F'F is the covariance. All quantiles share the sources, which
@@ -51,23 +54,24 @@ class JointSandwich(Clusters):
         """A^-1 g for each unit, where g sums its rows' scores times their (x, a)."""
         scores, scores_times_a = self.posterior.scores[position]
         bread = self.posterior.solutions.inverse[position]
-        by_coefficients = self.columns.transform @ bread[:-1]
-        pulls = membership(self.units, scores) @ self.columns.values @ by_coefficients
+        bread_for_x = self.columns.transform @ bread[:-1]
+        pulls = membership(self.units, scores) @ self.columns.values @ bread_for_x
         pulls += np.outer(np.bincount(self.units.codes, scores_times_a), bread[-1])
         return pulls
 
     def _gradient_in_effects(self, position: int) -> np.ndarray:
         """The curve's gradient in the standardised effects u, (effects, terms + 1).
 
-        Raising u raises the rows' quantiles by the loading times Z. Each row's score then falls by its density f times
-        that, and a Newton step follows. So the gradient is -loading Z' diag(f) (x, a) A^-1.
+        The rows' random parts are a = Z u. So at a typical spread, raising u raises their quantiles by the loading
+        times Z. Each row's score falls by its density f times that rise, and a Newton step follows. The gradient is
+        therefore -loading Z' diag(f) (x, a) A^-1.
         """
         assert self.working is not None
         z_transposed = self.working.equations.effects
         densities, densities_times_a = self.posterior.solutions.densities[position]
         bread = self.posterior.solutions.inverse[position]
-        by_coefficients = self.columns.transform @ bread[:-1]
-        through_x = z_transposed @ scaled_rows(self.columns.values, densities) @ by_coefficients
+        bread_for_x = self.columns.transform @ bread[:-1]
+        through_x = z_transposed @ scaled_rows(self.columns.values, densities) @ bread_for_x
         through_a = np.outer(z_transposed @ densities_times_a, bread[-1])
         loading = self.posterior.loadings[position]
         return -loading * (through_x + through_a)
@@ -76,8 +80,8 @@ class JointSandwich(Clusters):
         """A curve's draws, with steadier slopes in the first stage's coefficients gamma.
 
         The draws' slopes exceed the working model's `expected_slopes` if fewer rows lie near the curve than the model
-        says. Direction by direction that is mostly chance, which g shows already, and the sandwich would count it
-        twice. So only the factor that all directions share is kept.
+        says. In any one direction of gamma that excess is mostly chance, which g shows already, and the sandwich would
+        count it twice. So the excess is replaced by one multiple of the greatest that there can be.
         """
         posterior = self.posterior
         assert self.propagation is not None
@@ -94,10 +98,11 @@ class JointSandwich(Clusters):
 
         # If no row lay near the curve, it would follow gamma one for one. That is the greatest excess there can be.
         greatest = (np.eye(*expected_slopes.shape) - expected_slopes)[dense]
-        # The shared factor is a regression of the one matrix on the other: tr(excess greatest) / tr(greatest^2).
+        # The multiple is tr(excess greatest) / tr(greatest^2), a regression that is the same in any basis of gamma.
+        # A trace needs a square matrix, so only the curve's dense coefficients take part.
         square = greatest[:, dense]
-        factor = np.sum(excess[:, dense] * square.T) / np.sum(square * square.T)
-        by_chance = excess - factor * greatest
+        multiple = np.sum(excess[:, dense] * square.T) / np.sum(square * square.T)
+        by_chance = excess - multiple * greatest
         return draws - gamma[:, dense] @ by_chance
 
     def wiggles(self, position: int, columns: np.ndarray) -> Wiggles:

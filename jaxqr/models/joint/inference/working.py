@@ -65,7 +65,7 @@ class WorkingModel:
         """The matrix C."""
 
         self.survey = np.ones(len(design.y))
-        """The sampling weight of each row's subject."""
+        """The sampling weight of each row's subject, which the first stage left out. It is one if there are none."""
         self.weighted_covariance = self.covariance
         """C with each row counted `survey` times."""
         if is_weighted_afterwards(design):

@@ -57,7 +57,7 @@ class Local(NamedTuple):
     typical: Float[AnyArray, " #rows"]
     """See `Shape.typical`."""
     fixed: Vectors | None = None
-    """What the fixed columns add to each subject's effects and spread. See `Guides`."""
+    """The part of a subject's locations and log scales that its effects and spread could stand in for. See `guides`."""
     root: Roots | None = None
     """The root of the covariance of the effects and the spread."""
 

@@ -99,11 +99,12 @@ class Approximator:
             normals += normal.to_finer_mode
         drawn, widths = call_once(locate_draws, normal.mode.step + normals @ normal.root.T, chart)
 
+        # These are `FirstStage.gradients`, taken from the normal before its skew.
         # A normal's log density has the gradient -root^-T times its standard normals. The climbed effects are left
         # out of the root, so that they follow the coefficients as the other effects do.
         marginal_root = np.delete(normal.root, chart.climbed_places, axis=0)
-        in_steps = -(standard @ linalg.pinv(marginal_root, rtol=0))
-        gradients = in_steps[:, : len(self.design.terms)] / widths
+        step_gradients = -(standard @ linalg.pinv(marginal_root, rtol=0))
+        gradients = step_gradients[:, : len(self.design.terms)] / widths
 
         effects = np.zeros((self.kept, 0, 0), np.float32)
         if self.design.groupings:

@@ -44,23 +44,23 @@ def normal_at_mode(climb: Climb) -> Normal:
     # The search has learned the covariance roughly. The curvature is measured along the axes of that guess, so it would
     # be the identity if the guess were right.
     variances, guessed_axes = linalg.eigh(climb.covariance)
-    guess = guessed_axes * np.sqrt(np.abs(variances))
-    curvature, moment_slopes = _differences(surface, mode, guess)
-    bends, axes = linalg.eigh(curvature)
-    # Should the search go on, it strides along a direction that bends up as it would if that bent down.
-    climb.covariance = guess @ axes / np.maximum(np.abs(bends), FLATTEST) @ (guess @ axes).T
+    guessed_root = guessed_axes * np.sqrt(np.abs(variances))
+    curvature, moment_slopes = _differences(surface, mode, guessed_root)
+    eigenvalues, axes = linalg.eigh(curvature)
+    # The search may go on from here. With the eigenvalues made positive, its Newton steps still lead uphill.
+    climb.covariance = guessed_root @ axes / np.maximum(np.abs(eigenvalues), FLATTEST) @ (guessed_root @ axes).T
 
     # In a direction that does not bend down, the guess stands in, so that there are draws to look at.
-    correction = axes / np.sqrt(np.where(bends > FLATTEST, bends, 1))
-    correction = correction @ _rotation(guess @ correction, surface.chart)
-    root = guess @ correction
+    correction = axes / np.sqrt(np.where(eigenvalues > FLATTEST, eigenvalues, 1))
+    correction = correction @ _rotation(guessed_root @ correction, surface.chart)
+    root = guessed_root @ correction
     skew = Skew.along(root.T[: surface.chart.count_sds], surface, mode)
 
     squared_distance = np.sum((mode.gradient @ root) ** 2)
     checks = Approximation(
         nodes=surface.count_nodes,
         is_settled=is_settled and bool(squared_distance < AS_CLOSE_AS_IT_SHOWS),
-        is_curved=bool(bends.min() > FLATTEST),
+        is_curved=bool(eigenvalues.min() > FLATTEST),
         shift=_shift(under_finer.gradient, root @ root.T),
         fall=_fall(surface, mode, root, skew),
     )
@@ -129,5 +129,5 @@ def _fall(surface: Surface, mode: Point, root: np.ndarray, skew: Skew) -> float:
     steps = mode.step + skew.applied(np.vstack([normals, -normals])) @ root.T
     falls = surface.at_each(steps, lambda there: mode.value - there.value)
     by_pair = np.reshape(falls, (2, TESTED_PAIRS)).sum(axis=0)
-    ratios = by_pair / np.sum(normals**2, axis=1)  # The normal's falls by half that sum at each of the two.
+    ratios = by_pair / np.sum(normals**2, axis=1)  # A normal falls by half its sum of squares, twice in a pair.
     return float(np.median(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf)))

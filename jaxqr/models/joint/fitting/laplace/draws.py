@@ -20,7 +20,7 @@ BLUR = 0.2
 
 
 def paired_normals(random: np.random.Generator, count: int, size: int, shared: int = 0) -> np.ndarray:
-    """Standard normals in mirrored pairs, (count, size). The last few, for the climbed effects, a pair has `shared`."""
+    """Standard normals in mirrored pairs, (count, size). A pair repeats the last `shared`, those of climbed effects."""
     first = _exact_normals(random, count // 2, size - shared)
     mirrored = np.stack([first, -first], axis=1).reshape(count, -1)
     return np.hstack([mirrored, _exact_normals(random, count // 2, shared).repeat(2, axis=0)])

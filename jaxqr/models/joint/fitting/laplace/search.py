@@ -12,8 +12,9 @@ from jaxqr.models.joint.steps.tuning import restrained
 
 ROUGHLY = 2
 CLOSELY = 0.002
+"""The squared distances from the mode, in posterior SDs, at which an early search and the last one stop."""
 AS_CLOSE_AS_IT_SHOWS = 0.1
-"""Three squared distances from the mode, in posterior SDs. Within the last, single precision may hide any gain."""
+"""Within this squared distance, single precision may hide any gain. A search that stalls there counts as settled."""
 ITERATIONS = 60
 ITERATIONS_A_PARAMETER = 2
 """A search may take so many iterations, and so many more for each parameter."""
@@ -168,6 +169,7 @@ class Climb:
         table = self.surface.table
         mean_weights = table.averages @ table.rows.weights
         is_seen = mean_weights > 0
+        # A subject of weight w counts as w subjects, each with the score over w.
         weights = mean_weights[is_seen]
         scores = self.surface.scores(self.here)[is_seen] / weights[:, None]
         centred = scores - np.average(scores, axis=0, weights=weights)

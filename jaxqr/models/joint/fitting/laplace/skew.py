@@ -32,7 +32,7 @@ class Skew(NamedTuple):
         found = surface.at_each(steps.reshape(-1, len(mode.step)), lambda there: mode.value - there.value)
         falls[:, is_off] = np.reshape(found, steps.shape[:2])
         depths = np.sqrt(2 * np.nan_to_num(falls, nan=FURTHEST**2, posinf=FURTHEST**2).clip(0))
-        # Outward from the mode, they may not shrink.
+        # The depths must not shrink away from the mode, since `applied` interpolates between them.
         middle = len(PROBES) // 2
         below = np.maximum.accumulate(depths[:, middle::-1], axis=1)
         above = np.maximum.accumulate(depths[:, middle + 1 :], axis=1)

@@ -83,7 +83,7 @@ class Surface:
     def placed_by(self, guides: Guides) -> Placing:
         """Place the nodes by these guides, with new random shifts.
 
-        A subject's shift does not depend on its place, so neither does the fit on a block's size.
+        The shifts are drawn in the subjects' order and not by place, so that the blocks' size does not change the fit.
         """
         packing = self.table.packing
         shifts = np.zeros_like(guides.pull[:-1])
