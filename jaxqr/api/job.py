@@ -92,7 +92,8 @@ class Job:
                 by_shape.setdefault(self._shape_of(table.prepared), {})[position] = table
         sampling = Sampling(self.fitter, self.options, self.settings, self.sections, self.each_table)
         for alike in by_shape.values():
-            outcomes |= sampling.records(alike, next(self._checkpoints))
+            found = self.each_table.attempt(sampling.records, alike, next(self._checkpoints))
+            outcomes |= dict.fromkeys(alike, found) if has_failed(found) else found
         return [outcomes[position] for position in tables]
 
     def _shape_of(self, prepared: Prepared) -> Hashable:

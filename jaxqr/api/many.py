@@ -55,10 +55,14 @@ def fit_many(
         raise InputError(f"keep must be a function of a fit, such as jaxqr.Fit.summary, not {keep!r}.")
     raises = choice("on_error", on_error, ON_ERROR) == "raise"
     study = _Study(Job(formula, Options.of(options), many=True), keep, raises=raises)
-    for prepared in study.rounds(datasets):
-        study.fit(prepared)
-        del prepared  # Or it would be held while the next round is read.
-    return study.finish()
+    try:
+        for prepared in study.rounds(datasets):
+            study.fit(prepared)
+            del prepared  # Or it would be held while the next round is read.
+        return study.finish()
+    except BaseException as error:  # Also an interrupt, or a fault in making the next table.
+        vars(error)["results"] = study.results
+        raise
 
 
 class _Study:
@@ -100,13 +104,16 @@ class _Study:
                 outcome = self.job.each_table.attempt(self._store, position, Fit(outcome))
             if isinstance(outcome, Exception):
                 self.errors[position] = outcome
-        # If every table fails, the fault is the call's, and further rounds would only waste time.
-        if self.errors and (self.raises or len(self.errors) == len(self.results)):
+        # If so many fail and none succeeds, the fault is the call's, and further rounds would only waste time.
+        is_hopeless = len(self.errors) == len(self.results) >= TABLES_A_ROUND
+        if is_hopeless or (self.errors and self.raises):
             self._raise_first()
 
     def finish(self) -> list[Any]:
         if not self.results:
             raise InputError("datasets is empty. Pass at least one table.")
+        if len(self.errors) == len(self.results):
+            self._raise_first()
         if self.errors:
             first, *others = sorted(self.errors)
             message = f"{_name(first)} has no result, and None stands in its place: {self.errors[first]}"
@@ -123,8 +130,7 @@ class _Study:
 
     def _raise_first(self) -> NoReturn:
         position = min(self.errors)
-        error: Any = self.errors[position]
-        error.results = self.results
+        error = self.errors[position]
         if isinstance(error, InputError | SamplingError):
             error.args = (f"{_name(position)}: {error}",)
         else:

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from functools import partial
-from traceback import clear_frames
+from traceback import format_tb
 from typing import Any, NamedTuple
 
+from jaxqr.errors import InputError, SamplingError
 from jaxqr.preparation.panel import Prepared
 from jaxqr.runner.tables import for_each_table
 
@@ -35,8 +36,7 @@ class EachTable(NamedTuple):
         except Exception as error:
             if not self.many:
                 raise
-            clear_frames(error.__traceback__)  # They hold the table's arrays.
-            return error
+            return _without_frames(error)
 
     def map(self, work: Callable[[int], Any], tables: JobTables) -> dict[int, Outcome]:
         """Attempt `work` on the position of each table, with the tables side by side."""
@@ -47,3 +47,11 @@ class EachTable(NamedTuple):
 
 def has_failed(outcome: Outcome) -> bool:
     return isinstance(outcome, Exception)
+
+
+def _without_frames(error: Exception) -> Exception:
+    """An error that can be kept. Its frames would hold the arrays of all the tables that were fitted beside it."""
+    if not isinstance(error, InputError | SamplingError):
+        error.add_note("It was raised here:\n" + "".join(format_tb(error.__traceback__)).rstrip())
+    error.__cause__ = error.__context__ = None
+    return error.with_traceback(None)

@@ -87,8 +87,11 @@ class Batches:
         return None
 
     def read(self, leg: Leg, states: PyTree, started: LegOutput | None) -> LegOutput:
-        """The output of a leg that has been started, on the host. If it did not fit, it runs again as two halves."""
-        if started is not None:
+        """The output of a leg that has been started, on the host. If it did not fit, it runs again as two halves.
+
+        So does any leg that was started after one that did not fit, since it may have lacked that one's state.
+        """
+        if started is not None and self._smaller is None:
             try:
                 with own_settings(self.dtype == "float64"):
                     return self.placement.fetch(started)

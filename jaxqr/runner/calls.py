@@ -14,6 +14,9 @@ from jaxqr.runner.lockstep import Request, own_seat
 from jaxqr.runner.stacking import Function, Kind, vmapped
 from jaxqr.runner.threads import in_threads
 
+QUICK_ROWS = 2200
+"""A pass over so few rows is quick, in the sense of `Caller.is_quick`."""
+
 
 class Caller(NamedTuple):
     """Runs a JAX function compiled, and brings its result back to NumPy."""

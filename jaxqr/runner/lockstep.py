@@ -8,6 +8,7 @@ their threads go on. Only one thread runs at a time, so the order of the work is
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from contextvars import ContextVar, copy_context
+from copy import copy
 from functools import partial
 from queue import SimpleQueue
 from typing import Any, NamedTuple, TypeVar
@@ -47,17 +48,17 @@ class Seat:
         return self._wait()
 
     def resume(self, answer: Any) -> Request | _Finished:
-        """Let the thread run until it next stops."""
+        """Let the thread run until it next stops. An answer that is an error is raised there."""
         self._answers.put(answer)
         return self._stops.get()
 
     def abandon(self) -> None:
-        self._answers.put(_Abandoned)
+        self._answers.put(_Abandoned())
 
     def _wait(self) -> Any:
         answer = self._answers.get()
-        if answer is _Abandoned:
-            raise _Abandoned
+        if isinstance(answer, BaseException):
+            raise answer
         return answer
 
     def _run(self, work: Callable[[], Any]) -> None:
@@ -90,7 +91,10 @@ def in_lockstep(
             own_ranks = {seat: ranks.setdefault(request.kind, len(ranks)) for seat, request in waiting.items()}
             earliest = min(own_ranks.values())
             served = [seat for seat in waiting if own_ranks[seat] == earliest]
-            answers = run_batch([waiting[seat] for seat in served])
+            try:
+                answers = run_batch([waiting[seat] for seat in served])
+            except Exception as error:  # Each table fails as it would have alone.
+                answers = [copy(error) for _ in served]
             for seat, answer in zip(served, answers, strict=True):
                 stops[seat] = _checked(seat.resume(answer))
         return [stop.result for stop in stops.values() if isinstance(stop, _Finished)]

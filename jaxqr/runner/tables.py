@@ -10,6 +10,8 @@ import jax
 
 from jaxqr.linalg.xla import on_accelerator
 from jaxqr.runner import devices, limits
+from jaxqr.runner.blas import one_blas_thread
+from jaxqr.runner.calls import QUICK_ROWS
 from jaxqr.runner.lockstep import in_lockstep
 from jaxqr.runner.stacking import Stacker
 from jaxqr.runner.threads import in_threads, is_one_of_many
@@ -53,13 +55,13 @@ def for_each_table(
 
     if on_accelerator():
         groups = _cut(tables, min(max(room // quantiles, 1), LARGEST_GROUP), workers)
-        size = len(groups[0])
-    elif len(tables) >= GROUP_ON_A_CPU:
-        groups = _cut(tables, GROUP_ON_A_CPU, workers)
-        size = GROUP_ON_A_CPU
-    else:
+        with one_blas_thread():  # In the caller's thread, where an interrupt ends a group at once.
+            return list(chain(*(of_group(len(groups[0]), group) for group in groups)))
+    # An interrupt waits for the groups that have begun, so larger tables, which gain little, go singly.
+    if len(tables) < GROUP_ON_A_CPU or rows > QUICK_ROWS:
         return in_threads(as_one_of_many, tables, room)
-    return list(chain(*in_threads(partial(of_group, size), groups, min(workers, room))))
+    groups = _cut(tables, GROUP_ON_A_CPU, workers)
+    return list(chain(*in_threads(partial(of_group, GROUP_ON_A_CPU), groups, room)))
 
 
 def _cut(tables: Sequence[Item], largest: int, workers: int) -> list[Sequence[Item]]:

@@ -136,3 +136,45 @@ def test_approximations_in_lockstep_are_those_fitted_alone_and_one_may_fail(monk
     assert np.median(sizes) == 8
     for position in (0, 2):
         pd.testing.assert_frame_equal(found[position], expected[position].summary(), atol=1e-3)
+
+
+def test_a_failure_keeps_no_table_of_its_round(monkeypatch):
+    monkeypatch.setattr(many, "TABLES_A_ROUND", 2)
+    designs = []
+    alive = []
+
+    def keep(fit):
+        alive.append(sum(each() is not None for each in designs))
+        designs.append(weakref.ref(fit._posterior.design))
+        return 1 / (len(designs) % 2)
+
+    with pytest.warns(JaxqrWarning, match="division by zero"):
+        assert jaxqr.fit_many(FORMULA, tables(4), keep=keep, on_error="warn", **QUICK) == [1, None, 1, None]
+    assert alive[2] == 0
+
+
+def test_a_table_that_cannot_be_made_leaves_the_rounds_before_it(monkeypatch, slopes):
+    def then_fail():
+        yield from tables(2)
+        raise OSError
+
+    monkeypatch.setattr(many, "TABLES_A_ROUND", 2)
+    with pytest.raises(OSError) as caught:
+        jaxqr.fit_many(FORMULA, then_fail(), keep=slope, **QUICK)
+    assert caught.value.results == pytest.approx(slopes[:2], abs=0.003)
+
+
+def test_a_large_table_that_cannot_be_sampled_does_not_stop_the_small_ones(monkeypatch, slopes):
+    run = sampling.run
+
+    def only_small(panels, *others, **named):
+        if panels[0].counts.size > 1000:
+            raise InputError("The device ran out of memory.")
+        return run(panels, *others, **named)
+
+    monkeypatch.setattr(sampling, "run", only_small)
+    monkeypatch.setattr(many, "ROWS_A_ROUND", 600)
+    _, *small = tables(3)
+    with pytest.warns(JaxqrWarning, match=r"datasets\[0\] has no result.*out of memory"):
+        found = jaxqr.fit_many(FORMULA, [pd.concat([DATA] * 5), *small], keep=slope, on_error="warn", **QUICK)
+    assert found == pytest.approx([None, *slopes[1:3]], abs=0.003)

@@ -86,3 +86,16 @@ def test_an_error_or_an_interrupt_leaves_no_thread_waiting(where):
         if left := set(threading.enumerate()) - before:
             time.sleep(0.05)
     assert not left
+
+
+def test_a_batch_that_fails_is_an_error_of_each_of_its_tables():
+    def fail(requests):
+        raise jax.errors.JaxRuntimeError("INTERNAL")
+
+    def work(start):
+        try:
+            return halvings(start) if start > 1 else "done"
+        except jax.errors.JaxRuntimeError as error:
+            return str(error)
+
+    assert in_lockstep(work, [3.0, 0.5, 9.0], fail) == ["INTERNAL", "done", "INTERNAL"]

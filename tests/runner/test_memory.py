@@ -114,3 +114,11 @@ def test_one_lane_that_runs_out_of_memory_says_what_to_do():
     assert batches.halved_after(exhausted, one_lane._replace(batch=(1, 6, 1))).batch == (1, 4, 1)
     with pytest.raises(jax.errors.JaxRuntimeError, match="INTERNAL"):
         batches.halved_after(jax.errors.JaxRuntimeError("INTERNAL"), one_lane)
+
+
+def test_a_leg_that_was_started_behind_one_that_did_not_fit_is_run_again():
+    """It may have begun from the host's state, which lacked the leg before it."""
+    out_of_memory = object.__new__(batches.Batches)
+    out_of_memory._smaller = plan.Plan((1, 4, 1), (1, 2, 1), (1, 1, 1), 50, 1)
+    out_of_memory._run_halves = lambda leg, states: "run again"
+    assert out_of_memory.read("leg", "states", "stale output") == "run again"

@@ -29,6 +29,11 @@ def test_an_ordinary_column_has_no_far_value(name):
     assert _range_without_far_values(values, np.ones(len(values))) == (values.min(), values.max())
 
 
+def test_a_dummy_whose_ones_are_all_held_out_keeps_its_range():
+    values = ORDINARY["a rare dummy"]
+    assert _range_without_far_values(values, 1 - values) == (0, 1)
+
+
 @pytest.mark.parametrize("name", ["normal", "a dose that few get"])
 def test_strays_at_either_end_leave_the_range_as_it_was(name):
     values = ORDINARY[name]

@@ -11,13 +11,10 @@ from jaxqr.linalg.xla import on_accelerator, own_settings
 from jaxqr.models.joint.fitting.laplace.blocks import PackedTable
 from jaxqr.models.joint.quadrature.integral import BlockRows, Integrated, Local, Placing, Subjects, integrate
 from jaxqr.models.joint.quadrature.rules import Rule
-from jaxqr.runner.calls import call_fused
+from jaxqr.runner.calls import QUICK_ROWS, call_fused
 from jaxqr.runner.compiling import Program
 from jaxqr.runner.limits import cores
 from jaxqr.runner.threads import in_threads
-
-QUICK_ROWS = 2200
-"""A pass over at most so many rows takes less time than the call does. See `Caller.is_quick`."""
 
 
 class OneBlock:
