@@ -1,10 +1,12 @@
 """The errors and the warning that jaxqr raises."""
 
+import copy
 import inspect
 import warnings
 from collections.abc import Collection, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Self
 
 _withheld: ContextVar[list[str] | None] = ContextVar("withheld", default=None)
 _given: ContextVar["dict[str, type[JaxqrWarning]] | None"] = ContextVar("given", default=None)
@@ -13,10 +15,29 @@ _given: ContextVar["dict[str, type[JaxqrWarning]] | None"] = ContextVar("given",
 class InputError(ValueError):
     """A column, row, file or argument cannot be used. The message names it and says what to do."""
 
-    def __init__(self, *args: object, rows: Collection[Hashable] = ()) -> None:
+    def __init__(
+        self,
+        *args: object,
+        rows: Collection[Hashable] = (),
+        absent_column: str | None = None,
+        guess: str = "",
+        may_be_from_levels: bool = False,
+    ) -> None:
         super().__init__(*args)
         self.rows = rows
         """The labels of all rows with this fault, where they are known. The message names only the first."""
+        self.absent_column = absent_column
+        """The name that was asked for, if the fault is that the table has no such column."""
+        self.guess = guess
+        """The end of the message, if it offers other columns in place of the absent one."""
+        self.may_be_from_levels = may_be_from_levels
+        """Whether a category with too many levels could be the cause, as of a matrix that is too wide."""
+
+    def reworded(self, message: str) -> Self:
+        """An error with the same fields and another message."""
+        error = copy.copy(self)
+        error.args = (message,)
+        return error
 
 
 class SamplingError(RuntimeError):

@@ -104,10 +104,10 @@ class QuantileMixedRegressor(RegressorMixin, BaseEstimator):
         try:
             self.fit_ = fitting.fit(f"`{response}` ~ {terms}", table, quantiles=quantile, **options)
         except InputError as error:
-            if hasattr(self, "feature_names_in_") or "no column" not in str(error):
+            if hasattr(self, "feature_names_in_") or error.absent_column is None:
                 raise
             advice = 'X has no names. In a Pipeline, keep them with set_output(transform="pandas").'
-            raise InputError(f"{error} {advice}") from error
+            raise error.reworded(f"{error} {advice}") from error
         return self
 
     @property

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxqr.design import Design
 from jaxqr.errors import InputError
 from jaxqr.formula.names import find_column
+from jaxqr.support.mentions import is_for_command
 
 
 def column_for_rows(design: Design, argument: str, column: Any) -> pd.Series:
@@ -15,9 +16,11 @@ def column_for_rows(design: Design, argument: str, column: Any) -> pd.Series:
     if isinstance(column, str):
         name = find_column(column, list(design.frame))
         if name is None:
+            advice = f"Pass the column itself, as in {argument}=data[{column!r}]."
+            if argument == "time" and is_for_command():
+                advice = "Give the fitted file with --data."
             raise InputError(
-                f"The fit keeps only the columns that its model reads, and {column!r} is none of them. Pass the "
-                f"column itself, as in {argument}=data[{column!r}]."
+                f"The fit keeps only the columns that its model reads, and {column!r} is none of them. {advice}"
             )
         return design.frame[name]
     if not isinstance(column, pd.Series):

@@ -21,6 +21,7 @@ from jaxqr.models.separate.state import Model
 from jaxqr.models.separate.sweeps import SWEEPS
 from jaxqr.runner.settings import Settings
 from jaxqr.support.checks import choice, is_number, probability, true_or_false, whole
+from jaxqr.support.mentions import mention
 
 FEWEST_DRAWS = 4
 """R-hat needs two draws in each half of a chain."""
@@ -43,9 +44,14 @@ def make_fitter(options: Options) -> Fitter:
     if is_joint:
         return JointFitter(make_joint_model(options), _joint_method(method, options))
     if method == "laplace":
-        raise InputError('method="laplace" needs joint=True: the paper\'s model is always sampled.')
+        raise InputError(
+            f"{mention('method', 'laplace')} needs {mention('joint', True)}: the paper's model is always sampled."
+        )
     if not _is_unbounded(options.bounds):
-        raise InputError("bounds needs joint=True: only the joint model has a likelihood for a value at a bound.")
+        raise InputError(
+            f"{mention('bounds')} needs {mention('joint', True)}: only the joint model has a likelihood for a value "
+            "at a bound."
+        )
     if options.correction is not None:
         choice("correction", options.correction, CORRECTIONS)
     return SeparateFitter(make_model(options), jackknife=options.correction == "jackknife")
@@ -71,7 +77,8 @@ def _joint_method(method: str, options: Options) -> str:
     given = [name for name in is_given if is_given[name]]
     if given and method == "laplace":
         raise InputError(
-            f'{given[0]} belongs to the sampler. Leave it out under method="laplace", which runs no chain.'
+            f"{mention(given[0])} belongs to the sampler. Leave it out under {mention('method', 'laplace')}, "
+            "which runs no chain."
         )
     return "mcmc" if given else method
 
@@ -92,14 +99,20 @@ def _smoothing(options: Options) -> Smoothing:
     is_measured = choice("response", options.response, RESPONSES) == "continuous"
     if is_measured:
         if options.smoothing != "jitter":
-            raise InputError('smoothing belongs to counts. Leave it out under response="continuous".')
+            raise InputError(
+                f"{mention('smoothing')} belongs to counts. Leave it out under {mention('response', 'continuous')}."
+            )
         if options.zeta is not None:
-            raise InputError('zeta belongs to counts. Leave it out under response="continuous".')
+            raise InputError(
+                f"{mention('zeta')} belongs to counts. Leave it out under {mention('response', 'continuous')}."
+            )
         return Rounded()
     if options.zeta is None:
         return smoothing
     if not isinstance(smoothing, Jitter):
-        raise InputError('zeta belongs to the jitter. Leave it out under smoothing="interval".')
+        raise InputError(
+            f"{mention('zeta')} belongs to the jitter. Leave it out under {mention('smoothing', 'interval')}."
+        )
     return replace(smoothing, zeta=probability("zeta", options.zeta))
 
 
@@ -116,14 +129,19 @@ def make_joint_model(options: Options) -> JointModel:
     if options.correction is not None:
         raise _not_joint("correction", "it has no short-panel bias to correct")
     if not isinstance(prior, NormalPrior):
-        raise InputError(f'The {prior.name} prior belongs to the paper\'s model. Under joint=True use prior="normal".')
+        raise InputError(
+            f"The {prior.name} prior belongs to the paper's model. Under {mention('joint', True)} use "
+            f"{mention('prior', 'normal')}."
+        )
     if prior.sigma_shape != NormalPrior.sigma_shape or prior.sigma_scale != NormalPrior.sigma_scale:
         raise InputError("The joint model has no sigma, so leave the prior's sigma_shape and sigma_scale alone.")
     return JointModel(quantiles=(), prior=prior)  # The chain knows no quantiles.
 
 
 def _not_joint(option: str, reason: str) -> InputError:
-    return InputError(f"{option} belongs to the paper's model. Leave it out under joint=True: {reason}.")
+    return InputError(
+        f"{mention(option)} belongs to the paper's model. Leave it out under {mention('joint', True)}: {reason}."
+    )
 
 
 def is_automatic(options: Options, pacing: Pacing) -> bool:
@@ -177,7 +195,7 @@ def _automatic_cap(options: Options, thin: int) -> int:
 
 def _given_draws(options: Options, thin: int) -> int:
     if isinstance(options.draws, str):
-        raise InputError(f'draws must be a whole number or "auto", not {options.draws!r}.')
+        raise InputError(f'{mention("draws")} must be a whole number or "auto", not {options.draws!r}.')
     # An error must show the default as its number.
     draws = int(options.draws) if isinstance(options.draws, Default) else options.draws
     return whole("draws", draws, FEWEST_DRAWS * thin)
@@ -190,7 +208,8 @@ def _target_cap(options: Options, draws: int) -> int:
         return TARGET_CAP_TIMES * draws if has_target else draws
     if not has_target:
         raise InputError(
-            'max_draws is the cap for target_ess. Set target_ess too, or set draws instead. It also caps draws="auto".'
+            f"{mention('max_draws')} is the cap for {mention('target_ess')}. Set {mention('target_ess')} too, or set "
+            f"{mention('draws')} instead. It also caps {mention('draws', 'auto')}."
         )
     return whole("max_draws", options.max_draws, draws)
 
@@ -199,7 +218,7 @@ def _checked_target(target_ess: Any) -> float | None:
     if target_ess is None:
         return None
     if not is_number(target_ess) or target_ess <= 0:
-        raise InputError(f"target_ess must be a positive number, not {target_ess!r}.")
+        raise InputError(f"{mention('target_ess')} must be a positive number, not {target_ess!r}.")
     return float(target_ess)
 
 
@@ -227,7 +246,7 @@ def checked_quantiles(quantiles: Any) -> tuple[float, ...]:
     # Rounding makes the 0.30000000000000004 of a range the 0.3 that its user will ask for.
     checked = tuple(round(probability("A quantile", each), 12) for each in listed)
     if not checked or len(set(checked)) < len(checked):
-        raise InputError(f"quantiles must list one or more different values, not {quantiles!r}.")
+        raise InputError(f"{mention('quantiles')} must list one or more different values, not {quantiles!r}.")
     lower_tail = min(checked)
     upper_tail = round(1 - max(checked), 12)
     if min(lower_tail, upper_tail) < MOST_EXTREME_QUANTILE:

@@ -14,6 +14,7 @@ from jaxqr.design.new_rows import has_lags, under_fitted_names, with_lags
 from jaxqr.design.observed import Observed, observe, take
 from jaxqr.errors import InputError, warn
 from jaxqr.formula.names import listing
+from jaxqr.support.mentions import mention
 
 
 class History(NamedTuple):
@@ -32,7 +33,7 @@ def read_history(design: Design, given: pd.DataFrame, new: pd.DataFrame) -> Hist
     earlier = under_fitted_names(design, given)
     new = under_fitted_names(design, new)
     subject_columns = design.parsed.identifiers_of(subjects(design).name)
-    _require_columns("given", earlier, _needed_columns(design))
+    _require_columns(mention("given"), earlier, _needed_columns(design))
     _require_columns("With given, the new table", new, subject_columns)
     for name in design.identifiers:
         if name in earlier and name in new:
@@ -40,7 +41,7 @@ def read_history(design: Design, given: pd.DataFrame, new: pd.DataFrame) -> Hist
     try:
         lagged = with_lags(design, earlier)
     except InputError as error:
-        raise InputError(f"In given: {error}") from error
+        raise error.reworded(f"In given: {error}") from error
     if not design.groupings:
         return History(earlier, lagged.iloc[:0])
     return History(earlier, lagged[_is_informative(design, lagged, subject_columns)])

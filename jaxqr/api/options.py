@@ -15,6 +15,7 @@ from jaxqr.models.separate.smoothing import SMOOTHINGS, Jitter
 from jaxqr.models.separate.sweeps import SWEEPS
 from jaxqr.support.checks import choice
 from jaxqr.support.files import PathLike
+from jaxqr.support.mentions import mention
 
 DTYPES = ("float64", "float32")
 SHARDS = ("auto", "lanes", "subjects")
@@ -33,7 +34,12 @@ class Declaration(NamedTuple):
     name: str
     default: Any
     kind: Kind
-    explanation: str
+    wording: str | Callable[[], str]
+    """The explanation. If it mentions an option, it is a function, so that it is spelled for each reader."""
+
+    @property
+    def explanation(self) -> str:
+        return self.wording() if callable(self.wording) else self.wording
 
 
 class Unset:
@@ -58,8 +64,8 @@ class DefaultWord(Unset, str):
     """A word that was left unset."""
 
 
-def _option(default: Any, kind: Kind, explanation: str) -> Any:
-    return field(default=default, metadata={"kind": kind, "explanation": explanation})
+def _option(default: Any, kind: Kind, wording: str | Callable[[], str]) -> Any:
+    return field(default=default, metadata={"kind": kind, "wording": wording})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,7 +111,9 @@ class Options:
         "How the paper's model is sampled: exactly, or by the paper's steps as printed. Unset, the paper's model "
         "takes blocked, the exact one. A joint fit has a sampler of its own.",
     )
-    weights: str | None = _option(None, "column", "A column of weights. Say what they stand for with weight_type.")
+    weights: str | None = _option(
+        None, "column", lambda: f"A column of weights. Say what they stand for with {mention('weight_type')}."
+    )
     exposure: str | None = _option(None, "column", "A column whose logarithm is added to the offset.")
     cluster: str | Sequence[str] | None = _option(
         None,
@@ -135,8 +143,11 @@ class Options:
     max_draws: int | None = _option(
         None,
         "count",
-        "The cap on draws. Unset, a fit that chooses its own length keeps up to 10,000 a chain, or 4,000 if neither "
-        "auto nor target_ess is given. Under target_ess, any other fit takes up to 50 times its draws.",
+        lambda: (
+            "The cap on draws. Unset, a fit that chooses its own length keeps up to 10,000 a chain, or 4,000 if "
+            f"neither auto nor {mention('target_ess')} is given. Under {mention('target_ess')}, any other fit "
+            "takes up to 50 times its draws."
+        ),
     )
     dtype: str = _option("float64", DTYPES, "The precision of the sampler.")
     shard: str = _option("auto", SHARDS, "What several devices split between them; by default, as memory demands.")
@@ -155,8 +166,10 @@ class Options:
     bounds: Sequence[Bound] | None = _option(
         None,
         "bounds",
-        "The lower and the upper, each a number, a column or None. A response at one is only known to be there or "
-        "beyond. It needs joint=True.",
+        lambda: (
+            "The lower and the upper, each a number, a column or None. A response at one is only known to be "
+            f"there or beyond. It needs {mention('joint', True)}."
+        ),
     )
     method: str = _option(
         "auto",

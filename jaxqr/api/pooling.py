@@ -17,6 +17,7 @@ from jaxqr.design import Design
 from jaxqr.errors import InputError, warn, without_repeats
 from jaxqr.formula.names import listing
 from jaxqr.support.checks import probability
+from jaxqr.support.mentions import mention
 
 
 def pool(fits: Iterable[Any], *, level: float = 0.95, interval: str = "robust") -> pd.DataFrame:
@@ -51,7 +52,7 @@ def pool(fits: Iterable[Any], *, level: float = 0.95, interval: str = "robust") 
     if not all(hasattr(each, "columns") for each in listed):
         return _pool_fits([view_of(each) for each in listed], level, interval)
     if interval != "robust":
-        raise InputError("interval is for fits. A table already has its standard errors.")
+        raise InputError(f"{mention('interval')} is for fits. A table already has its standard errors.")
     tables = [EffectTable.of(each, f"Table {number}") for number, each in enumerate(listed, 1)]
     table = pool_tables(tables, probability("level", level))
     warn_of_not_finite(table)

@@ -13,6 +13,7 @@ from jaxqr.api.scales import chosen_scale, observable_scale
 from jaxqr.errors import InputError
 from jaxqr.models.dispatch import Analysis
 from jaxqr.support.checks import whole
+from jaxqr.support.mentions import mention
 
 
 def quantiles_of_rows(analysis: Analysis, new: Any, given: Any, scale: str, unseen: str) -> pd.DataFrame:
@@ -56,7 +57,7 @@ def draws_of_rows(
 def residuals_of_rows(analysis: Analysis, new: Any, given: Any, seed: int | None) -> pd.Series:
     if new is None:
         if given is not None:
-            raise InputError("given is the history of some new rows. Pass those too.")
+            raise InputError(f"{mention('given')} is the history of some new rows. Pass those too.")
         return residuals(analysis, seed)
     asked, y = ask_with_responses(analysis.design, new, given)
     integrals = analysis.given(asked.given).new_probability_integrals(y, asked.rows)

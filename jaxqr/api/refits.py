@@ -20,6 +20,7 @@ from jaxqr.formula.names import require_column
 from jaxqr.models.dispatch import Record
 from jaxqr.preparation.panel import Prepared, keep_rows
 from jaxqr.support.checks import choice, whole
+from jaxqr.support.mentions import mention
 
 
 class HeldRows(NamedTuple):
@@ -46,7 +47,7 @@ def deal(design: Design, frame: pd.DataFrame, folds: int | str, holdout: str, se
     if holdout == "rows":
         return row_folds(design, _fold_count(folds, len(design.y), "rows"), seed)
     if not design.groupings and not design.cluster:
-        raise InputError('holdout="subjects" needs a random effect in the formula, or cluster.')
+        raise InputError(f"{mention('holdout', 'subjects')} needs a random effect in the formula, or cluster.")
     return subject_folds(design, _fold_count(folds, len(subjects(design).levels), "subjects"), seed)
 
 
@@ -58,7 +59,9 @@ def _named_folds(design: Design, frame: pd.DataFrame, name: str, holdout: str) -
     if holdout == "subjects":
         folds_by_subject = pd.Series(dealt).groupby(subjects(design).codes).nunique()
         if folds_by_subject.max() > 1:
-            raise InputError(f'The column {name!r} splits a subject between folds, against holdout="subjects".')
+            raise InputError(
+                f"The column {name!r} splits a subject between folds, against {mention('holdout', 'subjects')}."
+            )
     return dealt
 
 
@@ -116,7 +119,7 @@ def future_folds(
             rows = build_rows(past.design, future)
         except InputError as error:
             start_label = label(column[times == start].iloc[0])
-            raise InputError(f"In the forecast from {time} {start_label}: {error}") from error
+            raise error.reworded(f"In the forecast from {time} {start_label}: {error}") from error
         known_rows = _as_known_to(past.design, past.design.weights > 0, rows)
         pasts.append(past)
         futures.append(HeldRows(is_held, known_rows, observe(past.design, future, rows).y))

@@ -17,6 +17,7 @@ from jaxqr.runner.results import Results
 from jaxqr.runner.run import Extension, overflow_message, run
 from jaxqr.runner.settings import Length, Settings
 from jaxqr.support.files import PathLike
+from jaxqr.support.mentions import mention
 
 
 class _Overflowed(NamedTuple):
@@ -42,7 +43,7 @@ class Sampling(NamedTuple):
         outcomes = self._run(tables, checkpoint)
         overflowed = [position for position in tables if isinstance(outcomes[position], _Overflowed)]
         if overflowed and self.settings.dtype == "float32":
-            warn('A chain overflowed in single precision, so the fit ran again with dtype="float64".')
+            warn(f"A chain overflowed in single precision, so the fit ran again with {mention('dtype', 'float64')}.")
             wider = self._replace(settings=replace(self.settings, dtype="float64"))
             return outcomes | wider.records({at: _in_double_precision(tables[at]) for at in overflowed}, None)
         return outcomes | {at: self.each_table.attempt(outcomes[at].fail) for at in overflowed}
@@ -65,7 +66,7 @@ class Sampling(NamedTuple):
         )
         cap = self.settings.max_draws
         if self.options.draws == "auto" and results.draws >= cap and extension.next_length(results):
-            warn(f"Sampling stopped at max_draws={cap}, before the Monte Carlo error was negligible.")
+            warn(f"Sampling stopped at {mention('max_draws', cap)}, before the Monte Carlo error was negligible.")
 
         overflowed: dict[int, Outcome] = {}
         collected = {}

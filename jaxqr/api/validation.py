@@ -21,6 +21,7 @@ from jaxqr.mcmc.loss import check_loss
 from jaxqr.models.dispatch import analysis_of
 from jaxqr.preparation.panel import Prepared
 from jaxqr.support.checks import choice, whole
+from jaxqr.support.mentions import mention
 from jaxqr.table import as_frame
 
 HOLDOUTS = ("rows", "subjects", "future")
@@ -121,7 +122,9 @@ def _check_holdout(holdout: str, time: str | None, periods: int) -> None:
     lacks_time = is_forecast and time is None
     has_idle_option = not is_forecast and (time is not None or periods != 1)
     if lacks_time or has_idle_option:
-        raise InputError('holdout="future" needs time, the column of periods. No other holdout takes time or periods.')
+        raise InputError(
+            f"{mention('holdout', 'future')} needs time, the column of periods. No other holdout takes time or periods."
+        )
 
 
 def _shared_design(designs: list[Design]) -> Design:

@@ -5,6 +5,7 @@ import numpy as np
 from jaxqr.analysis.view import FitView
 from jaxqr.charts.canvas import BLUE, GREY, Sheet, name_panel
 from jaxqr.errors import InputError
+from jaxqr.support.mentions import mention
 
 
 def draw_pit(view: FitView) -> Sheet:
@@ -14,7 +15,9 @@ def draw_pit(view: FitView) -> Sheet:
     """
     ends = view.probability_integrals
     if ends is None:
-        raise InputError("Only a joint fit has a whole distribution to transform the rows by. Fit with joint=True.")
+        raise InputError(
+            f"Only a joint fit has a whole distribution to transform the rows by. Fit with {mention('joint', True)}."
+        )
     lower, upper = ends
     weights = view.design.weights
     noun = view.design.noun

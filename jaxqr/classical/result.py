@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from jaxqr.errors import InputError
 from jaxqr.support.alignment import aligned
+from jaxqr.support.mentions import mention
 
 
 class Estimate(NamedTuple):
@@ -44,7 +45,7 @@ class PoissonFit:
             >>> table = jaxqr.poisson_mixed(fit.formula, fit.data).summary(level=0.9)
         """
         if not (isinstance(level, Real) and 0 < level < 1):
-            raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+            raise InputError(f"{mention('level')} must lie between 0 and 1, such as 0.95, not {level!r}.")
         reach = ndtri((1 + level) / 2) * np.array([-1, 1])
         rows = []
         for term, kind, value, se in self.estimates:

@@ -6,6 +6,8 @@ import click
 
 from jaxqr.cli.commands import demo, effects, fit, gpu, predict, report, residuals, summary, tables, validate
 from jaxqr.cli.console import plain_failures, plain_warnings
+from jaxqr.cli.wording import FLAGGED
+from jaxqr.support.mentions import mentioning_flags
 from jaxqr.version import __version__
 
 __all__ = ["main"]
@@ -17,7 +19,7 @@ class _Commands(click.Group):
             return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
-        with plain_failures(), plain_warnings():
+        with plain_failures(), plain_warnings(), mentioning_flags(FLAGGED):
             return super().invoke(ctx)
 
     def list_commands(self, ctx: click.Context) -> list[str]:

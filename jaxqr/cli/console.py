@@ -11,7 +11,6 @@ from typing import BinaryIO, NoReturn
 
 import click
 
-from jaxqr.cli.wording import with_flags
 from jaxqr.errors import InputError, JaxqrWarning, SamplingError
 from jaxqr.support.files import abandon_writes
 
@@ -68,7 +67,7 @@ def tell(line: str) -> None:
 
 def remark(kind: str, message: object) -> None:
     """Pass on one of the library's messages as a "Note", a "Warning" or an "Error"."""
-    tell(f"{kind}: {with_flags(str(message))}")
+    tell(f"{kind}: {message}")
 
 
 def remark_once(kind: str, message: object) -> None:

@@ -10,8 +10,9 @@ from jaxqr.analysis.inference.intervals import INTERVALS
 from jaxqr.api.options import DECLARED, Declaration, Unset
 from jaxqr.api.result import Fit
 from jaxqr.cli import values
-from jaxqr.cli.wording import flag, with_flags
+from jaxqr.cli.wording import FLAGGED
 from jaxqr.support.checks import probability
+from jaxqr.support.mentions import flag_of, mentioning_flags
 from jaxqr.table.options import DATE_ORDERS
 
 Decorator = Callable[[Any], Any]
@@ -28,7 +29,7 @@ def mirror(function: Callable[..., Any], name: str, kind: Any, explanation: str,
     """The flag for an argument of `function`. `kind` is its type, or its choices."""
     kind = click.Choice(list(kind)) if isinstance(kind, Iterable) else kind
     settings.setdefault("default", default_of(function, name))
-    return click.option(flag(name), type=kind, help=explanation, **settings)
+    return click.option(flag_of(name), type=kind, help=explanation, **settings)
 
 
 def together(*decorators: Decorator) -> Decorator:
@@ -77,14 +78,16 @@ _KINDS: dict[str, dict[str, Any]] = {
 
 def _declared(option: Declaration) -> Decorator:
     """The flag for an option of `jaxqr.fit`."""
-    name, default, kind, explanation = option
+    name, default, kind, _ = option
+    with mentioning_flags(FLAGGED):
+        explanation = option.explanation
     settings = {"type": click.Choice(kind)} if isinstance(kind, tuple) else _KINDS[kind]
-    spelling = f"{flag(name)}/{flag(f'no_{name}')}" if kind == "switch" else flag(name)
+    spelling = f"{flag_of(name)}/{flag_of(f'no_{name}')}" if kind == "switch" else flag_of(name)
     if kind == "quantiles":
         default = ",".join(map(str, default))
         explanation = f"{explanation} A list, or a range first:last:step."
     is_shown = not isinstance(default, Unset)  # The explanation says what each model does with an unset option.
-    return click.option(spelling, default=default, show_default=is_shown, help=with_flags(explanation), **settings)
+    return click.option(spelling, default=default, show_default=is_shown, help=explanation, **settings)
 
 
 fitting = together(*map(_declared, DECLARED.values()))
@@ -116,7 +119,7 @@ _READER: dict[str, dict[str, Any]] = {
     "stack_as": {"metavar": "NAME", "default": "visit", "help": "The name of the column of visits that --stack adds."},
 }
 """Click's settings for each argument of `read_table`."""
-reader = together(*(click.option(flag(name), **settings) for name, settings in _READER.items()))
+reader = together(*(click.option(flag_of(name), **settings) for name, settings in _READER.items()))
 
 
 model = together(

@@ -12,7 +12,6 @@ from jaxqr.analysis import text
 from jaxqr.analysis.effect_tables import NAMING
 from jaxqr.api.result import Fit, view_of
 from jaxqr.cli.console import remark, remark_once, show
-from jaxqr.cli.wording import with_flags
 from jaxqr.errors import InputError, JaxqrWarning
 from jaxqr.support.alignment import aligned
 from jaxqr.table import read_table, to_csv_text
@@ -33,7 +32,7 @@ def show_summary(fit: Fit, form: str, **interval: Any) -> None:
     else:
         facts = {"formula": fit.formula, "rows": len(fit.data), "quantiles": fit.quantiles, **table.attrs}
         facts["method"] = "mcmc" if view_of(fit).is_sampled else "laplace"
-        facts["notes"] = [with_flags(note) for note in notes]
+        facts["notes"] = notes
         show(json_text(facts, "summary", table), for_machines=True)
     for message in warned:
         remark_once("Warning", message)

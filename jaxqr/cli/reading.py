@@ -16,7 +16,7 @@ from jaxqr.formula import Formula, parse_formula
 from jaxqr.formula.names import find_column, require_column
 from jaxqr.table import read_table
 from jaxqr.table.remarks import Remarks
-from jaxqr.table.value_labels import CodesWarning
+from jaxqr.table.value_labels import AllLabelledWarning, CodesWarning
 
 
 def read_for_fit(
@@ -66,7 +66,7 @@ def read_for_prediction(
         return read_table(path, columns=lambda headers: _present(needed, headers), **chosen)
 
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Every value of", CodesWarning)  # The fit has settled how codes enter.
+        warnings.simplefilter("ignore", AllLabelledWarning)  # The fit has settled how codes enter.
         table = read(labels)
         # Asking for text brings a column's value labels, where the fit may have had its codes.
         coded = [name for name in labels if _has_other_labels(design.frame[name], table)]

@@ -29,12 +29,17 @@ def check_rank(values: np.ndarray, names: Sequence[str], what: str) -> None:
     """
     rows, count = values.shape
     if count > rows:
-        raise InputError(f"The {what} have {count:,} columns, but there are only {rows:,} rows. Use fewer terms.")
+        raise InputError(
+            f"The {what} have {count:,} columns, but there are only {rows:,} rows. Use fewer terms.",
+            may_be_from_levels=True,
+        )
     sizes = np.maximum(values.max(axis=0), -values.min(axis=0))
     if sizes.min() < 1 / limits.MAGNITUDE:
+        empty = names[int(sizes.argmin())]
         raise InputError(
-            f"{names[int(sizes.argmin())]!r} in the {what} is constant: it is 0 in every row. Remove the term, "
-            "or merge categories whose combination never occurs."
+            f"{empty!r} in the {what} is constant: it is 0 in every row. Remove the term, "
+            "or merge categories whose combination never occurs.",
+            may_be_from_levels=_names_a_level([empty]),
         )
     products = values.T @ values
     lengths = np.sqrt(products.diagonal())
@@ -55,14 +60,21 @@ def check_rank(values: np.ndarray, names: Sequence[str], what: str) -> None:
     first = int(dependent.argmax())
     if scatter[first] < 1 / _LOST_IN_ROUNDING and names[first] != "Intercept":
         raise InputError(
-            f"{names[first]!r} in the {what} is constant, so it is collinear with the intercept. Remove it."
+            f"{names[first]!r} in the {what} is constant, so it is collinear with the intercept. Remove it.",
+            may_be_from_levels=_names_a_level([names[first]]),
         )
     shares = np.abs(np.linalg.solve(triangle[:first, :first], triangle[:first, first]))
-    others = compress(names, shares > 1e-6 * scatter[first] + 1e-11 * shares.max())
+    others = list(compress(names, shares > 1e-6 * scatter[first] + 1e-11 * shares.max()))
     raise InputError(
         f"The {what} are collinear: {names[first]!r} is a combination of {listing(others)}. "
-        "Remove one of them or, for high powers, use poly()."
+        "Remove one of them or, for high powers, use poly().",
+        may_be_from_levels=_names_a_level([names[first], *others]),
     )
+
+
+def _names_a_level(names: Sequence[str]) -> bool:
+    """Whether any of these columns is a category's dummy, such as `site[T.north]`."""
+    return any("[T." in name for name in names)
 
 
 def independent_columns(values: np.ndarray) -> np.ndarray:

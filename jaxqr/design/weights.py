@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxqr.design.columns import as_numbers, refuse
 from jaxqr.errors import InputError
+from jaxqr.support.mentions import mention
 
 WEIGHT_TYPES = ("frequency", "sampling")
 LARGEST_USUAL_FREQUENCY = 10
@@ -28,7 +29,11 @@ def read_weights(column: pd.Series, weight_type: str | None) -> np.ndarray:
     """A column as the rows' weights. Weights of type "sampling" are scaled to a mean of one."""
     weights = as_numbers(column)
     if weight_type == "frequency":
-        refuse(column, weights % 1 != 0, 'is not a whole number of rows. For survey weights, weight_type="sampling".')
+        refuse(
+            column,
+            weights % 1 != 0,
+            f"is not a whole number of rows. For survey weights, {mention('weight_type', 'sampling')}.",
+        )
     if weight_type != "sampling":
         return weights
     # Single precision drops the last digits, which are all that still depends on the scale.
@@ -50,8 +55,8 @@ def doubt_about_scale(name: str | None, weights: np.ndarray, weight_type: str | 
     total = f"{weights.sum():,.0f}" if weights.sum() >= 100 else f"{weights.sum():.3g}"
     doubt = (
         f"The weights in {name!r} make the {len(weights):,} rows count as {total}, and the results depend on that "
-        'scale. If they are survey weights, use weight_type="sampling", under which it does not matter.'
+        f"scale. If they are survey weights, use {mention('weight_type', 'sampling')}, under which it does not matter."
     )
     if are_whole:
-        doubt += ' If each counts repeated rows, say so with weight_type="frequency".'
+        doubt += f" If each counts repeated rows, say so with {mention('weight_type', 'frequency')}."
     return doubt

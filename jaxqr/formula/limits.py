@@ -27,10 +27,12 @@ def check_size(what: str, columns: int, rows: int = 1) -> None:
     if columns > COLUMNS:
         raise InputError(
             f"{what} would expand to more than the limit of {COLUMNS:,} columns. Use fewer interactions, "
-            "and write a factor with many levels as a random effect, (1 | g)."
+            "and write a factor with many levels as a random effect, (1 | g).",
+            may_be_from_levels=True,
         )
     if rows * columns > CELLS:
         raise InputError(
             f"{what} would expand to {columns:,} columns of {rows:,} rows, past the limit of {CELLS:,} numbers. "
-            "Use fewer terms, and write a factor with many levels as a random effect, (1 | g)."
+            "Use fewer terms, and write a factor with many levels as a random effect, (1 | g).",
+            may_be_from_levels=True,
         )

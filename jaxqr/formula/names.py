@@ -26,8 +26,8 @@ def require_column(name: str, headers: Sequence[str], place: str = "The table") 
     """The header that `find_column` finds. A name that matches nothing is an error, which starts with the `place`."""
     header = find_column(name, headers)
     if header is None:
-        advice = suggestion(name, headers) or f"Its columns are {listing(headers, 20)}."
-        raise InputError(f"{place} has no column {name!r}. {advice}")
+        guess = suggestion(name, headers) or f"Its columns are {listing(headers, 20)}."
+        raise InputError(f"{place} has no column {name!r}. {guess}", absent_column=name, guess=guess)
     return header
 
 

@@ -12,6 +12,7 @@ from jaxqr.errors import InputError
 from jaxqr.panel import Group, Panel, make_panel
 from jaxqr.preparation.basis import Basis
 from jaxqr.preparation.terms import column_order, count_spare
+from jaxqr.support.mentions import mention
 
 WORST_SINGLE_PRECISION_CONDITION = 1e4
 
@@ -128,4 +129,6 @@ def canonical_order(design: Design) -> np.ndarray:
 def _check_single_precision(fixed: np.ndarray) -> None:
     normalised = fixed / np.linalg.norm(fixed, axis=0)
     if np.linalg.cond(normalised.T @ normalised) > WORST_SINGLE_PRECISION_CONDITION:
-        raise InputError('The columns are too nearly collinear for dtype="float32". Use "float64", or centre them.')
+        raise InputError(
+            f'The columns are too nearly collinear for {mention("dtype", "float32")}. Use "float64", or centre them.'
+        )

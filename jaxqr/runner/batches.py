@@ -22,6 +22,7 @@ from jaxqr.runner.limits import cores
 from jaxqr.runner.plan import Plan
 from jaxqr.runner.sampler import Sampler, Schedule
 from jaxqr.runner.settings import Settings
+from jaxqr.support.mentions import mention
 
 TINY_ROWS = 100
 
@@ -199,8 +200,8 @@ def halved_after(error: jax.errors.JaxRuntimeError, plan: Plan) -> Plan:
     # Several processes would not all run out at once, and must take the same steps.
     if jax.process_count() > 1 or smaller is None:
         raise InputError(
-            'The device ran out of memory. Free some, or use fewer terms or rows, dtype="float32", or several devices '
-            'with shard="subjects".'
+            f"The device ran out of memory. Free some, or use fewer terms or rows, {mention('dtype', 'float32')}, or "
+            f"several devices with {mention('shard', 'subjects')}."
         ) from error
     return smaller
 

@@ -12,6 +12,7 @@ from jaxqr.linalg.xla import on_accelerator
 from jaxqr.runner import devices, limits
 from jaxqr.runner.settings import Settings
 from jaxqr.runner.workload import Workload, lane_bytes
+from jaxqr.support.mentions import mention
 
 CACHED_ROWS = 8000  # Rows times lanes whose temporaries stay in a core's cache.
 SHARING_QUANTILES = 4  # So many stay in one batch to share their noise, even if they overflow the cache.
@@ -69,8 +70,9 @@ def make_plan(work: Workload, panels: int, settings: Settings, sections: int) ->
     count = jax.device_count()
     if needed > devices.device_memory() * sections:
         raise InputError(
-            f"One chain needs about {_readable(needed)}, and the device has {_readable(devices.device_memory())}. "
-            'Use fewer terms or rows, dtype="float32", or several devices with shard="subjects".'
+            f"One chain needs about {_readable(needed)}, and the device has {_readable(devices.device_memory())}. Use "
+            f"fewer terms or rows, {mention('dtype', 'float32')}, or several devices with "
+            f"{mention('shard', 'subjects')}."
         )
     if on_cpu:
         # XLA hardly divides one batch of short arrays among the cores, so each core runs its own.
@@ -105,11 +107,12 @@ def check_results_fit(work: Workload, panels: int, settings: Settings) -> None:
     # Twice, since they are copied once on their way to the user's units.
     needed = 2 * panels * work.lanes * per_quantile
     thin = settings.thin * ceil(2 * needed / limits.host_memory())
-    length = "max_draws" if draws > settings.draws else "draws"
+    length = mention("max_draws" if draws > settings.draws else "draws")
     check_host_holds(
         needed,
-        f"Keep fewer draws (thin={thin}, or lower {length} or effect_draws), or fit fewer replicates, quantiles or "
-        "data sets in one call. For many data sets, give fit_many a function to keep.",
+        f"Keep fewer draws ({mention('thin', thin)}, or lower {length} or {mention('effect_draws')}), "
+        "or fit fewer replicates, quantiles or data sets in one call. For many data sets, give fit_many a function "
+        "to keep.",
     )
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxqr.errors import InputError
+from jaxqr.support.mentions import mention
 
 LARGEST_LINEAR = 43.0
 """The largest linear predictor of a count: just under the logarithm of the largest 64-bit integer."""
@@ -21,13 +22,13 @@ def choice(name: str, value: Any, choices: Iterable[str]) -> str:
         return value
     close = difflib.get_close_matches(str(value), listed, 1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
-    raise InputError(f"{name} must be one of {', '.join(map(repr, listed[:30]))}, not {value!r}.{hint}")
+    raise InputError(f"{mention(name)} must be one of {', '.join(map(repr, listed[:30]))}, not {value!r}.{hint}")
 
 
 def whole(name: str, value: Any, least: int) -> int:
     """Check that the argument is a whole number, which may be written 1e4."""
     if not is_number(value) or value != int(value) or value < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        raise InputError(f"{mention(name)} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
@@ -36,12 +37,12 @@ def probability(name: str, value: Any) -> float:
     if is_number(value) and 0 < value < 1:
         return float(value)
     hint = f" For {value:g}%, write {value / 100:g}." if is_number(value) and 1 < value < 100 else ""
-    raise InputError(f"{name} must lie strictly between 0 and 1, not {value!r}.{hint}")
+    raise InputError(f"{mention(name)} must lie strictly between 0 and 1, not {value!r}.{hint}")
 
 
 def true_or_false(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be True or False, not {value!r}.")
+        raise InputError(f"{mention(name)} must be True or False, not {value!r}.")
     return bool(value)
 
 

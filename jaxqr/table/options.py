@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 
 from jaxqr.errors import InputError
+from jaxqr.support.mentions import flag_of, is_for_command, mention
 from jaxqr.table.strings import key, listing, tidy
 
 Wanted = Collection[str] | Callable[[list[str]], Iterable[str]] | None
@@ -42,7 +43,9 @@ class ReadOptions:
         if self.delimiter is not None:
             self.delimiter = DELIMITER_NAMES.get(self.delimiter, self.delimiter)
             if len(self.delimiter) != 1 or self.delimiter in '"\r\n':
-                raise InputError(f"delimiter must be one character, 'tab' or 'space', not {self.delimiter!r}.")
+                raise InputError(
+                    f"{mention('delimiter')} must be one character, 'tab' or 'space', not {self.delimiter!r}."
+                )
         if self.thousands == "space":
             self.thousands = " "
         _check_choice("decimal", self.decimal, (".", ","))
@@ -51,9 +54,11 @@ class ReadOptions:
         if self.thousands and not self.decimal:
             self.decimal = OTHER_MARK.get(self.thousands)
         if self.decimal and self.decimal == self.thousands:
-            raise InputError(f"decimal and thousands cannot both be {self.decimal!r}.")
+            raise InputError(f"{mention('decimal')} and {mention('thousands')} cannot both be {self.decimal!r}.")
         if self.header_line is not None and not (isinstance(self.header_line, int) and self.header_line >= 1):
-            raise InputError(f"header_line must be a line number, counted from 1, not {self.header_line!r}.")
+            raise InputError(
+                f"{mention('header_line')} must be a line number, counted from 1, not {self.header_line!r}."
+            )
 
     def wanted(self, names: list[str]) -> set[str]:
         """Which of a file's column names to convert and check."""
@@ -72,15 +77,17 @@ class ReadOptions:
 
 
 def flag(option: str, value: str | int) -> str:
-    """An option as both kinds of user write it: `--decimal , (decimal="," in Python)`."""
+    """An option as both kinds of user write it: `--decimal , (decimal="," in Python)`. The command omits the aside."""
     shell = value if re.fullmatch(r"[\w.,/=-]+", str(value)) else f'"{value}"'
+    if is_for_command():
+        return f"{flag_of(option)} {shell}"
     if option == "header_line":
         python = str(value)
     elif option in ("missing", "text"):
         python = json.dumps([value], ensure_ascii=False)
     else:
         python = json.dumps(value, ensure_ascii=False)
-    return f"--{option.replace('_', '-')} {shell} ({option}={python} in Python)"
+    return f"{flag_of(option)} {shell} ({option}={python} in Python)"
 
 
 def choose(names: list[str], sheet: str | int | None, noun: str) -> str:
@@ -119,4 +126,4 @@ def _as_strings(values: Iterable[object] | None) -> list[str]:
 
 def _check_choice(option: str, value: str | None, choices: tuple[str, ...]) -> None:
     if value is not None and value not in choices:
-        raise InputError(f"{option} must be one of {listing(list(choices))}, not {value!r}.")
+        raise InputError(f"{mention(option)} must be one of {listing(list(choices))}, not {value!r}.")

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxqr.errors import InputError
+from jaxqr.support.mentions import mention
 from jaxqr.table.cells.columns import convert_columns
 from jaxqr.table.formats import read_file
 from jaxqr.table.formats.file import File
@@ -74,7 +75,7 @@ def read_table(
     if re.match(r"[a-zA-Z][\w+.-]+://", str(path)):
         raise InputError(f"{path}: only local files are read. Download it first.")
     if not isinstance(stack_as, str) or not stack_as.strip():
-        raise InputError(f"stack_as must be a name for the new column, not {stack_as!r}.")
+        raise InputError(f"{mention('stack_as')} must be a name for the new column, not {stack_as!r}.")
     options = ReadOptions(
         encoding=encoding,
         delimiter=delimiter,
@@ -95,7 +96,7 @@ def read_table(
                 stored = stored | {name: merged(plan[name].values(), stored) for name in plan}
         return convert_columns(table, options, found_delimiter, stored)
     except InputError as error:
-        raise InputError(f"{os.fspath(path)}: {error}") from error.__cause__
+        raise error.reworded(f"{os.fspath(path)}: {error}") from error.__cause__
 
 
 def read_serialized(content: bytes) -> pd.DataFrame:

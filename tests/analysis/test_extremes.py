@@ -9,8 +9,9 @@ from experiments.studies.joint import calibration, shapes
 from experiments.studies.measurements import designs, heaps
 from jaxqr.analysis.diagnostics.extremes import heap_notes, stray_notes
 from jaxqr.analysis.diagnostics.separation import separation_notes
-from jaxqr.cli.wording import with_flags
+from jaxqr.cli.wording import FLAGGED
 from jaxqr.design import build_design
+from jaxqr.support.mentions import mentioning_flags
 
 TABLE = designs.DESIGNS["normal"].table(0)
 
@@ -22,7 +23,9 @@ def noted(formula, table, takes_bounds=True, **options):
 def test_a_ceiling_is_named_with_the_option_that_ends_the_note():
     (note,) = noted(shapes.FORMULA, shapes.ceiling(0), takes_bounds=False)
     assert "ceiling at 30" in note and "joint=True and bounds=(None, 30)" in note
-    assert "--joint and --bounds none,30" in with_flags(note)
+    with mentioning_flags(FLAGGED):
+        (note,) = noted(shapes.FORMULA, shapes.ceiling(0), takes_bounds=False)
+    assert "--joint and --bounds none,30" in note
     assert not noted(shapes.FORMULA, shapes.ceiling(0), bounds=(None, 30))
 
 

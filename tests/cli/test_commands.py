@@ -11,7 +11,6 @@ from matplotlib.image import imread
 import jaxqr
 from jaxqr.cli import main
 from jaxqr.cli.values import quantiles
-from jaxqr.cli.wording import with_flags
 
 
 def test_the_demo_fits_the_trial_and_saves_a_plot(run, folder):
@@ -56,24 +55,3 @@ def test_a_closed_pipe_is_quiet(saved):
 def test_ranges_of_levels_are_exact():
     assert quantiles("0.05:0.95:0.05") == tuple(percent / 100 for percent in range(5, 100, 5))
     assert quantiles("0.1:0.35:0.1, 0.9") == (0.1, 0.2, 0.3, 0.9)
-
-
-@pytest.mark.parametrize(
-    ("message", "reworded"),
-    [
-        ("Raise draws and warmup, or set target_ess.", "Raise --draws and --warmup, or set --target-ess."),
-        ("at max_draws=50, short of target_ess=1e+06:", "at --max-draws 50, short of --target-ess 1e+06:"),
-        ("The subjects' rows' scatter. Use dtype=\"float64\".", "The subjects' rows' scatter. Use --dtype float64."),
-        ('Pass --text "a (b)" (text=["a (b)"] in Python).', 'Pass --text "a (b)".'),
-        ("Raise sigma_shape.", "Raise sigma_shape with --hyperparameter."),
-    ],
-)
-def test_messages_name_flags(message, reworded):
-    assert with_flags(message) == reworded
-
-
-@pytest.mark.parametrize(
-    "message", ["Column 'max_draws' has 'seed=1'.", "runs/seed=1/max_draws.csv: the draws", "bs(x, df=3) is a level"]
-)
-def test_the_users_own_words_are_left_alone(message):
-    assert with_flags(message) == message

@@ -10,6 +10,7 @@ from jaxqr.analysis.diagnostics.wording import marked_quantiles
 from jaxqr.design import Design
 from jaxqr.posterior.parameters import Parameter
 from jaxqr.runner.settings import Settings
+from jaxqr.support.mentions import mention
 
 HIGHEST_RHAT = 1.05
 LOWEST_ESS = 100
@@ -63,7 +64,10 @@ def convergence_notes(
             "estimates."
         )
     elif target and (fewest["ess"] < target or worst["rhat"] >= TARGET_RHAT):
-        yield f"Sampling stopped at max_draws={settings.max_draws}, short of target_ess={target:g}: {figures}."
+        yield (
+            f"Sampling stopped at {mention('max_draws', settings.max_draws)}, short of "
+            f"{mention('target_ess', target)}: {figures}."
+        )
     elif settings.draws >= LONG_RUN and fewest["ess"] < LOWEST_ESS / 5:
         needed = settings.draws * LOWEST_ESS / fewest["ess"]
         yield (
@@ -71,7 +75,10 @@ def convergence_notes(
             f"or far more, as when {nouns} {slow_cause}. Do not rely on those estimates."
         )
     elif disagree:
-        yield f"The chains have not converged: {figures}. Raise draws and warmup, or set target_ess."
+        yield (
+            f"The chains have not converged: {figures}. Raise {mention('draws')} and {mention('warmup')}, or set "
+            f"{mention('target_ess')}."
+        )
 
 
 def unsettled_notes(quantiles: Sequence[float], unsettled: Sequence[float]) -> Iterator[str]:

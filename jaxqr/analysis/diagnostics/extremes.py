@@ -11,6 +11,7 @@ from jaxqr.analysis.prediction.scales import transformation_to
 from jaxqr.design import Design
 from jaxqr.design.columns import row_name
 from jaxqr.errors import InputError
+from jaxqr.support.mentions import mention, mention_bounds
 
 FEWEST_ROWS = 8
 FEWEST_SUBJECTS = 4
@@ -54,9 +55,9 @@ def heap_notes(design: Design, *, takes_bounds: bool) -> Iterator[str]:
         else:
             lower = value
             phrases.append(f"a floor at {value:,.7g} ({rows:,.0f} rows, and none below)")
-    options = f"bounds=({_spelled(lower)}, {_spelled(upper)})"
+    options = mention_bounds(_spelled(lower), _spelled(upper))
     if not takes_bounds:
-        options = f"joint=True and {options}"
+        options = f"{mention('joint', True)} and {options}"
     yield (
         f"The {design.noun}s seem to have {' and '.join(phrases)}. The model knows no such limit, so it can predict "
         f"beyond it, and may misjudge the slopes and how subjects differ. If it is one, {given.first_step}fit with "
@@ -93,9 +94,9 @@ def _as_bounds(design: Design, values: list[float]) -> _AsBounds:
         return _AsBounds(values, first_step=f"make {design.response} a column of the table, and ")
 
 
-def _spelled(bound: float | str | None) -> str:
+def _spelled(bound: float | str | None) -> str | None:
     if bound is None:
-        return "None"
+        return None
     return f'"{bound}"' if isinstance(bound, str) else f"{bound:.15g}"
 
 
@@ -110,7 +111,10 @@ def open_cell_notes(design: Design, quantiles: Sequence[float], linear: np.ndarr
     else:
         largest_share = MOST_JITTERED
         how_many = "many"
-        harm = "That can flatten the slopes there. joint=True takes those rows as censored, and is free of this."
+        harm = (
+            f"That can flatten the slopes there. {mention('joint', True)} takes those rows as censored, and is free "
+            "of this."
+        )
     for end in design.grid.open_ends(design.y):
         bottom, top = end.cell
         shares = np.average((bottom < linear) & (linear < top), axis=1, weights=design.weights)
@@ -132,7 +136,9 @@ def stray_notes(design: Design, *, resists: bool) -> Iterator[str]:
         at = int(sizes.argmax())
         others = np.count_nonzero(is_stray) - 1
         more = f", and {others:,} more" if others else ""
-        harm = "" if resists else " They inflate sigma, which biases every estimate. joint=True resists them."
+        harm = ""
+        if not resists:
+            harm = f" They inflate sigma, which biases every estimate. {mention('joint', True)} resists them."
         yield (
             f"A few measurements lie very far from the rest: {design.y[at]:.7g} in {row_name(design.index, at)}"
             f"{more}.{harm} If they mark missing values, empty those cells; if the response is that skewed, fit its "

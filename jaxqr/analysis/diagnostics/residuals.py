@@ -8,6 +8,7 @@ from jaxqr.analysis.view import FitView
 from jaxqr.errors import InputError
 from jaxqr.preparation.panel import canonical_order
 from jaxqr.support.checks import whole
+from jaxqr.support.mentions import mention
 
 LEAST_CHANCE = 1e-7
 """The smallest chance that single precision shows beside one. So no residual is beyond 5.2."""
@@ -25,7 +26,9 @@ def normal_scores(ends: np.ndarray | None, order: np.ndarray, seed: int | None) 
     Within a tie, such as one count, the rows draw their places in this `order`. With no seed they take its middle.
     """
     if ends is None:
-        raise InputError("Residuals need a whole distribution of the response, which only joint=True fits.")
+        raise InputError(
+            f"Residuals need a whole distribution of the response, which only {mention('joint', True)} fits."
+        )
     uniforms = np.full(len(order), 0.5)
     if seed is not None:
         uniforms[order] = np.random.default_rng(whole("seed", seed, 0)).random(len(order))

@@ -12,6 +12,7 @@ from jaxqr.design import Design
 from jaxqr.design.columns import label
 from jaxqr.errors import InputError
 from jaxqr.support.checks import choice
+from jaxqr.support.mentions import mention
 
 SIGNS = {"difference": " - ", "ratio": " / "}
 """What stands between the two levels in a contrast's label, for each way of comparing them."""
@@ -52,7 +53,8 @@ def pair_label(later: Any, earlier: Any, compare: str) -> str:
 def check_positive(estimates: np.ndarray, name: str) -> None:
     if not (estimates > 0).all():
         raise InputError(
-            f'A ratio needs positive estimates, and one for {name} is {estimates.min():.3g}. Use compare="difference".'
+            f"A ratio needs positive estimates, and one for {name} is {estimates.min():.3g}. Use "
+            f"{mention('compare', 'difference')}."
         )
 
 

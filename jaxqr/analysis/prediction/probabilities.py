@@ -12,6 +12,7 @@ from jaxqr.design.scaling import FINEST
 from jaxqr.errors import InputError
 from jaxqr.formula import limits
 from jaxqr.support.checks import is_number
+from jaxqr.support.mentions import mention
 
 LARGEST_COUNT = 2.0**63
 
@@ -35,7 +36,7 @@ def checked_values(design: Design, asked: Any, name: str) -> list[Any]:
     largest = limits.MAGNITUDE if design.is_measured else LARGEST_COUNT
     if isinstance(asked, Mapping) or not listed or not all(is_number(each) and abs(each) < largest for each in listed):
         wanted = "one number" if design.is_measured else "one number under 10^18"
-        raise InputError(f"{name} must be {wanted} or a list of them, not {asked!r}.")
+        raise InputError(f"{mention(name)} must be {wanted} or a list of them, not {asked!r}.")
     return listed
 
 

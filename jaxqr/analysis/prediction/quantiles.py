@@ -9,6 +9,7 @@ from jaxqr.design import Design, Rows
 from jaxqr.design.columns import row_name
 from jaxqr.errors import warn
 from jaxqr.support.checks import LARGEST_LINEAR
+from jaxqr.support.mentions import mention
 
 UNSEEN = ("typical", "population")
 
@@ -53,6 +54,6 @@ def _countable_ends(ends: np.ndarray, rows: Rows) -> np.ndarray:
         row = row_name(rows.index, int(is_too_large.argmax()))
         warn(
             f"The data set no useful upper limit on the quantile of {row}, so its interval ends at the largest count, "
-            'above 10^18. Check its covariates, or ask for scale="linear".'
+            f"above 10^18. Check its covariates, or ask for {mention('scale', 'linear')}."
         )
     return np.minimum(ends, LARGEST_LINEAR)

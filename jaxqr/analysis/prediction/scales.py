@@ -10,6 +10,7 @@ from jaxqr.design import Design, Rows
 from jaxqr.design.response.transformation import Transformation
 from jaxqr.errors import InputError
 from jaxqr.support.checks import LARGEST_LINEAR, choice
+from jaxqr.support.mentions import mention
 
 COUNT_SCALES = ("count", "jittered", "linear")
 MEASUREMENT_SCALES = ("modelled", "response", "linear")
@@ -40,7 +41,7 @@ def on_scale(design: Design, rows: Rows, linear: np.ndarray, quantiles: tuple[fl
         ordered[order] = np.sort(linear, axis=0)
         limits = design.limits_of(rows)
         return untransformed(design, ordered if limits is None else ordered.clip(*limits), scale)
-    check_countable(linear, rows.index, ', or ask for scale="linear"')
+    check_countable(linear, rows.index, f", or ask for {mention('scale', 'linear')}")
     ordered[order] = np.sort(np.array(quantiles)[:, None] + np.exp(linear), axis=0)
     if scale == "jittered":
         if rows.bounds is None:
@@ -60,7 +61,7 @@ def transformation_to(design: Design, scale: str) -> Transformation | None:
     """What lies between the formula's left side and that scale, if anything does."""
     if scale != "response" or isinstance(design.parsed.response.tree, ast.Name):
         return None
-    return Transformation(design.parsed.response, design.frame, design.recipe, 'scale="response"')
+    return Transformation(design.parsed.response, design.frame, design.recipe, mention("scale", "response"))
 
 
 def untransformed(design: Design, values: np.ndarray, scale: str) -> np.ndarray:
@@ -102,7 +103,7 @@ def with_slopes_in_eta(design: Design, scale: str, span: Callable[[], np.ndarray
     if not np.isfinite(undone).all():
         raise InputError(
             f"Some predicted quantiles of {design.response} lie where it cannot be undone, so they have no average on "
-            'that scale. Use scale="modelled".'
+            f"that scale. Use {mention('scale', 'modelled')}."
         )
     spline = CubicSpline(points, undone)
     return lambda linear, _: (spline(linear), spline(linear, 1))

@@ -9,6 +9,7 @@ from jaxqr.cli import flags
 from jaxqr.cli.console import tell
 from jaxqr.cli.formats import read_answer
 from jaxqr.cli.paths import check_outputs
+from jaxqr.support.mentions import mentioning_flags
 
 
 @click.command(short_help="Write a saved fit as one HTML page.")
@@ -34,5 +35,6 @@ def report(saved: str, out: str, effects: tuple[str, ...]) -> None:
     if len(set(titles)) < len(titles):  # Only their whole paths tell these files apart.
         titles = list(effects)
     tables = {title: read_answer(path) for title, path in zip(titles, effects, strict=True)}
-    load(saved).report(out, effects=tables or None)
+    with mentioning_flags(()):  # The page is the same whether Python or the command writes it.
+        load(saved).report(out, effects=tables or None)
     tell(f"Saved the report to {out}.")

@@ -22,9 +22,8 @@ from jaxqr.table.wide import advice_on_width
 MOST_CODES = 10
 """More distinct whole numbers than this look like measurements."""
 MANY_LEVELS = 100
+"""A category with this many levels may not be meant as one."""
 
-_ABSENT = re.compile(r"(.*?has no column '(.*?)'\.) ")
-_TOO_MANY_LEVELS = re.compile(r"\[T\.|\d columns")
 _BARE_NAME = re.compile(r"[~+*:/]\s*(`[^`]+`|[\w.]+)")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+")
 _DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}(?:[ T].*)?")
@@ -33,33 +32,52 @@ _DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}(?:[ T].*)?")
 def on_columns(parsed: Formula, table: FittedTable) -> Iterator[str]:
     """Warnings for a new fit. Identifiers that were merged are an error."""
     remarks = Remarks.of(table.frame)
-    frame = table.frame
     _refuse_merged(parsed, table, remarks)
+    yield from _on_categories(parsed, table, remarks)
+    yield from _on_labelled_codes(parsed, table, remarks)
+
+
+def _on_categories(parsed: Formula, table: FittedTable, remarks: Remarks) -> Iterator[str]:
+    """Warnings on the categories that may not be meant as such, or in which two spellings became one level."""
     for variable in parsed.term_variables:
         if not is_category(table, variable.tree):
             continue
         if isinstance(variable.tree, ast.Name):
-            name = variable.name
-            yield from filter(None, [(name in remarks.text and _on_text(frame[name])) or _on_levels(frame[name])])
+            column = table.frame[variable.name]
+            doubt = _on_text(column) if variable.name in remarks.text else None
+            doubt = doubt or _on_levels(column)
+            if doubt:
+                yield doubt
         elif is_call_to(variable.tree, "factor", "as.factor", "C"):
-            for name in filter(remarks.twins.__contains__, variable.columns):
-                yield f"In the file, {remarks.twins[name]}. They make one level; for two, pass {flag('text', name)}."
+            for name in variable.columns:
+                if name in remarks.twins:
+                    yield (
+                        f"In the file, {remarks.twins[name]}. They make one level; for two, pass {flag('text', name)}."
+                    )
 
-    slopes = {
-        name for each in parsed.term_variables for name in _quantities(parsed, table, each.tree, deliberate=False)
-    }
-    numbers = {name for each in parsed.variables for name in _quantities(parsed, table, each.tree, deliberate=True)}
-    numbers |= {name for name in (table.options.weights, table.options.exposure) if name is not None}
+
+def _on_labelled_codes(parsed: Formula, table: FittedTable, remarks: Remarks) -> Iterator[str]:
+    """Warnings on the columns whose codes have labels, and which the model uses as numbers."""
+    slopes: set[str] = set()
+    for variable in parsed.term_variables:
+        slopes.update(_quantities(parsed, table, variable.tree, deliberate=False))
+    numbers = {name for name in (table.options.weights, table.options.exposure) if name is not None}
+    for variable in parsed.variables:
+        numbers.update(_quantities(parsed, table, variable.tree, deliberate=True))
+
     for name, pairs in remarks.labels.items():
-        if name not in numbers or frame[name].dtype.kind not in "iuf":
+        if name not in numbers or table.frame[name].dtype.kind not in "iuf":
             continue
-        if name in slopes and value_labels.labelled_share(frame[name], dict(pairs)) > 0.5:
+        column = table.frame[name]
+        labels = dict(pairs)
+        if name in slopes and value_labels.labelled_share(column, labels) > 0.5:
             yield (
                 f"Most values of {name!r} have a label ({listing([label for _, label in pairs], 3)}), but its codes "
                 f"enter as one slope. To use the labels as categories, pass {flag('text', name)}; if a slope is "
                 f"meant, write as.numeric({quoted(name)})."
             )
-        yield from filter(None, [value_labels.doubt_about_codes(name, frame[name], dict(pairs))])
+        if doubt := value_labels.doubt_about_codes(name, column, labels):
+            yield doubt
 
 
 @contextmanager
@@ -68,28 +86,43 @@ def explained(formula: str, table: pd.DataFrame) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if (message := _with_cause(str(error), str(formula), table)) == str(error):
+        message = _with_cause(error, str(formula), table)
+        if message is None:
             raise
-        raise InputError(message) from error
+        raise error.reworded(message) from error
 
 
-def _with_cause(message: str, formula: str, table: pd.DataFrame) -> str:
-    names = list(map(str, table.columns))
-    advice = None
-    if absent := _ABSENT.match(message):
-        advice = advice_on_width(absent[2], names)
-        if advice and absent[2] in formula.partition("~")[0]:
-            message = absent[1]  # One visit's column is no guess at the response.
-    elif _TOO_MANY_LEVELS.search(message):
-        bare = {fold(name.strip("`")) for name in _BARE_NAME.findall(formula)}
-        text = [name for name in Remarks.of(table).text if names.count(name) == 1 and fold(name) in bare]
-        advice = next(filter(None, (_on_text(table[name]) for name in text)), None)
-    return f"{message} {advice}" if advice and advice not in message else message
+def _with_cause(error: InputError, formula: str, table: pd.DataFrame) -> str | None:
+    """The error's message and then its likely cause, or None if the table shows no cause."""
+    message = str(error)
+    cause = None
+    if error.absent_column is not None:
+        cause = advice_on_width(error.absent_column, list(map(str, table.columns)))
+        left_side, _, _ = formula.partition("~")
+        if error.absent_column in left_side:
+            message = message.removesuffix(error.guess).rstrip()  # One visit's column is no guess at the response.
+    elif error.may_be_from_levels:
+        cause = _on_first_text_term(formula, table)
+    return f"{message} {cause}" if cause else None
+
+
+def _on_first_text_term(formula: str, table: pd.DataFrame) -> str | None:
+    """The doubt about the first bare term of the formula that is text, but looks like measurements or dates."""
+    headers = list(map(str, table.columns))
+    bare_terms = {fold(name.strip("`")) for name in _BARE_NAME.findall(formula)}
+    for name in Remarks.of(table).text:
+        is_bare_term = headers.count(name) == 1 and fold(name) in bare_terms
+        if is_bare_term and (doubt := _on_text(table[name])):
+            return doubt
+    return None
 
 
 def identifying_columns(parsed: Formula) -> list[str]:
-    """Those of the grouping factors, and of the subjects in `lag`, `within` and their like."""
-    return list(dict.fromkeys([*parsed.identifiers, *(name for each in parsed.derived for name in each.identifiers)]))
+    """The columns of the grouping factors, and of the subjects in `lag`, `within` and their like."""
+    names = list(parsed.identifiers)
+    for derived in parsed.derived:
+        names += derived.identifiers
+    return list(dict.fromkeys(names))
 
 
 def _refuse_merged(parsed: Formula, table: FittedTable, remarks: Remarks) -> None:
@@ -105,23 +138,28 @@ def _quantities(parsed: Formula, table: FittedTable, node: ast.expr, *, delibera
     """The columns whose sizes an expression uses; with `deliberate`, also those that it converts, cuts or ranks."""
     parts: Iterable[ast.expr] = children(node)
     if isinstance(node, ast.Name):
-        if not (parts := [each.value for each in parsed.derived if each.name == header_of(node)]):
+        parts = [each.value for each in parsed.derived if each.name == header_of(node)]
+        if not parts:
             yield header_of(node)
     elif isinstance(node, ast.Compare):
-        parts = parts if deliberate and not isinstance(node.ops[0], ast.Eq | ast.NotEq | ast.In) else ()
+        compares_sizes = not isinstance(node.ops[0], ast.Eq | ast.NotEq | ast.In)
+        if not (deliberate and compares_sizes):
+            return
     elif is_call_to(node, "as.numeric", "as.integer", "cut"):
-        parts = parts if deliberate else ()
+        if not deliberate:
+            return
     elif isinstance(node, ast.Call) and (is_category(table, node) or is_call_to(node, "dummy", "is.na")):
-        parts = ()
+        return
     for part in parts:
         yield from _quantities(parsed, table, part, deliberate=deliberate)
 
 
 def _on_text(column: pd.Series) -> str | None:
-    """If it looks like measurements or dates, how to have it read as such."""
+    """If a text column looks like measurements or dates, how to have it read as such."""
     name = str(column.name)
     levels = list(map(str, column.dropna().unique()))
     numbers = [level for level in levels if NUMBER.fullmatch(level) or _DECIMAL_COMMA.fullmatch(level)]
+    dates = [level for level in levels if _DATE.fullmatch(level)]
     if 2 * len(numbers) > len(levels) and not any(map(PADDED.fullmatch, levels)):
         if len(levels) <= MOST_CODES and all(map(str.isdigit, numbers)):
             return None
@@ -129,7 +167,7 @@ def _on_text(column: pd.Series) -> str | None:
         remedy = f"write as.numeric({quoted(name)})"
         if any(map(_DECIMAL_COMMA.fullmatch, numbers)):
             remedy = f"read the file with {flag('decimal', ',')}"
-    elif 2 * sum(bool(_DATE.fullmatch(level)) for level in levels) > len(levels):
+    elif 2 * len(dates) > len(levels):
         looks = "dates"
         remedy = f"read the file with their order, as in {flag('date_order', 'ymd')}"
     else:
@@ -141,7 +179,9 @@ def _on_text(column: pd.Series) -> str | None:
 
 
 def _on_levels(column: pd.Series) -> str | None:
-    if (levels := column.nunique()) < MANY_LEVELS:
+    """If a category has very many levels, what else it might be meant as."""
+    levels = column.nunique()
+    if levels < MANY_LEVELS:
         return None
     name = quoted(str(column.name))
     return (

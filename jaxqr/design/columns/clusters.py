@@ -10,6 +10,7 @@ from jaxqr.design.columns.levels import label
 from jaxqr.design.columns.units import fitted_units
 from jaxqr.errors import InputError
 from jaxqr.formula.names import quoted
+from jaxqr.support.mentions import mention
 
 
 def fitted_clusters(frame: pd.DataFrame, names: Sequence[str], groupings: Sequence[Grouping]) -> tuple[Units, ...]:
@@ -34,11 +35,10 @@ def _check_subjects_whole(clusters: Sequence[Units], groupings: Sequence[Groupin
     name = clusters[0].name
     verb = "be" if len(clusters) == 1 else "include"
     raise InputError(
-        f"cluster must {verb} a wider unit that holds each subject whole, but "
-        f"{subjects.name} {label(example)} has rows in more "
-        f"than one {name!r}. If subjects are numbered afresh in each, write (1 | {quoted(name)}:{subjects.name}). "
-        f"If they move between them, cluster on both {subjects.name} and {name}, or leave it out and add "
-        f"(1 | {quoted(name)})."
+        f"{mention('cluster')} must {verb} a wider unit that holds each subject whole, but {subjects.name} "
+        f"{label(example)} has rows in more than one {name!r}. If subjects are numbered afresh in each, write "
+        f"(1 | {quoted(name)}:{subjects.name}). If they move between them, cluster on both {subjects.name} and {name}, "
+        f"or leave it out and add (1 | {quoted(name)})."
     )
 
 

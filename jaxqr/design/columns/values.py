@@ -9,6 +9,7 @@ from jaxqr.design.columns.levels import PADDED, factorize
 from jaxqr.errors import InputError
 from jaxqr.formula import limits
 from jaxqr.formula.names import quoted
+from jaxqr.support.mentions import mention
 
 _NUMBER_LIKE = re.compile(r"\s*[-+]?[$€£]?[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)?\s*%?\s*")
 _DATE_LIKE = re.compile(r"\s*(?:\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/]\d\d?[-/]\d{2,4})(?:[ T]\d\d?:.*)?\s*")
@@ -74,10 +75,10 @@ def as_numbers(
 
 def as_counts(column: pd.Series) -> np.ndarray:
     counts = as_numbers(column)
-    otherwise = 'For a measurement, fit with response="continuous".'
+    otherwise = f"For a measurement, fit with {mention('response', 'continuous')}."
     advice = f"If it marks a missing value, empty the cell. {otherwise}"
     refuse(column, counts < 0, f"is negative, but counts must be 0 or more. {advice}")
-    advice = f"For a rate, use exposure. {otherwise}"
+    advice = f"For a rate, use {mention('exposure')}. {otherwise}"
     refuse(column, counts % 1 != 0, f"is fractional, but counts must be whole numbers. {advice}")
     return counts
 

@@ -13,6 +13,7 @@ from jaxqr.errors import InputError
 from jaxqr.formula import limits
 from jaxqr.formula.names import require_column
 from jaxqr.support.checks import is_number
+from jaxqr.support.mentions import mention
 
 _ENDS = {"lower": -np.inf, "upper": np.inf}
 """The two bounds, each with the value that stands for its absence."""
@@ -25,14 +26,14 @@ def check_bounds(bounds: Any, headers: list[str]) -> list[Bound] | None:
     is_sequence = pd.api.types.is_list_like(bounds, allow_sets=False) and not isinstance(bounds, Mapping)
     listed = list(bounds) if is_sequence else []
     if len(listed) != 2:
-        raise InputError(f"bounds must be a pair (lower, upper), such as (None, 30), not {bounds!r}.")
+        raise InputError(f"{mention('bounds')} must be a pair (lower, upper), such as (None, 30), not {bounds!r}.")
     checked = [_checked(end, each, headers) for end, each in zip(_ENDS, listed, strict=True)]
     return None if checked == [None, None] else checked
 
 
 def _checked(end: str, bound: Any, headers: list[str]) -> Bound:
     if isinstance(bound, str):
-        return require_column(bound, headers, "For bounds: the table")
+        return require_column(bound, headers, f"For {mention('bounds')}: the table")
     if bound is None or (isinstance(bound, float) and bound == _ENDS[end]):
         return None
     if not is_number(bound) or abs(bound) > limits.MAGNITUDE:

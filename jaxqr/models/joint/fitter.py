@@ -29,6 +29,7 @@ from jaxqr.runner.results import Results
 from jaxqr.runner.settings import Settings
 from jaxqr.runner.threads import is_one_of_many
 from jaxqr.runner.workload import FEW_ROWS
+from jaxqr.support.mentions import mention
 
 WATCHED_QUANTILES = (0.1, 0.5, 0.9)
 WATCHED_RHAT = 1.03
@@ -55,7 +56,9 @@ class JointFitter:
             )
         check_levels_suffice(design)
         if self.method == "laplace" and (lacking := obstacle(design)):
-            raise InputError(f'method="laplace" cannot integrate out {lacking}. Use method="mcmc".')
+            raise InputError(
+                f"{mention('method', 'laplace')} cannot integrate out {lacking}. Use {mention('method', 'mcmc')}."
+            )
         return prepare_joint(design, layout)
 
     def tries_without_chain(self, design: Design) -> bool:
@@ -136,5 +139,7 @@ def _regardless(approximator: Approximator) -> FirstStage:
     """The approximation's draws, whatever its checks say."""
     normal = approximator.search()
     if normal is None:
-        raise SamplingError('The Laplace approximation overflowed. Check any offset and weights, or use method="mcmc".')
+        raise SamplingError(
+            f"The Laplace approximation overflowed. Check any offset and weights, or use {mention('method', 'mcmc')}."
+        )
     return approximator.draw(normal)

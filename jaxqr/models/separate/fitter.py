@@ -25,6 +25,7 @@ from jaxqr.preparation.panel import Layout, Prepared
 from jaxqr.preparation.terms import term_widths
 from jaxqr.runner.results import Results
 from jaxqr.runner.settings import Settings
+from jaxqr.support.mentions import mention, mention_hyperparameter
 
 LEAST_SIGMA_SHAPE = 0.25  # An inverse gamma of a smaller shape soon draws a value that overflows.
 SHORT_RUN = 1.5e8
@@ -101,7 +102,8 @@ def _check_proper(design: Design, model: Model) -> None:
     if SWEEPS[model.sampler].shape_per_row * design.weights.sum() + prior.sigma_shape < LEAST_SIGMA_SHAPE:
         raise InputError(
             "The posterior of sigma is improper, or next to it: the rows weigh too little. If they have survey "
-            'weights, use weight_type="sampling". Otherwise raise sigma_shape.'
+            f"weights, use {mention('weight_type', 'sampling')}. Otherwise raise "
+            f"{mention_hyperparameter('sigma_shape')}."
         )
     if not isinstance(prior, PaperPrior):
         check_levels_suffice(design)
@@ -110,6 +112,6 @@ def _check_proper(design: Design, model: Model) -> None:
         # Each random effect that is also a fixed one costs the variance a degree of freedom.
         if ((levels := len(grouping.levels)) - 1) * len(grouping.terms) / 2 + prior.variance_shape <= 0:
             raise InputError(
-                f"With {levels} levels of {grouping.name!r}, this prior leaves their variance improper. "
-                'Use prior="normal", or raise variance_shape.'
+                f"With {levels} levels of {grouping.name!r}, this prior leaves their variance improper. Use "
+                f"{mention('prior', 'normal')}, or raise {mention_hyperparameter('variance_shape')}."
             )

@@ -2,6 +2,8 @@
 
 import re
 
+from jaxqr.support.mentions import mention, mention_bounds
+
 _MARKED = re.compile(
     r"\s*(?:(?P<under><=?|≤)|(?P<over>>=?|≥))?\s*(?P<limit>-?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?|-?\.\d+)\s*"
     r"(?:(?P<more>\+|or (?:more|over|above))|(?P<less>or (?:less|fewer|under|below)))?\s*"
@@ -14,8 +16,8 @@ def advice_on_limit(cell: str) -> str | None:
     if not found or not any(found.group("under", "over", "more", "less")):
         return None
     limit = found["limit"].replace(",", ".")
-    bounds = f"({limit}, None)" if found["under"] or found["less"] else f"(None, {limit})"
+    bounds = mention_bounds(limit, None) if found["under"] or found["less"] else mention_bounds(None, limit)
     return (
-        f"declare a response's limit, write {found['limit']} in such cells, and fit with joint=True and "
-        f"bounds={bounds}. Where the limit varies, put it in a column and name that as the bound."
+        f"declare a response's limit, write {found['limit']} in such cells, and fit with {mention('joint', True)} and "
+        f"{bounds}. Where the limit varies, put it in a column and name that as the bound."
     )

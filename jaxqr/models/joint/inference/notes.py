@@ -38,6 +38,7 @@ from jaxqr.models.joint.inference.predictive import Predictive
 from jaxqr.models.joint.inference.probabilities import probability_integrals
 from jaxqr.preparation.panel import canonical_order
 from jaxqr.support.checks import LARGEST_LINEAR
+from jaxqr.support.mentions import mention
 
 FEWEST_BEYOND = 10
 """Rows expected beyond a quantile, under which its intervals cover too little."""
@@ -100,7 +101,7 @@ def _random_effect_notes(intervals: JointIntervals) -> Iterator[str]:
 def approximation_notes(posterior: JointPosterior) -> Iterator[str]:
     """Note a Laplace approximation that failed its checks, or that passed them where the chain had given up."""
     if posterior.can_approximate:
-        yield 'The Laplace approximation passes its checks on this table. Use method="laplace".'
+        yield f"The Laplace approximation passes its checks on this table. Use {mention('method', 'laplace')}."
     checks = posterior.approximation
     if checks is None or checks.has_passed:
         return
@@ -112,7 +113,10 @@ def approximation_notes(posterior: JointPosterior) -> Iterator[str]:
         fault = "the posterior is far from normal"
     else:
         fault = f"finer nodes move its mode by {checks.shift:.1f} SD"
-    yield f'The Laplace approximation has failed a check: {fault}. Do not rely on these estimates. Use method="mcmc".'
+    yield (
+        f"The Laplace approximation has failed a check: {fault}. Do not rely on these estimates. Use "
+        f"{mention('method', 'mcmc')}."
+    )
 
 
 def _rough_normal_notes(posterior: JointPosterior) -> Iterator[str]:
@@ -120,13 +124,13 @@ def _rough_normal_notes(posterior: JointPosterior) -> Iterator[str]:
         return
     if reason := doubt(posterior.design):
         yield (
-            f"With {reason}, the Laplace approximation is rough, and its standard errors can be far off. "
-            'Report those of method="mcmc".'
+            f"With {reason}, the Laplace approximation is rough, and its standard errors can be far off. Report those "
+            f"of {mention('method', 'mcmc')}."
         )
     elif has_two_effects(posterior.design):
         yield (
             "Where a covariate has a random slope, the Laplace approximation makes its standard error about 6% too "
-            'small. Report those of method="mcmc".'
+            f"small. Report those of {mention('method', 'mcmc')}."
         )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxqr.design import Design
 from jaxqr.errors import InputError
 from jaxqr.runner.limits import host_memory
+from jaxqr.support.mentions import mention
 
 CHEAP_ROWS = 10_000
 """A table that is no longer than this with its rows written out is sampled as just that."""
@@ -27,7 +28,7 @@ def count_copies(design: Design) -> tuple[np.ndarray, np.ndarray]:
     if copies.sum() > len(copies) and bytes_needed > host_memory() / 2:
         raise InputError(
             f"A weight counts as that many rows, and these add up to {design.weights.sum():,.0f} rows, more than the "
-            'memory allows. If they are survey weights, use weight_type="sampling".'
+            f"memory allows. If they are survey weights, use {mention('weight_type', 'sampling')}."
         )
     return copies.astype(int), stratified
 

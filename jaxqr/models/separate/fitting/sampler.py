@@ -17,6 +17,7 @@ from jaxqr.panel.axes import AnyArray, Scalar
 from jaxqr.runner.sampler import CallOutput, Schedule, Totals
 from jaxqr.runner.settings import Settings
 from jaxqr.runner.workload import FEW_ROWS, Workload, lane_bytes
+from jaxqr.support.mentions import mention
 
 
 class Trace(NamedTuple):
@@ -126,5 +127,8 @@ class SeparateSampler:
         return State(**axes)
 
     def explain_failure(self, quantile: float) -> tuple[str, str]:
-        remedy = 'prior="normal" (it is proper, and standardises the columns), a less extreme quantile, or fewer terms'
+        remedy = (
+            f"{mention('prior', 'normal')} (it is proper, and standardises the columns), a less extreme quantile, or "
+            "fewer terms"
+        )
         return f"A chain at quantile {quantile:g}", remedy

@@ -11,6 +11,7 @@ from jaxqr.errors import InputError
 from jaxqr.models.separate.fitting.record import Posterior
 from jaxqr.models.separate.inference.sandwich import SeparateSandwich
 from jaxqr.support.checks import choice
+from jaxqr.support.mentions import mention
 
 
 class SeparateIntervals(Intervals):
@@ -76,8 +77,9 @@ class SeparateIntervals(Intervals):
         degrees = len(draws) - 1 - gradient.shape[1]
         if degrees < 20:
             raise InputError(
-                f"This interval needs more than the {len(draws)} draws of the random effects that the fit kept. "
-                f"Fit again with effect_draws={10 * gradient.shape[1] + 200}, and at least as many draws in all."
+                f"This interval needs more than the {len(draws)} draws of the random effects that the fit kept. Fit "
+                f"again with {mention('effect_draws', 10 * gradient.shape[1] + 200)}, and at least as many draws in "
+                "all."
             )
         sds = centred.std(axis=0)
         slopes = part @ np.linalg.pinv(centred / sds).T / sds

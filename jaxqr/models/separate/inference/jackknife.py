@@ -15,6 +15,7 @@ from jaxqr.errors import InputError
 from jaxqr.models.separate.fitting.record import Correction, Posterior
 from jaxqr.models.separate.inference.intervals import SeparateIntervals
 from jaxqr.preparation.panel import Prepared, keep_rows
+from jaxqr.support.mentions import mention
 
 FEWEST_FOLDS = 3
 MOST_FOLDS = 10
@@ -26,13 +27,15 @@ def refits(prepared: Prepared, seed: int) -> list[Prepared]:
     if not design.groupings:
         raise InputError("The jackknife corrects a bias that random effects cause, and this model has none.")
     if len(design.clusters) == 2:
-        raise InputError("The jackknife has no two-way intervals. Leave correction out, and use joint=True.")
+        raise InputError(
+            f"The jackknife has no two-way intervals. Leave correction out, and use {mention('joint', True)}."
+        )
     if not enough(len(robust_units(design).levels), design.plain):
         raise InputError("The jackknife adds noise, and there are too few subjects to measure that. Leave it out.")
     if any(each.steps for each in design.parsed.past_responses):
         raise InputError(
             "The jackknife takes a subject's rows in any order, which a lagged response does not allow. Leave "
-            "correction out, and use joint=True."
+            f"correction out, and use {mention('joint', True)}."
         )
     rows_by_subject = np.bincount(subjects(design).codes)
     folds = min(int(np.median(rows_by_subject)), MOST_FOLDS)

@@ -41,6 +41,7 @@ from jaxqr.models.separate.inference.intervals import SeparateIntervals
 from jaxqr.models.separate.inference.linear import linear_mean
 from jaxqr.models.separate.inference.sandwich import working_model
 from jaxqr.models.separate.smoothing import Interval, Jitter
+from jaxqr.support.mentions import mention
 
 SHORT_PANEL = 10
 """A panel is short if its typical subject has fewer rows than this."""
@@ -88,7 +89,10 @@ def sampling_notes(posterior: Posterior, diagnosed: pd.DataFrame) -> Iterator[st
     """Notes on draws that cannot be trusted."""
     yield from convergence_notes(posterior.design, posterior.settings, parameters(posterior), diagnosed)
     if posterior.settings.dtype == "float32" and _cancellation(posterior) > 1e4:
-        yield 'The subjects differ too much, beside their rows\' scatter, for single precision. Use dtype="float64".'
+        yield (
+            "The subjects differ too much, beside their rows' scatter, for single precision. Use "
+            f"{mention('dtype', 'float64')}."
+        )
 
 
 def fallback_notes(intervals: SeparateIntervals) -> Iterator[str]:
@@ -139,16 +143,16 @@ def _count_notes(posterior: Posterior) -> Iterator[str]:
     if floored:
         yield (
             f"At {floored} the floor log(zeta) that stands in for zero counts drives sigma, which shrinks the random "
-            'effects. joint=True has no floor. smoothing="interval" has no floor either, but it shifts the '
-            "coefficients at low counts."
+            f"effects. {mention('joint', True)} has no floor. {mention('smoothing', 'interval')} has no floor either, "
+            "but it shifts the coefficients at low counts."
         )
     is_low = share_at_most(LOW_COUNT, design, quantiles, linear) > LOW_SHARE
     low = marked_quantiles(quantiles, is_low)
     if low and isinstance(posterior.model.smoothing, Interval):
         yield (
-            f"At {low} many counts are low. There interval smoothing leans on the shape of the asymmetric Laplace, "
-            "so its coefficients can lie many standard errors from those of the jittered quantile, and more rows do "
-            "not help. joint=True has neither that bias nor the jitter's floor."
+            f"At {low} many counts are low. There interval smoothing leans on the shape of the asymmetric Laplace, so "
+            "its coefficients can lie many standard errors from those of the jittered quantile, and more rows do not "
+            f"help. {mention('joint', True)} has neither that bias nor the jitter's floor."
         )
 
 
@@ -166,7 +170,7 @@ def _short_panel_notes(posterior: Posterior) -> Iterator[str]:
         )
         if posterior.correction is None:
             note += f" And slopes at {tails} are pulled toward the median's wherever the spread depends on a covariate."
-        yield f"{note} joint=True is free of this."
+        yield f"{note} {mention('joint', True)} is free of this."
     if posterior.correction:
         yield "The jackknife corrects the coefficients with robust intervals. Draws and predictions are uncorrected."
 
@@ -183,7 +187,7 @@ def _short_category_notes(posterior: Posterior) -> Iterator[str]:
     if tails:
         yield (
             f"A level of {term} has about {rows:.0f} rows, too few to place {tails}. Predictions there are pulled "
-            f"inward: too many new {design.noun}s will fall beyond. joint=True mends most of that."
+            f"inward: too many new {design.noun}s will fall beyond. {mention('joint', True)} mends most of that."
         )
 
 
@@ -195,13 +199,13 @@ def _model_notes(posterior: Posterior) -> Iterator[str]:
     tails = marked_quantiles(posterior.quantiles, (shares < TAIL) & (rows_beyond < FEW_FOR_A_CURVE))
     if design.smooths and tails:
         yield (
-            f"Few rows lie beyond {tails}, and here each quantile's smooths rest on their own rows, so they may follow "
-            "noise. With joint=True a tail's curve leans on the median's."
+            f"Few rows lie beyond {tails}, and here each quantile's smooths rest on their own rows, so they may "
+            f"follow noise. With {mention('joint', True)} a tail's curve leans on the median's."
         )
     if model.prior.coefficients.has_penalty:
         yield "The lasso shrinks coefficients toward zero. That bias remains, and no interval here allows for it."
     if model.sampler == "paper":
-        yield 'The paper\'s step for sigma is not its true conditional. sampler="blocked" is exact.'
+        yield f"The paper's step for sigma is not its true conditional. {mention('sampler', 'blocked')} is exact."
     if design.options.weight_type is None and (design.weights % 1).any() and not design.is_measured:
         yield "Weights that are not whole numbers make the latent responses' share of the variance approximate."
 

@@ -17,6 +17,7 @@ from jaxqr.models.separate.inference.linear import blocks, linear_draws
 from jaxqr.models.separate.smoothing import Interval, Rounded, Smoothing
 from jaxqr.runner.calls import call
 from jaxqr.support.checks import LARGEST_LINEAR
+from jaxqr.support.mentions import mention
 
 
 class RowDraws(NamedTuple):
@@ -105,4 +106,6 @@ def _counts(latent: np.ndarray, quantile: float) -> np.ndarray:
 def require_likelihood(posterior: Posterior, what: str) -> None:
     """Refuse a fit that has no true likelihood. Only interval smoothing gives the counts a probability."""
     if not isinstance(posterior.model.smoothing, Interval | Rounded):
-        raise InputError(f'{what} can come only from a likelihood for the counts. Fit with smoothing="interval".')
+        raise InputError(
+            f"{what} can come only from a likelihood for the counts. Fit with {mention('smoothing', 'interval')}."
+        )

@@ -24,6 +24,7 @@ from jaxqr.models.separate.state import Model, State
 from jaxqr.panel import Panel
 from jaxqr.posterior.parameters import shown
 from jaxqr.runner.calls import call
+from jaxqr.support.mentions import mention
 
 
 class _Score(NamedTuple):
@@ -39,9 +40,13 @@ class _Score(NamedTuple):
 def sensitivity(posterior: Posterior) -> pd.DataFrame:
     """The derivatives, in a table with the columns `quantile, kind, term, parameter, derivative, mcse`."""
     if posterior.model.sampler != "blocked":
-        raise InputError('The paper\'s sampler has no posterior density to differentiate. Fit with sampler="blocked".')
+        raise InputError(
+            f"The paper's sampler has no posterior density to differentiate. Fit with {mention('sampler', 'blocked')}."
+        )
     if posterior.scale[0, 0, :: posterior.stride].size < 4:
-        raise InputError("The fit kept too few draws of the random effects. Fit again with effect_draws=1000.")
+        raise InputError(
+            f"The fit kept too few draws of the random effects. Fit again with {mention('effect_draws', 1000)}."
+        )
     panel = prepare(posterior.design, posterior.model.prior, basis=posterior.basis).panel
     found = shown(parameters(posterior))
     records = []

@@ -36,6 +36,7 @@ from jaxqr.models.separate.state import Model, State
 from jaxqr.panel import Panel
 from jaxqr.posterior.parameters import Parameter
 from jaxqr.support.checks import choice
+from jaxqr.support.mentions import mention
 
 
 class SeparateAnalysis:
@@ -121,7 +122,10 @@ class SeparateAnalysis:
 
     def given(self, rows: Observed | None) -> "SeparateAnalysis":
         if rows is not None:
-            raise InputError("given needs one set of effects for all quantiles, which only joint=True fits.")
+            raise InputError(
+                f"{mention('given')} needs one set of effects for all quantiles, which only {mention('joint', True)} "
+                "fits."
+            )
         return self
 
     def simulator(self, quantile: float | None, rows: Rows, seed: int) -> Simulator:
@@ -130,7 +134,9 @@ class SeparateAnalysis:
         return replicator(self.posterior, self.posterior.position(quantile), seed)
 
     def subject_loadings(self) -> np.ndarray:
-        raise InputError("Residuals need a whole distribution of the response, which only joint=True fits.")
+        raise InputError(
+            f"Residuals need a whole distribution of the response, which only {mention('joint', True)} fits."
+        )
 
     def subject_effects(self, confidence: float) -> pd.DataFrame:
         posterior = self.posterior
@@ -141,12 +147,14 @@ class SeparateAnalysis:
         return intervals, average
 
     def study_simulator(self, rows: Rows, tables: int, seed: int) -> NoReturn:
-        raise InputError("A new study needs one distribution for all quantiles, which only joint=True fits.")
+        raise InputError(
+            f"A new study needs one distribution for all quantiles, which only {mention('joint', True)} fits."
+        )
 
     def standardising(self) -> NoReturn:
         raise InputError(
-            "A population's quantiles need the whole distribution of each subject's responses, which the paper's model "
-            "does not have. Fit with joint=True."
+            "A population's quantiles need the whole distribution of each subject's responses, which the paper's "
+            f"model does not have. Fit with {mention('joint', True)}."
         )
 
     def new_probability_integrals(self, y: np.ndarray, rows: Rows) -> None:
@@ -163,7 +171,8 @@ class SeparateAnalysis:
 
     def cdf(self, values: np.ndarray, rows: Rows, unseen: str) -> np.ndarray:
         raise InputError(
-            f"Quantiles that are fitted apart give no probabilities of {self.design.noun}s. Fit with joint=True."
+            f"Quantiles that are fitted apart give no probabilities of {self.design.noun}s. Fit with "
+            f"{mention('joint', True)}."
         )
 
     def log_scores(self, y: np.ndarray, rows: Rows) -> None:
