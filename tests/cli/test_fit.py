@@ -9,6 +9,7 @@ import jaxqr
 from jaxqr.cli import main
 from jaxqr.runner.checkpoint import Checkpoint
 from jaxqr.runner.results import Results
+from jaxqr.support.mentions import mention
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.JaxqrWarning")
 
@@ -115,7 +116,7 @@ def test_an_interrupted_fit_says_how_to_resume_and_does(fit, expected, monkeypat
 
 def test_a_failed_chain_exits_1(fit, monkeypatch):
     def fail(*_):
-        raise jaxqr.SamplingError('Try prior="normal".')
+        raise jaxqr.SamplingError(f"Try {mention('prior', 'normal')}.")
 
     monkeypatch.setattr(Results, "record", fail)
     assert fit(status=1).output == "Error: Try --prior normal.\n"
