@@ -49,7 +49,7 @@ class JaxqrWarning(UserWarning):
 
 
 class NotFiniteWarning(JaxqrWarning):
-    """It says why an answer holds NaN or infinity."""
+    """A warning that says why an answer holds NaN or infinity."""
 
 
 def warn(*messages: str, category: type[JaxqrWarning] = JaxqrWarning) -> None:

@@ -18,7 +18,7 @@ class Fitter(Protocol):
     def pacing(self) -> Pacing: ...
 
     def prepare(self, design: Design, layout: Layout) -> Prepared:
-        """Its panel. Refuses a design that leaves the posterior undefined."""
+        """Make the design's panel, or refuse a design that leaves the posterior undefined."""
 
     def tries_without_chain(self, design: Design) -> bool:
         """Whether this table may need no sampling. Only then are the next two asked."""

@@ -64,19 +64,19 @@ def folder() -> Path | None:
 
 
 def entry_name(description: str) -> str:
-    """For the program so described, with this software, machine and configuration."""
+    """The file name for the program so described, with this software, machine and configuration."""
     device = jax.local_devices()[0]
     machine = _processor(), device.device_kind, device.client.platform_version, os.environ.get("XLA_FLAGS")
     return hashlib.sha256(repr((description, _SOFTWARE, machine, jax_settings())).encode()).hexdigest() + "-cache"
 
 
 def jax_settings() -> str:
-    """Those that may change a program, as this thread has them."""
+    """JAX's settings that may change a program, as this thread has them."""
     return repr(sorted(each for each in jax.config.values.items() if "log_" not in each[0] and "cache" not in each[0]))
 
 
 def load(entry: Path) -> Compiled | None:
-    """None if the entry is missing or damaged."""
+    """The stored program, or None if the entry is missing or damaged."""
     with suppress(Exception):
         stored = entry.read_bytes()
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:

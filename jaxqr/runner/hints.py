@@ -15,13 +15,13 @@ class Hints(NamedTuple):
     """How a program will be used."""
 
     tiny: bool = False
-    """It has fewer than a hundred rows."""
+    """Whether the table has fewer than a hundred rows."""
     use: Literal["once", "brief", "long"] = "long"
     """How much it will run, and so what it is worth spending to compile it."""
     serial: bool = False
-    """Every core runs a copy of its own, so dividing one among the cores would only cost."""
+    """Whether every core runs a copy of its own, so that dividing one among the cores would only cost."""
     as_written: bool = False
-    """It relies on `jaxqr.linalg.fusion`, and has been written to need no algebraic simplification."""
+    """Whether the program relies on `jaxqr.linalg.fusion`, and needs no algebraic simplification."""
 
     def options(self) -> dict[str, str | int]:
         options: dict[str, str | int] = {

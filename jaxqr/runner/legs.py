@@ -32,9 +32,9 @@ class LegOutput(NamedTuple):
     """All that leaves the device after a leg. Every array leads with the batch's lanes."""
 
     state: PyTree
-    """After the last sweep."""
+    """The state after the last sweep."""
     traces: list[PyTree]
     effects: list[PyTree]
     """Both hold the kept draws of each call that has any."""
     totals: Totals | None
-    """None during warm-up."""
+    """The sums over the leg's sweeps. None during warm-up."""

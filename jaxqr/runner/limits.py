@@ -15,7 +15,7 @@ MOST_MAPS = Path("/proc/sys/vm/max_map_count")
 
 
 def host_memory() -> int:
-    """In bytes."""
+    """The bytes of main memory that this process may use."""
     names = ("memory.max", "memory.limit_in_bytes")
     limits = [limit for folder in _groups("memory") for name in names for limit in _numbers(folder / name)]
     return min([psutil.virtual_memory().total, *limits])

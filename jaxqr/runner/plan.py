@@ -27,11 +27,11 @@ class Plan(NamedTuple):
     lanes: tuple[int, int, int]
     """The numbers of data sets, replicates and quantile levels."""
     batch: tuple[int, int, int]
-    """How many of each are in one batch."""
+    """How many data sets, replicates and quantile levels are in one batch."""
     mesh: tuple[int, int, int]
     """Devices along the replicates, the quantiles and the subjects."""
     sweeps: int
-    """In one call."""
+    """The sweeps in one call."""
     workers: int
     """Threads, each running one batch at a time."""
     leg: int = 1
@@ -46,7 +46,7 @@ class Plan(NamedTuple):
         return list(product(*cuts))
 
     def halved(self) -> "Plan | None":
-        """With half the data sets in a batch, or else replicates, or else quantiles. None if a device has one lane."""
+        """The plan with half the data sets, or else replicates or quantiles, in a batch. None at one lane a device."""
         for axis, (size, multiple) in enumerate(zip(self.batch, (1, *self.mesh[:2]), strict=True)):
             if size > multiple:
                 batch: Any = list(self.batch)

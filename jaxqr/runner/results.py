@@ -34,7 +34,7 @@ class Results:
     trace: PyTree
     effects: tuple[Float32[np.ndarray, "*lanes draws effects levels"], ...]
     totals: Totals
-    """Summed over the replicates, whose axis is gone."""
+    """The sums over the sweeps and the replicates, whose axis is gone."""
 
     @classmethod
     def blank(cls, shapes: CallOutput, lanes: tuple[int, int, int], thin: int) -> "Results":

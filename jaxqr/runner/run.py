@@ -29,7 +29,7 @@ class Extension(NamedTuple):
     """How a run chooses its own length."""
 
     rule: str
-    """Its name, so that a checkpoint made under another is refused."""
+    """The rule's name, so that a checkpoint made under another is refused."""
     next_length: Callable[[Results], Length | None]
 
 
@@ -108,7 +108,7 @@ def overflow_message(results: Results, position: int, sampler: Sampler, quantile
 
 
 def _seeds_of(stream: int, settings: Settings) -> np.ndarray:
-    """One for each replicate."""
+    """A data set's seeds, one for each replicate."""
     return np.random.SeedSequence([stream, settings.seed]).generate_state(settings.replicates)
 
 

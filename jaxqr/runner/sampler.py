@@ -31,7 +31,7 @@ class CallOutput(NamedTuple):
     """What one call returns. It has a draw for every sweep, of which the runner picks those that are kept."""
 
     state: PyTree
-    """After the last sweep."""
+    """The state after the last sweep."""
     trace: PyTree
     """The model's own tuple of the parameters of which every draw is kept, each (*lanes, draws, ...)."""
     effects: tuple[Float32[AnyArray, "*lanes draws effects levels"], ...]
@@ -61,10 +61,10 @@ class Sampler(Protocol):
         """One call's sweeps. Unless it is given the `noise` of `draw_ahead`, it draws that itself."""
 
     def state_axes(self, panel: Panel) -> PyTree:
-        """Of a state, what `Panel.section_axes` says of the data."""
+        """The axis along which devices share each part of a state, as `Panel.section_axes` gives it for the data."""
 
     def explain_failure(self, quantile: Any) -> tuple[str, str]:
-        """For a lane that drew a non-finite value: what to call it, and what to try.
+        """What to call a lane that drew a non-finite value, and what to try.
 
         A lane that serves all quantile levels is given the first.
         """

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 
 class Length(NamedTuple):
-    """Of a run, in sweeps."""
+    """The length of a run, in sweeps."""
 
     warmup: int
     draws: int

@@ -3,10 +3,12 @@
 from typing import NamedTuple
 
 FEW_ROWS = 50_000
-"""Up to so many, compiling outweighs a default run."""
+"""Up to so many rows, compiling outweighs a default run."""
 
 
 class Workload(NamedTuple):
+    """One chain's costs, as its sampler states them."""
+
     quantiles: tuple[float, ...]
     """The quantile level of each lane of a replicate. Empty if one lane serves them all."""
     rows: int
@@ -15,10 +17,11 @@ class Workload(NamedTuple):
     chunk: int
     """Sweeps that draw their noise together."""
     shortest_call: int
-    """In sweeps."""
+    """The fewest sweeps that outweigh the cost of a call."""
     parameters: int
-    """In a draw."""
+    """The numbers in one kept draw."""
     effects: int
+    """The random effects in one draw."""
     effect_draws: tuple[int, int]
     """The fewest draws of the effects to keep, and the most that are kept unasked."""
     brief: bool
@@ -32,7 +35,7 @@ class Workload(NamedTuple):
 
     @property
     def lanes(self) -> int:
-        """Of one replicate."""
+        """How many lanes one replicate has."""
         return max(len(self.quantiles), 1)
 
 

@@ -73,7 +73,7 @@ class SeparateFitter:
         return SeparateSampler(replace(self.model, collapsed=self.model.prior.covariance.is_vague))
 
     def compile_ahead(self, blank: Results, prepared: Prepared, settings: Settings) -> None:
-        """Its tables need no compiled program."""
+        """The paper's model's tables need no compiled program."""
 
     def watch(self, results: Results, position: int, prepared: Prepared, settings: Settings) -> Watched:
         """No draw of the effects is read, so none is copied."""
