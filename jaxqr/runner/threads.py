@@ -19,6 +19,10 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item], most: 
     """Each item's result, with a thread for each core, up to `most`."""
     if is_one_of_many.get():
         return [function(item) for item in items]
+    items = list(items)
+    if len(items) == 1:  # A pool takes longer to start than a small block to run.
+        with one_blas_thread():
+            return [function(items[0])]
     pool = ThreadPoolExecutor(min(cores(), most or cores()))
     try:
         with one_blas_thread():

@@ -74,7 +74,7 @@ class JointFitter:
         with progress_bar(progress) as bar, one_blas_thread():
             approximator = Approximator(prepared.design, prepared.basis, self.model, settings, stream)
             approximator.show_on(bar)
-            if not is_one_of_many.get():  # Otherwise the other tables keep the cores busy.
+            if stream == 0 or not is_one_of_many.get():  # The first of many tables does it for all.
                 compile_ahead(approximator.blank(), is_sampled=False)
             stage = _trusted(approximator) if self.method == "auto" else _regardless(approximator)
             bar.total = bar.n

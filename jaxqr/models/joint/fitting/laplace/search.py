@@ -107,7 +107,7 @@ class Climb:
             chart = chart.with_guides(surface.placing.guides)
         if chart.wiggles is not None:
             chart = chart.with_wiggles(np.diag(self._information()))
-        surface.chart = chart
+        surface.use_chart(chart)
         return Climb(surface)
 
     def match_guides(self) -> None:

@@ -79,6 +79,12 @@ class Surface:
         self._averages_by_row = table.averages.T
         blocks = OneBlock if table.packing.blocks == 1 else SharedBlocks
         self._blocks = blocks(table, self._local(chart.origin), self.placing, *self.rules[0])
+        self.use_chart(chart)
+
+    def use_chart(self, chart: VectorChart) -> None:
+        """Count the steps in these coordinates from now on."""
+        self.chart = chart
+        self._locate = _call_quickly.prepare(locate, np.zeros(chart.size), chart)
 
     def placed_by(self, guides: Guides) -> Placing:
         """Place the nodes by these guides, with new random shifts.
@@ -92,7 +98,7 @@ class Surface:
 
     def at(self, step: np.ndarray, *, finer: bool = False) -> Point:
         """Make one pass, under the rule in use or the next `finer` one."""
-        located = _call_quickly(locate, step, self.chart)
+        located = self._locate(step, self.chart)
         local = self._local(located.parameters)
         rule = self.rules[1] if finer else self.rules[0]
         parts = [self._blocks.integrate(local, self.placing, part) for part in rule]
