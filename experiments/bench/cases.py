@@ -41,6 +41,9 @@ def studied(tables, options):
     datasets = (jaxqr.simulate.heteroskedastic(seed=seed).data for seed in range(tables))
     if options.pop("keeps_summaries", False):
         jaxqr.fit_many(jaxqr.simulate.FORMULA, datasets, keep=jaxqr.Fit.summary, **options)
+    elif options.pop("in_a_loop", False):
+        for data in datasets:
+            jaxqr.fit(jaxqr.simulate.FORMULA, data, **options).summary()
     else:
         for fit in jaxqr.fit_many(jaxqr.simulate.FORMULA, datasets, **options):
             fit.summary()

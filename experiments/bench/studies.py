@@ -11,7 +11,11 @@ ONE_SHORT_CHAIN = {"joint": True, "replicates": 1, "draws": 500, "warmup": 120}
 
 def times(output: Output) -> None:
     tables = 4 if output.short else 500
-    ways = {"approximated": APPROXIMATED, "one short chain": ONE_SHORT_CHAIN}
+    ways = {
+        "approximated": APPROXIMATED,
+        "the same, in a loop of fit": APPROXIMATED | {"in_a_loop": True},
+        "one short chain": ONE_SHORT_CHAIN,
+    }
     records = [(way, *run_case("studied", tables, options)) for way, options in ways.items()]
     output.table("many", pd.DataFrame(records, columns=["500 tables", "seconds", "GiB"]), digits=1)
 
