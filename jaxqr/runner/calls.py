@@ -1,6 +1,5 @@
 """Call a JAX function from NumPy code: compiled, in double precision, and batched where the device gains by that."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,6 +17,24 @@ QUICK_ROWS = 2200
 """A pass over so few rows is quick, in the sense of `Caller.is_quick`."""
 
 
+class ReadyCall(NamedTuple):
+    """A function's call for arguments of given shapes. It has a `Kind` in place of a program if it joins a batch."""
+
+    target: Program | Kind
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        return self.each([arguments])[0]
+
+    def each(self, calls: list[tuple[PyTree, ...]]) -> list[PyTree]:
+        """The results for several sets of arguments. In lockstep, asking for them at once spares the threads' turns."""
+        if isinstance(self.target, Program):
+            with own_settings():
+                return [jax.device_get(self.target(*arguments)) for arguments in calls]
+        seat = own_seat.get()
+        assert seat is not None
+        return seat.ask([Request(self.target, arguments) for arguments in calls])
+
+
 class Caller(NamedTuple):
     """Runs a JAX function compiled, and brings its result back to NumPy."""
 
@@ -28,11 +45,11 @@ class Caller(NamedTuple):
     def __call__(self, function: Function, *arguments: PyTree) -> PyTree:
         return self.prepare(function, *arguments)(*arguments)
 
-    def prepare(self, function: Function, *arguments: PyTree) -> Function:
+    def prepare(self, function: Function, *arguments: PyTree) -> ReadyCall:
         """The call, for any arguments of these shapes. Asking early lets it compile in the background."""
         if self._joins_a_batch():
-            return partial(_join_batch, Kind(function, self.hints, types_of(arguments)))
-        return partial(_run, self.program(function, *arguments))
+            return ReadyCall(Kind(function, self.hints, types_of(arguments)))
+        return ReadyCall(self.program(function, *arguments))
 
     def program(self, function: Function, *arguments: PyTree) -> Program:
         with own_settings():
@@ -75,7 +92,7 @@ class ForEach(NamedTuple):
         found = in_threads(lambda entry: run(*self._of(arguments, entry)), range(count), self.at_once)
         return jax.tree.map(lambda *entries: np.stack(entries), *found)
 
-    def prepare(self, *arguments: PyTree) -> Function:
+    def prepare(self, *arguments: PyTree) -> ReadyCall:
         """The call for one entry, or one batch of them. Asking early lets it compile in the background."""
         if not on_accelerator():
             return call_fused.prepare(self.function, *self._of(arguments, 0))
@@ -91,14 +108,3 @@ class ForEach(NamedTuple):
     def _of(self, arguments: tuple[PyTree, ...], entries: int | np.ndarray) -> tuple[PyTree, ...]:
         own = (each[entries] for each in arguments[: self.varying])
         return (*own, *arguments[self.varying :])
-
-
-def _join_batch(kind: Kind, *arguments: PyTree) -> PyTree:
-    seat = own_seat.get()
-    assert seat is not None
-    return seat.ask(Request(kind, arguments))
-
-
-def _run(program: Program, *arguments: PyTree) -> PyTree:
-    with own_settings():
-        return jax.device_get(program(*arguments))

@@ -10,6 +10,7 @@ from collections.abc import Callable, Hashable, Sequence
 from contextvars import ContextVar, copy_context
 from copy import copy
 from functools import partial
+from itertools import chain, islice
 from queue import SimpleQueue
 from typing import Any, NamedTuple, TypeVar
 
@@ -39,15 +40,15 @@ class Seat:
 
     def __init__(self, work: Callable[[], Any]) -> None:
         self._answers: SimpleQueue[Any] = SimpleQueue()
-        self._stops: SimpleQueue[Request | _Finished] = SimpleQueue()
+        self._stops: SimpleQueue[list[Request] | _Finished] = SimpleQueue()
         threading.Thread(target=copy_context().run, args=(self._run, work), daemon=True).start()
 
-    def ask(self, request: Request) -> Any:
-        """Wait, in the table's own thread, for the result of a call."""
-        self._stops.put(request)
+    def ask(self, requests: list[Request]) -> list[Any]:
+        """Wait, in the table's own thread, for the results of one or more calls of one kind."""
+        self._stops.put(requests)
         return self._wait()
 
-    def resume(self, answer: Any) -> Request | _Finished:
+    def resume(self, answer: Any) -> list[Request] | _Finished:
         """Let the thread run until it next stops. An answer that is an error is raised there."""
         self._answers.put(answer)
         return self._stops.get()
@@ -87,14 +88,11 @@ def in_lockstep(
         stops = {seat: _checked(seat.resume(None)) for seat in seats}
         # The kind that was first asked for comes earliest in a fit. Serving it first lets the slow tables catch up.
         ranks: dict[Hashable, int] = {}
-        while waiting := {seat: stop for seat, stop in stops.items() if isinstance(stop, Request)}:
-            own_ranks = {seat: ranks.setdefault(request.kind, len(ranks)) for seat, request in waiting.items()}
+        while waiting := {seat: stop for seat, stop in stops.items() if isinstance(stop, list)}:
+            own_ranks = {seat: ranks.setdefault(own[0].kind, len(ranks)) for seat, own in waiting.items()}
             earliest = min(own_ranks.values())
             served = [seat for seat in waiting if own_ranks[seat] == earliest]
-            try:
-                answers = run_batch([waiting[seat] for seat in served])
-            except Exception as error:  # Each table fails as it would have alone.
-                answers = [copy(error) for _ in served]
+            answers = _answers([waiting[seat] for seat in served], run_batch)
             for seat, answer in zip(served, answers, strict=True):
                 stops[seat] = _checked(seat.resume(answer))
         return [stop.result for stop in stops.values() if isinstance(stop, _Finished)]
@@ -103,7 +101,16 @@ def in_lockstep(
             seat.abandon()
 
 
-def _checked(stop: Request | _Finished) -> Request | _Finished:
+def _answers(by_seat: list[list[Request]], run_batch: Callable[[list[Request]], list[Any]]) -> list[Any]:
+    """Each seat's results. If the batch fails, each gets the error, as it would have alone."""
+    try:
+        results = iter(run_batch(list(chain(*by_seat))))
+    except Exception as error:
+        return [copy(error) for _ in by_seat]
+    return [list(islice(results, len(own))) for own in by_seat]
+
+
+def _checked(stop: list[Request] | _Finished) -> list[Request] | _Finished:
     if isinstance(stop, _Finished) and stop.error is not None:
         raise stop.error
     return stop

@@ -25,11 +25,11 @@ class OneBlock:
         self.rows = caller.hold((table.rows, table.subjects))
         self.run = caller.prepare(integrate, local, *self.rows, placing, rule)
 
-    def integrate(self, local: Local, placing: Placing | None, rule: Rule | None) -> Integrated:
-        return self.run(local, *self.rows, placing, rule)
+    def integrate_each(self, points: list[Local], placing: Placing | None, rule: Rule | None) -> list[Integrated]:
+        return self.run.each([(local, *self.rows, placing, rule) for local in points])
 
     def integrate_block(self, block: int, local: Local, placing: Placing | None, rule: Rule) -> Integrated:
-        return self.integrate(local, placing, rule)
+        return self.run(local, *self.rows, placing, rule)
 
 
 class HeldBlock(NamedTuple):
@@ -70,6 +70,9 @@ class SharedBlocks:
             like = blocks[run[0]]
             program = call_fused.program(integrate, like_local, like.rows, like.subjects, like_placing, rule)
             self.workers.append(Worker(program, device, blocks))
+
+    def integrate_each(self, points: list[Local], placing: Placing | None, rule: Rule | None) -> list[Integrated]:
+        return [self.integrate(local, placing, rule) for local in points]
 
     def integrate(self, local: Local, placing: Placing | None, rule: Rule | None) -> Integrated:
         """Integrate all blocks, and give every process the result. The nodes' shares are too many to keep."""

@@ -22,14 +22,16 @@ from jaxqr.models.joint.fitting.laplace.sharing import OneBlock, SharedBlocks
 from jaxqr.models.joint.parameters import JointParameters
 from jaxqr.models.joint.quadrature.guides import Guides, Moments
 from jaxqr.models.joint.quadrature.integral import Integrated, Local, Placing
-from jaxqr.models.joint.quadrature.rules import rules_in_parts
+from jaxqr.models.joint.quadrature.rules import Rule, rules_in_parts
 from jaxqr.models.joint.quadrature.vector import Located, VectorChart, locate
 from jaxqr.runner.calls import Caller
 from jaxqr.runner.hints import Hints
-from jaxqr.runner.threads import Result, in_threads
+from jaxqr.runner.threads import Result, in_threads, is_one_of_many
 
 call_once = Caller(Hints(serial=True, as_written=True, use="once"))
 """The caller of a program that is so small that compiling it takes longer than all its runs."""
+POINTS_AT_ONCE = 32
+"""How many passes a small table asks for together, when it is one of many."""
 _call_quickly = call_once._replace(is_quick=True)
 
 
@@ -98,10 +100,16 @@ class Surface:
 
     def at(self, step: np.ndarray, *, finer: bool = False) -> Point:
         """Make one pass, under the rule in use or the next `finer` one."""
-        located = self._locate(step, self.chart)
-        local = self._local(located.parameters)
-        rule = self.rules[1] if finer else self.rules[0]
-        parts = [self._blocks.integrate(local, self.placing, part) for part in rule]
+        return self._points([step], self.rules[1] if finer else self.rules[0])[0]
+
+    def _points(self, steps: Sequence[np.ndarray], rule: Sequence[Rule | None]) -> list[Point]:
+        """Make a pass at each step, under the rule that has these parts."""
+        located = self._locate.each([(step, self.chart) for step in steps])
+        local = [self._local(each.parameters) for each in located]
+        by_part = [self._blocks.integrate_each(local, self.placing, part) for part in rule]
+        return list(map(self._point, steps, located, local, zip(*by_part, strict=True)))
+
+    def _point(self, step: np.ndarray, located: Located, local: Local, parts: Sequence[Integrated]) -> Point:
         self.count_pass()
         integrated = parts[0] if len(parts) == 1 else _added(parts, self.table.packing.owners)
         (in_parameters,) = self._in_parameters(integrated.slopes, sum_rows=_total, sum_subjects=_total)
@@ -110,7 +118,11 @@ class Surface:
         return Point(step, value, gradient, located, local, integrated.slopes, integrated.moments)
 
     def at_each(self, steps: np.ndarray, wanted: Callable[[Point], Result]) -> list[Result]:
-        """What is `wanted` of each step's point. Two passes overlap, so that the cores never wait for NumPy."""
+        """What is `wanted` of each step's point."""
+        if is_one_of_many.get():
+            groups = (steps[first : first + POINTS_AT_ONCE] for first in range(0, len(steps), POINTS_AT_ONCE))
+            return [wanted(point) for group in groups for point in self._points(list(group), self.rules[0])]
+        # Two passes overlap, so that the cores never wait for NumPy.
         overlapping = 2 if jax.process_count() == 1 else 1  # Processes must exchange their blocks in one order.
         return in_threads(lambda step: wanted(self.at(step)), steps, overlapping)
 
