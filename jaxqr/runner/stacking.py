@@ -76,10 +76,10 @@ def looped(function: Function) -> Function:
         traced_once = jax.jit(lambda *arguments: function(*arguments))
 
         def entry(at: Int[Array, ""] | int) -> PyTree:
-            return compute_once(jax.tree.map(lambda each: each[at], stacked))
+            return _stored(jax.tree.map(lambda each: each[at], stacked))
 
         def fill(at: Int[Array, ""], results: PyTree) -> PyTree:
-            found = compute_once(traced_once(*entry(at)))
+            found = _stored(traced_once(*entry(at)))
             return jax.tree.map(lambda whole, own: whole.at[at].set(own), results, found)
 
         size = len(jax.tree.leaves(stacked)[0])
@@ -90,3 +90,8 @@ def looped(function: Function) -> Function:
     in_turn.__module__ = function.__module__
     in_turn.__qualname__ = f"{function.__qualname__} in turn"
     return in_turn
+
+
+def _stored(values: PyTree) -> PyTree:
+    """Keep a loop's slicing out of its body's kernels. An older JAX cannot compile that in a small loop."""
+    return compute_once(values) if jax.__version_info__ >= (0, 12) else values
