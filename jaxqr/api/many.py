@@ -8,6 +8,7 @@ from jaxqr.analysis.diagnostics.wording import listed
 from jaxqr.api.job import Job
 from jaxqr.api.options import Options
 from jaxqr.api.result import Fit, view_of
+from jaxqr.api.tables import has_failed
 from jaxqr.errors import InputError, SamplingError, warn
 from jaxqr.preparation.panel import Prepared
 from jaxqr.support.checks import choice
@@ -83,7 +84,7 @@ class _Study:
         for position, data in enumerate(datasets):
             self.results.append(None)
             outcome = self.job.each_table.attempt(self.job.prepare, data)
-            if isinstance(outcome, Exception):
+            if has_failed(outcome):
                 self.errors[position] = outcome
                 if self.raises:
                     self._raise_first()
@@ -100,9 +101,9 @@ class _Study:
         records = self.job.fit(list(prepared.values()), list(prepared))
         for position in prepared:
             outcome = records.pop(0)  # So that a fit is freed as soon as it has been asked.
-            if not isinstance(outcome, Exception):
+            if not has_failed(outcome):
                 outcome = self.job.each_table.attempt(self._store, position, Fit(outcome))
-            if isinstance(outcome, Exception):
+            if has_failed(outcome):
                 self.errors[position] = outcome
         # If so many fail and none succeeds, the fault is the call's, and further rounds would only waste time.
         is_hopeless = len(self.errors) == len(self.results) >= TABLES_A_ROUND
