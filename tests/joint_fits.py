@@ -39,8 +39,8 @@ def monte_carlo_scores(first, second):
     """
     tables = []
     for fit in (first, second):
-        posterior, (levels, _, size) = fit._posterior, fit._posterior.steps.shape
-        steps = posterior.steps.reshape(levels, len(posterior.curves), -1, size)
+        posterior, (levels, _, size) = fit._posterior, fit._posterior.newton_curves.shape
+        steps = posterior.newton_curves.reshape(levels, len(posterior.curves), -1, size)
         found = curve_parameters(posterior.design, posterior.basis, steps) + shared_parameters(
             posterior.design, posterior
         )

@@ -31,7 +31,7 @@ from jaxqr.models.dispatch import Analysis, Record, analysis_of, save_record
 from jaxqr.models.joint.parameters import JointModel, JointParameters
 from jaxqr.models.separate.state import Model, State
 from jaxqr.panel import Panel
-from jaxqr.support.checks import choice, probability, quantile_position, true_or_false
+from jaxqr.support.checks import choice, probability, quantile_index, true_or_false
 from jaxqr.support.files import PathLike
 
 OWN_SCALE = DefaultWord("count")
@@ -108,8 +108,8 @@ class Fit:
             >>> median = fit.at(0.5)
             >>> effect = median.coef()["treatment"]
         """
-        position = quantile_position(quantile, self.quantiles)
-        return QuantileFit(self._analysis, position, choice("interval", interval, INTERVALS))
+        p_index = quantile_index(quantile, self.quantiles)
+        return QuantileFit(self._analysis, p_index, choice("interval", interval, INTERVALS))
 
     def coef(self, *, interval: str = "robust") -> pd.DataFrame:
         """The fixed effects, with a row for each term and a column for each quantile level. Smooths are left out.

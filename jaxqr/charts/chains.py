@@ -63,9 +63,9 @@ def _choose_parameters(parameters: list[Parameter], terms: Terms) -> tuple[list[
     return shown, remark
 
 
-def _as_shown(parameter: Parameter, position: int) -> tuple[str, np.ndarray]:
+def _as_shown(parameter: Parameter, p_index: int) -> tuple[str, np.ndarray]:
     """A parameter's title, and its draws at one quantile. A random effect's SD is shown as the variance phi^2."""
-    draws = parameter.draws[position].astype(float)
+    draws = parameter.draws[p_index].astype(float)
     if parameter.kind == "random" and parameter.term.startswith("sd("):
         return f"phi² = var{parameter.term.removeprefix('sd')}", draws**2
     if parameter.kind == "smooth":

@@ -9,7 +9,7 @@ from matplotlib import colormaps
 from jaxqr.analysis.view import FitView
 from jaxqr.design import Design
 from jaxqr.errors import InputError
-from jaxqr.support.checks import choice, quantile_position
+from jaxqr.support.checks import choice, quantile_index
 
 Terms = str | Iterable[str] | None
 DEFAULT_PANELS = 12
@@ -23,7 +23,7 @@ def choose_quantile(view: FitView, quantile: float | None) -> float:
     if quantile is None:
         # Rounding lets 0.3 and 0.7 tie, and a tie goes to the lower one.
         return min(sorted(view.quantiles), key=lambda each: round(abs(each - 0.5), 9))
-    return view.quantiles[quantile_position(quantile, view.quantiles)]
+    return view.quantiles[quantile_index(quantile, view.quantiles)]
 
 
 def spaced_quantiles(quantiles: Iterable[float]) -> list[float]:

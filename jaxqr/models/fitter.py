@@ -12,7 +12,7 @@ from jaxqr.runner.settings import Settings
 
 
 class Fitter(Protocol):
-    """A model with its options checked. `results` are a run's, in which `prepared` is the data set at `position`."""
+    """A model with its options checked. `results` are a run's, in which `prepared` has the index `dataset`."""
 
     @property
     def pacing(self) -> Pacing: ...
@@ -37,10 +37,10 @@ class Fitter(Protocol):
     def compile_ahead(self, blank: Results, prepared: Prepared, settings: Settings) -> None:
         """Begin to compile whatever runs after sampling. `blank` holds zeros of the results' shapes."""
 
-    def watch(self, results: Results, position: int, prepared: Prepared, settings: Settings) -> Watched:
+    def watch(self, results: Results, dataset: int, prepared: Prepared, settings: Settings) -> Watched:
         """What a run that chooses its own length is judged by."""
 
-    def collect(self, results: Results, position: int, prepared: Prepared, settings: Settings) -> Any:
+    def collect(self, results: Results, dataset: int, prepared: Prepared, settings: Settings) -> Any:
         """One data set's draws, copied out so that the results can go."""
 
     def finish(self, collected: Any) -> Any:

@@ -46,7 +46,7 @@ def true_or_false(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def quantile_position(quantile: Any, quantiles: Sequence[float]) -> int:
+def quantile_index(quantile: Any, quantiles: Sequence[float]) -> int:
     """Where a quantile lies among those fitted."""
     for position, fitted in enumerate(quantiles):
         if is_number(quantile) and abs(fitted - quantile) < 1e-7:

@@ -52,7 +52,7 @@ def test_the_mixed_model_equations_are_solved(design):
     equations = MixedEquations(design, [np.array([[0.5, 0], [0.2, 0.3]]), np.array([[0.4]])])
     information = np.linspace(1, 9, 900)
     sides = equations.sides(information, np.column_stack([design.fixed[:, :2], np.zeros(900)]))
-    effects = equations.effects.toarray()
+    effects = equations.z_transposed.toarray()
     expected = np.linalg.solve(effects * information @ effects.T + np.eye(len(effects)), sides)
     assert_allclose(equations.solve(information, sides), expected, atol=1e-7 * np.abs(expected).max())
     assert list(equations.outside(design.groupings[0])) == list(range(len(effects) - 9, len(effects)))

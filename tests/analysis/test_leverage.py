@@ -94,7 +94,7 @@ def test_the_marginal_rows_hold_each_clusters_information_with_its_effects_integ
     absorbed = equations.solve(information, equations.sides(information, design.fixed))
     units = design.groupings[0]
     rows, owners = equations.marginal_rows(information, design.fixed, absorbed, units, np.ones(60))
-    covariance = np.diag(1 / information) + (equations.effects.T @ equations.effects).toarray()
+    covariance = np.diag(1 / information) + (equations.z_transposed.T @ equations.z_transposed).toarray()
     for unit in range(8):
         own = units.codes == unit
         expected = design.fixed[own].T @ np.linalg.solve(covariance[np.ix_(own, own)], design.fixed[own])

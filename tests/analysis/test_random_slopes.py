@@ -23,7 +23,7 @@ def scores_of(design, residuals):
     """The exact scores of the model in which the errors and the effects are all standard normal."""
     equations = MixedEquations(design, [np.eye(len(each.terms)) for each in design.groupings])
     effects = equations.solve(design.weights, equations.sides(design.weights, residuals[:, None]))[:, 0]
-    return Scores(equations, design.weights, design.weights * (residuals - effects @ equations.effects))
+    return Scores(equations, design.weights, design.weights * (residuals - effects @ equations.z_transposed))
 
 
 def drawn(design, seed, fanning=0.0, slope_sd=0.0, widening=0.0):

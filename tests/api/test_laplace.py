@@ -21,6 +21,8 @@ from jaxqr.design import build_design
 from jaxqr.models.joint import fitter
 from jaxqr.models.joint.fitting import record
 from jaxqr.models.joint.fitting.laplace import blocks, choice, draws, search
+from jaxqr.models.joint.fitting.laplace.approximation import Approximator
+from jaxqr.models.joint.fitting.laplace.curvature import normal_at_mode
 from jaxqr.models.joint.fitting.laplace.skew import PROBES, Skew
 from jaxqr.models.joint.fitting.preparation import first_stage_weights
 from jaxqr.models.joint.quadrature import rules
@@ -148,7 +150,7 @@ def test_with_a_crossed_factor_it_agrees_with_a_chain_unless_only_the_mode_of_it
     found, expected = (each.subject_effects() for each in (fit, sampled))
     assert np.sqrt(np.mean(((found["mean"] - expected["mean"]) / expected["sd"]) ** 2)) < 0.15
 
-    monkeypatch.setattr(search, "determinant_gradient", lambda surface, here: 0 * here.step)
+    monkeypatch.setattr(search, "determinant_gradient", lambda surface, here: 0 * here.theta)
     assert not agrees(jaxqr.fit(**options).summary(), sampled.summary(), others=0.5)
 
 
@@ -162,6 +164,17 @@ def test_nodes_that_are_too_coarse_give_way_to_finer_ones(monkeypatch):
 
 
 @pytest.mark.slow
+def test_a_search_that_goes_on_keeps_the_curvature_that_it_measured():
+    job = Job(FORMULA, Options(joint=True, method="laplace"))
+    prepared = job.prepare(LARGE)
+    climb = search.approach_mode(Approximator(prepared.design, prepared.basis, job.fitter.model, job.settings).surface)
+    normal_at_mode(climb)
+    measured = climb.covariance.copy()
+    climb.iterations = search.FRESH_ITERATIONS[-1]
+    assert climb.run(search.ROUGHLY)
+    assert (climb.covariance == measured).all()
+
+
 def test_a_random_slope_is_approximated_only_on_request_and_with_a_note():
     fit = jaxqr.fit("y ~ x + treated + (1 + x | subject)", LARGE, joint=True, method="laplace", quantiles=0.5)
     assert any("random slope, the Laplace approximation" in note for note in fit.notes)

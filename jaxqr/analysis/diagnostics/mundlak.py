@@ -157,7 +157,7 @@ def _p_value(scores: Scores, clusters: Clusters, factor: Grouping, net: np.ndarr
     # Factors that span several units add the variance of their own effects, as in the sandwich.
     outside = scores.equations.outside(units)
     of_outside = absorbed[outside]
-    sums = membership(units, scores.rows) @ (net - of_outside @ scores.equations.effects[outside])
+    sums = membership(units, scores.rows) @ (net - of_outside @ scores.equations.z_transposed[outside])
     variance = sums @ sums * count / degrees + of_outside @ of_outside
     t = abs(net @ scores.rows) / np.sqrt(variance + 1e-300)
     return float(2 * special.stdtr(degrees, -t))

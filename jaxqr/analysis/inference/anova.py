@@ -168,8 +168,8 @@ def _error_sources(
     """The sources of error of each term's contrasts, (contrasts, sources, columns)."""
     shared: dict[str, np.ndarray] = {}
     own_roots: dict[str, list[np.ndarray]] = {name: [] for name in hypotheses}
-    for position, by_contrast in enumerate(polynomials.T):
-        sources, own = intervals.split(position)
+    for p_index, by_contrast in enumerate(polynomials.T):
+        sources, own = intervals.split(p_index)
         for name, (columns, weights) in hypotheses.items():
             shared[name] = shared.get(name, 0) + np.multiply.outer(by_contrast, sources[:, columns] @ weights.T)
             own_roots[name].append(square_root(weights @ own[np.ix_(columns, columns)] @ weights.T))
@@ -187,8 +187,8 @@ def _bread_noises(intervals: Intervals, hypotheses: dict[str, Hypothesis]) -> di
     """The `Intervals.test_noise` of each term's hypothesis, at each quantile."""
     contrasts = [each.contrasts(len(intervals.terms)) for each in hypotheses.values()]
     by_quantile = []
-    for position in range(len(intervals.quantiles)):
-        by_quantile.append([intervals.test_noise(position, each) for each in contrasts])
+    for p_index in range(len(intervals.quantiles)):
+        by_quantile.append([intervals.test_noise(p_index, each) for each in contrasts])
     return dict(zip(hypotheses, np.transpose(by_quantile), strict=True))
 
 
@@ -228,8 +228,8 @@ def _without_penalty(intervals: Intervals, polynomials: np.ndarray, columns: np.
     standardised = design.fixed @ clusters.basis[:, columns]
     estimates = []
     sources = []
-    for position in range(len(intervals.quantiles)):
-        wiggles = clusters.wiggles(position, columns)
+    for p_index in range(len(intervals.quantiles)):
+        wiggles = clusters.wiggles(p_index, columns)
         estimates.append(wiggles.means + wiggles.scores @ standardised / wiggles.slopes)
         if intervals.robust:
             of_scores = np.vstack([clusters.scatter(wiggles.sums, clusters.parameters), wiggles.others])

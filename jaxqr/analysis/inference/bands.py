@@ -57,17 +57,17 @@ def widening(intervals: Intervals, confidence: float) -> np.ndarray:
 
 def _correlations(intervals: Intervals) -> Iterator[np.ndarray]:
     """Yield each term's correlations between its estimates at the quantiles, which are in rising order."""
-    positions = np.argsort(intervals.quantiles).tolist()
+    p_indices = np.argsort(intervals.quantiles).tolist()
     terms = len(intervals.terms)
     own_correlation = quantile_correlation(sorted(intervals.quantiles))
-    values_per_term = len(positions) * (len(intervals.clusters.units.levels) + terms)
+    values_per_term = len(p_indices) * (len(intervals.clusters.units.levels) + terms)
     terms_at_once = max(MOST_VALUES // values_per_term, 1)
     for first in range(0, terms, terms_at_once):
         chosen = slice(first, first + terms_at_once)
         shared_sources = []
         own_variances = []
-        for position in positions:
-            shared, own = intervals.split(position)
+        for p_index in p_indices:
+            shared, own = intervals.split(p_index)
             # These are copies, since a view would keep all the terms' values.
             shared_sources.append(shared.T[chosen].copy())
             own_variances.append(np.diag(own)[chosen].copy())

@@ -127,8 +127,8 @@ class Clusters:
         """The fixed columns, standardised so that the algebra is well conditioned."""
         return StandardColumns(self.design.fixed, self.basis)
 
-    def wiggles(self, position: int, columns: np.ndarray) -> Wiggles:
-        """A model supplies these wiggly columns' coefficients and scores, at the quantile in this position."""
+    def wiggles(self, p_index: int, columns: np.ndarray) -> Wiggles:
+        """A model supplies these wiggly columns' coefficients and scores, at the quantile with this index."""
         raise NotImplementedError
 
     def centred(self, sums: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from jaxqr.analysis.inference.two_way import Error, combined
 from jaxqr.design import Design
 from jaxqr.errors import InputError, NotFiniteWarning, warn
 from jaxqr.formula.expressions import Variable
-from jaxqr.support.checks import choice, is_number, probability, quantile_position
+from jaxqr.support.checks import choice, is_number, probability, quantile_index
 
 _BASES = {"log": np.e, "log1p": np.e, "log2": 2, "log10": 10}
 
@@ -69,9 +69,9 @@ def contrast(intervals: Intervals, weights: Mapping[str, float], confidence: flo
     """Estimate and test a weighted sum of the coefficients, at each quantile."""
     quantiles = intervals.quantiles
     vector = contrast_vector(intervals.terms, weights)
-    positions = range(len(quantiles))
-    variance = np.concatenate([intervals.variances(position, vector[None]) for position in positions])
-    degrees = np.concatenate([intervals.degrees(position, vector[None]) for position in positions])
+    p_indices = range(len(quantiles))
+    variance = np.concatenate([intervals.variances(p_index, vector[None]) for p_index in p_indices])
+    degrees = np.concatenate([intervals.degrees(p_index, vector[None]) for p_index in p_indices])
     inference = t_inference(intervals.estimates @ vector, variance, degrees, confidence)
     table = pd.DataFrame({"quantile": quantiles, "contrast": contrast_label(weights), **inference})
     table.attrs = {"interval": intervals.description, "level": confidence}
@@ -82,8 +82,8 @@ def compare_quantiles(
     intervals: Intervals, first: float, second: float, weights: Mapping[str, float] | None, confidence: float
 ) -> pd.DataFrame:
     """Estimate and test each coefficient, or one contrast, at quantile `first` less that at `second`."""
-    one = quantile_position(first, intervals.quantiles)
-    other = quantile_position(second, intervals.quantiles)
+    one = quantile_index(first, intervals.quantiles)
+    other = quantile_index(second, intervals.quantiles)
     if one == other:
         raise InputError("Name two different quantiles to compare.")
     design = intervals.clusters.design

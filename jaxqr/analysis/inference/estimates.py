@@ -12,24 +12,24 @@ def coefficients(intervals: Intervals) -> pd.DataFrame:
     return pd.DataFrame(values, _terms(intervals), pd.Index(intervals.quantiles, name="quantile"))
 
 
-def covariance_at(intervals: Intervals, position: int) -> pd.DataFrame:
+def covariance_at(intervals: Intervals, p_index: int) -> pd.DataFrame:
     """The covariance of one quantile's coefficients."""
     shown = intervals.clusters.design.is_shown
     terms = _terms(intervals)
-    covariance = intervals.covariance(position)[np.ix_(shown, shown)]
-    return _labelled(covariance, terms, intervals.term_degrees[position, shown], intervals)
+    covariance = intervals.covariance(p_index)[np.ix_(shown, shown)]
+    return _labelled(covariance, terms, intervals.term_degrees[p_index, shown], intervals)
 
 
 def whole_covariance(intervals: Intervals) -> pd.DataFrame:
     """The covariance of all quantiles' coefficients. Between two quantiles it is as in `compare_quantiles`."""
     shown = intervals.clusters.design.is_shown
     terms = _terms(intervals)
-    positions = range(len(intervals.quantiles))
-    sources = np.hstack([shared[:, shown] for shared, _ in map(intervals.split, positions)])
+    p_indices = range(len(intervals.quantiles))
+    sources = np.hstack([shared[:, shown] for shared, _ in map(intervals.split, p_indices)])
     values = sources.T @ sources
-    for position in positions:
-        block = slice(position * len(terms), (position + 1) * len(terms))
-        values[block, block] = covariance_at(intervals, position)
+    for p_index in p_indices:
+        block = slice(p_index * len(terms), (p_index + 1) * len(terms))
+        values[block, block] = covariance_at(intervals, p_index)
     labels = pd.MultiIndex.from_product([intervals.quantiles, terms], names=["quantile", "term"])
     return _labelled(values, labels, intervals.term_degrees[:, shown].ravel(), intervals)
 

@@ -29,7 +29,7 @@ class Intervals:
     """The errors of a fit's coefficients, under one kind of interval.
 
     A model supplies `estimates`, `description`, `split`, `stood_in` and `degrees_at`. If its bread is noisy, it
-    supplies `bread_noise` and `test_noise` too. A `position` is that of a quantile level among `quantiles`.
+    supplies `bread_noise` and `test_noise` too. A `p_index` is that of a quantile level among `quantiles`.
     """
 
     description: str
@@ -44,26 +44,26 @@ class Intervals:
         self.robust = robust
         self._covariances: dict[int, np.ndarray] = {}
 
-    def split(self, position: int) -> tuple[np.ndarray, np.ndarray]:
+    def split(self, p_index: int) -> tuple[np.ndarray, np.ndarray]:
         """Split a quantile's covariance as F'F + own. F has a row for each source of error that all quantiles share.
 
         The covariance between two quantiles is F_1'F_2. Under robust intervals, F's first rows are the clusters' pulls.
         """
         raise NotImplementedError
 
-    def stood_in(self, position: int) -> np.ndarray:
+    def stood_in(self, p_index: int) -> np.ndarray:
         """The part of each coefficient's robust variance that the model supplies, since the clusters cannot."""
         raise NotImplementedError
 
-    def covariance(self, position: int) -> np.ndarray:
+    def covariance(self, p_index: int) -> np.ndarray:
         """The covariance V of one quantile's fixed effects."""
-        if position not in self._covariances:
-            self._covariances[position] = self._covariance(position)
-        return self._covariances[position]
+        if p_index not in self._covariances:
+            self._covariances[p_index] = self._covariance(p_index)
+        return self._covariances[p_index]
 
-    def variances(self, position: int, contrasts: np.ndarray) -> np.ndarray:
+    def variances(self, p_index: int, contrasts: np.ndarray) -> np.ndarray:
         """The variance of each row of `contrasts` at one quantile."""
-        return np.sum(contrasts @ self.covariance(position) * contrasts, axis=1)
+        return np.sum(contrasts @ self.covariance(p_index) * contrasts, axis=1)
 
     @property
     def ways(self) -> Sequence[Self]:
@@ -80,31 +80,31 @@ class Intervals:
         if self.lost.any():
             raise InputError(f"There are no {wanted}, since the fit's standard errors overflowed or are undefined.")
 
-    def _covariance(self, position: int) -> np.ndarray:
-        shared, own = self.split(position)
+    def _covariance(self, p_index: int) -> np.ndarray:
+        shared, own = self.split(p_index)
         return shared.T @ shared + own
 
-    def degrees(self, position: int, contrasts: np.ndarray) -> np.ndarray:
+    def degrees(self, p_index: int, contrasts: np.ndarray) -> np.ndarray:
         """The degrees of freedom nu of each row of `contrasts` at one quantile."""
-        return with_bread(self.meat_degrees(position, contrasts), self.bread_noise(position, contrasts))
+        return with_bread(self.meat_degrees(p_index, contrasts), self.bread_noise(p_index, contrasts))
 
-    def meat_degrees(self, position: int, contrasts: np.ndarray, *, across: bool = False) -> np.ndarray:
+    def meat_degrees(self, p_index: int, contrasts: np.ndarray, *, across: bool = False) -> np.ndarray:
         """The degrees of freedom nu_0 that the clusters leave each contrast, or its difference `across` quantiles."""
         if not self.robust:
             return np.full(len(contrasts), UNLIMITED)
-        return self.degrees_at(position, across=across).of_contrasts(self.standardised(contrasts))
+        return self.degrees_at(p_index, across=across).of_contrasts(self.standardised(contrasts))
 
-    def test_degrees(self, position: int, contrasts: np.ndarray, repeats: int, *, across: bool = False) -> float:
+    def test_degrees(self, p_index: int, contrasts: np.ndarray, repeats: int, *, across: bool = False) -> float:
         """The degrees of freedom that the clusters leave one test of all the `contrasts`. See `Degrees.of_test`."""
         if not self.robust:
             return UNLIMITED
-        return self.degrees_at(position, across=across).of_test(self.standardised(contrasts), repeats)
+        return self.degrees_at(p_index, across=across).of_test(self.standardised(contrasts), repeats)
 
-    def bread_noise(self, position: int, contrasts: np.ndarray) -> np.ndarray:
+    def bread_noise(self, p_index: int, contrasts: np.ndarray) -> np.ndarray:
         """How much the bread adds to the variance of each contrast's log variance. All the `ways` share it."""
         return np.zeros(len(contrasts))
 
-    def test_noise(self, position: int, contrasts: np.ndarray) -> float:
+    def test_noise(self, p_index: int, contrasts: np.ndarray) -> float:
         """How much the bread adds to the variance of the log variance, in one test of all the `contrasts`."""
         return 0.0
 
@@ -116,10 +116,10 @@ class Intervals:
         meat_degrees = []
         bread_noise = []
         # All is asked of one quantile before the next, so that a large sandwich is worked out once and not kept.
-        for position in range(len(self.quantiles)):
-            variances.append(np.diag(self.covariance(position)))
-            meat_degrees.append(self.meat_degrees(position, identity))
-            bread_noise.append(self.bread_noise(position, identity))
+        for p_index in range(len(self.quantiles)):
+            variances.append(np.diag(self.covariance(p_index)))
+            meat_degrees.append(self.meat_degrees(p_index, identity))
+            bread_noise.append(self.bread_noise(p_index, identity))
         return TermErrors(np.array(variances), np.array(meat_degrees, float), np.array(bread_noise))
 
     @cached_property
@@ -127,7 +127,7 @@ class Intervals:
         """Each coefficient's degrees of freedom, (quantiles, terms)."""
         return with_bread(self.by_term.meat_degrees, self.by_term.bread_noise)
 
-    def degrees_at(self, position: int, *, across: bool = False) -> Degrees:
+    def degrees_at(self, p_index: int, *, across: bool = False) -> Degrees:
         """What gives the degrees of freedom of `standardised` contrasts."""
         raise NotImplementedError
 

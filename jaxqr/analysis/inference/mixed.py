@@ -26,7 +26,7 @@ class MixedEquations:
         self.groupings = design.groupings
         self.loaded = [each.columns @ root for each, root in zip(design.groupings, roots, strict=True)]
         """Each factor's random columns, times its L."""
-        self.effects = _effects(design, self.loaded)
+        self.z_transposed = _effects(design, self.loaded)
         """The matrix Z', (effects, rows). Within a factor the levels vary fastest."""
 
     def outside(self, units: Units) -> np.ndarray:
@@ -47,8 +47,8 @@ class MixedEquations:
         They are the data's rows net of what the effects absorb, and then one for each effect's prior. Each row of the
         data, and each effect of its levels, counts `survey` times.
         """
-        first_rows = self.effects.indices[self.effects.indptr[:-1]]  # One row of each effect's level.
-        of_data = (columns - self.effects.T @ absorbed) * np.sqrt(survey * information)[:, None]
+        first_rows = self.z_transposed.indices[self.z_transposed.indptr[:-1]]  # One row of each effect's level.
+        of_data = (columns - self.z_transposed.T @ absorbed) * np.sqrt(survey * information)[:, None]
         of_effects = absorbed * np.sqrt(survey[first_rows])[:, None]
         owners = units.codes[first_rows].astype(int)
         owners[self.outside(units)] = -1
@@ -56,7 +56,7 @@ class MixedEquations:
 
     def solve(self, information: np.ndarray, sides: np.ndarray) -> np.ndarray:
         """(Z'WZ + I)^-1 sides, by conjugate gradients on all columns at once. One random intercept takes one step."""
-        products = self._weighted(information) @ self.effects.T
+        products = self._weighted(information) @ self.z_transposed.T
         preconditioner = 1 / (products.diagonal()[:, None] + 1)
         solution = np.zeros_like(sides)
         residual = sides.copy()
@@ -77,7 +77,7 @@ class MixedEquations:
 
     def _weighted(self, information: np.ndarray) -> sparse.csr_array:
         """The product Z'W."""
-        effects = self.effects
+        effects = self.z_transposed
         values = effects.data * information[effects.indices]
         return sparse.csr_array((values, effects.indices, effects.indptr), shape=effects.shape)
 

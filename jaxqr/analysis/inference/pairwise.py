@@ -85,8 +85,8 @@ def pairwise(
     pair_labels = [pair_label(levels[second], levels[first], compare) for first, second in pairs]
     tables = []
     all_degrees = []
-    for position, quantile in enumerate(labels_on(design, intervals.quantiles, scale)):
-        by_way = [_at_quantile(effects, position) for effects in effects_by_way]
+    for p_index, quantile in enumerate(labels_on(design, intervals.quantiles, scale)):
+        by_way = [_at_quantile(effects, p_index) for effects in effects_by_way]
         averages = np.array([each.estimate for each in by_way[0]])
         if is_ratio:
             for place, level in enumerate(levels):
@@ -96,7 +96,7 @@ def pairwise(
         else:
             estimates = weights @ averages
             slopes = weights
-        sources, degrees = _errors(intervals, position, slopes, by_way)
+        sources, degrees = _errors(intervals, p_index, slopes, by_way)
         by_family = []
         for members in families:
             columns = at_once(estimates[members], sources[members], degrees[members], confidence)
@@ -119,8 +119,8 @@ def _averages(design: Design, by_level: list[Rows], scale: str, *, is_ratio: boo
     return [Averaged.of_change(design, first, rows, 1.0, design.weights, scale) for rows in others]
 
 
-def _at_quantile(effects: list[_ByQuantile], position: int) -> list[Effect]:
-    return [by_quantile[position] for by_quantile in effects]
+def _at_quantile(effects: list[_ByQuantile], p_index: int) -> list[Effect]:
+    return [by_quantile[p_index] for by_quantile in effects]
 
 
 def _grid(
@@ -140,7 +140,7 @@ def _grid(
 
 
 def _errors(
-    intervals: Intervals, position: int, slopes: np.ndarray, by_way: list[list[Effect]]
+    intervals: Intervals, p_index: int, slopes: np.ndarray, by_way: list[list[Effect]]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The pairs' sources of error and degrees of freedom at one quantile, given their `slopes` in the effects."""
     gradients = slopes @ [each.gradient for each in by_way[0]]
@@ -151,5 +151,5 @@ def _errors(
         sources_by_way.append(sources)
         errors.append(Error(np.sum(sources**2, axis=1), effects[0].degrees_of(gradients)))
     meat_degrees = combined(intervals, errors).degrees
-    degrees = with_bread(meat_degrees, intervals.bread_noise(position, gradients))
+    degrees = with_bread(meat_degrees, intervals.bread_noise(p_index, gradients))
     return combined_sources(sources_by_way), degrees

@@ -43,10 +43,10 @@ def smooth_table(
         columns = smooth.spline(x)
         contrasts = columns @ np.eye(len(design.terms))[smooth.columns]
         shown_x = as_given(design, smooth, x)
-        for position, quantile in enumerate(intervals.quantiles):
-            variance = intervals.variances(position, contrasts)
-            degrees = intervals.degrees(position, contrasts)
-            curve = columns @ intervals.estimates[position, smooth.columns]
+        for p_index, quantile in enumerate(intervals.quantiles):
+            variance = intervals.variances(p_index, contrasts)
+            degrees = intervals.degrees(p_index, contrasts)
+            curve = columns @ intervals.estimates[p_index, smooth.columns]
             inference = t_inference(curve, variance, degrees, confidence)
             tables.append(pd.DataFrame({"quantile": quantile, "term": smooth.name, "x": shown_x, **inference}))
     table = pd.concat(tables, ignore_index=True).drop(columns="p_value")

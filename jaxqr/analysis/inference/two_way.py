@@ -55,37 +55,37 @@ class TwoWay(Intervals):
         first, second = two_ways(self.clusters.design)
         return [self.one_way(units) for units in (first, second, cells_of(first, second))]
 
-    def split(self, position: int) -> tuple[np.ndarray, np.ndarray]:
+    def split(self, p_index: int) -> tuple[np.ndarray, np.ndarray]:
         """Keep so much of the second way's sources as makes up the excess. Each coefficient's variance is exact."""
         first, second, cells = self.ways
-        kept = _kept(np.diag(second.covariance(position)), np.diag(cells.covariance(position)))
-        shared, own = first.split(position)
-        more_shared, more_own = second.split(position)
+        kept = _kept(np.diag(second.covariance(p_index)), np.diag(cells.covariance(p_index)))
+        shared, own = first.split(p_index)
+        more_shared, more_own = second.split(p_index)
         return np.vstack([shared, kept * more_shared]), own + np.outer(kept, kept) * more_own
 
-    def stood_in(self, position: int) -> np.ndarray:
+    def stood_in(self, p_index: int) -> np.ndarray:
         first, second, _ = self.ways
         # The dummies of the second clusters hold their shocks, so the model is right about them.
         if has_dummies(self.clusters.design, second.clusters.units.codes):
-            return first.stood_in(position)
-        return np.maximum(first.stood_in(position), second.stood_in(position))
+            return first.stood_in(p_index)
+        return np.maximum(first.stood_in(p_index), second.stood_in(p_index))
 
-    def variances(self, position: int, contrasts: np.ndarray) -> np.ndarray:
-        v_a, v_b, v_ab = (way.variances(position, contrasts) for way in self.ways)
+    def variances(self, p_index: int, contrasts: np.ndarray) -> np.ndarray:
+        v_a, v_b, v_ab = (way.variances(p_index, contrasts) for way in self.ways)
         return _total(v_a, v_b, v_ab)
 
-    def meat_degrees(self, position: int, contrasts: np.ndarray, *, across: bool = False) -> np.ndarray:
+    def meat_degrees(self, p_index: int, contrasts: np.ndarray, *, across: bool = False) -> np.ndarray:
         def error_in(way: Intervals) -> Error:
-            return Error(way.variances(position, contrasts), way.meat_degrees(position, contrasts, across=across))
+            return Error(way.variances(p_index, contrasts), way.meat_degrees(p_index, contrasts, across=across))
 
         first, second, _ = self.ways
-        return _degrees(self, self.variances(position, contrasts), error_in(first), error_in(second))
+        return _degrees(self, self.variances(p_index, contrasts), error_in(first), error_in(second))
 
-    def bread_noise(self, position: int, contrasts: np.ndarray) -> np.ndarray:
-        return self.ways[0].bread_noise(position, contrasts)
+    def bread_noise(self, p_index: int, contrasts: np.ndarray) -> np.ndarray:
+        return self.ways[0].bread_noise(p_index, contrasts)
 
-    def test_noise(self, position: int, contrasts: np.ndarray) -> float:
-        return self.ways[0].test_noise(position, contrasts)
+    def test_noise(self, p_index: int, contrasts: np.ndarray) -> float:
+        return self.ways[0].test_noise(p_index, contrasts)
 
 
 def cells_of(first: Units, second: Units) -> Units:

@@ -21,11 +21,11 @@ def wald_test(intervals: Intervals, hypotheses: Hypothesised | Sequence[Hypothes
     contrasts = _independent(intervals, hypotheses)
     intervals.check_finite("tests")
     records = []
-    for position, quantile in enumerate(intervals.quantiles):
-        by_way = [_error(way, position, contrasts) for way in intervals.ways]
+    for p_index, quantile in enumerate(intervals.quantiles):
+        by_way = [_error(way, p_index, contrasts) for way in intervals.ways]
         covariance, meat_degrees = combined_for_test(intervals, by_way)
-        degrees = with_bread(meat_degrees, intervals.test_noise(position, contrasts))
-        statistic, p_value = hotelling(contrasts @ intervals.estimates[position], covariance, degrees)
+        degrees = with_bread(meat_degrees, intervals.test_noise(p_index, contrasts))
+        statistic, p_value = hotelling(contrasts @ intervals.estimates[p_index], covariance, degrees)
         records.append((quantile, statistic, len(contrasts), p_value))
     table = pd.DataFrame(records, columns=["quantile", "statistic", "df", "p_value"])
     if table["p_value"].isna().any():
@@ -37,9 +37,9 @@ def wald_test(intervals: Intervals, hypotheses: Hypothesised | Sequence[Hypothes
     return table
 
 
-def _error(intervals: Intervals, position: int, contrasts: np.ndarray) -> Error:
-    covariance = contrasts @ intervals.covariance(position) @ contrasts.T
-    return Error(covariance, intervals.test_degrees(position, contrasts, repeats=1))
+def _error(intervals: Intervals, p_index: int, contrasts: np.ndarray) -> Error:
+    covariance = contrasts @ intervals.covariance(p_index) @ contrasts.T
+    return Error(covariance, intervals.test_degrees(p_index, contrasts, repeats=1))
 
 
 def _independent(intervals: Intervals, hypotheses: Hypothesised | Sequence[Hypothesised]) -> np.ndarray:

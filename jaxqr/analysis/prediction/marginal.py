@@ -126,10 +126,10 @@ def _inferences(
 ) -> Iterator[dict[str, Any]]:
     """Yield an averaged effect's estimate, error, interval and p-value at each quantile."""
     by_way = [average(way, averaged) for way in intervals.ways]
-    for position, effects in enumerate(zip(*by_way, strict=True)):
+    for p_index, effects in enumerate(zip(*by_way, strict=True)):
         effect = effects[0]  # The ways differ only in their errors.
         error = combined(intervals, [_error_of(each) for each in effects])
-        noise: float = intervals.bread_noise(position, effect.gradient[None]).item()
+        noise: float = intervals.bread_noise(p_index, effect.gradient[None]).item()
         yield t_inference(effect.estimate, error.variance, with_bread(error.degrees, noise), confidence)
 
 

@@ -62,9 +62,9 @@ class Solution(NamedTuple):
     shape_slopes: ShapeSlopes
     """The derivatives, in each shape parameter, of the curve that the first stage implies."""
     precision: Curve | None = None
-    """If there are smooths: the prior's precisions, with the smooths' variances that this quantile chose."""
-    leaning: Float[AnyArray, "parameters curve"] | None = None
-    """If there are smooths: the departure's derivatives in gamma and then the shape, which move the prior's centre."""
+    """If some columns lean: the prior's precisions, with the variances that this quantile chose."""
+    centre_slopes: Float[AnyArray, "parameters curve"] | None = None
+    """If some columns lean: the departure's derivatives in gamma and the shape, which move the prior's centre."""
 
 
 class CurvePrior(NamedTuple):
@@ -74,10 +74,10 @@ class CurvePrior(NamedTuple):
     """The precisions that are given. Each round chooses anew those of the entries that lean."""
     anchor: Curve
     """What to add to a departure, for its distance from the prior's centre."""
-    smooths: Wiggly | None = None
-    """`Regression.smooths`, with a column for the loading."""
+    leaning_sets: Wiggly | None = None
+    """`Regression.leaning_sets`, with a column for the loading."""
     leans: Bool[Array, " curve"] | None = None
-    """Which entries belong to any of the `smooths`."""
+    """Which entries belong to any of those sets."""
 
 
 class Round(NamedTuple):
@@ -108,13 +108,13 @@ def solve_quantile(quantile: Scalar, rows: Regression, draws: Imputed) -> tuple[
     """Find one quantile's departure, and say whether the search settled."""
     loss = Loss.of(quantile, rows, draws)
     prior = _weak_prior(rows, draws)
-    if rows.smooths is None:
+    if rows.leaning_sets is None:
         last, settled = _search(loss, prior, start=jnp.zeros_like(prior.anchor))
         return _solution(last, draws), settled
 
     implied = implied_departure(quantile, rows, draws)
     start = jnp.append(implied.departure, 0)
-    prior = _leaning_toward(start, prior, rows.smooths)
+    prior = _leaning_toward(start, prior, rows.leaning_sets)
     last, settled = _search(loss, prior, start)
     return _with_moving_centre(_solution(last, draws), last.precision, prior, implied), settled
 
@@ -207,10 +207,10 @@ def _run_round(
     # 3. The curvature, and the prior's precisions.
     curvature = _curvature(loss.rows.fixed, f, f_a, f_aa).astype(dtype)
     precision = prior.precision
-    if prior.smooths is not None:
+    if prior.leaning_sets is not None:
         # The sum of scores, extrapolated to where the entries that lean are at the prior's centre.
         at_centre = loss.mean_sum(scores) + curvature @ (prior.leans * (prior.anchor + start))
-        chosen = own_precision(curvature / damping, at_centre / damping, prior.precision, prior.smooths)
+        chosen = own_precision(curvature / damping, at_centre / damping, prior.precision, prior.leaning_sets)
         precision = _steadied(chosen, last_precision, rounds)
     inverse = ridge_inverse(curvature, damping * precision + 1e-6 * jnp.diag(curvature))
 
@@ -279,7 +279,7 @@ def _with_moving_centre(solution: Solution, precision: Curve, prior: CurvePrior,
     terms = len(implied.departure)
     # The departure's derivatives in each coefficient's centre.
     in_centre = (solution.damping * precision * prior.leans)[:terms, None] * solution.inverse[:terms]
-    leaning = implied.slopes @ in_centre
+    centre_slopes = implied.slopes @ in_centre
     drift = solution.drift + implied.drift @ in_centre
-    shape_slopes = solution.shape_slopes + leaning[terms:]
-    return solution._replace(drift=drift, shape_slopes=shape_slopes, precision=precision, leaning=leaning)
+    shape_slopes = solution.shape_slopes + centre_slopes[terms:]
+    return solution._replace(drift=drift, shape_slopes=shape_slopes, precision=precision, centre_slopes=centre_slopes)

@@ -93,16 +93,16 @@ class JointFitter:
     def compile_ahead(self, blank: Results, prepared: Prepared, settings: Settings) -> None:
         compile_ahead(self.collect(blank, 0, prepared, settings))
 
-    def watch(self, results: Results, position: int, prepared: Prepared, settings: Settings) -> Watched:
-        stage = self.collect(results, position, prepared, settings)
+    def watch(self, results: Results, dataset: int, prepared: Prepared, settings: Settings) -> Watched:
+        stage = self.collect(results, dataset, prepared, settings)
         quantiles = stage.quantiles if settings.target_ess else WATCHED_QUANTILES  # The target is the summary's.
         parameters = quantile_parameters(stage.design, stage, implied_curves(stage, quantiles))
         table = diagnostics(quantiles, parameters)
         # Without latents, none of the chain's Monte Carlo error reaches the estimates.
         return Watched(table.assign(share=float(stage.has_latents)), first_stage_parameters(stage))
 
-    def collect(self, results: Results, position: int, prepared: Prepared, settings: Settings) -> FirstStage:
-        return collect_joint(results, position, prepared, self.model, settings)
+    def collect(self, results: Results, dataset: int, prepared: Prepared, settings: Settings) -> FirstStage:
+        return collect_joint(results, dataset, prepared, self.model, settings)
 
     def finish(self, collected: FirstStage) -> JointPosterior:
         """Solve the second stage. If even a long chain is too slow, find out whether the approximation would do."""

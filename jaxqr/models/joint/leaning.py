@@ -126,7 +126,7 @@ def _chance_and_density(quantile: Scalar, mixture: Mixture, away: ByRow, dtype: 
 
 def _ridge(gram: Matrix, rows: Regression) -> Vector:
     """`RIDGE` on the smooths' columns, and on every column just enough to outweigh the rounding."""
-    assert rows.smooths is not None
+    assert rows.leaning_sets is not None
     information = jnp.diag(gram)
-    roughest = jnp.min(jnp.where(rows.smooths, information, jnp.inf), axis=1)
-    return by_column(RIDGE * roughest, rows.smooths, 0) + 10 * jnp.finfo(gram.dtype).eps * (1 + information)
+    roughest = jnp.min(jnp.where(rows.leaning_sets, information, jnp.inf), axis=1)
+    return by_column(RIDGE * roughest, rows.leaning_sets, 0) + 10 * jnp.finfo(gram.dtype).eps * (1 + information)

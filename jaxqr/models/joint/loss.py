@@ -71,7 +71,7 @@ class Loss(NamedTuple):
     @property
     def has_latents(self) -> bool:
         """Whether the draws matter to the loss. If they do not, it is that of ordinary quantile regression."""
-        return self.draws.shifts is not None or self.draws.y is not None or self.rows.smooths is not None
+        return self.draws.shifts is not None or self.draws.y is not None or self.rows.leaning_sets is not None
 
     def scores(self, departure: Curve) -> ByAnyDraw:
         """Each row's p - P(y + u < its quantile), for the responses that were seen."""

@@ -68,7 +68,7 @@ def _regression(target: Target, censoring: ByRow | None) -> Regression:
         centre=target.centre,
         precision=target.model.coefficient_precision(panel.penalised),
         resolution=widths,
-        smooths=panel.wiggly,
+        leaning_sets=panel.wiggly,
     )
 
 

@@ -32,7 +32,7 @@ class Regression(NamedTuple):
     """The precisions of the coefficients' normal prior. The curves follow this dtype."""
     resolution: Float[AnyArray, "*widths"] | None
     """The width of a measurement's cell: one for all rows, or one for each. It is None for counts."""
-    smooths: Wiggly | None = None
+    leaning_sets: Wiggly | None = None
     """For each smooth or category of units, the columns that lean on the first stage."""
 
 

@@ -75,17 +75,17 @@ class SeparateFitter:
     def compile_ahead(self, blank: Results, prepared: Prepared, settings: Settings) -> None:
         """The paper's model's tables need no compiled program."""
 
-    def watch(self, results: Results, position: int, prepared: Prepared, settings: Settings) -> Watched:
+    def watch(self, results: Results, dataset: int, prepared: Prepared, settings: Settings) -> Watched:
         """No draw of the effects is read, so none is copied."""
         light = replace(results, effects=tuple(each[:, :, :, :0] for each in results.effects))
-        analysis = SeparateAnalysis(self.collect(light, position, prepared, settings))
+        analysis = SeparateAnalysis(self.collect(light, dataset, prepared, settings))
         variances = np.stack(
             [each.draws.var(axis=2).mean(axis=1) for each in shown(analysis.parameters)], axis=1
         ).ravel()
         return Watched(analysis.diagnostics.assign(share=variances / analysis.table["sd"].to_numpy() ** 2))
 
-    def collect(self, results: Results, position: int, prepared: Prepared, settings: Settings) -> Posterior:
-        return collect(results, position, prepared, self.model, settings)
+    def collect(self, results: Results, dataset: int, prepared: Prepared, settings: Settings) -> Posterior:
+        return collect(results, dataset, prepared, self.model, settings)
 
     def finish(self, collected: Posterior) -> Posterior:
         return collected

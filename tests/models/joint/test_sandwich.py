@@ -19,8 +19,8 @@ def error_with(slopes):
     posterior = tilted()._posterior
     robust = tilted()._analysis.intervals("robust")
     coefficients = posterior.at(posterior.coefficients, np.arange(posterior.kept))
-    steps = posterior.steps + (coefficients - coefficients.mean(axis=0)) @ slopes
-    intervals = JointIntervals(replace(posterior, steps=steps), robust.working, robust.estimates, "robust")
+    steps = posterior.newton_curves + (coefficients - coefficients.mean(axis=0)) @ slopes
+    intervals = JointIntervals(replace(posterior, newton_curves=steps), robust.working, robust.estimates, "robust")
     return intervals.covariance(1)[X, X] ** 0.5
 
 

@@ -21,12 +21,12 @@ from jaxqr.runner.settings import Settings
 
 
 def collect_joint(
-    results: Results, position: int, prepared: Prepared, model: JointModel, settings: Settings
+    results: Results, dataset: int, prepared: Prepared, model: JointModel, settings: Settings
 ) -> FirstStage:
-    """The first stage of the data set at `position`."""
+    """The first stage of the data set with the index `dataset`."""
     design = prepared.design
     shaping = shaping_columns(design)
-    trace = jax.tree.map(lambda each: np.array(each[position, :, 0], float), results.trace)  # A replicate has one lane.
+    trace = jax.tree.map(lambda each: np.array(each[dataset, :, 0], float), results.trace)  # A replicate has one lane.
 
     # The panel's columns and levels are padded, and in an order of its own.
     coefficients = in_single_precision(trace.coefficients.take(prepared.columns, axis=-1))
@@ -38,8 +38,8 @@ def collect_joint(
     effect_means = []
     for entry, owner in enumerate(owners(prepared.panel)):
         places = prepared.places[owner]
-        effect_draws.append(coarsened(results.effects[entry][position, :, 0].take(places, axis=-1), EFFECT_STEPS))
-        totals = results.totals.effects[entry][position, 0].take(places, axis=-1)
+        effect_draws.append(coarsened(results.effects[entry][dataset, :, 0].take(places, axis=-1), EFFECT_STEPS))
+        totals = results.totals.effects[entry][dataset, 0].take(places, axis=-1)
         effect_means.append(totals / (settings.replicates * results.draws))
 
     return FirstStage(

@@ -21,7 +21,7 @@ from jaxqr.posterior.runs import freeze
 from jaxqr.posterior.smooths import SmoothDraws
 from jaxqr.preparation.basis import Basis
 from jaxqr.runner.settings import Settings
-from jaxqr.support.checks import quantile_position
+from jaxqr.support.checks import quantile_index
 
 # The limits of the approximation's checks. See the fields of `Approximation`.
 LARGEST_SHIFT = 0.5
@@ -157,10 +157,10 @@ class FirstStage(Run):
     @property
     def has_latents(self) -> bool:
         """Whether the second stage depends on the draws: by effects, leaning columns or responses beyond a bound."""
-        return bool(self.design.groupings or len(self.leaning)) or self.design.is_censored
+        return bool(self.design.groupings or len(self.leaning_sets)) or self.design.is_censored
 
     @cached_property
-    def leaning(self) -> np.ndarray:
+    def leaning_sets(self) -> np.ndarray:
         """The columns that lean on this stage at every quantile. See `leaning_columns`."""
         return leaning_columns(self.design, self.unit_terms)
 
@@ -216,9 +216,9 @@ class FirstStage(Run):
     def smooth_sds(self, positions: np.ndarray) -> Any:
         return self.at(np.moveaxis(self.smooths.sds, 0, -2), positions) if self.smooths else None
 
-    def position(self, quantile: float) -> int:
+    def p_index(self, quantile: float) -> int:
         """Where a quantile lies among those fitted."""
-        return quantile_position(quantile, self.quantiles)
+        return quantile_index(quantile, self.quantiles)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -226,7 +226,7 @@ class JointPosterior(FirstStage, Reported):
     """Both stages. The second stage's arrays lead with the quantile levels."""
 
     solutions: Solution
-    steps: np.ndarray
+    newton_curves: np.ndarray
     """The curve that one Newton step gives on each kept draw alone, (quantiles, kept, terms + 1).
 
     Their mean is the estimate.

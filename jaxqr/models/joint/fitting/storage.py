@@ -32,7 +32,7 @@ def write_joint(posterior: JointPosterior) -> Contents:
         "curves": posterior.curves,
         "coefficients": posterior.coefficients,
         "gradients": posterior.gradients,
-        "steps": posterior.steps,
+        "steps": posterior.newton_curves,
         "scores": posterior.scores,
         **_write_shape("shape", posterior.shape),
         **_write_solutions(posterior.solutions),
@@ -70,7 +70,7 @@ def read_joint(contents: Contents) -> JointPosterior:
         node_scores=_read_node_scores(arrays) if checks else None,
         curves=arrays["curves"],
         solutions=_read_solutions(arrays, leans=bool(design.smooths or unit_terms)),
-        steps=arrays["steps"],
+        newton_curves=arrays["steps"],
         scores=arrays["scores"],
         unsettled=tuple(joint.get("unsettled", ())),
         can_approximate=joint.get("can_approximate", False),
@@ -116,13 +116,13 @@ def _write_solutions(solutions: Solution) -> dict[str, Any]:
         "solutions_drift": solutions.drift,
         "solutions_response": solutions.shape_slopes,
         "solutions_precision": solutions.precision,
-        "solutions_leaning": solutions.leaning,
+        "solutions_leaning": solutions.centre_slopes,
     }
     return {name: each for name, each in arrays.items() if each is not None}
 
 
 def _read_solutions(arrays: Arrays, *, leans: bool) -> Solution:
-    """The file has a `precision` and a `leaning` only if some column `leans` on the first stage."""
+    """The file has `precision` and `centre_slopes` only if some column `leans` on the first stage."""
     return Solution(
         departure=arrays["solutions_departure"],
         inverse=arrays["solutions_inverse"],
@@ -132,7 +132,7 @@ def _read_solutions(arrays: Arrays, *, leans: bool) -> Solution:
         drift=arrays["solutions_drift"],
         shape_slopes=arrays["solutions_response"],
         precision=arrays["solutions_precision"] if leans else None,
-        leaning=arrays["solutions_leaning"] if leans else None,
+        centre_slopes=arrays["solutions_leaning"] if leans else None,
     )
 
 

@@ -4,9 +4,9 @@ A *curve* is a quantile's standardised coefficients and then its loading: (gamma
 stage's. The *departure* (d, delta) minimises the check loss, averaged over the draws of the first stage.
 
 1. A search finds the departure on a few evenly spaced draws. `jaxqr.models.joint.curves` has the loss and the search.
-2. From there, one Newton step gives the curve that each single draw would lead to. These are the `steps`. Their mean
+2. From there, one Newton step gives the curve that each single draw would lead to: its *Newton curve*. Their mean
    is the estimate, and the sandwich reads from them how the curve moves with the first stage.
-3. The draws that a user sees are not the `steps`. They follow the quantile of each draw's own law, which is the curve
+3. The draws that a user sees are not those curves. They follow the quantile of each draw's own law, which is the curve
    that the first stage *implies*, and are centred on the estimate. So they show only the first stage's uncertainty.
 """
 
@@ -41,17 +41,17 @@ def estimate(stage: FirstStage) -> JointPosterior:
 
     positions = np.arange(stage.kept) if stage.has_latents else regressions.solved_on
     scores = regressions.scores(stage.quantiles, solutions.departure, positions)
-    steps = _newton_steps(stage, solutions, scores.by_draw, positions, regressions.solved_on)
-    if not np.isfinite(steps).all():
+    newton_curves = _newton_curves(stage, solutions, scores.by_draw, positions, regressions.solved_on)
+    if not np.isfinite(newton_curves).all():
         raise SamplingError("A quantile's regression has no finite solution. Try fewer terms, or another quantile.")
 
-    curves = _implied_draws(stage, centres=steps.mean(axis=1), shape_slopes=solutions.shape_slopes)
+    curves = _implied_draws(stage, centres=newton_curves.mean(axis=1), shape_slopes=solutions.shape_slopes)
     curves = np.ascontiguousarray(np.moveaxis(curves, 0, 2))
     return JointPosterior(
         **{each.name: getattr(stage, each.name) for each in fields(stage)},
         curves=coarsened(curves, CURVE_STEPS),
         solutions=solutions,
-        steps=steps,
+        newton_curves=newton_curves,
         scores=scores.by_row,
         unsettled=tuple(compress(stage.quantiles, ~is_settled)),
     )
@@ -77,7 +77,7 @@ def compile_ahead(stage: FirstStage, *, is_sampled: bool = True) -> None:
     call_fused.prepare(masses_and_chances, *blank_block(stage))
 
 
-def _newton_steps(
+def _newton_curves(
     stage: FirstStage, solutions: Solution, scores: np.ndarray, positions: np.ndarray, solved_on: np.ndarray
 ) -> np.ndarray:
     """The curve that each draw at these `positions` leads to, (quantiles, draws, terms + 1).
@@ -94,12 +94,12 @@ def _newton_steps(
         gamma = gamma.mean(axis=0, keepdims=True)
         of_prior = scores[:, :1]
     location_curves = np.column_stack([gamma, np.ones(len(gamma))])
-    steps = (scores - of_prior) @ solutions.inverse
-    steps += solutions.departure[:, None] + location_curves
-    if solutions.leaning is not None:  # The centre of the leaning columns' prior moves with the draw too.
+    newton_curves = (scores - of_prior) @ solutions.inverse
+    newton_curves += solutions.departure[:, None] + location_curves
+    if solutions.centre_slopes is not None:  # The centre of the leaning columns' prior moves with the draw too.
         parameters = np.hstack([gamma, flatten_shapes(stage.at(stage.shape, positions))])
-        steps += (parameters - parameters[solved_on].mean(axis=0)) @ solutions.leaning
-    return steps
+        newton_curves += (parameters - parameters[solved_on].mean(axis=0)) @ solutions.centre_slopes
+    return newton_curves
 
 
 def _implied_draws(stage: FirstStage, centres: np.ndarray, shape_slopes: np.ndarray) -> np.ndarray:

@@ -37,7 +37,7 @@ def draws_and_data(posterior: JointPosterior, parameters: list[Parameter], quant
     design = posterior.design
     draws = posterior_dataset(posterior.quantiles, parameters)
     if quantile is not None:
-        draws = draws.isel(quantile=[posterior.position(quantile)])
+        draws = draws.isel(quantile=[posterior.p_index(quantile)])
     if posterior.approximation:
         draws.attrs["inference_method"] = "Laplace approximation: independent draws, with no R-hat to check"
     responses = xr.Dataset({variable_name(design): ("row", observed(design))}, {"row": np.arange(len(design.y))})

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from jaxqr.analysis.text import describe_run, design_facts, prior_units, smooth_priors
+from jaxqr.analysis.facts import describe_run, design_facts, prior_units, smooth_priors
 from jaxqr.models.joint.fitting.record import Approximation, FirstStage, JointPosterior
 from jaxqr.runner.settings import Settings
 

@@ -76,52 +76,52 @@ class JointIntervals(Intervals):
         self._kept_errors: dict[int, CurveErrors] = {}
         self._departure_leverages: dict[int, Leverage] = {}
 
-    def curve_errors(self, position: int) -> CurveErrors:
-        if position in self._kept_errors:
-            return self._kept_errors[position]
-        errors = self._robust_errors(position) if self.robust else self._posterior_errors(position)
+    def curve_errors(self, p_index: int) -> CurveErrors:
+        if p_index in self._kept_errors:
+            return self._kept_errors[p_index]
+        errors = self._robust_errors(p_index) if self.robust else self._posterior_errors(p_index)
         if len(self.quantiles) * (errors.shared.size + errors.own.size) <= MOST_KEPT:
-            self._kept_errors[position] = errors
+            self._kept_errors[p_index] = errors
         return errors
 
-    def curve_degrees(self, position: int, contrasts: np.ndarray) -> np.ndarray:
+    def curve_degrees(self, p_index: int, contrasts: np.ndarray) -> np.ndarray:
         """The degrees of freedom of contrasts of a standardised curve."""
         if not self.robust:
             return np.full(len(contrasts), UNLIMITED)
-        return self.degrees_at(position).of_contrasts(contrasts)
+        return self.degrees_at(p_index).of_contrasts(contrasts)
 
-    def split(self, position: int) -> tuple[np.ndarray, np.ndarray]:
+    def split(self, p_index: int) -> tuple[np.ndarray, np.ndarray]:
         """The `curve_errors` without the loading, and in the user's units."""
-        shared, own = self.curve_errors(position)
+        shared, own = self.curve_errors(p_index)
         to_user = self.posterior.to_user
         return shared[:, :-1] @ to_user.T, to_user @ own[:-1, :-1] @ to_user.T
 
-    def stood_in(self, position: int) -> np.ndarray:
-        sources = np.vstack([self._location_errors.stand_ins, self._departure_stand_ins(position)])
+    def stood_in(self, p_index: int) -> np.ndarray:
+        sources = np.vstack([self._location_errors.stand_ins, self._departure_stand_ins(p_index)])
         return np.sum((sources[:, :-1] @ self.posterior.to_user.T) ** 2, axis=0)
 
-    def degrees_at(self, position: int, *, across: bool = False) -> Degrees:
+    def degrees_at(self, p_index: int, *, across: bool = False) -> Degrees:
         """The location is the same at all quantiles, so it has no part in a difference `across` them."""
         if across or self._location_leverage is None:
-            return Degrees([self._departure_leverage(position)])
-        return Degrees([self._location_leverage, self._departure_leverage(position)])
+            return Degrees([self._departure_leverage(p_index)])
+        return Degrees([self._location_leverage, self._departure_leverage(p_index)])
 
     def standardised(self, contrasts: np.ndarray) -> np.ndarray:
         return _with_loading(super().standardised(contrasts))
 
-    def _robust_errors(self, position: int) -> CurveErrors:
-        pulls, others = self.sandwich.errors(position)
+    def _robust_errors(self, p_index: int) -> CurveErrors:
+        pulls, unowned = self.sandwich.errors(p_index)
         location = self._location_errors
         on_departure = self.sandwich.centred(pulls) - location.pulls
-        corrected = location.corrected + self._departure_leverage(position).corrected(on_departure)
+        corrected = location.corrected + self._departure_leverage(p_index).corrected(on_departure)
         # All quantiles have the same location, so its stand-ins are shared. Each has a departure of its own.
-        stand_ins = self._departure_stand_ins(position)
-        return CurveErrors(shared=np.vstack([corrected, location.stand_ins, others]), own=stand_ins.T @ stand_ins)
+        stand_ins = self._departure_stand_ins(p_index)
+        return CurveErrors(shared=np.vstack([corrected, location.stand_ins, unowned]), own=stand_ins.T @ stand_ins)
 
-    def _posterior_errors(self, position: int) -> CurveErrors:
-        draws = self.posterior.steps[position]
+    def _posterior_errors(self, p_index: int) -> CurveErrors:
+        draws = self.posterior.newton_curves[p_index]
         between = (draws - draws.mean(axis=0)) / np.sqrt(len(draws))
-        return CurveErrors(shared=between, own=self._covariance_given_effects(position))
+        return CurveErrors(shared=between, own=self._covariance_given_effects(p_index))
 
     @cached_property
     def _location_leverage(self) -> Leverage | None:
@@ -155,22 +155,22 @@ class JointIntervals(Intervals):
             stand_ins=_with_loading(leverage.stand_ins(posterior_covariance)),
         )
 
-    def _departure_leverage(self, position: int) -> Leverage:
+    def _departure_leverage(self, p_index: int) -> Leverage:
         """The units' leverage on the departure, under the loss's curvature A, in which a row counts by its density."""
-        if position in self._departure_leverages:
-            return self._departure_leverages[position]
+        if p_index in self._departure_leverages:
+            return self._departure_leverages[p_index]
         solutions = self.posterior.solutions
         sandwich = self.sandwich
-        densities, densities_times_a = solutions.densities[position].astype(float)
+        densities, densities_times_a = solutions.densities[p_index].astype(float)
         x = sandwich.design.fixed @ sandwich.basis
         mean_a = densities_times_a / np.maximum(densities, 1e-300)  # Each draw's a counts by its density.
         rows = np.column_stack([x, mean_a]) * np.sqrt(densities)[:, None]
-        curvature = np.linalg.inv(solutions.inverse[position].astype(float))
-        dispersion = solutions.damping[position] * self._departure_share(position)
-        self._departure_leverages[position] = Leverage(sandwich, rows, sandwich.units.codes, curvature, dispersion)
-        return self._departure_leverages[position]
+        curvature = np.linalg.inv(solutions.inverse[p_index].astype(float))
+        dispersion = solutions.damping[p_index] * self._departure_share(p_index)
+        self._departure_leverages[p_index] = Leverage(sandwich, rows, sandwich.units.codes, curvature, dispersion)
+        return self._departure_leverages[p_index]
 
-    def _departure_share(self, position: int) -> float:
+    def _departure_share(self, p_index: int) -> float:
         """The departure's share in the variance of a quantile regression given the effects. The location has the rest.
 
         The location is the efficient estimate, so the departure's variance is the difference (Hausman 1978). Both
@@ -180,24 +180,24 @@ class JointIntervals(Intervals):
         if working is None:
             return 1.0
         solutions = self.posterior.solutions
-        densities, _ = solutions.densities[position]
+        densities, _ = solutions.densities[p_index]
         location_variance = 1 / np.sum(working.survey * working.information)
-        quantile_variance = solutions.damping[position] / densities.sum()
+        quantile_variance = solutions.damping[p_index] / densities.sum()
         return max(1 - location_variance / quantile_variance, 1e-6)
 
-    def _departure_stand_ins(self, position: int) -> np.ndarray:
+    def _departure_stand_ins(self, p_index: int) -> np.ndarray:
         """The sources that the model supplies, where a unit's leverage on the departure is too high to correct for."""
-        leverage = self._departure_leverage(position)
+        leverage = self._departure_leverage(p_index)
         if not leverage.is_stood_in_for.any():
             return np.zeros((0, len(self.terms) + 1))
-        return leverage.stand_ins(self._departure_share(position) * self._covariance_given_effects(position))
+        return leverage.stand_ins(self._departure_share(p_index) * self._covariance_given_effects(p_index))
 
-    def _covariance_given_effects(self, position: int) -> np.ndarray:
+    def _covariance_given_effects(self, p_index: int) -> np.ndarray:
         """A curve's covariance for known effects and independent rows: A^-1 Var(g) A^-1, plus the prior's part."""
         solutions = self.posterior.solutions
-        bread = solutions.inverse[position]
-        priors = prior_sources(self.posterior, position)
-        return solutions.scatter[position] * bread @ self._products @ bread + priors.T @ priors
+        bread = solutions.inverse[p_index]
+        priors = prior_sources(self.posterior, p_index)
+        return solutions.scatter[p_index] * bread @ self._products @ bread + priors.T @ priors
 
     @cached_property
     def _products(self) -> np.ndarray:

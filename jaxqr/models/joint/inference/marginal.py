@@ -37,9 +37,9 @@ def average(predictive: Predictive, intervals: JointIntervals, averaged: Average
     sides = [(rows, share * _moments(predictive, intervals, rows, averaged.scale)) for rows, share in averaged.sides]
     roots = intervals.working.user_roots if intervals.working else []
     effect_covariances = [root @ root.T for root in roots]
-    for position in range(len(posterior.quantiles)):
-        linearised = _linearise(posterior, position, sides)
-        shared, own = intervals.curve_errors(position)
+    for p_index in range(len(posterior.quantiles)):
+        linearised = _linearise(posterior, p_index, sides)
+        shared, own = intervals.curve_errors(p_index)
         sources = shared @ linearised.in_curve
         if intervals.robust:
             _add_robust_sources(sources, intervals, linearised, averaged.weights)
@@ -51,19 +51,19 @@ def average(predictive: Predictive, intervals: JointIntervals, averaged: Average
             sources=np.concatenate([sources, *of_levels]),
             gradient=linearised.in_curve,
             own=own,
-            degrees_of=partial(intervals.curve_degrees, position),
+            degrees_of=partial(intervals.curve_degrees, p_index),
         )
 
 
-def _linearise(posterior: JointPosterior, position: int, sides: list[tuple[Rows, np.ndarray]]) -> _Linearised:
+def _linearise(posterior: JointPosterior, p_index: int, sides: list[tuple[Rows, np.ndarray]]) -> _Linearised:
     """Add up the `sides`: each version of the rows, with its `_moments` times its share."""
     design = posterior.design
-    loading = posterior.loadings[position]
+    loading = posterior.loadings[p_index]
     by_row = np.zeros(len(design.y))
     in_curve = np.zeros(len(design.terms) + 1)
     in_effects = [np.zeros((len(each.levels), len(each.terms))) for each in design.groupings]
     for rows, moments in sides:
-        values, slopes, slopes_times_a = moments[:, position]
+        values, slopes, slopes_times_a = moments[:, p_index]
         by_row += values
         in_curve += np.append(slopes @ rows.fixed @ posterior.basis.fixed, slopes_times_a.sum())
         for gradient, grouping in zip(in_effects, rows.groupings, strict=True):
@@ -82,9 +82,9 @@ def _add_robust_sources(
         return
     by_factor = zip(linearised.in_effects, sandwich.propagation.working.user_roots, strict=True)
     in_standardised = np.concatenate([(gradient @ root).T.ravel() for gradient, root in by_factor])
-    pulls, others = sandwich.propagation.errors(in_standardised[:, None])
+    pulls, unowned = sandwich.propagation.errors(in_standardised[:, None])
     sources[:units] += sandwich.scatter(pulls)[:, 0]
-    sources[-len(others) :] += others[:, 0]  # The curve's sources end with these same ones.
+    sources[-len(unowned) :] += unowned[:, 0]  # The curve's sources end with these same ones.
 
 
 def _scatter_of_effects(posterior: JointPosterior, linearised: _Linearised) -> np.ndarray:
@@ -127,8 +127,8 @@ def _moments(predictive: Predictive, intervals: JointIntervals, rows: Rows, scal
     means = np.empty((3, *typical.shape))
     for block in blocks:
         a = random_parts(block)
-        for position, loading in enumerate(loadings):
-            values, slopes = values_and_slopes(typical[position, block] + loading * a, rows.index[block])
+        for p_index, loading in enumerate(loadings):
+            values, slopes = values_and_slopes(typical[p_index, block] + loading * a, rows.index[block])
             slopes = unit * slopes
-            means[:, position, block] = [each.mean(axis=0) for each in (values, slopes, slopes * a)]
+            means[:, p_index, block] = [each.mean(axis=0) for each in (values, slopes, slopes * a)]
     return means

@@ -34,7 +34,7 @@ class ErrorParts(NamedTuple):
 
     pulls: np.ndarray
     """How far each unit's data move the quantities, (units, quantities)."""
-    others: np.ndarray
+    unowned: np.ndarray
     """The sources of error that belong to no unit, (sources, quantities): the priors, and any crossed factor."""
 
 
@@ -53,7 +53,7 @@ class Propagation:
         draws: np.ndarray | None = None,
         positions: np.ndarray | None = None,
     ) -> ErrorParts:
-        """The errors of some quantities. Their last `others` are those of gamma's prior and of the crossed factors.
+        """The errors of some quantities. Their last `unowned` are those of gamma's prior and of the crossed factors.
 
         Args:
             in_effects: The quantities' gradient in the standardised effects u, (effects, quantities).
@@ -85,7 +85,7 @@ class Propagation:
             # Cov(u, quantities) is their covariance given gamma, less K Cov(gamma, quantities).
             by_following_gamma = working.effect_survey[:, None] * (working.absorbed @ with_gamma)
             with_crossed = (working.solve(in_effects) - by_following_gamma)[crossed]
-            crossed_scores = membership(self.units, working.scores) @ working.equations.effects[crossed].T
+            crossed_scores = membership(self.units, working.scores) @ working.equations.z_transposed[crossed].T
             pulls += crossed_scores @ with_crossed
             sources.append(with_crossed)
         return ErrorParts(pulls, np.vstack(sources))

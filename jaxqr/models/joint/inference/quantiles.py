@@ -42,12 +42,12 @@ def linear_quantiles(estimates: np.ndarray, predictive: Predictive, rows: Rows, 
 
     def fill(block: np.ndarray) -> None:
         mixture = predictive.mixture(rows, block, unseen)
-        for position, quantile in enumerate(predictive.stage.quantiles):
+        for p_index, quantile in enumerate(predictive.stage.quantiles):
             found = call_fused(jittered_quantiles, mixture, np.full(len(block), quantile))
             if not design.is_measured:
                 # The search ends at the largest count, so not even the linear scale can say what lies beyond.
                 found = check_countable(np.log(np.maximum(found - quantile, 1e-300)), rows.index[block])
-            linear[position, block] = design.scaling.restore(found, rows.offset[block])
+            linear[p_index, block] = design.scaling.restore(found, rows.offset[block])
 
     has_effects = is_known(rows) | _is_integrated(rows, unseen)
     in_threads(fill, padded_blocks(np.flatnonzero(has_effects)))
@@ -72,19 +72,19 @@ def predict_interval(
     fixed = rows.fixed @ posterior.basis.fixed
     curves = posterior.at(posterior.curves, predictive.positions)
     width_variance = _variance_of_width(predictive, rows, unseen)
-    for position, quantile in enumerate(posterior.quantiles):
-        variance[position] = intervals.variances(position, rows.fixed)
+    for p_index, quantile in enumerate(posterior.quantiles):
+        variance[p_index] = intervals.variances(p_index, rows.fixed)
         for block in padded_blocks(np.flatnonzero(is_known(rows))):
-            own = _own_quantiles(predictive, curves[:, position], rows, block, fixed[block], confidence)
-            below[position, block] = own.lower - own.median
-            above[position, block] = own.upper - own.median
+            own = _own_quantiles(predictive, curves[:, p_index], rows, block, fixed[block], confidence)
+            below[p_index, block] = own.lower - own.median
+            above[p_index, block] = own.upper - own.median
             # A row that has a new level too is centred on its mixture over that level's effects.
-            centre[position, block] = np.where(width_variance[block] > 0, estimate[position, block], own.median)
+            centre[p_index, block] = np.where(width_variance[block] > 0, estimate[p_index, block], own.median)
             # The draws already hold the curve's posterior variance, so only what the interval has beyond that is added.
-            variance[position, block] = np.maximum(variance[position, block] - own.curve_variance, 0)
-        variance[position] += width_variance * (special.ndtri(quantile) * posterior.loadings[position]) ** 2
+            variance[p_index, block] = np.maximum(variance[p_index, block] - own.curve_variance, 0)
+        variance[p_index] += width_variance * (special.ndtri(quantile) * posterior.loadings[p_index]) ** 2
 
-    degrees = [intervals.degrees(position, rows.fixed) for position in range(len(posterior.quantiles))]
+    degrees = [intervals.degrees(p_index, rows.fixed) for p_index in range(len(posterior.quantiles))]
     _, reach = t_bounds(0, variance, degrees, confidence)
     lower = np.minimum(centre - np.hypot(reach, below), estimate)
     upper = np.maximum(centre + np.hypot(reach, above), estimate)

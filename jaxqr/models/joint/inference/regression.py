@@ -122,7 +122,7 @@ class Regressions:
             centre=stage.centre,
             precision=self._padded(stage.model.coefficient_precision(is_slope), filling=1),
             resolution=self.responses.resolution,
-            smooths=self._padded(stage.leaning) if stage.leaning.any() else None,
+            leaning_sets=self._padded(stage.leaning_sets) if stage.leaning_sets.any() else None,
         )
 
     def _imputed(self, positions: np.ndarray) -> Imputed:
@@ -176,10 +176,12 @@ class Regressions:
             drift=padded.drift[:, curve],
             shape_slopes=padded.shape_slopes[:, is_real_shape][..., curve],
         )
-        if padded.leaning is None:
+        if padded.centre_slopes is None:
             return solutions
         is_real = np.append(is_real_term, is_real_shape)
-        return solutions._replace(precision=padded.precision[:, curve], leaning=padded.leaning[:, is_real][..., curve])
+        return solutions._replace(
+            precision=padded.precision[:, curve], centre_slopes=padded.centre_slopes[:, is_real][..., curve]
+        )
 
     def _no_departures(self, quantiles: int) -> np.ndarray:
         return np.zeros((quantiles, len(self.stage.design.terms) + self.spare + 1))

@@ -28,7 +28,7 @@ from jaxqr.models.joint.inference.working import WorkingModel
 
 
 class JointSandwich(Clusters):
-    """The pulls of these `units`. A `position` is that of a quantile level among the fit's."""
+    """The pulls of these `units`. A `p_index` is that of a quantile level among the fit's."""
 
     def __init__(self, posterior: JointPosterior, working: WorkingModel | None, units: Units) -> None:
         """There is a `working` model only if the second stage depends on the first: see `FirstStage.has_latents`."""
@@ -37,29 +37,29 @@ class JointSandwich(Clusters):
         self.working = working
         self.propagation = None if working is None else Propagation(working, units)
 
-    def errors(self, position: int) -> ErrorParts:
+    def errors(self, p_index: int) -> ErrorParts:
         """The pulls on one quantile's curve, and its other sources of error."""
-        direct_pulls = self._direct_pulls(position)
-        priors = prior_sources(self.posterior, position)
+        direct_pulls = self._direct_pulls(p_index)
+        priors = prior_sources(self.posterior, p_index)
         if self.propagation is None:
             return ErrorParts(direct_pulls, priors)
-        in_effects = self._gradient_in_effects(position)
-        in_coefficients = _gradient_in_coefficients(self.posterior, position)
+        in_effects = self._gradient_in_effects(p_index)
+        in_coefficients = _gradient_in_coefficients(self.posterior, p_index)
         expected_slopes = self.propagation.working.total_gradient(in_effects, in_coefficients)
-        draws = self._with_pooled_slopes(self.posterior.steps[position], expected_slopes)
+        draws = self._with_pooled_slopes(self.posterior.newton_curves[p_index], expected_slopes)
         indirect = self.propagation.errors(in_effects, in_coefficients, draws)
-        return ErrorParts(direct_pulls + indirect.pulls, np.vstack([priors, indirect.others]))
+        return ErrorParts(direct_pulls + indirect.pulls, np.vstack([priors, indirect.unowned]))
 
-    def _direct_pulls(self, position: int) -> np.ndarray:
+    def _direct_pulls(self, p_index: int) -> np.ndarray:
         """A^-1 g for each unit, where g sums its rows' scores times their (x, a)."""
-        scores, scores_times_a = self.posterior.scores[position]
-        bread = self.posterior.solutions.inverse[position]
+        scores, scores_times_a = self.posterior.scores[p_index]
+        bread = self.posterior.solutions.inverse[p_index]
         bread_for_x = self.columns.transform @ bread[:-1]
         pulls = membership(self.units, scores) @ self.columns.values @ bread_for_x
         pulls += np.outer(np.bincount(self.units.codes, scores_times_a), bread[-1])
         return pulls
 
-    def _gradient_in_effects(self, position: int) -> np.ndarray:
+    def _gradient_in_effects(self, p_index: int) -> np.ndarray:
         """The curve's gradient in the standardised effects u, (effects, terms + 1).
 
         The rows' random parts are a = Z u. So at a typical spread, raising u raises their quantiles by the loading
@@ -67,13 +67,13 @@ class JointSandwich(Clusters):
         therefore -loading Z' diag(f) (x, a) A^-1.
         """
         assert self.working is not None
-        z_transposed = self.working.equations.effects
-        densities, densities_times_a = self.posterior.solutions.densities[position]
-        bread = self.posterior.solutions.inverse[position]
+        z_transposed = self.working.equations.z_transposed
+        densities, densities_times_a = self.posterior.solutions.densities[p_index]
+        bread = self.posterior.solutions.inverse[p_index]
         bread_for_x = self.columns.transform @ bread[:-1]
         through_x = z_transposed @ scaled_rows(self.columns.values, densities) @ bread_for_x
         through_a = np.outer(z_transposed @ densities_times_a, bread[-1])
-        loading = self.posterior.loadings[position]
+        loading = self.posterior.loadings[p_index]
         return -loading * (through_x + through_a)
 
     def _with_pooled_slopes(self, draws: np.ndarray, expected_slopes: np.ndarray) -> np.ndarray:
@@ -105,14 +105,14 @@ class JointSandwich(Clusters):
         by_chance = excess - multiple * greatest
         return draws - gamma[:, dense] @ by_chance
 
-    def wiggles(self, position: int, columns: np.ndarray) -> Wiggles:
+    def wiggles(self, p_index: int, columns: np.ndarray) -> Wiggles:
         """What the tests of a smooth need of these wiggly columns. The intervals do not use it."""
         posterior = self.posterior
         working = self.working
         assert working is not None
-        z_transposed = working.equations.effects
-        scores, _ = posterior.scores[position]
-        densities, _ = posterior.solutions.densities[position]
+        z_transposed = working.equations.z_transposed
+        scores, _ = posterior.scores[p_index]
+        densities, _ = posterior.solutions.densities[p_index]
         x = self.design.fixed @ self.basis[:, columns]
         absorbed = working.absorbed[:, columns]
 
@@ -124,10 +124,10 @@ class JointSandwich(Clusters):
 
         crossed = working.equations.outside(self.units)
         sums = membership(self.units, scores) @ (x - z_transposed[crossed].T @ absorbed[crossed])
-        means = posterior.mean_curves[position, columns] + self._shape_correction(position, columns, sums / slopes)
+        means = posterior.mean_curves[p_index, columns] + self._shape_correction(p_index, columns, sums / slopes)
         return Wiggles(means, slopes, scores, sums, others=second_over_first * absorbed[crossed])
 
-    def _shape_correction(self, position: int, columns: np.ndarray, pulls: np.ndarray) -> np.ndarray:
+    def _shape_correction(self, p_index: int, columns: np.ndarray, pulls: np.ndarray) -> np.ndarray:
         """What to add to some wiggly coefficients, for the same columns' part in the shape.
 
         The drawn effects echo the fitted shape, so a smooth in the shape moves the second stage's scores by less than
@@ -138,7 +138,7 @@ class JointSandwich(Clusters):
         assert self.propagation is not None
         linear = posterior.shape.linear.mean(axis=(0, 1))
         shaping = np.array(posterior.model.shaping)
-        shape_slopes = posterior.solutions.shape_slopes[position]
+        shape_slopes = posterior.solutions.shape_slopes[p_index]
         corrections = np.zeros(len(columns))
         for at, column in enumerate(columns):
             in_shape = np.flatnonzero(np.tile(shaping == column, len(linear)))
@@ -147,7 +147,7 @@ class JointSandwich(Clusters):
         return corrections
 
 
-def prior_sources(posterior: JointPosterior, position: int) -> np.ndarray:
+def prior_sources(posterior: JointPosterior, p_index: int) -> np.ndarray:
     """The sources of error due to the second stage's prior, which pulls a curve by as much as it is uncertain.
 
     No row's score shows that. Beside the loss, the prior's score has the SD damping times the root of its precision.
@@ -156,24 +156,24 @@ def prior_sources(posterior: JointPosterior, position: int) -> np.ndarray:
     if solutions.precision is None:
         precision = np.append(posterior.prior_precision, LOADING_SD**-2)
     else:
-        precision = solutions.precision[position]
-    score_sds = solutions.damping[position] * np.sqrt(precision)
-    return score_sds[:, None] * solutions.inverse[position]
+        precision = solutions.precision[p_index]
+    score_sds = solutions.damping[p_index] * np.sqrt(precision)
+    return score_sds[:, None] * solutions.inverse[p_index]
 
 
-def _gradient_in_coefficients(posterior: JointPosterior, position: int) -> np.ndarray | float:
+def _gradient_in_coefficients(posterior: JointPosterior, p_index: int) -> np.ndarray | float:
     """The curve's gradient in gamma, with the effects held still.
 
     What gamma adds to a free coefficient, its departure takes off again. So only the prior of the leaning columns
     passes a change on: its centre moves with gamma itself, and with the departure that the first stage implies.
     """
     solutions = posterior.solutions
-    if solutions.precision is None or solutions.leaning is None:
+    if solutions.precision is None or solutions.centre_slopes is None:
         return 0
     terms = len(posterior.design.terms)
-    is_leaning = posterior.leaning.any(axis=0)
-    prior_curvature = solutions.damping[position] * solutions.precision[position, :terms] * is_leaning
-    return prior_curvature[:, None] * solutions.inverse[position, :terms] + solutions.leaning[position, :terms]
+    is_leaning = posterior.leaning_sets.any(axis=0)
+    prior_curvature = solutions.damping[p_index] * solutions.precision[p_index, :terms] * is_leaning
+    return prior_curvature[:, None] * solutions.inverse[p_index, :terms] + solutions.centre_slopes[p_index, :terms]
 
 
 def _wiggliness(posterior: JointPosterior) -> np.ndarray:

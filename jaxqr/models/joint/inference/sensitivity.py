@@ -44,18 +44,16 @@ def sensitivity(posterior: JointPosterior) -> pd.DataFrame:
             for quantile, derivative, error in zip(*by_quantile, strict=True):
                 records.append((quantile, parameter.kind, parameter.term, name, derivative, error))
     table = pd.DataFrame(records, columns=["quantile", "kind", "term", "parameter", "derivative", "mcse"])
-    return table.sort_values(
-        "quantile", key=lambda each: each.map(posterior.position), kind="stable", ignore_index=True
-    )
+    return table.sort_values("quantile", key=lambda each: each.map(posterior.p_index), kind="stable", ignore_index=True)
 
 
 def _curve_draws(posterior: JointPosterior) -> list[Parameter]:
     """The coefficients and the loading that each kept draw leads to. Without latents, all lead to the same."""
-    steps = posterior.steps
+    curves = posterior.newton_curves
     if not posterior.has_latents:
-        steps = steps[:, :1].repeat(posterior.kept, axis=1)
-    quantiles, _, size = steps.shape
-    by_replicate = steps.reshape(quantiles, len(posterior.curves), -1, size)
+        curves = curves[:, :1].repeat(posterior.kept, axis=1)
+    quantiles, _, size = curves.shape
+    by_replicate = curves.reshape(quantiles, len(posterior.curves), -1, size)
     return curve_parameters(posterior.design, posterior.basis, by_replicate)
 
 
@@ -80,7 +78,7 @@ def _direct_derivatives(posterior: JointPosterior) -> dict[str, np.ndarray]:
     """
     solutions = posterior.solutions
     prior = posterior.model.prior
-    has_this_prior = np.append(~posterior.leaning.any(axis=0), False)
+    has_this_prior = np.append(~posterior.leaning_sets.any(axis=0), False)
     damped = solutions.damping[:, None] * posterior.mean_curves * has_this_prior
     is_intercept = np.arange(len(has_this_prior)) == 0
 

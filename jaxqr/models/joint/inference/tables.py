@@ -48,10 +48,10 @@ def _error_of_curves(intervals: JointIntervals, contrasts: np.ndarray) -> Error:
     """The error of contrasts of the standardised curves, as arrays of (quantiles, contrasts)."""
     variances = []
     degrees = []
-    for position in range(len(intervals.quantiles)):
-        covariance = intervals.curve_errors(position).covariance
+    for p_index in range(len(intervals.quantiles)):
+        covariance = intervals.curve_errors(p_index).covariance
         variances.append(np.sum(contrasts @ covariance * contrasts, axis=1))
-        degrees.append(intervals.curve_degrees(position, contrasts))
+        degrees.append(intervals.curve_degrees(p_index, contrasts))
     return Error(np.array(variances), np.array(degrees))
 
 

@@ -156,7 +156,7 @@ class JointAnalysis:
     def simulator(self, quantile: float | None, rows: Rows, seed: int) -> Simulator:
         """All quantiles have the one distribution, so `quantile` is only checked."""
         if quantile is not None:
-            self.posterior.position(quantile)
+            self.posterior.p_index(quantile)
         return simulator(self.posterior, self.posterior.spaced(PREDICTIVE_DRAWS), rows, seed, self._given)
 
     def study_simulator(self, rows: Rows, tables: int, seed: int) -> Simulator:
@@ -198,7 +198,7 @@ class JointAnalysis:
         """The last draw, with its model and panel. They are the same at every quantile level."""
         posterior = self.posterior
         if quantile is not None:
-            posterior.position(quantile)
+            posterior.p_index(quantile)
         last = posterior.parameters(np.array([posterior.kept - 1]))
         drawn = jax.tree.map(lambda each: each[0].astype(float), last)
         return drawn, replace(posterior.model, quantiles=self.quantiles), posterior.panel()

@@ -76,7 +76,7 @@ class WorkingModel:
     @property
     def effect_survey(self) -> np.ndarray:
         """Each effect's sampling weight, which is the mean of its rows'."""
-        sizes = abs(self.equations.effects)
+        sizes = abs(self.equations.z_transposed)
         return sizes @ self.survey / np.maximum(sizes.sum(axis=1), 1e-300)
 
     def solve(self, sides: np.ndarray) -> np.ndarray:
@@ -98,7 +98,7 @@ class WorkingModel:
     def moved_locations(self, change: np.ndarray) -> np.ndarray:
         """How each row's location moves if gamma moves by `change`, and the effects follow: (X - ZK) change."""
         direct = self.columns.values @ (self.columns.transform @ change)
-        return direct - (self.absorbed @ change) @ self.equations.effects
+        return direct - (self.absorbed @ change) @ self.equations.z_transposed
 
     def survey_step(self) -> np.ndarray:
         """The Newton step from the sample's gamma to the population's, in which each subject counts by its weight.
@@ -166,7 +166,7 @@ class WorkingModel:
 
     def _without_noise(self, scores: np.ndarray) -> np.ndarray:
         """Over the posterior, Z' scores has the same mean as u. Take off the noise by which the draws miss that."""
-        z_transposed = self.equations.effects
+        z_transposed = self.equations.z_transposed
         mean_u = [np.zeros(0)]
         for root, draws in zip(self.roots[:-1], self._effect_draws[:-1], strict=True):
             mean_u.append(np.linalg.solve(root, draws.mean(axis=0)).ravel())
@@ -179,7 +179,7 @@ class WorkingModel:
         values = self.columns.values
         transform = self.columns.transform
         xwx = transform.T @ gram(values, information) @ transform
-        zwx = dense(self.equations.effects @ scaled_rows(values, information)) @ transform
+        zwx = dense(self.equations.z_transposed @ scaled_rows(values, information)) @ transform
         return xwx - zwx.T @ self.absorbed + np.diag(self.prior)
 
 

@@ -64,23 +64,23 @@ class Guides(NamedTuple):
         pad = pull.__array_namespace__().pad
         return cls(pad(curvature, ((0, 1), (0, 1), (0, 0))), pad(pull, ((0, 1), (0, 0))))
 
-    def conditional(self, root: Roots, fixed: Vectors) -> Conditional:
-        """The normal law of the effects, when the fixed columns add `fixed` to them."""
-        return Conditional.of(root, self.curvature, self.pull - multiply(self.curvature, fixed))
+    def conditional(self, root: Roots, fixed_part: Vectors) -> Conditional:
+        """The normal law of the effects, when the fixed columns add `fixed_part` to them."""
+        return Conditional.of(root, self.curvature, self.pull - multiply(self.curvature, fixed_part))
 
-    def matched(self, root: Float[AnyArray, "joined joined"], fixed: Vectors, moments: Moments) -> "Guides":
+    def matched(self, root: Float[AnyArray, "joined joined"], fixed_part: Vectors, moments: Moments) -> "Guides":
         """New guides, whose laws have the moments that were found under these, but are no wider than the prior.
 
         The symbols are those of `jaxqr.models.joint.guide`. It serves NumPy or JAX.
         """
-        arrays = fixed.__array_namespace__()
+        arrays = fixed_part.__array_namespace__()
         linalg = arrays.linalg
-        identity = arrays.eye(len(root), dtype=fixed.dtype)
+        identity = arrays.eye(len(root), dtype=fixed_part.dtype)
         # Here the subjects come first, and a vector is a column.
         curvature = arrays.moveaxis(self.curvature, -1, 0)
         deviates_covariance = arrays.moveaxis(moments.covariance, -1, 0)
         pull = self.pull.T[..., None]
-        added = fixed.T[..., None]
+        added = fixed_part.T[..., None]
         deviates_mean = moments.mean.T[..., None]
 
         # The posterior mean and precision of the standardised effects v, from those of the deviates C'(v - mean).

@@ -56,7 +56,7 @@ class Local(NamedTuple):
     """The shape, whose `linear` is what the coefficients come to in each row. That part sets the precision."""
     typical: Float[AnyArray, " #rows"]
     """See `Shape.typical`."""
-    fixed: Vectors | None = None
+    fixed_part: Vectors | None = None
     """The part of a subject's locations and log scales that its effects and spread could stand in for. See `guides`."""
     root: Roots | None = None
     """The root of the covariance of the effects and the spread."""
@@ -112,9 +112,9 @@ def log_marginals(
 
         det(axes) times the sum over the nodes of weight exp(-v'v / 2) likelihood(Lv).
     """
-    assert local.root is not None and local.fixed is not None
+    assert local.root is not None and local.fixed_part is not None
     dtype = local.shape.linear.dtype
-    law = placing.guides.conditional(local.root, local.fixed)
+    law = placing.guides.conditional(local.root, local.fixed_part)
     middle = law.standardised(jnp.zeros_like(law.mean))
     axes = solve_upper(law.cholesky, jnp.eye(len(middle), dtype=middle.dtype)[..., None])
     # Each v as a line in the deviates: its value at zero, and then its slopes.
@@ -187,5 +187,5 @@ def _with_copies(local: Local) -> Local:
 
     shape = jax.tree.map(lambda each: copied(each, local.location), local.shape)
     typical = copied(local.typical, local.location)
-    root = None if local.root is None or local.fixed is None else copied(local.root, local.fixed)
+    root = None if local.root is None or local.fixed_part is None else copied(local.root, local.fixed_part)
     return local._replace(shape=shape, typical=typical, root=root)

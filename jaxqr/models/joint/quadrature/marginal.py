@@ -64,7 +64,7 @@ def joint_marginal_log_density(parameters: JointParameters, model: JointModel, p
         shape=Shape(linear, shape.by_size[..., None], shape.bends[..., None]),
         typical=shape.typical[None],
         # The guides are matched anew in each call, so they need not follow the fixed columns.
-        fixed=jnp.zeros((len(root), factor.levels), panel.dtype),
+        fixed_part=jnp.zeros((len(root), factor.levels), panel.dtype),
         root=root[..., None],
     )
 
@@ -76,7 +76,7 @@ def joint_marginal_log_density(parameters: JointParameters, model: JointModel, p
 
     def match(turn: Array, guides: Guides) -> Guides:
         _, nodes = log_marginals(still_local, still_rows, subjects, Placing(guides, shifts[turn]), rule)
-        return guides.matched(still_root, still_local.fixed, Moments.of(nodes.deviates, nodes.shares))
+        return guides.matched(still_root, still_local.fixed_part, Moments.of(nodes.deviates, nodes.shares))
 
     guides = lax.stop_gradient(lax.fori_loop(0, MATCHES, match, first))
     logs, _ = log_marginals(local, rows, subjects, Placing(guides, shifts[-1]), rule)

@@ -27,9 +27,9 @@ from jaxqr.panel.axes import AnyArray, Scalar
 
 
 class VectorChart(NamedTuple):
-    """Coordinates in which the posterior is nearly normal. A *step* in them is counted from the `origin`.
+    """Coordinates in which the posterior is nearly normal. The vector *theta* is counted in them from the `origin`.
 
-    A step holds the coefficients, the shape, any climbed effects, and last the SDs and correlations.
+    theta holds the coefficients, the shape, any climbed effects, and last the SDs and correlations.
     """
 
     origin: JointParameters
@@ -51,18 +51,18 @@ class VectorChart(NamedTuple):
 
     @property
     def size(self) -> int:
-        """The length of a step."""
+        """The length of theta."""
         return self.climbed_places.stop + self.count_sds
 
     @property
     def climbed_places(self) -> slice:
-        """Where the climbed effects lie in a step."""
+        """Where the climbed effects lie in theta."""
         first = sum(each.size for each in (self.origin.coefficients, *self.origin.shape))
         return slice(first, first + sum(each.size for each in self.climbed.values()))
 
     @property
     def count_sds(self) -> int:
-        """How many of a step's entries, the last, are for SDs and correlations."""
+        """How many of theta's entries, the last, are for SDs and correlations."""
         count = 0 if self.origin.smooth_sds is None else self.origin.smooth_sds.size
         for factor in self.outline.factors:
             rows, _ = free_entries(factor.blocks)
@@ -101,7 +101,7 @@ class VectorChart(NamedTuple):
         return self._replace(information=tuple(by_root[at] for at in sorted(by_root)))
 
     def with_wiggles(self, information: np.ndarray) -> "VectorChart":
-        """This chart with new `wiggles`, from the information about each place of a step."""
+        """This chart with new `wiggles`, from the information about each place of theta."""
         if self.outline.wiggly is None:
             return self
         in_shape = [np.any(self.model.shaping_wiggles(self.outline), axis=0)] * len(self.origin.shape.linear)
@@ -110,13 +110,13 @@ class VectorChart(NamedTuple):
 
 
 class Located(NamedTuple):
-    """A step's parameters, and their prior."""
+    """The parameters at one theta, and their prior."""
 
     parameters: JointParameters
     jacobian: Float[AnyArray, "seen parameters"]
-    """The derivatives in the step of what the likelihood sees: coefficients, shape, climbed effects and joined root."""
+    """The derivatives in theta of what the likelihood sees: coefficients, shape, climbed effects and joined root."""
     log_prior: Scalar
-    """The log prior, as a density of the step."""
+    """The log prior, as a density of theta."""
     gradient: Vector
     """The log prior's gradient."""
     precision: Vector
@@ -124,13 +124,13 @@ class Located(NamedTuple):
 
 
 @standard_promotion
-def locate(step: Vector, chart: VectorChart) -> Located:
-    """The parameters at a step, with all that the search needs of them but the likelihood."""
+def locate(theta: Vector, chart: VectorChart) -> Located:
+    """The parameters at theta, with all that the search needs of them but the likelihood."""
     constrain = _way_back(chart)
 
-    def seen_and_prior(step: Vector) -> tuple[Array, tuple[JointParameters, Scalar]]:
+    def seen_and_prior(theta: Vector) -> tuple[Array, tuple[JointParameters, Scalar]]:
         """What the likelihood sees, and last the log prior, so that one Jacobian serves both."""
-        parameters, log_jacobian = constrain(step)
+        parameters, log_jacobian = constrain(theta)
         density = log_prior(parameters, chart.model, chart.outline) + log_jacobian
         for at in chart.climbed:
             density += _log_normals(parameters.effects[at], parameters.roots[at])
@@ -138,15 +138,15 @@ def locate(step: Vector, chart: VectorChart) -> Located:
         parts = [parameters.coefficients, *parameters.shape, chart.climbed_effects(parameters), *root, density]
         return jnp.concatenate([each.ravel() for each in parts]), (parameters, density)
 
-    jacobian, (parameters, density) = jax.jacfwd(seen_and_prior, has_aux=True)(step)
+    jacobian, (parameters, density) = jax.jacfwd(seen_and_prior, has_aux=True)(theta)
     precision = _prior_precision(parameters, chart)
     return Located(parameters, jacobian=jacobian[:-1], log_prior=density, gradient=jacobian[-1], precision=precision)
 
 
 @standard_promotion
-def locate_draws(steps: Float[Array, "draws parameters"], chart: VectorChart) -> tuple[ParameterDraws, Array]:
-    """The parameters at many steps, and how far each coefficient moves for a step of one in its own coordinate."""
-    drawn, _ = jax.vmap(_way_back(chart))(steps)
+def locate_draws(thetas: Float[Array, "draws parameters"], chart: VectorChart) -> tuple[ParameterDraws, Array]:
+    """The parameters at many thetas, and how far each coefficient moves for a change of one in its own coordinate."""
+    drawn, _ = jax.vmap(_way_back(chart))(thetas)
     members = smooth_members(chart.model, chart.outline)
     if members is None or chart.wiggles is None or drawn.smooth_sds is None:
         return drawn, jnp.ones(())
@@ -155,7 +155,7 @@ def locate_draws(steps: Float[Array, "draws parameters"], chart: VectorChart) ->
 
 
 def _prior_precision(parameters: JointParameters, chart: VectorChart) -> Vector:
-    """The prior's precision in each place of a step. A covariance's coordinates have a scale of one."""
+    """The prior's precision in each place of theta. A covariance's coordinates have a scale of one."""
     of_shape = shape_precision(*chart.model.plain_shape(parameters.shape, chart.outline))
     of_coefficients = chart.model.coefficient_precision(chart.outline.penalised)
     precision = by_parameter(of_coefficients, of_shape, chart.size, covariances=1)
@@ -181,26 +181,26 @@ def _log_normals(values: Array, sd: Array) -> Scalar:
 
 
 def _way_back(chart: VectorChart) -> Constrain:
-    """The function from a step to the parameters and the log Jacobian."""
+    """The function from theta to the parameters and the log Jacobian."""
     by_root = zip(carriers(chart.outline), chart.levels, chart.information, strict=True)
     maps = [CovarianceMap(factor.blocks, levels, information) for factor, levels, information in by_root]
     origin, constrain = free_vector(chart.origin, maps, smooth_members(chart.model, chart.outline), chart.wiggles)
     if not chart.climbed:
-        return lambda step: constrain(origin + step)
+        return lambda theta: constrain(origin + theta)
 
     def widths_of(parameters: JointParameters, at: int) -> Array:
         """The SD of each level's effect, given the other parameters."""
         return lax.rsqrt(parameters.roots[at] ** -2 + chart.climbed[at])
 
-    def with_climbed(step: Vector) -> tuple[JointParameters, Scalar]:
+    def with_climbed(theta: Vector) -> tuple[JointParameters, Scalar]:
         places = chart.climbed_places
-        without_climbed = jnp.append(step[: places.start], step[places.stop :])
+        without_climbed = jnp.append(theta[: places.start], theta[places.stop :])
         parameters, log_jacobian = constrain(origin + without_climbed)
         effects = list(parameters.effects)
         first = places.start
         for at, information in sorted(chart.climbed.items()):
             end = first + len(information)
-            in_widths = chart.origin.effects[at] / widths_of(chart.origin, at) + step[first:end]
+            in_widths = chart.origin.effects[at] / widths_of(chart.origin, at) + theta[first:end]
             effects[at] = in_widths * widths_of(parameters, at)
             log_jacobian += jnp.sum(jnp.log(widths_of(parameters, at)))
             first = end

@@ -14,8 +14,8 @@ from jaxqr.runner.results import Results
 from jaxqr.runner.settings import Settings
 
 
-def collect(results: Results, position: int, prepared: Prepared, model: Model, settings: Settings) -> Posterior:
-    """The posterior of the data set at `position`."""
+def collect(results: Results, dataset: int, prepared: Prepared, model: Model, settings: Settings) -> Posterior:
+    """The posterior of the data set with the index `dataset`."""
     design = prepared.design
     basis = prepared.basis
     unit = design.scaling.unit
@@ -25,7 +25,7 @@ def collect(results: Results, position: int, prepared: Prepared, model: Model, s
 
     def quantiles_first(draws: np.ndarray) -> np.ndarray:
         """This data set's draws. The runner puts the replicates before the quantiles, and the record after."""
-        return draws[position].swapaxes(0, 1)
+        return draws[dataset].swapaxes(0, 1)
 
     def in_user_units(factor: int, effects: np.ndarray) -> np.ndarray:
         unpadded = effects.take(prepared.places[factor], axis=-1)
@@ -37,9 +37,9 @@ def collect(results: Results, position: int, prepared: Prepared, model: Model, s
     trace = jax.tree.map(lambda each: np.array(quantiles_first(each), float, order="C"), results.trace)
     standardised = trace.coefficients[..., prepared.columns]
     effect_draws = [quantiles_first(each) for each in results.effects]
-    effect_means = [each[position] / sweeps for each in results.totals.effects]
+    effect_means = [each[dataset] / sweeps for each in results.totals.effects]
     rows = np.ravel(prepared.panel.rows)
-    tiled_scores = np.asarray(results.totals.scores)[position]
+    tiled_scores = np.asarray(results.totals.scores)[dataset]
     scores = [np.bincount(rows, each.ravel(), len(design.y)) for each in tiled_scores]
     return Posterior(
         design=design,

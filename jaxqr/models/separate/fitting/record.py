@@ -11,7 +11,7 @@ from jaxqr.posterior.runs import freeze
 from jaxqr.posterior.smooths import SmoothDraws
 from jaxqr.preparation.basis import Basis
 from jaxqr.runner.settings import Settings
-from jaxqr.support.checks import quantile_position
+from jaxqr.support.checks import quantile_index
 
 
 class Correction(NamedTuple):
@@ -57,9 +57,9 @@ class Posterior:
     def quantiles(self) -> tuple[float, ...]:
         return self.settings.quantiles
 
-    def position(self, quantile: float) -> int:
+    def p_index(self, quantile: float) -> int:
         """Where a quantile lies among those fitted."""
-        return quantile_position(quantile, self.quantiles)
+        return quantile_index(quantile, self.quantiles)
 
     def covariances(self, factor: int) -> np.ndarray:
         """Draws of a factor's covariance matrix."""

@@ -21,14 +21,14 @@ MOST_VALUES = 2**18
 """The most values of rows by contrasts that are held at once."""
 
 
-def nearness(posterior: Posterior, position: int) -> np.ndarray:
+def nearness(posterior: Posterior, p_index: int) -> np.ndarray:
     """Each row's K = P (1 - P).
 
     A row's score is (p - P) weight / sigma, up to Monte Carlo error, which may take P past 0 or 1.
     """
     weights = posterior.design.weights
-    sigma = posterior.scale[position].mean()
-    below = posterior.quantiles[position] - posterior.scores[position] * sigma / np.where(weights > 0, weights, 1)
+    sigma = posterior.scale[p_index].mean()
+    below = posterior.quantiles[p_index] - posterior.scores[p_index] * sigma / np.where(weights > 0, weights, 1)
     return below * (1 - below)
 
 
@@ -36,7 +36,7 @@ class BreadNoise:
     """The noise of one quantile's bread. A row's *part* a in a contrast is its share of the information about it."""
 
     def __init__(
-        self, posterior: Posterior, position: int, rows: np.ndarray, information: np.ndarray, leverage: Leverage
+        self, posterior: Posterior, p_index: int, rows: np.ndarray, information: np.ndarray, leverage: Leverage
     ) -> None:
         """`rows` are the data's, net of what the effects absorb, and `information` is their sum of squares.
 
@@ -44,7 +44,7 @@ class BreadNoise:
         """
         self.inverse_root = leverage.inverse_root
         self.information = information
-        self.near_information = (rows.T * nearness(posterior, position)) @ rows
+        self.near_information = (rows.T * nearness(posterior, p_index)) @ rows
         most = max(FEWEST_ROWS, ROWS_PER_TERM * rows.shape[1])
         chosen, self.counts = _sample(leverage.row_shares[: len(rows)], most)
         self.rows = rows[chosen]

@@ -33,11 +33,11 @@ def criteria(posterior: Posterior) -> pd.DataFrame:
     predicted = on_scale(design, design, means, posterior.quantiles, own_scale(design))
 
     records = []
-    for position, quantile in enumerate(posterior.quantiles):
-        at_means = _nlls(posterior, position, RowDraws(slice(None), means[position], posterior.scale[position].mean()))
-        by_block = [_nlls(posterior, position, draws) for draws in draws_by_block(posterior, position, design)]
+    for p_index, quantile in enumerate(posterior.quantiles):
+        at_means = _nlls(posterior, p_index, RowDraws(slice(None), means[p_index], posterior.scale[p_index].mean()))
+        by_block = [_nlls(posterior, p_index, draws) for draws in draws_by_block(posterior, p_index, design)]
         on_average = _Nlls(*np.sum(by_block, axis=0))
-        losses = check_loss(design.y - predicted[position], quantile)
+        losses = check_loss(design.y - predicted[p_index], quantile)
         records.append(
             {
                 "quantile": quantile,
@@ -53,16 +53,16 @@ def criteria(posterior: Posterior) -> pd.DataFrame:
     return table.drop(columns=["poisson_nll", "poisson_dic"]) if design.is_measured else table
 
 
-def _nlls(posterior: Posterior, position: int, draws: RowDraws) -> _Nlls:
+def _nlls(posterior: Posterior, p_index: int, draws: RowDraws) -> _Nlls:
     design = posterior.design
-    own = row_log_likelihood(posterior, position, draws).sum(axis=-1)
+    own = row_log_likelihood(posterior, p_index, draws).sum(axis=-1)
     if design.is_measured:
         return _Nlls(poisson=np.nan, own=-own.mean())
     counts = design.y[draws.block]
     linear = draws.linear
     if linear.max() > LARGEST_EXPONENT:
         raise InputError(
-            f"Some draws at quantile {posterior.quantiles[position]:g} predict counts that overflow, so there is "
+            f"Some draws at quantile {posterior.quantiles[p_index]:g} predict counts that overflow, so there is "
             "no Poisson deviance. Check the offset, and the fit's notes."
         )
     poisson = (counts * linear - np.exp(linear) - gammaln(counts + 1)) @ design.weights[draws.block]

@@ -16,18 +16,18 @@ from jaxqr.posterior.dataset import posterior_dataset
 def to_arviz(posterior: Posterior, quantile: float | None, pointwise: bool | None) -> Any:
     """An `InferenceData` for ArviZ 0.x, a `DataTree` for later versions."""
     design = posterior.design
-    positions = list(range(len(posterior.quantiles))) if quantile is None else [posterior.position(quantile)]
+    p_indices = list(range(len(posterior.quantiles))) if quantile is None else [posterior.p_index(quantile)]
     # The quantiles are separate models, whose likelihoods ArviZ must not add up, so each is a variable of its own.
     stem = variable_name(design)
-    names = [stem if len(positions) == 1 else f"{stem}_q{posterior.quantiles[each]:g}" for each in positions]
-    draws = posterior_dataset(posterior.quantiles, parameters(posterior)).isel(quantile=positions).copy(deep=True)
+    names = [stem if len(p_indices) == 1 else f"{stem}_q{posterior.quantiles[each]:g}" for each in p_indices]
+    draws = posterior_dataset(posterior.quantiles, parameters(posterior)).isel(quantile=p_indices).copy(deep=True)
     rows = {"row": np.arange(len(design.y))}
     groups: dict[str, Any] = {
         "posterior": draws,
         "observed_data": xr.Dataset({name: ("row", observed(design)) for name in names}, rows),
     }
     if pointwise is None:
-        values = len(positions) * posterior.scale[0, :, :: posterior.stride].size * len(design.y)
+        values = len(p_indices) * posterior.scale[0, :, :: posterior.stride].size * len(design.y)
         pointwise = isinstance(posterior.model.smoothing, Interval | Rounded) and values <= MOST_POINTWISE_VALUES
     if pointwise:
         kept = at_pointwise_draws(draws, posterior.stride)
@@ -38,13 +38,13 @@ def to_arviz(posterior: Posterior, quantile: float | None, pointwise: bool | Non
             variables = {name: (list(coordinates), each) for name, each in zip(names, arrays, strict=True)}
             return xr.Dataset(variables, coordinates)
 
-        groups["log_likelihood"] = group([log_likelihood(posterior, each) for each in positions])
-        groups["posterior_predictive"] = group([_predictive_draws(posterior, each) for each in positions])
+        groups["log_likelihood"] = group([log_likelihood(posterior, each) for each in p_indices])
+        groups["posterior_predictive"] = group([_predictive_draws(posterior, each) for each in p_indices])
     return assembled(groups)
 
 
-def _predictive_draws(posterior: Posterior, position: int) -> np.ndarray:
+def _predictive_draws(posterior: Posterior, p_index: int) -> np.ndarray:
     """Replicated responses of the fitted rows, (replicates, kept draws, rows)."""
     settings = posterior.settings
-    drawn = replicator(posterior, position, settings.seed).draw(posterior.design)
+    drawn = replicator(posterior, p_index, settings.seed).draw(posterior.design)
     return drawn.reshape(settings.replicates, -1, len(posterior.design.y))

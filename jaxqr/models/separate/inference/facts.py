@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
-from jaxqr.analysis.text import describe_run, design_facts, prior_units, smooth_priors
+from jaxqr.analysis.facts import describe_run, design_facts, prior_units, smooth_priors
 from jaxqr.models.separate.fitting.record import Posterior
 
 

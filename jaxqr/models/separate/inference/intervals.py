@@ -29,49 +29,49 @@ class SeparateIntervals(Intervals):
             self.description += ", jackknife-corrected"
             self.estimates = self.estimates + self.correction.shift
 
-    def split(self, position: int) -> tuple[np.ndarray, np.ndarray]:
+    def split(self, p_index: int) -> tuple[np.ndarray, np.ndarray]:
         if not self.robust:
-            draws = self.posterior.coefficients[position].reshape(-1, len(self.posterior.design.terms))
+            draws = self.posterior.coefficients[p_index].reshape(-1, len(self.posterior.design.terms))
             return draws[:0], np.atleast_2d(np.cov(draws, rowvar=False))
-        errors = self.sandwich.errors(position)
-        sources = self.correction.error_sources[position] if self.correction else errors.sources
+        errors = self.sandwich.errors(p_index)
+        sources = self.correction.error_sources[p_index] if self.correction else errors.sources
         return sources, errors.stand_ins.T @ errors.stand_ins
 
-    def stood_in(self, position: int) -> np.ndarray:
-        _, from_model = self.split(position)
+    def stood_in(self, p_index: int) -> np.ndarray:
+        _, from_model = self.split(p_index)
         return np.diag(from_model)
 
-    def degrees_at(self, position: int, *, across: bool = False) -> Degrees:
-        return Degrees([self.sandwich.errors(position).leverage])
+    def degrees_at(self, p_index: int, *, across: bool = False) -> Degrees:
+        return Degrees([self.sandwich.errors(p_index).leverage])
 
-    def bread_noise(self, position: int, contrasts: np.ndarray) -> np.ndarray:
+    def bread_noise(self, p_index: int, contrasts: np.ndarray) -> np.ndarray:
         if not self.robust:
             return np.zeros(len(contrasts))
-        return self.sandwich.errors(position).noise.of_contrasts(self.standardised(contrasts))
+        return self.sandwich.errors(p_index).noise.of_contrasts(self.standardised(contrasts))
 
-    def test_noise(self, position: int, contrasts: np.ndarray) -> float:
-        return self.sandwich.errors(position).noise.of_test(self.standardised(contrasts)) if self.robust else 0.0
+    def test_noise(self, p_index: int, contrasts: np.ndarray) -> float:
+        return self.sandwich.errors(p_index).noise.of_test(self.standardised(contrasts)) if self.robust else 0.0
 
     @property
     def lost(self) -> np.ndarray:
         """Which quantiles have no finite variances. It is asked first, so `by_term` spares a second pass over them."""
         return ~np.isfinite(self.by_term.variances).all(axis=1)
 
-    def variance(self, position: int, gradient: np.ndarray, effect_part: np.ndarray | None = None) -> np.ndarray:
+    def variance(self, p_index: int, gradient: np.ndarray, effect_part: np.ndarray | None = None) -> np.ndarray:
         """The variance of gradient'beta + effect_part. Each has a quantity to a row, and `effect_part` holds draws.
 
         The effects move with beta as they do in the posterior; what is left of them keeps its posterior variance.
         """
-        gradient, leftover = self.through_effects(position, gradient, effect_part)
-        return np.maximum(self.variances(position, gradient), 0) + np.sum(leftover**2, axis=1)
+        gradient, leftover = self.through_effects(p_index, gradient, effect_part)
+        return np.maximum(self.variances(p_index, gradient), 0) + np.sum(leftover**2, axis=1)
 
     def through_effects(
-        self, position: int, gradient: np.ndarray, effect_part: np.ndarray | None
+        self, p_index: int, gradient: np.ndarray, effect_part: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The gradient once the random effects follow beta, and the sources of the error that beta does not explain."""
         if effect_part is None:
             return gradient, gradient[:, :0]
-        draws = self.posterior.coefficients[position, :, :: self.posterior.stride].reshape(-1, gradient.shape[1])
+        draws = self.posterior.coefficients[p_index, :, :: self.posterior.stride].reshape(-1, gradient.shape[1])
         centred = draws - draws.mean(axis=0)
         part = effect_part - effect_part.mean(axis=1, keepdims=True)
         degrees = len(draws) - 1 - gradient.shape[1]

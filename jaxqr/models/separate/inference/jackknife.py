@@ -52,13 +52,13 @@ def corrected(whole: Posterior, parts: Sequence[Posterior]) -> Posterior:
     partial = [SeparateIntervals(each) for each in parts]
     shift = (folds - 1) * (full.estimates - np.mean([each.estimates for each in partial], axis=0))
     error_sources = []
-    for position in range(len(whole.quantiles)):
-        of_full = _error_sources(full, position)
-        of_parts = np.mean([_error_sources(each, position) for each in partial], axis=0)
+    for p_index in range(len(whole.quantiles)):
+        of_full = _error_sources(full, p_index)
+        of_parts = np.mean([_error_sources(each, p_index) for each in partial], axis=0)
         error_sources.append(folds * of_full - (folds - 1) * of_parts)
     return replace(whole, correction=Correction(folds, shift, np.stack(error_sources)))
 
 
-def _error_sources(intervals: SeparateIntervals, position: int) -> np.ndarray:
-    sources, _ = intervals.split(position)
+def _error_sources(intervals: SeparateIntervals, p_index: int) -> np.ndarray:
+    sources, _ = intervals.split(p_index)
     return sources

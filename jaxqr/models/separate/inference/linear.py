@@ -17,18 +17,18 @@ def linear_mean(posterior: Posterior, rows: Rows, *, effects: bool = True) -> np
     return linear + _effects(posterior.effect_means, rows, slice(None)) if effects else linear
 
 
-def effect_draws(posterior: Posterior, position: int, rows: Rows, block: slice | np.ndarray) -> np.ndarray:
+def effect_draws(posterior: Posterior, p_index: int, rows: Rows, block: slice | np.ndarray) -> np.ndarray:
     """Draws of q'alpha for a block of rows, (replicates, kept draws, rows)."""
-    zeros = np.zeros((*posterior.scale[position, :, :: posterior.stride].shape, len(rows.index[block])))
-    return zeros + _effects(tuple(each[position] for each in posterior.effect_draws), rows, block)
+    zeros = np.zeros((*posterior.scale[p_index, :, :: posterior.stride].shape, len(rows.index[block])))
+    return zeros + _effects(tuple(each[p_index] for each in posterior.effect_draws), rows, block)
 
 
-def linear_draws(posterior: Posterior, position: int, rows: Rows, block: slice | np.ndarray) -> np.ndarray:
+def linear_draws(posterior: Posterior, p_index: int, rows: Rows, block: slice | np.ndarray) -> np.ndarray:
     """Draws of eta for a block of rows, (replicates, kept draws, rows). The rows may have those first axes too."""
-    coefficients = posterior.coefficients[position, :, :: posterior.stride]
+    coefficients = posterior.coefficients[p_index, :, :: posterior.stride]
     columns = rows.fixed[..., block, :]
     fixed = coefficients @ columns.T if columns.ndim == 2 else (columns @ coefficients[..., None])[..., 0]
-    return rows.offset[..., block] + fixed + effect_draws(posterior, position, rows, block)
+    return rows.offset[..., block] + fixed + effect_draws(posterior, p_index, rows, block)
 
 
 def blocks(posterior: Posterior, rows: Rows) -> Iterator[slice]:

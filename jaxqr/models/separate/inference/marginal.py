@@ -22,9 +22,9 @@ class _Side(NamedTuple):
     derivatives: np.ndarray
     """The derivative of each value in its eta."""
 
-    def effect_slopes(self, position: int) -> list[np.ndarray]:
+    def effect_slopes(self, p_index: int) -> list[np.ndarray]:
         """The gradient of the values' sum in each factor's effects, (levels, effects)."""
-        return [membership(each, self.derivatives[position]) @ each.columns for each in self.rows.groupings]
+        return [membership(each, self.derivatives[p_index]) @ each.columns for each in self.rows.groupings]
 
 
 def average(intervals: SeparateIntervals, averaged: Averaged) -> Iterator[Effect]:
@@ -36,17 +36,17 @@ def average(intervals: SeparateIntervals, averaged: Averaged) -> Iterator[Effect
         to_scale = with_slopes_in_eta(posterior.design, averaged.scale, linear.copy)
         values, derivatives = to_scale(linear, rows.index)
         sides.append(_Side(rows, share * values, share * derivatives))
-    for position in range(len(posterior.quantiles)):
-        by_row = np.sum([side.values[position] for side in sides], axis=0)
-        gradient = sum(side.derivatives[position] @ side.rows.fixed for side in sides)
-        by_side = [side.effect_slopes(position) for side in sides]
+    for p_index in range(len(posterior.quantiles)):
+        by_row = np.sum([side.values[p_index] for side in sides], axis=0)
+        gradient = sum(side.derivatives[p_index] @ side.rows.fixed for side in sides)
+        by_side = [side.effect_slopes(p_index) for side in sides]
         slopes = [np.sum(of_factor, axis=0) for of_factor in zip(*by_side, strict=True)]
-        yield _with_error(intervals, position, by_row, averaged.weights, np.atleast_2d(gradient), slopes)
+        yield _with_error(intervals, p_index, by_row, averaged.weights, np.atleast_2d(gradient), slopes)
 
 
 def _with_error(
     intervals: SeparateIntervals,
-    position: int,
+    p_index: int,
     by_row: np.ndarray,
     weights: np.ndarray,
     gradient: np.ndarray,
@@ -57,15 +57,15 @@ def _with_error(
     `gradient` is the sum's in beta, and `slopes` are its gradients in each factor's effects, (levels, effects).
     """
     posterior = intervals.posterior
-    parts = [np.tensordot(draws[position], each, 2) for draws, each in zip(posterior.effect_draws, slopes, strict=True)]
+    parts = [np.tensordot(draws[p_index], each, 2) for draws, each in zip(posterior.effect_draws, slopes, strict=True)]
     effect_part = np.sum(parts, axis=0).reshape(1, -1) if parts else None
-    (total,), (leftover,) = intervals.through_effects(position, gradient, effect_part)
-    error_sources, from_model = intervals.split(position)
+    (total,), (leftover,) = intervals.through_effects(p_index, gradient, effect_part)
+    error_sources, from_model = intervals.split(p_index)
     sources = leftover
     if intervals.robust:
         sources = error_sources @ total
         # Another sample of clusters changes the sum in two ways, which correlate: through beta, and by its own rows.
         sources[: len(intervals.clusters.units.levels)] += intervals.clusters.scatter_of_mean(by_row, weights)
-    covariances = [posterior.covariances(factor)[position].mean(axis=(0, 1)) for factor in range(len(slopes))]
+    covariances = [posterior.covariances(factor)[p_index].mean(axis=(0, 1)) for factor in range(len(slopes))]
     sources = np.concatenate([sources, *sampling_of_levels(intervals, slopes, covariances)])
-    return Effect(by_row.sum(), sources, total, from_model, partial(intervals.meat_degrees, position))
+    return Effect(by_row.sum(), sources, total, from_model, partial(intervals.meat_degrees, p_index))

@@ -222,9 +222,9 @@ def _nearest_median(posterior: Posterior) -> int:
 
 def _working_scores(posterior: Posterior) -> Scores:
     """The scores at the quantile level nearest the median, with the working likelihood's own information."""
-    position = _nearest_median(posterior)
-    equations, information = working_model(posterior, position)
-    return Scores(equations, information, posterior.scores[position])
+    p_index = _nearest_median(posterior)
+    equations, information = working_model(posterior, p_index)
+    return Scores(equations, information, posterior.scores[p_index])
 
 
 def _mundlak_scores(posterior: Posterior, columns: StandardColumns) -> Scores:
@@ -233,9 +233,9 @@ def _mundlak_scores(posterior: Posterior, columns: StandardColumns) -> Scores:
     The rows' information is scaled until the working model gives the posterior's variances. The asymmetric Laplace's
     own is far too low where the floor for zeros inflates sigma.
     """
-    position = _nearest_median(posterior)
-    equations, information = working_model(posterior, position)
-    draws = posterior.coefficients[position, ..., : posterior.design.plain]
+    p_index = _nearest_median(posterior)
+    equations, information = working_model(posterior, p_index)
+    draws = posterior.coefficients[p_index, ..., : posterior.design.plain]
     variances = np.maximum(draws.var(axis=1, ddof=1).mean(axis=0), 1e-300)
     to_user = np.linalg.inv(columns.transform)
     for _ in range(2):  # Gauss-Newton steps on the logarithms.
@@ -245,4 +245,4 @@ def _mundlak_scores(posterior: Posterior, columns: StandardColumns) -> Scores:
         elasticity = 1 - np.sum(covariance @ (absorbed.T @ absorbed) * covariance, axis=1) / modelled
         step = elasticity**3 @ np.log(modelled / variances) / (np.sum(elasticity**4) + 0.01)
         information = information * np.exp(np.clip(step, -1, 3))
-    return Scores(equations, information, posterior.scores[position])
+    return Scores(equations, information, posterior.scores[p_index])

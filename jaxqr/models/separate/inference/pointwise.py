@@ -41,47 +41,47 @@ def smoothed(posterior: Posterior, block: np.ndarray | slice) -> tuple[Smoothing
     return Rounded(design.scaling.unit * cells.resolution), design.scaling.restore(cells.y, design.offset[block])
 
 
-def row_log_likelihood(posterior: Posterior, position: int, draws: RowDraws) -> np.ndarray:
+def row_log_likelihood(posterior: Posterior, p_index: int, draws: RowDraws) -> np.ndarray:
     """The weighted log-likelihood of a block of the fitted rows."""
     smoothing, y = smoothed(posterior, draws.block)
-    values = call(_log_likelihood, smoothing, y, draws.linear, draws.scale, posterior.quantiles[position])
+    values = call(_log_likelihood, smoothing, y, draws.linear, draws.scale, posterior.quantiles[p_index])
     return values * posterior.design.weights[draws.block]
 
 
-def draws_by_block(posterior: Posterior, position: int, rows: Rows) -> Iterator[RowDraws]:
+def draws_by_block(posterior: Posterior, p_index: int, rows: Rows) -> Iterator[RowDraws]:
     """The rows' draws, in blocks that take little memory."""
-    scale = posterior.scale[position, :, :: posterior.stride, None]
+    scale = posterior.scale[p_index, :, :: posterior.stride, None]
     for block in blocks(posterior, rows):
-        yield RowDraws(block, linear_draws(posterior, position, rows, block), scale)
+        yield RowDraws(block, linear_draws(posterior, p_index, rows, block), scale)
 
 
-def log_likelihood(posterior: Posterior, position: int) -> np.ndarray:
+def log_likelihood(posterior: Posterior, p_index: int) -> np.ndarray:
     """log P(y) or a measurement's log-density, (replicates, kept draws, rows)."""
     require_likelihood(posterior, "A pointwise log-likelihood")
-    by_block = draws_by_block(posterior, position, posterior.design)
-    return np.concatenate([row_log_likelihood(posterior, position, draws) for draws in by_block], axis=-1)
+    by_block = draws_by_block(posterior, p_index, posterior.design)
+    return np.concatenate([row_log_likelihood(posterior, p_index, draws) for draws in by_block], axis=-1)
 
 
-def replicator(posterior: Posterior, position: int, seed: int) -> Simulator:
+def replicator(posterior: Posterior, p_index: int, seed: int) -> Simulator:
     """A simulator of floor(p + exp(z)), or of a measurement's z. Each row of a new level gets new effects."""
     require_likelihood(posterior, "Posterior predictive draws")
-    random = np.random.default_rng([seed, position])
-    replicates, kept = posterior.scale[position, :, :: posterior.stride].shape
+    random = np.random.default_rng([seed, p_index])
+    replicates, kept = posterior.scale[p_index, :, :: posterior.stride].shape
 
     def draw(rows: Rows) -> np.ndarray:
         if rows.offset.ndim > 1:
             rows = map_covariates(rows, lambda each: each.reshape(replicates, kept, *each.shape[1:]))
-        return np.concatenate(_replicated(posterior, position, rows, random))
+        return np.concatenate(_replicated(posterior, p_index, rows, random))
 
-    return Simulator(replicates * kept, draw, posterior.coefficients[position].mean(axis=(0, 1)))
+    return Simulator(replicates * kept, draw, posterior.coefficients[p_index].mean(axis=(0, 1)))
 
 
-def _replicated(posterior: Posterior, position: int, rows: Rows, random: np.random.Generator) -> np.ndarray:
+def _replicated(posterior: Posterior, p_index: int, rows: Rows, random: np.random.Generator) -> np.ndarray:
     """Replicated responses, (replicates, kept draws, rows)."""
-    quantile = posterior.quantiles[position]
+    quantile = posterior.quantiles[p_index]
     drawn = []
     is_measured = posterior.design.is_measured
-    for block, linear, scale in draws_by_block(posterior, position, rows):
+    for block, linear, scale in draws_by_block(posterior, p_index, rows):
         # A stray draw from a heavy tail is capped. A row whose whole distribution lies out there is refused.
         if not is_measured:
             check_countable(linear.mean(axis=(0, 1)), rows.index[block])
@@ -89,7 +89,7 @@ def _replicated(posterior: Posterior, position: int, rows: Rows, random: np.rand
             is_unseen = grouping.codes[block, None] < 0
             columns = grouping.columns[..., block, :] @ posterior.basis.random[factor] * is_unseen
             if columns.any():
-                roots = posterior.roots[factor][position, :, :: posterior.stride]
+                roots = posterior.roots[factor][p_index, :, :: posterior.stride]
                 sds = np.linalg.norm(columns @ roots, axis=-1)
                 linear = linear + sds * random.standard_normal(linear.shape)
         # An asymmetric Laplace is the difference of two exponentials.

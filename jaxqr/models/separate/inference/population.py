@@ -25,12 +25,12 @@ COVARIANCE_DRAWS = 200
 """The shift is worked out at so many draws of the effects' covariance."""
 
 
-def population_shift(posterior: Posterior, position: int, rows: Rows, unknown: list[np.ndarray]) -> np.ndarray:
+def population_shift(posterior: Posterior, p_index: int, rows: Rows, unknown: list[np.ndarray]) -> np.ndarray:
     """Mean and variance, (2, rows), of what integrating adds to eta. `unknown` marks the rows, factor by factor."""
     variances = np.zeros((1, len(rows.offset)))
     unit = posterior.design.scaling.unit
     for factor, (grouping, integrated) in enumerate(zip(rows.groupings, unknown, strict=True)):
-        roots = posterior.roots[factor][position] / unit
+        roots = posterior.roots[factor][p_index] / unit
         roots = _spaced(roots.reshape(-1, *roots.shape[2:]), COVARIANCE_DRAWS)
         columns = grouping.columns @ posterior.basis.random[factor] * integrated[:, None]
         of_factor = np.stack([np.sum((columns @ root) ** 2, axis=1) for root in roots])  # (draws, rows).
@@ -39,7 +39,7 @@ def population_shift(posterior: Posterior, position: int, rows: Rows, unknown: l
         return np.zeros((2, len(rows.offset)))
     # A grid fixed in advance keeps a row's answer free of the other rows asked for.
     sds = np.geomspace(1e-5, 1e3, 200)
-    shifts = _shifts(_residuals(posterior, position) / unit, sds, posterior.quantiles[position])
+    shifts = _shifts(_residuals(posterior, p_index) / unit, sds, posterior.quantiles[p_index])
     drawn = unit * np.interp(np.sqrt(variances), [0, *sds], [0, *shifts])
     return np.stack([drawn.mean(axis=0), drawn.var(axis=0)])
 
@@ -49,16 +49,16 @@ def _spaced(values: np.ndarray, most: int) -> np.ndarray:
     return values[:: ceil(len(values) / most)]
 
 
-def _residuals(posterior: Posterior, position: int) -> np.ndarray:
+def _residuals(posterior: Posterior, p_index: int) -> np.ndarray:
     """Evenly spaced quantiles of z - eta over rows and draws, with the fitted one at zero."""
     design = posterior.design
-    p = posterior.quantiles[position]
+    p = posterior.quantiles[p_index]
     # That order is as good as random. Every n-th row of the table could be the same visit, or the same fold.
     order = canonical_order(design)
     block = order[design.weights[order] > 0][:RESIDUAL_ROWS]
-    linear = linear_draws(posterior, position, design, block)
+    linear = linear_draws(posterior, p_index, design, block)
     linear = _spaced(linear.reshape(-1, linear.shape[-1]), RESIDUAL_DRAWS)
-    scale = _spaced(posterior.scale[position, :, :: posterior.stride].reshape(-1, 1), RESIDUAL_DRAWS)
+    scale = _spaced(posterior.scale[p_index, :, :: posterior.stride].reshape(-1, 1), RESIDUAL_DRAWS)
     uniform = np.random.default_rng(0).random(linear.shape, np.float32)
     smoothing, y = smoothed(posterior, block)
     with own_settings():

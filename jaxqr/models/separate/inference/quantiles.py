@@ -27,15 +27,15 @@ def predict_interval(
     posterior = intervals.posterior
     shift, variance = _unseen_shift(posterior, rows, unseen)
     known = any((grouping.codes >= 0).any() for grouping in rows.groupings)
-    for position in range(len(posterior.quantiles)):
+    for p_index in range(len(posterior.quantiles)):
         for block in blocks(posterior, rows):
             effect_part = None
             if known:
-                draws = effect_draws(posterior, position, rows, block)
+                draws = effect_draws(posterior, p_index, rows, block)
                 effect_part = draws.reshape(-1, draws.shape[-1]).T
-            variance[position, block] += intervals.variance(position, rows.fixed[block], effect_part)
+            variance[p_index, block] += intervals.variance(p_index, rows.fixed[block], effect_part)
     linear = linear_mean(posterior, rows) + shift
-    degrees = [intervals.degrees(position, rows.fixed) for position in range(len(posterior.quantiles))]
+    degrees = [intervals.degrees(p_index, rows.fixed) for p_index in range(len(posterior.quantiles))]
     lower, upper = t_bounds(linear, variance, degrees, confidence)
     return interval_table(intervals, rows, (linear, lower, upper), scale, confidence)
 

@@ -59,20 +59,20 @@ def posterior_covariance(draws: np.ndarray, posterior: Posterior) -> np.ndarray:
     return centred.T @ centred / (len(centred) - 1)
 
 
-def row_information(posterior: Posterior, position: int) -> np.ndarray:
+def row_information(posterior: Posterior, p_index: int) -> np.ndarray:
     """Each row's information about its eta, under the working likelihood."""
-    quantile = posterior.quantiles[position]
-    return posterior.design.weights * quantile * (1 - quantile) / posterior.scale[position].mean() ** 2
+    quantile = posterior.quantiles[p_index]
+    return posterior.design.weights * quantile * (1 - quantile) / posterior.scale[p_index].mean() ** 2
 
 
-def working_model(posterior: Posterior, position: int) -> tuple[MixedEquations, np.ndarray]:
+def working_model(posterior: Posterior, p_index: int) -> tuple[MixedEquations, np.ndarray]:
     """A quantile's mixed-model equations, and each row's information."""
     roots = []
     for transform, root_draws in zip(posterior.basis.random, posterior.roots, strict=True):
-        drawn = root_draws[position]
+        drawn = root_draws[p_index]
         mean_covariance = np.mean(drawn @ drawn.swapaxes(-1, -2), axis=(0, 1))
         roots.append(transform @ np.linalg.cholesky(mean_covariance))
-    return MixedEquations(posterior.design, roots), row_information(posterior, position)
+    return MixedEquations(posterior.design, roots), row_information(posterior, p_index)
 
 
 class SeparateSandwich(Clusters):
@@ -84,38 +84,38 @@ class SeparateSandwich(Clusters):
         self.posterior = posterior
         self._errors: dict[int, Errors] = {}
 
-    def pieces(self, position: int) -> Pieces:
-        """The sandwich of the quantile at `position`."""
+    def pieces(self, p_index: int) -> Pieces:
+        """The sandwich of the quantile at `p_index`."""
         posterior = self.posterior
         design = posterior.design
         unit = design.scaling.unit
-        coefficients = posterior.coefficients[position] - design.origin
+        coefficients = posterior.coefficients[p_index] - design.origin
         draws = (coefficients.reshape(-1, coefficients.shape[-1]) @ self._from_user).reshape(coefficients.shape)
         covariance = posterior_covariance(draws, posterior)
         # The prior acts on the coefficients of a standardised response.
-        prior = posterior.model.prior.average_curvature(draws / unit, posterior.penalty[position], design.constant)
+        prior = posterior.model.prior.average_curvature(draws / unit, posterior.penalty[p_index], design.constant)
         if posterior.smooths:
-            prior[design.plain :] = posterior.smooths.precision(design, position)
+            prior[design.plain :] = posterior.smooths.precision(design, p_index)
         prior = prior / unit**2
         score_to_pull = self.columns.transform @ covariance
-        scores, other_sources = self._scores(position)
+        scores, other_sources = self._scores(p_index)
         prior_sources = np.sqrt(prior)[:, None] * covariance
         others = np.vstack([prior_sources, other_sources @ score_to_pull])
         return Pieces(pulls=scores @ score_to_pull, others=others, bread=covariance, prior=prior)
 
-    def errors(self, position: int) -> Errors:
-        """The errors of the quantile at `position`. The latest are kept, and earlier ones while there is room."""
+    def errors(self, p_index: int) -> Errors:
+        """The errors of the quantile at `p_index`. The latest are kept, and earlier ones while there is room."""
         kept = self._errors
-        if position in kept:
-            return kept[position]
-        found = self._work_out(position)
+        if p_index in kept:
+            return kept[p_index]
+        found = self._work_out(p_index)
         room = MOST_KEPT // found.size
-        self._errors = dict(islice(kept.items(), room)) | {position: found}
+        self._errors = dict(islice(kept.items(), room)) | {p_index: found}
         return found
 
-    def _work_out(self, position: int) -> Errors:
-        pieces = self.pieces(position)
-        rows, owners = self._marginal_rows(position)
+    def _work_out(self, p_index: int) -> Errors:
+        pieces = self.pieces(p_index)
+        rows, owners = self._marginal_rows(p_index)
         of_data, of_effects = np.split(rows, [len(self.design.y)])
         information = of_data.T @ of_data
         whole_information = information + of_effects.T @ of_effects + np.diag(pieces.prior)
@@ -126,27 +126,27 @@ class SeparateSandwich(Clusters):
         stand_ins = leverage.stand_ins(whitened @ whitened.T)
         sources = np.vstack([corrected, pieces.others]) @ self.basis.T
         sources.flags.writeable = False
-        noise = BreadNoise(self.posterior, position, of_data, information, leverage)
+        noise = BreadNoise(self.posterior, p_index, of_data, information, leverage)
         return Errors(sources, stand_ins @ self.basis.T, leverage, noise)
 
-    def _marginal_rows(self, position: int) -> tuple[np.ndarray, np.ndarray]:
+    def _marginal_rows(self, p_index: int) -> tuple[np.ndarray, np.ndarray]:
         """Rows whose sum of squares is the information with the effects integrated out, and each row's cluster."""
         columns = self.columns.values @ self.columns.transform
         if not self.design.groupings:
-            return columns * np.sqrt(row_information(self.posterior, position))[:, None], self.units.codes
-        equations, information = working_model(self.posterior, position)
+            return columns * np.sqrt(row_information(self.posterior, p_index))[:, None], self.units.codes
+        equations, information = working_model(self.posterior, p_index)
         absorbed = equations.solve(information, equations.sides(information, columns))
         return equations.marginal_rows(information, columns, absorbed, self.units, np.ones(len(columns)))
 
-    def wiggles(self, position: int, columns: np.ndarray) -> Wiggles:
+    def wiggles(self, p_index: int, columns: np.ndarray) -> Wiggles:
         posterior = self.posterior
         design = self.design
         transform = self.columns.transform[:, columns]
         assert posterior.smooths is not None
-        means = (posterior.coefficients[position].mean(axis=(0, 1)) - design.origin) @ self._from_user
-        slopes = posterior.smooths.information[position, columns] / design.scaling.unit**2
-        sums, others = self._scores(position)
-        return Wiggles(means[columns], slopes, posterior.scores[position], sums @ transform, others @ transform)
+        means = (posterior.coefficients[p_index].mean(axis=(0, 1)) - design.origin) @ self._from_user
+        slopes = posterior.smooths.information[p_index, columns] / design.scaling.unit**2
+        sums, others = self._scores(p_index)
+        return Wiggles(means[columns], slopes, posterior.scores[p_index], sums @ transform, others @ transform)
 
     @cached_property
     def _from_user(self) -> Matrix:
@@ -157,13 +157,13 @@ class SeparateSandwich(Clusters):
         inverse = np.linalg.inv(self.basis).T
         return sparse.csc_array(inverse) if np.mean(inverse != 0) < 0.02 else inverse
 
-    def _scores(self, position: int) -> tuple[Matrix, np.ndarray]:
+    def _scores(self, p_index: int) -> tuple[Matrix, np.ndarray]:
         """The clusters' scores, less what the factors that span several absorb; and those factors' own errors."""
         columns = self.columns.values
-        summed = membership(self.units, self.posterior.scores[position])
+        summed = membership(self.units, self.posterior.scores[p_index])
         if all(is_nested_in(each.codes, self.units.codes) for each in self.design.groupings):
             return summed @ columns, np.empty((0, len(self.basis)))
-        equations, information = working_model(self.posterior, position)
+        equations, information = working_model(self.posterior, p_index)
         outside = equations.outside(self.units)
         absorbed = equations.solve(information, equations.sides(information, columns))[outside]
-        return summed @ columns - summed @ equations.effects[outside].T @ absorbed, absorbed
+        return summed @ columns - summed @ equations.z_transposed[outside].T @ absorbed, absorbed

@@ -53,11 +53,11 @@ def sensitivity(posterior: Posterior) -> pd.DataFrame:
     unit = posterior.design.scaling.unit
     # Each fixed jitter has a posterior of its own, so its draws are centred by themselves.
     axes = -1 if isinstance(posterior.model.smoothing, FixedJitter) else (-2, -1)
-    for position, quantile in enumerate(posterior.quantiles):
-        for score in _scores(posterior, panel, position):
+    for p_index, quantile in enumerate(posterior.quantiles):
+        for score in _scores(posterior, panel, p_index):
             sigma = unit * score.scale
             draws = np.stack(
-                [sigma if each.kind == "scale" else each.draws[position, :, :: score.stride] for each in found]
+                [sigma if each.kind == "scale" else each.draws[p_index, :, :: score.stride] for each in found]
             )
             centred_draws = draws - draws.mean(axes, keepdims=True)
             centred_score = score.values - score.values.mean(axes, keepdims=True)
@@ -67,17 +67,17 @@ def sensitivity(posterior: Posterior) -> pd.DataFrame:
     return pd.DataFrame(records, columns=["quantile", "kind", "term", "parameter", "derivative", "mcse"])
 
 
-def _scores(posterior: Posterior, panel: Panel, position: int) -> Iterator[_Score]:
+def _scores(posterior: Posterior, panel: Panel, p_index: int) -> Iterator[_Score]:
     """The score of each hyperparameter, of the jitter's floor, and of the quantile level."""
     model = posterior.model
-    p = posterior.quantiles[position]
-    whole = states(posterior, position, with_effects=True)
+    p = posterior.quantiles[p_index]
+    whole = states(posterior, p_index, with_effects=True)
     if model.smoothing.moves_target:
         whole = whole._replace(scale=_scale_without_jitter(whole, model, panel, p))
         for_prior = whole
         stride = posterior.stride
     else:
-        for_prior = states(posterior, position, with_effects=False)
+        for_prior = states(posterior, p_index, with_effects=False)
         stride = 1
     prior = call(_prior_scores, for_prior, model, panel)
     _, (of_model, of_quantile) = call(_likelihood_scores, whole, model, panel, p)

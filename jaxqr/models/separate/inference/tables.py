@@ -39,5 +39,5 @@ def fixed_rows(intervals: Intervals, confidence: float) -> np.ndarray:
 def influence(posterior: Posterior, factor: str | None) -> pd.DataFrame:
     """The change in each estimate on dropping each subject. To first order, that is -C times the subject's score."""
     sandwich = SeparateSandwich(posterior, subjects(posterior.design, factor))
-    changes = [-sandwich.pieces(position).pulls @ sandwich.basis.T for position in range(len(posterior.quantiles))]
+    changes = [-sandwich.pieces(p_index).pulls @ sandwich.basis.T for p_index in range(len(posterior.quantiles))]
     return influence_table(posterior.design, posterior.quantiles, sandwich.units, changes)

@@ -131,7 +131,7 @@ class SeparateAnalysis:
     def simulator(self, quantile: float | None, rows: Rows, seed: int) -> Simulator:
         if quantile is None:
             raise InputError(f"Each quantile is a model of its own here, so name one: {list(self.quantiles)}.")
-        return replicator(self.posterior, self.posterior.position(quantile), seed)
+        return replicator(self.posterior, self.posterior.p_index(quantile), seed)
 
     def subject_loadings(self) -> np.ndarray:
         raise InputError(
@@ -185,7 +185,7 @@ class SeparateAnalysis:
                 f"Each quantile of the paper's model has a density of its own. Name one of {self.quantiles}."
             )
         posterior = self.posterior
-        draws = states(posterior, posterior.position(quantile), with_effects=True)
+        draws = states(posterior, posterior.p_index(quantile), with_effects=True)
         panel = prepare(posterior.design, posterior.model.prior, basis=posterior.basis).panel
         return jax.tree.map(lambda each: each[0, -1], draws), posterior.model, panel
 

@@ -24,7 +24,7 @@ Its four steps:
 `choice` says which tables it can fit, and which it is given by default.
 
 The search moves in the coordinates of a *chart*, `jaxqr.models.joint.quadrature.vector.VectorChart`. A point there is
-a *step* from the chart's origin. It holds the coefficients, the shape, any climbed effects, and last the SDs.
+*theta*, counted from the chart's origin. It holds the coefficients, the shape, any climbed effects, and last the SDs.
 
 A subject's *guide* is a normal stand-in for its likelihood, which places its quadrature *nodes*. A coefficient's or an
 effect's *width* is its posterior SD given the other parameters. Wiggly coefficients and climbed effects are measured in

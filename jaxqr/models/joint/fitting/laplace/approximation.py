@@ -97,7 +97,7 @@ class Approximator:
         normals = normal.skew.applied(standard)
         if normal.checks.has_passed:
             normals += normal.to_finer_mode
-        drawn, widths = call_once(locate_draws, normal.mode.step + normals @ normal.root.T, chart)
+        drawn, widths = call_once(locate_draws, normal.mode.theta + normals @ normal.root.T, chart)
 
         # These are `FirstStage.gradients`, taken from the normal before its skew.
         # A normal's log density has the gradient -root^-T times its standard normals. The climbed effects are left

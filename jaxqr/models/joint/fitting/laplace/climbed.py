@@ -49,7 +49,7 @@ def determinant_gradient(surface: Surface, here: Point) -> np.ndarray:
 def _probe(surface: Surface, here: Point) -> _Probes:
     """Take the gradient on either side of `here`. The chart measures a climbed effect in about its posterior SD."""
     places = surface.chart.climbed_places
-    signs = np.zeros((PAIRS, len(here.step)))
+    signs = np.zeros((PAIRS, len(here.theta)))
     signs[:, places] = surface.random.choice([-1, 1], signs[:, places].shape)
-    gradients = surface.at_each(here.step + np.vstack([signs, -signs]), lambda there: there.gradient)
+    gradients = surface.at_each(here.theta + np.vstack([signs, -signs]), lambda there: there.gradient)
     return _Probes(signs, ahead=np.array(gradients[:PAIRS]), behind=np.array(gradients[PAIRS:]))

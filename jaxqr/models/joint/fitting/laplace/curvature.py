@@ -21,7 +21,7 @@ TESTED_PAIRS = 3
 
 
 class Normal(NamedTuple):
-    """The approximation. A draw is the mode's step plus `root` times some standard *normals*, skewed by `skew`."""
+    """The approximation. A draw is the mode's theta plus `root` times some standard *normals*, skewed by `skew`."""
 
     mode: Point
     """The mode, worked out again with the finer nodes."""
@@ -48,7 +48,8 @@ def normal_at_mode(climb: Climb) -> Normal:
     curvature, moment_slopes = _differences(surface, mode, guessed_root)
     eigenvalues, axes = linalg.eigh(curvature)
     # The search may go on from here. With the eigenvalues made positive, its Newton steps still lead uphill.
-    climb.covariance = guessed_root @ axes / np.maximum(np.abs(eigenvalues), FLATTEST) @ (guessed_root @ axes).T
+    measured_axes = guessed_root @ axes
+    climb.use_measured(measured_axes / np.maximum(np.abs(eigenvalues), FLATTEST) @ measured_axes.T)
 
     # In a direction that does not bend down, the guess stands in, so that there are draws to look at.
     correction = axes / np.sqrt(np.where(eigenvalues > FLATTEST, eigenvalues, 1))
@@ -87,7 +88,7 @@ def _settle(climb: Climb) -> tuple[bool, Point]:
     while True:
         climb.match_guides()
         is_settled = climb.run(CLOSELY)
-        under_finer = climb.surface.at(climb.here.step, finer=True)
+        under_finer = climb.surface.at(climb.here.theta, finer=True)
         is_coarse = _shift(under_finer.gradient - climb.here.gradient, climb.covariance) > LARGEST_SHIFT
         if not (is_coarse and climb.may_go_on and climb.refine()):
             return is_settled, under_finer
@@ -102,7 +103,7 @@ def _differences(surface: Surface, mode: Point, axes: np.ndarray) -> tuple[np.nd
         moment_slopes = (mean_and_log_sd(nudged.moments) - at_mode) / NUDGE
         return gradient_fall, moment_slopes.astype(np.float32)
 
-    gradient_falls, moment_slopes = zip(*surface.at_each(mode.step + NUDGE * axes.T, changes), strict=True)
+    gradient_falls, moment_slopes = zip(*surface.at_each(mode.theta + NUDGE * axes.T, changes), strict=True)
     curvature = np.nan_to_num(np.stack(gradient_falls) @ axes)
     return (curvature + curvature.T) / 2, np.stack(moment_slopes)
 
@@ -126,8 +127,8 @@ def _shift(gradient: np.ndarray, covariance: np.ndarray) -> float:
 def _fall(surface: Surface, mode: Point, root: np.ndarray, skew: Skew) -> float:
     """How far the log posterior falls from the mode to a typical draw, over how far the normal's does."""
     normals = np.random.default_rng(0).standard_normal((TESTED_PAIRS, len(root)))
-    steps = mode.step + skew.applied(np.vstack([normals, -normals])) @ root.T
-    falls = surface.at_each(steps, lambda there: mode.value - there.value)
+    thetas = mode.theta + skew.applied(np.vstack([normals, -normals])) @ root.T
+    falls = surface.at_each(thetas, lambda there: mode.value - there.value)
     by_pair = np.reshape(falls, (2, TESTED_PAIRS)).sum(axis=0)
     ratios = by_pair / np.sum(normals**2, axis=1)  # A normal falls by half its sum of squares, twice in a pair.
     return float(np.median(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf)))

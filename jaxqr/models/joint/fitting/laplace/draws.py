@@ -49,7 +49,7 @@ def draw_effects(
     packing = table.packing
     at_mode = mean_and_log_sd(normal.mode.moments)
     _, size, places = at_mode.shape
-    # What a unit of each coefficient adds to each subject's effects and spread. See `Local.fixed`.
+    # What a unit of each coefficient adds to each subject's effects and spread. See `Local.fixed_part`.
     by_coefficient = (table.links @ table.fixed).reshape(size - 1, places, -1).swapaxes(1, 2)
     by_climbed = table.links @ table.climbed
     rows_of_links = np.arange((size - 1) * places).reshape(size - 1, places)
@@ -93,12 +93,12 @@ def draw_effects(
 def place_effects(
     guides: Guides,
     roots: Float[Array, "effects+1 effects+1 draws"],
-    fixed: Float[Array, "effects+1 draws subjects"],
+    fixed_part: Float[Array, "effects+1 draws subjects"],
     deviates: Float[Array, "effects+1 draws subjects"],
 ) -> Float[Array, "effects+1 draws subjects"]:
     """Turn deviates into effects, by the normal law that each subject's guide gives them in each draw."""
     by_draw = Guides(guides.curvature[:, :, None], guides.pull[:, None])
-    return by_draw.conditional(roots[..., None], fixed).effects(deviates).astype(deviates.dtype)
+    return by_draw.conditional(roots[..., None], fixed_part).effects(deviates).astype(deviates.dtype)
 
 
 def _picked(nodes: np.ndarray, shares: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:

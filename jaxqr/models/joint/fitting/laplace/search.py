@@ -72,6 +72,7 @@ class Climb:
         self.here = self._at(np.zeros(chart.size))
         self.covariance = np.eye(chart.size)
         """The inverse of the curvature, as far as the search has learned it."""
+        self._is_measured = False
 
     @property
     def may_go_on(self) -> bool:
@@ -83,7 +84,7 @@ class Climb:
             for _ in range(MATCHES_AN_ITERATION):
                 if self.matches < MOST_MATCHES and self._is_any_guide_far_off():
                     self.match_guides()
-            if self.iterations in FRESH_ITERATIONS:
+            if self.iterations in FRESH_ITERATIONS and not self._is_measured:
                 self.covariance = self._covariance_from_scores()
             newton_step = self.covariance @ self.here.gradient
             squared_distance = self.here.gradient @ newton_step
@@ -92,10 +93,15 @@ class Climb:
             there = self._line_search(newton_step)
             if there is None:
                 return bool(squared_distance < AS_CLOSE_AS_IT_SHOWS)
-            self._update_covariance(s=there.step - self.here.step, y=self.here.gradient - there.gradient)
+            self._update_covariance(s=there.theta - self.here.theta, y=self.here.gradient - there.gradient)
             self.here = there
             self.iterations += 1
         return False
+
+    def use_measured(self, covariance: np.ndarray) -> None:
+        """Go on from a curvature that differences have measured, which is better than any that the scores give."""
+        self.covariance = covariance
+        self._is_measured = True
 
     def afresh(self) -> "Climb":
         """A new search from here, with no restraint, and in coordinates that suit what the rows have shown by now."""
@@ -117,7 +123,7 @@ class Climb:
         before = surface.placing
         if before is None or here.moments is None:
             return
-        surface.placing = surface.placed_by(before.guides.matched(here.root, here.local.fixed, here.moments))
+        surface.placing = surface.placed_by(before.guides.matched(here.root, here.local.fixed_part, here.moments))
         self.matches += 1
         self.look_again()
         if not self.here.is_finite:
@@ -133,19 +139,19 @@ class Climb:
 
     def look_again(self) -> None:
         """Work out the present point anew, after the surface has changed."""
-        self.here = self._at(self.here.step)
+        self.here = self._at(self.here.theta)
 
-    def _at(self, step: np.ndarray) -> Point:
+    def _at(self, theta: np.ndarray) -> Point:
         """The surface's point, with the restraint's log density added."""
-        point = self.surface.at(step)
-        pull = self.restraint * step
-        return point._replace(value=point.value - pull @ step / 2, gradient=point.gradient - pull)
+        point = self.surface.at(theta)
+        pull = self.restraint * theta
+        return point._replace(value=point.value - pull @ theta / 2, gradient=point.gradient - pull)
 
     def _line_search(self, direction: np.ndarray) -> Point | None:
         """Try ever shorter moves in this direction, and return the first point that is high enough."""
         move = direction / max(np.max(np.abs(direction) / self.longest), 1)
         for _ in range(MOST_TRIES):
-            there = self._at(self.here.step + move)
+            there = self._at(self.here.theta + move)
             if there.is_finite and there.value > self.here.value + LEAST_GAIN * self.here.gradient @ move:
                 return there
             move = move / 3

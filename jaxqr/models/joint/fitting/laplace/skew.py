@@ -28,9 +28,9 @@ class Skew(NamedTuple):
         """Measure the skew. Each row of `axes` is the move of one SD along an axis."""
         falls = np.zeros((len(axes), len(PROBES)))
         is_off = PROBES != 0
-        steps = mode.step + PROBES[is_off, None] * axes[:, None]
-        found = surface.at_each(steps.reshape(-1, len(mode.step)), lambda there: mode.value - there.value)
-        falls[:, is_off] = np.reshape(found, steps.shape[:2])
+        thetas = mode.theta + PROBES[is_off, None] * axes[:, None]
+        found = surface.at_each(thetas.reshape(-1, len(mode.theta)), lambda there: mode.value - there.value)
+        falls[:, is_off] = np.reshape(found, thetas.shape[:2])
         depths = np.sqrt(2 * np.nan_to_num(falls, nan=FURTHEST**2, posinf=FURTHEST**2).clip(0))
         # The depths must not shrink away from the mode, since `applied` interpolates between them.
         middle = len(PROBES) // 2

@@ -1,8 +1,8 @@
 """The log posterior of all parameters but the subjects' effects, which are integrated out block by block.
 
-One *pass* over the table gives its value and gradient at a step:
+One *pass* over the table gives its value and gradient at theta:
 
-1. `locate` turns the step into parameters, and gives their log prior.
+1. `locate` turns theta into parameters, and gives their log prior.
 2. `_local` works out what those come to in each row and subject, such as each row's location.
 3. The quadrature gives each subject's log marginal likelihood, with its slopes in those local values.
 4. The chain rule takes the slopes back through 2, in `_in_parameters`, and through 1, by its Jacobian.
@@ -36,9 +36,9 @@ _call_quickly = call_once._replace(is_quick=True)
 
 
 class Point(NamedTuple):
-    """The log posterior at one step, with what it was worked out from."""
+    """The log posterior at one theta, with what it was worked out from."""
 
-    step: np.ndarray
+    theta: np.ndarray
     value: float
     gradient: np.ndarray
     located: Located
@@ -84,7 +84,7 @@ class Surface:
         self.use_chart(chart)
 
     def use_chart(self, chart: VectorChart) -> None:
-        """Count the steps in these coordinates from now on."""
+        """Count theta in these coordinates from now on."""
         self.chart = chart
         self._locate = _call_quickly.prepare(locate, np.zeros(chart.size), chart)
 
@@ -98,33 +98,33 @@ class Surface:
         shifts[:, packing.places] = self.random.random((len(shifts), len(packing.places)))
         return Placing(guides, shifts)
 
-    def at(self, step: np.ndarray, *, finer: bool = False) -> Point:
+    def at(self, theta: np.ndarray, *, finer: bool = False) -> Point:
         """Make one pass, under the rule in use or the next `finer` one."""
-        return self._points([step], self.rules[1] if finer else self.rules[0])[0]
+        return self._points([theta], self.rules[1] if finer else self.rules[0])[0]
 
-    def _points(self, steps: Sequence[np.ndarray], rule: Sequence[Rule | None]) -> list[Point]:
-        """Make a pass at each step, under the rule that has these parts."""
-        located = self._locate.each([(step, self.chart) for step in steps])
+    def _points(self, thetas: Sequence[np.ndarray], rule: Sequence[Rule | None]) -> list[Point]:
+        """Make a pass at each theta, under the rule that has these parts."""
+        located = self._locate.each([(theta, self.chart) for theta in thetas])
         local = [self._local(each.parameters) for each in located]
         by_part = [self._blocks.integrate_each(local, self.placing, part) for part in rule]
-        return list(map(self._point, steps, located, local, zip(*by_part, strict=True)))
+        return list(map(self._point, thetas, located, local, zip(*by_part, strict=True)))
 
-    def _point(self, step: np.ndarray, located: Located, local: Local, parts: Sequence[Integrated]) -> Point:
+    def _point(self, theta: np.ndarray, located: Located, local: Local, parts: Sequence[Integrated]) -> Point:
         self.count_pass()
         integrated = parts[0] if len(parts) == 1 else _added(parts, self.table.packing.owners)
         (in_parameters,) = self._in_parameters(integrated.slopes, sum_rows=_total, sum_subjects=_total)
         gradient = in_parameters @ located.jacobian + located.gradient + self.added_gradient
-        value = float(integrated.logs.sum() + located.log_prior + self.added_gradient @ step)
-        return Point(step, value, gradient, located, local, integrated.slopes, integrated.moments)
+        value = float(integrated.logs.sum() + located.log_prior + self.added_gradient @ theta)
+        return Point(theta, value, gradient, located, local, integrated.slopes, integrated.moments)
 
-    def at_each(self, steps: np.ndarray, wanted: Callable[[Point], Result]) -> list[Result]:
-        """What is `wanted` of each step's point."""
+    def at_each(self, thetas: np.ndarray, wanted: Callable[[Point], Result]) -> list[Result]:
+        """What is `wanted` of the point at each theta."""
         if is_one_of_many.get():
-            groups = (steps[first : first + POINTS_AT_ONCE] for first in range(0, len(steps), POINTS_AT_ONCE))
+            groups = (thetas[first : first + POINTS_AT_ONCE] for first in range(0, len(thetas), POINTS_AT_ONCE))
             return [wanted(point) for group in groups for point in self._points(list(group), self.rules[0])]
         # Two passes overlap, so that the cores never wait for NumPy.
         overlapping = 2 if jax.process_count() == 1 else 1  # Processes must exchange their blocks in one order.
-        return in_threads(lambda step: wanted(self.at(step)), steps, overlapping)
+        return in_threads(lambda theta: wanted(self.at(theta)), thetas, overlapping)
 
     def scores(self, point: Point) -> np.ndarray:
         """Each subject's scores in the parameters that the likelihood sees. See `Located.jacobian`."""
@@ -178,9 +178,9 @@ class Surface:
             return local
         # The part of a subject's locations and log scales that its effects and spread could stand in for.
         log_scale = predictors[0]
-        fixed = np.append(table.links @ location, table.averages @ log_scale)
+        fixed_part = np.append(table.links @ location, table.averages @ log_scale)
         root = self.chart.joined_root(parameters)
-        return local._replace(fixed=fixed.reshape(len(root), -1), root=root[..., None])
+        return local._replace(fixed_part=fixed_part.reshape(len(root), -1), root=root[..., None])
 
     def _in_parameters(self, slopes: Local, sum_rows: Callable, sum_subjects: Callable) -> np.ndarray:
         """The chain rule of `_local`: from slopes in the local values to those in the parameters, (sums, parameters).
@@ -191,9 +191,9 @@ class Surface:
         table = self.table
         in_location = slopes.location
         in_predictors = slopes.shape.linear.astype(float)
-        if slopes.fixed is not None:
-            in_location = in_location + self._links_by_row @ slopes.fixed[:-1].ravel()
-            in_predictors[0] += self._averages_by_row @ slopes.fixed[-1]
+        if slopes.fixed_part is not None:
+            in_location = in_location + self._links_by_row @ slopes.fixed_part[:-1].ravel()
+            in_predictors[0] += self._averages_by_row @ slopes.fixed_part[-1]
         in_linear = [sum_rows(each, table.shaping) for each in in_predictors]
         in_linear[0][:, :1] += sum_rows(slopes.typical[None])  # The log scale's intercept is the typical row's too.
         parts = [
@@ -228,7 +228,7 @@ def _added(parts: Sequence[Integrated], owners: np.ndarray) -> Integrated:
         location=mean(by_row, [each.location for each in slopes]),
         shape=mean(by_row, [each.shape for each in slopes]),
         typical=mean(by_row, [each.typical for each in slopes]),
-        fixed=mean(by_subject, [each.fixed for each in slopes]),
+        fixed_part=mean(by_subject, [each.fixed_part for each in slopes]),
         root=mean(by_subject, [each.root for each in slopes]),
     )
     return Integrated(logs, mean_slopes, shares=None, moments=mean(by_subject, [each.moments for each in parts]))

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from jaxqr.analysis.diagnostics.chain_notes import convergence_notes
-from jaxqr.analysis.text import describe_run
+from jaxqr.analysis.facts import describe_run
 from jaxqr.models.joint.fitting.parameters import joint_draws
 from jaxqr.models.joint.inference import notes
 from jaxqr.models.joint.inference.facts import model_facts
