@@ -6,15 +6,18 @@ import pandas as pd
 import jaxqr
 from experiments.output import Output
 from experiments.studies.joint import prediction, shapes
+from experiments.studies.joint.tables import TABLES
 from jaxqr import simulate
 
 
 def standard_errors(output: Output) -> None:
     """The SD over seeds of each fixed effect's standard error at each level, relative to its mean."""
+    horse_kicks = TABLES["pscl.prussian"]  # Its low counts cannot tell excess zeros from others.
     cases = {
         "Progabide": (prediction.FORMULA, prediction.real_panel("progabide"), {}),
         "heteroskedastic": (simulate.FORMULA, simulate.heteroskedastic().data, {}),
         "idle weights": (shapes.FORMULA, shapes.idle_weights(), {"weights": "w", "weight_type": "sampling"}),
+        "horse kicks": (horse_kicks.formula, horse_kicks.load(), {"quantiles": (0.1, 0.5, 0.9)}),
     }
     records = []
     for name, (formula, data, options) in list(cases.items())[: 1 if output.short else None]:
