@@ -82,7 +82,7 @@ def test_marginal_effects_over_two_halves_average_to_those_over_all(fit):
 
 
 def test_a_marginal_effect_over_some_rows_is_the_slope_of_their_mean_prediction():
-    """This holds in the paper's model. The joint one predicts with each subject's own spread, not the typical one."""
+    """This holds in the paper's model. The joint one predicts a fitted subject from its first stage, not its second."""
     rows = simulated().data.query("treated == 1")
     ahead, here = (simulated().predict(rows.assign(x=rows["x"] + step), "jittered").mean() for step in (0.01, 0))
     treated = simulated().marginal_effects("x", over={"treated": 1})
