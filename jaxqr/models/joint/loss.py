@@ -24,7 +24,7 @@ from jaxtyping import Array, Float
 
 from jaxqr.linalg.fusion import in_one_loop
 from jaxqr.linalg.xla import compute_once, on_accelerator
-from jaxqr.models.joint.distribution import LatentInterval, Law, Shape, Values, cdf, log_likelihood, make_law
+from jaxqr.models.joint.distribution import ZERO, LatentInterval, Law, Shape, Values, cdf, log_likelihood, make_law
 from jaxqr.models.joint.mixture import ByDraw, ByRow
 from jaxqr.models.joint.rows import Curve, Imputed, Regression
 from jaxqr.panel.axes import Scalar
@@ -115,13 +115,18 @@ class Loss(NamedTuple):
 
         The mean of the draws' densities is blurred by the doubt about the shape: too low in the tails, and too high at
         the median. A single row needs that blur, since far out in a tail it would have no density. The total does not.
+
+        Each draw keeps its own excess zeros. Among low counts they trade with its location, so with the mean log odds
+        it would expect too few zeros, or too many.
         """
 
         def at_its_mean(all_draws: Array, thinned: Array) -> Array:
             return jnp.broadcast_to(jnp.mean(all_draws, axis=0), thinned.shape)
 
         some = jax.tree.map(lambda each: each[::THINNING], self.draws)
-        some = some._replace(shape=jax.tree.map(at_its_mean, self.draws.shape, some.shape))
+        mean = jax.tree.map(at_its_mean, self.draws.shape, some.shape)
+        linear = jnp.concatenate([mean.linear[:, :ZERO], some.shape.linear[:, ZERO:]], axis=1)
+        some = some._replace(shape=mean._replace(linear=linear))
         densities = Loss.of(self.quantile, self.rows, some).expected(departure).density
         return self.rows.weights @ mean_over_draws(densities)
 

@@ -10,6 +10,7 @@ The intervals, worked out on first use from what a saved fit holds:
     intervals       the curves' covariance, corrected for leverage, and its degrees of freedom
     sandwich        each cluster's pull on a curve
     propagation     the part of a pull that goes through the first stage
+    excess_zeros    what that would miss, since the likelihood is far from linear in their log odds
     working         the first stage's scores, and the linear mixed model that approximates it
 
 The law of some rows, and what follows from that:

@@ -6,7 +6,8 @@ Were a cluster to count a little more, a quantity's posterior mean would move by
 
 as in the infinitesimal jackknife. h is the cluster's score in the first stage's parameters theta, with its effects
 integrated out. theta holds the location's coefficients gamma and the *other* parameters: the shape, and the roots of
-the effects' covariances.
+the effects' covariances. That takes the cluster's log-likelihood to be linear in theta. `excess_zeros` adds what this
+misses where it fails most.
 
 The draws alone would give a noisy covariance. So the working model gives that of the quantity's linear part, exactly,
 and the draws give only that of the *rest*. If D is the quantity's gradient in gamma, with the effects following, then
@@ -25,6 +26,7 @@ import numpy as np
 from jaxqr.analysis.inference.clusters import membership
 from jaxqr.analysis.inference.columns import sparse_columns
 from jaxqr.design import Units
+from jaxqr.models.joint.inference.excess_zeros import ExcessZeros
 from jaxqr.models.joint.inference.working import WorkingModel
 from jaxqr.models.joint.parameters import shape_scores
 
@@ -69,9 +71,15 @@ class Propagation:
         sources = []
 
         if draws is not None:
-            rest_with_gamma, rest_with_others = self._covariances_of_rest(draws, positions, gradient)
+            if positions is None:
+                positions = np.arange(self.stage.kept)
+            rest = self._rest(draws, positions, gradient)
+            rest_with_gamma = self._covariance_with_gamma(rest, positions)
+            rest_with_others = working.other_parameters(positions).T @ rest
             # The draws scatter as the unweighted posterior does, so the rest takes the scores without `survey`.
             pulls += self._through_gamma(working.scores, rest_with_gamma) + self.other_scores @ rest_with_others
+            if self._excess_zeros:
+                pulls += self._excess_zeros.products(positions, rest)
             with_gamma = with_gamma + rest_with_gamma
             with_shape = rest_with_others[: len(self._shape_prior_scores)]
             sources.append(self._shape_prior_scores[:, None] * with_shape)
@@ -122,26 +130,26 @@ class Propagation:
         columns = self.working.columns
         return membership(self.units, row_scores) @ columns.values @ (columns.transform @ with_gamma)
 
-    def _covariances_of_rest(
-        self, draws: np.ndarray, positions: np.ndarray | None, gradient: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Take the linear part off the quantities' draws. Return the rest's covariances with gamma and the others."""
-        stage = self.stage
-        working = self.working
-        if positions is None:
-            positions = np.arange(stage.kept)
+    def _rest(self, draws: np.ndarray, positions: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """The draws less their linear part, centred and over their number: a product with them is a covariance."""
         # The density's gradient is about -C^-1 (gamma - its mean), so adding this term takes the linear part off. By
         # Stein's identity, the covariance with gamma falls by exactly C times the gradient, which was counted already.
-        rest = draws + stage.at(self.density_gradients, positions) @ (working.covariance @ gradient)
-        rest = (rest - rest.mean(axis=0)) / len(rest)
-        with_gamma = stage.at(stage.coefficients, positions).T @ rest
-        with_others = working.other_parameters(positions).T @ rest
+        rest = draws + self.stage.at(self.density_gradients, positions) @ (self.working.covariance @ gradient)
+        return (rest - rest.mean(axis=0)) / len(rest)
 
-        # The draws are too few to show the dummies of a large category. Those follow the dense columns, as C says.
+    def _covariance_with_gamma(self, rest: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """The draws are too few to show the dummies of a large category. Those follow the dense columns, as C says."""
         dense = self.dense_columns
-        with_dense = working.covariance[:, dense]
-        with_gamma = with_dense @ np.linalg.solve(with_dense[dense], with_gamma[dense])
-        return with_gamma, with_others
+        drawn = self.stage.at(self.stage.coefficients, positions).T @ rest
+        with_dense = self.working.covariance[:, dense]
+        return with_dense @ np.linalg.solve(with_dense[dense], drawn[dense])
+
+    @cached_property
+    def _excess_zeros(self) -> ExcessZeros | None:
+        """Only counts have them. The approximation expands about the mode, so it is linear in every parameter."""
+        if self.stage.design.is_measured or self.stage.approximation:
+            return None
+        return ExcessZeros(self.working, self.units)
 
     @cached_property
     def _shape_prior_scores(self) -> np.ndarray:

@@ -21,6 +21,7 @@ from jaxqr.analysis.inference.columns import StandardColumns, dense, gram, scale
 from jaxqr.analysis.inference.mixed import MixedEquations
 from jaxqr.design import Units
 from jaxqr.models.joint.curves import flatten_shapes
+from jaxqr.models.joint.distribution import ZERO
 from jaxqr.models.joint.fitting.preparation import is_weighted_afterwards, level_weights, sampled_units
 from jaxqr.models.joint.inference.blocks import BLOCK, block_size, padded_blocks
 from jaxqr.models.joint.inference.predictive import Effects, Predictive
@@ -78,6 +79,11 @@ class WorkingModel:
         """Each effect's sampling weight, which is the mean of its rows'."""
         sizes = abs(self.equations.z_transposed)
         return sizes @ self.survey / np.maximum(sizes.sum(axis=1), 1e-300)
+
+    @property
+    def zero_scores(self) -> np.ndarray:
+        """Each count's score in its log odds of an excess zero."""
+        return np.asarray(self._row_scores.shape.linear[ZERO])
 
     def solve(self, sides: np.ndarray) -> np.ndarray:
         """(Z'WZ + I)^-1 sides. That inverse is the effects' posterior covariance, given gamma."""
