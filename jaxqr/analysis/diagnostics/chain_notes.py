@@ -59,9 +59,10 @@ def convergence_notes(
         )
     elif disagree and have_settled_apart([*found, *behind]):
         yield (
-            f"The chains have settled on different answers: {figures}. The model can explain these {nouns} in more "
-            "than one way, as when they heap on a value, and a longer run will not choose. Do not rely on those "
-            "estimates."
+            f"The chains have settled on different answers: {figures}. Do not rely on those estimates. A chain may "
+            f"have been trapped at its start, so try a longer {mention('warmup')} or another {mention('seed')}. If "
+            f"they part again, the model can explain these {nouns} in more than one way, as when they heap on a value, "
+            "and more draws will not choose."
         )
     elif target and (fewest["ess"] < target or worst["rhat"] >= TARGET_RHAT):
         yield (

@@ -50,6 +50,7 @@ def test_chains_that_have_settled_apart_are_not_told_to_go_on():
     curves[0, :, :, 1] += 0.2
     (note,) = (each for each in jaxqr.Fit(replace(posterior, curves=curves)).notes if "R-hat" in each)
     assert "settled on different answers" in note and "Raise draws" not in note
+    assert "a longer warmup" in note
 
 
 def test_the_refit_of_an_earlier_fit_has_its_own_note_on_convergence():
